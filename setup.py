@@ -8,7 +8,7 @@ setup(
     description="Backfill and sync warehouse exports into Amplitude with Apache Beam",
     python_requires=">=3.11",
     packages=find_packages(include=["pipeline*", "transforms*"]),
-    package_data={"pipeline": ["*.html", "*.jsonl"]},
+    package_data={"pipeline.display": ["*.html"], "pipeline.commands": ["*.jsonl"]},
     install_requires=[
         "apache-beam[gcp]~=2.78.0",
         "backports.zstd>=1.0; python_version < '3.14'",

@@ -5,12 +5,12 @@ import sys
 from collections.abc import Sequence
 from importlib import metadata
 
-from pipeline.flags import parse_flags, refuse_unknown
-from pipeline.options import COMMANDS
-from pipeline.terminal import complain, say
-from transforms.errors import RunStopped, UsageError
-from transforms.garbage import fewer_collections
-from transforms.names import suggestion
+from pipeline.config.flags import parse_flags, refuse_unknown
+from pipeline.config.options import COMMANDS
+from pipeline.display.terminal import complain, say
+from transforms.core.errors import RunStopped, UsageError
+from transforms.core.names import suggestion
+from transforms.runtime.garbage import fewer_collections
 
 _USAGE = [
     "usage: ampfill COMMAND [flags]",
@@ -54,12 +54,12 @@ def _dispatch(command: str, arguments: list[str], is_template: bool) -> int:
 
     given, others = parse_flags(command, arguments)
     if command in ("sandbox", "demo"):
-        from pipeline import rehearsal
+        from pipeline.commands import sandbox as rehearsal
 
         refuse_unknown(others, command)
         return rehearsal.serve(given) if command == "sandbox" else rehearsal.demo(given)
 
-    from pipeline import launch
+    from pipeline.runners import launch
 
     if command == "init":
         return launch.print_draft(given, others)

@@ -8,10 +8,10 @@ from transforms.batch.transform import BatchByDevice
 from transforms.deliver.transform import PostFn
 from transforms.events.transform import MapEvents
 from transforms.outcomes.transform import Attachments, Conclude, RecordFn
-from transforms.read.bigquery import ReadBigQuery
-from transforms.read.inputs import FileInput
-from transforms.read.transform import ReadFiles
-from transforms.stage import Intake, run_stage
+from transforms.read.files.input import FileInput
+from transforms.read.files.transform import ReadFiles
+from transforms.read.sql.bigquery import ReadBigQuery
+from transforms.runtime.stage import Intake, run_stage
 
 
 def build(pipeline: beam.Pipeline, job: Job, attachments: Attachments) -> None:

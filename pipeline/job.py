@@ -8,24 +8,25 @@ from functools import partial
 from typing import Any
 from urllib.parse import urlsplit
 
-from pipeline import rerun, sources
-from pipeline.options import DEFAULT_OUTPUT, Options
-from pipeline.runner import Runner
-from pipeline.settings import delivery_settings, event_settings
-from transforms import storage
-from transforms.deliver.destinations import DESTINATIONS
+from pipeline.config import inputs as sources
+from pipeline.config import run_record as rerun
+from pipeline.config.options import DEFAULT_OUTPUT, Options
+from pipeline.config.settings import delivery_settings, event_settings
+from pipeline.runners.runner import Runner
+from transforms.core.errors import UsageError
+from transforms.deliver.api_key import load_key
 from transforms.deliver.http import is_loopback
-from transforms.deliver.secrets import load_key
 from transforms.deliver.settings import DeliverySettings, KeySource
-from transforms.errors import UsageError
-from transforms.events.binding import Mapping
-from transforms.events.helpers import useful_helpers
-from transforms.events.mappings import fingerprint, load_mapping
+from transforms.destinations.table import DESTINATIONS
+from transforms.events.mapping.binding import Mapping
+from transforms.events.mapping.loading import fingerprint, load_mapping
+from transforms.events.processes import useful_processes
 from transforms.events.settings import EventSettings
 from transforms.ledger.history import Scope
 from transforms.ledger.ledger import Ledger
 from transforms.outcomes.summary import Pace, RunFacts
-from transforms.read.source import ReadSettings
+from transforms.read.formats.file_part import ReadSettings
+from transforms.runtime import storage
 
 _LOCAL_PARTITIONS = 8
 _SORTED_PARTITIONS = 64  # Each is then small enough to sort in memory, up to 13 million events.
@@ -115,7 +116,7 @@ def plan_job(command: str, given: dict[str, Any], runner: Runner) -> Job:
         for_amplitude=not events.for_gateway,
         pace=_pace(delivery),
     )
-    usual_processes = useful_helpers() if runner.is_one_worker else 0
+    usual_processes = useful_processes() if runner.is_one_worker else 0
     stored = rerun.record_of(command, options, mapping_source, reading)
     return Job(
         facts=facts,

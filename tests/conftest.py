@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+pytest_plugins = ["tests.emulators.fixtures"]
+
 GUARD = Path(__file__).parent / "guard"
 ESCAPES = Path(tempfile.mkdtemp(prefix="ampfill-tests-")) / "escapes.log"
 os.environ["AMPFILL_TEST_ESCAPES"] = str(ESCAPES)

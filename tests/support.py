@@ -16,13 +16,13 @@ import pytest
 from pipeline.cli import main
 from pipeline.sandbox.service import Sandbox
 from pipeline.sandbox.settings import SandboxSettings
-from transforms import letters
-from transforms.chunk import unpack
+from transforms.core import dead_letters
+from transforms.core.chunk import unpack
+from transforms.core.records import DeadLetter, Notice, Origin, RowSet
 from transforms.events.encoder import Encoder
 from transforms.events.settings import EventSettings, MappingSource
-from transforms.read.files import FileRange, read_range
-from transforms.read.source import ReadSettings, parsed
-from transforms.records import DeadLetter, Notice, Origin, RowBatch
+from transforms.read.files.ranges import FileRange, read_range
+from transforms.read.formats.file_part import ReadSettings, parsed
 
 KEY = "k3y-0f-the-pr0ject-9f8e7d6c"
 ROOT = Path(__file__).parent.parent
@@ -88,7 +88,7 @@ def read(path, **settings):
 def collect(items):
     items = list(parsed(items))
     return Read(
-        [row for item in items if isinstance(item, RowBatch) for row in item.rows],
+        [row for item in items if isinstance(item, RowSet) for row in item.rows],
         [item for item in items if isinstance(item, DeadLetter)],
         [item.kind for item in items if isinstance(item, Notice)],
     )
@@ -106,14 +106,14 @@ class Mapped:
 
     def __init__(self, given, source="rows.jsonl", has_schema=False, **settings):
         columns = tuple(dict.fromkeys(name for one in given for name in one))
-        batch = RowBatch(Origin(source), given, range(1, len(given) + 1), columns, has_schema)
+        batch = RowSet(Origin(source), given, range(1, len(given) + 1), columns, has_schema)
         pieces, self.letters, self.tally = Encoder(event_settings(**settings)).encode(batch)
         self.encoded = [event for piece in pieces for event in unpack(piece.data)]
         self.events = [json.loads(event.body) for event in self.encoded]
         self.reasons = [letter.reason for letter in self.letters]
         self.warnings = dict(self.tally.warnings)
         for letter in self.letters:
-            json.loads(letters.to_line(letter))
+            json.loads(dead_letters.to_line(letter))
 
     @property
     def event(self):

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from pipeline.flags import declared_for
+from pipeline.config.flags import declared_for
 from tests.support import KEY, ROOT, ampfill, write
 
 FIXTURES = ROOT / "tests/fixtures/release-1"

@@ -4,7 +4,7 @@ import json
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-from pipeline.sandbox.eventrules import faults_of
+from pipeline.sandbox.event_rules import faults_of
 from pipeline.sandbox.settings import SandboxSettings
 from pipeline.sandbox.store import Json, Response, RollingCount, Store, parse_json
 

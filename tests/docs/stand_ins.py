@@ -13,8 +13,8 @@ METADATA = Path(__file__).parents[2] / "templates/metadata.json"
 def ampfill(command, *flags):
     """The real command, aimed at the test's sandbox. One that needs Google is only parsed."""
     from pipeline.cli import main
-    from pipeline.flags import parse_flags
-    from pipeline.runner import choose_runner
+    from pipeline.config.flags import parse_flags
+    from pipeline.runners.runner import choose_runner
 
     if any(flag.startswith(("gs://", "bq://")) for flag in flags):
         choose_runner(command, parse_flags(command, flags)[1], is_template=False, verbose=False)

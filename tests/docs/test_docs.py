@@ -10,11 +10,11 @@ from pathlib import Path
 
 import pytest
 
-from pipeline.flags import declared_for
-from pipeline.options import COMMANDS
-from pipeline.rehearsal import DEMO_EXPORT
+from pipeline.commands.sandbox import DEMO_EXPORT
+from pipeline.config.flags import declared_for
+from pipeline.config.options import COMMANDS
 from tests.support import KEY, ROOT, Mapped, write
-from transforms.events.fields import FIELDS
+from transforms.core.fields import FIELDS
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 STAND_INS = Path(__file__).with_name("stand_ins.py")

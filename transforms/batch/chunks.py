@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from transforms.chunk import CHUNK_BYTES, CHUNK_EVENTS, Chunk, Piece
+from transforms.core.chunk import CHUNK_BYTES, CHUNK_EVENTS, Chunk, PackedEvents
 
 CHUNKS_PER_BATCH = 4
 _MAX_HELD_BYTES = 32_000_000
@@ -25,7 +25,7 @@ class Chunker:
         self._held_bytes = 0
         self._chunks_given: Counter[int] = Counter()
 
-    def add(self, pieces: list[Piece]) -> Iterator[Keyed]:
+    def add(self, pieces: list[PackedEvents]) -> Iterator[Keyed]:
         for piece in pieces:
             held = self._held.setdefault(piece.partition, _Gathering())
             held.pieces.append(piece.data)

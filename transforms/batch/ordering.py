@@ -6,9 +6,9 @@ from contextlib import closing
 from itertools import chain, islice
 from operator import attrgetter
 
-from transforms.chunk import Chunk
-from transforms.records import Event
-from transforms.spill import Spill
+from transforms.core.chunk import Chunk
+from transforms.core.records import Event
+from transforms.runtime.spill import Spill
 
 _RUN_BYTES = 200_000_000
 _EVENT_OVERHEAD_BYTES = 550

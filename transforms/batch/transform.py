@@ -7,8 +7,8 @@ from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.windowed_value import WindowedValue
 
 from transforms.batch.chunks import CHUNKS_PER_BATCH, Chunker, Keyed
-from transforms.batch.shelf import shelve
-from transforms.chunk import Chunk, Piece
+from transforms.batch.spilled import shelve
+from transforms.core.chunk import Chunk, PackedEvents
 
 
 class BatchByDevice(beam.PTransform):
@@ -35,7 +35,7 @@ class _KeyFn(beam.DoFn):
     def start_bundle(self) -> None:
         self._chunker = Chunker()
 
-    def process(self, pieces: list[Piece]) -> Iterator[Keyed]:
+    def process(self, pieces: list[PackedEvents]) -> Iterator[Keyed]:
         yield from self._chunker.add(pieces)
 
     def finish_bundle(self) -> Iterator[WindowedValue]:

@@ -8,8 +8,8 @@ from urllib.parse import urlsplit
 import requests
 from isal import igzip
 
-from transforms.deliver.protocol import Payload, Reply, retry_after_seconds
-from transforms.errors import RunStopped
+from transforms.core.errors import RunStopped
+from transforms.destinations.replies import Payload, Reply, retry_after_seconds
 
 _CONNECT_SECONDS = 10
 _MAX_REPLY_BYTES = 4_000_000

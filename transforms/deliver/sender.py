@@ -14,15 +14,15 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Protocol
 
+from transforms.core.errors import RunStopped
+from transforms.core.records import DeadLetter, Event
 from transforms.deliver.http import Connection
-from transforms.deliver.protocol import DestinationProtocol, Refusal, Reply
-from transforms.deliver.request import Request
-from transforms.deliver.scheduler import Scheduler
+from transforms.deliver.scheduling.request import Request
+from transforms.deliver.scheduling.scheduler import Scheduler
 from transforms.deliver.settings import DeliverySettings
-from transforms.errors import RunStopped
-from transforms.live import Live
-from transforms.records import DeadLetter, Event
-from transforms.stop import StopSignal
+from transforms.destinations.replies import DestinationProtocol, Refusal, Reply
+from transforms.runtime.progress import Live
+from transforms.runtime.stop import StopSignal
 
 _TICK_SECONDS = 0.2
 _STOP_GRACE_SECONDS = 5.0
@@ -40,7 +40,7 @@ class Journal(Protocol):
 
 
 @dataclass
-class News:
+class DeliveryUpdate:
     """What has happened since the caller last asked."""
 
     letters: list[DeadLetter] = field(default_factory=list)
@@ -67,8 +67,8 @@ class Sender:
         self._scheduler = Scheduler(settings.policy, protocol, time.monotonic, self._post, self)
         self._inbox: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._outbox: queue.SimpleQueue[Request | None] = queue.SimpleQueue()
-        self._reports: deque[News] = deque()
-        self._news = News()
+        self._reports: deque[DeliveryUpdate] = deque()
+        self._news = DeliveryUpdate()
         self._posters = 0
         self._has_room = threading.Event()
         self._is_offer_pending = False
@@ -79,7 +79,7 @@ class Sender:
 
     # Called by the pipeline's thread.
 
-    def send(self, events: list[Event], max_rate: float | None) -> Iterator[News]:
+    def send(self, events: list[Event], max_rate: float | None) -> Iterator[DeliveryUpdate]:
         """Hand over events, and wait while too many are held."""
 
         def accept() -> None:
@@ -93,7 +93,7 @@ class Sender:
             yield from self._collect()
         yield from self._collect()
 
-    def finish(self) -> Iterator[News]:
+    def finish(self) -> Iterator[DeliveryUpdate]:
         """Wait until every event has ended or the run has stopped, and receipts are written."""
         self._inbox.put(partial(setattr, self._scheduler, "is_draining", True))
         while self._driver.is_alive():
@@ -106,7 +106,7 @@ class Sender:
         self._is_abandoned = True
         self._driver.join()
 
-    def _collect(self) -> Iterator[News]:
+    def _collect(self) -> Iterator[DeliveryUpdate]:
         if self._crash:
             raise self._crash
         while self._reports:
@@ -191,7 +191,7 @@ class Sender:
         self._live.ids_waiting = self._scheduler.waiting_ids()
         news = self._news
         if news.letters or news.statuses or news.throttled_seconds:
-            self._news = News()
+            self._news = DeliveryUpdate()
             self._reports.append(news)
 
     def _post_requests(self) -> None:

@@ -6,15 +6,15 @@ from typing import Any
 from apache_beam.io.components.adaptive_throttler import ThrottlingSignaler
 from apache_beam.metrics import Metrics
 
-from transforms.deliver.destinations import DESTINATIONS
-from transforms.deliver.protocol import Secret
-from transforms.deliver.secrets import load_key
-from transforms.deliver.sender import Journal, News, Sender
+from transforms.core.records import Event
+from transforms.deliver.api_key import load_key
+from transforms.deliver.sender import DeliveryUpdate, Journal, Sender
 from transforms.deliver.settings import DeliverySettings
-from transforms.live import live
-from transforms.records import Event
-from transforms.stage import METRICS_NAMESPACE, BatchFn, Intake, count_metric, dead
-from transforms.stop import stop_signal
+from transforms.destinations.replies import Secret
+from transforms.destinations.table import DESTINATIONS
+from transforms.runtime.progress import live
+from transforms.runtime.stage import METRICS_NAMESPACE, BatchFn, Intake, count_metric, dead
+from transforms.runtime.stop import stop_signal
 
 
 class PostFn(BatchFn):
@@ -62,7 +62,7 @@ class PostFn(BatchFn):
             self._sender.abandon()
             self._sender = None
 
-    def _report(self, updates: Iterable[News]) -> Iterator[Any]:
+    def _report(self, updates: Iterable[DeliveryUpdate]) -> Iterator[Any]:
         """Beam's metrics and outputs work only from the bundle's own thread."""
         latency = Metrics.distribution(METRICS_NAMESPACE, "request_latency_ms")
         for news in updates:

@@ -6,25 +6,25 @@ from functools import cache, lru_cache
 from itertools import repeat
 from typing import NamedTuple
 
-from transforms.chunk import Piece, pieces_of
-from transforms.errors import Refused, UsageError
-from transforms.events import fields
-from transforms.events.binding import Binding, Shape, ToEvents
-from transforms.events.census import count_columns, count_events
-from transforms.events.mappings import load_mapping
+from transforms.core import fields
+from transforms.core.chunk import PackedEvents, pack_by_partition
+from transforms.core.errors import Refused, UsageError
+from transforms.core.event_table import EventTable, as_refusal
+from transforms.core.names import show
+from transforms.core.records import DeadLetter, Event, Row, RowSet, Unparsed, in_slices, sort_key
+from transforms.core.scalars import plain
+from transforms.core.tally import Tally
+from transforms.events.counting import count_columns, count_events
+from transforms.events.encoding.wire import Wire, resent_messages
+from transforms.events.mapping.binding import Binding, Shape, ToEvents
+from transforms.events.mapping.loading import load_mapping
 from transforms.events.settings import EventSettings
-from transforms.events.table import Table, as_refusal
-from transforms.events.times import Millis
-from transforms.events.validate import Validator
-from transforms.events.wire import Wire, resent_messages
-from transforms.names import show
-from transforms.records import DeadLetter, Event, Row, RowBatch, Unparsed, in_slices, sort_key
-from transforms.scalars import plain
-from transforms.tally import Tally
+from transforms.events.validation.validator import Validator
+from transforms.events.values.times import Millis
 
 
 class Encoded(NamedTuple):
-    pieces: list[Piece]
+    pieces: list[PackedEvents]
     letters: list[DeadLetter]
     tally: Tally
 
@@ -38,57 +38,59 @@ class Encoder:
         self._wire = Wire(settings)
         self._bind = lru_cache(maxsize=256)(self._bind_afresh)
 
-    def encode(self, rows: RowBatch | Unparsed) -> Encoded:
+    def encode(self, rows: RowSet | Unparsed) -> Encoded:
         self._tally = Tally()
         events: list[Event] = []
         letters: list[DeadLetter] = []
-        for item in [rows] if isinstance(rows, RowBatch) else rows.parse():
-            self._tally.counts["rows_read"] += len(item.rows) if isinstance(item, RowBatch) else 1
+        for item in [rows] if isinstance(rows, RowSet) else rows.parse():
+            self._tally.counts["rows_read"] += len(item.rows) if isinstance(item, RowSet) else 1
             if isinstance(item, DeadLetter):
                 letters.append(item)
                 continue
             is_message = item.mapped_by == "deliver" and self._settings.for_gateway
-            for batch in in_slices(item):
-                batch.rank = (*item.rank, len(events))
-                good, bad = resent_messages(batch) if is_message else self._encode_batch(batch)
+            for row_set in in_slices(item):
+                row_set.rank = (*item.rank, len(events))
+                good, bad = resent_messages(row_set) if is_message else self._encode_rows(row_set)
                 events += good
                 letters += bad
-        return Encoded(pieces_of(events, self._settings.partitions), letters, self._tally)
+        return Encoded(pack_by_partition(events, self._settings.partitions), letters, self._tally)
 
-    def _encode_batch(self, batch: RowBatch) -> tuple[list[Event], list[DeadLetter]]:
-        raws, row_numbers, letters = self._map(batch)
-        positions = list(map(batch.positions.__getitem__, row_numbers))
+    def _encode_rows(self, row_set: RowSet) -> tuple[list[Event], list[DeadLetter]]:
+        raws, row_numbers, letters = self._map(row_set)
+        positions = list(map(row_set.positions.__getitem__, row_numbers))
         table = self._validator.clean(raws)
         self._tally.counts["filtered"] += len(raws) - len(table) - len(table.refusals)
         if self._mapping.keeps_identical_rows:
-            _salt_by_position(table, batch, positions, row_numbers)
-        events = self._wire.encode(table, batch.origin, positions) if len(table) else []
+            _salt_by_position(table, row_set, positions, row_numbers)
+        events = self._wire.encode(table, row_set.origin, positions) if len(table) else []
 
         events_in_row = Counter(row_numbers) if table.refusals else Counter()
         for number, refusal in sorted(table.refusals.items()):
             row_number = row_numbers[number]
             # Its siblings are sent, so a replay must not map the whole row again.
-            is_alone = events_in_row[row_number] > 1 or batch.mapped_by
-            letters.append(_letter(refusal, batch, row_number, raws[number] if is_alone else None))
+            is_alone = events_in_row[row_number] > 1 or row_set.mapped_by
+            letters.append(
+                _letter(refusal, row_set, row_number, raws[number] if is_alone else None)
+            )
         if events:
-            self._tally.files["with_events"].add(batch.origin.file)
+            self._tally.files["with_events"].add(row_set.origin.file)
             count_events(table, self._settings, self._tally)
         if self._settings.ordered:
-            _set_order(events, table, batch.rank)
+            _set_order(events, table, row_set.rank)
         return events, letters
 
-    def _map(self, batch: RowBatch) -> tuple[list[Row], list[int], list[DeadLetter]]:
+    def _map(self, row_set: RowSet) -> tuple[list[Row], list[int], list[DeadLetter]]:
         """Unvalidated events, the number of the row that each came from, and refused rows."""
         raws: list[Row] = []
         row_numbers: list[int] = []
         letters = []
         bindings: dict[Shape, Binding] = {}
-        mappers = self._mappers(batch, bindings)
-        for number, (row, to_events) in enumerate(zip(batch.rows, mappers, strict=False)):
+        mappers = self._mappers(row_set, bindings)
+        for number, (row, to_events) in enumerate(zip(row_set.rows, mappers, strict=False)):
             try:
                 given = to_events(row)
             except (Refused, UnicodeError, RecursionError) as error:
-                letters.append(_letter(as_refusal(error), batch, number))
+                letters.append(_letter(as_refusal(error), row_set, number))
                 continue
             raws += given
             if len(given) == 1:
@@ -100,21 +102,23 @@ class Encoder:
             count_columns(shape, binding, self._mapping.wanted_columns, self._tally)
         return raws, row_numbers, letters
 
-    def _mappers(self, batch: RowBatch, bindings: dict[Shape, Binding]) -> Iterable[ToEvents]:
+    def _mappers(self, row_set: RowSet, bindings: dict[Shape, Binding]) -> Iterable[ToEvents]:
         """A function for each row. Which one never depends on the row's neighbours."""
-        if batch.mapped_by:
-            return repeat(_as_delivered if batch.mapped_by == "deliver" else lambda row: (row,))
-        known = frozenset(batch.columns)
+        if row_set.mapped_by:
+            return repeat(_as_delivered if row_set.mapped_by == "deliver" else lambda row: (row,))
+        known = frozenset(row_set.columns)
 
         @cache
         def mapper(extra: frozenset[str]) -> ToEvents:
-            shape = Shape((*batch.columns, *sorted(extra)), batch.has_schema, batch.origin.file)
+            shape = Shape(
+                (*row_set.columns, *sorted(extra)), row_set.has_schema, row_set.origin.file
+            )
             bindings[shape] = self._bind(shape)
             return bindings[shape].to_events
 
-        if batch.has_schema or all(map(known.issuperset, batch.rows)):
+        if row_set.has_schema or all(map(known.issuperset, row_set.rows)):
             return repeat(mapper(frozenset()))
-        return (mapper(frozenset(row) - known) for row in batch.rows)
+        return (mapper(frozenset(row) - known) for row in row_set.rows)
 
     def _bind_afresh(self, shape: Shape) -> Binding:
         try:
@@ -146,10 +150,10 @@ def _as_delivered(event: Row) -> Sequence[Row]:
 
 
 def _salt_by_position(
-    table: Table, batch: RowBatch, positions: list[int], row_numbers: list[int]
+    table: EventTable, row_set: RowSet, positions: list[int], row_numbers: list[int]
 ) -> None:
     """Uses the file's name without its folder, so that moving an export keeps its ids."""
-    name = f"{batch.origin.file.rpartition('/')[2]}\n{batch.origin.member or ''}"
+    name = f"{row_set.origin.file.rpartition('/')[2]}\n{row_set.origin.member or ''}"
     first_of_row = {row: number for number, row in reversed(list(enumerate(row_numbers)))}
     table.columns[fields.ID_SALT] = [
         f"{salt or ''}\n{name}\n{positions[number]}\n{number - first_of_row[row_numbers[number]]}"
@@ -157,20 +161,20 @@ def _salt_by_position(
     ]
 
 
-def _set_order(events: list[Event], table: Table, rank: tuple[int, ...]) -> None:
+def _set_order(events: list[Event], table: EventTable, rank: tuple[int, ...]) -> None:
     columns = (table.column("event_id"), table.column("event_type"), table.numbers)
     for event, event_id, kind, number in zip(events, *columns, strict=True):
         event.order = sort_key(event.time, (*rank, number), event_id, kind == fields.IDENTIFY)
 
 
 def _letter(
-    refusal: Refused, batch: RowBatch, row_number: int, event: Row | None = None
+    refusal: Refused, row_set: RowSet, row_number: int, event: Row | None = None
 ) -> DeadLetter:
-    position, row = batch.positions[row_number], batch.rows[row_number]
-    letter = DeadLetter("map", refusal.reason, refusal.message, batch.origin, position)
+    position, row = row_set.positions[row_number], row_set.rows[row_number]
+    letter = DeadLetter("map", refusal.reason, refusal.message, row_set.origin, position)
     if event is not None:
         letter.event = plain(event)
     else:
         letter.row = row
-        letter.columns = () if len(row) >= len(batch.columns) else batch.columns
+        letter.columns = () if len(row) >= len(row_set.columns) else row_set.columns
     return letter

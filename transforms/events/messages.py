@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from transforms.errors import Refused
-from transforms.events import fields
-from transforms.names import listed
-from transforms.records import Row
-from transforms.scalars import utc_text
+from transforms.core import fields
+from transforms.core.errors import Refused
+from transforms.core.names import listed
+from transforms.core.records import Row
+from transforms.core.scalars import utc_text
 
 _CONTEXT_PLACES = {
     "ip": "ip",

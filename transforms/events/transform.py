@@ -5,14 +5,14 @@ from typing import Any
 
 import apache_beam as beam
 
-from transforms.errors import RunStopped
+from transforms.core.errors import RunStopped
+from transforms.core.records import RowSet, Unparsed
 from transforms.events.encoder import Encoded, Encoder
-from transforms.events.helpers import Helpers
+from transforms.events.processes import MappingProcesses
 from transforms.events.settings import EventSettings
-from transforms.live import live
-from transforms.records import RowBatch, Unparsed
-from transforms.stage import Outputs, StageFn, StageTransform, dead, run_stage
-from transforms.stop import stop_signal
+from transforms.runtime.progress import live
+from transforms.runtime.stage import Outputs, StageFn, StageTransform, dead, run_stage
+from transforms.runtime.stop import stop_signal
 
 _ROWS_BEFORE_HELPERS = 20_000
 
@@ -33,16 +33,16 @@ class _MapFn(StageFn):
         super().__init__(run_dir)
         self._settings = settings
         self._processes = processes
-        self._helpers: Helpers | None = None
+        self._helpers: MappingProcesses | None = None
 
     def setup(self) -> None:
         self._encoder = Encoder(self._settings)
 
-    def process(self, rows: RowBatch | Unparsed) -> Iterator[Any]:
+    def process(self, rows: RowSet | Unparsed) -> Iterator[Any]:
         # A small input is done before helpers could start.
         is_large = self.tally.counts["rows_read"] >= _ROWS_BEFORE_HELPERS
         if is_large and self._processes and self._helpers is None:
-            self._helpers = Helpers(self._settings, self._processes)
+            self._helpers = MappingProcesses(self._settings, self._processes)
         helpers = self._helpers
         yield from self._outputs(helpers.submit(rows) if helpers else [self._encoder.encode(rows)])
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from transforms import storage
-from transforms.errors import RunStopped, UsageError
+from transforms.core.errors import RunStopped, UsageError
+from transforms.runtime import storage
 
 FORMAT_VERSION = 1
 

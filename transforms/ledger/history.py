@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import msgspec
 
-from transforms import storage
 from transforms.ledger.faults import FORMAT_VERSION, check_version, damaged
 from transforms.ledger.owner import Versioned
+from transforms.runtime import storage
 
 _RECORDS_ALLOWED = 8
 
@@ -31,7 +31,7 @@ class Scope(msgspec.Struct, frozen=True, omit_defaults=True):
         return self.rules == other.rules and starts_first and ends_last
 
 
-class Reading(msgspec.Struct, omit_defaults=True):
+class InputRecord(msgspec.Struct, omit_defaults=True):
     path: str
     mapping: str
     scope: Scope
@@ -46,14 +46,14 @@ class Reading(msgspec.Struct, omit_defaults=True):
 
 
 class _Record(Versioned):
-    readings: list[Reading]
+    readings: list[InputRecord]
 
 
 class Records(NamedTuple):
     """Record files, and the latest reading of each (path, mapping) in them."""
 
     paths: list[str]
-    readings: dict[tuple[str, str], Reading]
+    readings: dict[tuple[str, str], InputRecord]
 
 
 class History:
@@ -70,18 +70,18 @@ class History:
 
         return storage.retrying_vanished(load)
 
-    def start(self, readings: list[Reading]) -> None:
+    def start(self, readings: list[InputRecord]) -> None:
         """Written before sending, so that a run that is killed still guards its mapping."""
         if readings:
             _write(self._plan, readings)
 
-    def started(self) -> list[Reading]:
+    def started(self) -> list[InputRecord]:
         try:
             return _read(self._plan)
         except FileNotFoundError:
             return []
 
-    def end(self, readings: list[Reading]) -> None:
+    def end(self, readings: list[InputRecord]) -> None:
         if not readings:
             return
         replaced = [self._plan]
@@ -95,8 +95,8 @@ class History:
             storage.delete(path)
 
 
-def _latest(readings: Iterable[Reading]) -> dict[tuple[str, str], Reading]:
-    latest: dict[tuple[str, str], Reading] = {}
+def _latest(readings: Iterable[InputRecord]) -> dict[tuple[str, str], InputRecord]:
+    latest: dict[tuple[str, str], InputRecord] = {}
     for reading in sorted(readings, key=lambda reading: (reading.run_id, reading.finished)):
         if before := latest.get((reading.path, reading.mapping)):
             reading.sent |= before.sent
@@ -107,7 +107,7 @@ def _latest(readings: Iterable[Reading]) -> dict[tuple[str, str], Reading]:
     return latest
 
 
-def _read(path: str) -> list[Reading]:
+def _read(path: str) -> list[InputRecord]:
     stored = storage.read(path)
     try:
         data = gzip.decompress(stored)
@@ -118,5 +118,5 @@ def _read(path: str) -> list[Reading]:
         raise damaged(path, str(error), if_deleted) from None
 
 
-def _write(path: str, readings: list[Reading]) -> None:
+def _write(path: str, readings: list[InputRecord]) -> None:
     storage.write(path, gzip.compress(msgspec.json.encode(_Record(FORMAT_VERSION, readings)), 1))

@@ -5,16 +5,16 @@ import math
 import time
 from collections.abc import Callable
 
-from transforms import storage
-from transforms.keys import Receipts, receipts_of
+from transforms.core.receipt import Receipts, receipts_of
+from transforms.core.records import Event
 from transforms.ledger.faults import storage_errors
-from transforms.ledger.receipts import (
+from transforms.ledger.receipt_files import (
     ReceiptFile,
     list_receipt_files,
     merged,
     write_receipts,
 )
-from transforms.records import Event
+from transforms.runtime import storage
 
 WRITE_AFTER_SECONDS = 2.0
 FULL_FILE_RECEIPTS = 500_000

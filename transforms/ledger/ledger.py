@@ -8,24 +8,24 @@ from functools import lru_cache, partial
 from msgspec.structs import replace
 from xxhash import xxh3_64_hexdigest
 
-from transforms import storage
-from transforms.errors import RunStopped, UsageError
-from transforms.keys import slots_in
+from transforms.core.errors import RunStopped, UsageError
+from transforms.core.receipt import slots_in
+from transforms.core.records import Event
+from transforms.core.tally import Tally
 from transforms.ledger.faults import storage_errors
-from transforms.ledger.history import History, Reading, Records, Scope
+from transforms.ledger.history import History, InputRecord, Records, Scope
 from transforms.ledger.journal import Journal, merge_small_files
-from transforms.ledger.lookup import Lookup
+from transforms.ledger.lookup import ReceiptLookup
 from transforms.ledger.owner import Ownership
-from transforms.ledger.receipts import list_receipt_files
-from transforms.records import Event
-from transforms.storage import Entry
-from transforms.tally import Tally
+from transforms.ledger.receipt_files import list_receipt_files
+from transforms.runtime import storage
+from transforms.runtime.storage import Entry
 
 _VERIFIED_AT_START_BYTES = 16_000_000
 _BEGINNING_BYTES = 65_536
 _REPLAYED = ":replay"
 
-_shared_lookup = lru_cache(maxsize=1)(Lookup)
+_shared_lookup = lru_cache(maxsize=1)(ReceiptLookup)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,7 +115,7 @@ class Ledger:
         reached_destination = bool(tally.counts["delivered"] or tally.counts["already_sent"])
         sent = tally.files["with_events"] if reached_destination else set()
 
-        def ended(reading: Reading) -> Reading:
+        def ended(reading: InputRecord) -> InputRecord:
             is_done = (
                 is_complete and not self.is_partial and reading.path not in tally.files["to_retry"]
             )
@@ -130,7 +130,7 @@ class Ledger:
             if self.is_replay:
                 mapping = self.mapping + _REPLAYED
                 readings = [
-                    Reading(path, mapping, self.scope, self.run_id, sent=True) for path in sent
+                    InputRecord(path, mapping, self.scope, self.run_id, sent=True) for path in sent
                 ]
             else:
                 readings = list(map(ended, self._history.started()))
@@ -154,16 +154,16 @@ class Ledger:
             return False
         return reading.version == entry.version and reading.scope.covers(self.scope)
 
-    def _reading_of(self, entry: Entry) -> Reading:
+    def _reading_of(self, entry: Entry) -> InputRecord:
         path = storage.as_text(entry.path)
-        reading = Reading(path, self.mapping, self.scope, self.run_id, entry.version, sent=True)
+        reading = InputRecord(path, self.mapping, self.scope, self.run_id, entry.version, sent=True)
         if not storage.is_remote(path):
             with contextlib.suppress(OSError):
                 digest = xxh3_64_hexdigest(storage.read(entry.path, size=_BEGINNING_BYTES))
                 reading.beginning = f"{entry.size}:{digest}"
         return reading
 
-    def _guard_mapping(self, readings: list[Reading], records: Records, tally: Tally) -> None:
+    def _guard_mapping(self, readings: list[InputRecord], records: Records, tally: Tally) -> None:
         sent = [reading for reading in records.readings.values() if reading.sent]
         names = partial(_names_where, sent)
         under_this = names(lambda mapping: mapping == self.mapping)
@@ -187,6 +187,6 @@ class Ledger:
         tally.warn("mapping_changed", changed[0], len(changed))
 
 
-def _names_where(readings: list[Reading], wanted: Callable[[str], bool]) -> set[str]:
+def _names_where(readings: list[InputRecord], wanted: Callable[[str], bool]) -> set[str]:
     names = ((r.path, r.beginning) for r in readings if wanted(r.mapping))
     return {name for pair in names for name in pair if name}

@@ -7,22 +7,22 @@ from itertools import compress
 import numpy as np
 from cachetools import LRUCache
 
-from transforms import storage
-from transforms.keys import SLOTS, Receipts, places_of, receipts_of
-from transforms.ledger.receipts import (
+from transforms.core.receipt import SLOTS, Receipts, places_of, receipts_of
+from transforms.core.records import Event
+from transforms.ledger.receipt_files import (
     SLOTS_PER_BIT,
     Index,
     ReceiptFile,
     list_receipt_files,
     merged,
 )
-from transforms.records import Event
+from transforms.runtime import storage
 
 _CACHED_RECEIPT_BYTES = 256_000_000
 _CACHED_BLOCKS = 1_000
 
 
-class Lookup:
+class ReceiptLookup:
     """A run's own receipts are left out, so that a retried bundle counts as the first try did."""
 
     def __init__(self, folder: str, run_id: str) -> None:

@@ -5,9 +5,9 @@ import secrets
 
 import msgspec
 
-from transforms import storage
-from transforms.errors import UsageError
+from transforms.core.errors import UsageError
 from transforms.ledger.faults import FORMAT_VERSION, check_version, damaged
+from transforms.runtime import storage
 
 _HASH_ROUNDS = 20_000
 _IF_DELETED = "pass --adopt_key once, with the key of the project that this folder has sent to"

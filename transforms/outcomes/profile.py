@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest
 
-from transforms.records import Event
-from transforms.tally import MAX_NAMES, Tally, busiest
+from transforms.core.records import Event
+from transforms.core.tally import MAX_NAMES, Tally, busiest
 
 EXACT_EVENTS = 4_000_000
 EXACT_IDS = 300_000

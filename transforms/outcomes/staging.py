@@ -8,9 +8,9 @@ import contextlib
 import uuid
 from typing import BinaryIO
 
-from transforms import storage
-from transforms.errors import RunStopped
-from transforms.tally import Tally
+from transforms.core.errors import RunStopped
+from transforms.core.tally import Tally
+from transforms.runtime import storage
 
 _STAGING = ".staging"
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import msgspec
 
-from transforms.scalars import date_text, utc_text
-from transforms.stop import Cause
-from transforms.tally import Tally
+from transforms.core.scalars import date_text, utc_text
+from transforms.core.tally import Tally
+from transforms.runtime.stop import Cause
 
 FORMAT_VERSION = 1
 FILE_NAME = "summary.json"

@@ -7,16 +7,17 @@ from typing import Any
 import apache_beam as beam
 import msgspec
 
-from transforms import jsontext, letters, storage
-from transforms.errors import RunStopped
-from transforms.live import live
+from transforms.core import dead_letters, jsontext
+from transforms.core.errors import RunStopped
+from transforms.core.records import DeadLetter, Event
+from transforms.core.tally import EXAMPLES_PER_REASON, Tally
 from transforms.outcomes.profile import Profiler
 from transforms.outcomes.staging import StagedFile, publish
 from transforms.outcomes.summary import FILE_NAME, RunFacts, Summary, summarise
-from transforms.records import DeadLetter, Event
-from transforms.stage import BatchFn, Outputs, StageFn, count_metric, run_stage
-from transforms.stop import stop_signal
-from transforms.tally import EXAMPLES_PER_REASON, Tally
+from transforms.runtime import storage
+from transforms.runtime.progress import live
+from transforms.runtime.stage import BatchFn, Outputs, StageFn, count_metric, run_stage
+from transforms.runtime.stop import stop_signal
 
 EVENTS_FOLDER = "events"
 
@@ -83,11 +84,11 @@ def _merged(tallies: Iterable[Tally]) -> Tally:
 
 class _LetterFn(StageFn):
     def begin(self) -> None:
-        self._file = StagedFile(self.run_dir, letters.FOLDER)
+        self._file = StagedFile(self.run_dir, dead_letters.FOLDER)
 
     def process(self, batch: list[DeadLetter]) -> None:
         try:
-            self._file.write(b"".join(map(letters.to_line, batch)))
+            self._file.write(b"".join(map(dead_letters.to_line, batch)))
         except RunStopped as error:
             stop_signal(self.run_dir).request(error)
             return
@@ -102,7 +103,7 @@ class _LetterFn(StageFn):
                 tally.files["to_retry"].add(letter.origin.file)
             examples = tally.reason_examples.setdefault(letter.reason, [])
             if len(examples) < EXAMPLES_PER_REASON:
-                examples.append((letters.place_of(letter), letter.message))
+                examples.append((dead_letters.place_of(letter), letter.message))
 
     def end(self) -> Iterable[Any]:
         self._file.close(self.tally)
@@ -119,7 +120,7 @@ class _FinishFn(beam.DoFn):
 
     def process(self, tally: Tally) -> Iterator[str]:
         run_dir, stop = self._facts.run_dir, stop_signal(self._facts.run_dir)
-        publish(run_dir, tally, (letters.FOLDER, EVENTS_FOLDER))
+        publish(run_dir, tally, (dead_letters.FOLDER, EVENTS_FOLDER))
         summary = self._summary(tally)
         try:
             self._close_ledger(tally, summary.stop_reason is None)

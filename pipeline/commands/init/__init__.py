@@ -1,0 +1,1 @@
+"""Drafting a mapping from a sample of rows."""

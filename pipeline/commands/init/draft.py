@@ -1,0 +1,127 @@
+"""`ampfill init`: a commented mapping, drafted from a sample of rows."""
+
+import json
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from pipeline.commands.init import guesses
+from transforms.core import fields
+from transforms.core.errors import UsageError
+from transforms.core.names import listed
+from transforms.core.records import RowSet
+from transforms.events.mapping.by_name import match_columns
+from transforms.events.mapping.columns import is_empty
+from transforms.events.mapping.presets.table import PRESETS, recognised_preset
+
+Samples = dict[str, list[Any]]
+"""The filled values of each column."""
+
+_PERSONAL = "looks like personal data"
+_MIN_ID_LENGTH = 5
+
+
+def draft_mapping(sample: RowSet) -> list[str]:
+    names = tuple(dict.fromkeys([*sample.columns, *(key for row in sample.rows for key in row)]))
+    values = {n: [row[n] for row in sample.rows if not is_empty(row.get(n))] for n in names}
+    preset = recognised_preset(names, sample.rows)
+    return [
+        f"# Drafted by `ampfill init` from {len(sample.rows):,} rows of {sample.origin.file}",
+        "# Only what is named here is sent. See the result with `ampfill check --mapping FILE`.",
+        "",
+        *(_extending(preset, values) if preset else _from_columns(values, sample.origin.file)),
+        "",
+        "# where: {environment: [prod]}          # keep only some rows",
+        "# rename_events: {old_name: New Name}",
+        "# identical_rows: keep                  # by default, exact repeats merge",
+    ]
+
+
+def _extending(preset: str, values: Samples) -> Iterator[str]:
+    yield f"extends: {preset}  # the input looks like this vendor's export"
+    for name, default in PRESETS[preset].options.items():
+        yield f"# preset_options: {{{name}: {_quoted(default)}}}"
+    personal = [name for name in values if guesses.is_personal(name, values[name])]
+    personal += [key for held in values.values() for key in guesses.personal_keys(held)]
+    if personal:
+        yield f"# Each of these {_PERSONAL}. Remove a name to send it."
+        names = ", ".join(map(_quoted, dict.fromkeys(personal)))
+        yield from (
+            f"{block}: {{exclude: [{names}]}}" for block in ("event_properties", "user_properties")
+        )
+    yield "# ip: null                              # leaves a field of the preset out"
+
+
+def _from_columns(values: Samples, source: str) -> Iterator[str]:
+    matched = {f: c for f, c in match_columns(tuple(values)).items() if guesses.fits(f, values[c])}
+    guessed = guesses.missing_fields(matched, values)
+    matched |= guessed
+    for need, options in (("a time", {"time"}), ("a user or device id", set(fields.ID_FIELDS))):
+        if not options & matched.keys():
+            raise UsageError(
+                f"No column of {source} looks like {need}. Its columns: {listed(values)}."
+            )
+    if "event_type" not in matched:
+        name = source.rpartition("/")[2].partition(".")[0]
+        yield f"event_type: {{value: {_quoted(name)}}}  # no column names the event: choose a name"
+
+    for field in dict.fromkeys(["event_type", *fields.FIELDS]):
+        if field in matched and field not in fields.OBJECT_FIELDS:
+            yield _field_line(field, matched[field], values[matched[field]], field in guessed)
+    rest = [name for name in values if name not in matched.values()]
+    if not {"revenue", "price"} & matched.keys() and (money := guesses.money(rest, values)):
+        yield f"# revenue: {_quoted(money)}  # if this is money earned"
+    for block in fields.OBJECT_FIELDS:
+        lines = list(
+            _block_lines(matched.get(block), rest if block == "event_properties" else [], values)
+        )
+        if lines:
+            yield from ("", f"{block}:", *lines)
+
+
+def _field_line(field: str, column: str, values: list[Any], is_guess: bool) -> str:
+    rule, notes = _quoted(column), ["a guess"] * is_guess
+    if field == "time":
+        formats = guesses.time_formats(values)
+        if len(formats) == 1:
+            rule = f"{{column: {rule}, format: {_quoted(formats[0])}}}"
+        elif formats:
+            choices = " or ".join(f"{{column: {rule}, format: {_quoted(one)}}}" for one in formats)
+            notes.append(f"the sample cannot tell day from month: write {choices}")
+    if field in fields.ID_FIELDS:
+        ids = (text for text in map(str, values) if text.lower() not in fields.PLACEHOLDER_IDS)
+        if (shortest := min(map(len, ids), default=_MIN_ID_LENGTH)) < _MIN_ID_LENGTH:
+            notes.append(f"some ids are short: pass --min_id_length {shortest}")
+        if guesses.is_personal(column, values):
+            notes.append(f"{_PERSONAL}, but events need an id")
+    elif guesses.is_personal(column, values):
+        return f"# {field}: {rule}  # {_PERSONAL}"
+    return f"{field}: {rule}" + (f"  # {'; '.join(notes)}" if notes else "")
+
+
+def _block_lines(source: str | None, columns: list[str], values: Samples) -> Iterator[str]:
+    sources = [source] if source else []
+    sources += [
+        c
+        for c in columns
+        if c.lower() in guesses.PROPERTY_HOLDERS and guesses.are_objects(values[c])
+    ]
+    if sources:
+        yield f"  from: [{', '.join(map(_quoted, sources))}]"
+    if personal := [key for column in sources for key in guesses.personal_keys(values[column])]:
+        yield f"  exclude: [{', '.join(map(_quoted, personal))}]  # each {_PERSONAL}"
+    columns = [column for column in columns if column not in sources]
+    if columns:
+        yield "  fields:"
+    for column in columns:
+        name, kind = _quoted(column), guesses.type_of(column, values[column])
+        line = f"{name}: {{column: {name}, type: {kind}}}" if kind else f"{name}: {name}"
+        is_personal = guesses.is_personal(column, values[column]) or guesses.personal_keys(
+            values[column]
+        )
+        yield f"    # {line}  # {_PERSONAL}" if is_personal else f"    {line}"
+
+
+def _quoted(text: str) -> str:
+    is_plain = re.fullmatch(r"[A-Za-z_]\w*", text) and text.lower() not in ("true", "false", "null")
+    return text if is_plain else json.dumps(text, ensure_ascii=not text.isprintable())

@@ -1,0 +1,158 @@
+"""What `ampfill init` guesses about a column from its name and values. Only drafts use these."""
+
+import contextlib
+import re
+from collections.abc import Callable
+from typing import Any
+
+from transforms.core import fields
+from transforms.core.errors import Refused
+from transforms.events.values.conversions import to_bool, to_float, to_int, to_object, to_text
+from transforms.events.values.ids import id_text
+from transforms.events.values.times import TimeReader
+
+PROPERTY_HOLDERS = ("properties", "props", "params", "parameters", "payload", "attributes")
+
+_PERSONAL_NAME = re.compile(
+    r"(^|_)(e_?mail|phone|telephone|mobile_n\w+|address|street|post(al)?_?code|zip(_?code)?|ip"
+    r"|ipaddress|ssn|passport|dob|birth\w*|password|secret|token|api_?key|iban|card_n\w+|credit_card"
+    r"|(first|last|full|middle|given|family|sur|user|customer|contact)_?name"
+    r"|lat(itude)?|lng|lon(gitude)?)(_|$)|^name$"
+)
+_PERSONAL_VALUE = re.compile(r"[^@\s]+@[^@\s]+\.\w+|\+\d[\d ()-]{8,}\d|\d{3}-\d\d-\d{4}")
+_CODE_NAME = re.compile(r"(^|_)(id|zip|code|sku|version|number|phone)(_|$)")
+_FIELD_NAMES = {
+    "event_type": r"event(_name)?|action|activity|event_\w*(name|type)|type",
+    "user_id": r"(\w*user|customer|account|member|client|person|profile)_?(id|key|uuid)?|uid",
+    "device_id": r"(device|visitor|anon\w*|cookie|browser)_?(id|key|uuid)",
+}
+_TIME_NAME = re.compile(r"time|date|_at$|^ts$|_ts$|created|occurred|when")
+_MONEY_NAME = re.compile(r"(^|_)(amount|total|revenue|paid)(_|$)")
+_PLAUSIBLE_TIMES = range(631_152_000_000, 4_102_444_800_000)
+_DATE_PATTERNS = [
+    f"{date}{clock}"
+    for separator in "/.-"
+    for year in ("%Y", "%y")
+    for date in (separator.join(("%d", "%m", year)), separator.join(("%m", "%d", year)))
+    for clock in ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
+] + ["%Y%m%d", "%Y%m%d%H%M%S"]
+_SAMPLED = 300
+_MOSTLY = 0.9
+_CHECKS: dict[str, Callable[[str, Any], object]] = {
+    **dict.fromkeys(fields.TEXT_FIELDS, to_text),
+    **dict.fromkeys(
+        (*fields.ID_FIELDS, "insert_id"), lambda name, value: id_text(name, value, True)
+    ),
+    **dict.fromkeys(fields.FLOAT_FIELDS, to_float),
+    **dict.fromkeys((*fields.INTEGER_FIELDS, "session_id"), to_int),
+    **dict.fromkeys(fields.OBJECT_FIELDS, to_object),
+    fields.SKIP_SYNC: to_bool,
+}
+
+
+def fits(field: str, values: list[Any]) -> bool:
+    """Whether a column that is named like a field also holds what the field takes."""
+    if field == "currency":
+        return _mostly(lambda value: bool(re.fullmatch("[A-Za-z]{3}", str(value))), values)
+    return field not in _CHECKS or _mostly(lambda v: _CHECKS[field](field, v) is not None, values)
+
+
+def missing_fields(matched: dict[str, str], values: dict[str, list[Any]]) -> dict[str, str]:
+    """Columns for the required fields that no column is named like."""
+    free = [name for name in values if name not in matched.values()]
+    guessed: dict[str, str] = {}
+    if "time" not in matched:
+        timed = [name for name in free if _is_time(name, values[name])]
+        timed.sort(key=lambda name: not _TIME_NAME.search(_snake(name)))
+        guessed |= {"time": timed[0]} if timed else {}
+    for field, pattern in _FIELD_NAMES.items():
+        named = [
+            name
+            for name in free
+            if re.fullmatch(pattern, _snake(name)) and fits(field, values[name])
+        ]
+        if named and field not in matched:
+            guessed[field] = named[0]
+    if not (matched | guessed).keys() & set(fields.ID_FIELDS):
+        ids = [name for name in free if re.search("(^|_)(id|email)$", _snake(name))]
+        guessed |= {"user_id": ids[0]} if ids else {}
+    return guessed
+
+
+def money(names: list[str], values: dict[str, list[Any]]) -> str | None:
+    named = (name for name in names if _MONEY_NAME.search(_snake(name)))
+    return next((name for name in named if fits("revenue", values[name])), None)
+
+
+def time_formats(values: list[Any]) -> list[str]:
+    """The patterns that fit a column whose times cannot be read without one."""
+    if _reads(TimeReader(), values):
+        return []
+    readers = {pattern: TimeReader(format=pattern) for pattern in _DATE_PATTERNS}
+    likely = [pattern for pattern, reader in readers.items() if _reads(reader, values[:20])]
+    shares = {pattern: _share(_reader_check(readers[pattern]), values) for pattern in likely}
+    return [pattern for pattern in likely if shares[pattern] == max(shares.values())]
+
+
+def type_of(name: str, values: list[Any]) -> str | None:
+    """For a column of text. Codes that only look like numbers stay text."""
+    if not values or not all(isinstance(value, str) for value in values):
+        return None
+    patterns = {"bool": "(?i)true|false|t|f"}
+    if not _CODE_NAME.search(_snake(name)):
+        patterns |= {"int": r"-?(0|[1-9]\d{0,14})", "float": r"-?(0|[1-9]\d{0,14})(\.\d+)?"}
+    for kind, pattern in patterns.items():
+        if all(re.fullmatch(pattern, value.strip()) for value in values):
+            return kind
+    return "json" if are_objects(values) else None
+
+
+def are_objects(values: list[Any]) -> bool:
+    return bool(values) and _share(lambda value: to_object("", value) is not None, values) == 1
+
+
+def is_personal(name: str, values: list[Any]) -> bool:
+    texts = (value for value in values[:_SAMPLED] if isinstance(value, str) and len(value) < 300)
+    return bool(_PERSONAL_NAME.search(_snake(name))) or any(map(_PERSONAL_VALUE.fullmatch, texts))
+
+
+def personal_keys(values: list[Any]) -> list[str]:
+    """For a column of objects."""
+    by_key: dict[str, list[Any]] = {}
+    for value in values[:_SAMPLED]:
+        with contextlib.suppress(Refused):
+            for key, item in to_object("", value).items():
+                by_key.setdefault(key, []).append(item)
+    return [key for key, items in by_key.items() if is_personal(key, items)]
+
+
+def _is_time(name: str, values: list[Any]) -> bool:
+    # Many numbers would pass for epoch times, so their column's name must suggest one too.
+    is_numeric = not values or str(values[0]).replace(".", "", 1).isdecimal()
+    if is_numeric and not _TIME_NAME.search(_snake(name)):
+        return False
+    return _reads(TimeReader(), values) or bool(time_formats(values))
+
+
+def _reads(reader: TimeReader, values: list[Any]) -> bool:
+    return _mostly(_reader_check(reader), values)
+
+
+def _reader_check(reader: TimeReader) -> Callable[[Any], bool]:
+    return lambda value: reader.millis(value) in _PLAUSIBLE_TIMES
+
+
+def _mostly(check: Callable[[Any], bool], values: list[Any]) -> bool:
+    return not values or _share(check, values[:_SAMPLED]) >= _MOSTLY
+
+
+def _share(check: Callable[[Any], bool], values: list[Any]) -> float:
+    passed = 0
+    for value in values:
+        with contextlib.suppress(Refused):
+            passed += check(value)
+    return passed / len(values)
+
+
+def _snake(name: str) -> str:
+    return re.sub(r"(?<=[a-z\d])(?=[A-Z])|\W+", "_", name).lower().strip("_")

@@ -1,0 +1,1 @@
+"""Options, and how they become a run's settings."""

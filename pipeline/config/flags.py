@@ -1,0 +1,132 @@
+"""Command-line flags, from dataclasses whose fields describe themselves."""
+
+import argparse
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import Field, fields
+from typing import Any, NoReturn
+
+from pipeline.config.options import COMMANDS, Options
+from pipeline.sandbox.settings import SandboxSettings
+from transforms.core.errors import UsageError
+from transforms.core.names import nearest
+
+_METAVARS = {int: "N", float: "N", str: "TEXT", tuple: "TEXT", bool: "true|false"}
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
+
+
+def declared_for(command: str) -> list[Field[Any]]:
+    if command == "sandbox":
+        return list(fields(SandboxSettings))
+    if command == "demo":
+        return [option for option in fields(Options) if option.name in ("output", "verbose")]
+    return [option for option in fields(Options) if command in option.metadata["commands"]]
+
+
+def parse_flags(command: str, arguments: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
+    """The values of the flags that were given, and the arguments that are not ours."""
+    declared = declared_for(command)
+    parser = Parser(
+        f"ampfill {command}", "%(prog)s [flags]", description=COMMANDS[command], allow_abbrev=False
+    )
+    for option in declared:
+        parser.add_argument(f"--{option.name}", default=argparse.SUPPRESS, **_argument(option))
+    known, rest = parser.parse_known_args(respelled(arguments, (f"--{o.name}" for o in declared)))
+    return {name: tuple(v) if type(v) is list else v for name, v in vars(known).items()}, rest
+
+
+def respelled(arguments: Sequence[str], known: Iterable[str]) -> list[str]:
+    """Known flags that were written with hyphens, in Beam's spelling."""
+    known = set(known)
+
+    def respell(flag: re.Match[str]) -> str:
+        spelled = "--" + flag[1].replace("-", "_")
+        return spelled if spelled in known else flag[0]
+
+    return [re.sub(r"^--([\w-]+)", respell, argument) for argument in arguments]
+
+
+def refuse_unknown(arguments: Sequence[str], command: str, others: Iterable[str] = ()) -> None:
+    """Never repeats a value, since a mistaken flag may have been given a key."""
+    if not arguments:
+        return
+    if not arguments[0].startswith("-"):
+        raise UsageError(f"A value has no flag before it. See `ampfill {command} --help`.")
+    flag = arguments[0].partition("=")[0][:60]
+    name = flag.lstrip("-").replace("-", "_")
+    if re.fullmatch("(api_|amplitude_api_|pipeline_)?key|secret", name):
+        advice = (
+            "No flag takes a key: set AMPLITUDE_API_KEY, or use --api_key_file or --api_key_secret."
+        )
+    elif any(option.name == name for option in fields(Options)) and flag.startswith("--"):
+        advice = f"It does not apply to `{command}`."
+    else:
+        ours = [f"--{option.name}" for option in declared_for(command)]
+        match = nearest(flag, ours, 0.75) or nearest(flag, [*others, *ours])
+        advice = f"Did you mean {match}?" if match else f"See `ampfill {command} --help`."
+    raise UsageError(f"Unknown flag {flag}. {advice}")
+
+
+def as_arguments(given: dict[str, Any]) -> list[str]:
+    """Flags that give these values again."""
+    arguments = []
+    for name, value in given.items():
+        if isinstance(value, bool):
+            arguments.append(f"--{name}" if value else f"--{name}=false")
+        else:
+            values = value if isinstance(value, tuple) else [value]
+            texts = [f"{one:.12g}" if isinstance(one, float) else str(one) for one in values]
+            arguments += [f"--{name}", *texts]
+    return arguments
+
+
+def default_text(option: Field[Any]) -> str:
+    default = option.default
+    if isinstance(default, bool):
+        return "true" if default else ""
+    if isinstance(default, tuple):
+        return ", ".join(default)
+    return "" if default is None else str(default)
+
+
+def _argument(option: Field[Any]) -> dict[str, Any]:
+    kind, default = option.metadata["kind"], default_text(option)
+    help_text = option.metadata["help"] + (f" Default: {default}." if default else "")
+    argument: dict[str, Any] = {"help": help_text.replace("%", "%%"), "metavar": _METAVARS[kind]}
+    if choices := option.metadata.get("choices"):
+        return argument | {"choices": choices, "type": str.lower, "metavar": "|".join(choices)}
+    if kind is bool:
+        return argument | {"nargs": "?", "const": True, "type": _boolean}
+    if kind is tuple:
+        return argument | {"nargs": "+", "action": "extend"}
+    return argument | {"type": str if kind is str else _number(option)}
+
+
+def _boolean(text: str) -> bool:
+    if text.lower() not in ("true", "false"):
+        raise argparse.ArgumentTypeError("takes true or false")
+    return text.lower() == "true"
+
+
+def _number(option: Field[Any]) -> Callable[[str], float]:
+    kind, most = option.metadata["kind"], option.metadata.get("most", math.inf)
+    may_be_zero = "above" not in option.metadata
+
+    def parse(text: str) -> float:
+        try:
+            number: float = kind(text)
+        except ValueError:
+            number = math.nan
+        if not (0 <= number <= min(most, 1e18)) or (number == 0 and not may_be_zero):
+            wanted = "a whole number" if kind is int else "a number"
+            lowest = "of 0 or more" if may_be_zero else "above 0"
+            highest = "" if math.isinf(most) else f", up to {most:,}"
+            raise argparse.ArgumentTypeError(f"takes {wanted} {lowest}{highest}")
+        return number
+
+    return parse

@@ -1,0 +1,204 @@
+"""Every option, declared once. The command line, metadata.json and docs/flags.md come from here."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from transforms.destinations.table import DESTINATIONS, ZONES
+from transforms.events.mapping.presets.table import PRESETS
+from transforms.read.formats.delimited.dialects import DIALECTS
+from transforms.read.formats.table import FORMATS
+
+COMMANDS = {
+    "send": "Read exports, map rows to events, and deliver them.",
+    "check": "Do all but the sending: write the exact events, and profile them.",
+    "init": "Print a draft mapping from a sample of the input.",
+    "replay": "Send a run's dead letters again.",
+    "sandbox": "Serve a local stand-in for the destinations.",
+    "demo": "Send the bundled example export to a sandbox.",
+}
+RUNS = ("send", "check", "replay")
+_READS = ("send", "check", "init")
+_SENDS = ("send", "check")
+_ALL = (*RUNS, "init")
+
+DEFAULT_OUTPUT = "ampfill-output"
+
+
+def _option(
+    default: Any,
+    kind: type,
+    help: str,
+    commands: tuple[str, ...] = RUNS,
+    choices: Iterable[str] = (),
+    **more: Any,
+) -> Any:
+    """`more`: bounds (`above`, `most`), and `inherited` if a replay takes its run's value."""
+    metadata = {"kind": kind, "help": help, "commands": commands, "choices": tuple(choices)}
+    return field(default=default, metadata=metadata | more)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    input: tuple[str, ...] = _option(
+        (),
+        tuple,
+        "Files, folders or globs, local or gs://, or bq://project.dataset.table. For replay, a "
+        "run's folder.",
+        _ALL,
+    )
+    query: str | None = _option(
+        None, str, "BigQuery SQL, or a .sql file, instead of --input.", _READS
+    )
+    output: str | None = _option(
+        None,
+        str,
+        f"Folder for runs and the ledger. By default {DEFAULT_OUTPUT} or, for replay, the run's "
+        "own.",
+    )
+    mapping: str | None = _option(
+        None,
+        str,
+        f"A YAML file, a .py file, or a preset: {', '.join(PRESETS)}. By default, columns fill "
+        "the fields that they are named like.",
+    )
+    reason: tuple[str, ...] = _option(
+        (), tuple, "Replay only dead letters with these reasons.", ("replay",)
+    )
+
+    format: str | None = _option(
+        None, str, "The files' format, if detection is wrong.", _READS, FORMATS
+    )
+    dialect: str | None = _option(
+        None, str, "How delimited text is quoted and escaped.", _READS, DIALECTS
+    )
+    columns: str | None = _option(None, str, "The column names of headerless files: a,b,c.", _READS)
+    delimiter: str | None = _option(None, str, "The character between cells, or `tab`.", _READS)
+    encoding: str | None = _option(None, str, "The encoding of text files, such as cp1252.", _READS)
+    decimal: str | None = _option(
+        None,
+        str,
+        "The decimal mark in delimited text. By default, comma only in files with semicolons.",
+        _READS,
+        ("point", "comma"),
+    )
+    limit: int | None = _option(None, int, "Read only the first so many rows.", above=0)
+    cursor_column: str | None = _option(
+        None, str, "A BigQuery column that grows as rows arrive, to read only new rows.", _SENDS
+    )
+    lookback: str | None = _option(
+        None,
+        str,
+        "How far behind the cursor to read again, for late rows: 90m, 6h, 3d, or a count for an "
+        "integer column. By default 1h, or 0 for integers.",
+        _SENDS,
+    )
+
+    timezone: str = _option("UTC", str, "Zone of times that name none.", inherited=True)
+    time_format: str | None = _option(
+        None, str, "A strptime pattern for times, such as '%d/%m/%Y %H:%M'.", inherited=True
+    )
+    since: str | None = _option(None, str, "Keep events at or after this time.", inherited=True)
+    until: str | None = _option(None, str, "Keep events before this time.", inherited=True)
+    min_time: str = _option("1990-01-01", str, "An earlier time is a dead letter.", inherited=True)
+    max_time: str | None = _option(
+        None, str, "A later time is a dead letter. By default, a day from now.", inherited=True
+    )
+    min_id_length: int = _option(
+        5, int, "The shortest valid user or device id.", above=0, inherited=True
+    )
+    keep_scientific_ids: bool = _option(
+        False, bool, "Send ids like 1.23E+15, which are otherwise dead letters.", inherited=True
+    )
+    skip_user_properties_sync: bool = _option(
+        False, bool, "Keep events' user properties from changing live profiles.", inherited=True
+    )
+    page_events: tuple[str, ...] = _option(
+        ("page", "page_view", "Page Viewed", "[Amplitude] Page Viewed"),
+        tuple,
+        "Event types that the gateway gets as page messages.",
+        inherited=True,
+    )
+
+    destination: str = _option(
+        "batch", str, "The API to send to.", RUNS, DESTINATIONS, inherited=True
+    )
+    server_zone: str = _option(
+        "us", str, "The Amplitude project's zone.", RUNS, ZONES, inherited=True
+    )
+    endpoint: str | None = _option(
+        None,
+        str,
+        "The full URL, overriding the zone. Plain http is for loopback only.",
+        inherited=True,
+    )
+    api_key_secret: str | None = _option(
+        None, str, "The key's Secret Manager version: projects/P/secrets/S/versions/V."
+    )
+    api_key_file: str | None = _option(None, str, "A file that holds the key.")
+    order: str = _option(
+        "any",
+        str,
+        "`time` delivers each device's events in time order.",
+        RUNS,
+        ("any", "time"),
+        inherited=True,
+    )
+    device_rate: float | None = _option(
+        None,
+        float,
+        "Events a second for one device or user. By default, 90% of the API's limit.",
+        above=0,
+        inherited=True,
+    )
+    max_rate: float | None = _option(
+        None, float, "Events a second for the whole job.", above=0, inherited=True
+    )
+    throttle_wait: float = _option(30, float, "Seconds that a throttled id waits.", above=0)
+    retry_for: float = _option(
+        900, float, "Seconds without progress before the run stops.", above=0
+    )
+    request_timeout: float = _option(60, float, "Seconds to wait for a reply.", above=0, most=3_600)
+    batch_size: int | None = _option(
+        None, int, "Events a request. By default, the API's limit.", above=0, inherited=True
+    )
+    concurrency: int | None = _option(
+        None,
+        int,
+        "Requests in flight from one worker thread. By default 24, or 4 on a cluster.",
+        above=0,
+        most=256,
+    )
+    partitions: int | None = _option(
+        None,
+        int,
+        "Groups of devices that workers share out. By default 8, or 64 with --order time, or 256 "
+        "on a cluster.",
+        above=0,
+        most=65_536,
+    )
+    processes: int | None = _option(
+        None,
+        int,
+        "Helper processes for parsing and mapping. By default one a core, up to 4, or none on a "
+        "cluster.",
+        most=64,
+    )
+    range_bytes: int | None = _option(
+        None,
+        int,
+        "Split larger JSON Lines, Avro and Parquet files into ranges of this size. By default "
+        "64,000,000 with several workers, and none with one.",
+        _SENDS,
+        above=0,
+    )
+
+    resend: bool = _option(False, bool, "Ignore the ledger, and send everything.")
+    adopt_key: bool = _option(False, bool, "Move the ledger to a rotated key of the same project.")
+    allow_mapping_change: bool = _option(
+        False,
+        bool,
+        "Read already-sent input under a changed mapping, which may duplicate it.",
+        _SENDS,
+    )
+    verbose: bool = _option(False, bool, "Show Beam's logs.", _ALL)

@@ -1,0 +1,103 @@
+"""The files that are generated from declarations in the code. `make generate` writes them."""
+
+import json
+from collections.abc import Iterable, Iterator
+from dataclasses import Field, fields
+from pathlib import Path
+from typing import Any
+
+from pipeline.config.flags import declared_for, default_text
+from pipeline.config.options import RUNS, Options
+from transforms.outcomes.meanings import REASONS, WARNINGS
+
+_GENERATED = "<!-- Generated from the code by `make generate`. -->"
+_PATTERNS = {int: "^[0-9]+$", float: "^[0-9]+([.][0-9]+)?$", bool: "^(true|false)$"}
+_PATH_PATTERNS = {
+    "input": "^(gs|bq)://.+$",
+    "output": "^gs://.+$",
+    "api_key_file": "^gs://.+$",
+    "api_key_secret": "^projects/[^/]+/secrets/[^/]+(/versions/[^/]+)?$",
+    "endpoint": "^https://.+$",
+}
+
+
+def generated_files() -> dict[str, str]:
+    return {
+        "templates/metadata.json": json.dumps(_template_metadata(), indent=2) + "\n",
+        "docs/flags.md": "\n".join(_flags_page()) + "\n",
+        "docs/reasons.md": "\n".join(_reasons_page()) + "\n",
+    }
+
+
+def _template_metadata() -> dict[str, Any]:
+    command = {
+        "name": "command",
+        "label": "Command",
+        "helpText": f"One of {', '.join(RUNS)}. Default: send.",
+        "isOptional": True,
+        "regexes": [f"^({'|'.join(RUNS)})$"],
+    }
+    return {
+        "name": "ampfill",
+        "description": "Backfill or sync event history from GCS or BigQuery into Amplitude.",
+        "parameters": [command, *map(_parameter, fields(Options))],
+    }
+
+
+def _parameter(option: Field[Any]) -> dict[str, Any]:
+    choices, default = option.metadata["choices"], default_text(option)
+    pattern = _PATH_PATTERNS.get(option.name) or _PATTERNS.get(option.metadata["kind"])
+    pattern = f"^({'|'.join(choices)})$" if choices else pattern
+    return {
+        "name": option.name,
+        "label": option.name.replace("_", " ").capitalize(),
+        "helpText": option.metadata["help"] + (f" Default: {default}." if default else ""),
+        "isOptional": option.name != "output",
+        **({"regexes": [pattern]} if pattern else {}),
+    }
+
+
+def _flags_page() -> Iterator[str]:
+    yield from ("# Flags", "", _GENERATED, "")
+    yield "Write `--name value` or `--name=value`, with underscores or hyphens. A boolean takes an"
+    yield "optional `true` or `false`. Beam's own options pass through; any other flag is refused."
+    yield "A replay takes the flags marked † from the run that it replays, unless they are given."
+    yield ""
+    yield from _table(
+        ("Flag", "Commands", "Meaning", "Default"),
+        (
+            (_flag_name(o), ", ".join(o.metadata["commands"]), _meaning(o), default_text(o))
+            for o in fields(Options)
+        ),
+    )
+    yield from ("", "## `ampfill sandbox`", "")
+    rows = ((_flag_name(o), _meaning(o), default_text(o)) for o in declared_for("sandbox"))
+    yield from _table(("Flag", "Meaning", "Default"), rows)
+
+
+def _flag_name(option: Field[Any]) -> str:
+    return f"`--{option.name}`" + (" †" if option.metadata.get("inherited") else "")
+
+
+def _meaning(option: Field[Any]) -> str:
+    choices = ", ".join(f"`{choice}`" for choice in option.metadata.get("choices", ()))
+    return f"{option.metadata['help']} One of {choices}." if choices else option.metadata["help"]
+
+
+def _reasons_page() -> Iterator[str]:
+    yield from ("# Dead-letter reasons and warnings", "", _GENERATED, "")
+    yield "These codes are stable. `unreadable_file` and `daily_quota` are retryable: the same"
+    yield from ("command, run later, can deliver them.", "", "## Reasons", "")
+    yield from _table(("Reason", "Cause and fix"), ((f"`{k}`", v) for k, v in REASONS.items()))
+    yield from ("", "## Warnings", "", "An event with a warning is still sent.", "")
+    yield from _table(("Kind", "Meaning"), ((f"`{k}`", v) for k, v in WARNINGS.items()))
+
+
+def _table(header: tuple[str, ...], rows: Iterable[tuple[str, ...]]) -> Iterator[str]:
+    for cells in (header, ("---",) * len(header), *rows):
+        yield f"| {' | '.join(cells)} |"
+
+
+if __name__ == "__main__":
+    for name, content in generated_files().items():
+        Path(name).write_text(content, "utf-8")

@@ -1,0 +1,132 @@
+"""From flags to the settings of the mapping and delivery stages."""
+
+from urllib.parse import urlsplit
+
+from pipeline.config.options import Options
+from pipeline.runners.runner import Runner
+from transforms.core.errors import Refused, UsageError
+from transforms.core.names import show
+from transforms.core.records import DAY_MS
+from transforms.deliver.api_key import SECRET_VERSION
+from transforms.deliver.http import is_loopback
+from transforms.deliver.settings import DeliverySettings, KeySource, Policy
+from transforms.destinations.table import DESTINATIONS, ENVELOPE_BYTES, RATE_MARGIN
+from transforms.events.settings import EventSettings, MappingSource
+from transforms.events.values.times import TimeReader, checked_format, checked_zone
+from transforms.runtime import storage
+
+_LOCAL_CONCURRENCY = 24
+_CLUSTER_CONCURRENCY = 4
+_SHORTEST_TIMEOUT_SECONDS = 5
+
+
+def event_settings(
+    options: Options, mapping: MappingSource, now: int, partitions: int
+) -> EventSettings:
+    destination = DESTINATIONS[options.destination]
+    times = TimeReader(checked_zone(options.timezone))
+
+    def moment(flag: str) -> int | None:
+        given = getattr(options, flag)
+        if given is None:
+            return None
+        try:
+            # As epoch seconds, a year or a date without hyphens would fall in 1970.
+            if not (given.isdecimal() and len(given) < 9):
+                return times.millis(given)
+        except Refused:
+            pass
+        raise UsageError(
+            f"--{flag} cannot be {show(given)}. Write it like 2024-03-01 or 2024-03-01T12:00:00Z."
+        )
+
+    since, until, max_time = moment("since"), moment("until"), moment("max_time")
+    if since is not None and until is not None and since >= until:
+        raise UsageError("--since must be before --until, or no event would be kept.")
+    return EventSettings(
+        now=now,
+        partitions=partitions,
+        mapping=mapping,
+        timezone=options.timezone,
+        time_format=options.time_format and checked_format(options.time_format),
+        since=since,
+        until=until,
+        min_time=moment("min_time") or 0,
+        max_time=now + DAY_MS if max_time is None else max_time,
+        min_id_length=options.min_id_length,
+        keep_scientific_ids=options.keep_scientific_ids,
+        skip_user_properties_sync=options.skip_user_properties_sync,
+        for_gateway=destination.service == "gateway",
+        page_events=options.page_events,
+        max_event_bytes=destination.max_event_bytes,
+        ordered=options.order == "time",
+    )
+
+
+def delivery_settings(
+    options: Options, runner: Runner, partitions: int, sends: bool
+) -> DeliverySettings:
+    destination = DESTINATIONS[options.destination]
+    if (options.batch_size or 0) > destination.max_events:
+        raise UsageError(
+            f"--batch_size is {destination.max_events:,} at most for {options.destination}."
+        )
+    usual_concurrency = _LOCAL_CONCURRENCY if runner.is_local else _CLUSTER_CONCURRENCY
+    policy = Policy(
+        max_events=options.batch_size or destination.max_events,
+        max_bytes=destination.max_bytes - ENVELOPE_BYTES,
+        concurrency=options.concurrency or usual_concurrency,
+        id_rate=options.device_rate or (destination.id_rate and destination.id_rate * RATE_MARGIN),
+        max_rate=options.max_rate,
+        throttle_wait=options.throttle_wait,
+        retry_for=options.retry_for,
+    )
+    return DeliverySettings(
+        destination=options.destination,
+        endpoint=endpoint_of(options, sends),
+        policy=policy,
+        key_source=_key_source(options, runner) if sends else KeySource(),
+        min_id_length=options.min_id_length,
+        request_timeout=min(
+            options.request_timeout, max(options.retry_for, _SHORTEST_TIMEOUT_SECONDS)
+        ),
+        rate_shares=None if runner.is_one_worker else partitions,
+    )
+
+
+def endpoint_of(options: Options, sends: bool = True) -> str:
+    url = options.endpoint
+    if url is None:
+        url = DESTINATIONS[options.destination].urls.get(options.server_zone, "")
+        if sends and not url:
+            raise UsageError(f"--destination {options.destination} needs --endpoint, its full URL.")
+        return url
+    try:
+        parts = urlsplit(url)
+        is_valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        is_valid = False
+    if not is_valid or not url.isprintable() or " " in url or "\\" in url:
+        raise UsageError("--endpoint takes a full URL, such as https://host/batch.")
+    if "@" in parts.netloc or parts.query or parts.fragment:
+        raise UsageError("--endpoint is stored with the run, so it cannot hold a login or a query.")
+    if parts.scheme == "http" and not is_loopback(url):
+        raise UsageError(
+            "--endpoint must be https, as the key goes to it. Plain http is for loopback."
+        )
+    return url
+
+
+def _key_source(options: Options, runner: Runner) -> KeySource:
+    secret, file = options.api_key_secret, options.api_key_file
+    if secret and file:
+        raise UsageError("Pass --api_key_secret or --api_key_file, not both.")
+    if secret and not SECRET_VERSION.fullmatch(secret):
+        raise UsageError("--api_key_secret takes a name like projects/P/secrets/S/versions/latest.")
+    is_reachable = secret or (file and (storage.is_remote(file) or not runner.is_dataflow))
+    if not runner.is_local and not is_reachable:
+        raise UsageError(
+            "Remote workers have neither this machine's environment nor its files. Put the key in "
+            "Secret Manager, and pass --api_key_secret."
+        )
+    return KeySource(secret, file and storage.absolute(file))

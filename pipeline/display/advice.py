@@ -1,0 +1,79 @@
+"""What to do after a run."""
+
+import math
+import os
+import shlex
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from pipeline.config.flags import as_arguments
+from transforms.outcomes.summary import Summary
+from transforms.runtime import storage
+
+_KEY_FLAGS = ("api_key_secret", "api_key_file")
+
+
+@dataclass(frozen=True)
+class Invocation:
+    command: str
+    given: dict[str, Any]
+    beam_arguments: list[str]
+    run_dir: str
+    working_dir: str = field(default_factory=os.getcwd)
+
+    def line(self, command: str, flags: dict[str, Any]) -> str:
+        return shlex.join(["ampfill", command, *as_arguments(flags), *self.beam_arguments])
+
+    def flags_without(self, *names: str) -> dict[str, Any]:
+        return {name: value for name, value in self.given.items() if name not in names}
+
+    def path(self, *names: str) -> str:
+        """A path in the run's folder."""
+        return self.shortened(storage.join(self.run_dir, *names))
+
+    def shortened(self, path: str) -> str:
+        return path.removeprefix(storage.join(self.working_dir, ""))
+
+
+class NextStep(NamedTuple):
+    why: str
+    command: str = ""
+
+
+def next_step(summary: Summary, run: Invocation) -> NextStep:
+    if summary.stop_reason:
+        return NextStep("What was not delivered is left for a rerun. Go on with:", _again(run))
+    was_cut_short = summary.rows_read >= run.given.get("limit", math.inf)
+    if run.command == "check":
+        if summary.dead_letters and not (summary.delivered or summary.already_sent):
+            return NextStep(
+                "No row gave a valid event. Fix the dead letters' cause, and check again."
+            )
+        if not summary.delivered and not was_cut_short:
+            return NextStep("There is nothing new to send.")
+        order = {"order": "time"} if "needs_time_order" in summary.warnings_by_kind else {}
+        doubts = summary.dead_letters or summary.warnings_by_kind
+        why = (
+            "Weigh the dead letters and warnings, then send:" if doubts else "To send these events:"
+        )
+        return NextStep(why, run.line("send", run.flags_without("limit") | order))
+    if summary.dead_letters:
+        flags = {name: run.given[name] for name in _KEY_FLAGS if name in run.given}
+        is_waiting = summary.retryable_dead_letters == summary.dead_letters
+        why = (
+            "Once their cause has passed"
+            if is_waiting
+            else "With the flags or mapping that fix them"
+        )
+        replay = run.line("replay", {"input": (run.path(),), **flags})
+        return NextStep(f"{why}, send the dead letters again:", replay)
+    if was_cut_short:
+        return NextStep("It ended at --limit. For the rest:", _again(run, "limit"))
+    if not summary.delivered:
+        return NextStep("There was nothing new to send.")
+    return NextStep("All done. Running it again sends only what is new:", _again(run))
+
+
+def _again(run: Invocation, *dropped: str) -> str:
+    once = ("resend", "adopt_key")
+    return run.line(run.command, run.flags_without(*once, *dropped))

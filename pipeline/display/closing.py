@@ -1,0 +1,78 @@
+"""The few lines that end a run on the terminal."""
+
+from pipeline.display.advice import Invocation, next_step
+from pipeline.display.report import FILE_NAME as REPORT_NAME
+from pipeline.display.report import row_fates
+from pipeline.display.terminal import duration
+from transforms.core import dead_letters
+from transforms.core.names import listed
+from transforms.outcomes.meanings import WARNINGS
+from transforms.outcomes.summary import Summary
+from transforms.outcomes.transform import EVENTS_FOLDER
+
+_TYPES_SHOWN = 5
+
+
+def closing_lines(summary: Summary, run: Invocation, with_next_step: bool = True) -> list[str]:
+    outcome = "Stopped after" if summary.stop_reason else "Finished in"
+    lines = ["", f"{outcome} {duration(summary.seconds)}. {_reading(summary)}"]
+    lines += [f"{fate.events:>13,}  {fate.label}" for fate in row_fates(summary)]
+    if summary.profile and summary.delivered:
+        lines += ["", *_profile(summary)]
+    if summary.dead_letters:
+        lines += ["", f"Dead letters, in {run.path(dead_letters.FOLDER)}:"]
+    for reason, count in summary.dead_letters_by_reason.items():
+        example = summary.dead_letter_examples[reason][0]
+        lines += [f"{count:>13,}  {reason}, as at {example.source.rpartition('/')[2]}"]
+        lines += [f"{'':15}{example.message}"]
+    if summary.warnings_by_kind:
+        lines += ["", "Warnings:"]
+    for kind, count in summary.warnings_by_kind.items():
+        example_text = summary.warning_examples.get(kind)
+        lines += [f"{count:>13,}  {kind}" + (f" ({example_text})" if example_text else "")]
+        lines += [f"{'':15}{WARNINGS[kind]}"]
+    lines.append("")
+    if summary.unused_columns:
+        lines.append(f"Columns that no rule used: {listed(summary.unused_columns)}")
+    if run.command == "check" and summary.delivered:
+        lines.append(f"Events: {run.path(EVENTS_FOLDER)}")
+    lines.append(f"Report: {run.path(REPORT_NAME)}")
+    if with_next_step:
+        why, command = next_step(summary, run)
+        lines += [why, f"  {command}"] if command else [why]
+    return lines
+
+
+def _reading(summary: Summary) -> str:
+    files = summary.files
+    notes = [f"{summary.fanned_out:,} more events came from rows with several"] * bool(
+        summary.fanned_out
+    )
+    notes += [f"{files.finished_before:,} finished before"] * bool(files.finished_before)
+    notes += [f"{files.skipped:,} skipped as not data"] * bool(files.skipped)
+    source = (
+        f" from {files.read:,} file{'s' * (files.read != 1)}"
+        if files.read or files.finished_before
+        else ""
+    )
+    return f"Read {summary.rows_read:,} rows{source}" + (
+        f" ({'; '.join(notes)}):" if notes else ":"
+    )
+
+
+def _profile(summary: Summary) -> list[str]:
+    assert summary.profile and summary.time_range
+    profile, types = summary.profile, summary.events_by_type
+    busiest = (("device", profile.busiest_devices), ("user", profile.busiest_users))
+    commonest = ", ".join(f"{name[:60]} ({n:,})" for name, n in list(types.items())[:_TYPES_SHOWN])
+    return [
+        f"Times: {summary.time_range.first} to {summary.time_range.last}",
+        f"Event types: {len(types):,}, led by {commonest}",
+        *(
+            f"Busiest {kind}: {name[:100]} ({count:,} events)"
+            for kind, counts in busiest
+            for name, count in list(counts.items())[:1]
+        ),
+        f"Sending should take about {duration(profile.estimated_seconds)}, limited by "
+        f"{profile.limited_by}.",
+    ]

@@ -1,0 +1,70 @@
+"""report.html: one file, with no scripts and no outside resources."""
+
+from importlib import resources
+from typing import NamedTuple
+
+import jinja2
+from markupsafe import Markup, escape
+
+from pipeline.display import chart
+from pipeline.display.advice import Invocation, next_step
+from pipeline.display.terminal import duration, printable
+from transforms.outcomes.meanings import REASONS, WARNINGS
+from transforms.outcomes.summary import Summary
+
+FILE_NAME = "report.html"
+
+
+class Fate(NamedTuple):
+    kind: str
+    label: str
+    events: int
+
+
+def row_fates(summary: Summary) -> list[Fate]:
+    """Where the rows went. Those that nothing went to are left out, but for the first."""
+    first, *others = [
+        Fate(
+            "delivered",
+            "would be sent" if summary.command == "check" else "delivered",
+            summary.delivered,
+        ),
+        Fate("already", "already sent", summary.already_sent),
+        Fate("filtered", "filtered on purpose", summary.filtered),
+        Fate("dead", "dead letters", summary.dead_letters),
+        Fate("unsent", "left for a rerun", summary.unsent),
+    ]
+    return [first, *(fate for fate in others if fate.events)]
+
+
+def render_report(summary: Summary, run: Invocation) -> bytes:
+    pages = jinja2.Environment(
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+    )
+    pages.filters.update(number="{:,}".format, duration=duration, with_code=_with_code)
+    template = resources.files("pipeline.display").joinpath("report.html").read_text("utf-8")
+    page = pages.from_string(template).render(
+        s=summary,
+        inputs=list(map(run.shortened, summary.inputs)),
+        fates=row_fates(summary),
+        chart=chart.chart_of(summary.events_by_day),
+        width=chart.WIDTH,
+        height=chart.HEIGHT,
+        reasons=REASONS,
+        warnings=WARNINGS,
+        step=next_step(summary, run),
+    )
+    return page.encode(errors="backslashreplace")
+
+
+def _with_code(advice: str) -> Markup:
+    """Our own advice, with its `backticks` as code."""
+    parts = advice.split("`")
+    return Markup("").join(
+        Markup("<code>{}</code>").format(part) if index % 2 else escape(part)
+        for index, part in enumerate(parts)
+    )

@@ -1,0 +1,1 @@
+"""Launching a job: locally, on a cluster or as a template."""

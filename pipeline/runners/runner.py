@@ -1,0 +1,101 @@
+"""Beam's options, and where they make the job run."""
+
+import logging
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from apache_beam.io.filesystems import FileSystems
+from apache_beam.options import pipeline_options as beam_options
+from apache_beam.options.pipeline_options import PipelineOptions
+
+from pipeline.config.flags import refuse_unknown, respelled
+from transforms.core.errors import UsageError
+from transforms.core.names import suggestion
+
+_LOCAL_RUNNERS = ("direct", "fnapi", "switchingdirect")
+_RUNNERS = ("DirectRunner", "DataflowRunner", "PortableRunner", "FlinkRunner", "SparkRunner")
+# Beam's 16 MB would be fetched for every look at a file's header.
+_GCS_READ_BYTES = 1 << 20
+
+
+@dataclass(frozen=True)
+class Runner:
+    options: PipelineOptions
+    name: str
+
+    @property
+    def is_local(self) -> bool:
+        return self.name in _LOCAL_RUNNERS
+
+    @property
+    def is_dataflow(self) -> bool:
+        return self.name.endswith("dataflow")
+
+    @property
+    def is_one_worker(self) -> bool:
+        direct = self.options.view_as(beam_options.DirectOptions)
+        return self.is_local and direct.direct_num_workers == 1
+
+    @property
+    def is_in_process(self) -> bool:
+        direct = self.options.view_as(beam_options.DirectOptions)
+        return self.is_local and direct.direct_running_mode != "multi_processing"
+
+    @property
+    def only_builds(self) -> bool:
+        """The job is stored or thrown away, and this process does not run it."""
+        stored = self.options.view_as(beam_options.GoogleCloudOptions).template_location
+        return self.is_dataflow and bool(
+            stored or self.options.view_as(beam_options.TestOptions).dry_run
+        )
+
+
+def choose_runner(
+    command: str, arguments: list[str], *, is_template: bool, verbose: bool
+) -> Runner:
+    logging.basicConfig(level=logging.INFO if verbose or is_template else logging.CRITICAL)
+    logging.captureWarnings(True)
+    parser = beam_options._BeamArgumentParser(allow_abbrev=False, exit_on_error=False)
+    for group in {group.__name__: group for group in PipelineOptions.__subclasses__()}.values():
+        group._add_argparse_args(parser)
+    known = list(parser._option_string_actions)
+    arguments = respelled(arguments, known)
+    try:
+        _, unknown = parser.parse_known_args(arguments)
+    except Exception as error:
+        raise UsageError(f"Beam refused an option: {error}.") from None
+    # The Flex launcher may pass flags that this version of Beam does not declare.
+    if not is_template:
+        refuse_unknown(unknown, command, known)
+
+    options = PipelineOptions(arguments)
+    cloud = options.view_as(beam_options.GoogleCloudOptions)
+    cloud.gcs_read_buffer_size_bytes = cloud.gcs_read_buffer_size_bytes or _GCS_READ_BYTES
+    FileSystems.set_options(options)
+    given = options.view_as(beam_options.StandardOptions).runner or "DirectRunner"
+    runner = Runner(options, given.rpartition(".")[2].lower().removesuffix("runner"))
+    if (
+        not runner.is_local
+        and "." not in given
+        and f"{runner.name}runner" not in map(str.lower, _RUNNERS)
+    ):
+        raise UsageError(f"--runner cannot be {given!r}. {suggestion(given, _RUNNERS)}")
+    return runner
+
+
+def require_credentials(paths: Iterable[str | None]) -> None:
+    """Without this, Beam would retry for half a minute and then go on as nobody."""
+    if not any(path and path.startswith("gs://") for path in paths):
+        return
+    import google.auth
+    from google.auth.exceptions import GoogleAuthError
+
+    try:
+        google.auth.default()
+    except GoogleAuthError:
+        if "STORAGE_EMULATOR_HOST" not in os.environ:
+            raise UsageError(
+                "There are no Google credentials for gs:// paths. Run `gcloud auth "
+                "application-default login`, or set GOOGLE_APPLICATION_CREDENTIALS."
+            ) from None

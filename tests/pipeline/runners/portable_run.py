@@ -1,0 +1,43 @@
+"""Sends through Beam's portable job service, and saves what the sandbox got to events.json.
+
+The service's gRPC ports bind every interface, so this runs in a network namespace of its own.
+"""
+
+import fcntl
+import json
+import socket
+import struct
+import sys
+from pathlib import Path
+
+from pipeline.sandbox.server import serving
+from tests.emulators.fixtures import server
+from tests.support import KEY, WatchedSandbox, send
+
+SIOCSIFFLAGS, IFF_UP = 0x8914, 1
+
+if __name__ == "__main__":
+    with socket.socket() as control:
+        fcntl.ioctl(control, SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", IFF_UP))
+    sandbox = WatchedSandbox(KEY, deduplicate=False, reject="poison")
+    service = (
+        sys.executable,
+        "-m",
+        "apache_beam.runners.portability.local_job_service_main",
+        "--port",
+        "PORT",
+    )
+    with server(*service) as url, serving(sandbox) as sandbox.url:
+        run = send(
+            sandbox,
+            *sys.argv[1:],
+            "--runner=PortableRunner",
+            f"--job_endpoint={url.removeprefix('http://')}",
+            "--environment_type=beam:env:harness_subprocess_python:v1",
+            f"--environment_config={sys.executable} -m apache_beam.runners.worker.sdk_worker_main",
+            "--sdk_location=container",
+            installed=True,
+        )
+    print(run.text)
+    Path("events.json").write_text(json.dumps(sandbox.events))
+    sys.exit(run.code)

@@ -1,0 +1,85 @@
+"""A scheduler on simulated time."""
+
+import heapq
+import itertools
+import json
+import math
+import random
+
+from tests.support import KEY, Mapped, WatchedSandbox
+from transforms.deliver.scheduling.scheduler import Scheduler
+from transforms.deliver.settings import Policy
+from transforms.destinations.amplitude import AmplitudeProtocol
+from transforms.destinations.replies import Reply, Secret
+
+PROTOCOL = AmplitudeProtocol(Secret(KEY), 5)
+
+
+def reply(status, **body):
+    return Reply(status, json.dumps(body).encode())
+
+
+class Simulation:
+    """`answer(events)` gives each reply. By default the sandbox does, on the simulated clock."""
+
+    def __init__(self, answer=None, sandbox=None, latency=lambda: 0.15, **policy):
+        self.now = 0.0
+        self.sandbox = WatchedSandbox(KEY, lambda: self.now, **sandbox or {})
+        self.answer = answer or self.ask_sandbox
+        self.latency = latency
+        self.policy = Policy(**{"max_events": 2000, "max_bytes": 10**7, "id_rate": 900} | policy)
+        self.scheduler = Scheduler(
+            self.policy, PROTOCOL, lambda: self.now, self.start, self, random.Random(1).random
+        )
+        self.in_flight = []
+        self.requests = []
+        self.deliveries = []
+        self.deaths = []
+        self._tiebreak = itertools.count()
+
+    def ask_sandbox(self, events):
+        payload = PROTOCOL.payload(events, self.now)
+        response = self.sandbox.post("/batch", payload.headers, payload.body)
+        return Reply(response.status, json.dumps(response.body).encode())
+
+    def start(self, request):
+        busy = {event.key for *_, other, _ in self.in_flight for event in other.events}
+        assert busy.isdisjoint(event.key for event in request.events)
+        assert len(self.in_flight) < self.policy.concurrency
+        assert 0 < len(request.events) <= self.policy.max_events
+        size = len(b",".join(event.body for event in request.events))
+        assert size <= self.policy.max_bytes or len(request.events) == 1
+        self.requests.append((self.now, request.events))
+        arrival = self.now + self.latency()
+        heapq.heappush(
+            self.in_flight, (arrival, next(self._tiebreak), request, self.answer(request.events))
+        )
+
+    def delivered(self, events, unconfirmed):
+        self.deliveries += [(self.now, event) for event in events]
+
+    def dead(self, event, refusal):
+        self.deaths.append((event, refusal))
+
+    def is_backed_up(self):
+        return False
+
+    def run(self, rows, at_once=2000):
+        events, scheduler = Mapped(rows).encoded, self.scheduler
+        batches = [events[at : at + at_once] for at in range(0, len(events), at_once)][::-1]
+        while batches or not scheduler.is_idle():
+            while batches and not scheduler.is_full():
+                scheduler.add(batches.pop())
+                scheduler.dispatch()
+            scheduler.is_draining = not batches
+            wake_at = scheduler.dispatch()
+            if self.in_flight and self.in_flight[0][0] <= wake_at:
+                self.now, _, request, answer = heapq.heappop(self.in_flight)
+                scheduler.handle(request, answer)
+            elif not scheduler.is_idle() and (scheduler.is_full() or not batches):
+                assert wake_at < math.inf, "the scheduler is stuck"
+                self.now = wake_at
+        return self
+
+    def finished_at(self, wanted):
+        return max(time for time, event in self.deliveries if wanted(event))

@@ -1,0 +1,97 @@
+import pickle
+
+import pytest
+
+from pipeline.config.options import Options
+from pipeline.config.settings import endpoint_of
+from tests.support import KEY, Mapped, rows, write
+from tests.transforms.deliver.scheduling.simulation import PROTOCOL, reply
+from transforms.core.errors import UsageError
+from transforms.deliver.api_key import load_key
+from transforms.deliver.settings import KeySource
+from transforms.destinations.gateway import GatewayProtocol
+from transforms.destinations.replies import Next, Reply, Secret, retry_after_seconds
+
+EVENTS = Mapped(rows(3)).encoded
+
+
+@pytest.mark.parametrize(
+    ("answer", "expected"),
+    [
+        (Reply(200, b"<html>"), Next.DELIVERED),
+        (reply(400, error=f"Invalid API key: {KEY}"), Next.STOP),
+        (reply(400, missing_field="events"), Next.STOP),
+        (reply(400, error="Invalid request path"), Next.STOP),
+        *((Reply(status, KEY.encode()), Next.STOP) for status in (301, 307, 401, 404)),
+        (reply(400, missing_field="x", events_with_missing_fields={"a": [0]}), Next.RESEND),
+        (reply(400, events_of_a_new_kind={KEY: [1]}), Next.RESEND),
+        (reply(400, events_with_invalid_fields={"a": [3, -1, "0", True]}), Next.BISECT),
+        (Reply(400, b""), Next.BISECT),
+        (Reply(403, f"<p>{'x' * 190}{KEY}".encode()), Next.BISECT),
+        (Reply(413), Next.SHRINK),
+        (reply(429, throttled_devices={"device-00001": 9}), Next.RESEND),
+        (reply(429, throttled_devices={"stranger": 9}, throttled_events=None), Next.SLOW_DOWN),
+        *((Reply(status, b"[]"), Next.RETRY) for status in (None, 408, 500, 503)),
+    ],
+)
+def test_amplitudes_replies(answer, expected):
+    verdict = PROTOCOL.judge(EVENTS, answer)
+    assert verdict.next is expected
+    assert KEY[:6] not in repr(verdict)
+
+
+def test_a_count_that_differs_is_noted():
+    assert PROTOCOL.judge(EVENTS, reply(200, events_ingested=1)).unconfirmed == 2
+
+
+def test_the_gateways_replies():
+    judge = GatewayProtocol(Secret(KEY)).judge
+    partial = judge(EVENTS, reply(200, accepted=2, errors=[{"index": 1, "message": "No type"}]))
+    assert (partial.next, list(partial.refused), partial.unconfirmed) == (Next.DELIVERED, [1], 0)
+    assert judge(EVENTS, reply(400, error={"code": "payload_too_large"})).next is Next.SHRINK
+    assert judge(EVENTS, Reply(429, retry_after=7)).wait == 7
+
+
+def test_retry_after():
+    dated = "Thu, 01 Jan 1970 00:01:40 GMT"
+    assert [retry_after_seconds(text, 40) for text in ("3", dated, "soon", None)] == [
+        3,
+        60,
+        None,
+        None,
+    ]
+
+
+def test_default_urls():
+    assert [
+        endpoint_of(Options(destination=destination, server_zone=zone))
+        for destination in ("batch", "httpapi")
+        for zone in ("us", "eu")
+    ] == [
+        "https://api2.amplitude.com/batch",
+        "https://api.eu.amplitude.com/batch",
+        "https://api2.amplitude.com/2/httpapi",
+        "https://api.eu.amplitude.com/2/httpapi",
+    ]
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "http://host.invalid/batch",
+        "https://u:p@host.invalid",
+        "host",
+        "http://[",
+        "http://127.0.0.1.invalid",
+    ],
+)
+def test_unsafe_endpoints_are_refused(url):
+    with pytest.raises(UsageError):
+        endpoint_of(Options(endpoint=url))
+
+
+def test_a_key_cannot_be_printed_or_serialised():
+    key = load_key(KeySource(file=write("key", f"{KEY}\r\n".encode("utf-16"))), "amplitude")
+    assert (key.value, KEY in repr(key)) == (KEY, False)
+    with pytest.raises(TypeError):
+        pickle.dumps(key)

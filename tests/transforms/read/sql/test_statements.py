@@ -1,0 +1,38 @@
+import pytest
+
+from transforms.core.errors import UsageError
+from transforms.read.sql.statements import Cursor, select, table_id
+
+
+@pytest.mark.parametrize("address", ["bq://p.d", "bq://p.d.t`; DROP TABLE x", "bq://p.d.t\n"])
+def test_table_names_are_validated(address):
+    with pytest.raises(UsageError):
+        table_id(address)
+
+
+@pytest.mark.parametrize(("column", "kind"), [("a` OR `b", "DATE"), ("name", "STRING")])
+def test_cursor_columns_are_validated(column, kind):
+    with pytest.raises(UsageError):
+        Cursor(column, kind)
+
+
+@pytest.mark.parametrize(
+    ("kind", "literal"),
+    [
+        ("TIMESTAMP", "TIMESTAMP '1970-01-02 00:00:01+00:00'"),
+        ("DATETIME", "DATETIME '1970-01-02 00:00:01'"),
+        ("DATE", "DATE '1970-01-02'"),
+        ("INTEGER", "86401"),
+    ],
+)
+def test_the_filter_runs_in_bigquery(kind, literal):
+    sql = select(None, "SELECT 1 AS c; -- done", Cursor("c", kind).condition(86_401), 5)
+    assert sql == f"SELECT * FROM (\nSELECT 1 AS c\n) WHERE `c` >= {literal} OR `c` IS NULL LIMIT 5"
+
+
+def test_a_row_from_the_future_does_not_move_the_cursor():
+    cursor = Cursor("c", "TIMESTAMP")
+    assert [cursor.position(f"{year}-01-01T00:00:00+00:00", 1e9) for year in (1970, 2999)] == [
+        0,
+        None,
+    ]

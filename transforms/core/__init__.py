@@ -1,0 +1,1 @@
+"""Plain values and stored formats. Nothing here imports Beam."""

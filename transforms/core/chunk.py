@@ -1,0 +1,98 @@
+"""Many events as one Beam element.
+
+Events stay packed from when they are encoded until they are offered for delivery. Packed, they
+cross a process or a shuffle as a few byte strings, and cost nothing each on the way.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import chain, groupby, repeat, starmap
+from typing import Any
+
+import cramjam
+import msgspec
+from msgspec.structs import astuple
+
+from transforms.core.receipt import partitions_of
+from transforms.core.records import Event, Origin
+
+CHUNK_EVENTS = 500
+CHUNK_BYTES = 1_000_000
+
+_Columns = tuple[
+    list[bytes],
+    list[str],
+    list[str | None],
+    list[int],
+    list[bytes],
+    list[int],
+    list[bytes],
+    list[tuple[Origin, int]],
+]
+_encode = msgspec.msgpack.Encoder().encode
+_decode = msgspec.msgpack.Decoder(_Columns).decode
+
+
+def pack(events: list[Event]) -> bytes:
+    """A column for each field. Events share their origins, so those are stored as runs."""
+    *columns, origins = zip(*map(astuple, events), strict=True)
+    return _encode([*columns, [(origin, len(list(run))) for origin, run in groupby(origins)]])
+
+
+def unpack(data: bytes | memoryview) -> list[Event]:
+    columns: list[Any] = list(_decode(data))
+    origins = chain.from_iterable(starmap(repeat, columns.pop()))
+    return list(map(Event, *columns, origins))
+
+
+def compress(data: bytes) -> bytes:
+    return bytes(cramjam.zstd.compress(data, level=1))
+
+
+def decompress(data: bytes) -> bytes:
+    return bytes(cramjam.zstd.decompress(data))
+
+
+class PackedEvents(msgspec.Struct):
+    """Packed events of one partition, within a chunk's bounds."""
+
+    partition: int
+    length: int
+    data: bytes
+
+
+def pack_by_partition(events: list[Event], partitions: int) -> list[PackedEvents]:
+    groups = defaultdict(list)
+    for partition, event in zip(partitions_of(events, partitions), events, strict=True):
+        groups[partition].append(event)
+    return [piece for pair in groups.items() for piece in _bounded(*pair)]
+
+
+def _bounded(partition: int, events: list[Event]) -> Iterator[PackedEvents]:
+    data = pack(events) if len(events) <= CHUNK_EVENTS else None
+    if data and (len(data) <= CHUNK_BYTES or len(events) == 1):
+        yield PackedEvents(partition, len(events), data)
+    else:
+        yield from _bounded(partition, events[: len(events) // 2])
+        yield from _bounded(partition, events[len(events) // 2 :])
+
+
+class Chunk:
+    """Compressed when it leaves memory, and after, as a runner may hold a key's chunks at once."""
+
+    def __init__(self, content: list[bytes] | bytes) -> None:
+        self._content = content
+
+    def events(self) -> list[Event]:
+        content = self._content
+        pieces = (
+            content if isinstance(content, list) else msgspec.msgpack.decode(decompress(content))
+        )
+        return list(chain.from_iterable(map(unpack, pieces)))
+
+    def compressed(self) -> bytes:
+        content = self._content
+        return compress(_encode(content)) if isinstance(content, list) else content
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Chunk, (self.compressed(),)

@@ -1,0 +1,95 @@
+"""The dead-letter file format: one JSON object a line."""
+
+import base64
+from typing import Any
+
+import msgspec
+
+from transforms.core import jsontext
+from transforms.core.errors import UsageError
+from transforms.core.records import DeadLetter, Origin, Row, Stage, Unit
+
+FORMAT_VERSION = 1
+FOLDER = "dead_letters"
+NO_POSITION = -1
+_UNITS: tuple[Unit, ...] = ("line", "row", "offset")
+
+
+def to_line(letter: DeadLetter) -> bytes:
+    record: Row = {
+        "format_version": FORMAT_VERSION,
+        "reason": letter.reason,
+        "message": letter.message,
+        "retryable": letter.retryable,
+        "stage": letter.stage,
+        "source": _source(letter),
+    }
+    if letter.event is not None:
+        record["event"] = (
+            msgspec.Raw(letter.event) if isinstance(letter.event, bytes) else letter.event
+        )
+    elif isinstance(letter.row, bytes):
+        try:
+            record["row"] = letter.row.decode()
+        except UnicodeDecodeError:
+            record |= {"row": base64.b64encode(letter.row).decode(), "row_encoding": "base64"}
+    else:
+        record["row"] = letter.row
+    if letter.columns:
+        record["columns"] = letter.columns
+    return jsontext.dumps(record) + b"\n"
+
+
+def _source(letter: DeadLetter) -> Row:
+    source: Row = {"file": letter.origin.file}
+    if letter.origin.member:
+        source["member"] = letter.origin.member
+    if letter.position not in (None, NO_POSITION):
+        source[letter.origin.unit] = letter.position
+    return source
+
+
+def place_of(letter: DeadLetter) -> str:
+    """Like `events.csv line 12`."""
+    parts = _source(letter).items()
+    return " ".join(str(value) if name == "file" else f"{name} {value}" for name, value in parts)
+
+
+class _Stored(msgspec.Struct):
+    reason: str
+    message: str
+    retryable: bool
+    stage: Stage
+    source: dict[str, Any]
+    row: Any = None
+    row_encoding: str | None = None
+    event: dict[str, Any] | None = None
+    columns: tuple[str, ...] = ()
+
+
+def from_record(record: Row) -> DeadLetter:
+    """Raises ValueError if this is not a dead letter, and UsageError if it is from the future."""
+    version = record.get("format_version")
+    if type(version) is int and version > FORMAT_VERSION:
+        raise UsageError(f"These dead letters have format version {version}. Upgrade ampfill.")
+    try:
+        stored = msgspec.convert(record, _Stored)
+        unit = next((unit for unit in _UNITS if unit in stored.source), "row")
+        origin = msgspec.convert([stored.source["file"], stored.source.get("member"), unit], Origin)
+        position = msgspec.convert(stored.source.get(unit, NO_POSITION), int)
+    except (msgspec.ValidationError, KeyError) as error:
+        raise ValueError(str(error)) from None
+    row = stored.row
+    if isinstance(row, str):
+        row = base64.b64decode(row) if stored.row_encoding == "base64" else row.encode()
+    return DeadLetter(
+        stored.stage,
+        stored.reason,
+        stored.message,
+        origin,
+        position,
+        row,
+        stored.event,
+        stored.retryable,
+        stored.columns,
+    )

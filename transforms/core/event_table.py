@@ -1,0 +1,60 @@
+"""A batch of events held as one list for each field, so that most checks run a column at once."""
+
+from collections.abc import Callable, Iterable
+from itertools import compress, repeat
+from typing import Any
+
+from transforms.core.errors import Refused
+from transforms.core.records import Row
+
+
+class EventTable:
+    """None is an absent value. `numbers` says which of the given events each row still is."""
+
+    def __init__(self, events: list[Row]) -> None:
+        self.numbers = list(range(len(events)))
+        self.columns: dict[str, list[Any]] = {
+            name: list(map(dict.get, events, repeat(name))) for name in sorted(set().union(*events))
+        }
+        self.refusals: dict[int, Refused] = {}
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def column(self, name: str) -> list[Any]:
+        return self.columns.get(name) or [None] * len(self)
+
+    def row(self, index: int) -> Row:
+        return {name: v[index] for name, v in self.columns.items() if v[index] is not None}
+
+    def refuse(self, index: int, refusal: Refused) -> None:
+        """An event's first refusal stands. It stays in the table until `drop_refused`."""
+        self.refusals.setdefault(self.numbers[index], refusal.with_traceback(None))
+
+    def each(self, function: Callable[[Any], Any], values: Iterable[Any]) -> list[Any]:
+        """A result for each row, or None where the function refuses the row's value."""
+        results = []
+        for index, value in enumerate(values):
+            try:
+                results.append(function(value))
+            except (Refused, UnicodeError, RecursionError) as error:
+                self.refuse(index, as_refusal(error))
+                results.append(None)
+        return results
+
+    def keep(self, wanted: list[bool]) -> None:
+        self.numbers = list(compress(self.numbers, wanted))
+        self.columns = {name: list(compress(v, wanted)) for name, v in self.columns.items()}
+
+    def drop_refused(self) -> None:
+        if self.refusals:
+            self.keep([number not in self.refusals for number in self.numbers])
+
+
+def as_refusal(error: Exception) -> Refused:
+    if isinstance(error, Refused):
+        return error
+    if isinstance(error, UnicodeError):
+        message = "The row has text that is not valid Unicode. Correct it, or exclude its column."
+        return Refused("invalid_encoding", message)
+    return Refused("row_too_deep", "The row is nested too deeply. Export it flatter.")

@@ -1,0 +1,98 @@
+"""The values that pass between stages."""
+
+import struct
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, Literal
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+Row = dict[str, Any]
+"""Columns by name. Every reader gives JSON values, so a dead letter can hold a row as it was."""
+
+Unit = Literal["line", "row", "offset"]
+Stage = Literal["read", "map", "deliver"]
+
+DAY_MS = 86_400_000
+SLICE_ROWS = 250
+"""Rows are worked on this many at a time, so that they stay in the processor's cache."""
+
+
+class Origin(Struct, frozen=True, array_like=True, gc=False):
+    """Where rows came from, and what their positions count."""
+
+    file: str
+    member: str | None = None
+    unit: Unit = "row"
+
+
+class RowSet(Struct):
+    origin: Origin
+    rows: list[Row]
+    positions: Sequence[int]
+    columns: tuple[str, ...]
+    """The file's schema or, for JSON, the keys of its first rows."""
+    has_schema: bool = True
+    rank: tuple[int, ...] = ()
+    """Sorts batches into input order."""
+    mapped_by: Stage | None = None
+    """For replayed events, which need no mapping: the stage that refused them."""
+
+
+def in_slices(row_set: RowSet) -> Iterator[RowSet]:
+    for start in range(0, len(row_set.rows), SLICE_ROWS):
+        part = slice(start, start + SLICE_ROWS)
+        yield replace(row_set, rows=row_set.rows[part], positions=row_set.positions[part])
+
+
+class Event(Struct, gc=False):
+    """An event as it goes on the wire, beside the few fields that delivery needs."""
+
+    body: bytes
+    key: str
+    """device_id, else user_id."""
+    user: str | None
+    time: int
+    receipt: bytes
+    position: int
+    order: bytes
+    """A `sort_key`, filled only for `--order time`."""
+    origin: Origin
+
+
+def sort_key(
+    time: int, place: tuple[int, ...], event_id: int | None = None, is_identify: bool = False
+) -> bytes:
+    """By time, then event_id, then `$identify` first, then place in the input.
+
+    Bytes sort as the tuple of these 64-bit numbers would, in a fraction of its time and memory.
+    """
+    numbers = (time, -1 if event_id is None else event_id, not is_identify, *place)
+    return struct.pack(f">{len(numbers)}Q", *[number + 2**63 for number in numbers])
+
+
+class DeadLetter(Struct):
+    stage: Stage
+    reason: str
+    message: str
+    origin: Origin
+    position: int | None = None
+    row: Any = None
+    """A parsed row, or the bytes of one that could not be parsed."""
+    event: Row | bytes | None = None
+    retryable: bool = False
+    columns: tuple[str, ...] = ()
+    """The file's columns, when the row lacks some of them."""
+
+
+class Unparsed(Struct):
+    """Rows that are still bytes. The mapping stage parses them, perhaps in another process."""
+
+    parse: Callable[[], Iterable[RowSet | DeadLetter]]
+
+
+class Notice(Struct, frozen=True):
+    """A warning from a reader."""
+
+    kind: str
+    message: str

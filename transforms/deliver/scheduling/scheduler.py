@@ -1,0 +1,309 @@
+"""Decides what to send and when, until every event is delivered or dead.
+
+It is given a clock and a transport, and is told of each reply, so it runs as well on simulated
+time as on real time.
+
+A request holds its devices' lanes from when it is built until its events end or are put back.
+Retries and bisection happen inside that hold, so nothing overtakes them.
+"""
+
+import heapq
+import itertools
+import math
+import random
+from collections import deque
+from collections.abc import Callable
+from typing import Protocol
+
+from transforms.core.errors import RunStopped
+from transforms.core.records import Event
+from transforms.deliver.scheduling.backlog import Backlog, Load, load_of, weight
+from transforms.deliver.scheduling.pacer import Pacer
+from transforms.deliver.scheduling.request import Request, halves, keys_of
+from transforms.deliver.settings import Policy
+from transforms.destinations.replies import DestinationProtocol, Ids, Next, Refusal, Reply, Verdict
+
+_LINGER_SECONDS = 1.0
+_GATHERED_REQUESTS = 24
+_FIRST_BACKOFF_SECONDS = 0.25
+_MAX_BACKOFF_SECONDS = 30.0
+_FAILURES_BEFORE_SPLIT = 4
+_SMALL_REQUEST = 32
+_BLOCKED_AT_START = 64
+_BLOCKED_IN_A_ROW = 500
+_OVER_QUOTA = Refusal(
+    "daily_quota",
+    "This device or user is over Amplitude's daily quota. Replay after 24 hours, or run the same "
+    "command again then.",
+    retryable=True,
+)
+
+
+class Outcomes(Protocol):
+    def delivered(self, events: list[Event], unconfirmed: int) -> None: ...
+
+    def dead(self, event: Event, refusal: Refusal) -> None: ...
+
+    def is_backed_up(self) -> bool:
+        """Whether dead letters are coming faster than they are collected."""
+
+
+class Scheduler:
+    def __init__(
+        self,
+        policy: Policy,
+        protocol: DestinationProtocol,
+        clock: Callable[[], float],
+        transport: Callable[[Request], None],
+        outcomes: Outcomes,
+        jitter: Callable[[], float] = random.random,
+    ) -> None:
+        self._policy = policy
+        self._protocol = protocol
+        self._clock = clock
+        self._transport = transport
+        self._outcomes = outcomes
+        self._jitter = jitter
+        self._backlog = Backlog()
+        self._pacer = Pacer(policy.id_rate)
+        self._due: deque[Request] = deque()
+        self._delayed: list[tuple[float, int, Request]] = []
+        self._tiebreak = itertools.count()
+        self._over_quota = Ids()
+        self._suspects: list[tuple[Event, Verdict]] = []
+        self._max_bytes = policy.max_bytes
+        self._event_bytes = 1.0
+        self._slots = float(policy.concurrency)
+        self._paused_until = -math.inf
+        self._linger_until = math.inf
+        self._failing_since: float | None = None
+        self._delivered = 0
+        self.max_rate = policy.max_rate
+        self.in_flight = 0
+        self.is_draining = False
+        """No more events are coming, so requests need not be full."""
+
+    def add(self, events: list[Event]) -> None:
+        if not events:
+            return
+        backlog = self._backlog
+        backlog.add(events)
+        sample = events[:: 1 + len(events) // 50]
+        self._event_bytes = sum(len(event.body) for event in sample) / len(sample)
+        self._linger_until = min(self._linger_until, self._clock() + _LINGER_SECONDS)
+        if self.is_full() and backlog.spill.size < self._policy.spill_bytes:
+            backlog.spill_long_lanes()
+
+    def is_full(self) -> bool:
+        return self._backlog.weight > self._policy.memory_bytes
+
+    def is_idle(self) -> bool:
+        return self._backlog.is_empty() and not self._suspects
+
+    def is_throttled(self) -> bool:
+        """Whether a rate limit is all that keeps requests from going."""
+        is_paused = self._clock() < self._paused_until
+        return (
+            not self.in_flight and not self.is_idle() and (is_paused or bool(self._backlog.parked))
+        )
+
+    def waiting_ids(self) -> int:
+        return max(len(self._backlog.parked), self._pacer.held_ids(self._clock()))
+
+    def close(self) -> None:
+        self._backlog.spill.close()
+
+    def dispatch(self) -> float:
+        """Start what may go now. Returns when to call again, if no reply or event comes first."""
+        now = self._clock()
+        if self._pacer.advance(now):
+            self._backlog.unpark()
+        while self._delayed and self._delayed[0][0] <= now:
+            self._due.append(heapq.heappop(self._delayed)[2])
+        while self.in_flight < int(self._slots) and now >= self._paused_until:
+            request = self._next_request(now)
+            if request is None:
+                break
+            self.in_flight += 1
+            if self.max_rate:
+                self._paused_until = now + len(request.events) / self.max_rate
+            self._transport(request)
+        if self._suspects and self.is_draining and self._backlog.is_empty():
+            self._judge_suspects(is_last_chance=True)
+        times = [self._paused_until, self._linger_until, *(due for due, *_ in self._delayed[:1])]
+        times += [self._pacer.window_end] if self._backlog.parked else []
+        return min((time for time in times if time > now), default=math.inf)
+
+    def _next_request(self, now: float) -> Request | None:
+        if self._due:
+            return self._due.popleft()
+        backlog = self._backlog
+        most = min(self._policy.max_events, max(1, int(self.max_rate or 1e9)))
+        while backlog.has_ready() and not self._outcomes.is_backed_up():
+            if not self._is_worth_sending(most, now):
+                break
+            self._linger_until = now + _LINGER_SECONDS
+            load = self._without_over_quota(backlog.take(self._pacer, most, self._max_bytes))
+            if load.events:
+                return Request(load, delivered_before=self._delivered)
+        return None
+
+    def _is_worth_sending(self, most: int, now: float) -> bool:
+        """Whether a full request can be made, or nothing is gained by waiting for one."""
+        backlog = self._backlog
+        is_all_there_is = self.is_draining or self.is_full()
+        if now >= self._linger_until or (is_all_there_is and not self.in_flight):
+            return True
+        full = max(1, min(most, int(self._max_bytes / self._event_bytes)))
+        # Lanes cost more to handle than events do, so they are first left to fill a little.
+        has_gathered = is_all_there_is or backlog.waiting >= _GATHERED_REQUESTS * full
+        return has_gathered and backlog.ready_events(full) >= min(full, backlog.waiting)
+
+    def _without_over_quota(self, load: Load) -> Load:
+        if not self._over_quota:
+            return load
+        dropped = list(filter(self._over_quota.covers, load.events))
+        kept = list(itertools.filterfalse(self._over_quota.covers, load.events))
+        self._pacer.refund(dropped)
+        self._dead_letter([(event, _OVER_QUOTA) for event in dropped])
+        self._backlog.release(keys_of(dropped) - keys_of(kept))
+        return load_of(kept)
+
+    def handle(self, request: Request, reply: Reply) -> None:
+        """Act on a reply. Raises RunStopped."""
+        self.in_flight -= 1
+        events = request.events
+        verdict = self._protocol.judge(events, reply)
+        if verdict.next is Next.STOP:
+            raise RunStopped(verdict.message)
+        if verdict.next in (Next.RETRY, Next.SLOW_DOWN):
+            self._retry(request, verdict)
+            return
+        if verdict.next in (Next.BISECT, Next.SHRINK):
+            self._isolate(request, verdict)
+            return
+
+        self._dead_letter([(events[index], refusal) for index, refusal in verdict.refused.items()])
+        rest = events
+        if verdict.refused:
+            rest = [event for index, event in enumerate(events) if index not in verdict.refused]
+        if verdict.next is Next.DELIVERED:
+            self._deliver(load_of(rest) if verdict.refused else request.load, verdict)
+            self._move_on(request)
+        elif verdict.throttled or verdict.over_quota:
+            self._hold_back(request, rest, verdict)
+        elif rest:
+            self._backlog.release(keys_of(events) - keys_of(rest))
+            remainder = Request(load_of(rest), request.later, was_refused=True)
+            # A reply may name only the first bad event. If more follow, halves find them sooner.
+            is_worth_halving = request.was_refused and len(rest) > _SMALL_REQUEST
+            self._due.extendleft(reversed(halves(remainder) if is_worth_halving else [remainder]))
+        else:
+            self._move_on(request)
+
+    def _deliver(self, load: Load, verdict: Verdict) -> None:
+        self._backlog.weight -= load.weight
+        self._delivered += len(load.events)
+        self._failing_since = None
+        self._slots = min(self._policy.concurrency, self._slots + 1 / self._slots)
+        self._outcomes.delivered(load.events, verdict.unconfirmed)
+        self._blame_suspects()
+
+    def _dead_letter(self, refused: list[tuple[Event, Refusal]]) -> None:
+        for event, refusal in refused:
+            self._failing_since = None
+            self._outcomes.dead(event, refusal)
+        self._backlog.weight -= weight([event for event, _ in refused])
+
+    def _move_on(self, request: Request) -> None:
+        """The request's events have ended."""
+        if request.later:
+            self._due.appendleft(Request(load_of(request.later[0]), request.later[1:]))
+        else:
+            self._backlog.release(request.load.keys)
+
+    def _hold_back(self, request: Request, rest: list[Event], verdict: Verdict) -> None:
+        """Put the events back. The pacer then passes over the throttled ids, and no others."""
+        self._over_quota = Ids(*map(frozenset.union, self._over_quota, verdict.over_quota))
+        self._pacer.refund(rest)
+        throttled = Ids(*map(frozenset.difference, verdict.throttled, self._over_quota))
+        if throttled:
+            until = self._clock() + self._policy.throttle_wait
+            self._pacer.throttle(throttled, request.events, verdict.id_rate, until)
+            self._note_failure(verdict)
+        self._backlog.put_back([*rest, *itertools.chain.from_iterable(request.later)])
+        self._backlog.release(request.load.keys)
+        self._linger_until = self._clock()
+
+    def _retry(self, request: Request, verdict: Verdict) -> None:
+        deadline = self._note_failure(verdict)
+        now, is_project_limit = self._clock(), verdict.next is Next.SLOW_DOWN
+        longest = self._policy.throttle_wait if is_project_limit else _MAX_BACKOFF_SECONDS
+        first = 4 * _FIRST_BACKOFF_SECONDS if is_project_limit else _FIRST_BACKOFF_SECONDS
+        backoff = min(longest, first * 2 ** min(request.failures, 20)) * (0.5 + self._jitter() / 2)
+        if verdict.wait is not None and verdict.wait > self._policy.retry_for:
+            raise RunStopped(
+                f"The destination asks for a wait of {verdict.wait:,.0f} s ({verdict.message}), "
+                "which is longer than --retry_for."
+            )
+        due = max(min(now + backoff, deadline), now + (verdict.wait or 0))
+        if is_project_limit:
+            if now >= self._paused_until or self.max_rate:
+                self._slots = max(1.0, self._slots / 2)
+            self._paused_until = max(self._paused_until, due)
+
+        request.failures += 1
+        # If it keeps failing while others pass, the cause is its size or one of its events.
+        is_odd_one_out = is_project_limit or self._delivered > request.delivered_before
+        must_split = is_odd_one_out and request.failures >= _FAILURES_BEFORE_SPLIT
+        request.delivered_before = self._delivered
+        for piece in halves(request) if must_split and len(request.events) > 1 else [request]:
+            heapq.heappush(self._delayed, (due, next(self._tiebreak), piece))
+
+    def _note_failure(self, verdict: Verdict) -> float:
+        """One clock times an outage for all requests. Returns when it runs out."""
+        now = self._clock()
+        if self._failing_since is None:
+            self._failing_since = now
+        elif now >= self._failing_since + self._policy.retry_for:
+            raise RunStopped(
+                f"Nothing was delivered for {self._policy.retry_for:g} s (--retry_for). The last "
+                f"attempt gave: {verdict.message}."
+            )
+        return self._failing_since + self._policy.retry_for
+
+    def _isolate(self, request: Request, verdict: Verdict) -> None:
+        events = request.events
+        if len(events) > 1:
+            if verdict.next is Next.SHRINK:
+                size = sum(len(event.body) + 1 for event in events)
+                self._max_bytes = min(self._max_bytes, size // 2)
+            self._due.extendleft(reversed(halves(request)))
+            return
+        self._suspects.append((events[0], verdict))
+        if verdict.may_be_sender:
+            self._judge_suspects(is_last_chance=False)
+        else:
+            self._blame_suspects(keep=len(self._suspects) - 1)
+        self._move_on(request)
+
+    def _judge_suspects(self, is_last_chance: bool) -> None:
+        """Blocked events are blamed only once others pass; until then it may be the sender."""
+        count = len(self._suspects)
+        enough = (
+            _BLOCKED_IN_A_ROW if self._delivered else 2 if is_last_chance else _BLOCKED_AT_START
+        )
+        if count >= enough:
+            raise RunStopped(
+                f"The destination refuses everything ({self._suspects[-1][1].message}). Check that "
+                "this network and region may reach it, and that the key is still active."
+            )
+        if is_last_chance:
+            self._blame_suspects()
+
+    def _blame_suspects(self, keep: int = 0) -> None:
+        guilty = self._suspects[keep:]
+        del self._suspects[keep:]
+        self._dead_letter(
+            [(event, verdict.if_alone) for event, verdict in guilty if verdict.if_alone]
+        )

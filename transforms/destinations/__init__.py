@@ -1,0 +1,1 @@
+"""One module for each service that events go to, listed in `table`."""

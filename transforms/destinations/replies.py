@@ -1,0 +1,160 @@
+"""What a destination's protocol is: how to write a request, and what its reply means.
+
+A protocol does no I/O and keeps no state. The scheduler acts on its verdicts.
+"""
+
+import enum
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from email.utils import parsedate_to_datetime
+from typing import Any, NamedTuple, Protocol
+
+from transforms.core.records import Event
+
+_QUOTED_CHARACTERS = 200
+
+
+class Reply(NamedTuple):
+    status: int | None
+    """None when no reply came; the body then says why."""
+    body: bytes = b""
+    retry_after: float | None = None
+
+
+class Payload(NamedTuple):
+    body: bytes
+    headers: dict[str, str]
+    may_gzip: bool
+
+
+class Refusal(NamedTuple):
+    reason: str
+    message: str
+    retryable: bool = False
+
+
+class Ids(NamedTuple):
+    devices: frozenset[str] = frozenset()
+    users: frozenset[str] = frozenset()
+
+    def covers(self, event: Event) -> bool:
+        return event.key in self.devices or event.user in self.users
+
+    def __bool__(self) -> bool:
+        return bool(self.devices or self.users)
+
+
+class Next(enum.Enum):
+    """What becomes of the events that a verdict does not single out."""
+
+    DELIVERED = enum.auto()
+    RESEND = enum.auto()
+    """They are blameless, and go again at once."""
+    RETRY = enum.auto()
+    """They go again after a backoff."""
+    SLOW_DOWN = enum.auto()
+    """They go again after every request has paused."""
+    BISECT = enum.auto()
+    """One of them is at fault."""
+    SHRINK = enum.auto()
+    """There are too many of them."""
+    STOP = enum.auto()
+
+
+@dataclass(frozen=True)
+class Verdict:
+    next: Next
+    message: str = ""
+    """What the destination said, safe to show."""
+    refused: Mapping[int, Refusal] = field(default_factory=dict)
+    if_alone: Refusal | None = None
+    """For BISECT and SHRINK: what an event becomes when it still fails alone."""
+    may_be_sender: bool = False
+    """The refusal may be of the sender, and not of any event."""
+    throttled: Ids = field(default_factory=Ids)
+    over_quota: Ids = field(default_factory=Ids)
+    id_rate: float | None = None
+    wait: float | None = None
+    unconfirmed: int = 0
+    """How many delivered events the reply's own count leaves out."""
+
+
+class DestinationProtocol(Protocol):
+    def payload(self, events: Sequence[Event], now: float) -> Payload: ...
+
+    def judge(self, events: Sequence[Event], reply: Reply) -> Verdict: ...
+
+
+@dataclass(frozen=True)
+class Secret:
+    """Holds a key without ever printing or serialising it."""
+
+    value: str = field(repr=False)
+    signs: bool = False
+    """An HMAC secret, which is never itself sent."""
+
+    def quote(self, text: object) -> str:
+        """A reply's words, shortened and without the key."""
+        return " ".join(str(text).replace(self.value, "<key>").split())[:_QUOTED_CHARACTERS]
+
+    def __reduce__(self) -> Any:
+        raise TypeError("A key must not be serialised; each worker loads its own.")
+
+
+def common_verdict(reply: Reply, said: str, key_advice: str) -> Verdict:
+    """For the statuses that mean the same at every destination."""
+    status = reply.status
+    if status is None:
+        return Verdict(Next.RETRY, said)
+    described = f"HTTP {status} {said}".strip()
+    if status == 408 or status >= 500:
+        return Verdict(Next.RETRY, described, wait=reply.retry_after)
+    if status == 429:
+        return Verdict(Next.SLOW_DOWN, described, wait=reply.retry_after)
+    if status == 413:
+        message = f"The event alone is too large ({described}). Exclude its largest properties."
+        return Verdict(Next.SHRINK, described, if_alone=Refusal("event_too_large", message))
+    if status == 403:
+        message = (
+            f"A firewall refused this event ({described}). Look for a value that resembles code, "
+            "and exclude it."
+        )
+        return Verdict(
+            Next.BISECT, described, if_alone=Refusal("blocked", message), may_be_sender=True
+        )
+    if status in (400, 422):
+        return Verdict(Next.BISECT, described, if_alone=rejection(described))
+    if status == 401:
+        return Verdict(Next.STOP, f"The destination refused the key (HTTP 401). {key_advice}")
+    what = "redirects, which is never followed" if 300 <= status < 400 else "is not the API"
+    return Verdict(
+        Next.STOP, f"The endpoint {what} ({described}). Check --endpoint and --destination."
+    )
+
+
+def rejection(said: str) -> Refusal:
+    return Refusal(
+        "rejected", f"The destination refused this event: {said}. Correct it, and replay."
+    )
+
+
+def valid_indexes(given: object, count: int) -> list[int]:
+    indexes = given if isinstance(given, list) else [given]
+    return [index for index in indexes if type(index) is int and 0 <= index < count]
+
+
+def shortfall(confirmed: object, expected: int) -> int:
+    return abs(expected - confirmed) if type(confirmed) is int else 0
+
+
+def retry_after_seconds(header: str | None, now: float) -> float | None:
+    """Retry-After is a number of seconds or an HTTP date."""
+    if not header:
+        return None
+    try:
+        is_number = header.strip().replace(".", "", 1).isdecimal()
+        return max(
+            0.0, float(header) if is_number else parsedate_to_datetime(header).timestamp() - now
+        )
+    except (ValueError, OverflowError):
+        return None

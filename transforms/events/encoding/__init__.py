@@ -1,0 +1,1 @@
+"""Valid events to bytes on the wire."""

@@ -1,0 +1,1 @@
+"""Rows to unvalidated events: by name, YAML, Python or a preset."""

@@ -1,0 +1,44 @@
+"""What every kind of mapping offers."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+from transforms.core.records import Row
+
+ToEvents = Callable[[Row], Sequence[Row]]
+"""Gives a row's unvalidated events, and none for a filtered row. Raises Refused."""
+
+Warn = Callable[[str, str], None]
+
+
+class Shape(NamedTuple):
+    """All that a mapping may know about rows before it sees one."""
+
+    columns: tuple[str, ...]
+    has_schema: bool
+    source: str
+
+
+class Binding(NamedTuple):
+    """A mapping compiled for one shape."""
+
+    to_events: ToEvents
+    used: set[str]
+    """The columns that it has read."""
+
+
+class Mapping(Protocol):
+    keeps_identical_rows: bool
+    wanted_columns: frozenset[str]
+
+    def bind(self, shape: Shape) -> Binding:
+        """Raises UsageError if the shape's schema lacks a column that the mapping names."""
+
+    def review(self, shape: Shape, sample: list[Row]) -> list[str]:
+        """Lines that describe the mapping. Raises UsageError if it plainly does not fit."""
+
+    def identity(self) -> object:
+        """What decides the events, without comments and layout."""
+
+    def selection(self) -> object:
+        """What decides only which rows are kept."""

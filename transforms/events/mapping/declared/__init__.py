@@ -1,0 +1,1 @@
+"""YAML mappings: their grammar, and the functions that it compiles to."""

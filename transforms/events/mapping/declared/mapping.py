@@ -1,0 +1,138 @@
+"""A mapping that is declared: a YAML file, a preset, or a file that extends a preset."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+from transforms.core import fields
+from transforms.core.errors import Refused, UsageError
+from transforms.core.names import listed, nearest, suggestion
+from transforms.core.records import Row
+from transforms.events.mapping.binding import Binding, Shape, Warn
+from transforms.events.mapping.columns import Columns, dig
+from transforms.events.mapping.declared.rules import Compiler
+from transforms.events.mapping.declared.spec import Spec
+from transforms.events.mapping.presets.preset import PathResolver, VendorRow
+from transforms.events.mapping.presets.table import PRESETS
+from transforms.events.settings import EventSettings
+from transforms.events.values.conversions import to_object, to_text
+
+_TYPO_SIMILARITY = 0.8
+
+
+class DeclaredMapping:
+    def __init__(self, spec: Spec, settings: EventSettings, warn: Warn) -> None:
+        self._spec = spec
+        self._settings = settings
+        self._warn = warn
+        self._name = settings.mapping.name
+        self._preset = PRESETS.get(spec.extends or "")
+        self.keeps_identical_rows = spec.identical_rows == "keep"
+        self.wanted_columns = frozenset(
+            [path for rule in spec.rules() if not rule.optional for path in rule.paths()]
+            + [condition.path for condition in spec.where]
+        )
+
+    def bind(self, shape: Shape) -> Binding:
+        spec, preset, columns = self._spec, self._preset, Columns(shape.columns)
+        if shape.has_schema:
+            for path in self._absent(columns):
+                raise self._lacks(shape, path, suggestion(path, shape.columns))
+        compiler = Compiler(columns, self._settings, self._warn)
+        values = [(name, compiler.choice(name, rules)) for name, rules in spec.values.items()]
+        blocks = [(name, compiler.block(name, block)) for name, block in spec.blocks.items()]
+        # Filters are compiled last, as they must not change which columns an event carries.
+        rest = [name for name in shape.columns if name not in compiler.used]
+        conditions = list(map(compiler.condition, spec.where))
+        used = compiler.used
+        if any(block.rest for block in spec.blocks.values()):
+            used.update(rest)
+        paths = PathResolver(columns, shape.source, used)
+        options = {**(preset.options if preset else {}), **spec.preset_options}
+
+        def overlay(event: Row, row: Row, left: list[str]) -> Row:
+            for name, get in values:
+                event[name] = get(row)
+            for name, build in blocks:
+                event[name] = build(row, event.get(name), left)
+            if spec.rename_events and event.get("event_type") is not None:
+                kind = (to_text("event_type", event["event_type"]) or "").strip()
+                event["event_type"] = spec.rename_events.get(kind, kind)
+            return event
+
+        def to_events(row: Row) -> Sequence[Row]:
+            for holds in conditions:
+                if not holds(row):
+                    return ()
+            if preset is None:
+                return (overlay({}, row, rest),)
+            vendor_row = VendorRow(row, paths)
+            events = preset.to_events(vendor_row, options)
+            left = [name for name in rest if name not in vendor_row.taken] if blocks else []
+            return [overlay(event, row, left) for event in events]
+
+        return Binding(to_events, used)
+
+    def review(self, shape: Shape, sample: list[Row]) -> list[str]:
+        binding = self.bind(shape)
+        columns = Columns(shape.columns)
+        # JSON may omit a column from its first rows, so only a likely typo is refused there.
+        unused = [name for name in shape.columns if name not in binding.used]
+        for path in self._absent(columns):
+            if match := nearest(path.partition(".")[0], unused, _TYPO_SIMILARITY):
+                raise self._lacks(shape, path, f"Did you mean {match!r}?")
+        for path in sorted(self.wanted_columns - set(shape.columns)):
+            if match := _misspelled_key(path, columns, sample):
+                raise self._lacks(shape, path, f"Did you mean {match!r}?")
+        for needed in (("event_type",), ("time",), fields.ID_FIELDS):
+            if self._plainly_lacks(needed, columns):
+                raise UsageError(
+                    f"{self._name} finds no {' or '.join(needed)} in {shape.source}, whose columns "
+                    f"are: {listed(shape.columns)}. Run `ampfill init` on it for a draft mapping."
+                )
+        return [f"Mapping with {self._name}"]
+
+    def _plainly_lacks(self, needed: tuple[str, ...], columns: Columns) -> bool:
+        rules = [rule for name in needed for rule in self._spec.values.get(name, ())]
+        paths = [path for rule in rules for path in rule.paths()]
+        if self._preset and not rules:
+            paths = list(self._preset.needs.get(needed[0], ()))
+        has_constant = any(not rule.paths() or rule.default is not None for rule in rules)
+        return bool(paths) and not has_constant and not any(map(columns.locate, paths))
+
+    def _absent(self, columns: Columns) -> Iterator[str]:
+        return (path for path in sorted(self.wanted_columns) if columns.locate(path) is None)
+
+    def _lacks(self, shape: Shape, path: str, advice: str) -> UsageError:
+        return UsageError(
+            f"{self._name} names the column {path!r}, which {shape.source} lacks. {advice} If only "
+            f"some of the input has it, write {{column: {path}, optional: true}}."
+        )
+
+    def identity(self) -> object:
+        values = {
+            name: rule for name, rule in self._spec.values.items() if name != fields.SKIP_SYNC
+        }
+        return replace(self._spec, where=(), values=values)
+
+    def selection(self) -> object:
+        return self._spec.where
+
+
+def _misspelled_key(path: str, columns: Columns, sample: list[Row]) -> str | None:
+    """The path that was likely meant, if no sampled object has this one's last key."""
+    parent, _, key = path.rpartition(".")
+    located = columns.locate(parent) if parent else None
+    if located is None:
+        return None
+    keys: set[str] = set()
+    for row in sample:
+        try:
+            value: Any = located.get(row)
+            if dig(value, key, parent) is not None:
+                return None
+            keys.update(to_object(parent, value))
+        except Refused:
+            continue
+    match = None if key in keys else nearest(key, keys, _TYPO_SIMILARITY)
+    return match and f"{parent}.{match}"

@@ -1,0 +1,218 @@
+"""The mapping file's grammar: from parsed YAML to checked, typed rules."""
+
+import re
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from transforms.core import fields
+from transforms.core.errors import UsageError
+from transforms.core.names import show, suggestion
+from transforms.core.scalars import plain
+from transforms.events.mapping.presets.table import PRESETS
+from transforms.events.values.conversions import TYPES, to_text
+from transforms.events.values.times import UNITS, checked_format, checked_zone
+
+TEMPLATE_PART = re.compile(r"\{\{|\}\}|\{([^{}]+)\}")
+
+_SETTINGS = ("extends", "preset_options", "where", "rename_events", "identical_rows")
+_SOURCES = ("column", "value", "template")
+_RULE_KEYS = (*_SOURCES, "type", "default", "optional")
+_TIME_KEYS = ("format", "unit", "timezone")
+_BLOCK_KEYS = ("from", "rest", "exclude", "fields")
+_TIME_FIELDS = ("time", "session_id")
+_PROFILE_FIELDS = ("user_properties", "group_properties")
+
+
+@dataclass(frozen=True)
+class Rule:
+    """How to get one value: from the first filled of `columns`, a template or a constant."""
+
+    columns: tuple[str, ...] = ()
+    template: str | None = None
+    value: Any = None
+    type: str | None = None
+    default: Any = None
+    optional: bool = False
+    format: str | None = None
+    unit: str | None = None
+    timezone: str | None = None
+    operator: str | None = None
+
+    def paths(self) -> tuple[str, ...]:
+        return (*self.columns, *filter(None, TEMPLATE_PART.findall(self.template or "")))
+
+
+Choice = tuple[Rule, ...]
+"""Rules to try in turn, until one gives a value."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """How to build one object. Later sources win: `rest`, then `from`, then `fields`."""
+
+    sources: Choice = ()
+    rest: bool = False
+    exclude: tuple[str, ...] = ()
+    fields: dict[str, Choice] = field(default_factory=dict)
+    operator: str | None = None
+
+
+@dataclass(frozen=True)
+class Condition:
+    path: str
+    texts: tuple[str, ...]
+    negated: bool
+
+
+@dataclass(frozen=True)
+class Spec:
+    values: dict[str, Choice] = field(default_factory=dict)
+    blocks: dict[str, Block] = field(default_factory=dict)
+    where: tuple[Condition, ...] = ()
+    rename_events: dict[str, str] = field(default_factory=dict)
+    identical_rows: str = "merge"
+    extends: str | None = None
+    preset_options: dict[str, str] = field(default_factory=dict)
+
+    def rules(self) -> Iterator[Rule]:
+        for choice in self.values.values():
+            yield from choice
+        for block in self.blocks.values():
+            yield from block.sources
+            for choice in block.fields.values():
+                yield from choice
+
+
+def parse_spec(document: Any) -> Spec:
+    top = _keys(plain(document), "the file", (*fields.FIELDS, *_SETTINGS))
+    extends = _one_of(top.get("extends"), "extends", PRESETS)
+    options = PRESETS[extends].options if extends else {}
+    named = {name: rule for name, rule in top.items() if name not in _SETTINGS}
+    spec = Spec(
+        values={
+            name: _choice(rule, name, _TIME_KEYS if name in _TIME_FIELDS else ())
+            for name, rule in named.items()
+            if name not in fields.OBJECT_FIELDS and not (rule is None and extends)
+        }
+        | {name: () for name, rule in named.items() if rule is None and extends},
+        blocks={
+            name: _block(rule, name)
+            for name, rule in named.items()
+            if name in fields.OBJECT_FIELDS and rule is not None
+        },
+        where=tuple(_condition(*pair) for pair in _keys(top.get("where"), "where").items()),
+        rename_events=_texts(top.get("rename_events"), "rename_events"),
+        identical_rows=_one_of(top.get("identical_rows"), "identical_rows", ("merge", "keep"))
+        or "merge",
+        extends=extends,
+        preset_options=_texts(top.get("preset_options"), "preset_options", options),
+    )
+    for needed in (("event_type",), ("time",), fields.ID_FIELDS):
+        if not extends and not spec.values.keys() & set(needed):
+            raise UsageError(f"It must map {' or '.join(needed)}, as in `{needed[0]}: a_column`.")
+    return spec
+
+
+def _choice(given: Any, where: str, extra_keys: tuple[str, ...]) -> Choice:
+    options = given if isinstance(given, list) and given else [given]
+    return tuple(_rule(option, where, extra_keys) for option in options)
+
+
+def _rule(given: Any, where: str, extra_keys: tuple[str, ...]) -> Rule:
+    if isinstance(given, bool):
+        return Rule(value=given)
+    if isinstance(given, str):
+        return Rule(columns=(given,))
+    if not isinstance(given, dict):
+        raise UsageError(
+            f"{where} is {show(given)}. Name a column, or give a constant as {{value: ...}}."
+        )
+    keys = _keys(given, where, (*_RULE_KEYS, *extra_keys))
+    if sum(keys.get(source) is not None for source in _SOURCES) != 1:
+        raise UsageError(f"{where} needs exactly one of column, value and template.")
+    if "format" in keys and "unit" in keys:
+        raise UsageError(f"{where} takes a format or a unit, not both.")
+    template = _text(keys["template"], f"{where}.template") if "template" in keys else None
+    if template and re.search("[{}]", TEMPLATE_PART.sub("", template)):
+        raise UsageError(f"{where}.template has an unmatched brace. Double it to keep it as text.")
+    return Rule(
+        columns=_names(keys.get("column"), f"{where}.column"),
+        template=template,
+        value=keys.get("value"),
+        type=_one_of(keys.get("type"), f"{where}.type", TYPES),
+        default=keys.get("default"),
+        optional=_flag(keys.get("optional"), f"{where}.optional"),
+        format=checked_format(_text(keys["format"], where)) if "format" in keys else None,
+        unit=_one_of(keys.get("unit"), f"{where}.unit", UNITS),
+        timezone=checked_zone(_text(keys["timezone"], where)) if "timezone" in keys else None,
+        operator=_one_of(keys.get("operator"), f"{where}.operator", sorted(fields.OPERATORS)),
+    )
+
+
+def _block(given: Any, name: str) -> Block:
+    if not isinstance(given, dict) or given.keys() & set(_SOURCES):
+        given = {"from": given}
+    operator_key = ("operator",) if name in _PROFILE_FIELDS else ()
+    keys = _keys(given, name, (*_BLOCK_KEYS, *operator_key))
+    named = keys.get("fields")
+    if isinstance(named, list):
+        named = {column: column for column in _names(named, f"{name}.fields")}
+    return Block(
+        sources=() if keys.get("from") is None else _choice(keys["from"], f"{name}.from", ()),
+        rest=_flag(keys.get("rest"), f"{name}.rest"),
+        exclude=_names(keys.get("exclude"), f"{name}.exclude"),
+        fields={
+            key: _choice(rule, f"{name}.fields.{key}", operator_key)
+            for key, rule in _keys(named, f"{name}.fields").items()
+        },
+        operator=_one_of(keys.get("operator"), f"{name}.operator", sorted(fields.OPERATORS)),
+    )
+
+
+def _condition(path: str, given: Any) -> Condition:
+    negated = isinstance(given, dict)
+    if negated:
+        given = _keys(given, f"where.{path}", ("not",)).get("not")
+    options = given if isinstance(given, list) else [given]
+    texts = ("" if option is None else _text(option, f"where.{path}") for option in options)
+    return Condition(path, tuple(sorted(texts)), negated)
+
+
+def _keys(given: Any, where: str, allowed: Collection[str] | None = None) -> dict[str, Any]:
+    if given is None:
+        return {}
+    if not isinstance(given, dict):
+        raise UsageError(f"{where} must hold `key: value` pairs, not {show(given)}.")
+    for key in given:
+        if allowed is not None and key not in allowed:
+            advice = suggestion(key, allowed) if allowed else "It takes none."
+            raise UsageError(f"{where} has an unknown key {show(key)}. {advice}")
+    return given
+
+
+def _texts(given: Any, where: str, allowed: Collection[str] | None = None) -> dict[str, str]:
+    return {key: _text(text, where) for key, text in _keys(given, where, allowed).items()}
+
+
+def _text(given: Any, where: str) -> str:
+    if given is None or isinstance(given, dict | list):
+        raise UsageError(f"{where} needs text, not {show(given)}. Put text with braces in quotes.")
+    return to_text(where, given) or ""
+
+
+def _names(given: Any, where: str) -> tuple[str, ...]:
+    options = given if isinstance(given, list) else [] if given is None else [given]
+    return tuple(_text(option, where) for option in options)
+
+
+def _flag(given: Any, where: str) -> bool:
+    if given is not None and not isinstance(given, bool):
+        raise UsageError(f"{where} must be true or false, not {show(given)}.")
+    return bool(given)
+
+
+def _one_of(given: Any, where: str, choices: Collection[str]) -> str | None:
+    if given is not None and (not isinstance(given, str) or given not in choices):
+        raise UsageError(f"{where} cannot be {show(given)}. {suggestion(str(given), choices)}")
+    return given

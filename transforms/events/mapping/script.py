@@ -1,0 +1,69 @@
+"""A mapping written in Python."""
+
+import ast
+import copy
+import sys
+import traceback
+import types
+from collections.abc import Mapping, Sequence
+
+from xxhash import xxh3_64_hexdigest
+
+from transforms.core.errors import Refused, UsageError
+from transforms.core.records import Row
+from transforms.core.scalars import plain
+from transforms.events.mapping.binding import Binding, Shape
+from transforms.events.settings import MappingSource
+
+
+class ScriptMapping:
+    wanted_columns: frozenset[str] = frozenset()
+
+    def __init__(self, source: MappingSource) -> None:
+        self._source = source
+        module = types.ModuleType(f"ampfill_mapping_{xxh3_64_hexdigest(source.text.encode())}")
+        module.__file__ = source.name
+        sys.modules[module.__name__] = module  # dataclasses look their module up there.
+        try:
+            exec(compile(source.text, source.name, "exec", dont_inherit=True), module.__dict__)
+        except (Exception, SystemExit) as error:
+            raise UsageError(f"{source.name} cannot be loaded: {self._describe(error)}") from None
+        if not callable(getattr(module, "to_events", None)):
+            raise UsageError(f"{source.name} must define a function to_events(row).")
+        self._function = module.to_events
+        identical_rows = getattr(module, "identical_rows", "merge")
+        if identical_rows not in ("merge", "keep"):
+            raise UsageError(f"In {source.name}, identical_rows must be 'merge' or 'keep'.")
+        self.keeps_identical_rows = identical_rows == "keep"
+
+    def bind(self, shape: Shape) -> Binding:
+        return Binding(self._to_events, set(shape.columns))
+
+    def _to_events(self, row: Row) -> Sequence[Row]:
+        try:
+            # A copy, so that a dead letter shows the row as it was read.
+            given = {k: copy.deepcopy(v) if type(v) in (dict, list) else v for k, v in row.items()}
+            result = self._function(given)
+            results = () if result is None else [result] if isinstance(result, Mapping) else result
+            events = [plain(event) for event in results]
+            if not all(isinstance(event, dict) for event in events):
+                raise TypeError("to_events must give dicts")
+        except (Exception, SystemExit) as error:
+            message = f"{self._describe(error)}. Handle this row in {self._source.name}."
+            raise Refused("mapping_error", message) from None
+        return events
+
+    def _describe(self, error: BaseException) -> str:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == self._source.name]
+        where = f" at line {lines[-1]}" if lines else ""
+        return f"{type(error).__name__}{where}: {str(error)[:300]}"
+
+    def review(self, shape: Shape, sample: list[Row]) -> list[str]:
+        return [f"Mapping with {self._source.name}"]
+
+    def identity(self) -> object:
+        return ast.unparse(ast.parse(self._source.text))
+
+    def selection(self) -> object:
+        return None

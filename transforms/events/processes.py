@@ -1,0 +1,121 @@
+"""Parsing and mapping in helper processes, since a local run has only one worker.
+
+multiprocessing would import the user's main module again, and leave helpers behind after a
+`kill -9`. These are plain child processes that end when their socket closes.
+"""
+
+import contextlib
+import os
+import pickle
+import queue
+import socket
+import subprocess
+import sys
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+
+from transforms.core.errors import RunStopped
+from transforms.core.records import RowSet, Unparsed
+from transforms.events.encoder import Encoded, Encoder
+from transforms.events.settings import EventSettings
+from transforms.runtime.garbage import fewer_collections
+
+_LENGTH_BYTES = 8
+_MOST_HELPERS = 4
+
+
+def useful_processes() -> int:
+    if os.name != "posix":
+        return 0
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    return min(cores, _MOST_HELPERS) if cores > 1 else 0
+
+
+class MappingProcesses:
+    """Gives results in the order of their batches."""
+
+    def __init__(self, settings: EventSettings, count: int) -> None:
+        self._count = count
+        self._threads = ThreadPoolExecutor(count, "ampfill-helper")
+        self._pending: deque[Future[bytes]] = deque()
+        self._idle: queue.SimpleQueue[socket.socket] = queue.SimpleQueue()
+        self._children: list[tuple[subprocess.Popen[bytes], socket.socket]] = []
+        for _ in range(count):
+            ours, theirs = socket.socketpair()
+            with theirs:
+                child = subprocess.Popen(
+                    [sys.executable, "-P", "-m", __name__, str(theirs.fileno())],
+                    env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+                    stdin=subprocess.DEVNULL,
+                    pass_fds=[theirs.fileno()],
+                    process_group=0,  # Ctrl-C is for the launcher to handle.
+                )
+            ours.settimeout(None)
+            self._children.append((child, ours))
+            self._idle.put(ours)
+        self._greeting = {ours: pickle.dumps(settings) for _, ours in self._children}
+
+    def submit(self, rows: RowSet | Unparsed) -> Iterator[Encoded]:
+        self._pending.append(self._threads.submit(self._ask, pickle.dumps(rows)))
+        while self._pending and (self._pending[0].done() or len(self._pending) > 3 * self._count):
+            yield self._next()
+
+    def drain(self) -> Iterator[Encoded]:
+        while self._pending:
+            yield self._next()
+
+    def close(self) -> None:
+        for child, connection in self._children:
+            child.kill()
+            child.wait()
+            connection.close()
+        self._threads.shutdown(cancel_futures=True)
+
+    def _next(self) -> Encoded:
+        try:
+            encoded: Encoded = pickle.loads(self._pending.popleft().result())
+        except (EOFError, OSError):
+            raise RunStopped(
+                "A mapping process ended unexpectedly. If it ran out of memory, or the mapping "
+                "cannot run in one, pass --processes 0."
+            ) from None
+        return encoded
+
+    def _ask(self, request: bytes) -> bytes:
+        connection = self._idle.get()
+        try:
+            if greeting := self._greeting.pop(connection, None):
+                _send(connection, greeting)
+            _send(connection, request)
+            return _receive(connection)
+        finally:
+            self._idle.put(connection)
+
+
+def _send(connection: socket.socket, message: bytes) -> None:
+    connection.sendall(len(message).to_bytes(_LENGTH_BYTES) + message)
+
+
+def _receive(connection: socket.socket) -> bytes:
+    return _exactly(connection, int.from_bytes(_exactly(connection, _LENGTH_BYTES)))
+
+
+def _exactly(connection: socket.socket, size: int) -> bytes:
+    # One call for the whole message, as each return must wait its turn for the GIL.
+    data = connection.recv(size, socket.MSG_WAITALL)
+    if not data:
+        raise EOFError
+    return data if len(data) == size else data + _exactly(connection, size - len(data))
+
+
+def _serve(connection: socket.socket) -> None:
+    with fewer_collections(), contextlib.suppress(EOFError, ConnectionError):
+        connection.settimeout(None)
+        encoder = Encoder(pickle.loads(_receive(connection)))
+        while True:
+            _send(connection, pickle.dumps(encoder.encode(pickle.loads(_receive(connection)))))
+
+
+if __name__ == "__main__":
+    _serve(socket.socket(fileno=int(sys.argv[1])))

@@ -1,0 +1,1 @@
+"""What a mapping gave, to events that the destination accepts."""

@@ -1,0 +1,104 @@
+"""An event's objects: properties, groups and the tracking plan."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from transforms.core import fields
+from transforms.core.errors import Refused
+from transforms.core.names import listed, show
+from transforms.core.records import Row
+from transforms.events.values.conversions import invalid, to_object, to_text
+from transforms.events.values.ids import id_text
+
+
+def keys_in(objects: list[Any]) -> set[str]:
+    return set().union(*filter(None, objects))
+
+
+class ObjectCleaner:
+    """Nulls are left out: one format omits them and another cannot, yet the events must match."""
+
+    def __init__(self, warn: Callable[[str, str], None], amplitude_limits: bool) -> None:
+        self._warn = warn
+        self._amplitude_limits = amplitude_limits
+
+    def properties(self, name: str, value: Any) -> Row | None:
+        return self._clean_object(name, to_object(name, value), depth=1) or None
+
+    def profile_properties(self, name: str, value: Any) -> Row | None:
+        """User or group properties, which may be grouped under operators."""
+        found = to_object(name, value)
+        if fields.OPERATORS.isdisjoint(found):
+            return self.properties(name, found)
+        found = {key: item for key, item in found.items() if item is not None or key == "$clearAll"}
+        plain = found.keys() - fields.OPERATORS
+        if plain and len(plain) < len(found):
+            raise Refused(
+                "invalid_field",
+                f"{name} mixes operators with plain keys ({listed(sorted(plain))}). Put the plain "
+                "ones under $set.",
+            )
+        for operator, operands in found.items():
+            if operator == "$clearAll":
+                found[operator] = "-"
+            elif operator in fields.OPERATORS and not isinstance(operands, dict):
+                raise invalid(f"{name}.{operator}", operands, "an object")
+            elif operator == "$unset":
+                found[operator] = {key: "-" if v is None else v for key, v in operands.items()}
+        cleaned = self.properties(name, found) or {}
+        return {key: item for key, item in cleaned.items() if item != {}} or None
+
+    def groups(self, name: str, value: Any) -> Row | None:
+        groups: Row = {}
+        total = 0
+        for kind, members in to_object(name, value).items():
+            many = isinstance(members, list)
+            given = [member for member in (members if many else [members]) if member is not None]
+            ids = [text for member in given if (text := id_text(f"groups.{kind}", member))]
+            if ids:
+                groups[kind] = ids if many else ids[0]
+                total += len(ids)
+        over = len(groups) > fields.MAX_GROUP_TYPES or total > fields.MAX_GROUPS
+        if over and self._amplitude_limits:
+            self._warn("too_many_groups", f"{total} groups of {len(groups)} types")
+        return groups or None
+
+    def plan(self, name: str, value: Any) -> Row | None:
+        plan = {k: to_text(name, v) for k, v in to_object(name, value).items() if v is not None}
+        if self._amplitude_limits and not plan.keys() <= set(fields.PLAN_KEYS):
+            raise invalid(name, value, f"an object of only {listed(fields.PLAN_KEYS)}")
+        return plan or None
+
+    def check_length(self, name: str, text: str) -> None:
+        if len(text) > fields.MAX_STRING_CHARACTERS and self._amplitude_limits:
+            self._warn("long_string", f"{name} has {len(text):,} characters")
+
+    def _clean_object(self, name: str, value: Row, depth: int) -> Row:
+        cleaned = {}
+        for key, item in value.items():
+            item = self._clean(name, key, item, depth)
+            if item is not None:
+                cleaned[key] = item
+        return cleaned
+
+    def _clean(self, name: str, key: str, value: Any, depth: int) -> Any:
+        kind = type(value)
+        if kind is str:
+            if len(value) > fields.MAX_STRING_CHARACTERS:
+                self.check_length(f"{name}.{key}", value)
+        elif kind is float and not math.isfinite(value):
+            self._warn("non_finite_number", f"{name}.{key} is {value}")
+            return None
+        elif kind is dict or kind is list:
+            if depth >= fields.MAX_DEPTH and self._amplitude_limits:
+                raise Refused(
+                    "too_deep",
+                    f"{name} is nested over {fields.MAX_DEPTH} levels deep, at {show(key)}. "
+                    "Exclude that property, or map it with `type: string`.",
+                )
+            if kind is dict:
+                return self._clean_object(name, value, depth + 1)
+            items = ((item, self._clean(name, key, item, depth + 1)) for item in value)
+            return [cleaned for item, cleaned in items if cleaned is not None or item is None]
+        return value

@@ -1,0 +1,168 @@
+"""From what a mapping gave to events that the destination will accept.
+
+Each check first asks whether a whole column passes, and looks at single values only if not.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+
+from transforms.core import fields
+from transforms.core.errors import Refused
+from transforms.core.event_table import EventTable
+from transforms.core.names import show
+from transforms.core.records import Row
+from transforms.core.scalars import utc_text
+from transforms.events.settings import EventSettings
+from transforms.events.validation.cleaners import ALREADY_CLEAN, Cleaners
+from transforms.events.validation.properties import keys_in
+from transforms.events.values.conversions import to_object
+from transforms.events.values.ids import are_plain_ids
+from transforms.events.values.times import TimeReader
+
+_IDS = (*fields.ID_FIELDS, "insert_id")
+_REMEMBERED_TEXTS = 100_000
+
+
+class Validator:
+    def __init__(self, settings: EventSettings, warn: Callable[[str, str], None]) -> None:
+        self._settings = settings
+        self._warn = warn
+        self._cleaners = Cleaners(settings, warn)
+        self._times = TimeReader(settings.timezone, format=settings.time_format, warn=warn)
+        self._since = -math.inf if settings.since is None else settings.since
+        self._until = math.inf if settings.until is None else settings.until
+        self._good_texts: defaultdict[str, set[str | None]] = defaultdict(lambda: {None})
+
+    def clean(self, raws: list[Row]) -> EventTable:
+        """An event that is in neither the table nor its refusals is outside --since or --until."""
+        table = EventTable(raws)
+        self._settle_times(table)
+        self._move_sessions(table)
+        for name, values in table.columns.items():
+            if name != "time":
+                table.columns[name] = self._as_clean(name, values) or self._cleaned(table, name)
+        self._check_types(table)
+        self._check_ids(table, raws)
+        table.drop_refused()
+        self._check_products(table)
+        return table
+
+    def _settle_times(self, table: EventTable) -> None:
+        given, settings = table.column("time"), self._settings
+        times = given if self._times.are_millis(given) else table.each(self._times.millis, given)
+        table.columns["time"] = times
+        low, high = max(self._since, settings.min_time), min(self._until, settings.max_time + 1)
+        if not table.refusals and low <= min(times, default=low) and max(times, default=low) < high:
+            return
+        for index, time in enumerate(times):
+            if time is not None and self._since <= time < self._until and not low <= time < high:
+                table.refuse(index, self._out_of_range(given[index], time))
+        table.keep([time is not None and low <= time < high for time in times])
+
+    def _as_clean(self, name: str, values: list[Any]) -> list[Any] | None:
+        """The column, if it passes as a whole."""
+        if name in _IDS and are_plain_ids(values, self._settings.min_id_length):
+            return values
+        try:
+            if name not in ALREADY_CLEAN:
+                return values if self._good_texts[name].issuperset(values) else None
+            clean: list[Any] = msgspec.convert(values, ALREADY_CLEAN[name])
+        except (TypeError, OverflowError, UnicodeError, msgspec.ValidationError):
+            return None
+        has_operators = name == "user_properties" and fields.OPERATORS & keys_in(clean)
+        return None if has_operators else clean
+
+    def _cleaned(self, table: EventTable, name: str) -> list[Any]:
+        cleaner, good = self._cleaners.of(name), self._good_texts[name]
+
+        def clean(value: Any) -> Any:
+            is_text = type(value) is str
+            if value is None or (is_text and value in good):
+                return value
+            cleaned = cleaner(name, value)
+            if is_text and cleaned == value and len(value) <= fields.MAX_STRING_CHARACTERS:
+                good.add(value)
+            return cleaned
+
+        cleaned = table.each(clean, table.columns[name])
+        if len(good) > _REMEMBERED_TEXTS:
+            del self._good_texts[name]
+        return cleaned
+
+    def _move_sessions(self, table: EventTable) -> None:
+        """A session_id that is not a number becomes an event property."""
+        sessions = table.columns.get("session_id")
+        if sessions is None or self._as_clean("session_id", sessions) is not None:
+            return
+        properties = table.columns["event_properties"] = table.column("event_properties")
+
+        to_number = self._cleaners.of("session_id")
+
+        def move(index: int) -> None:
+            session = sessions[index]
+            try:
+                sessions[index] = None if session is None else to_number("session_id", session)
+            except Refused:
+                self._warn("session_id_not_a_number", show(session))
+                own = to_object("event_properties", properties[index])
+                properties[index], sessions[index] = {"session_id": session} | own, None
+
+        table.each(move, range(len(table)))
+
+    def _check_types(self, table: EventTable) -> None:
+        types = table.column("event_type")
+        reserved = () if self._settings.for_gateway else fields.RESERVED_EVENT_TYPES
+        if {None, fields.GROUP_IDENTIFY, *reserved}.isdisjoint(types):
+            return
+        for index, (kind, groups) in enumerate(zip(types, table.column("groups"), strict=True)):
+            if kind is None:
+                message = "The row has no event_type. Map it to a column with one, or to a `value`."
+                table.refuse(index, Refused("missing_field", message))
+            elif kind == fields.GROUP_IDENTIFY and groups is None:
+                message = f"A {kind} event needs groups. Map its group."
+                table.refuse(index, Refused("missing_field", message))
+            elif kind in reserved:
+                message = f"Amplitude reserves the event type {kind!r}. Use `rename_events`."
+                table.refuse(index, Refused("reserved_event_type", message))
+
+    def _check_ids(self, table: EventTable, raws: list[Row]) -> None:
+        users, devices = map(table.column, fields.ID_FIELDS)
+        if all(devices) or all(users):
+            return
+        for index, ids in enumerate(zip(users, devices, strict=True)):
+            if not any(ids):
+                table.refuse(index, _no_id(raws[table.numbers[index]]))
+
+    def _check_products(self, table: EventTable) -> None:
+        names = ("productId", "revenueType", "price", "revenue")
+        if self._settings.for_gateway or table.columns.keys().isdisjoint(names[:2]):
+            return
+        for product, kind, price, revenue in zip(*map(table.column, names), strict=True):
+            if (product or kind) and price is None and revenue is None:
+                self._warn("product_without_revenue", show(product or kind))
+
+    def _out_of_range(self, given: Any, time: int) -> Refused:
+        early = time < self._settings.min_time
+        bound = self._settings.min_time if early else self._settings.max_time
+        return Refused(
+            "time_out_of_range",
+            f"time is {show(given)}, read as {utc_text(time)[:40]}, which is "
+            f"{'before' if early else 'after'} {utc_text(bound)[:10]}. If it was misread, set "
+            "--time_format, or `unit` (`excel` for a spreadsheet's days) or `format` in the "
+            "mapping. If it is right, move "
+            f"{'--min_time' if early else '--max_time'}.",
+        )
+
+
+def _no_id(raw: Row) -> Refused:
+    given = [f"{name} {show(raw[name])}" for name in fields.ID_FIELDS if raw.get(name)]
+    placeholders = f" ({' and '.join(given)} counts as none)" if given else ""
+    return Refused(
+        "missing_id",
+        f"The row has no user_id and no device_id{placeholders}. Map one of them to a column "
+        "that is always filled.",
+    )

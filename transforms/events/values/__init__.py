@@ -1,0 +1,1 @@
+"""Reading one value: a time, an id or a number."""

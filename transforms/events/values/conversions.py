@@ -1,0 +1,150 @@
+"""Reading a value as text, a number, a boolean or an object. None of these guesses."""
+
+import math
+import re
+from collections.abc import Callable
+from decimal import Decimal
+from typing import Any
+
+from transforms.core import jsontext
+from transforms.core.errors import Refused
+from transforms.core.names import show
+from transforms.core.records import Row
+
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?", re.ASCII)
+# 1,234.5 and 1,234,567 can be read one way only; 1,234 cannot.
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}((,\d{3})+\.\d+|(,\d{3}){2,})", re.ASCII)
+# As accounting formats and some locales write it: (4.99), 4.99- or with a true minus sign.
+_NEGATIVE = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-|\N{MINUS SIGN}([\d.,]+)", re.ASCII)
+_NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)", re.IGNORECASE)
+_MAX_NUMBER_CHARACTERS = 400
+_BOOLEANS = dict.fromkeys(("true", "t", "yes", "y", "1"), True) | dict.fromkeys(
+    ("false", "f", "no", "n", "0"), False
+)
+_TYPED_SLOTS = ("string_value", "int_value", "float_value", "double_value")
+_SLOT_KEYS = frozenset({*_TYPED_SLOTS, "set_timestamp_micros"})
+
+
+def invalid(name: str, value: object, expected: str, fix: str = "") -> Refused:
+    fix = fix or f"Correct the value, or change what the mapping gives to {name}."
+    return Refused("invalid_field", f"{name} is {show(value)}, which is not {expected}. {fix}")
+
+
+def to_text(name: str, value: Any) -> str | None:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    if isinstance(value, float):
+        if not math.isfinite(value):
+            return None
+        return str(int(value)) if value.is_integer() and abs(value) < 1e16 else repr(value)
+    if isinstance(value, int):
+        return str(value)
+    raise invalid(name, value, "text")
+
+
+def to_float(name: str, value: Any) -> float | None:
+    if type(value) is float:
+        return value
+    if isinstance(value, str):
+        digits = _digits(name, value)
+        return None if digits is None else float(digits)
+    if isinstance(value, bool) or not isinstance(value, int | float) or not _fits_float(value):
+        raise invalid(name, value, "a number")
+    return float(value)
+
+
+def to_int(name: str, value: Any) -> int | None:
+    if type(value) is int:
+        return value
+    number = value
+    if isinstance(value, str):
+        digits = _digits(name, value)
+        if digits is None:
+            return None
+        number = Decimal(digits)
+    if isinstance(number, float | Decimal):
+        if not math.isfinite(number):
+            return None
+        if number == int(number):
+            return int(number)
+    raise invalid(name, value, "a whole number")
+
+
+def to_bool(name: str, value: Any) -> bool | None:
+    if isinstance(value, bool):
+        return value
+    text = (to_text(name, value) or "").strip().lower()
+    if text and text not in _BOOLEANS:
+        raise invalid(name, value, "true or false")
+    return _BOOLEANS.get(text)
+
+
+def to_json(name: str, value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    try:
+        return jsontext.loads(value) if value.strip() else None
+    except ValueError as error:
+        raise invalid(name, value, f"JSON ({error})") from None
+
+
+def to_object(name: str, value: Any) -> Row:
+    """An object, JSON text, or a list of key/value records."""
+    if type(value) is dict:
+        return value
+    parsed = to_json(name, value)
+    if isinstance(parsed, str) and parsed.startswith("{"):
+        parsed = to_json(name, parsed)
+    if parsed is None or isinstance(parsed, dict):
+        return parsed or {}
+    if isinstance(parsed, list) and all(isinstance(p, dict) and "key" in p for p in parsed):
+        return {str(p["key"]): _typed(p.get("value")) for p in parsed if p["key"] is not None}
+    raise invalid(name, value, "an object, JSON text of one, or a list of key/value records")
+
+
+TYPES: dict[str, Callable[[str, Any], Any]] = {
+    "string": lambda name, value: (
+        jsontext.dumps(value).decode() if isinstance(value, dict | list) else to_text(name, value)
+    ),
+    "int": to_int,
+    "float": to_float,
+    "bool": to_bool,
+    "json": to_json,
+}
+
+
+def _typed(value: Any) -> Any:
+    """GA4 puts a value in one of several slots. BigQuery's JSON has the numeric ones as text."""
+    if not isinstance(value, dict) or not _SLOT_KEYS.issuperset(value):
+        return value
+    for slot in _TYPED_SLOTS:
+        found = value.get(slot)
+        if found is not None and slot != "string_value":
+            return (to_int if slot == "int_value" else to_float)(slot, found)
+        if found is not None:
+            return found
+    return None
+
+
+def _fits_float(value: int | float) -> bool:
+    return isinstance(value, float) or value.bit_length() < 1000
+
+
+def _digits(name: str, value: str) -> str | None:
+    text = value.strip()
+    if not text:
+        return None
+    if len(text) <= _MAX_NUMBER_CHARACTERS:
+        if negative := _NEGATIVE.fullmatch(text):
+            text = "-" + "".join(negative.groups(""))
+        if _NUMBER.fullmatch(text) or _NOT_FINITE.fullmatch(text):
+            return text
+        if _GROUPED.fullmatch(text):
+            return text.replace(",", "")
+    comma_fix = (
+        "If its comma is a decimal mark, pass --decimal comma; if it separates thousands, export "
+        "the column without that."
+    )
+    raise invalid(name, value, "a plain number", comma_fix if "," in text else "")

@@ -1,0 +1,57 @@
+"""User, device and insert ids as text."""
+
+import re
+from typing import Any
+
+from transforms.core.errors import Refused
+from transforms.core.fields import MAX_STRING_CHARACTERS, PLACEHOLDER_IDS
+from transforms.core.names import show
+from transforms.events.values.conversions import invalid, to_text
+
+_WHOLE = re.compile(r"(-?[1-9]\d*|0)\.0+", re.ASCII)
+_SCIENTIFIC = re.compile(r"\d([.,]\d+)?[eE]\+\d\d?", re.ASCII)
+_ENDS_IN_POINT_ZERO = re.compile(r"\.0+ ")
+_EXACT_FLOAT_DIGITS = 15
+
+
+def id_text(name: str, value: Any, keep_scientific: bool = False) -> str | None:
+    """17850, 17850.0 and " 17850 " are one id. An id that has lost digits is refused."""
+    if isinstance(value, bool):
+        raise invalid(name, value, "an id")
+    text = (to_text(name, value) or "").strip()
+    if not keep_scientific and (_SCIENTIFIC.fullmatch(text) or _is_rounded(value, text)):
+        raise Refused(
+            "rounded_id",
+            f"{name} is {show(value)}: a spreadsheet or a floating-point column has rounded it, "
+            "so different ids may have become one. Export the column as text. If your ids really "
+            "look like this, pass --keep_scientific_ids.",
+        )
+    whole = _WHOLE.fullmatch(text)
+    return whole[1] if whole else text or None
+
+
+def are_plain_ids(values: list[Any], shortest: int) -> bool:
+    """True only if each is None, or text that needs no change, warning or refusal."""
+    texts = [value for value in values if value is not None] if None in values else values
+    if set(map(type, texts)) != {str}:
+        return not texts
+    lengths = set(map(len, texts))
+    joined = " ".join(texts).lower() + " "
+    words = joined.split()
+    return (
+        shortest <= min(lengths)
+        and max(lengths) <= MAX_STRING_CHARACTERS
+        and " ".join(words) + " " == joined
+        and len(words) == len(texts)
+        and PLACEHOLDER_IDS.isdisjoint(words)
+        and not ("+" in joined and "e+" in joined)
+        and not _ENDS_IN_POINT_ZERO.search(joined)
+    )
+
+
+def _is_rounded(value: Any, text: str) -> bool:
+    if not isinstance(value, float) or not text:
+        return False
+    if value.is_integer():
+        return abs(value) >= 2**53
+    return sum(map(str.isdigit, text)) > _EXACT_FLOAT_DIGITS

@@ -1,0 +1,197 @@
+"""Times, in the spellings that warehouses use, as epoch milliseconds."""
+
+import math
+import re
+from bisect import bisect_right
+from collections.abc import Callable
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from decimal import Decimal
+from typing import Any
+from zoneinfo import ZoneInfo, available_timezones
+
+from transforms.core.errors import Refused, UsageError
+from transforms.core.names import nearest, show
+from transforms.core.scalars import PER_SECOND
+
+UNITS = (*PER_SECOND, "excel")
+
+_EPOCH = datetime(1970, 1, 1)
+_UTC_EPOCH = _EPOCH.replace(tzinfo=UTC)
+_MILLISECOND = timedelta(milliseconds=1)
+_EXCEL_DAYS_AT_EPOCH = 25_569
+# Each unit covers the years 1973 to 5138, so a number's size tells which it is.
+_UNITS_BY_SIZE = ("s", "ms", "us", "ns")
+_FEWEST_MS, _FEWEST_US = 10**11, 10**14
+_FEWEST = (_FEWEST_MS, _FEWEST_US, 10**17)
+
+_ISO = re.compile(
+    r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d+)?(?:Z| UTC|[-+]\d\d(?::\d\d)?)?", re.ASCII
+)
+_NUMBER = re.compile(r"[-+]?\d{1,30}(\.\d{0,30})?", re.ASCII)
+_OFFSET = re.compile(r"(?:UTC|GMT)?([-+])(\d\d?)(?::?([0-5]\d))?(?::([0-5]\d))?", re.ASCII)
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"(?P<month>(?:{'|'.join(_MONTHS)})[a-z]*)\.?"
+_CLOCK = r"""
+    (?:(?:T|,?\s+)(?P<hour>\d\d|\d(?=:)):?(?P<minute>\d\d)
+       (?::?(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?
+       (?:\s*(?P<half>[AP]M)\b)?\s*(?P<zone>[-+A-Z]\S*)?)?"""
+_SPELLINGS = [
+    re.compile(pattern, re.VERBOSE | re.IGNORECASE | re.ASCII)
+    for pattern in (
+        r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)" + _CLOCK,
+        rf"(?:[a-z]+,?\s)?(?P<day>\d\d?)[-\s]{_MONTH}[-\s](?P<year>\d{{4}})" + _CLOCK,
+        rf"(?:[a-z]+,?\s)?{_MONTH}\s(?P<day>\d\d?),?\s(?P<year>\d{{4}})" + _CLOCK,
+        r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)" + _CLOCK,
+    )
+]
+_DAY_AND_MONTH = re.compile(r"\d\d?([-/.])\d\d?\1\d\d(\d\d)?\b")
+
+
+class Millis(int):
+    """A time whose unit is settled, and must not be inferred from its size again."""
+
+
+def zone_named(name: str) -> tzinfo:
+    """Raises UsageError. Abbreviations such as CST are refused, because they are ambiguous."""
+    if name.upper() in ("UTC", "GMT", "Z"):
+        return UTC
+    try:
+        if offset := _OFFSET.fullmatch(name):
+            hours, minutes, seconds = (int(part or 0) for part in offset.groups()[1:])
+            size = timedelta(hours=hours, minutes=minutes, seconds=seconds)
+            return timezone(-size if offset[1] == "-" else size)
+        if "/" in name:
+            return ZoneInfo(name)
+    except (ValueError, KeyError, OSError):
+        pass
+    raise UsageError(f"{show(name)} is not a time zone.")
+
+
+def checked_zone(name: str) -> str:
+    try:
+        zone_named(name)
+    except UsageError as error:
+        example = nearest(name, available_timezones() - {name}, cutoff=0.7) or "Europe/Berlin"
+        raise UsageError(f"{error} Use a name such as {example}, or an offset.") from None
+    return name
+
+
+def checked_format(pattern: str) -> str:
+    example = datetime(2001, 2, 3, 4, 5, 6, tzinfo=UTC)
+    try:
+        if datetime.strptime(example.strftime(pattern), pattern).year == example.year:
+            return pattern
+    except (ValueError, re.error):
+        pass
+    raise UsageError(f"{show(pattern)} is not a date format. Write it like '%d/%m/%Y %H:%M'.")
+
+
+class TimeReader:
+    def __init__(
+        self,
+        zone: str = "UTC",
+        *,
+        format: str | None = None,
+        unit: str | None = None,
+        warn: Callable[[str, str], None] = lambda kind, example: None,
+    ) -> None:
+        self._zone = zone_named(zone)
+        self._format = format
+        self._unit = unit
+        self._warn = warn
+
+    def are_millis(self, values: list[Any]) -> bool:
+        """Whether `millis` would give each of these back as it is."""
+        if self._format or self._unit or set(map(type, values)) != {int}:
+            return False
+        return bool(min(values) >= _FEWEST_MS and max(values) < _FEWEST_US)
+
+    def millis(self, value: Any) -> int:
+        kind = type(value)
+        if kind is Millis:
+            return int(value)
+        if value is None or (kind is str and not value.strip()):
+            raise Refused("missing_field", "The row has no time. Map time to a column with one.")
+        if self._format and kind in (str, int):
+            return self._from_format(str(value).strip(), self._format)
+        if kind is str:
+            return self._from_text(value.strip())
+        if kind is int:
+            return self._from_number(value)
+        if kind is float and math.isfinite(value):
+            return self._from_number(Decimal(repr(value)))
+        raise _unreadable(value)
+
+    def _from_number(self, number: int | Decimal) -> int:
+        if self._unit == "excel":
+            elapsed = round((number - _EXCEL_DAYS_AT_EPOCH) * 86_400_000)
+            try:
+                return self._from_datetime(_EPOCH + elapsed * _MILLISECOND)
+            except OverflowError:
+                raise _unreadable(number) from None
+        unit = self._unit or _UNITS_BY_SIZE[bisect_right(_FEWEST, abs(int(number)))]
+        numerator, denominator = number.as_integer_ratio()
+        return numerator * 1000 // (denominator * PER_SECOND[unit])
+
+    def _from_text(self, text: str) -> int:
+        try:
+            if _ISO.fullmatch(text):
+                return self._from_datetime(datetime.fromisoformat(text.replace(" UTC", "Z")))
+            if _NUMBER.fullmatch(text):
+                return self._from_number(Decimal(text) if "." in text else int(text))
+            for spelling in _SPELLINGS:
+                if parts := spelling.fullmatch(text):
+                    return self._from_datetime(_datetime_of(parts))
+        except (ValueError, OverflowError, UsageError):
+            pass
+        if _DAY_AND_MONTH.match(text):
+            raise Refused(
+                "ambiguous_time",
+                f"time is {show(text)}, and the order of day and month is never guessed. Give it "
+                "with --time_format, as in '%d/%m/%Y %H:%M', or with `format` in the mapping.",
+            )
+        raise _unreadable(text)
+
+    def _from_format(self, text: str, pattern: str) -> int:
+        try:
+            # %f reads six digits at most.
+            trimmed = re.sub(r"(?<=[.,]\d{6})\d+", "", text) if "%f" in pattern else text
+            return self._from_datetime(datetime.strptime(trimmed, pattern))
+        except (ValueError, OverflowError):
+            message = f"time is {show(text)}, which is not like {pattern!r}. Correct the format."
+            raise Refused("invalid_time", message) from None
+
+    def _from_datetime(self, moment: datetime) -> int:
+        if moment.tzinfo is None:
+            if self._zone is UTC:
+                return (moment - _EPOCH) // _MILLISECOND
+            moment = moment.replace(tzinfo=self._zone)
+            if moment.utcoffset() != moment.replace(fold=1).utcoffset():
+                self._warn("clock_change", f"{moment:%Y-%m-%d %H:%M} in {self._zone}")
+        return (moment - _UTC_EPOCH) // _MILLISECOND
+
+
+def _datetime_of(parts: re.Match[str]) -> datetime:
+    month, hour = parts["month"], int(parts["hour"] or 0)
+    if parts["half"]:
+        if not 1 <= hour <= 12:
+            raise ValueError("not an hour of a 12-hour clock")
+        hour = hour % 12 + (12 if parts["half"].upper() == "PM" else 0)
+    return datetime(
+        int(parts["year"]),
+        int(month) if month.isdigit() else _MONTHS.index(month[:3].lower()) + 1,
+        int(parts["day"]),
+        hour,
+        int(parts["minute"] or 0),
+        int(parts["second"] or 0),
+        int((parts["fraction"] or "").ljust(6, "0")[:6]),
+        zone_named(parts["zone"]) if parts["zone"] else None,
+    )
+
+
+def _unreadable(value: object) -> Refused:
+    return Refused(
+        "invalid_time",
+        f"time is {show(value)}, which is not ISO 8601 or an epoch number. Describe it with "
+        "--time_format, or with `format` in the mapping.",
+    )

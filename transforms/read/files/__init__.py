@@ -1,0 +1,1 @@
+"""Files as input: listing them, and reading ranges of them."""

@@ -1,0 +1,122 @@
+"""Which files an `--input` names."""
+
+import glob
+import os
+import re
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
+
+from transforms.core.errors import UsageError
+from transforms.runtime import storage
+from transforms.runtime.storage import Entry
+
+_WILDCARD = re.compile(r"[*?\[]")
+_MARKER = re.compile(
+    r"""(?:^|/)(?:
+        \.[^/]*(?:/.*)? | (?:_temporary|_spark_metadata|__MACOSX)/.*
+      | _(?:SUCCESS|committed|started|metadata|common_metadata)[^/]*
+      | [^/]*manifest(?:\.json)? | [^/]*\.(?:crc|md5|sha1|sha256|sha512) | [^/]*\$folder\$
+      | (?:MD5|SHA\d+)SUMS | Thumbs\.db | desktop\.ini | ~\$[^/]* |
+    )$""",
+    re.VERBOSE | re.IGNORECASE,
+)
+_TABLE_FILE = {
+    "a Delta": re.compile(r"/_delta_log/"),
+    "an Iceberg": re.compile(r"/metadata/([^/]*\.metadata\.json(\.gz)?|version-hint\.text)$"),
+}
+_TABLE_FOLDERS = ("_delta_log", "metadata")
+
+
+def is_marker(name: str) -> bool:
+    """Whether a path, relative to the input's root, is bookkeeping beside the data."""
+    return bool(_MARKER.search(name))
+
+
+def list_files(
+    patterns: Iterable[str], own_paths: Iterable[str], on_skip: Callable[[str], None]
+) -> Iterator[Entry]:
+    """Each data file once, lazily. `own_paths` are the run's output, mapping and key files."""
+    own = tuple(storage.join(_resolved(path), "") for path in own_paths)
+    seen: set[str] = set()
+    for pattern in patterns:
+        matched = False
+        try:
+            for root, entry in _matches(pattern):
+                matched = True
+                resolved = _resolved(entry.path)
+                if resolved in seen:
+                    continue
+                seen.add(resolved)
+                _refuse_table_file(entry.path)
+                if entry.path != pattern and (
+                    is_marker(entry.path.removeprefix(root)) or f"{resolved}/".startswith(own)
+                ):
+                    on_skip(entry.path)
+                else:
+                    yield entry
+        except OSError as error:
+            raise UsageError(f"Cannot list {pattern}: {storage.explain(error)}.") from None
+        if not matched:
+            raise UsageError(
+                f"--input {pattern} matches no file. Check the path, and put a pattern in quotes."
+            )
+
+
+def _resolved(path: str) -> str:
+    return path if storage.is_remote(path) else os.path.realpath(path)
+
+
+def _matches(pattern: str) -> Iterator[tuple[str, Entry]]:
+    """Matching files, each with the folder that the pattern starts from."""
+    is_literal = not storage.is_remote(pattern) and os.path.lexists(pattern)
+    wildcard = None if is_literal else _WILDCARD.search(pattern)
+    root = pattern[: wildcard.start()].rpartition("/")[0] if wildcard else pattern.rstrip("/")
+    if storage.is_remote(pattern):
+        matches = _glob_regex(pattern.rstrip("/")).fullmatch
+        prefix = pattern[: wildcard.start()] if wildcard else root
+        listed = storage.walk(prefix if prefix.count("/") > 2 else f"{prefix}/")
+        entries: Iterable[Entry] = (entry for entry in listed if matches(entry.path))
+    elif os.path.exists(pattern) and not (os.path.isfile(pattern) or os.path.isdir(pattern)):
+        raise UsageError(f"--input {pattern} is a pipe or a device. Save its data to a file first.")
+    else:
+        paths = sorted(glob.glob(pattern, recursive=True)) if wildcard else [pattern]
+        entries = (entry for path in paths for entry in storage.walk(path))
+    look_above = cache(_refuse_table_folder)
+    for entry in entries:
+        if entry.path.endswith(".parquet"):
+            look_above(_table_root(entry.path))
+        yield storage.join(root, ""), entry
+
+
+def _glob_regex(pattern: str) -> re.Pattern[str]:
+    """Shell rules, for stores without folders. A match of a folder takes what is under it."""
+    wildcards = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
+
+    def translated(token: re.Match[str]) -> str:
+        if token[1]:
+            return "[" + re.sub("^!", "^", token[1]).replace("\\", r"\\") + "]"
+        return wildcards.get(token[0], re.escape(token[0]))
+
+    return re.compile(re.sub(r"\[([^\]]+)\]|\*\*/?|.", translated, pattern) + "(?:/.*)?")
+
+
+def _table_root(path: str) -> str:
+    """The folder above a file's partition folders, where a table would keep its log."""
+    return re.sub(r"(/data)?(/[^/]+=[^/]*)*/[^/]*$", "", path)
+
+
+def _refuse_table_folder(root: str) -> None:
+    for folder in (storage.join(root, name, "") for name in _TABLE_FOLDERS):
+        if storage.is_remote(folder) or os.path.isdir(folder):
+            for entry in storage.walk(folder):
+                _refuse_table_file(entry.path)
+
+
+def _refuse_table_file(path: str) -> None:
+    for kind, pattern in _TABLE_FILE.items():
+        if found := pattern.search(path):
+            raise UsageError(
+                f"{path[: found.start()]} is {kind} table. Its files include deleted and replaced "
+                "rows, which would be sent as events. Export the table to plain Parquet, and give "
+                "that folder as --input."
+            )

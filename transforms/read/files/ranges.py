@@ -1,0 +1,119 @@
+"""Reading one stored file, or one range of it, whatever it holds."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+from zipfile import ZipFile, ZipInfo
+
+from transforms.core.errors import Refused, UsageError
+from transforms.core.records import RowSet, Unparsed
+from transforms.read.files.listing import is_marker
+from transforms.read.files.partitions import with_place
+from transforms.read.formats.file_part import FilePart, Item, ReadSettings
+from transforms.read.formats.table import detect, unsupported
+from transforms.read.streams.compression import decompressed, is_zip, open_member, open_zip
+from transforms.read.streams.stream import HEAD_BYTES, Damaged, StoredFile, Stream, Unreachable
+from transforms.read.streams.text import BLANK, known_encoding
+from transforms.runtime import storage
+
+NEEDS_SETTING = "unsupported_file"
+
+
+class FileRange(NamedTuple):
+    path: str
+    size: int
+    rank: int
+    """The file's place in the listing."""
+    start: int = 0
+    end: int | None = None
+
+
+def split(whole: FileRange, settings: ReadSettings, range_bytes: int) -> list[FileRange]:
+    """Ranges that workers can read side by side. Each row starts in exactly one of them."""
+    if whole.size <= range_bytes or not _can_split(whole.path, settings):
+        return [whole]
+    starts = range(0, whole.size, range_bytes)
+    ends = [*starts[1:], None]
+    return [whole._replace(start=start, end=end) for start, end in zip(starts, ends, strict=True)]
+
+
+def _can_split(path: str, settings: ReadSettings) -> bool:
+    try:
+        with storage.open_raw(path) as raw:
+            stream = _stream_of(StoredFile(raw))
+            if is_zip(stream):
+                return False
+            found, stream = detect(stream, settings)
+            return found.splits and stream.file is not None
+    except (OSError, UsageError):
+        return False  # Reading it whole reports the cause.
+
+
+def read_range(
+    span: FileRange, settings: ReadSettings, on_progress: Callable[[int], None] = lambda _: None
+) -> Iterator[Item]:
+    """Never raises for a bad file: what cannot be read becomes a dead letter."""
+    part = FilePart(storage.as_text(span.path), settings, start=span.start, end=span.end)
+    reported, end = span.start, span.end or span.size
+    try:
+        with storage.open_raw(span.path) as raw:
+            for number, item in enumerate(_read_file(StoredFile(raw), part)):
+                if isinstance(item, RowSet | Unparsed):
+                    item = with_place(item, (span.rank, span.start, number))
+                    reached = max(reported, min(raw.tell(), end))
+                    on_progress(reached - reported)
+                    reported = reached
+                yield item
+    except (OSError, Unreachable) as error:
+        cause = storage.explain(error.__cause__ or error)
+        message = f"The file cannot be read: {cause}. Fix that, and run the same command again."
+        letter = part.letter("unreadable_file", message, "offset", reported)
+        letter.retryable = True
+        yield letter
+    on_progress(end - reported)
+
+
+def _stream_of(file: StoredFile) -> Stream:
+    return decompressed(Stream(file.read, file))
+
+
+def _read_file(file: StoredFile, part: FilePart) -> Iterator[Item]:
+    stream = _stream_of(file)
+    read = _read_zip if is_zip(stream) else _read_content
+    return _guarded(read(stream, part), part)
+
+
+def _read_zip(stream: Stream, part: FilePart) -> Iterator[Item]:
+    with open_zip(stream) as archive:
+        if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+            raise unsupported("a spreadsheet or an office document")
+        for member in archive.infolist():
+            if not is_marker(member.filename.removeprefix("./")):
+                inner = replace(part, member=member.filename)
+                yield from _guarded(_read_member(archive, member, inner), inner)
+
+
+def _read_member(archive: ZipFile, member: ZipInfo, part: FilePart) -> Iterator[Item]:
+    yield from _read_content(open_member(archive, member), part)
+
+
+def _read_content(stream: Stream, part: FilePart) -> Iterator[Item]:
+    encoding = known_encoding(stream.head, part.settings.encoding)
+    if len(stream.head) < HEAD_BYTES and not stream.head.strip(BLANK + b"\xef\xbb\xbf\xff\xfe"):
+        while stream.read():  # An empty file is fine, but one that broke at once is not.
+            pass
+        return
+    found, stream = detect(stream, part.settings)
+    part = replace(part, settings=replace(part.settings, encoding=encoding))
+    yield from found.read(stream, part)
+
+
+def _guarded(items: Iterator[Item], part: FilePart) -> Iterator[Item]:
+    try:
+        yield from items
+    except Damaged as cause:
+        yield part.damage(cause, "offset", part.start)
+    except UsageError as error:
+        yield part.letter(NEEDS_SETTING, str(error), "offset", None)
+    except Refused as refusal:
+        yield part.letter(NEEDS_SETTING, refusal.message, "offset", None)

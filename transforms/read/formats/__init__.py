@@ -1,0 +1,1 @@
+"""One folder for each format, listed in `table`."""

@@ -1,0 +1,208 @@
+"""Avro container files, a block at a time, so that one bad block costs only its own rows."""
+
+import bz2
+import io
+import json
+import lzma
+import zlib
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import cramjam
+import fastavro
+
+from transforms.core.records import DeadLetter, RowSet, Unparsed
+from transforms.read.formats.avro.values import read_long, with_json_values
+from transforms.read.formats.file_part import ROWS_PER_SET, FilePart, Item
+from transforms.read.streams.compression import zstd
+from transforms.read.streams.stream import BLOCK_BYTES, Damaged, Stream, Unreachable
+
+MAX_BLOCK_BYTES = 128_000_000
+_MAGIC = b"Obj\x01"
+_SYNC_BYTES = 16
+_MOST_GATHERED = 8
+_METADATA_SCHEMA = {"type": "map", "values": "bytes"}
+_TOO_LARGE = f"a block is over the limit of {MAX_BLOCK_BYTES:,} bytes"
+
+
+def recognises(head: bytes) -> bool:
+    return head.startswith(_MAGIC)
+
+
+def _bounded(decompressor: Callable[[], Any]) -> Callable[[bytes], bytes]:
+    return lambda data: decompressor().decompress(data, MAX_BLOCK_BYTES + 1)
+
+
+def _snappy(data: bytes) -> bytes:
+    if cramjam.snappy.decompress_raw_len(data[:-4]) > MAX_BLOCK_BYTES:
+        raise ValueError(_TOO_LARGE)
+    plain = bytes(cramjam.snappy.decompress_raw(data[:-4]))
+    if zlib.crc32(plain) != int.from_bytes(data[-4:]):
+        raise ValueError("a block's checksum is wrong")
+    return plain
+
+
+def _lz4(data: bytes) -> bytes:
+    if int.from_bytes(data[:4], "little") > MAX_BLOCK_BYTES:
+        raise ValueError(_TOO_LARGE)
+    return bytes(cramjam.lz4.decompress_block(data))
+
+
+_CODECS: dict[bytes, Callable[[bytes], bytes]] = {
+    b"null": bytes,
+    b"deflate": _bounded(lambda: zlib.decompressobj(-15)),
+    b"bzip2": _bounded(bz2.BZ2Decompressor),
+    b"xz": _bounded(lzma.LZMADecompressor),
+    b"zstandard": _bounded(zstd.ZstdDecompressor),
+    b"snappy": _snappy,
+    b"lz4": _lz4,
+}
+
+
+class _Header(NamedTuple):
+    block_schema: Any
+    columns: tuple[str, ...]
+    codec: bytes
+    sync: bytes
+
+
+class _Block(NamedTuple):
+    offset: int
+    first_row: int | None
+    length: int
+    encoded_length: bytes
+    data: bytes
+
+
+def read(stream: Stream, part: FilePart) -> Iterator[Item]:
+    try:
+        header = _read_header(stream)
+    except Unreachable:
+        raise
+    except Exception as error:  # fastavro raises many types on a broken header.
+        if not part.start:
+            yield part.damage(f"its Avro header cannot be read: {error}", "offset", 0)
+        return
+    if part.start > stream.offset:
+        stream.seek(part.start - _SYNC_BYTES)
+        _skip_past(stream, header.sync)
+
+    gathered: list[_Block] = []
+
+    def flush() -> Iterator[Unparsed]:
+        if gathered:
+            yield Unparsed(partial(_to_rows, gathered.copy(), header, part))
+            gathered.clear()
+
+    for found in _blocks(stream, part, header.sync):
+        if isinstance(found, DeadLetter):
+            yield from flush()
+            yield found
+        else:
+            gathered.append(found)
+            if _is_enough(gathered):
+                yield from flush()
+    yield from flush()
+
+
+def _is_enough(blocks: list[_Block]) -> bool:
+    """Small blocks are parsed a few at once. Only a few, as each may expand to the limit."""
+    is_large = sum(len(block.data) for block in blocks) >= BLOCK_BYTES
+    is_long = sum(block.length for block in blocks) >= ROWS_PER_SET
+    return is_large or is_long or len(blocks) >= _MOST_GATHERED
+
+
+def _blocks(stream: Stream, part: FilePart, sync: bytes) -> Iterator[_Block | DeadLetter]:
+    # Row numbers are known only from the start of a file, and until a block is lost.
+    next_row = None if part.start else 1
+    while part.end is None or stream.offset < part.end:
+        offset = stream.offset
+        try:
+            if not stream.peek(1) and not stream.read(1):
+                return
+            block = _take_block(stream, sync, next_row)
+        except (ValueError, Damaged) as error:
+            yield part.damage(error, "offset", offset)
+            if isinstance(error, Damaged):
+                return
+            next_row = None
+        else:
+            next_row = next_row and next_row + block.length
+            if block.length:
+                yield block
+
+
+def _to_rows(
+    blocks: list[_Block], header: _Header, part: FilePart
+) -> Iterator[RowSet | DeadLetter]:
+    for block in blocks:
+        try:
+            rows = _decode(block, header)
+        except Exception as error:  # The decoder and the codecs raise many types.
+            yield part.damage(str(error) or "a block cannot be decoded", "offset", block.offset)
+            continue
+        if block.first_row is None:
+            yield RowSet(part.origin("offset"), rows, [block.offset] * len(rows), header.columns)
+        else:
+            numbers = range(block.first_row, block.first_row + len(rows))
+            yield RowSet(part.origin("row"), rows, numbers, header.columns)
+
+
+def _read_header(stream: Stream) -> _Header:
+    if stream.read(len(_MAGIC)) != _MAGIC:
+        raise ValueError("it is not an Avro file")
+    metadata: Any = fastavro.schemaless_reader(stream.as_file(), _METADATA_SCHEMA, None)
+    sync = stream.read(_SYNC_BYTES)
+    schema = json.loads(metadata["avro.schema"])
+    if not isinstance(schema, dict) or "fields" not in schema:
+        raise ValueError("its values are not records")
+    codec = metadata.get("avro.codec", b"null")
+    if codec not in _CODECS or len(sync) < _SYNC_BYTES:
+        raise ValueError(f"it is cut short, or its codec {codec!r} is unknown")
+    # A block is encoded as an array's items are, so fastavro can decode it in one call.
+    block_schema = fastavro.parse_schema({"type": "array", "items": with_json_values(schema)})
+    return _Header(block_schema, tuple(f["name"] for f in schema["fields"]), codec, sync)
+
+
+def _take_block(stream: Stream, sync: bytes, first_row: int | None) -> _Block:
+    """Leaves the stream at the next block, even when this one is broken."""
+    offset = stream.offset
+    try:
+        prefix = stream.peek(20)
+        count, count_end = read_long(prefix, 0)
+        size, start = read_long(prefix, count_end)
+        if count < 0 or not 0 <= size <= MAX_BLOCK_BYTES:
+            raise ValueError(f"a block's length is wrong, or {_TOO_LARGE}")
+        if stream.peek(start + size + _SYNC_BYTES)[start + size :] != sync:
+            raise ValueError("a block is cut short")
+    except ValueError:
+        _skip_past(stream, sync)
+        raise
+    data = stream.read(start + size + _SYNC_BYTES)[start:-_SYNC_BYTES]
+    return _Block(offset, first_row, count, prefix[:count_end], data)
+
+
+def _decode(block: _Block, header: _Header) -> list[Any]:
+    data = _CODECS[header.codec](block.data)
+    if len(data) > MAX_BLOCK_BYTES:
+        raise ValueError(_TOO_LARGE)
+    if block.length > len(data):
+        raise ValueError("a block's row count is wrong")
+    file = io.BytesIO(block.encoded_length + data + b"\0")
+    rows: Any = fastavro.schemaless_reader(
+        file, header.block_schema, None, handle_unicode_errors="surrogateescape"
+    )
+    if file.read(1) or len(rows) != block.length:
+        raise ValueError("a block does not match the schema")
+    return list(rows)
+
+
+def _skip_past(stream: Stream, sync: bytes) -> None:
+    while True:
+        window = stream.peek(BLOCK_BYTES)
+        found = window.find(sync)
+        if found >= 0 or len(window) < BLOCK_BYTES:
+            stream.read(found + _SYNC_BYTES if found >= 0 else BLOCK_BYTES)
+            return
+        stream.read(BLOCK_BYTES - _SYNC_BYTES)

@@ -1,0 +1,1 @@
+"""CSV, TSV and the warehouses' text unloads."""

@@ -1,0 +1,144 @@
+"""Working out a delimited file's dialect, delimiter and header from its first lines."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from transforms.core.errors import UsageError
+from transforms.core.names import fold, show
+from transforms.read.formats.delimited.cells import TIME_CELL, Splitter
+from transforms.read.formats.delimited.dialects import DIALECTS, Dialect
+from transforms.read.formats.delimited.snowplow import is_enriched_event
+from transforms.read.formats.file_part import ReadSettings
+
+_DELIMITERS = ",;\t|"
+_MAX_TITLE_LINES = 20
+_SEPARATOR_HINT = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
+_NUMBER = re.compile(r"-?[\d.,]+")
+
+Sample = list[tuple[int, list[str]]]
+"""Records that are not blank, each with its line number."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    dialect: Dialect
+    delimiter: str
+    header: list[str]
+    """The names as they are written, which may be empty or repeated."""
+    first_line: int
+    titles: list[str]
+    padded: bool
+    """Cells have spaces around them, as in `a, b, c`."""
+    sample: list[list[str]]
+
+
+def detect_layout(lines: list[str], settings: ReadSettings) -> Layout:
+    numbered = list(enumerate(lines, start=1))
+    hint = _SEPARATOR_HINT.fullmatch(lines[0].rstrip("\r\n")) if lines else None
+    if hint:
+        del numbered[0]
+    is_snowplow = not settings.columns and any(map(is_enriched_event, lines[:1]))
+    dialect = DIALECTS[settings.dialect or ("snowplow" if is_snowplow else "csv")]
+    given = list(settings.columns or dialect.columns)
+
+    def sample_with(delimiter: str) -> Sample:
+        records = Splitter(dialect, delimiter, padded=True).records(numbered)
+        return [
+            (number, cells)
+            for number, _, cells in records
+            if isinstance(cells, list) and any(map(str.strip, cells))
+        ]
+
+    delimiter = (
+        settings.delimiter
+        or (hint and hint[1])
+        or dialect.delimiter
+        or max(_DELIMITERS, key=lambda candidate: _fit(sample_with(candidate), len(given)))
+    )
+    sample = sample_with(delimiter)
+    rows = [cells for _, cells in sample]
+    if not settings.dialect and any(r"\N" in cells for cells in rows):
+        raise UsageError(
+            r"It has \N cells, which some warehouses write for null. Name its source with "
+            "--dialect postgres, snowflake or redshift, or keep them as text with --dialect csv."
+        )
+    if given:
+        _check_width(sample, given, dialect)
+        return Layout(dialect, delimiter, given, 2 if hint else 1, [], False, rows)
+
+    index = _header_index(sample)
+    number, header = sample[index]
+    titles = [line.strip() for at, line in numbered if at < number and line.strip(",;\t| \r\n")]
+    written = lines[number - 1].rstrip("\r\n").split(delimiter)
+    padded = len(written) > 1 and sum(name != name.strip() for name in written) >= len(written) / 2
+    return Layout(dialect, delimiter, header, number, titles, padded, rows[index + 1 :])
+
+
+def column_names(header: list[str]) -> tuple[list[str], dict[str, str]]:
+    """Unique names, and for each renamed repeat the name that it repeats."""
+    written = [name.strip().strip("\ufeff\u200b") for name in header]
+    names: dict[str, None] = {}
+    repeats = {}
+    for position, name in enumerate(written, start=1):
+        unique, copy = name or f"column_{position}", 1
+        while unique in names or (unique != name and unique in written):
+            copy += 1
+            unique = f"{name or 'column'}_{copy}"
+        names[unique] = None
+        if name and unique != name:
+            repeats[unique] = name
+    return list(names), repeats
+
+
+def is_header(cells: list[str], header: list[str]) -> bool:
+    return list(map(fold, cells)) == list(map(fold, header))
+
+
+def _usual_width(sample: Sample) -> tuple[int, int]:
+    """The commonest number of cells, and how many records have it."""
+    widths = Counter(len(cells) for _, cells in sample if len(cells) > 1)
+    return max(widths.items(), key=lambda pair: (pair[1], pair[0]), default=(1, 0))
+
+
+def _fit(sample: Sample, given_width: int) -> tuple[bool, int, int]:
+    width, records = _usual_width(sample)
+    return width == given_width, records, width
+
+
+def _check_width(sample: Sample, given: list[str], dialect: Dialect) -> None:
+    if sample and not dialect.columns and all(len(cells) != len(given) for _, cells in sample):
+        raise UsageError(
+            f"--columns names {len(given)} columns, but its lines have {_usual_width(sample)[0]} "
+            "cells. Name every column, and check --dialect and --delimiter."
+        )
+
+
+def _header_index(sample: Sample) -> int:
+    """The last line before the data that is as wide as it, after any title or notes."""
+    if not sample:
+        raise UsageError("No line of it can be split into cells. Check --dialect and --delimiter.")
+    width = _usual_width(sample)[0]
+    top = [[cell.strip() for cell in cells if cell.strip()] for _, cells in sample]
+    top = top[: _MAX_TITLE_LINES + 1]
+    widest = min(width, max(map(len, top)))
+    index = next(at for at, filled in enumerate(top) if len(filled) > widest / 2)
+    while (
+        index + 1 < len(top)
+        and len(top[index]) < width
+        and len(top[index + 1]) > len(top[index])
+        and len(sample[index][1]) != width
+        and not _is_data(top[index + 1])
+    ):
+        index += 1
+    if _is_data(top[index]):
+        raise UsageError(
+            f"It has no header: line {sample[index][0]} holds data, {show(top[index])}. Name its "
+            "columns with --columns a,b,c and, for a warehouse unload, its --dialect."
+        )
+    return index
+
+
+def _is_data(cells: list[str]) -> bool:
+    numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+    return any(map(TIME_CELL.fullmatch, cells)) or numbers > len(cells) / 2

@@ -1,0 +1,64 @@
+"""What a format's reader is given, and what it gives back."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from transforms.core.records import DeadLetter, Notice, Origin, RowSet, Unit, Unparsed
+
+MAX_ROW_BYTES = 16_000_000
+MAX_ROW_DEPTH = 200
+ROWS_PER_SET = 2_000
+
+Item = RowSet | Unparsed | DeadLetter | Notice
+
+
+def parsed(items: Iterable[Item]) -> Iterator[Item]:
+    """For a caller that must see the rows themselves."""
+    for item in items:
+        yield from item.parse() if isinstance(item, Unparsed) else [item]
+
+
+@dataclass(frozen=True)
+class ReadSettings:
+    """Overrides for what is otherwise detected from each file's content."""
+
+    format: str | None = None
+    dialect: str | None = None
+    columns: tuple[str, ...] = ()
+    delimiter: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+
+
+@dataclass(frozen=True)
+class FilePart:
+    """A file, a member of a zip file, or the rows that start in a range of a file's bytes."""
+
+    path: str
+    """As it is shown, which is always valid text."""
+    settings: ReadSettings
+    member: str | None = None
+    start: int = 0
+    end: int | None = None
+
+    def origin(self, unit: Unit) -> Origin:
+        return Origin(self.path, self.member, unit)
+
+    def letter(
+        self, reason: str, message: str, unit: Unit, position: int | None, row: object = None
+    ) -> DeadLetter:
+        return DeadLetter("read", reason, message, self.origin(unit), position, row)
+
+    def damage(self, cause: object, unit: Unit, position: int, row: bytes = b"") -> DeadLetter:
+        message = (
+            f"The file is truncated or corrupt at {unit} {position} ({cause}). What could be read "
+            "was used. Export or copy the file again, and run the same command."
+        )
+        return self.letter("damaged_file", message, unit, position, row or None)
+
+    def oversize(self, unit: Unit, position: int, beginning: bytes) -> DeadLetter:
+        message = (
+            f"The row is over the limit of {MAX_ROW_BYTES:,} bytes; only its beginning is kept "
+            "here. Export it without its largest column, or check the file's line ends."
+        )
+        return self.letter("row_too_large", message, unit, position, beginning[:1000])

@@ -1,0 +1,98 @@
+"""A top-level JSON array, or indented objects one after another.
+
+Rows are found by their brackets and parsed one by one. A streaming parser would give up on the
+rest of the file at the first bad row, and would hold a row of any size.
+"""
+
+import re
+from collections.abc import Iterator
+from itertools import islice
+
+from transforms.core.errors import Refused
+from transforms.core.records import RowSet
+from transforms.read.formats.file_part import MAX_ROW_BYTES, ROWS_PER_SET, FilePart, Item
+from transforms.read.formats.json.row import SAMPLED_ROWS, keys_of, parse_row
+from transforms.read.streams.stream import Damaged, Stream
+from transforms.read.streams.text import BLANK, LongLine
+
+_STRING = rb'"(?:[^"\\]++|\\.)*+"'
+_TO_BRACKET = re.compile(rb'(?:[^"\[\]{}]++|' + _STRING + rb")*+", re.DOTALL)
+_TO_BRACKET_OR_COMMA = re.compile(rb'(?:[^"\[\]{},]++|' + _STRING + rb")*+", re.DOTALL)
+_BEGINNING = re.compile(rb'\s*(\{|\[\s*([\[{\]"\d]|null|$))')
+
+
+def recognises(head: bytes) -> bool:
+    return bool(_BEGINNING.match(head))
+
+
+def read(stream: Stream, part: FilePart) -> Iterator[Item]:
+    elements = enumerate(_elements(stream), start=1)
+    columns: tuple[str, ...] = ()
+    while True:
+        rows, positions, size, number = [], [], 0, 0
+        for number, element in islice(elements, ROWS_PER_SET):
+            if isinstance(element, Damaged):
+                yield part.damage(element, "row", number)
+            elif isinstance(element, LongLine):
+                yield part.oversize("row", number, element.beginning)
+            else:
+                try:
+                    rows.append(parse_row(element))
+                    positions.append(number)
+                except Refused as refusal:
+                    yield part.letter(refusal.reason, refusal.message, "row", number, element)
+                size += len(element)
+                if size > MAX_ROW_BYTES:
+                    break
+        if not number:
+            return
+        if rows:
+            columns = columns or keys_of(rows[:SAMPLED_ROWS])
+            yield RowSet(part.origin("row"), rows, positions, columns, has_schema=False)
+
+
+def _elements(stream: Stream) -> Iterator[bytes | LongLine | Damaged]:
+    """The text of each row. `start` is where the current one begins, and `at` is how far in."""
+    buffer, start, at, depth = b"", 0, 0, 0
+    in_array = False
+    long_row: LongLine | None = None
+    while True:
+        scan = (_TO_BRACKET if depth else _TO_BRACKET_OR_COMMA).match(buffer, at)
+        at = scan.end() if scan else at
+        mark = buffer[at : at + 1]
+
+        if mark in (b"", b'"'):
+            if len(buffer) - start > MAX_ROW_BYTES:
+                long_row = long_row or LongLine(buffer[start : start + 1000], 0)
+                # Only the scanner's state survives: whether it is in a string, or an escape.
+                escaping = (len(buffer) - len(buffer.rstrip(b"\\"))) % 2
+                buffer, start, at = mark and mark + b"\\" * escaping, 0, 0
+            try:
+                block = stream.read()
+            except Damaged as cause:
+                yield cause
+                return
+            if not block:
+                if in_array or long_row or buffer[start:].strip(BLANK):
+                    yield Damaged("the JSON ends early, or a quote or bracket is not closed")
+                return
+            buffer, start, at = buffer[start:] + block, 0, at - start
+            continue
+
+        at += 1
+        if depth:
+            depth += 1 if mark in b"[{" else -1
+            if depth:
+                continue
+            text = buffer[start:at]
+        elif mark == b"{" or (mark == b"[" and in_array):
+            depth = 1
+            continue
+        else:
+            in_array = mark == b"[" or (in_array and mark != b"]")
+            text = buffer[start : at - 1]
+        if long_row or len(text) > MAX_ROW_BYTES:
+            yield long_row or LongLine(text[:1000], 0)
+        elif text := text.strip(BLANK):
+            yield text
+        start, long_row = at, None

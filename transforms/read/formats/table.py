@@ -1,0 +1,64 @@
+"""The formats, and telling them apart by content."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from transforms.core.errors import UsageError
+from transforms.read.formats.avro import reader as avro
+from transforms.read.formats.delimited import reader as delimited
+from transforms.read.formats.file_part import FilePart, Item, ReadSettings
+from transforms.read.formats.json import array as jsonarray
+from transforms.read.formats.json import lines as jsonlines
+from transforms.read.formats.parquet import reader as parquet
+from transforms.read.streams.stream import Stream
+from transforms.read.streams.text import as_utf8, known_encoding
+
+
+class Format(NamedTuple):
+    recognises: Callable[[bytes], bool]
+    read: Callable[[Stream, FilePart], Iterator[Item]]
+    is_text: bool
+    splits: bool
+
+
+FORMATS = {
+    "avro": Format(avro.recognises, avro.read, is_text=False, splits=True),
+    "parquet": Format(parquet.recognises, parquet.read, is_text=False, splits=True),
+    "jsonl": Format(jsonlines.recognises, jsonlines.read, is_text=True, splits=True),
+    "json": Format(jsonarray.recognises, jsonarray.read, is_text=True, splits=False),
+    "csv": Format(delimited.recognises, delimited.read, is_text=True, splits=False),
+}
+"""In the order that they are tried."""
+
+_FOREIGN = {
+    (0, b"ORC"): "an ORC file",
+    (0, b"%PDF"): "a PDF document",
+    (0, b"\xd0\xcf\x11\xe0"): "an Excel workbook",
+    (0, b"ARROW1"): "an Arrow file",
+    (0, b"SQLite format"): "a SQLite database",
+    (257, b"ustar"): "a tar archive",
+}
+
+
+def detect(stream: Stream, settings: ReadSettings) -> tuple[Format, Stream]:
+    """The stream's format, and the stream to read it from."""
+    is_delimited = settings.columns or settings.delimiter
+    named = FORMATS.get(settings.format or "")
+    for candidate in [named] if named else FORMATS.values():
+        if not candidate.is_text and (named or candidate.recognises(stream.head)):
+            return candidate, stream
+    foreign = [what for (at, magic), what in _FOREIGN.items() if stream.head.startswith(magic, at)]
+    if foreign and not named and b"\0" in stream.head:
+        raise unsupported(foreign[0])
+    text = as_utf8(stream, known_encoding(stream.head, settings.encoding))
+    for candidate in [named] if named else [FORMATS["csv"]] if is_delimited else FORMATS.values():
+        if candidate.is_text and (named or candidate.recognises(text.head)):
+            return candidate, text
+    raise unsupported("binary data")
+
+
+def unsupported(what: str) -> UsageError:
+    return UsageError(
+        f"It is {what}, which ampfill does not read. Unpack it, or export it as JSON Lines, Avro, "
+        "Parquet or CSV."
+    )

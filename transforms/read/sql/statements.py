@@ -1,0 +1,83 @@
+"""The SQL of a BigQuery read. Every name in it is validated, and every value is made here."""
+
+import re
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+
+from transforms.core.errors import UsageError
+from transforms.core.names import show
+from transforms.core.scalars import date_text, timestamp_text
+
+SCHEME = "bq://"
+CURSOR_TYPES = ("TIMESTAMP", "DATETIME", "DATE", "INTEGER")
+
+_TABLE = re.compile(
+    r"bq://(?P<project>(?:[a-z0-9.-]+:)?[a-z][a-z0-9-]*)[.:](?P<dataset>\w+)\.(?P<table>[\w-]+\*?)",
+    re.ASCII,
+)
+_COLUMN = re.compile(r"[A-Za-z_]\w{0,299}", re.ASCII)
+_SECONDS = {"": 1, "s": 1, "m": 60, "h": 3_600, "d": 86_400}
+_DEFAULT_LOOKBACK_SECONDS = 3_600
+_DAY_SECONDS = _SECONDS["d"]
+
+
+def table_id(address: str) -> str:
+    """project.dataset.table"""
+    parts = _TABLE.fullmatch(address)
+    if not parts:
+        raise UsageError(f"{show(address)} is not a table. Write bq://project.dataset.table.")
+    return ".".join(parts.groups())
+
+
+@dataclass(frozen=True)
+class Cursor:
+    """A column that grows as rows arrive. Its values are integers, or epoch seconds."""
+
+    column: str
+    type: str
+
+    def __post_init__(self) -> None:
+        if not _COLUMN.fullmatch(self.column):
+            raise UsageError(f"--cursor_column {show(self.column)} is not a plain column name.")
+        if self.type not in CURSOR_TYPES:
+            kinds = ", ".join(CURSOR_TYPES)
+            raise UsageError(f"--cursor_column {self.column} is a {self.type}. Use one of {kinds}.")
+
+    def lookback(self, given: str | None) -> int:
+        is_time = self.type != "INTEGER"
+        if given is None:
+            return _DEFAULT_LOOKBACK_SECONDS if is_time else 0
+        parts = re.fullmatch(r"(\d{1,12})\s*([smhd]?)", given, re.ASCII)
+        if not parts or (parts[2] and not is_time):
+            example = "90m, 6h or 3d" if is_time else "1000, since the column is an integer"
+            raise UsageError(f"--lookback cannot be {show(given)}. Write it like {example}.")
+        return int(parts[1]) * _SECONDS[parts[2]]
+
+    def position(self, value: Any, now: float) -> int | None:
+        """None for a time still to come: one such row must not make later runs skip all others."""
+        if value is None or self.type == "INTEGER":
+            return None if value is None else int(value)
+        moment = datetime.fromisoformat(value)
+        seconds = int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+        return seconds if seconds <= now else None
+
+    def condition(self, lowest: int) -> str:
+        literal = str(int(lowest))
+        if self.type == "DATE":
+            literal = f"DATE '{date_text(max(lowest, 0) // _DAY_SECONDS)}'"
+        elif self.type != "INTEGER":
+            text = timestamp_text(max(lowest, 0), 1, utc=self.type == "TIMESTAMP")
+            literal = f"{self.type} '{text.replace('T', ' ')}'"
+        # A row with no cursor value can never be known as old, so it is always read.
+        return f"`{self.column}` >= {literal} OR `{self.column}` IS NULL"
+
+
+def select(table: str | None, query: str | None, condition: str | None, limit: int | None) -> str:
+    inner = re.sub(r";\s*(--[^\n']*\s*)*$", "", (query or "").strip())
+    if query and not condition and limit is None:
+        return inner
+    sql = f"SELECT * FROM `{table}`" if table else f"SELECT * FROM (\n{inner}\n)"
+    if condition:
+        sql += f" WHERE {condition}"
+    return sql if limit is None else f"{sql} LIMIT {int(limit)}"

@@ -1,0 +1,1 @@
+"""From a stored file's bytes to its content: compression, archives and encodings."""

@@ -1,0 +1,109 @@
+"""Text files as lines of UTF-8, whatever their encoding and line ends."""
+
+import codecs
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from transforms.read.formats.file_part import MAX_ROW_BYTES
+from transforms.read.streams.stream import Damaged, Stream
+
+BLANK = b" \t\r\n\x00\x1a"
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+class LongLine(NamedTuple):
+    """Stands for a line over the row limit, which is passed over and never held whole."""
+
+    beginning: bytes
+    size: int
+
+
+class BrokenLine(NamedTuple):
+    """Stands for the line at which a damaged stream ended."""
+
+    beginning: bytes
+    cause: Damaged
+
+
+def known_encoding(head: bytes, declared: str | None) -> str | None:
+    """The encoding that the file marks, that the user declared, or that its zero bytes show."""
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    if declared:
+        return codecs.lookup(declared).name.removesuffix("-sig")
+    even, odd = head[0:400:2], head[1:400:2]
+    for encoding, high, low in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
+        if high.count(0) > 0.7 * len(high) and low.count(0) < 0.05 * len(low):
+            return encoding
+    return None
+
+
+def as_utf8(stream: Stream, encoding: str | None) -> Stream:
+    """Bytes that are invalid in `encoding` stay invalid, so that only their row is refused."""
+    if encoding in (None, "utf-8"):
+        if stream.head.startswith(codecs.BOM_UTF8):
+            stream.read(len(codecs.BOM_UTF8))
+            stream.head = stream.head.removeprefix(codecs.BOM_UTF8)
+        return stream
+    assert encoding is not None
+    errors = "surrogatepass" if encoding.startswith(("utf-16", "utf-32")) else "surrogateescape"
+    decoder = codecs.getincrementaldecoder(encoding)(errors)
+
+    def read_some(size: int) -> bytes:
+        while True:
+            data = stream.read(size)
+            text = decoder.decode(data, final=not data)
+            if text or not data:
+                return text.encode(errors="surrogatepass")
+
+    return Stream(read_some)
+
+
+def line_blocks(stream: Stream) -> Iterator[bytes | LongLine | BrokenLine]:
+    """The stream in blocks of whole lines."""
+    unfinished = b""
+    skipped: LongLine | None = None
+    while True:
+        try:
+            block = stream.read()
+        except Damaged as cause:
+            if unfinished.endswith(b"\r") and not skipped:
+                yield unfinished
+                unfinished = b""
+            yield BrokenLine(unfinished[:1000], cause)
+            return
+        data = unfinished + block
+        # A last "\r" may be the first half of "\r\n", so it waits for the next block too.
+        end = 1 + max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) if block else len(data)
+        lines, unfinished = data[:end], data[end:]
+        if lines and (skipped or len(lines) > MAX_ROW_BYTES):
+            first = lines.splitlines(keepends=True)[0]
+            if skipped or len(first) > MAX_ROW_BYTES:
+                yield _extended(skipped, first)
+                lines, skipped = lines[len(first) :], None
+        if lines:
+            yield lines
+        if not block:
+            return
+        if skipped or len(unfinished) > MAX_ROW_BYTES:
+            skipped, unfinished = _extended(skipped, unfinished[:-1]), unfinished[-1:]
+
+
+def count_line_ends(block: bytes) -> int:
+    alone = block.count(b"\r") - block.count(b"\r\n") if b"\r" in block else 0
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n"))) + alone
+
+
+def _extended(line: LongLine | None, more: bytes) -> LongLine:
+    beginning, size = line or (more[:1000], 0)
+    return LongLine(beginning, size + len(more))

@@ -1,0 +1,64 @@
+"""Pages of events parked in a temporary file, to keep memory bounded."""
+
+import contextlib
+import tempfile
+from typing import IO, NamedTuple
+
+from transforms.core.chunk import compress, decompress, pack, unpack
+from transforms.core.errors import RunStopped
+from transforms.core.records import Event
+
+PAGE_EVENTS = 1_000
+
+
+class Page(NamedTuple):
+    offset: int
+    size: int
+
+
+class Spill:
+    """Each page is read once. The file goes away with its last page."""
+
+    def __init__(self) -> None:
+        self._file: IO[bytes] | None = None
+        self._pages = 0
+        self.size = 0
+
+    def put(self, events: list[Event]) -> list[Page]:
+        parts = (events[at : at + PAGE_EVENTS] for at in range(0, len(events), PAGE_EVENTS))
+        return [self.put_bytes(compress(pack(part))) for part in parts]
+
+    def take(self, page: Page) -> list[Event]:
+        return unpack(decompress(self.take_bytes(page)))
+
+    def put_bytes(self, data: bytes) -> Page:
+        try:
+            if self._file is None:
+                self._file = tempfile.TemporaryFile(prefix="ampfill-")  # noqa: SIM115
+            self._file.seek(self.size)
+            self._file.write(data)
+            self._file.flush()
+        except OSError as error:
+            raise RunStopped(
+                f"Cannot write a temporary file: {error.strerror}. Set TMPDIR to a folder "
+                "with more room."
+            ) from None
+        page = Page(self.size, len(data))
+        self.size += len(data)
+        self._pages += 1
+        return page
+
+    def take_bytes(self, page: Page) -> bytes:
+        assert self._file is not None
+        self._file.seek(page.offset)
+        data = self._file.read(page.size)
+        self._pages -= 1
+        if not self._pages:
+            self.close()
+        return data
+
+    def close(self) -> None:
+        if self._file is not None:
+            with contextlib.suppress(OSError):  # After a failed write, it tries that again.
+                self._file.close()
+        self._file, self._pages, self.size = None, 0, 0
