@@ -5,8 +5,9 @@ import sys
 from collections.abc import Sequence
 from importlib import metadata
 
-from pipeline.config.flags import parse_flags, refuse_unknown
-from pipeline.config.options import COMMANDS
+from pipeline.commands.command import Arguments
+from pipeline.commands.table import COMMANDS, load_command
+from pipeline.config.flags import parse_flags
 from pipeline.display.terminal import complain, say
 from transforms.core.errors import RunStopped, UsageError
 from transforms.core.names import suggestion
@@ -17,7 +18,7 @@ _USAGE = [
     "",
     "Move event history from warehouse exports into Amplitude, with every row accounted for.",
     "",
-    *(f"  {name:9}{purpose}" for name, purpose in COMMANDS.items()),
+    *(f"  {name:9}{usage.purpose}" for name, usage in COMMANDS.items()),
     "",
     "`ampfill COMMAND --help` lists a command's flags. Beam's own options pass through.",
     "Exit codes: 0 done, 3 done with dead letters, 1 stopped early, 2 bad usage or input.",
@@ -52,15 +53,5 @@ def _dispatch(command: str, arguments: list[str], is_template: bool) -> int:
         name = command.partition("=")[0][:20]
         raise UsageError(f"{name!r} is not a command. {suggestion(name, COMMANDS)}")
 
-    given, others = parse_flags(command, arguments)
-    if command in ("sandbox", "demo"):
-        from pipeline.commands import sandbox as rehearsal
-
-        refuse_unknown(others, command)
-        return rehearsal.serve(given) if command == "sandbox" else rehearsal.demo(given)
-
-    from pipeline.runners import launch
-
-    if command == "init":
-        return launch.print_draft(given, others)
-    return launch.run(command, given, others, is_template=is_template)
+    given, others = parse_flags(COMMANDS[command], arguments)
+    return load_command(command).run(Arguments(given, others, is_template))

@@ -1,35 +1,30 @@
-"""The whole pipeline. It is the same on a laptop and on Dataflow."""
+"""The whole pipeline."""
+
+from typing import Protocol
 
 import apache_beam as beam
 
 from pipeline.job import Job
-from transforms.batch.ordering import as_they_come, in_time_order
 from transforms.batch.transform import BatchByDevice
-from transforms.deliver.transform import PostFn
 from transforms.events.transform import MapEvents
-from transforms.outcomes.transform import Attachments, Conclude, RecordFn
-from transforms.read.files.input import FileInput
-from transforms.read.files.transform import ReadFiles
-from transforms.read.sql.bigquery import ReadBigQuery
-from transforms.runtime.stage import Intake, run_stage
+from transforms.outcomes.transform import Attachments, Conclude
+from transforms.read.input import ReadInput
+from transforms.runtime.stage import BatchFn, run_stage
 
 
-def build(pipeline: beam.Pipeline, job: Job, attachments: Attachments) -> None:
-    run_dir, ledger, ordered = job.facts.run_dir, job.ledger, job.events.ordered
+class GraphCommand(Protocol):
+    def last_stage(self, job: Job) -> BatchFn:
+        """What becomes of each batch: `send` posts it, and `check` writes it down."""
 
-    if isinstance(job.source, FileInput):
-        rows = pipeline | ReadFiles(run_dir, job.source, ledger.open)
-    else:
-        rows = pipeline | ReadBigQuery(run_dir, job.source, ledger.open)
 
-    events = rows.main | MapEvents(run_dir, job.events, job.processes)
-    batches = events.main | BatchByDevice(run_dir, ordered, job.is_in_process)
-
-    intake = Intake(in_time_order if ordered else as_they_come, ledger.unsent)
-    if job.facts.command == "check":
-        ends = run_stage(batches, "Record", RecordFn(run_dir, intake))
-    else:
-        ends = run_stage(batches, "Post", PostFn(run_dir, intake, job.delivery, ledger.journal))
+def build(
+    pipeline: beam.Pipeline, job: Job, command: GraphCommand, attachments: Attachments
+) -> None:
+    rows = pipeline | ReadInput(job.run, job.source, job.ledger)
+    events = rows.main | MapEvents(job.run, job.events, job.processes)
+    batches = events.main | BatchByDevice(job.run, job.batching)
+    last = command.last_stage(job)
+    ends = run_stage(batches, last.label, last)
 
     stages = {"Read": rows, "Map": events, "Deliver": ends}
-    pipeline | Conclude(job.facts, stages, ledger.close, attachments)
+    pipeline | Conclude(job.run, job.facts, stages, job.ledger, attachments)

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import threading
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pytest
@@ -19,6 +19,7 @@ from pipeline.sandbox.settings import SandboxSettings
 from transforms.core import dead_letters
 from transforms.core.chunk import unpack
 from transforms.core.records import DeadLetter, Notice, Origin, RowSet
+from transforms.destinations.table import DESTINATIONS
 from transforms.events.encoder import Encoder
 from transforms.events.settings import EventSettings, MappingSource
 from transforms.read.files.ranges import FileRange, read_range
@@ -94,11 +95,12 @@ def collect(items):
     )
 
 
-def event_settings(yaml=None, python=None, preset=None, **given):
+def event_settings(yaml=None, python=None, preset=None, destination="httpapi", **given):
     kind, text = ("yaml", yaml) if yaml else ("python", python) if python else ("automatic", "")
     mapping = MappingSource("preset", preset) if preset else MappingSource(kind, "mapping", text)
-    bounds = {"now": T0, "min_time": 631_152_000_000, "max_time": 2 * T0, "max_event_bytes": 10**6}
-    return EventSettings(mapping=mapping, **bounds | given)
+    target = replace(DESTINATIONS[destination], page_events=("page_view",))
+    bounds = {"now": T0, "min_time": 631_152_000_000, "max_time": 2 * T0}
+    return EventSettings(mapping=mapping, destination=target, **bounds | given)
 
 
 class Mapped:
@@ -135,6 +137,11 @@ class Run:
     def counts(self, *names):
         assert self.folder, self.text
         return tuple(map(self.summary.get, names))
+
+    def expect(self, **counts):
+        """Asserts these figures of the summary."""
+        assert self.folder, self.text
+        assert {name: self.summary[name] for name in counts} == counts, self.text
 
     def lines(self, name):
         parts = sorted(self.folder.glob(f"{name}/*.jsonl"))
@@ -184,6 +191,7 @@ class WatchedSandbox(Sandbox):
         self.overlaps = set()
         self.most_at_once = 0
         self.intercept = lambda events: None
+        self.after = lambda: None
         self._open = []
         self._watch = threading.Lock()
 
@@ -193,13 +201,12 @@ class WatchedSandbox(Sandbox):
         events = request.get("events") or request["batch"]
         devices = {event.get("device_id") or event.get("user_id") for event in events} - {None}
         with self._watch:
-            self.requests.append(
-                {"headers": headers, "bytes": len(text), "events": events, "at": time.monotonic()}
-            )
+            self.requests.append({"headers": headers, "bytes": len(text), "events": events})
             self.overlaps.update(*(devices & others for others in self._open))
             self._open.append(devices)
             self.most_at_once = max(self.most_at_once, len(self._open))
         response = self.intercept(events) or super().post(path, headers, body)
+        self.after()
         time.sleep(self.latency)
         with self._watch:
             self._open.remove(devices)

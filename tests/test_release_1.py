@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from pipeline.config.flags import declared_for
+from pipeline.commands.table import COMMANDS
 from tests.support import KEY, ROOT, ampfill, write
 
 FIXTURES = ROOT / "tests/fixtures/release-1"
@@ -94,7 +94,7 @@ def test_dead_letters_replay_as_the_same_events(case):
     ("command", "flags"), json.loads((FIXTURES / "flags.json").read_text()).items()
 )
 def test_every_flag_keeps_its_kind_default_and_choices(command, flags):
-    today = {option.name: option for option in declared_for(command)}
+    today = {option.name: option for option in COMMANDS[command].flags}
     for name, released in flags.items():
         option = today[name]
         assert option.metadata["kind"].__name__ == released["kind"], name

@@ -5,10 +5,9 @@ import math
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import Field, fields
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
-from pipeline.config.options import COMMANDS, Options
-from pipeline.sandbox.settings import SandboxSettings
+from pipeline.config.options import Options
 from transforms.core.errors import UsageError
 from transforms.core.names import nearest
 
@@ -20,19 +19,19 @@ class Parser(argparse.ArgumentParser):
         raise UsageError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
 
 
-def declared_for(command: str) -> list[Field[Any]]:
-    if command == "sandbox":
-        return list(fields(SandboxSettings))
-    if command == "demo":
-        return [option for option in fields(Options) if option.name in ("output", "verbose")]
-    return [option for option in fields(Options) if command in option.metadata["commands"]]
+class Usage(NamedTuple):
+    """A command, as the command line knows it."""
+
+    name: str
+    purpose: str
+    flags: Sequence[Field[Any]]
 
 
-def parse_flags(command: str, arguments: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
+def parse_flags(usage: Usage, arguments: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
     """The values of the flags that were given, and the arguments that are not ours."""
-    declared = declared_for(command)
+    declared = usage.flags
     parser = Parser(
-        f"ampfill {command}", "%(prog)s [flags]", description=COMMANDS[command], allow_abbrev=False
+        f"ampfill {usage.name}", "%(prog)s [flags]", description=usage.purpose, allow_abbrev=False
     )
     for option in declared:
         parser.add_argument(f"--{option.name}", default=argparse.SUPPRESS, **_argument(option))
@@ -51,12 +50,12 @@ def respelled(arguments: Sequence[str], known: Iterable[str]) -> list[str]:
     return [re.sub(r"^--([\w-]+)", respell, argument) for argument in arguments]
 
 
-def refuse_unknown(arguments: Sequence[str], command: str, others: Iterable[str] = ()) -> None:
+def refuse_unknown(arguments: Sequence[str], usage: Usage, others: Iterable[str] = ()) -> None:
     """Never repeats a value, since a mistaken flag may have been given a key."""
     if not arguments:
         return
     if not arguments[0].startswith("-"):
-        raise UsageError(f"A value has no flag before it. See `ampfill {command} --help`.")
+        raise UsageError(f"A value has no flag before it. See `ampfill {usage.name} --help`.")
     flag = arguments[0].partition("=")[0][:60]
     name = flag.lstrip("-").replace("-", "_")
     if re.fullmatch("(api_|amplitude_api_|pipeline_)?key|secret", name):
@@ -64,11 +63,11 @@ def refuse_unknown(arguments: Sequence[str], command: str, others: Iterable[str]
             "No flag takes a key: set AMPLITUDE_API_KEY, or use --api_key_file or --api_key_secret."
         )
     elif any(option.name == name for option in fields(Options)) and flag.startswith("--"):
-        advice = f"It does not apply to `{command}`."
+        advice = f"It does not apply to `{usage.name}`."
     else:
-        ours = [f"--{option.name}" for option in declared_for(command)]
+        ours = [f"--{option.name}" for option in usage.flags]
         match = nearest(flag, ours, 0.75) or nearest(flag, [*others, *ours])
-        advice = f"Did you mean {match}?" if match else f"See `ampfill {command} --help`."
+        advice = f"Did you mean {match}?" if match else f"See `ampfill {usage.name} --help`."
     raise UsageError(f"Unknown flag {flag}. {advice}")
 
 

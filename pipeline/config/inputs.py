@@ -1,28 +1,22 @@
-"""From flags to what a run reads: files, dead letters or BigQuery, and a mapping."""
+"""From flags to what a run reads: its input and its mapping."""
 
 import codecs
 import os
 import re
-from collections.abc import Callable
-
-from xxhash import xxh3_64_hexdigest
 
 from pipeline.config.options import Options
-from pipeline.runners.runner import Runner
+from pipeline.config.runner import Runner
 from transforms.core.errors import UsageError
-from transforms.core.names import fold, nearest, show, suggestion
+from transforms.core.names import nearest, show
 from transforms.events.mapping.presets.table import PRESETS
 from transforms.events.settings import MappingSource
-from transforms.read.files.input import FileInput
 from transforms.read.formats.file_part import ReadSettings
-from transforms.read.sql import bigquery
-from transforms.read.sql import statements as sql
+from transforms.read.input import InputRequest
 from transforms.read.streams.text import known_encoding
+from transforms.read.table import checked_scheme
 from transforms.runtime import storage
 
-Source = FileInput | bigquery.BigQueryInput
-
-RANGE_BYTES = 64_000_000
+_RANGE_BYTES = 64_000_000
 _MAX_TEXT_FILE_BYTES = 1_000_000
 
 
@@ -32,15 +26,8 @@ def input_paths(options: Options) -> tuple[str, ...]:
     if not all(paths) or bool(paths) == bool(options.query):
         raise UsageError("Say what to read, with either --input PATHS or --query SQL.")
     for path in paths:
-        if storage.is_remote(path) and not path.startswith(("gs://", sql.SCHEME)):
-            raise UsageError(
-                f"--input {path} is not local, gs:// or bq://. Copy it to one of those."
-            )
+        checked_scheme(path)
     return tuple(map(storage.absolute, paths))
-
-
-def is_bigquery(options: Options) -> bool:
-    return bool(options.query) or any(path.startswith(sql.SCHEME) for path in options.input)
 
 
 def read_settings(options: Options) -> ReadSettings:
@@ -61,63 +48,20 @@ def read_settings(options: Options) -> ReadSettings:
     )
 
 
-def file_source(options: Options, output: str, range_bytes: int | None) -> FileInput:
-    if options.cursor_column or options.lookback:
-        raise UsageError(
-            "--cursor_column and --lookback are for BigQuery. The ledger already skips finished "
-            "files."
-        )
+def input_request(options: Options, output: str, runner: Runner) -> InputRequest:
+    query = options.query
     own = [storage.join(output, "runs"), storage.join(output, "ledger")]
     own += filter(None, (options.mapping, options.api_key_file))
-    return FileInput(
-        patterns=input_paths(options),
+    return InputRequest(
+        paths=input_paths(options),
+        beam_options=runner.options,
+        query=read_text(query, "--query") if query and query.lower().endswith(".sql") else query,
         settings=read_settings(options),
-        own_paths=tuple(map(storage.absolute, own)),
-        range_bytes=range_bytes,
         limit=options.limit,
-    )
-
-
-def bigquery_source(
-    options: Options, runner: Runner, now: float, last_cursor: Callable[[str], int | None]
-) -> bigquery.BigQueryInput:
-    paths = input_paths(options)
-    if paths[1:]:
-        raise UsageError(
-            "A run reads one BigQuery table. For several, pass a --query that joins them."
-        )
-    if options.lookback and not options.cursor_column:
-        raise UsageError("--lookback needs --cursor_column.")
-    table, query = sql.table_id(paths[0]) if paths else None, options.query
-    if query and query.lower().endswith(".sql"):
-        query = read_text(query, "--query")
-    name = sql.SCHEME + (
-        table or f"query/{xxh3_64_hexdigest(' '.join(str(query).split()).encode())}"
-    )
-    project = bigquery.billing_project(table, runner.options)
-    found = bigquery.describe(table, sql.select(table, query, None, None), project, runner.options)
-
-    cursor, condition = None, None
-    if options.cursor_column:
-        column = {fold(name): name for name in found.column_types}.get(fold(options.cursor_column))
-        if column is None:
-            advice = suggestion(options.cursor_column, found.column_types)
-            raise UsageError(
-                f"--cursor_column {show(options.cursor_column)} is not in {name}. {advice}"
-            )
-        cursor = sql.Cursor(column, found.column_types[column])
-        lookback = cursor.lookback(options.lookback)
-        if (position := last_cursor(f"{name}#{column}")) is not None:
-            condition = cursor.condition(position - lookback)
-    is_whole_table = found.is_plain_table and condition is None and options.limit is None
-    return bigquery.BigQueryInput(
-        name=f"{name}#{cursor.column}" if cursor else name,
-        project=project,
-        table=table if is_whole_table else None,
-        sql=sql.select(table, query, condition, options.limit),
-        columns=tuple(found.column_types),
-        cursor=cursor,
-        now=now,
+        cursor_column=options.cursor_column,
+        lookback=options.lookback,
+        own_paths=tuple(map(storage.absolute, own)),
+        range_bytes=options.range_bytes or (None if runner.is_one_worker else _RANGE_BYTES),
     )
 
 

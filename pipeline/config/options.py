@@ -1,7 +1,7 @@
 """Every option, declared once. The command line, metadata.json and docs/flags.md come from here."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Collection
+from dataclasses import Field, dataclass, field, fields
 from typing import Any
 
 from transforms.destinations.table import DESTINATIONS, ZONES
@@ -9,14 +9,6 @@ from transforms.events.mapping.presets.table import PRESETS
 from transforms.read.formats.delimited.dialects import DIALECTS
 from transforms.read.formats.table import FORMATS
 
-COMMANDS = {
-    "send": "Read exports, map rows to events, and deliver them.",
-    "check": "Do all but the sending: write the exact events, and profile them.",
-    "init": "Print a draft mapping from a sample of the input.",
-    "replay": "Send a run's dead letters again.",
-    "sandbox": "Serve a local stand-in for the destinations.",
-    "demo": "Send the bundled example export to a sandbox.",
-}
 RUNS = ("send", "check", "replay")
 _READS = ("send", "check", "init")
 _SENDS = ("send", "check")
@@ -30,11 +22,11 @@ def _option(
     kind: type,
     help: str,
     commands: tuple[str, ...] = RUNS,
-    choices: Iterable[str] = (),
+    choices: Collection[str] = (),
     **more: Any,
 ) -> Any:
     """`more`: bounds (`above`, `most`), and `inherited` if a replay takes its run's value."""
-    metadata = {"kind": kind, "help": help, "commands": commands, "choices": tuple(choices)}
+    metadata = {"kind": kind, "help": help, "commands": commands, "choices": choices}
     return field(default=default, metadata=metadata | more)
 
 
@@ -55,6 +47,7 @@ class Options:
         str,
         f"Folder for runs and the ledger. By default {DEFAULT_OUTPUT} or, for replay, the run's "
         "own.",
+        (*RUNS, "demo"),
     )
     mapping: str | None = _option(
         None,
@@ -201,4 +194,8 @@ class Options:
         "Read already-sent input under a changed mapping, which may duplicate it.",
         _SENDS,
     )
-    verbose: bool = _option(False, bool, "Show Beam's logs.", _ALL)
+    verbose: bool = _option(False, bool, "Show Beam's logs.", (*_ALL, "demo"))
+
+
+def options_of(command: str) -> list[Field[Any]]:
+    return [option for option in fields(Options) if command in option.metadata["commands"]]

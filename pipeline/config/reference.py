@@ -6,8 +6,9 @@ from dataclasses import Field, fields
 from pathlib import Path
 from typing import Any
 
-from pipeline.config.flags import declared_for, default_text
+from pipeline.config.flags import default_text
 from pipeline.config.options import RUNS, Options
+from pipeline.sandbox.settings import SandboxSettings
 from transforms.outcomes.meanings import REASONS, WARNINGS
 
 _GENERATED = "<!-- Generated from the code by `make generate`. -->"
@@ -71,7 +72,7 @@ def _flags_page() -> Iterator[str]:
         ),
     )
     yield from ("", "## `ampfill sandbox`", "")
-    rows = ((_flag_name(o), _meaning(o), default_text(o)) for o in declared_for("sandbox"))
+    rows = ((_flag_name(o), _meaning(o), default_text(o)) for o in fields(SandboxSettings))
     yield from _table(("Flag", "Meaning", "Default"), rows)
 
 

@@ -1,16 +1,19 @@
 """From flags to the settings of the mapping and delivery stages."""
 
+from dataclasses import replace
 from urllib.parse import urlsplit
 
 from pipeline.config.options import Options
-from pipeline.runners.runner import Runner
+from pipeline.config.runner import Runner
 from transforms.core.errors import Refused, UsageError
 from transforms.core.names import show
 from transforms.core.records import DAY_MS
-from transforms.deliver.api_key import SECRET_VERSION
+from transforms.deliver.api_key import SECRET_VERSION, KeySource
 from transforms.deliver.http import is_loopback
-from transforms.deliver.settings import DeliverySettings, KeySource, Policy
-from transforms.destinations.table import DESTINATIONS, ENVELOPE_BYTES, RATE_MARGIN
+from transforms.deliver.scheduling.policy import Policy
+from transforms.deliver.settings import DeliverySettings
+from transforms.destinations.destination import ENVELOPE_BYTES, RATE_MARGIN, Destination
+from transforms.destinations.table import DESTINATIONS
 from transforms.events.settings import EventSettings, MappingSource
 from transforms.events.values.times import TimeReader, checked_format, checked_zone
 from transforms.runtime import storage
@@ -20,10 +23,17 @@ _CLUSTER_CONCURRENCY = 4
 _SHORTEST_TIMEOUT_SECONDS = 5
 
 
+def destination_of(options: Options) -> Destination:
+    return replace(
+        DESTINATIONS[options.destination],
+        min_id_length=options.min_id_length,
+        page_events=options.page_events,
+    )
+
+
 def event_settings(
     options: Options, mapping: MappingSource, now: int, partitions: int
 ) -> EventSettings:
-    destination = DESTINATIONS[options.destination]
     times = TimeReader(checked_zone(options.timezone))
 
     def moment(flag: str) -> int | None:
@@ -53,12 +63,9 @@ def event_settings(
         until=until,
         min_time=moment("min_time") or 0,
         max_time=now + DAY_MS if max_time is None else max_time,
-        min_id_length=options.min_id_length,
+        destination=destination_of(options),
         keep_scientific_ids=options.keep_scientific_ids,
         skip_user_properties_sync=options.skip_user_properties_sync,
-        for_gateway=destination.service == "gateway",
-        page_events=options.page_events,
-        max_event_bytes=destination.max_event_bytes,
         ordered=options.order == "time",
     )
 
@@ -66,27 +73,27 @@ def event_settings(
 def delivery_settings(
     options: Options, runner: Runner, partitions: int, sends: bool
 ) -> DeliverySettings:
-    destination = DESTINATIONS[options.destination]
-    if (options.batch_size or 0) > destination.max_events:
+    destination = destination_of(options)
+    limits = destination.limits
+    if (options.batch_size or 0) > limits.max_events:
         raise UsageError(
-            f"--batch_size is {destination.max_events:,} at most for {options.destination}."
+            f"--batch_size is {limits.max_events:,} at most for {options.destination}."
         )
     usual_concurrency = _LOCAL_CONCURRENCY if runner.is_local else _CLUSTER_CONCURRENCY
     policy = Policy(
-        max_events=options.batch_size or destination.max_events,
-        max_bytes=destination.max_bytes - ENVELOPE_BYTES,
+        max_events=options.batch_size or limits.max_events,
+        max_bytes=limits.max_bytes - ENVELOPE_BYTES,
         concurrency=options.concurrency or usual_concurrency,
-        id_rate=options.device_rate or (destination.id_rate and destination.id_rate * RATE_MARGIN),
+        id_rate=options.device_rate or (limits.id_rate and limits.id_rate * RATE_MARGIN),
         max_rate=options.max_rate,
         throttle_wait=options.throttle_wait,
         retry_for=options.retry_for,
     )
     return DeliverySettings(
-        destination=options.destination,
+        destination=destination,
         endpoint=endpoint_of(options, sends),
         policy=policy,
-        key_source=_key_source(options, runner) if sends else KeySource(),
-        min_id_length=options.min_id_length,
+        key_source=_key_source(options, runner) if sends else KeySource(()),
         request_timeout=min(
             options.request_timeout, max(options.retry_for, _SHORTEST_TIMEOUT_SECONDS)
         ),
@@ -129,4 +136,6 @@ def _key_source(options: Options, runner: Runner) -> KeySource:
             "Remote workers have neither this machine's environment nor its files. Put the key in "
             "Secret Manager, and pass --api_key_secret."
         )
-    return KeySource(secret, file and storage.absolute(file))
+    return KeySource(
+        DESTINATIONS[options.destination].key_variables, secret, file and storage.absolute(file)
+    )

@@ -44,7 +44,7 @@ def next_step(summary: Summary, run: Invocation) -> NextStep:
     if summary.stop_reason:
         return NextStep("What was not delivered is left for a rerun. Go on with:", _again(run))
     was_cut_short = summary.rows_read >= run.given.get("limit", math.inf)
-    if run.command == "check":
+    if summary.profile:
         if summary.dead_letters and not (summary.delivered or summary.already_sent):
             return NextStep(
                 "No row gave a valid event. Fix the dead letters' cause, and check again."

@@ -34,7 +34,7 @@ def closing_lines(summary: Summary, run: Invocation, with_next_step: bool = True
     lines.append("")
     if summary.unused_columns:
         lines.append(f"Columns that no rule used: {listed(summary.unused_columns)}")
-    if run.command == "check" and summary.delivered:
+    if summary.profile and summary.delivered:
         lines.append(f"Events: {run.path(EVENTS_FOLDER)}")
     lines.append(f"Report: {run.path(REPORT_NAME)}")
     if with_next_step:

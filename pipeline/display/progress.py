@@ -12,13 +12,13 @@ from rich.progress_bar import ProgressBar
 from rich.text import Text
 
 from pipeline.display.terminal import duration, say
-from transforms.runtime.progress import Live
+from transforms.runtime.progress import Progress
 
 LINE_SECONDS = 15.0
 
 
 @contextlib.contextmanager
-def showing_progress(totals: Live | None, verb: str) -> Iterator[None]:
+def showing_progress(totals: Progress | None, verb: str) -> Iterator[None]:
     """`totals` is None when the workers are in other processes."""
     started, done = time.monotonic(), threading.Event()
 
@@ -51,7 +51,7 @@ def showing_progress(totals: Live | None, verb: str) -> Iterator[None]:
         done.set()
 
 
-def fraction_done(totals: Live) -> float | None:
+def fraction_done(totals: Progress) -> float | None:
     """The share of the input that is read, times the share of its events that has ended."""
     if not totals.bytes_planned:
         return None
@@ -60,7 +60,7 @@ def fraction_done(totals: Live) -> float | None:
     return min(1, totals.bytes_read / totals.bytes_planned * share_ended)
 
 
-def status_lines(totals: Live, verb: str, elapsed: float) -> list[str]:
+def status_lines(totals: Progress, verb: str, elapsed: float) -> list[str]:
     share = fraction_done(totals)
     of_input = (
         f" ({totals.bytes_read / totals.bytes_planned:.0%} of input)"

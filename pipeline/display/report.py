@@ -26,7 +26,7 @@ def row_fates(summary: Summary) -> list[Fate]:
     first, *others = [
         Fate(
             "delivered",
-            "would be sent" if summary.command == "check" else "delivered",
+            "would be sent" if summary.profile else "delivered",
             summary.delivered,
         ),
         Fate("already", "already sent", summary.already_sent),

@@ -20,7 +20,7 @@ def ship_code(options: PipelineOptions, scratch: str) -> None:
 
 def build_wheel(folder: Path) -> Path:
     """A wheel of the modules that are running. An installed package has no setup.py to build."""
-    root, installed = Path(__file__).parent.parent, metadata.distribution("ampfill")
+    root, installed = Path(__file__).parents[2], metadata.distribution("ampfill")
     files = {
         path.relative_to(root).as_posix(): path.read_bytes()
         for package in _PACKAGES

@@ -13,11 +13,13 @@ METADATA = Path(__file__).parents[2] / "templates/metadata.json"
 def ampfill(command, *flags):
     """The real command, aimed at the test's sandbox. One that needs Google is only parsed."""
     from pipeline.cli import main
+    from pipeline.commands.table import COMMANDS
     from pipeline.config.flags import parse_flags
-    from pipeline.runners.runner import choose_runner
+    from pipeline.config.runner import choose_runner
 
     if any(flag.startswith(("gs://", "bq://")) for flag in flags):
-        choose_runner(command, parse_flags(command, flags)[1], is_template=False, verbose=False)
+        usage = COMMANDS[command]
+        choose_runner(usage, parse_flags(usage, flags)[1], is_template=False, verbose=False)
         return 0
     latest = max(Path().glob("ampfill-output/runs/*"), default=Path()).name
     flags = [flag.replace("RUN_ID", latest) for flag in flags]

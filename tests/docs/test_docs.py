@@ -10,9 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from pipeline.commands.sandbox import DEMO_EXPORT
-from pipeline.config.flags import declared_for
-from pipeline.config.options import COMMANDS
+from pipeline.commands.demo import DEMO_EXPORT
+from pipeline.commands.table import COMMANDS
 from tests.support import KEY, ROOT, Mapped, write
 from transforms.core.fields import FIELDS
 
@@ -86,7 +85,8 @@ def test_the_extended_preset():
         common | {"type": "identify", "traits": {"email": "a@example.com", "tier": "free"}},
     ]
     page, identify = Mapped(messages, yaml=mapping).events
-    assert (page["event_type"], "ip" in page) == ("Home Page", False)
+    assert page["event_type"] == "Home Page"
+    assert "ip" not in page
     assert identify["user_properties"] == {"tier": "free"}
 
 
@@ -97,7 +97,7 @@ def test_every_event_field_is_listed():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_flags_and_links_exist(page):
-    flags = {f"--{option.name}" for command in COMMANDS for option in declared_for(command)}
+    flags = {f"--{option.name}" for usage in COMMANDS.values() for option in usage.flags}
     assert set(re.findall(r"--[a-z_]{2,}+(?!-)", prose(page))) <= flags | FOREIGN_FLAGS
     for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", prose(page)):
         target = page.parent / path if path else page

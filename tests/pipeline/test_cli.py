@@ -22,11 +22,9 @@ def test_help_does_not_import_beam(arguments):
         capture_output=True,
         text=True,
     )
-    assert (done.returncode, "usage: ampfill" in done.stdout, "apache_beam" in done.stderr) == (
-        0,
-        True,
-        False,
-    )
+    assert done.returncode == 0
+    assert "usage: ampfill" in done.stdout
+    assert "apache_beam" not in done.stderr
 
 
 @pytest.mark.parametrize(
@@ -61,16 +59,20 @@ def test_help_does_not_import_beam(arguments):
 )
 def test_a_mistake_exits_2_with_its_fix_and_sends_nothing(sandbox, flags, words):
     run = send(sandbox, write_jsonl("f", rows(1)), *flags)
-    assert (run.code, sandbox.requests, KEY in run.text) == (2, [], False)
+    assert run.code == 2
+    assert sandbox.requests == []
+    assert KEY not in run.text
     assert words in run.text
 
 
 def test_a_missing_key_or_column_exits_2(sandbox, monkeypatch):
     run = send(sandbox, write("f.csv", "who,event,timestamp,event_time\nx,y,1,2\n"))
-    assert (run.code, "who, event, timestamp, event_time" in run.text) == (2, True)
+    assert run.code == 2
+    assert "who, event, timestamp, event_time" in run.text
     monkeypatch.delenv("AMPLITUDE_API_KEY")
     run = send(sandbox, write_jsonl("f", rows(1)))
-    assert (run.code, "AMPLITUDE_API_KEY" in run.text) == (2, True)
+    assert run.code == 2
+    assert "AMPLITUDE_API_KEY" in run.text
 
 
 def test_both_spellings_and_beams_own_options_work(sandbox):
@@ -102,7 +104,9 @@ def test_the_sandbox_command():
         taken = ampfill("sandbox", "--port", url.rpartition(":")[2], installed=True)
         process.terminate()
         assert "holds 3 events" in process.stdout.read()
-    assert (stats["events"], taken.code, process.returncode) == (3, 2, 0)
+    assert stats["events"] == 3
+    assert taken.code == 2
+    assert process.returncode == 0
 
 
 def test_a_terminal_gets_a_live_display(monkeypatch):
@@ -114,6 +118,7 @@ def test_a_terminal_gets_a_live_display(monkeypatch):
         while b"ids waiting on throttles" not in shown:
             shown += os.read(ours, 4096)
     os.close(ours)
+    assert b"rows read" in shown
     assert process.returncode == 0
 
 

@@ -16,11 +16,17 @@ _OFFERED_EVENTS = 2_000
 _by_time = attrgetter("order")
 
 
-def as_they_come(chunks: Iterable[Chunk]) -> Iterator[list[Event]]:
-    yield list(chain.from_iterable(chunk.events() for chunk in chunks))
+class AsTheyCome:
+    def arrange(self, chunks: Iterable[Chunk]) -> Iterator[list[Event]]:
+        yield list(chain.from_iterable(chunk.events() for chunk in chunks))
 
 
-def in_time_order(chunks: Iterable[Chunk], run_bytes: int = _RUN_BYTES) -> Iterator[list[Event]]:
+class InTimeOrder:
+    def arrange(self, chunks: Iterable[Chunk]) -> Iterator[list[Event]]:
+        return sorted_by_time(chunks)
+
+
+def sorted_by_time(chunks: Iterable[Chunk], run_bytes: int = _RUN_BYTES) -> Iterator[list[Event]]:
     """A merge sort that keeps sorted runs on disk, as one partition may not fit in memory."""
     with closing(Spill()) as spill:
         runs = []

@@ -7,7 +7,7 @@ cross a process or a shuffle as a few byte strings, and cost nothing each on the
 from collections import defaultdict
 from collections.abc import Iterator
 from itertools import chain, groupby, repeat, starmap
-from typing import Any
+from typing import Any, NamedTuple
 
 import cramjam
 import msgspec
@@ -18,6 +18,7 @@ from transforms.core.records import Event, Origin
 
 CHUNK_EVENTS = 500
 CHUNK_BYTES = 1_000_000
+PAGE_EVENTS = 1_000
 
 _Columns = tuple[
     list[bytes],
@@ -75,6 +76,13 @@ def _bounded(partition: int, events: list[Event]) -> Iterator[PackedEvents]:
     else:
         yield from _bounded(partition, events[: len(events) // 2])
         yield from _bounded(partition, events[len(events) // 2 :])
+
+
+class Page(NamedTuple):
+    """Where packed events wait in a temporary file."""
+
+    offset: int
+    size: int
 
 
 class Chunk:

@@ -1,4 +1,4 @@
-"""Amplitude's event fields, and the limits on their values."""
+"""The fields of an event, which are named as Amplitude names them."""
 
 SKIP_SYNC = "$skip_user_properties_sync"
 IDENTIFY = "$identify"
@@ -7,6 +7,11 @@ GROUP_IDENTIFY = "$groupidentify"
 # Presets pass these to the encoder beside an event's fields. They are never sent.
 PAGE_NAME = "#page_name"
 ID_SALT = "#id_salt"
+# The encoder passes these to a destination's wire form.
+CANONICAL = "#canonical"
+"""The event as the JSON text from which an insert_id is derived."""
+FINAL_ID = "#final_id"
+"""The insert_id, whether it was mapped or derived."""
 
 ID_FIELDS = ("user_id", "device_id")
 TEXT_FIELDS = (
@@ -68,19 +73,5 @@ PLACEHOLDER_IDS = frozenset(
     {"anonymous", "nil", "none", "null", "n/a", "na", "undefined", "unknown", '""', "{}"}
     | {"00000000-0000-0000-0000-000000000000", "lmy47d", "0", "-1"}
 )
-RESERVED_EVENT_TYPES = frozenset(
-    f"[Amplitude] {name}"
-    for name in (
-        "Start Session",
-        "End Session",
-        "Revenue",
-        "Revenue (Verified)",
-        "Revenue (Unverified)",
-        "Merged User",
-    )
-)
-PLAN_KEYS = ("branch", "source", "version")
-MAX_DEPTH = 40
-MAX_STRING_CHARACTERS = 1_024
-MAX_GROUP_TYPES = 5
-MAX_GROUPS = 10
+SHORT_TEXT_CHARACTERS = 1_024
+"""No destination cuts text of this length, so quick checks may pass it."""

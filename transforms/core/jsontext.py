@@ -7,6 +7,8 @@ import msgspec
 
 _decode = msgspec.json.Decoder().decode
 _encode = msgspec.json.Encoder().encode
+canonical = msgspec.json.Encoder(order="deterministic").encode
+"""With sorted keys, so that equal values give equal bytes."""
 
 
 def loads(text: bytes | str) -> Any:

@@ -1,47 +1,86 @@
 """What a run counted. Tallies merge in any order, and stay small whatever the data."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
 
 MAX_NAMES = 5_000
 OTHER_TYPES = "(other types)"
 EXAMPLES_PER_REASON = 3
 
 
+class Names(set[str]):
+    """A set that stops growing once it has about MAX_NAMES."""
+
+    def note(self, names: Iterable[str]) -> None:
+        if len(self) < MAX_NAMES:
+            self.update(names)
+
+
 @dataclass
 class Tally:
-    counts: Counter[str] = field(default_factory=Counter)
+    """Numbers and counters add up when tallies merge, and sets and flags join."""
+
+    rows_read: int = 0
+    filtered: int = 0
+    fanned_out: int = 0
+    delivered: int = 0
+    already_sent: int = 0
+    dead_letters: int = 0
+    retryable_dead_letters: int = 0
     reasons: Counter[str] = field(default_factory=Counter)
-    warnings: Counter[str] = field(default_factory=Counter)
-    statuses: Counter[str] = field(default_factory=Counter)
-    event_types: Counter[str] = field(default_factory=Counter)
-    days: Counter[int] = field(default_factory=Counter)
-    devices: Counter[str] = field(default_factory=Counter)
-    users: Counter[str] = field(default_factory=Counter)
     reason_examples: dict[str, list[tuple[str, str]]] = field(default_factory=dict)
     """A few (source, message) pairs for each dead-letter reason."""
+    warnings: Counter[str] = field(default_factory=Counter)
     warning_examples: dict[str, str] = field(default_factory=dict)
-    names: defaultdict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
-    """Up to MAX_NAMES of each kind: columns, properties, skipped files."""
-    files: defaultdict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
-    """Paths by role. These are complete, because the ledger and the outputs rely on them."""
+    statuses: Counter[str] = field(default_factory=Counter)
+
+    # The input.
+    files_read: int = 0
+    files_skipped: int = 0
+    files_finished_before: int = 0
+    skipped_files: Names = field(default_factory=Names)
+    columns_seen: Names = field(default_factory=Names)
+    columns_used: Names = field(default_factory=Names)
+    paths_wanted: Names = field(default_factory=Names)
+    paths_found: Names = field(default_factory=Names)
+    cursor: int | None = None
+
+    # The valid events.
+    event_types: Counter[str] = field(default_factory=Counter)
+    days: Counter[int] = field(default_factory=Counter)
     time_range: tuple[int, int] | None = None
-    cursor: Any = None
+    event_properties: Names = field(default_factory=Names)
+    user_properties: Names = field(default_factory=Names)
+    order_sensitive: int = 0
+
+    # What only `check` learns.
+    devices: Counter[str] = field(default_factory=Counter)
+    users: Counter[str] = field(default_factory=Counter)
+    event_bytes: int = 0
+    out_of_order: int = 0
+    identical_rows: int = 0
+    shared_insert_ids: int = 0
+    ids_are_estimated: bool = False
+    repeats_are_estimated: bool = False
+
+    # These are complete, because the ledger and the outputs rely on them.
+    files_with_events: set[str] = field(default_factory=set)
+    files_to_retry: set[str] = field(default_factory=set)
+    staged_files: set[tuple[str, str]] = field(default_factory=set)
+    """Each as (the folder that it belongs in, its path for now)."""
 
     def warn(self, kind: str, example: str, count: int = 1) -> None:
         self.warnings[kind] += count
         self.warning_examples.setdefault(kind, example)
 
-    def note_names(self, kind: str, names: Iterable[str]) -> None:
-        known = self.names[kind]
-        if len(known) < MAX_NAMES:
-            known.update(names)
-
     def note_times(self, first: int, last: int) -> None:
         earliest, latest = self.time_range or (first, last)
         self.time_range = (min(first, earliest), max(last, latest))
+
+    def note_cursor(self, position: int | None) -> None:
+        if position is not None:
+            self.cursor = position if self.cursor is None else max(self.cursor, position)
 
     def note_event_types(self, counts: Counter[str]) -> None:
         for name, count in counts.items():
@@ -49,25 +88,32 @@ class Tally:
             self.event_types[name if has_room else OTHER_TYPES] += count
 
     def merge(self, other: "Tally") -> "Tally":
-        for name in ("counts", "reasons", "warnings", "statuses", "days", "devices", "users"):
-            getattr(self, name).update(getattr(other, name))
+        for name, theirs in vars(other).items():
+            if theirs and name not in ("cursor", "event_types"):
+                self._add(name, theirs)
         self.devices = busiest(self.devices, MAX_NAMES)
         self.users = busiest(self.users, MAX_NAMES)
         self.note_event_types(other.event_types)
+        self.note_cursor(other.cursor)
+        if other.time_range:
+            self.note_times(*other.time_range)
         for reason, examples in other.reason_examples.items():
             both = self.reason_examples.get(reason, []) + examples
             self.reason_examples[reason] = sorted(both)[:EXAMPLES_PER_REASON]
         for kind, example in other.warning_examples.items():
             self.warning_examples[kind] = min(example, self.warning_examples.get(kind, example))
-        for kind, names in other.names.items():
-            self.note_names(kind, names)
-        for role, paths in other.files.items():
-            self.files[role] |= paths
-        if other.time_range:
-            self.note_times(*other.time_range)
-        if other.cursor is not None:
-            self.cursor = other.cursor if self.cursor is None else max(self.cursor, other.cursor)
         return self
+
+    def _add(self, name: str, theirs: object) -> None:
+        ours = getattr(self, name)
+        if isinstance(theirs, bool):
+            setattr(self, name, True)
+        elif isinstance(theirs, int):
+            setattr(self, name, ours + theirs)
+        elif isinstance(theirs, Names):
+            ours.note(theirs)
+        elif isinstance(theirs, Counter | set):
+            ours.update(theirs)
 
 
 def busiest(counts: Counter[str], keep: int) -> Counter[str]:

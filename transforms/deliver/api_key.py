@@ -2,35 +2,34 @@
 
 import os
 import re
+from dataclasses import dataclass
 
 from transforms.core.errors import UsageError
-from transforms.deliver.settings import KeySource
-from transforms.destinations.replies import Secret
+from transforms.destinations.secret import Secret
 from transforms.runtime import storage
 
 SECRET_VERSION = re.compile(r"projects/[\w.:-]+/secrets/[\w-]+(/versions/[\w-]+)?")
 _KEY = re.compile(r"[!-~]{1,400}")
-_BEARER_PREFIX = "dk_"
-_VARIABLES = {
-    "amplitude": ("AMPLITUDE_API_KEY",),
-    "gateway": ("GATEWAY_SECRET", "GATEWAY_PIPELINE_KEY"),
-}
 
 
-def load_key(source: KeySource, service: str) -> Secret:
-    if source.secret_version:
-        where, text = "--api_key_secret", _from_secret_manager(source.secret_version)
-    elif source.file:
-        where, text = "--api_key_file", _from_file(source.file)
-    else:
-        where, text = _from_environment(_VARIABLES[service])
-    value = text.strip()
-    if not _KEY.fullmatch(value):
-        raise UsageError(f"{where} must hold the key alone, on one line, with no spaces.")
-    is_bearer = where == "GATEWAY_PIPELINE_KEY" or (
-        where != "GATEWAY_SECRET" and value.startswith(_BEARER_PREFIX)
-    )
-    return Secret(value, signs=service == "gateway" and not is_bearer)
+@dataclass(frozen=True)
+class KeySource:
+    """Where a worker finds the key: in a secret, a file, or else one of the variables."""
+
+    variables: tuple[str, ...]
+    secret_version: str | None = None
+    file: str | None = None
+
+    def load(self) -> Secret:
+        if self.secret_version:
+            where, text = "--api_key_secret", _from_secret_manager(self.secret_version)
+        elif self.file:
+            where, text = "--api_key_file", _from_file(self.file)
+        else:
+            where, text = _from_environment(self.variables)
+        if not _KEY.fullmatch(text.strip()):
+            raise UsageError(f"{where} must hold the key alone, on one line, with no spaces.")
+        return Secret(text.strip(), found_in=where)
 
 
 def _from_environment(names: tuple[str, ...]) -> tuple[str, str]:

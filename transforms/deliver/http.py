@@ -9,7 +9,8 @@ import requests
 from isal import igzip
 
 from transforms.core.errors import RunStopped
-from transforms.destinations.replies import Payload, Reply, retry_after_seconds
+from transforms.destinations.destination import Payload
+from transforms.destinations.replies import Reply, retry_after_seconds
 
 _CONNECT_SECONDS = 10
 _MAX_REPLY_BYTES = 4_000_000

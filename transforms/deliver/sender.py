@@ -12,7 +12,6 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Protocol
 
 from transforms.core.errors import RunStopped
 from transforms.core.records import DeadLetter, Event
@@ -20,23 +19,15 @@ from transforms.deliver.http import Connection
 from transforms.deliver.scheduling.request import Request
 from transforms.deliver.scheduling.scheduler import Scheduler
 from transforms.deliver.settings import DeliverySettings
-from transforms.destinations.replies import DestinationProtocol, Refusal, Reply
-from transforms.runtime.progress import Live
-from transforms.runtime.stop import StopSignal
+from transforms.destinations.replies import Refusal, Reply
+from transforms.destinations.secret import Secret
+from transforms.runtime.context import RunContext
+from transforms.runtime.roles import ReceiptJournal
+from transforms.runtime.spill import Spill
 
 _TICK_SECONDS = 0.2
 _STOP_GRACE_SECONDS = 5.0
 _MAX_UNCOLLECTED_LETTERS = 10_000
-
-
-class Journal(Protocol):
-    """Where receipts go. Writing raises RunStopped if they cannot be kept."""
-
-    def record(self, events: list[Event]) -> None: ...
-
-    def write_if_due(self) -> None: ...
-
-    def write(self) -> None: ...
 
 
 @dataclass
@@ -44,7 +35,9 @@ class DeliveryUpdate:
     """What has happened since the caller last asked."""
 
     letters: list[DeadLetter] = field(default_factory=list)
-    counts: Counter[str] = field(default_factory=Counter)
+    delivered: int = 0
+    unconfirmed: int = 0
+    throttled: int = 0
     statuses: Counter[str] = field(default_factory=Counter)
     latencies_ms: list[int] = field(default_factory=list)
     throttled_seconds: float = 0.0
@@ -54,21 +47,21 @@ class Sender:
     def __init__(
         self,
         settings: DeliverySettings,
-        protocol: DestinationProtocol,
-        journal: Journal,
-        stop: StopSignal,
-        live: Live,
+        key: Secret,
+        journal: ReceiptJournal,
+        run: RunContext,
     ) -> None:
         self._settings = settings
-        self._protocol = protocol
+        self._key = key
         self._journal = journal
-        self._stop = stop
-        self._live = live
-        self._scheduler = Scheduler(settings.policy, protocol, time.monotonic, self._post, self)
+        self._stop = run.stop
+        self._progress = run.progress
+        self._spill = Spill()
+        self._scheduler = Scheduler(settings.policy, self._spill, time.monotonic, self._post, self)
         self._inbox: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._outbox: queue.SimpleQueue[Request | None] = queue.SimpleQueue()
-        self._reports: deque[DeliveryUpdate] = deque()
-        self._news = DeliveryUpdate()
+        self._updates: deque[DeliveryUpdate] = deque()
+        self._update = DeliveryUpdate()
         self._posters = 0
         self._has_room = threading.Event()
         self._is_offer_pending = False
@@ -109,28 +102,29 @@ class Sender:
     def _collect(self) -> Iterator[DeliveryUpdate]:
         if self._crash:
             raise self._crash
-        while self._reports:
-            yield self._reports.popleft()
-            if not self._reports:
+        while self._updates:
+            yield self._updates.popleft()
+            if not self._updates:
                 self._inbox.put(lambda: None)
 
     # Called by the scheduler, on the driving thread.
 
     def delivered(self, events: list[Event], unconfirmed: int) -> None:
         self._journal.record(events)
-        self._news.counts.update(delivered=len(events), unconfirmed=unconfirmed)
-        self._live.delivered += len(events)
+        self._update.delivered += len(events)
+        self._update.unconfirmed += unconfirmed
+        self._progress.delivered += len(events)
 
     def dead(self, event: Event, refusal: Refusal) -> None:
         reason, message, retryable = refusal
         letter = DeadLetter("deliver", reason, message, event.origin, event.position)
         letter.event, letter.retryable = event.body, retryable
-        self._news.letters.append(letter)
-        self._live.undelivered += 1
+        self._update.letters.append(letter)
+        self._progress.undelivered += 1
 
     def is_backed_up(self) -> bool:
-        reports = (self._news, *self._reports.copy())
-        return sum(len(news.letters) for news in reports) > _MAX_UNCOLLECTED_LETTERS
+        updates = (self._update, *self._updates.copy())
+        return sum(len(update.letters) for update in updates) > _MAX_UNCOLLECTED_LETTERS
 
     def _post(self, request: Request) -> None:
         if self._posters < self._scheduler.in_flight:
@@ -148,7 +142,7 @@ class Sender:
         finally:
             with self._stopping_run():
                 self._journal.write()
-            self._scheduler.close()
+            self._spill.close()
             self._report()
             for _ in range(self._posters):
                 self._outbox.put(None)
@@ -170,7 +164,7 @@ class Sender:
             started, was_throttled = time.monotonic(), scheduler.is_throttled()
             self._take_message(min(wake_at - started, _TICK_SECONDS))
             if was_throttled:
-                self._news.throttled_seconds += time.monotonic() - started
+                self._update.throttled_seconds += time.monotonic() - started
         # Replies to the requests in flight may still earn receipts.
         deadline = time.monotonic() + _STOP_GRACE_SECONDS
         while scheduler.in_flight and time.monotonic() < deadline:
@@ -188,11 +182,11 @@ class Sender:
             self._stop.request(error)
 
     def _report(self) -> None:
-        self._live.ids_waiting = self._scheduler.waiting_ids()
-        news = self._news
-        if news.letters or news.statuses or news.throttled_seconds:
-            self._news = DeliveryUpdate()
-            self._reports.append(news)
+        self._progress.ids_waiting = self._scheduler.waiting_ids()
+        update = self._update
+        if update.letters or update.statuses or update.throttled_seconds:
+            self._update = DeliveryUpdate()
+            self._updates.append(update)
 
     def _post_requests(self) -> None:
         settings = self._settings
@@ -203,7 +197,8 @@ class Sender:
                 started = time.monotonic()
                 try:
                     # Built for each attempt, because a signature goes stale.
-                    reply = connection.post(self._protocol.payload(request.events, time.time()))
+                    payload = settings.destination.payload(request.events, self._key, time.time())
+                    reply = connection.post(payload)
                     self._inbox.put(
                         partial(self._handle, request, reply, time.monotonic() - started)
                     )
@@ -211,11 +206,12 @@ class Sender:
                     self._inbox.put(partial(self._fail, error))
 
     def _handle(self, request: Request, reply: Reply, seconds: float) -> None:
-        self._news.statuses[str(reply.status or "no reply")] += 1
-        self._news.latencies_ms.append(round(seconds * 1000))
+        self._update.statuses[str(reply.status or "no reply")] += 1
+        self._update.latencies_ms.append(round(seconds * 1000))
         if reply.status == 429:
-            self._news.counts["throttled"] += len(request.events)
-        self._scheduler.handle(request, reply)
+            self._update.throttled += len(request.events)
+        verdict = self._settings.destination.judge(request.events, reply, self._key)
+        self._scheduler.handle(request, verdict)
 
     def _fail(self, error: Exception) -> None:
         self._scheduler.in_flight -= 1

@@ -2,39 +2,17 @@
 
 from dataclasses import dataclass
 
-
-@dataclass(frozen=True, kw_only=True)
-class Policy:
-    """Rates are events a second, and waits are seconds."""
-
-    max_events: int
-    max_bytes: int
-    """For the events and the commas between them."""
-    concurrency: int = 16
-    id_rate: float | None = None
-    max_rate: float | None = None
-    throttle_wait: float = 30
-    retry_for: float = 900
-    memory_bytes: int = 128_000_000
-    """How much waiting events may take, before they spill or reading pauses."""
-    spill_bytes: int = 4_000_000_000
-
-
-@dataclass(frozen=True)
-class KeySource:
-    """Where a worker finds the key. With neither set, it is in the environment."""
-
-    secret_version: str | None = None
-    file: str | None = None
+from transforms.deliver.api_key import KeySource
+from transforms.deliver.scheduling.policy import Policy
+from transforms.destinations.destination import Destination
 
 
 @dataclass(frozen=True, kw_only=True)
 class DeliverySettings:
-    destination: str
+    destination: Destination
     endpoint: str
     policy: Policy
-    key_source: KeySource = KeySource()
-    min_id_length: int = 5
+    key_source: KeySource
     request_timeout: float = 60
     rate_shares: int | None = None
     """With several workers, the number of partitions over which max_rate is divided."""

@@ -1,24 +1,33 @@
 """Amplitude's Batch and HTTP V2 APIs, which differ only in their limits."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from operator import itemgetter
 from typing import Any
 
-from transforms.core import jsontext
+from transforms.core import fields, jsontext
+from transforms.core.event_table import EventTable
 from transforms.core.records import Event
+from transforms.destinations.destination import (
+    ENVELOPE_BYTES,
+    Destination,
+    EventRules,
+    Limits,
+    Payload,
+)
 from transforms.destinations.replies import (
     Ids,
     Next,
-    Payload,
     Refusal,
     Reply,
-    Secret,
     Verdict,
     common_verdict,
     rejection,
     shortfall,
     valid_indexes,
 )
+from transforms.destinations.secret import Secret
+
+HOSTS = {"us": "https://api2.amplitude.com", "eu": "https://api.eu.amplitude.com"}
 
 _KEY_ADVICE = (
     "Check that it is the project's API key, and that --server_zone (us or eu) is the project's "
@@ -29,44 +38,80 @@ _SILENCED = Refusal(
 )
 
 
-@dataclass(frozen=True)
-class AmplitudeProtocol:
-    key: Secret
-    min_id_length: int
+_ENDINGS = {
+    None: b"}",
+    True: f',"{fields.SKIP_SYNC}":true}}'.encode(),
+    False: f',"{fields.SKIP_SYNC}":false}}'.encode(),
+}
+_RESERVED = (
+    "Start Session",
+    "End Session",
+    "Revenue",
+    "Revenue (Verified)",
+    "Revenue (Unverified)",
+    "Merged User",
+)
 
-    def payload(self, events: Sequence[Event], now: float) -> Payload:
+
+class Amplitude(Destination):
+    service = "amplitude"
+    key_variables = ("AMPLITUDE_API_KEY",)
+    rules = EventRules(
+        checks_ids=True,
+        checks_currency=True,
+        products_need_revenue=True,
+        keeps_profiles=True,
+        reserved_event_types=frozenset(f"[Amplitude] {name}" for name in _RESERVED),
+        plan_keys=("branch", "source", "version"),
+        max_depth=40,
+        max_string_characters=1_024,
+        max_group_types=5,
+        max_groups=10,
+        indexed_event_types=2_000,
+        indexed_event_properties=2_000,
+        indexed_user_properties=1_000,
+    )
+
+    def wire_form(self, table: EventTable) -> list[bytes]:
+        """The canonical text with its end rewritten, so that an event is encoded only once."""
+        openings = map(itemgetter(slice(-1)), table.column(fields.CANONICAL))
+        ids: Iterable[str] = map(',"insert_id":"%s"'.__mod__, table.column(fields.FINAL_ID))
+        if any(given := table.column("insert_id")):
+            ids = ("" if is_in_body else text for is_in_body, text in zip(given, ids, strict=True))
+        endings = map(_ENDINGS.__getitem__, table.column(fields.SKIP_SYNC))
+        return list(map(b"".join, zip(openings, map(str.encode, ids), endings, strict=True)))
+
+    def payload(self, events: Sequence[Event], key: Secret, now: float) -> Payload:
         body = b'{"api_key":%b,"options":{"min_id_length":%d},"events":[%b]}' % (
-            jsontext.dumps(self.key.value),
+            jsontext.dumps(key.value),
             self.min_id_length,
             b",".join([event.body for event in events]),
         )
         return Payload(body, {"Content-Type": "application/json"}, may_gzip=True)
 
-    def judge(self, events: Sequence[Event], reply: Reply) -> Verdict:
+    def judge(self, events: Sequence[Event], reply: Reply, key: Secret) -> Verdict:
         body = jsontext.loads_object(reply.body)
         if reply.status is not None and 200 <= reply.status < 300:
             missing = shortfall(body.get("events_ingested"), len(events))
             return Verdict(Next.DELIVERED, unconfirmed=missing)
-        said = self.key.quote(
-            body.get("error") or ("" if body else reply.body.decode(errors="replace"))
-        )
+        said = key.quote(body.get("error") or ("" if body else reply.body.decode(errors="replace")))
         if reply.status in (400, 429):
             if "invalid api key" in said.lower():
                 return Verdict(Next.STOP, f"Amplitude refused the API key. {_KEY_ADVICE}")
-            if singled_out := self._singled_out(events, body, f"HTTP {reply.status} {said}"):
+            if singled_out := self._singled_out(events, body, f"HTTP {reply.status} {said}", key):
                 return singled_out
             if body.get("missing_field") or "invalid request path" in said.lower():
-                detail = self.key.quote(body.get("missing_field") or "")
+                detail = key.quote(body.get("missing_field") or "")
                 message = f"Amplitude refused the request itself: {said} {detail}".strip()
                 return Verdict(Next.STOP, f"{message}. Check --endpoint and --destination.")
         return common_verdict(reply, said, _KEY_ADVICE)
 
     def _singled_out(
-        self, events: Sequence[Event], body: dict[str, Any], said: str
+        self, events: Sequence[Event], body: dict[str, Any], said: str, key: Secret
     ) -> Verdict | None:
         """The verdict, if the reply blames some of these events or their ids."""
         refused = {
-            index: rejection(self.key.quote(f"{said} ({name}: {field})"))
+            index: rejection(key.quote(f"{said} ({name}: {field})"))
             for name, by_field in body.items()
             if name.startswith("events_") and isinstance(by_field, dict)
             for field, indexes in by_field.items()
@@ -108,3 +153,26 @@ def _present(events: Sequence[Event], devices: object, users: object) -> Ids:
         named(devices) & {event.key for event in events},
         named(users) & {event.user for event in events},
     )
+
+
+BATCH = Amplitude(
+    limits=Limits(
+        max_events=2_000,
+        max_bytes=20_000_000,
+        max_event_bytes=20_000_000 - ENVELOPE_BYTES,
+        id_rate=1_000,
+        project_rate=100_000,
+        daily_quota=500_000,
+    ),
+    urls={zone: f"{host}/batch" for zone, host in HOSTS.items()},
+)
+HTTP_V2 = Amplitude(
+    limits=Limits(
+        max_events=1_999,
+        max_bytes=1_000_000,
+        max_event_bytes=1_000_000 - ENVELOPE_BYTES,
+        id_rate=30,
+        project_rate=50_000,
+    ),
+    urls={zone: f"{host}/2/httpapi" for zone, host in HOSTS.items()},
+)

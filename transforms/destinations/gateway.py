@@ -1,52 +1,110 @@
-"""The gateway's /v1/batch API."""
+"""The gateway's /v1/batch API, which takes Segment-style messages."""
 
 import hmac
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any
 
-from transforms.core import jsontext
-from transforms.core.records import Event
+from transforms.core import fields, jsontext
+from transforms.core.errors import Refused
+from transforms.core.event_table import EventTable
+from transforms.core.names import listed
+from transforms.core.records import Event, Row
+from transforms.core.scalars import utc_text
+from transforms.destinations.destination import Destination, Limits, MessageIdentity, Payload
 from transforms.destinations.replies import (
     Next,
-    Payload,
     Reply,
-    Secret,
     Verdict,
     common_verdict,
     rejection,
     shortfall,
     valid_indexes,
 )
+from transforms.destinations.secret import Secret
 
 _KEY_ADVICE = (
     "Check the secret or pipeline key, and this machine's clock: a signature that is 5 minutes "
     "off is refused."
 )
 _ABOUT_SIZE = re.compile("large|many|exceed|limit|size", re.IGNORECASE)
+_BEARER_PREFIX = "dk_"
+_CONTEXT_PLACES = {
+    "ip": "ip",
+    "user_agent": "userAgent",
+    "language": "locale",
+    "session_id": "sessionId",
+    "event_id": "eventId",
+    "partner_id": "partnerId",
+    "plan": "plan",
+    "ingestion_metadata": "ingestionMetadata",
+    "library": "library.name",
+    "version_name": "app.versionName",
+    "app_version": "app.version",
+    "os_name": "os.name",
+    "os_version": "os.version",
+    "carrier": "network.carrier",
+    "platform": "device.type",
+    "device_brand": "device.brand",
+    "device_manufacturer": "device.manufacturer",
+    "device_model": "device.model",
+    "adid": "device.advertisingId",
+    "idfa": "device.advertisingId",
+    "idfv": "device.idfv",
+    "android_id": "device.androidId",
+    "android_app_set_id": "device.appSetId",
+    "country": "location.country",
+    "region": "location.region",
+    "city": "location.city",
+    "dma": "location.dma",
+    "location_lat": "location.latitude",
+    "location_lng": "location.longitude",
+}
+_PROPERTY_PLACES = {
+    "revenue": "revenue",
+    "price": "price",
+    "quantity": "quantity",
+    "currency": "currency",
+    "productId": "product_id",
+    "revenueType": "revenue_type",
+}
 
 
-@dataclass(frozen=True)
-class GatewayProtocol:
-    key: Secret
+class Gateway(Destination):
+    service = "gateway"
+    key_variables = ("GATEWAY_SECRET", "GATEWAY_PIPELINE_KEY")
 
-    def payload(self, events: Sequence[Event], now: float) -> Payload:
+    def wire_form(self, table: EventTable) -> list[bytes]:
+        return table.each(self._encoded_message, map(table.row, range(len(table))))
+
+    def _encoded_message(self, event: Row) -> bytes:
+        page_name = event.get(fields.PAGE_NAME)
+        if page_name is None and event["event_type"] in self.page_events:
+            names = map(event.get("event_properties", {}).get, ("name", "page_title", "title"))
+            page_name = str(next(filter(None, names), event["event_type"]))
+        return jsontext.canonical(_message(event, event[fields.FINAL_ID], page_name))
+
+    def identify(self, body: Row) -> MessageIdentity:
+        return MessageIdentity(*map(body.get, ("anonymousId", "userId", "timestamp", "messageId")))
+
+    def payload(self, events: Sequence[Event], key: Secret, now: float) -> Payload:
         body = b'{"batch":[%b]}' % b",".join([event.body for event in events])
         headers = {"Content-Type": "application/json"}
-        if self.key.signs:
+        if _signs(key):
             stamp = str(int(now * 1000))
-            digest = hmac.digest(self.key.value.encode(), f"{stamp}.".encode() + body, "sha256")
+            digest = hmac.digest(key.value.encode(), f"{stamp}.".encode() + body, "sha256")
             headers |= {"X-Timestamp": stamp, "X-Signature": f"sha256={digest.hex()}"}
         else:
-            headers["Authorization"] = f"Bearer {self.key.value}"
-        return Payload(body, headers, may_gzip=False)
+            headers["Authorization"] = f"Bearer {key.value}"
+        return Payload(body, headers)
 
-    def judge(self, events: Sequence[Event], reply: Reply) -> Verdict:
+    def judge(self, events: Sequence[Event], reply: Reply, key: Secret) -> Verdict:
         body = jsontext.loads_object(reply.body)
         if reply.status is not None and 200 <= reply.status < 300:
             errors = body.get("errors")
             refused = {
-                index: rejection(self.key.quote(error.get("message", "no reason given")))
+                index: rejection(key.quote(error.get("message", "no reason given")))
                 for error in (errors if isinstance(errors, list) else ())
                 if isinstance(error, dict)
                 for index in valid_indexes(error.get("index"), len(events))
@@ -55,9 +113,80 @@ class GatewayProtocol:
             return Verdict(Next.DELIVERED, refused=refused, unconfirmed=missing)
 
         error = body.get("error") or ("" if body else reply.body.decode(errors="replace"))
-        said = self.key.quote(" ".join(map(str, error.values())) if type(error) is dict else error)
+        said = key.quote(" ".join(map(str, error.values())) if type(error) is dict else error)
         verdict = common_verdict(reply, said, _KEY_ADVICE)
         # The gateway answers an oversized request with 400, not 413.
         if reply.status == 400 and _ABOUT_SIZE.search(said):
             return replace(verdict, next=Next.SHRINK)
         return verdict
+
+
+def _signs(key: Secret) -> bool:
+    """Whether it is an HMAC secret, which is never itself sent, and not a bearer key."""
+    if key.found_in in Gateway.key_variables:
+        return key.found_in == "GATEWAY_SECRET"
+    return not key.value.startswith(_BEARER_PREFIX)
+
+
+def _message(event: Row, insert_id: str, page_name: str | None) -> Row:
+    kind = event["event_type"]
+    traits = _traits(event, "user_properties")
+    groups = event.get("groups", {})
+    members = [one for ids in groups.values() for one in (ids if type(ids) is list else [ids])]
+    context = _context(event)
+    message: Row = {
+        "messageId": insert_id,
+        "timestamp": utc_text(event["time"]),
+        "userId": event.get("user_id"),
+        "anonymousId": event.get("device_id"),
+        "properties": _properties(event),
+    }
+    if kind == fields.GROUP_IDENTIFY:
+        if len(members) != 1:
+            raise _unsupported(f"A group message has one group, and this event has {len(members)}.")
+        message.update(type="group", groupId=members[0], traits=_traits(event, "group_properties"))
+    elif kind == fields.IDENTIFY:
+        message.update(type="identify", traits=traits)
+    elif page_name is not None:
+        message.update(type="page", name=page_name)
+    else:
+        message.update(type="track", event=kind)
+    context.update(traits=None if kind == fields.IDENTIFY else traits, groups=groups)
+    context["groupId"] = members[0] if members else None
+    return _filled(message | {"context": _filled(context)})
+
+
+def _context(event: Row) -> Row:
+    context: Row = {}
+    for name, place in _CONTEXT_PLACES.items():
+        if name in event:
+            parent, _, key = place.rpartition(".")
+            (context.setdefault(parent, {}) if parent else context)[key] = event[name]
+    return context
+
+
+def _properties(event: Row) -> Row:
+    revenue = {place: event[name] for name, place in _PROPERTY_PLACES.items() if name in event}
+    if "price" in event:
+        # Amplitude works this product out itself; a Segment consumer reads only `revenue`.
+        revenue["revenue"] = round(event["price"] * event.get("quantity", 1), 10)
+    return {**event.get("event_properties", {}), **revenue}
+
+
+def _traits(event: Row, name: str) -> Any:
+    properties = event.get(name, {})
+    others = sorted(fields.OPERATORS.intersection(properties) - {"$set"})
+    if others:
+        raise _unsupported(f"The gateway can only set traits, and {name} uses {listed(others)}.")
+    return properties.get("$set", properties)
+
+
+def _unsupported(cause: str) -> Refused:
+    return Refused("unsupported_by_gateway", f"{cause} Change the mapping.")
+
+
+def _filled(values: Row) -> Row:
+    return {key: value for key, value in values.items() if value is not None and value != {}}
+
+
+GATEWAY = Gateway(limits=Limits(max_events=500, max_bytes=5_000_000, max_event_bytes=64_000))

@@ -1,17 +1,12 @@
-"""What a destination's protocol is: how to write a request, and what its reply means.
-
-A protocol does no I/O and keeps no state. The scheduler acts on its verdicts.
-"""
+"""Replies, and what they can mean. The scheduler acts on these verdicts."""
 
 import enum
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from email.utils import parsedate_to_datetime
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 from transforms.core.records import Event
-
-_QUOTED_CHARACTERS = 200
 
 
 class Reply(NamedTuple):
@@ -19,12 +14,6 @@ class Reply(NamedTuple):
     """None when no reply came; the body then says why."""
     body: bytes = b""
     retry_after: float | None = None
-
-
-class Payload(NamedTuple):
-    body: bytes
-    headers: dict[str, str]
-    may_gzip: bool
 
 
 class Refusal(NamedTuple):
@@ -77,28 +66,6 @@ class Verdict:
     wait: float | None = None
     unconfirmed: int = 0
     """How many delivered events the reply's own count leaves out."""
-
-
-class DestinationProtocol(Protocol):
-    def payload(self, events: Sequence[Event], now: float) -> Payload: ...
-
-    def judge(self, events: Sequence[Event], reply: Reply) -> Verdict: ...
-
-
-@dataclass(frozen=True)
-class Secret:
-    """Holds a key without ever printing or serialising it."""
-
-    value: str = field(repr=False)
-    signs: bool = False
-    """An HMAC secret, which is never itself sent."""
-
-    def quote(self, text: object) -> str:
-        """A reply's words, shortened and without the key."""
-        return " ".join(str(text).replace(self.value, "<key>").split())[:_QUOTED_CHARACTERS]
-
-    def __reduce__(self) -> Any:
-        raise TypeError("A key must not be serialised; each worker loads its own.")
 
 
 def common_verdict(reply: Reply, said: str, key_advice: str) -> Verdict:

@@ -22,29 +22,29 @@ def count_events(table: EventTable, settings: EventSettings, tally: Tally) -> No
     tally.days.update(dict(zip(days.tolist(), counts.tolist(), strict=True)))
     by_type = Counter(types)
     tally.note_event_types(by_type)
-    tally.counts["order_sensitive"] += by_type[fields.IDENTIFY]
-    if settings.for_gateway:
+    tally.order_sensitive += by_type[fields.IDENTIFY]
+    if not settings.destination.rules.keeps_profiles:
         return
 
-    tally.note_names("event_properties", keys_in(table.column("event_properties")))
+    tally.event_properties.note(keys_in(table.column("event_properties")))
     profiles = table.column("user_properties")
     names = keys_in(profiles)
     for operator in names & (fields.OPERATORS - {"$clearAll"}):
         names |= keys_in([profile.get(operator) for profile in profiles if profile])
-    tally.note_names("user_properties", names - fields.OPERATORS)
+    tally.user_properties.note(names - fields.OPERATORS)
     if names:
         syncs = np.fromiter(map(bool, profiles), bool) & ~np.array(
             table.column(fields.SKIP_SYNC), bool
         )
-        tally.counts["order_sensitive"] += int(syncs.sum())
+        tally.order_sensitive += int(syncs.sum())
         old = np.flatnonzero(syncs & (times < settings.now - DAY_MS))
         if len(old):
             tally.warn("old_user_properties", show(types[old[0]]), len(old))
 
 
 def count_columns(shape: Shape, binding: Binding, wanted: frozenset[str], tally: Tally) -> None:
-    tally.note_names("columns_seen", shape.columns)
-    tally.note_names("columns_used", binding.used)
-    tally.note_names("paths_wanted", wanted)
-    if unfound := wanted - tally.names["paths_found"]:
-        tally.note_names("paths_found", filter(Columns(shape.columns).locate, unfound))
+    tally.columns_seen.note(shape.columns)
+    tally.columns_used.note(binding.used)
+    tally.paths_wanted.note(wanted)
+    if unfound := wanted - tally.paths_found:
+        tally.paths_found.note(filter(Columns(shape.columns).locate, unfound))

@@ -40,17 +40,22 @@ class Encoder:
 
     def encode(self, rows: RowSet | Unparsed) -> Encoded:
         self._tally = Tally()
+        destination = self._settings.destination
         events: list[Event] = []
         letters: list[DeadLetter] = []
         for item in [rows] if isinstance(rows, RowSet) else rows.parse():
-            self._tally.counts["rows_read"] += len(item.rows) if isinstance(item, RowSet) else 1
+            self._tally.rows_read += len(item.rows) if isinstance(item, RowSet) else 1
             if isinstance(item, DeadLetter):
                 letters.append(item)
                 continue
-            is_message = item.mapped_by == "deliver" and self._settings.for_gateway
+            is_message = item.mapped_by == "deliver" and destination.identify(item.rows[0])
             for row_set in in_slices(item):
                 row_set.rank = (*item.rank, len(events))
-                good, bad = resent_messages(row_set) if is_message else self._encode_rows(row_set)
+                good, bad = (
+                    resent_messages(row_set, destination)
+                    if is_message
+                    else self._encode_rows(row_set)
+                )
                 events += good
                 letters += bad
         return Encoded(pack_by_partition(events, self._settings.partitions), letters, self._tally)
@@ -59,7 +64,7 @@ class Encoder:
         raws, row_numbers, letters = self._map(row_set)
         positions = list(map(row_set.positions.__getitem__, row_numbers))
         table = self._validator.clean(raws)
-        self._tally.counts["filtered"] += len(raws) - len(table) - len(table.refusals)
+        self._tally.filtered += len(raws) - len(table) - len(table.refusals)
         if self._mapping.keeps_identical_rows:
             _salt_by_position(table, row_set, positions, row_numbers)
         events = self._wire.encode(table, row_set.origin, positions) if len(table) else []
@@ -73,7 +78,7 @@ class Encoder:
                 _letter(refusal, row_set, row_number, raws[number] if is_alone else None)
             )
         if events:
-            self._tally.files["with_events"].add(row_set.origin.file)
+            self._tally.files_with_events.add(row_set.origin.file)
             count_events(table, self._settings, self._tally)
         if self._settings.ordered:
             _set_order(events, table, row_set.rank)
@@ -133,7 +138,8 @@ class Encoder:
 
     def _count_siblings(self, raws: Sequence[Row]) -> None:
         """For a row that gave no event, or several."""
-        self._tally.counts["fanned_out" if raws else "filtered"] += max(len(raws) - 1, 1)
+        self._tally.filtered += not raws
+        self._tally.fanned_out += max(len(raws) - 1, 0)
         for name in ("insert_id", "event_id") if raws else ():
             given = Counter(show(raw[name]) for raw in raws if raw.get(name) is not None)
             for value, count in given.items():

@@ -22,18 +22,18 @@ from transforms.events.settings import EventSettings
 from transforms.runtime.garbage import fewer_collections
 
 _LENGTH_BYTES = 8
-_MOST_HELPERS = 4
+_MOST_PROCESSES = 4
 
 
 def useful_processes() -> int:
     if os.name != "posix":
         return 0
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    return min(cores, _MOST_HELPERS) if cores > 1 else 0
+    return min(cores, _MOST_PROCESSES) if cores > 1 else 0
 
 
 class MappingProcesses:
-    """Gives results in the order of their batches."""
+    """Gives results in the order of their rows."""
 
     def __init__(self, settings: EventSettings, count: int) -> None:
         self._count = count

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from transforms.destinations.destination import Destination
+
 
 @dataclass(frozen=True)
 class MappingSource:
@@ -20,16 +22,13 @@ class EventSettings:
     now: int
     min_time: int
     max_time: int
-    max_event_bytes: int
+    destination: Destination
     mapping: MappingSource = MappingSource()
     timezone: str = "UTC"
     time_format: str | None = None
     since: int | None = None
     until: int | None = None
-    min_id_length: int = 5
     keep_scientific_ids: bool = False
     skip_user_properties_sync: bool = False
-    for_gateway: bool = False
-    page_events: tuple[str, ...] = ()
     ordered: bool = False
     partitions: int = 1

@@ -6,7 +6,7 @@ These records save reading and guard the mapping. Receipts alone decide what is 
 import gzip
 import uuid
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import msgspec
@@ -57,8 +57,9 @@ class Records(NamedTuple):
 
 
 class History:
-    def __init__(self, folder: str, run_id: str) -> None:
+    def __init__(self, folder: str, run_id: str, former_fingerprints: Mapping[str, str]) -> None:
         self._folder = folder
+        self._former_fingerprints = former_fingerprints
         self._run_id = run_id
         self._plan = storage.join(folder, f"{run_id}_started.json.gz")
 
@@ -66,9 +67,17 @@ class History:
         def load() -> Records:
             paths = [entry.path for entry in storage.settled_files_in(self._folder)]
             paths = [path for path in paths if path != self._plan]
-            return Records(paths, _latest(reading for path in paths for reading in _read(path)))
+            stored = (reading for path in paths for reading in _read(path))
+            return Records(paths, _latest(map(self._in_todays_terms, stored)))
 
         return storage.retrying_vanished(load)
+
+    def _in_todays_terms(self, reading: InputRecord) -> InputRecord:
+        former, (mapping, *suffix) = self._former_fingerprints, reading.mapping.partition(":")
+        rules = former.get(reading.scope.rules, reading.scope.rules)
+        reading.mapping = "".join([former.get(mapping, mapping), *suffix])
+        reading.scope = msgspec.structs.replace(reading.scope, rules=rules)
+        return reading
 
     def start(self, readings: list[InputRecord]) -> None:
         """Written before sending, so that a run that is killed still guards its mapping."""

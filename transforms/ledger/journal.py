@@ -8,6 +8,7 @@ from collections.abc import Callable
 from transforms.core.receipt import Receipts, receipts_of
 from transforms.core.records import Event
 from transforms.ledger.faults import storage_errors
+from transforms.ledger.owner import Claim
 from transforms.ledger.receipt_files import (
     ReceiptFile,
     list_receipt_files,
@@ -24,10 +25,17 @@ _SMALL_FILES_ALLOWED = 8
 class Journal:
     """Each write replaces the last with a file that holds both, until that file is full."""
 
-    def __init__(self, folder: str, run_id: str, check_owner: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        folder: str,
+        run_id: str,
+        claim: Claim | None = None,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
         self._folder = folder
         self._run_id = run_id
-        self._check_owner: Callable[[], None] | None = check_owner
+        self._clock = clock
+        self._unconfirmed = claim
         self._receipts: list[Receipts] = []
         self._previous_file: str | None = None
         self._due = math.inf
@@ -35,10 +43,10 @@ class Journal:
     def record(self, events: list[Event]) -> None:
         if events:
             self._receipts.append(receipts_of(events))
-            self._due = min(self._due, time.monotonic() + WRITE_AFTER_SECONDS)
+            self._due = min(self._due, self._clock() + WRITE_AFTER_SECONDS)
 
     def write_if_due(self) -> None:
-        if time.monotonic() >= self._due:
+        if self._clock() >= self._due:
             self.write()
 
     def write(self) -> None:
@@ -46,10 +54,9 @@ class Journal:
             return
         receipts = merged(self._receipts)
         with storage_errors(self._folder, "write to"):
-            if self._check_owner:
-                # Two runs with different keys can both claim an empty ledger. Only one keeps it.
-                self._check_owner()
-                self._check_owner = None
+            if self._unconfirmed:
+                self._unconfirmed.confirm()
+                self._unconfirmed = None
             path = write_receipts(self._folder, self._run_id, receipts)
             if self._previous_file:
                 storage.delete(self._previous_file)

@@ -1,43 +1,47 @@
 """The ledger as one run uses it: open it, skip what it lists, add to it, close it."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 
 from msgspec.structs import replace
 from xxhash import xxh3_64_hexdigest
 
-from transforms.core.errors import RunStopped, UsageError
+from transforms.core.errors import UsageError
 from transforms.core.receipt import slots_in
 from transforms.core.records import Event
 from transforms.core.tally import Tally
+from transforms.destinations.secret import Secret
 from transforms.ledger.faults import storage_errors
 from transforms.ledger.history import History, InputRecord, Records, Scope
 from transforms.ledger.journal import Journal, merge_small_files
 from transforms.ledger.lookup import ReceiptLookup
-from transforms.ledger.owner import Ownership
+from transforms.ledger.owner import Claim, Ownership
 from transforms.ledger.receipt_files import list_receipt_files
 from transforms.runtime import storage
+from transforms.runtime.context import RunContext
+from transforms.runtime.roles import KeyLoader
 from transforms.runtime.storage import Entry
 
 _VERIFIED_AT_START_BYTES = 16_000_000
 _BEGINNING_BYTES = 65_536
 _REPLAYED = ":replay"
 
-_shared_lookup = lru_cache(maxsize=1)(ReceiptLookup)
-
 
 @dataclass(frozen=True, kw_only=True)
 class Ledger:
     folder: str
+    run: RunContext
     run_id: str
     destination: str
     partitions: int
     mapping: str
     """A fingerprint of everything that decides a row's insert_id."""
     scope: Scope
-    load_key: Callable[[], str] | None
+    former_fingerprints: Mapping[str, str]
+    """Today's fingerprints of the mapping and the scope, by those that earlier releases stored."""
+    key_source: KeyLoader | None
     """None for `check`, which only reads."""
     is_replay: bool = False
     is_partial: bool = False
@@ -51,7 +55,7 @@ class Ledger:
 
     @property
     def _history(self) -> History:
-        return History(storage.join(self.folder, "inputs"), self.run_id)
+        return History(storage.join(self.folder, "inputs"), self.run_id, self.former_fingerprints)
 
     @property
     def _ownership(self) -> Ownership:
@@ -63,8 +67,8 @@ class Ledger:
             self._ownership.read()
             has_receipts = storage.retrying_vanished(self._verify_receipts)
             records = self._history.earlier()
-        if self.load_key is not None:
-            key = self.load_key()
+        if self.key_source is not None:
+            key = self.key_source.load().value
             with storage_errors(self.folder, "write to", UsageError):
                 self._ownership.claim(key, has_receipts, self.adopt_key)
                 storage.probe(self._receipts)
@@ -76,11 +80,13 @@ class Ledger:
         if self.resend or not has_receipts:
             records = Records([], {})
         # `check` reads everything, to say how much of it was sent before.
-        wanted = [e for e in entries if self.load_key is None or not self._is_finished(e, records)]
-        tally.counts["files_finished_before"] += len(entries) - len(wanted)
+        wanted = [
+            e for e in entries if self.key_source is None or not self._is_finished(e, records)
+        ]
+        tally.files_finished_before += len(entries) - len(wanted)
         readings = list(map(self._reading_of, wanted))
         self._guard_mapping(readings, records, tally)
-        if self.load_key is not None:
+        if self.key_source is not None:
             with storage_errors(self.folder, "write to", UsageError):
                 self._history.start(readings)
         return wanted
@@ -96,28 +102,24 @@ class Ledger:
         if self.resend:
             return events
         with storage_errors(self.folder, "read"):
-            lookup = _shared_lookup(self._receipts, self.run_id)
+            lookup = self.run.shared(
+                ReceiptLookup, partial(ReceiptLookup, self._receipts, self.run_id)
+            )
             return lookup.unsent(slots_in(partition, self.partitions), events)
 
-    def journal(self, key: str) -> Journal:
-        def check_owner() -> None:
-            try:
-                self._ownership.check(key)
-            except UsageError as error:
-                raise RunStopped(str(error)) from None
-
-        return Journal(self._receipts, self.run_id, check_owner)
+    def journal(self, key: Secret) -> Journal:
+        return Journal(self._receipts, self.run_id, Claim(self._ownership, key))
 
     def close(self, tally: Tally, is_complete: bool) -> None:
         """Runs once every row is accounted for, so only then can an input count as finished."""
-        if self.load_key is None:
+        if self.key_source is None:
             return
-        reached_destination = bool(tally.counts["delivered"] or tally.counts["already_sent"])
-        sent = tally.files["with_events"] if reached_destination else set()
+        reached_destination = bool(tally.delivered or tally.already_sent)
+        sent = tally.files_with_events if reached_destination else set()
 
         def ended(reading: InputRecord) -> InputRecord:
             is_done = (
-                is_complete and not self.is_partial and reading.path not in tally.files["to_retry"]
+                is_complete and not self.is_partial and reading.path not in tally.files_to_retry
             )
             return replace(
                 reading,
@@ -135,7 +137,7 @@ class Ledger:
             else:
                 readings = list(map(ended, self._history.started()))
             self._history.end(readings)
-            if is_complete and tally.counts["delivered"] and not self.resend:
+            if is_complete and tally.delivered and not self.resend:
                 merge_small_files(self._receipts, self.run_id)
 
     def _verify_receipts(self) -> bool:
@@ -176,7 +178,7 @@ class Ledger:
         ]
         if not changed:
             return
-        if self.load_key is not None and not self.allow_mapping_change:
+        if self.key_source is not None and not self.allow_mapping_change:
             others = f" and {len(changed) - 1:,} more inputs" if changed[1:] else ""
             raise UsageError(
                 f"Events from {changed[0]}{others} were already sent under another mapping, time "

@@ -2,10 +2,12 @@
 
 import hashlib
 import secrets
+from typing import NamedTuple
 
 import msgspec
 
-from transforms.core.errors import UsageError
+from transforms.core.errors import RunStopped, UsageError
+from transforms.destinations.secret import Secret
 from transforms.ledger.faults import FORMAT_VERSION, check_version, damaged
 from transforms.runtime import storage
 
@@ -70,6 +72,19 @@ class Ownership:
                 "different project, give it a new --output folder. If the key was rotated and the "
                 "project is the same, pass --adopt_key once."
             )
+
+
+class Claim(NamedTuple):
+    """A run's hold on a ledger. Two runs with different keys can both claim an empty one."""
+
+    ownership: Ownership
+    key: Secret
+
+    def confirm(self) -> None:
+        try:
+            self.ownership.check(self.key.value)
+        except UsageError as error:
+            raise RunStopped(str(error)) from None
 
 
 def _fits(owner: _Owner, key: str) -> bool:

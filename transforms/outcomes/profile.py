@@ -20,7 +20,7 @@ class Profiler:
         self._devices: Counter[str] = Counter()
         self._users: Counter[str] = Counter()
         self._latest: dict[str, tuple[int, str | None]] = {}
-        self._counts: Counter[str] = Counter()
+        self._tally = Tally()
         self._hashes: list[NDArray[np.uint64]] = []
         self._kept = 0
         self._one_in = 1
@@ -32,8 +32,8 @@ class Profiler:
             self._devices = busiest(self._devices, self._exact_ids // 4)
             self._users = busiest(self._users, self._exact_ids // 4)
             self._latest.clear()
-            self._counts["estimated_ids"] = 1
-        self._counts["bytes"] += sum([len(event.body) for event in events])
+            self._tally.ids_are_estimated = True
+        self._tally.event_bytes += sum([len(event.body) for event in events])
         self._note_order(events)
         self._sample(events)
 
@@ -44,8 +44,8 @@ class Profiler:
             if event.time >= time:
                 latest[event.key] = event.time, event.user
             else:
-                self._counts["out_of_order"] += 1
-                self._counts["order_sensitive"] += user != event.user
+                self._tally.out_of_order += 1
+                self._tally.order_sensitive += user != event.user
 
     def _sample(self, events: list[Event]) -> None:
         """Sampling by the id's hash keeps all or none of the events that share it."""
@@ -57,7 +57,7 @@ class Profiler:
             self._one_in *= 2
             self._hashes = list(map(self._sampled, self._hashes))
             self._kept = sum(pairs.shape[1] for pairs in self._hashes)
-            self._counts["estimated_repeats"] = 1
+            self._tally.repeats_are_estimated = True
 
     def _sampled(self, pairs: NDArray[np.uint64]) -> NDArray[np.uint64]:
         return pairs[:, pairs[0] % np.uint64(self._one_in) == 0]
@@ -65,10 +65,10 @@ class Profiler:
     def add_to(self, tally: Tally) -> None:
         tally.devices.update(busiest(self._devices, MAX_NAMES))
         tally.users.update(busiest(self._users, MAX_NAMES))
-        tally.counts.update(self._counts)
+        tally.merge(self._tally)
         if self._hashes:
             pairs = np.concatenate(self._hashes, axis=1)
             pairs = pairs[:, np.lexsort(pairs[::-1])]
             same_id, same_content = pairs[:, 1:] == pairs[:, :-1]
-            tally.counts["identical_rows"] += int(np.sum(same_id & same_content)) * self._one_in
-            tally.counts["shared_insert_id"] += int(np.sum(same_id & ~same_content)) * self._one_in
+            tally.identical_rows += int(np.sum(same_id & same_content)) * self._one_in
+            tally.shared_insert_ids += int(np.sum(same_id & ~same_content)) * self._one_in

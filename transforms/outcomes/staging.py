@@ -6,6 +6,8 @@ successful bundles reach the end of the graph, where their files are moved into 
 
 import contextlib
 import uuid
+from itertools import groupby
+from operator import itemgetter
 from typing import BinaryIO
 
 from transforms.core.errors import RunStopped
@@ -32,17 +34,17 @@ class StagedFile:
     def close(self, tally: Tally) -> None:
         if self._file is not None:
             self._file.close()
-            tally.files[self._folder].add(self._path)
+            tally.staged_files.add((self._folder, self._path))
 
 
-def publish(run_dir: str, tally: Tally, folders: tuple[str, ...]) -> None:
+def publish(run_dir: str, tally: Tally) -> None:
     """Safe to run again after failing half way."""
     staging = storage.join(run_dir, _STAGING)
     present = {entry.path for entry in storage.files_in(staging)}
     moves = {
         path: storage.join(run_dir, folder, f"part-{number:05d}.jsonl")
-        for folder in folders
-        for number, path in enumerate(sorted(tally.files[folder]))
+        for folder, files in groupby(sorted(tally.staged_files), itemgetter(0))
+        for number, (_, path) in enumerate(files)
         if path in present
     }
     storage.move(list(moves), list(moves.values()))

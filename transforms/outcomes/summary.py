@@ -6,15 +6,17 @@ from dataclasses import dataclass
 
 import msgspec
 
+from transforms.core import jsontext
 from transforms.core.scalars import date_text, utc_text
 from transforms.core.tally import Tally
+from transforms.destinations.destination import EventRules
+from transforms.runtime import storage
 from transforms.runtime.stop import Cause
 
 FORMAT_VERSION = 1
 FILE_NAME = "summary.json"
 EXIT_DEAD_LETTERS = 3
 
-_INDEXED = {"event_types": 2_000, "event_properties": 2_000, "user_properties": 1_000}
 _BUSIEST_SHOWN = 10
 _SKIPPED_SHOWN = 20
 ASSUMED_REPLY_SECONDS = 0.5
@@ -35,15 +37,15 @@ class Pace:
 @dataclass(frozen=True, kw_only=True)
 class RunFacts:
     run_id: str
-    run_dir: str
     command: str
+    is_profiled: bool
     started_ms: int
     inputs: tuple[str, ...]
     mapping: str
     destination: str
     endpoint: str
     is_ordered: bool
-    for_amplitude: bool
+    rules: EventRules
     pace: Pace
 
 
@@ -107,12 +109,16 @@ class Summary(msgspec.Struct, kw_only=True):
     events_by_day: dict[str, int]
 
 
+def read_summary(run_dir: str) -> Summary:
+    """Of any release. Raises OSError."""
+    return msgspec.convert(jsontext.loads(storage.read(storage.join(run_dir, FILE_NAME))), Summary)
+
+
 def summarise(tally: Tally, facts: RunFacts, cause: Cause | None, now_ms: int) -> Summary:
     tally = Tally().merge(tally)
     _add_warnings(tally, facts)
-    counts, names = tally.counts, tally.names
-    events = counts["rows_read"] - counts["filtered"] + counts["fanned_out"]
-    unsent = events - counts["delivered"] - counts["already_sent"] - counts["dead_letters"]
+    events = tally.rows_read - tally.filtered + tally.fanned_out
+    unsent = events - tally.delivered - tally.already_sent - tally.dead_letters
     if unsent and cause is None:
         cause = Cause(f"{unsent:,} events are unaccounted for. This is a bug in ampfill.")
     return Summary(
@@ -120,27 +126,27 @@ def summarise(tally: Tally, facts: RunFacts, cause: Cause | None, now_ms: int) -
         run_id=facts.run_id,
         command=facts.command,
         status="stopped" if cause else "finished",
-        exit_code=cause.exit_code if cause else EXIT_DEAD_LETTERS if counts["dead_letters"] else 0,
+        exit_code=cause.exit_code if cause else EXIT_DEAD_LETTERS if tally.dead_letters else 0,
         stop_reason=cause.message if cause else None,
-        rows_read=counts["rows_read"],
-        filtered=counts["filtered"],
-        fanned_out=counts["fanned_out"],
-        delivered=counts["delivered"],
-        already_sent=counts["already_sent"],
-        dead_letters=counts["dead_letters"],
-        retryable_dead_letters=counts["retryable"],
+        rows_read=tally.rows_read,
+        filtered=tally.filtered,
+        fanned_out=tally.fanned_out,
+        delivered=tally.delivered,
+        already_sent=tally.already_sent,
+        dead_letters=tally.dead_letters,
+        retryable_dead_letters=tally.retryable_dead_letters,
         unsent=unsent,
         dead_letters_by_reason=_ranked(tally.reasons),
         warnings_by_kind=_ranked(tally.warnings),
         requests_by_status=dict(sorted(tally.statuses.items())),
         time_range=TimeRange(*map(utc_text, tally.time_range)) if tally.time_range else None,
         files=Files(
-            counts["files_read"],
-            counts["files_finished_before"],
-            counts["files_skipped"],
-            sorted(names["skipped_files"])[:_SKIPPED_SHOWN],
+            tally.files_read,
+            tally.files_finished_before,
+            tally.files_skipped,
+            sorted(tally.skipped_files)[:_SKIPPED_SHOWN],
         ),
-        unused_columns=sorted(names["columns_seen"] - names["columns_used"]),
+        unused_columns=sorted(tally.columns_seen - tally.columns_used),
         started_at=utc_text(facts.started_ms),
         seconds=round((now_ms - facts.started_ms) / 1000, 1),
         inputs=list(facts.inputs),
@@ -152,7 +158,7 @@ def summarise(tally: Tally, facts: RunFacts, cause: Cause | None, now_ms: int) -
             for reason, examples in sorted(tally.reason_examples.items())
         },
         warning_examples=dict(sorted(tally.warning_examples.items())),
-        profile=_profile(tally, facts) if facts.command == "check" else None,
+        profile=_profile(tally, facts) if facts.is_profiled else None,
         events_by_type=_ranked(tally.event_types),
         events_by_day={date_text(day): count for day, count in sorted(tally.days.items())},
     )
@@ -164,43 +170,42 @@ def _ranked(counts: Counter[str], most: int | None = None) -> dict[str, int]:
 
 def _add_warnings(tally: Tally, facts: RunFacts) -> None:
     """Those that only the whole run's totals can show."""
-    counts, names = tally.counts, tally.names
-    if absent := sorted(names["paths_wanted"] - names["paths_found"]):
+    if absent := sorted(tally.paths_wanted - tally.paths_found):
         tally.warn("column_never_seen", ", ".join(absent), len(absent))
-    for kind in ("identical_rows", "shared_insert_id"):
-        if counts[kind]:
-            tally.warn(kind, "an estimate" if counts["estimated_repeats"] else "", counts[kind])
-    if counts["out_of_order"] and counts["order_sensitive"] and not facts.is_ordered:
-        tally.warn("needs_time_order", "", counts["out_of_order"])
-    if not facts.for_amplitude:
-        return
-    for what, limit in _INDEXED.items():
-        distinct = len(tally.event_types if what == "event_types" else names[what])
-        if distinct > limit:
-            tally.warn(f"too_many_{what}", f"at least {distinct:,} names", distinct - limit)
+    repeats = {"identical_rows": tally.identical_rows, "shared_insert_id": tally.shared_insert_ids}
+    for kind, count in repeats.items():
+        if count:
+            tally.warn(kind, "an estimate" if tally.repeats_are_estimated else "", count)
+    if tally.out_of_order and tally.order_sensitive and not facts.is_ordered:
+        tally.warn("needs_time_order", "", tally.out_of_order)
+    for kind, names, limit in (
+        ("too_many_event_types", tally.event_types, facts.rules.indexed_event_types),
+        ("too_many_event_properties", tally.event_properties, facts.rules.indexed_event_properties),
+        ("too_many_user_properties", tally.user_properties, facts.rules.indexed_user_properties),
+    ):
+        if len(names) > limit:
+            tally.warn(kind, f"at least {len(names):,} names", len(names) - int(limit))
     for name, count in (tally.devices | tally.users).most_common():
         if count > (facts.pace.daily_quota or math.inf):
             tally.warn("over_daily_quota", f"{name} has {count:,} events")
 
 
 def _profile(tally: Tally, facts: RunFacts) -> Profile:
-    pace, counts = facts.pace, tally.counts
+    pace = facts.pace
     busiest = max((tally.devices | tally.users).values(), default=0)
     requests = max(
-        counts["delivered"] / pace.events_per_request, counts["bytes"] / pace.bytes_per_request
+        tally.delivered / pace.events_per_request, tally.event_bytes / pace.bytes_per_request
     )
     in_a_row = max(requests / pace.concurrency, busiest / pace.events_per_request)
     seconds = {
         f"replies, at an assumed {ASSUMED_REPLY_SECONDS} s each": in_a_row * ASSUMED_REPLY_SECONDS,
         "the busiest id's rate limit": busiest / (pace.id_rate or math.inf),
-        "the overall rate limit": counts["delivered"] / (pace.total_rate or math.inf),
+        "the overall rate limit": tally.delivered / (pace.total_rate or math.inf),
     }
     slowest = max(seconds, key=seconds.__getitem__)
     estimates = ["estimated_seconds"]
-    estimates += ["busiest_devices", "busiest_users", "needs_time_order"] * bool(
-        counts["estimated_ids"]
-    )
-    estimates += ["identical_rows", "shared_insert_id"] * bool(counts["estimated_repeats"])
+    estimates += ["busiest_devices", "busiest_users", "needs_time_order"] * tally.ids_are_estimated
+    estimates += ["identical_rows", "shared_insert_id"] * tally.repeats_are_estimated
     return Profile(
         _ranked(tally.devices, _BUSIEST_SHOWN),
         _ranked(tally.users, _BUSIEST_SHOWN),

@@ -1,8 +1,8 @@
 """The last stages: dead letters, the events of `check`, and the summary."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Protocol
 
 import apache_beam as beam
 import msgspec
@@ -15,28 +15,32 @@ from transforms.outcomes.profile import Profiler
 from transforms.outcomes.staging import StagedFile, publish
 from transforms.outcomes.summary import FILE_NAME, RunFacts, Summary, summarise
 from transforms.runtime import storage
-from transforms.runtime.progress import live
+from transforms.runtime.context import RunContext
+from transforms.runtime.roles import RunCloser
 from transforms.runtime.stage import BatchFn, Outputs, StageFn, count_metric, run_stage
-from transforms.runtime.stop import stop_signal
 
 EVENTS_FOLDER = "events"
 
-Attachments = Callable[[Summary], Mapping[str, tuple[bytes, str]]]
-"""More files for the run's folder: their content and MIME type by name."""
+
+class Attachments(Protocol):
+    def files(self, summary: Summary) -> Mapping[str, tuple[bytes, str]]:
+        """More files for the run's folder: their content and MIME type by name."""
 
 
 class RecordFn(BatchFn):
     """Takes the place of delivery in `check`: writes each event and profiles it."""
 
+    label = "Record"
+
     def begin(self) -> None:
-        self._file = StagedFile(self.run_dir, EVENTS_FOLDER)
+        self._file = StagedFile(self.run.folder, EVENTS_FOLDER)
         self._profiler = Profiler()
 
     def take(self, partition: int, events: list[Event]) -> Iterable[Any]:
         self._file.write(b"\n".join([event.body for event in events]) + b"\n")
         self._profiler.add(events)
-        self.tally.counts["delivered"] += len(events)
-        live(self.run_dir).delivered += len(events)
+        self.tally.delivered += len(events)
+        self.run.progress.delivered += len(events)
         return ()
 
     def end(self) -> Iterable[Any]:
@@ -50,20 +54,21 @@ class Conclude(beam.PTransform):
 
     def __init__(
         self,
+        run: RunContext,
         facts: RunFacts,
         stages: Mapping[str, Outputs],
-        close_ledger: Callable[[Tally, bool], None],
+        ledger: RunCloser,
         attachments: Attachments,
     ) -> None:
         super().__init__()
-        self._facts = facts
+        self._run = run
         self._stages = stages
-        self._finish = _FinishFn(facts, close_ledger, attachments)
+        self._finish = _FinishFn(run, facts, ledger, attachments)
 
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
         # Each stage has its own writer: the local runner would hold a Flatten's input in memory.
         written = [
-            run_stage(stage.dead_letters, f"Write{name}Letters", _LetterFn(self._facts.run_dir))
+            run_stage(stage.dead_letters, f"Write{name}Letters", _LetterFn(self._run))
             for name, stage in self._stages.items()
         ]
         tallies = [stage.tallies for stage in (*self._stages.values(), *written)]
@@ -84,23 +89,23 @@ def _merged(tallies: Iterable[Tally]) -> Tally:
 
 class _LetterFn(StageFn):
     def begin(self) -> None:
-        self._file = StagedFile(self.run_dir, dead_letters.FOLDER)
+        self._file = StagedFile(self.run.folder, dead_letters.FOLDER)
 
-    def process(self, batch: list[DeadLetter]) -> None:
+    def process(self, letters: list[DeadLetter]) -> None:
         try:
-            self._file.write(b"".join(map(dead_letters.to_line, batch)))
+            self._file.write(b"".join(map(dead_letters.to_line, letters)))
         except RunStopped as error:
-            stop_signal(self.run_dir).request(error)
+            self.run.stop.request(error)
             return
         tally = self.tally
-        tally.counts["dead_letters"] += len(batch)
-        live(self.run_dir).dead_letters += len(batch)
-        count_metric("dead_letters", len(batch))
-        for letter in batch:
+        tally.dead_letters += len(letters)
+        self.run.progress.dead_letters += len(letters)
+        count_metric("dead_letters", len(letters))
+        for letter in letters:
             tally.reasons[letter.reason] += 1
             if letter.retryable:
-                tally.counts["retryable"] += 1
-                tally.files["to_retry"].add(letter.origin.file)
+                tally.retryable_dead_letters += 1
+                tally.files_to_retry.add(letter.origin.file)
             examples = tally.reason_examples.setdefault(letter.reason, [])
             if len(examples) < EXAMPLES_PER_REASON:
                 examples.append((dead_letters.place_of(letter), letter.message))
@@ -112,22 +117,23 @@ class _LetterFn(StageFn):
 
 class _FinishFn(beam.DoFn):
     def __init__(
-        self, facts: RunFacts, close_ledger: Callable[[Tally, bool], None], attachments: Attachments
+        self, run: RunContext, facts: RunFacts, ledger: RunCloser, attachments: Attachments
     ) -> None:
         self._facts = facts
-        self._close_ledger = close_ledger
+        self._run = run
+        self._ledger = ledger
         self._attachments = attachments
 
     def process(self, tally: Tally) -> Iterator[str]:
-        run_dir, stop = self._facts.run_dir, stop_signal(self._facts.run_dir)
-        publish(run_dir, tally, (dead_letters.FOLDER, EVENTS_FOLDER))
+        run_dir, stop = self._run.folder, self._run.stop
+        publish(run_dir, tally)
         summary = self._summary(tally)
         try:
-            self._close_ledger(tally, summary.stop_reason is None)
+            self._ledger.close(tally, summary.stop_reason is None)
         except RunStopped as error:
             stop.request(error)
             summary = self._summary(tally)
-        for name, (content, mime_type) in self._attachments(summary).items():
+        for name, (content, mime_type) in self._attachments.files(summary).items():
             storage.write(storage.join(run_dir, name), content, mime_type)
         text = jsontext.indented(msgspec.to_builtins(summary))
         storage.write(storage.join(run_dir, FILE_NAME), text, "application/json")
@@ -137,5 +143,5 @@ class _FinishFn(beam.DoFn):
         yield summary.run_id
 
     def _summary(self, tally: Tally) -> Summary:
-        cause = stop_signal(self._facts.run_dir).cause()
+        cause = self._run.stop.cause()
         return summarise(tally, self._facts, cause, int(time.time() * 1000))

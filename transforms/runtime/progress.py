@@ -1,11 +1,10 @@
 """Running totals for the progress display. Only stages in the launcher's process reach it."""
 
 from dataclasses import dataclass
-from functools import cache
 
 
 @dataclass
-class Live:
+class Progress:
     bytes_planned: int = 0
     bytes_read: int = 0
     rows_read: int = 0
@@ -16,8 +15,3 @@ class Live:
     """The dead letters that were valid events."""
     dead_letters: int = 0
     ids_waiting: int = 0
-
-
-@cache
-def live(run_dir: str) -> Live:
-    return Live()

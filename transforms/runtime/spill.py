@@ -2,18 +2,11 @@
 
 import contextlib
 import tempfile
-from typing import IO, NamedTuple
+from typing import IO
 
-from transforms.core.chunk import compress, decompress, pack, unpack
+from transforms.core.chunk import PAGE_EVENTS, Page, compress, decompress, pack, unpack
 from transforms.core.errors import RunStopped
 from transforms.core.records import Event
-
-PAGE_EVENTS = 1_000
-
-
-class Page(NamedTuple):
-    offset: int
-    size: int
 
 
 class Spill:

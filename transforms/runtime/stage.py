@@ -1,6 +1,6 @@
 """The shape that every stage has in the graph: a main output, dead letters and tallies."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import takewhile
 from typing import Any, NamedTuple
 
@@ -13,8 +13,8 @@ from transforms.core.chunk import Chunk
 from transforms.core.errors import RunStopped, UsageError
 from transforms.core.records import DeadLetter, Event
 from transforms.core.tally import Tally
-from transforms.runtime.progress import live
-from transforms.runtime.stop import stop_signal
+from transforms.runtime.context import RunContext
+from transforms.runtime.roles import Ordering, ReceiptBook
 
 _DEAD_LETTERS = "dead_letters"
 _TALLIES = "tallies"
@@ -36,8 +36,8 @@ class StageTransform(beam.PTransform):
 class StageFn(beam.DoFn):
     """Counts into `self.tally`, which is output with the bundle and so never counted twice."""
 
-    def __init__(self, run_dir: str) -> None:
-        self.run_dir = run_dir
+    def __init__(self, run: RunContext) -> None:
+        self.run = run
 
     def start_bundle(self) -> None:
         self.tally = Tally()
@@ -52,8 +52,8 @@ class StageFn(beam.DoFn):
         yield beam.TaggedOutput(_TALLIES, GlobalWindows.windowed_value(self.tally))
 
     def count_rows(self, rows: int) -> None:
-        self.tally.counts["rows_read"] += rows
-        live(self.run_dir).rows_read += rows
+        self.tally.rows_read += rows
+        self.run.progress.rows_read += rows
         count_metric("rows_read", rows)
 
     def begin(self) -> None:
@@ -64,33 +64,29 @@ class StageFn(beam.DoFn):
         return ()
 
 
-class Intake(NamedTuple):
-    """What happens to a batch before it is sent.
+class BatchFn(StageFn):
+    """A graph's last stage. It takes the events of each batch that no earlier run delivered.
 
-    These run inside the receiving DoFn, because Beam keeps no order from one DoFn to the next.
+    Ordering happens in here, because Beam keeps no order from one DoFn to the next.
     """
 
-    arrange: Callable[[Iterable[Chunk]], Iterable[list[Event]]]
-    unsent: Callable[[int, list[Event]], list[Event]]
+    label: str
 
-
-class BatchFn(StageFn):
-    """Takes the events of each batch that no earlier run delivered."""
-
-    def __init__(self, run_dir: str, intake: Intake) -> None:
-        super().__init__(run_dir)
-        self._intake = intake
+    def __init__(self, run: RunContext, ordering: Ordering, receipts: ReceiptBook) -> None:
+        super().__init__(run)
+        self._ordering = ordering
+        self.receipts = receipts
 
     def process(self, batch: tuple[int, Iterable[Chunk]]) -> Iterator[Any]:
         partition, chunks = batch
-        stop = stop_signal(self.run_dir)
+        stop = self.run.stop
         try:
-            for events in self._intake.arrange(takewhile(lambda _: not stop.requested(), chunks)):
+            for events in self._ordering.arrange(takewhile(lambda _: not stop.requested(), chunks)):
                 if stop.requested():
                     return
-                unsent = self._intake.unsent(partition, events)
-                self.tally.counts["already_sent"] += len(events) - len(unsent)
-                live(self.run_dir).already_sent += len(events) - len(unsent)
+                unsent = self.receipts.unsent(partition, events)
+                self.tally.already_sent += len(events) - len(unsent)
+                self.run.progress.already_sent += len(events) - len(unsent)
                 if unsent:
                     yield from self.take(partition, unsent)
         except (RunStopped, UsageError) as error:
@@ -100,7 +96,7 @@ class BatchFn(StageFn):
         raise NotImplementedError
 
 
-def dead(letters: list[DeadLetter]) -> Iterator[beam.TaggedOutput]:
+def as_dead_letters(letters: list[DeadLetter]) -> Iterator[beam.TaggedOutput]:
     if letters:
         yield beam.TaggedOutput(_DEAD_LETTERS, letters)
 

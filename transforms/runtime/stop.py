@@ -7,7 +7,6 @@ Raising instead would lose both, and Dataflow would retry the bundle four times.
 
 import contextlib
 import time
-from functools import cache
 
 import msgspec
 
@@ -48,9 +47,3 @@ class StopSignal:
         if self.known_cause is None and storage.exists(self._marker):
             self.known_cause = msgspec.json.decode(storage.read(self._marker), type=Cause)
         return self.known_cause
-
-
-@cache
-def stop_signal(run_dir: str) -> StopSignal:
-    """The one signal that all threads of this process share for a run."""
-    return StopSignal(run_dir)

@@ -1,4 +1,4 @@
-"""`ampfill init`: a commented mapping, drafted from a sample of rows."""
+"""A commented mapping, drafted from a sample of rows."""
 
 import json
 import re

@@ -8,7 +8,7 @@ from pipeline.display.progress import status_lines
 from tests.support import T0, Mapped, ampfill, row, rows, send, write, write_jsonl
 from transforms.core.tally import Tally
 from transforms.outcomes.profile import Profiler
-from transforms.runtime.progress import Live
+from transforms.runtime.progress import Progress
 
 
 def check(given, *flags):
@@ -21,11 +21,14 @@ def test_check_needs_no_key_touches_no_ledger_and_writes_what_send_would(sandbox
         run = check(
             rows(2_000, devices=1) + rows(9, start=90_000), "--endpoint", f"{sandbox.url}/batch"
         )
-    assert (run.code, sandbox.requests, Path("ampfill-output/ledger").exists()) == (0, [], False)
+    assert run.code == 0
+    assert sandbox.requests == []
+    assert not (Path("ampfill-output/ledger").exists())
     assert run.summary["events_by_day"] == {"2023-11-14": 2_000, "2023-11-15": 9}
     assert run.summary["time_range"]["first"] == "2023-11-14T22:13:20.000Z"
     profile = run.summary["profile"]
-    assert (profile["busiest_devices"]["device-00000"], profile["estimated_seconds"]) == (2_001, 3)
+    assert profile["busiest_devices"]["device-00000"] == 2_001
+    assert profile["estimated_seconds"] == 3
     send(sandbox, "f", "--device_rate", 10_000)
     assert sorted(sandbox.events, key=str) == sorted(run.events, key=str)
 
@@ -71,8 +74,9 @@ def test_past_its_bounds_the_profile_estimates_and_says_so():
     for start in range(0, len(events), 300):
         profiler.add(events[start : start + 300])
     profiler.add_to(tally)
-    assert tally.counts["identical_rows"] == pytest.approx(6_000, rel=0.15)
-    assert (tally.counts["estimated_repeats"], tally.counts["estimated_ids"]) == (1, 1)
+    assert tally.identical_rows == pytest.approx(6_000, rel=0.15)
+    assert tally.repeats_are_estimated
+    assert tally.ids_are_estimated
     assert tally.devices.most_common(1)[0][0] == "device-00000"
 
 
@@ -83,7 +87,7 @@ def test_limit_counts_across_files_and_unused_columns_are_listed():
         "m.yaml", "event_type: event_type\ndevice_id: device_id\ntime: time\ncity: town"
     )
     run = ampfill("check", "--input", "in", "--limit", 6, "--mapping", mapping)
-    assert run.counts("rows_read", "delivered", "unused_columns") == (6, 6, ["n"])
+    run.expect(rows_read=6, delivered=6, unused_columns=["n"])
     assert run.summary["warning_examples"]["column_never_seen"] == "town"
 
 
@@ -107,12 +111,13 @@ def test_the_chart_marks_gaps_and_spikes():
         f"2024-01-{day:02}": 900 if day == 20 else 100 for day in range(1, 29) if day not in (7, 8)
     }
     chart = chart_of(days)
-    assert (chart.gaps, chart.spikes) == (["2024-01-07 to 2024-01-08"], ["2024-01-20 (900)"])
+    assert chart.gaps == ["2024-01-07 to 2024-01-08"]
+    assert chart.spikes == ["2024-01-20 (900)"]
     assert len(chart_of(days | {"1994-01-01": 1}).bars) <= 450
 
 
 def test_progress():
-    totals = Live(
+    totals = Progress(
         bytes_planned=100,
         bytes_read=50,
         rows_read=400,
@@ -130,7 +135,8 @@ def test_progress():
 def test_the_next_step_fits_a_limit_and_a_check_with_no_valid_event(sandbox):
     path = write_jsonl("f", rows(20))
     advice = send(sandbox, path, "--limit", 5).text.splitlines()[-2:]
-    assert ("For the rest" in advice[0], "--limit" in advice[1]) == (True, False)
+    assert "For the rest" in advice[0]
+    assert "--limit" not in advice[1]
     assert "ampfill send --input f\n" in ampfill("check", "--input", path, "--limit", 5).text
     bad = write_jsonl("bad", rows(3, time="soon"))
     assert "No row gave a valid event" in ampfill("check", "--input", bad).text

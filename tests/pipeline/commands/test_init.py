@@ -20,12 +20,10 @@ def drafted(path):
 def test_a_draft_works_as_it_stands_and_leaves_personal_data_out():
     text, run = drafted(write("orders.csv", ORDERS))
     event = min(run.events, key=lambda event: event["time"])
-    assert (run.code, event["event_type"], event["user_id"], event["time"]) == (
-        0,
-        "Bought",
-        "cust-001",
-        1_713_002_400_000,
-    )
+    assert run.code == 0
+    assert event["event_type"] == "Bought"
+    assert event["user_id"] == "cust-001"
+    assert event["time"] == 1_713_002_400_000
     assert event["event_properties"] == {
         "Total: net": 4.5,
         "qty": 2,
@@ -40,7 +38,7 @@ def test_a_draft_works_as_it_stands_and_leaves_personal_data_out():
 def test_a_draft_suggests_revenue_and_takes_no_placeholder_for_a_short_id():
     text, _ = drafted(write("orders.csv", ORDERS.replace("cust-002", "null")))
     assert '# revenue: "Total: net"' in text
-    assert "--min_id_length" not in text
+    assert 'user_id: "Customer ID"  # a guess\n' in text
 
 
 def test_a_draft_never_guesses_day_and_month():
@@ -52,7 +50,8 @@ def test_a_draft_never_guesses_day_and_month():
 def test_a_draft_for_nested_json_without_an_event_name():
     given = {"uid": "user-1", "ts": 1_700_000_000, "props": {"a": 1, "phone": "1"}, "x\ny": 1}
     [event] = drafted(write_jsonl("signups.jsonl", [given]))[1].events
-    assert (event["event_type"], event["event_properties"]) == ("signups", {"a": 1, "x\ny": 1})
+    assert event["event_type"] == "signups"
+    assert event["event_properties"] == {"a": 1, "x\ny": 1}
 
 
 @needs_samples
@@ -68,4 +67,5 @@ def test_a_draft_for_nested_json_without_an_event_name():
 )
 def test_presets_are_recognised(name):
     text, run = drafted(SAMPLES / name)
-    assert (f"extends: {name.partition('/')[0]}" in text, run.code) == (True, 0)
+    assert f"extends: {name.partition('/')[0]}" in text
+    assert run.code == 0

@@ -11,15 +11,17 @@ def test_events_over_quota_are_delivered_later_with_their_insert_ids(start_sandb
         "--output",
         "o",
     )
-    assert (first.code, numbers(sandbox.events)) == (3, list(range(100)))
+    assert first.code == 3
+    assert numbers(sandbox.events) == list(range(100))
     assert f"ampfill replay --input {first.folder}" in first.text
 
     sandbox.settings.daily_quota = 100
     replay = ampfill("replay", "--input", first.folder, "--endpoint", f"{sandbox.url}/batch")
-    assert (replay.code, replay.folder.parent) == (0, first.folder.parent)
+    assert replay.code == 0
+    assert replay.folder.parent == first.folder.parent
     assert sandbox.events[100:] == [letter["event"] for letter in first.letters]
-    assert ampfill("replay", "--input", first.folder).counts("delivered", "already_sent") == (0, 30)
-    assert send(sandbox, "f", "--output", "o").counts("delivered") == (0,)
+    ampfill("replay", "--input", first.folder).expect(delivered=0, already_sent=30)
+    send(sandbox, "f", "--output", "o").expect(delivered=0)
 
 
 def test_rows_go_through_the_runs_own_mapping_or_a_corrected_one(sandbox):
@@ -29,7 +31,8 @@ def test_rows_go_through_the_runs_own_mapping_or_a_corrected_one(sandbox):
     write("m.yaml", MAPPING + "device_id: [device_id, cookie]")
 
     own = ampfill("replay", "--input", first.folder, "--min_id_length", 3)
-    assert (own.code, numbers(sandbox.events)) == (3, [0, 1])
+    assert own.code == 3
+    assert numbers(sandbox.events) == [0, 1]
     assert {(letter["reason"], letter["source"]["line"]) for letter in own.letters} == {
         ("missing_id", 3),
         ("invalid_json", 4),
@@ -37,11 +40,9 @@ def test_rows_go_through_the_runs_own_mapping_or_a_corrected_one(sandbox):
     corrected = ampfill(
         "replay", "--input", own.folder, "--mapping", mapping, "--reason", "missing_id"
     )
-    assert (corrected.code, corrected.counts("filtered"), numbers(sandbox.events)) == (
-        0,
-        (1,),
-        [0, 1, 2],
-    )
+    assert corrected.code == 0
+    corrected.expect(filtered=1)
+    assert numbers(sandbox.events) == [0, 1, 2]
 
 
 def test_a_replayed_row_has_the_id_that_a_rerun_would_give_it(sandbox):
@@ -51,17 +52,13 @@ def test_a_replayed_row_has_the_id_that_a_rerun_would_give_it(sandbox):
         "--timezone",
         "Asia/Tokyo",
     )
-    assert ampfill("replay", "--input", first.folder, "--min_id_length", 3).counts("delivered") == (
-        1,
-    )
-    assert send(sandbox, "f.csv", "--timezone", "Asia/Tokyo", "--min_id_length", 3).counts(
-        "already_sent"
-    ) == (1,)
+    ampfill("replay", "--input", first.folder, "--min_id_length", 3).expect(delivered=1)
+    send(sandbox, "f.csv", "--timezone", "Asia/Tokyo", "--min_id_length", 3).expect(already_sent=1)
 
 
 def test_what_cannot_be_replayed(sandbox):
     clean = send(sandbox, write_jsonl("f", rows(1)))
-    assert ampfill("replay", "--input", clean.folder).counts("rows_read", "exit_code") == (0, 0)
+    ampfill("replay", "--input", clean.folder).expect(rows_read=0, exit_code=0)
     assert (
         "Did you mean 'rejected'"
         in ampfill("replay", "--input", clean.folder, "--reason", "rejectd").text

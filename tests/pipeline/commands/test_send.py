@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pipeline.sandbox.store import Response
 from tests.support import (
     KEY,
     ROOT,
@@ -33,11 +34,9 @@ GATEWAY = ("--destination", "gateway")
 def test_the_clickstream_sample(start_sandbox):
     sandbox = start_sandbox()
     run = send(sandbox, SAMPLES / "clickstream/retentioneering_ecom.csv.gz", installed=True)
-    assert (run.code, run.counts("rows_read", "delivered"), len(sandbox.events)) == (
-        0,
-        (31_106, 31_106),
-        31_076,
-    )
+    assert run.code == 0
+    run.expect(rows_read=31_106, delivered=31_106)
+    assert len(sandbox.events) == 31_076
     assert "event_type <- event" in run.text
 
 
@@ -57,7 +56,9 @@ def test_the_postgres_sample(sandbox):
     )
     assert send(sandbox, SAMPLES / "unloads/postgres/payment_p2022_01.copy", *flags).code == 0
     [first] = [event for event in sandbox.events if event["insert_id"] == "16051"]
-    assert (first["revenue"], first["user_id"], first["time"]) == (0.99, "269", 1_643_421_532_222)
+    assert first["revenue"] == 0.99
+    assert first["user_id"] == "269"
+    assert first["time"] == 1_643_421_532_222
     assert sum("revenue" in event for event in sandbox.events) == 723
 
 
@@ -83,7 +84,8 @@ def test_four_formats_give_the_same_events():
         table.writeheader()
         table.writerows(given_rows)
     first, *others = (ampfill("check", "--input", path).events for path in Path().glob("f.*"))
-    assert (len(first), others) == (50, [first] * 3)
+    assert len(first) == 50
+    assert others == [first] * 3
 
 
 FATES = {
@@ -128,22 +130,23 @@ def test_the_summarys_sum_holds_for_any_mix_of_rows(start_sandbox, fates):
         s["rows_read"] - s["filtered"] + s["fanned_out"]
         == s["delivered"] + s["already_sent"] + s["dead_letters"]
     )
-    assert (s["rows_read"], s["filtered"], s["already_sent"]) == (
-        len(fates),
-        count("dropped") + count("early"),
-        count("sent before"),
-    )
+    assert s["rows_read"] == len(fates)
+    assert s["filtered"] == count("dropped") + count("early")
+    assert s["already_sent"] == count("sent before")
     assert s["delivered"] == len(sandbox.events) - 1 == count("delivered") + 3 * count("fanned")
-    assert (len(run.letters), run.code) == (s["dead_letters"], 3 if run.letters else 0)
+    assert len(run.letters) == s["dead_letters"]
+    assert run.code == (3 if run.letters else 0)
 
 
 def test_requests_are_full_compressed_parallel_and_never_share_a_device(start_sandbox):
     sandbox = start_sandbox(latency=0.3)
     run = send(sandbox, write_jsonl("f", rows(40_000, devices=9_000)), "--processes", 2)
-    assert (run.code, numbers(sandbox.events)) == (0, list(range(40_000)))
+    assert run.code == 0
+    assert numbers(sandbox.events) == list(range(40_000))
     assert len(sandbox.requests) <= 24
     assert {request["headers"]["Content-Encoding"] for request in sandbox.requests} == {"gzip"}
-    assert (sandbox.overlaps, sandbox.most_at_once > 1) == (set(), True)
+    assert sandbox.overlaps == set()
+    assert sandbox.most_at_once > 1
 
 
 def test_every_good_event_gets_through_faults_and_only_the_bad_are_dead(start_sandbox):
@@ -154,7 +157,8 @@ def test_every_good_event_gets_through_faults_and_only_the_bad_are_dead(start_sa
     run = send(
         sandbox, write_jsonl("f", [row(n, note="poison" if n in bad else "") for n in range(4_000)])
     )
-    assert (run.code, numbers(sandbox.events)) == (3, sorted(set(range(4_000)) - bad))
+    assert run.code == 3
+    assert numbers(sandbox.events) == sorted(set(range(4_000)) - bad)
     assert {(letter["reason"], letter["source"]["line"] - 1) for letter in run.letters} == {
         ("rejected", n) for n in bad
     }
@@ -163,16 +167,20 @@ def test_every_good_event_gets_through_faults_and_only_the_bad_are_dead(start_sa
 
 
 def test_time_order_holds_across_files_faults_and_throttling(start_sandbox):
-    sandbox = start_sandbox(fault_rate=0.2, max_bytes=40_000, eps_threshold=150, throttle_window=1)
+    sandbox = start_sandbox(fault_rate=0.2, max_bytes=40_000)
+    throttled = Response(429, {"throttled_devices": {f"device-{n:05}": 9 for n in range(6)}})
+    sandbox.intercept = lambda events: len(sandbox.requests) == 3 and throttled
     given_rows = rows(3_000, devices=12)
     random.Random(3).shuffle(given_rows)
     for part in range(4):
         write_jsonl(f"in/{part}", given_rows[part::4])
-    assert send(sandbox, "in", "--order", "time", "--throttle_wait", 0.5).code == 0
+    run = send(sandbox, "in", "--order", "time", "--throttle_wait", 0.1)
+    assert run.code == 0
     times = defaultdict(list)
     for event in sandbox.events:
         times[event["device_id"]].append(event["time"])
-    assert (len(sandbox.events), sandbox.statuses["429"] > 0) == (3_000, True)
+    assert len(sandbox.events) == 3_000
+    assert "429" in run.summary["requests_by_status"]
     assert all(arrived == sorted(arrived) for arrived in times.values())
 
 
@@ -194,9 +202,9 @@ def test_a_waiting_device_does_not_hold_up_the_last_batches(sandbox):
 
 def test_httpapi_keeps_to_its_limits(sandbox):
     path = write_jsonl("f", rows(4_000, devices=4_000, pad="é" * 300))
-    assert send(sandbox, path, "--destination", "httpapi", api="/2/httpapi").counts(
-        "requests_by_status"
-    ) == ({"200": 4},)
+    send(sandbox, path, "--destination", "httpapi", api="/2/httpapi").expect(
+        requests_by_status={"200": 4}
+    )
     assert 990_000 < max(request["bytes"] for request in sandbox.requests) <= 1_000_000
 
 
@@ -207,9 +215,9 @@ def test_the_gateway_with_partial_success_and_retry_after(
     start_sandbox, monkeypatch, variable, key
 ):
     monkeypatch.setenv(variable, key)
-    sandbox = start_sandbox(
-        key, reject="poison", project_rate=700, throttle_window=1, deduplicate=False
-    )
+    sandbox = start_sandbox(key, reject="poison", deduplicate=False)
+    limited = Response(429, {"error": {"code": "rate_limited"}}, (("Retry-After", "1"),))
+    sandbox.intercept = lambda events: len(sandbox.requests) == 1 and limited
     given_rows = [
         *rows(1_000),
         row(1_000, device_id="a"),
@@ -240,11 +248,9 @@ def test_a_bad_key_stops_the_run_and_appears_nowhere(start_sandbox, monkeypatch,
         api=api,
         installed=True,
     )
-    assert (run.code, run.counts("status", "unsent"), "refused the" in run.text) == (
-        1,
-        ("stopped", 900),
-        True,
-    )
+    assert run.code == 1
+    run.expect(status="stopped", unsent=900)
+    assert "refused the" in run.text
     assert len(sandbox.requests) <= 24
     assert KEY not in run.text
     assert not [
@@ -259,12 +265,10 @@ def test_an_outage_stops_the_run_and_leaves_it_for_a_rerun(sandbox):
         run = ampfill(
             "send", "--input", write_jsonl("f", rows(500)), "--endpoint", url, "--retry_for", 1
         )
-    assert (run.code, "Connection refused" in run.text, "left for a rerun" in run.text) == (
-        1,
-        True,
-        True,
-    )
-    assert send(sandbox, "f").counts("delivered") == (500,)
+    assert run.code == 1
+    assert "Connection refused" in run.text
+    assert "left for a rerun" in run.text
+    send(sandbox, "f").expect(delivered=500)
 
 
 def test_a_damaged_file_spares_the_others_and_bytes_are_kept(sandbox):
@@ -273,18 +277,14 @@ def test_a_damaged_file_spares_the_others_and_bytes_are_kept(sandbox):
     write("in/c", json.dumps(row(9)).encode() + b'\n{"x": "\xff"}\n')
     write("in/_SUCCESS", "")
     run = send(sandbox, "in", "--output", "in/out")
-    assert (run.code, numbers(sandbox.events), run.summary["files"]["skipped"]) == (
-        3,
-        [0, 1, 2, 9],
-        1,
-    )
+    assert run.code == 3
+    assert numbers(sandbox.events) == [0, 1, 2, 9]
+    assert run.summary["files"]["skipped"] == 1
     letters = {letter["reason"]: letter for letter in run.letters}
     assert letters["damaged_file"]["source"]["file"].endswith("in/b")
-    assert (letters["invalid_encoding"]["row"], letters["invalid_encoding"]["row_encoding"]) == (
-        "eyJ4IjogIv8ifQ==",
-        "base64",
-    )
-    assert send(sandbox, "in", "--output", "in/out").counts("rows_read") == (0,)
+    assert letters["invalid_encoding"]["row"] == "eyJ4IjogIv8ifQ=="
+    assert letters["invalid_encoding"]["row_encoding"] == "base64"
+    send(sandbox, "in", "--output", "in/out").expect(rows_read=0)
 
 
 def test_a_helper_that_dies_stops_the_run(sandbox):
@@ -298,4 +298,5 @@ def test_a_helper_that_dies_stops_the_run(sandbox):
         1,
         installed=True,
     )
-    assert (run.code, "--processes 0" in run.text) == (1, True)
+    assert run.code == 1
+    assert "--processes 0" in run.text

@@ -64,7 +64,8 @@ def test_the_launcher_writes_a_graph_without_the_key_and_exits(sandbox, bucket, 
         *parameters,
     ]
     done = subprocess.run(arguments, capture_output=True, text=True, timeout=200)
-    assert (done.returncode, sandbox.requests) == (0, []), done.stderr
+    assert done.returncode == 0, done.stderr
+    assert sandbox.requests == [], done.stderr
 
     transforms = staged_graph(bucket).components.transforms.values()
     assert any("group_into_batches" in transform.spec.urn for transform in transforms)
@@ -72,7 +73,8 @@ def test_the_launcher_writes_a_graph_without_the_key_and_exits(sandbox, bucket, 
     [sink] = [one for one in steps if one.unique_name.partition("/")[0] == step]
     pickled = beam_runner_api_pb2.ParDoPayload.FromString(sink.spec.payload).do_fn.payload
     unpickled = repr(vars(pickler.loads(pickled)[0]))
-    assert (SECRET in unpickled, KEY in unpickled) == (command == "send", False)
+    assert (SECRET in unpickled) == (command == "send")
+    assert KEY not in unpickled
     stored = {blob.name: blob.download_as_bytes() for blob in bucket.list_blobs()}
     assert "template" in stored
     assert not [
@@ -84,7 +86,8 @@ def test_the_launcher_writes_a_graph_without_the_key_and_exits(sandbox, bucket, 
 def test_plain_dataflow_stages_the_code_and_refuses_a_key_from_the_environment(sandbox, bucket):
     flags = [*dataflow_flags(sandbox, bucket), "--sdk_location=container"]
     refused = ampfill("send", *flags)
-    assert (refused.code, "--api_key_secret" in refused.text) == (2, True)
+    assert refused.code == 2
+    assert "--api_key_secret" in refused.text
     run = ampfill("send", *flags, "--api_key_secret", SECRET, installed=True)
     assert run.code == 0, run.text
     [wheel] = [blob for blob in bucket.list_blobs() if blob.name.endswith(".whl")]
@@ -152,7 +155,5 @@ def test_the_schedule_script(gcloud, monkeypatch):
     subprocess.run([TEMPLATES / "schedule.sh", "sync", "0 * * * *", f"query={query}"], check=True)
     create = gcloud()[-1]
     launch = json.loads(create[create.index("--message-body") + 1])["launchParameter"]
-    assert (launch["jobName"], launch["parameters"]) == (
-        "sync",
-        {"sdk_container_image": "image", "query": query},
-    )
+    assert launch["jobName"] == "sync"
+    assert launch["parameters"] == {"sdk_container_image": "image", "query": query}

@@ -10,8 +10,11 @@ import pytest
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 from pipeline import graph
+from pipeline.commands.command import Arguments
+from pipeline.commands.pipeline_command import runner_for
+from pipeline.commands.table import load_command
 from pipeline.job import plan_job
-from pipeline.runners.runner import choose_runner
+from pipeline.sandbox.store import Response
 from tests.support import KEY, ROOT, Run, row, rows, send, write, write_jsonl
 
 MAPPING = """
@@ -81,27 +84,33 @@ def test_bundles_processed_twice_change_nothing(local, start_sandbox):
     sandbox = start_sandbox(reject="poison")
     run = send(sandbox, "in", *flags, "--direct_runner_bundle_repeat", 1)
     assert sandbox.store.duplicates == len(events)
-    assert (run.counts(*COMPARED), by_id(sandbox.events)) == (
-        expected.counts(*COMPARED),
-        by_id(events),
-    )
+    assert run.counts(*COMPARED) == expected.counts(*COMPARED)
+    assert by_id(sandbox.events) == by_id(events)
     assert len(run.letters) == len(expected.letters) == 3
 
 
+class NoAttachments:
+    def files(self, summary):
+        return {}
+
+
 def test_metrics(start_sandbox):
-    sandbox = start_sandbox(eps_threshold=100, throttle_window=1)
+    sandbox = start_sandbox()
+    throttled = Response(429, {"throttled_devices": {"device-00000": 9}})
+    sandbox.intercept = lambda events: len(sandbox.requests) == 1 and throttled
     path = write_jsonl("f", [*rows(150, devices=1), "{"])
-    given = {"input": (path,), "endpoint": f"{sandbox.url}/batch", "throttle_wait": 2.0}
-    runner = choose_runner("send", [], is_template=False, verbose=False)
+    given = {"input": (path,), "endpoint": f"{sandbox.url}/batch", "throttle_wait": 1.5}
+    command = load_command("send")
+    runner = runner_for(command, Arguments(given))
     pipeline = beam.Pipeline(FnApiRunner(), runner.options)
-    graph.build(pipeline, plan_job("send", given, runner), lambda summary: {})
+    job = plan_job("send", command.order(given), runner, sends=True)
+    graph.build(pipeline, job, command, NoAttachments())
     metrics = pipeline.run().metrics().query()
 
     def total(name):
         return sum(one.committed for one in metrics["counters"] if one.key.metric.name == name)
 
     assert list(map(total, ("rows_read", "events_delivered", "dead_letters"))) == [151, 150, 1]
-    posted = sum(len(request["events"]) for request in sandbox.requests)
-    assert total("events_throttled") == posted - 150 >= 150
+    assert total("events_throttled") == 150
     assert total("cumulativeThrottlingSeconds") >= 1
     assert [one.committed.count for one in metrics["distributions"]] == [len(sandbox.requests)]

@@ -2,7 +2,7 @@ import pickle
 import random
 
 from tests.support import Mapped, rows
-from transforms.batch.ordering import in_time_order
+from transforms.batch.ordering import sorted_by_time
 from transforms.core.chunk import Chunk, pack_by_partition
 
 
@@ -13,5 +13,5 @@ def test_a_partition_larger_than_memory_is_sorted_through_disk():
     chunks = [
         pickle.loads(pickle.dumps(Chunk([piece.data]))) for piece in pack_by_partition(events, 1)
     ]
-    offered = [event for part in in_time_order(chunks, run_bytes=900_000) for event in part]
+    offered = [event for part in sorted_by_time(chunks, run_bytes=900_000) for event in part]
     assert offered == sorted(events, key=lambda event: event.time)

@@ -5,12 +5,12 @@ import pytest
 from pipeline.config.options import Options
 from pipeline.config.settings import endpoint_of
 from tests.support import KEY, Mapped, rows, write
-from tests.transforms.deliver.scheduling.simulation import PROTOCOL, reply
+from tests.transforms.deliver.scheduling.simulation import SECRET, reply
 from transforms.core.errors import UsageError
-from transforms.deliver.api_key import load_key
-from transforms.deliver.settings import KeySource
-from transforms.destinations.gateway import GatewayProtocol
-from transforms.destinations.replies import Next, Reply, Secret, retry_after_seconds
+from transforms.deliver.api_key import KeySource
+from transforms.destinations.amplitude import BATCH
+from transforms.destinations.gateway import GATEWAY
+from transforms.destinations.replies import Next, Reply, retry_after_seconds
 
 EVENTS = Mapped(rows(3)).encoded
 
@@ -35,19 +35,23 @@ EVENTS = Mapped(rows(3)).encoded
     ],
 )
 def test_amplitudes_replies(answer, expected):
-    verdict = PROTOCOL.judge(EVENTS, answer)
+    verdict = BATCH.judge(EVENTS, answer, SECRET)
     assert verdict.next is expected
     assert KEY[:6] not in repr(verdict)
 
 
 def test_a_count_that_differs_is_noted():
-    assert PROTOCOL.judge(EVENTS, reply(200, events_ingested=1)).unconfirmed == 2
+    assert BATCH.judge(EVENTS, reply(200, events_ingested=1), SECRET).unconfirmed == 2
 
 
 def test_the_gateways_replies():
-    judge = GatewayProtocol(Secret(KEY)).judge
+    def judge(events, answer):
+        return GATEWAY.judge(events, answer, SECRET)
+
     partial = judge(EVENTS, reply(200, accepted=2, errors=[{"index": 1, "message": "No type"}]))
-    assert (partial.next, list(partial.refused), partial.unconfirmed) == (Next.DELIVERED, [1], 0)
+    assert partial.next == Next.DELIVERED
+    assert list(partial.refused) == [1]
+    assert partial.unconfirmed == 0
     assert judge(EVENTS, reply(400, error={"code": "payload_too_large"})).next is Next.SHRINK
     assert judge(EVENTS, Reply(429, retry_after=7)).wait == 7
 
@@ -91,7 +95,8 @@ def test_unsafe_endpoints_are_refused(url):
 
 
 def test_a_key_cannot_be_printed_or_serialised():
-    key = load_key(KeySource(file=write("key", f"{KEY}\r\n".encode("utf-16"))), "amplitude")
-    assert (key.value, KEY in repr(key)) == (KEY, False)
+    key = KeySource((), file=write("key", f"{KEY}\r\n".encode("utf-16"))).load()
+    assert key.value == KEY
+    assert KEY not in repr(key)
     with pytest.raises(TypeError):
         pickle.dumps(key)

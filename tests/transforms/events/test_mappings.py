@@ -3,7 +3,8 @@ import pytest
 from tests.support import T0, Mapped, event_settings, row, rows
 from transforms.core.errors import UsageError
 from transforms.events.mapping.binding import Shape
-from transforms.events.mapping.loading import fingerprint, load_mapping
+from transforms.events.mapping.fingerprint import fingerprint
+from transforms.events.mapping.loading import load_mapping
 
 BASIC = "event_type: event_type\ndevice_id: device_id\ntime: time\n"
 FULL = """
@@ -45,7 +46,7 @@ ORDER = {
 
 def test_a_full_mapping():
     mapped = Mapped([ORDER, ORDER | {"country": "dk"}], yaml=FULL, has_schema=True)
-    assert mapped.tally.counts["filtered"] == 1
+    assert mapped.tally.filtered == 1
     assert mapped.event == {
         "event_type": "Landed",
         "user_id": "17850",
@@ -62,7 +63,7 @@ def test_a_full_mapping():
 def test_only_what_is_named_is_sent():
     mapped = Mapped([row(city="Oslo")], yaml=BASIC)
     assert set(mapped.event) == {"event_type", "device_id", "time", "insert_id"}
-    assert mapped.tally.names["columns_seen"] - mapped.tally.names["columns_used"] == {"n", "city"}
+    assert mapped.tally.columns_seen - mapped.tally.columns_used == {"n", "city"}
 
 
 def test_half_a_template_and_a_mistyped_value_are_dead_letters():
@@ -96,7 +97,8 @@ def test_identical_rows_merge_unless_kept():
         return {event["insert_id"] for event in Mapped([row(), row()], source, yaml=mapping).events}
 
     keep = BASIC + "identical_rows: keep"
-    assert (len(ids(BASIC, "a")), len(ids(keep, "a"))) == (1, 2)
+    assert len(ids(BASIC, "a")) == 1
+    assert len(ids(keep, "a")) == 2
     assert ids(keep, "here/a") == ids(keep, "there/a") != ids(keep, "here/b")
 
 
@@ -160,6 +162,13 @@ def test_the_fingerprint_follows_meaning_and_not_layout():
     )
 
 
+def test_a_python_mappings_fingerprint_is_pinned():
+    """`ast.unparse` writes this one way on Python 3.11 and another on 3.12."""
+    script = """def to_events(row, *, a=u"é"):\n  return {"x": f"{row['a']!r:>{a}}" f'"{1.0}'}"""
+    identity = load_mapping(event_settings(python=script)).identity()
+    assert fingerprint(identity) == "770b183c5503493c"
+
+
 SCRIPT = """
 from datetime import UTC, datetime
 from decimal import Decimal
@@ -179,15 +188,15 @@ def to_events(row):
 def test_a_python_mapping_filters_fans_out_and_fails_by_row():
     mapped = Mapped(rows(5), python=SCRIPT)
     assert [event["time"] - T0 for event in mapped.events] == [1000, 2000, 2000, 3000, 3000]
-    assert (mapped.tally.counts["filtered"], mapped.tally.counts["fanned_out"]) == (1, 3)
+    assert mapped.tally.filtered == 1
+    assert mapped.tally.fanned_out == 3
     raised, sibling = mapped.letters
-    assert (raised.reason, raised.row) == ("mapping_error", row(4))
+    assert raised.reason == "mapping_error"
+    assert raised.row == row(4)
     assert "DivisionByZero at line 12" in raised.message
-    assert (sibling.reason, sibling.row, sibling.event["device_id"]) == (
-        "id_too_short",
-        None,
-        "bad",
-    )
+    assert sibling.reason == "id_too_short"
+    assert (sibling.row) is None
+    assert sibling.event["device_id"] == "bad"
 
 
 def test_a_python_mapping_is_held_to_the_event_fields():

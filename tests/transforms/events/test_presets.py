@@ -219,7 +219,8 @@ def test_ga4_samples():
 
     flat = sample("ga4/fivetran_event.csv", "ga4").events
     first = {"user_id": "user_123", "time": 1_725_971_700_000, "revenue": 29.99, "city": "New York"}
-    assert (len(flat), fields_of(flat[0], first)) == (6, first)
+    assert len(flat) == 6
+    assert fields_of(flat[0], first) == first
     assert flat[0]["event_properties"]["campaign"] == "campaign_1"
 
 
@@ -236,7 +237,8 @@ def test_segment_samples():
         "$identify",
     ]
     assert [event["event_type"] for event in mapped.events] == kinds
-    assert (mapped.tally.counts["filtered"], set(mapped.reasons)) == (2, {"missing_field"})
+    assert mapped.tally.filtered == 2
+    assert set(mapped.reasons) == {"missing_field"}
     first = {
         "device_id": "B5372DB0-C21E-11E4-8DFC-AA07A5B093DB",
         "user_id": "97980cfea0067",
@@ -254,11 +256,9 @@ def test_segment_samples():
     assert mapped.events[5]["group_properties"]["employees"] == 329
 
     page = sample("segment/dbt_pages.csv", "segment").event
-    assert (page["event_type"], page["ip"], page["time"]) == (
-        "Loaded a Page",
-        "8.8.8.8",
-        1_424_730_535_000,
-    )
+    assert page["event_type"] == "Loaded a Page"
+    assert page["ip"] == "8.8.8.8"
+    assert page["time"] == 1_424_730_535_000
     assert fields_of(page["event_properties"], ["path", "utm_source"]) == {
         "path": "/product",
         "utm_source": "facebook",
@@ -293,10 +293,9 @@ def test_snowplow_sample():
         "insert_id": "cea8871b-30da-42fd-a48d-193fd722ccd3",
         "ip": "151.1.192.255",
     }
-    assert (len(events), fields_of(events[0], first)) == (50, first)
+    assert len(events) == 50
+    assert fields_of(events[0], first) == first
     properties = events[0]["event_properties"]
-    assert (properties["targetUrl"], properties["domain_sessionidx"]) == (
-        "https://ygiygfk.co.uk/p",
-        8863,
-    )
+    assert properties["targetUrl"] == "https://ygiygfk.co.uk/p"
+    assert properties["domain_sessionidx"] == 8863
     assert properties["com_snowplowanalytics_snowplow_web_page"]["id"].startswith("ed512154")

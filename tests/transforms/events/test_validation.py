@@ -91,7 +91,9 @@ def test_a_synonym_or_a_plain_plan_is_a_property_when_it_is_not_the_field():
 def test_a_bad_row_is_refused_with_its_fix_and_spares_its_neighbours(change, reason, words):
     mapped = Mapped([BASE, BASE | change, BASE])
     [letter] = mapped.letters
-    assert (letter.reason, letter.position, letter.row) == (reason, 2, BASE | change)
+    assert letter.reason == reason
+    assert letter.position == 2
+    assert letter.row == BASE | change
     assert words in letter.message
     assert mapped.events == [Mapped([BASE]).event] * 2
 
@@ -132,14 +134,16 @@ def test_limits_are_inclusive():
     mapped = Mapped(
         [BASE | {"event_properties": nested(40), "user_id": "12345", "city": "x" * 1024}]
     )
-    assert (len(mapped.events), mapped.warnings) == (1, {})
+    assert len(mapped.events) == 1
+    assert mapped.warnings == {}
 
 
 def test_since_is_inclusive_and_until_is_not():
     given_rows = [row(0, device_id="bad"), row(1), row(2), row(3)]
     mapped = Mapped(given_rows, since=T0 + 1000, until=T0 + 3000)
     assert [event["time"] for event in mapped.events] == [T0 + 1000, T0 + 2000]
-    assert (mapped.tally.counts["filtered"], mapped.letters) == (2, [])
+    assert mapped.tally.filtered == 2
+    assert mapped.letters == []
 
 
 def test_a_whole_float_has_the_insert_id_of_its_integer_but_text_is_left_alone():
@@ -188,7 +192,7 @@ def test_insert_id_ignores_key_order_place_nulls_destination_and_the_sync_flag()
         Mapped([shuffled], source="other", skip_user_properties_sync=True).event["insert_id"]
         == expected
     )
-    assert Mapped([shuffled], for_gateway=True).event["messageId"] == expected
+    assert Mapped([shuffled], destination="gateway").event["messageId"] == expected
     assert Mapped([shuffled | {"a": "1"}]).event["insert_id"] != expected
     assert Mapped([shuffled | {"insert_id": 77}]).event["insert_id"] == "77"
 
@@ -236,7 +240,7 @@ def test_gateway_messages():
         BASE | {"event_type": "$groupidentify", "groups": {"org": 7}, "group_properties": {"b": 2}},
         BASE | {"event_type": "$identify", "user_properties": {"$add": {"a": 1}}},
     ]
-    mapped = Mapped(given_rows, for_gateway=True, page_events=("page_view",))
+    mapped = Mapped(given_rows, destination="gateway")
     track, page, identify, group = mapped.events
     assert track | {"messageId": ""} == {
         "type": "track",
@@ -248,7 +252,12 @@ def test_gateway_messages():
         "properties": {"price": 2, "quantity": 3, "revenue": 6},
         "context": {"os": {"name": "ios"}, "traits": {"a": 1}},
     }
-    assert (page["type"], page["name"], page["messageId"]) == ("page", "Home", "p")
-    assert (identify["type"], identify["traits"]) == ("identify", {"a": 1})
-    assert (group["type"], group["groupId"], group["traits"]) == ("group", "7", {"b": 2})
+    assert page["type"] == "page"
+    assert page["name"] == "Home"
+    assert page["messageId"] == "p"
+    assert identify["type"] == "identify"
+    assert identify["traits"] == {"a": 1}
+    assert group["type"] == "group"
+    assert group["groupId"] == "7"
+    assert group["traits"] == {"b": 2}
     assert mapped.reasons == ["unsupported_by_gateway"]

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from transforms.core.errors import Refused
 from transforms.core.fields import PLACEHOLDER_IDS
+from transforms.core.names import show
 from transforms.core.scalars import decimal_value, timestamp_text
 from transforms.events.values.conversions import to_float, to_int
 from transforms.events.values.ids import are_plain_ids, id_text
@@ -96,7 +97,11 @@ def test_odd_text_gives_a_value_or_a_refusal(text):
         try:
             assert type(parse("field", text)) in (int, float, type(None))
         except Refused as refusal:
-            assert refusal.message.endswith(".")
+            assert (
+                show(text.strip()) in refusal.message
+                or show(text) in refusal.message
+                or (refusal.reason == "missing_field" and not text.strip())
+            )
 
 
 @given(st.floats(allow_nan=False, allow_infinity=False), st.integers(-(10**40), 10**40))
@@ -139,6 +144,11 @@ def test_the_quick_check_passes_only_ids_that_need_nothing(values):
                 assert id_text("id", value) == value
                 assert len(value) >= 2
                 assert value.lower() not in PLACEHOLDER_IDS
+
+
+@given(st.lists(st.none() | st.uuids().map(str) | st.from_regex(r"\Auser-[0-9a-z]{1,9}\Z")))
+def test_the_quick_check_passes_ordinary_ids(values):
+    assert are_plain_ids(values, 5)
 
 
 @pytest.mark.parametrize("text", ["(1,234.50)", "1234.5-", "\N{MINUS SIGN}1234.5"])

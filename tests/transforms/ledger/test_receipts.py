@@ -16,7 +16,7 @@ ALL = range(SLOTS)
 
 
 def record(events, folder="receipts", run_id="earlier"):
-    journal = Journal(storage.absolute(folder), run_id, lambda: None)
+    journal = Journal(storage.absolute(folder), run_id)
     journal.record(events)
     journal.write()
     return journal
@@ -60,3 +60,16 @@ def test_only_the_days_asked_about_are_read_and_damage_there_stops_the_run():
     assert lookup().unsent(ALL, EVENTS[::9]) == []
     with pytest.raises(RunStopped, match="damaged"):
         lookup().unsent(ALL, EVENTS[8::9])
+
+
+def test_a_receipt_is_written_two_seconds_after_its_acknowledgement():
+    now = 0.0
+    journal = Journal(storage.absolute("receipts"), "earlier", clock=lambda: now)
+    journal.record(EVENTS[:10])
+    now = 1.9
+    journal.record(EVENTS[10:20])
+    journal.write_if_due()
+    assert lookup().unsent(ALL, EVENTS[:20]) == EVENTS[:20]
+    now = 2.0
+    journal.write_if_due()
+    assert lookup().unsent(ALL, EVENTS[:20]) == []

@@ -1,10 +1,8 @@
 import csv
-import json
 import shutil
 import signal
 import subprocess
-import time
-from collections import Counter
+import threading
 from pathlib import Path
 
 import pytest
@@ -24,12 +22,12 @@ from tests.support import (
     write,
     write_jsonl,
 )
+from transforms.outcomes.summary import read_summary
 
 MAPPING = (
     "event_type: event_type\ndevice_id: device_id\ntime: time\nevent_properties: {rest: true}\n"
 )
 FIXTURE = ROOT / "tests/fixtures/format-1"
-COUNTS = ("rows_read", "delivered", "already_sent")
 
 
 def start(sandbox, *flags):
@@ -39,13 +37,15 @@ def start(sandbox, *flags):
 
 def test_a_finished_run_sends_and_reads_nothing_again(sandbox):
     write_jsonl("in/a", rows(100))
-    assert send(sandbox, "in").counts(*COUNTS) == (100, 100, 0)
+    send(sandbox, "in").expect(rows_read=100, delivered=100, already_sent=0)
     again = send(sandbox, "in")
-    assert (again.code, again.counts(*COUNTS), len(sandbox.requests)) == (0, (0, 0, 0), 1)
+    assert again.code == 0
+    again.expect(rows_read=0, delivered=0, already_sent=0)
+    assert len(sandbox.requests) == 1
     assert again.summary["files"]["finished_before"] == 1
     shutil.rmtree("ampfill-output/ledger/inputs")
-    assert send(sandbox, "in").counts(*COUNTS) == (100, 0, 100)
-    assert send(sandbox, "in", "--resend").counts(*COUNTS) == (100, 100, 0)
+    send(sandbox, "in").expect(rows_read=100, delivered=0, already_sent=100)
+    send(sandbox, "in", "--resend").expect(rows_read=100, delivered=100, already_sent=0)
 
 
 def test_an_overlapping_export_in_another_format_sends_only_what_is_new(sandbox):
@@ -54,8 +54,10 @@ def test_an_overlapping_export_in_another_format_sends_only_what_is_new(sandbox)
         table = csv.DictWriter(file, sorted(row()))
         table.writeheader()
         table.writerows(reversed(rows(300, start=200)))
-    assert ampfill("check", "--input", "second.csv").counts(*COUNTS) == (300, 200, 100)
-    assert send(sandbox, "second.csv", "--partitions", 3).counts(*COUNTS) == (300, 200, 100)
+    ampfill("check", "--input", "second.csv").expect(rows_read=300, delivered=200, already_sent=100)
+    send(sandbox, "second.csv", "--partitions", 3).expect(
+        rows_read=300, delivered=200, already_sent=100
+    )
     assert numbers(sandbox.events) == list(range(500))
 
 
@@ -66,7 +68,7 @@ def test_new_grown_and_rewritten_files_are_read(sandbox):
     write_jsonl("in/grown", [*rows(10, start=10), row(30)])
     write_jsonl("in/rewritten", [*rows(9, start=20), row(31)])
     write_jsonl("in/new", [row(32)])
-    assert send(sandbox, "in").counts(*COUNTS) == (22, 3, 19)
+    send(sandbox, "in").expect(rows_read=22, delivered=3, already_sent=19)
     assert numbers(sandbox.events) == list(range(33))
 
 
@@ -92,9 +94,9 @@ def test_a_narrow_run_does_not_finish_a_file_for_a_wider_one(sandbox, narrow):
 def test_a_file_with_retryable_dead_letters_is_completed_later(start_sandbox):
     sandbox = start_sandbox(daily_quota=5, deduplicate=False)
     write_jsonl("in/a", rows(20) + rows(10, start=20, device_id="hot-device"))
-    assert send(sandbox, "in").counts("delivered", "retryable_dead_letters") == (20, 10)
+    send(sandbox, "in").expect(delivered=20, retryable_dead_letters=10)
     sandbox.settings.daily_quota = 100
-    assert send(sandbox, "in").counts(*COUNTS) == (30, 10, 20)
+    send(sandbox, "in").expect(rows_read=30, delivered=10, already_sent=20)
 
 
 def test_a_ledger_belongs_to_one_key_and_destination(start_sandbox, monkeypatch):
@@ -103,11 +105,12 @@ def test_a_ledger_belongs_to_one_key_and_destination(start_sandbox, monkeypatch)
     monkeypatch.setenv("AMPLITUDE_API_KEY", "another-key")
     monkeypatch.setenv("GATEWAY_SECRET", KEY)
     refused = send(sandbox, write_jsonl("b", rows(6)))
-    assert (refused.code, len(sandbox.requests)) == (2, 1)
+    assert refused.code == 2
+    assert len(sandbox.requests) == 1
     assert "new --output" in refused.text
     assert "--adopt_key" in refused.text
     assert send(sandbox, "b", "--destination", "gateway", "--adopt_key", api="/v1/batch").code == 2
-    assert send(sandbox, "b", "--adopt_key").counts(*COUNTS) == (6, 1, 5)
+    send(sandbox, "b", "--adopt_key").expect(rows_read=6, delivered=1, already_sent=5)
     assert send(sandbox, "b").code == 0
 
 
@@ -118,7 +121,7 @@ def test_a_mistyped_key_or_a_mapping_that_sent_nothing_binds_nobody(sandbox, mon
         assert send(sandbox, "a").code == 1
     assert send(sandbox, write_jsonl("b", rows(5, start=5))).code == 0
     assert send(sandbox, "a", "--time_format", "%Y").code == 3
-    assert send(sandbox, "a").counts("delivered") == (5,)
+    send(sandbox, "a").expect(delivered=5)
 
 
 def test_a_changed_mapping_is_refused_for_input_that_was_sent(sandbox):
@@ -127,12 +130,13 @@ def test_a_changed_mapping_is_refused_for_input_that_was_sent(sandbox):
     shutil.copy("a", "renamed")
     for path in ("a", "renamed"):
         refused = send(sandbox, path, *changed)
-        assert (refused.code, "--allow_mapping_change" in refused.text) == (2, True)
+        assert refused.code == 2
+        assert "--allow_mapping_change" in refused.text
     assert (
         "mapping_changed" in ampfill("check", "--input", "a", *changed).summary["warnings_by_kind"]
     )
     assert send(sandbox, write_jsonl("b", rows(5, start=5)), *changed).code == 0
-    assert send(sandbox, "a", *changed, "--allow_mapping_change").counts("delivered") == (5,)
+    send(sandbox, "a", *changed, "--allow_mapping_change").expect(delivered=5)
     assert send(sandbox, "a", *changed).code == 0
 
 
@@ -153,7 +157,8 @@ def test_a_damaged_or_newer_ledger_stops_the_run(sandbox, pattern, change, words
     [file] = Path("ampfill-output/ledger").glob(pattern)
     file.write_bytes(change(file.read_bytes()))
     run = send(sandbox, write_jsonl("b", rows(6)))
-    assert (run.code, len(sandbox.requests)) == (1, 1)
+    assert run.code == 1
+    assert len(sandbox.requests) == 1
     assert words in run.text
     assert file.name in run.text
 
@@ -167,7 +172,9 @@ def test_an_unwritable_ledger_is_found_before_the_first_request(sandbox):
     Path("ampfill-output/ledger").mkdir(parents=True)
     Path("ampfill-output/ledger/receipts").symlink_to("an/unmounted/disk")
     run = send(sandbox, write_jsonl("a", rows(5)))
-    assert (run.code, sandbox.requests, "Cannot write to the ledger" in run.text) == (2, [], True)
+    assert run.code == 2
+    assert sandbox.requests == []
+    assert "Cannot write to the ledger" in run.text
 
 
 def test_sending_stops_when_receipts_cannot_be_written(sandbox):
@@ -178,27 +185,23 @@ def test_sending_stops_when_receipts_cannot_be_written(sandbox):
 
     sandbox.intercept = break_ledger
     run = send(sandbox, write_jsonl("a", rows(3_000)), "--max_rate", 50)
-    assert (run.code, "Cannot write to the ledger" in run.text) == (1, True)
+    assert run.code == 1
+    assert "Cannot write to the ledger" in run.text
     assert len(sandbox.events) < 1_000
 
 
-def test_kill_9_loses_nothing_and_repeats_only_the_last_seconds(sandbox):
-    write_jsonl("in/a", rows(6_000))
-    kills = []
-    for stored in (1, 2_200, 5_000):
-        process = start(sandbox, "--max_rate", "300", "--batch_size", "50")
-        wait_until(lambda stored=stored: len(sandbox.store.lines) >= stored)
-        process.kill()
-        kills.append(time.monotonic())
-        process.communicate()
-    assert send(sandbox, "in").summary["already_sent"] > 2_000
-    copies = Counter(numbers(sandbox.events))
-    assert sorted(copies) == list(range(6_000))
-    for request in sandbox.requests:
-        is_recent = any(-1 < kill - request["at"] < 5 for kill in kills)
-        for number in numbers(request["events"]):
-            copies[number] -= 1
-            assert is_recent or not copies[number]
+def test_kill_9_loses_nothing_and_repeats_only_what_had_no_receipt(sandbox):
+    write_jsonl("in/a", rows(600))
+    held = threading.Event()
+    # The fourth request is ingested, but its reply never comes.
+    sandbox.after = lambda: len(sandbox.requests) == 4 and held.wait(60)
+    process = start(sandbox, "--batch_size", "50", "--concurrency", "1")
+    wait_until(lambda: list(Path("ampfill-output/ledger/receipts").glob("*_150_*")))
+    process.kill()
+    process.communicate()
+    held.set()
+    send(sandbox, "in").expect(delivered=450, already_sent=150)
+    assert numbers(sandbox.events) == sorted([*range(600), *numbers(sandbox.requests[3]["events"])])
 
 
 def test_receipts_are_written_during_a_throttle_wait_and_ctrl_c_stops_it(sandbox):
@@ -211,13 +214,11 @@ def test_receipts_are_written_during_a_throttle_wait_and_ctrl_c_stops_it(sandbox
     wait_until(lambda: list(Path("ampfill-output/ledger/receipts").glob("*.receipts")))
     process.send_signal(signal.SIGINT)
     text = process.communicate(timeout=60)[0]
-    assert (process.returncode, "ampfill send --input in" in text, "Traceback" in text) == (
-        1,
-        True,
-        False,
-    )
+    assert process.returncode == 1
+    assert "ampfill send --input in" in text
+    assert "Traceback" not in text
     sandbox.intercept = lambda events: None
-    assert send(sandbox, "in").counts(*COUNTS) == (101, 1, 100)
+    send(sandbox, "in").expect(rows_read=101, delivered=1, already_sent=100)
 
 
 def test_two_runs_at_once_lose_and_corrupt_nothing(sandbox):
@@ -225,24 +226,31 @@ def test_two_runs_at_once_lose_and_corrupt_nothing(sandbox):
     processes = [start(sandbox, "--max_rate", "600") for _ in range(2)]
     assert [(process.communicate() and process.returncode) for process in processes] == [0, 0]
     assert set(numbers(sandbox.events)) == set(range(3_000))
-    assert send(sandbox, write_jsonl("copy", rows(3_000))).counts(*COUNTS) == (3_000, 0, 3_000)
+    send(sandbox, write_jsonl("copy", rows(3_000))).expect(
+        rows_read=3_000, delivered=0, already_sent=3_000
+    )
 
 
 def test_many_runs_leave_few_files(sandbox):
     for hour in range(11):
         write_jsonl(f"in/{hour}", rows(3, start=3 * hour))
-        assert send(sandbox, "in").counts(*COUNTS) == (3, 3, 0)
+        send(sandbox, "in").expect(rows_read=3, delivered=3, already_sent=0)
     assert sum(path.is_file() for path in Path("ampfill-output/ledger").rglob("*")) < 9
 
 
 def test_what_the_first_release_stored_still_opens(sandbox):
     """Never regenerate this fixture: add another for a new format version."""
     shutil.copytree(FIXTURE, "ampfill-output")
-    assert send(sandbox, write("again", jsonl(rows(12)))).counts(*COUNTS) == (12, 2, 10)
+    send(sandbox, write("again", jsonl(rows(12)))).expect(
+        rows_read=12, delivered=2, already_sent=10
+    )
     [old_run] = FIXTURE.glob("runs/*")
-    assert json.loads((old_run / "summary.json").read_text())["dead_letters"] == 2
+    summary = read_summary(str(old_run))
+    assert summary.delivered == 10
+    assert summary.dead_letters_by_reason == {"id_too_short": 1, "rejected": 1}
     folder = f"ampfill-output/runs/{old_run.name}"
     replay = ampfill(
         "replay", "--input", folder, "--endpoint", f"{sandbox.url}/batch", "--min_id_length", 3
     )
-    assert (replay.code, numbers(sandbox.events)) == (0, [10, 11, 20, 21])
+    assert replay.code == 0
+    assert numbers(sandbox.events) == [10, 11, 20, 21]

@@ -59,15 +59,18 @@ def test_a_missing_bucket_or_credential_gives_a_short_message(sandbox, bucket, m
         send(sandbox, "gs://no-such/in"),
         send(sandbox, write_jsonl("f", rows(1)), "--output", "gs://no-such/o"),
     ):
-        assert (run.code, "does not exist" in run.text) == (2, True), run.text
+        assert run.code == 2, run.text
+        assert "does not exist" in run.text, run.text
     monkeypatch.delenv("STORAGE_EMULATOR_HOST")
     monkeypatch.setenv("AMPFILL_TEST_NO_CREDENTIALS", "1")
     run = send(sandbox, "gs://no-such/in")
-    assert (run.code, "gcloud auth" in run.text) == (2, True)
+    assert run.code == 2
+    assert "gcloud auth" in run.text
 
 
 def test_the_key_comes_from_secret_manager(sandbox, secret):
     assert send(sandbox, write_jsonl("f", rows(3)), "--api_key_secret", secret).code == 0
     assert len(sandbox.events) == 3
     run = send(sandbox, "f", "--api_key_secret", secret.replace("amplitude", "other"))
-    assert (run.code, "secretAccessor" in run.text) == (2, True)
+    assert run.code == 2
+    assert "secretAccessor" in run.text

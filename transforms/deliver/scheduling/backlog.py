@@ -8,11 +8,11 @@ from collections import deque
 from collections.abc import Iterable
 from itertools import groupby
 from operator import attrgetter
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
+from transforms.core.chunk import PAGE_EVENTS, Page
 from transforms.core.records import Event
 from transforms.deliver.scheduling.pacer import Pacer
-from transforms.runtime.spill import PAGE_EVENTS, Page, Spill
 
 _EVENT_OVERHEAD_BYTES = 400
 key_of = attrgetter("key")
@@ -35,14 +35,24 @@ def load_of(events: list[Event]) -> Load:
     return Load(events, list(dict.fromkeys(map(key_of, events))), weight(events))
 
 
+class PageStore(Protocol):
+    """Keeps events out of memory. Each page is taken once."""
+
+    size: int
+
+    def put(self, events: list[Event]) -> list[Page]: ...
+
+    def take(self, page: Page) -> list[Event]: ...
+
+
 class Backlog:
-    def __init__(self) -> None:
+    def __init__(self, spill: PageStore) -> None:
         self._tails: dict[str, list[Event]] = {}
         # What comes before a lane's tail: events that were put back, and pages on disk.
         self._fronts: dict[str, deque[list[Event] | Page]] = {}
         self._ready: deque[str] = deque()
         self.parked: list[str] = []
-        self.spill = Spill()
+        self.spill = spill
         self.waiting = 0
         """How many events are not out with a request."""
         self.weight = 0

@@ -9,8 +9,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from transforms.core.records import Event
+from transforms.destinations.destination import RATE_MARGIN
 from transforms.destinations.replies import Ids
-from transforms.destinations.table import RATE_MARGIN
 
 _UNLIMITED = 1 << 40
 _RECOVERY = 1.1

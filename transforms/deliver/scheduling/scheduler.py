@@ -1,7 +1,7 @@
 """Decides what to send and when, until every event is delivered or dead.
 
-It is given a clock and a transport, and is told of each reply, so it runs as well on simulated
-time as on real time.
+It is given a clock, a transport and a place to spill to, and is told what each reply meant, so it
+runs as well on simulated time as on real time.
 
 A request holds its devices' lanes from when it is built until its events end or are put back.
 Retries and bisection happen inside that hold, so nothing overtakes them.
@@ -17,11 +17,11 @@ from typing import Protocol
 
 from transforms.core.errors import RunStopped
 from transforms.core.records import Event
-from transforms.deliver.scheduling.backlog import Backlog, Load, load_of, weight
+from transforms.deliver.scheduling.backlog import Backlog, Load, PageStore, load_of, weight
 from transforms.deliver.scheduling.pacer import Pacer
+from transforms.deliver.scheduling.policy import Policy
 from transforms.deliver.scheduling.request import Request, halves, keys_of
-from transforms.deliver.settings import Policy
-from transforms.destinations.replies import DestinationProtocol, Ids, Next, Refusal, Reply, Verdict
+from transforms.destinations.replies import Ids, Next, Refusal, Verdict
 
 _LINGER_SECONDS = 1.0
 _GATHERED_REQUESTS = 24
@@ -52,19 +52,18 @@ class Scheduler:
     def __init__(
         self,
         policy: Policy,
-        protocol: DestinationProtocol,
+        spill: PageStore,
         clock: Callable[[], float],
         transport: Callable[[Request], None],
         outcomes: Outcomes,
         jitter: Callable[[], float] = random.random,
     ) -> None:
         self._policy = policy
-        self._protocol = protocol
         self._clock = clock
         self._transport = transport
         self._outcomes = outcomes
         self._jitter = jitter
-        self._backlog = Backlog()
+        self._backlog = Backlog(spill)
         self._pacer = Pacer(policy.id_rate)
         self._due: deque[Request] = deque()
         self._delayed: list[tuple[float, int, Request]] = []
@@ -109,9 +108,6 @@ class Scheduler:
 
     def waiting_ids(self) -> int:
         return max(len(self._backlog.parked), self._pacer.held_ids(self._clock()))
-
-    def close(self) -> None:
-        self._backlog.spill.close()
 
     def dispatch(self) -> float:
         """Start what may go now. Returns when to call again, if no reply or event comes first."""
@@ -169,11 +165,10 @@ class Scheduler:
         self._backlog.release(keys_of(dropped) - keys_of(kept))
         return load_of(kept)
 
-    def handle(self, request: Request, reply: Reply) -> None:
-        """Act on a reply. Raises RunStopped."""
+    def handle(self, request: Request, verdict: Verdict) -> None:
+        """Act on what a reply meant. Raises RunStopped."""
         self.in_flight -= 1
         events = request.events
-        verdict = self._protocol.judge(events, reply)
         if verdict.next is Next.STOP:
             raise RunStopped(verdict.message)
         if verdict.next in (Next.RETRY, Next.SLOW_DOWN):

@@ -6,9 +6,8 @@ from itertools import compress, count
 import msgspec
 from xxhash import xxh3_128_hexdigest
 
+from transforms.core import jsontext
 from transforms.core.errors import UsageError
-
-canonical_json = msgspec.json.Encoder(order="deterministic").encode
 
 _POINT_ZERO = re.compile(rb"\.0(?=[,}\]])")
 _TEXT_OR_POINT_ZERO = re.compile(rb'("(?:[^"\\]++|\\.)*+")|' + _POINT_ZERO.pattern)
@@ -36,7 +35,7 @@ def derive_all(canonical: list[bytes], salts: list[str | None]) -> list[str]:
 
 def check_encoder() -> None:
     """A JSON library that spelled a number differently would change ids, and double a history."""
-    if canonical_json(_PROBE) != _PROBE_TEXT:
+    if jsontext.canonical(_PROBE) != _PROBE_TEXT:
         raise UsageError(
             f"msgspec {msgspec.__version__} writes JSON differently, which would change derived "
             "insert_ids. Install the version in ampfill's requirements.txt."

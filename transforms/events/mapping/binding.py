@@ -38,7 +38,10 @@ class Mapping(Protocol):
         """Lines that describe the mapping. Raises UsageError if it plainly does not fit."""
 
     def identity(self) -> object:
-        """What decides the events, without comments and layout."""
+        """What decides the events, without comments and layout, as JSON values."""
+
+    def former_identity(self) -> object:
+        """`identity` as the first release gave it."""
 
     def selection(self) -> object:
         """What decides only which rows are kept."""

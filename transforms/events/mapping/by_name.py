@@ -98,6 +98,8 @@ class ByNameMapping:
     def identity(self) -> object:
         return "automatic"
 
+    former_identity = identity
+
     def selection(self) -> object:
         return None
 

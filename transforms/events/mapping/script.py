@@ -13,6 +13,7 @@ from transforms.core.errors import Refused, UsageError
 from transforms.core.records import Row
 from transforms.core.scalars import plain
 from transforms.events.mapping.binding import Binding, Shape
+from transforms.events.mapping.fingerprint import describe_code
 from transforms.events.settings import MappingSource
 
 
@@ -63,6 +64,9 @@ class ScriptMapping:
         return [f"Mapping with {self._source.name}"]
 
     def identity(self) -> object:
+        return describe_code(ast.parse(self._source.text))
+
+    def former_identity(self) -> object:
         return ast.unparse(ast.parse(self._source.text))
 
     def selection(self) -> object:

@@ -24,7 +24,7 @@ _LONG = range(-(2**63), 2**63)
 
 _Long = Annotated[int, Meta(ge=_LONG[0], le=_LONG[-1])]
 _Finite = Annotated[float, Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
-_Short = Annotated[str, Meta(max_length=fields.MAX_STRING_CHARACTERS)]
+_Short = Annotated[str, Meta(max_length=fields.SHORT_TEXT_CHARACTERS)]
 _Flat = Annotated[dict[str, _Short | int | _Finite | bool], Meta(min_length=1)]
 
 ALREADY_CLEAN: dict[str, Any] = {
@@ -40,8 +40,9 @@ class Cleaners:
     def __init__(self, settings: EventSettings, warn: Callable[[str, str], None]) -> None:
         self._settings = settings
         self._warn = warn
-        self._for_amplitude = not settings.for_gateway
-        self._objects = objects = ObjectCleaner(warn, self._for_amplitude)
+        self._rules = settings.destination.rules
+        self._shortest_id = settings.destination.min_id_length
+        self._objects = objects = ObjectCleaner(warn, self._rules)
         self._by_field: dict[str, Cleaner] = {
             **dict.fromkeys(fields.TEXT_FIELDS, self._text),
             **dict.fromkeys(fields.ID_FIELDS, self._id),
@@ -69,14 +70,14 @@ class Cleaners:
 
     def _id(self, name: str, value: Any) -> str | None:
         text = self._id_text(name, value)
-        if text is None or not self._for_amplitude:
+        if text is None or not self._rules.checks_ids:
             return text
         if self._is_placeholder(name, text):
             return None
-        if len(text) < self._settings.min_id_length:
+        if len(text) < self._shortest_id:
             raise Refused(
                 "id_too_short",
-                f"{name} is {text!r}, shorter than {self._settings.min_id_length} characters. "
+                f"{name} is {text!r}, shorter than {self._shortest_id} characters. "
                 f"If ids this short are real, pass --min_id_length {len(text)} or less.",
             )
         return text
@@ -121,7 +122,7 @@ class Cleaners:
 
     def _currency(self, name: str, value: Any) -> str | None:
         code = self._text(name, value)
-        if code is None or not self._for_amplitude:
+        if code is None or not self._rules.checks_currency:
             return code
         if not re.fullmatch("[A-Za-z]{3}", code):
             raise invalid(name, value, "a three-letter ISO 4217 code such as USD")

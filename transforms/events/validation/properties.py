@@ -8,6 +8,7 @@ from transforms.core import fields
 from transforms.core.errors import Refused
 from transforms.core.names import listed, show
 from transforms.core.records import Row
+from transforms.destinations.destination import EventRules
 from transforms.events.values.conversions import invalid, to_object, to_text
 from transforms.events.values.ids import id_text
 
@@ -19,9 +20,9 @@ def keys_in(objects: list[Any]) -> set[str]:
 class ObjectCleaner:
     """Nulls are left out: one format omits them and another cannot, yet the events must match."""
 
-    def __init__(self, warn: Callable[[str, str], None], amplitude_limits: bool) -> None:
+    def __init__(self, warn: Callable[[str, str], None], rules: EventRules) -> None:
         self._warn = warn
-        self._amplitude_limits = amplitude_limits
+        self._rules = rules
 
     def properties(self, name: str, value: Any) -> Row | None:
         return self._clean_object(name, to_object(name, value), depth=1) or None
@@ -59,19 +60,19 @@ class ObjectCleaner:
             if ids:
                 groups[kind] = ids if many else ids[0]
                 total += len(ids)
-        over = len(groups) > fields.MAX_GROUP_TYPES or total > fields.MAX_GROUPS
-        if over and self._amplitude_limits:
+        if len(groups) > self._rules.max_group_types or total > self._rules.max_groups:
             self._warn("too_many_groups", f"{total} groups of {len(groups)} types")
         return groups or None
 
     def plan(self, name: str, value: Any) -> Row | None:
         plan = {k: to_text(name, v) for k, v in to_object(name, value).items() if v is not None}
-        if self._amplitude_limits and not plan.keys() <= set(fields.PLAN_KEYS):
-            raise invalid(name, value, f"an object of only {listed(fields.PLAN_KEYS)}")
+        allowed = self._rules.plan_keys
+        if allowed and not plan.keys() <= set(allowed):
+            raise invalid(name, value, f"an object of only {listed(allowed)}")
         return plan or None
 
     def check_length(self, name: str, text: str) -> None:
-        if len(text) > fields.MAX_STRING_CHARACTERS and self._amplitude_limits:
+        if len(text) > self._rules.max_string_characters:
             self._warn("long_string", f"{name} has {len(text):,} characters")
 
     def _clean_object(self, name: str, value: Row, depth: int) -> Row:
@@ -85,16 +86,16 @@ class ObjectCleaner:
     def _clean(self, name: str, key: str, value: Any, depth: int) -> Any:
         kind = type(value)
         if kind is str:
-            if len(value) > fields.MAX_STRING_CHARACTERS:
+            if len(value) > fields.SHORT_TEXT_CHARACTERS:
                 self.check_length(f"{name}.{key}", value)
         elif kind is float and not math.isfinite(value):
             self._warn("non_finite_number", f"{name}.{key} is {value}")
             return None
         elif kind is dict or kind is list:
-            if depth >= fields.MAX_DEPTH and self._amplitude_limits:
+            if depth >= self._rules.max_depth:
                 raise Refused(
                     "too_deep",
-                    f"{name} is nested over {fields.MAX_DEPTH} levels deep, at {show(key)}. "
+                    f"{name} is nested over {self._rules.max_depth} levels deep, at {show(key)}. "
                     "Exclude that property, or map it with `type: string`.",
                 )
             if kind is dict:

@@ -30,6 +30,7 @@ _REMEMBERED_TEXTS = 100_000
 class Validator:
     def __init__(self, settings: EventSettings, warn: Callable[[str, str], None]) -> None:
         self._settings = settings
+        self._rules = settings.destination.rules
         self._warn = warn
         self._cleaners = Cleaners(settings, warn)
         self._times = TimeReader(settings.timezone, format=settings.time_format, warn=warn)
@@ -65,7 +66,7 @@ class Validator:
 
     def _as_clean(self, name: str, values: list[Any]) -> list[Any] | None:
         """The column, if it passes as a whole."""
-        if name in _IDS and are_plain_ids(values, self._settings.min_id_length):
+        if name in _IDS and are_plain_ids(values, self._settings.destination.min_id_length):
             return values
         try:
             if name not in ALREADY_CLEAN:
@@ -84,7 +85,7 @@ class Validator:
             if value is None or (is_text and value in good):
                 return value
             cleaned = cleaner(name, value)
-            if is_text and cleaned == value and len(value) <= fields.MAX_STRING_CHARACTERS:
+            if is_text and cleaned == value and len(value) <= fields.SHORT_TEXT_CHARACTERS:
                 good.add(value)
             return cleaned
 
@@ -115,7 +116,7 @@ class Validator:
 
     def _check_types(self, table: EventTable) -> None:
         types = table.column("event_type")
-        reserved = () if self._settings.for_gateway else fields.RESERVED_EVENT_TYPES
+        reserved = self._rules.reserved_event_types
         if {None, fields.GROUP_IDENTIFY, *reserved}.isdisjoint(types):
             return
         for index, (kind, groups) in enumerate(zip(types, table.column("groups"), strict=True)):
@@ -139,7 +140,7 @@ class Validator:
 
     def _check_products(self, table: EventTable) -> None:
         names = ("productId", "revenueType", "price", "revenue")
-        if self._settings.for_gateway or table.columns.keys().isdisjoint(names[:2]):
+        if not self._rules.products_need_revenue or table.columns.keys().isdisjoint(names[:2]):
             return
         for product, kind, price, revenue in zip(*map(table.column, names), strict=True):
             if (product or kind) and price is None and revenue is None:

@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from transforms.core.errors import Refused
-from transforms.core.fields import MAX_STRING_CHARACTERS, PLACEHOLDER_IDS
+from transforms.core.fields import PLACEHOLDER_IDS, SHORT_TEXT_CHARACTERS
 from transforms.core.names import show
 from transforms.events.values.conversions import invalid, to_text
 
@@ -40,7 +40,7 @@ def are_plain_ids(values: list[Any], shortest: int) -> bool:
     words = joined.split()
     return (
         shortest <= min(lengths)
-        and max(lengths) <= MAX_STRING_CHARACTERS
+        and max(lengths) <= SHORT_TEXT_CHARACTERS
         and " ".join(words) + " " == joined
         and len(words) == len(texts)
         and PLACEHOLDER_IDS.isdisjoint(words)

@@ -8,11 +8,15 @@ from typing import Any
 
 from transforms.core.errors import UsageError
 from transforms.core.records import DeadLetter, RowSet
+from transforms.core.tally import Tally
 from transforms.read.files.dead_letters import PassedOver, replayed
 from transforms.read.files.listing import list_files
-from transforms.read.files.ranges import NEEDS_SETTING, FileRange, read_range
+from transforms.read.files.ranges import NEEDS_SETTING, FileRange, read_range, split
+from transforms.read.files.transform import ReadFiles
 from transforms.read.formats.file_part import Item, ReadSettings, parsed
-from transforms.runtime.storage import Entry
+from transforms.read.input import InputRequest
+from transforms.runtime.context import RunContext
+from transforms.runtime.storage import Entry, as_text
 
 _SAMPLED_FILES = 20
 _SAMPLED_ITEMS = 2_000
@@ -28,13 +32,23 @@ class FileInput:
     replay_reasons: tuple[str, ...] | None = None
     """Set when the files are dead letters. Empty selects them all."""
 
-    def entries(self, on_skip: Callable[[str], None] = lambda path: None) -> Iterator[Entry]:
-        return list_files(self.patterns, self.own_paths, on_skip)
+    def entries(self, tally: Tally) -> list[Entry]:
+        def skip(path: str) -> None:
+            tally.files_skipped += 1
+            tally.skipped_files.note([as_text(path)])
+
+        return list(list_files(self.patterns, self.own_paths, skip))
+
+    def reader(self, run: RunContext) -> ReadFiles:
+        return ReadFiles(run, self)
+
+    def split(self, whole: FileRange) -> list[FileRange]:
+        return split(whole, self.settings, self.range_bytes) if self.range_bytes else [whole]
 
     def read(
-        self, part: FileRange, on_progress: Callable[[int], None] = lambda size: None
+        self, span: FileRange, on_progress: Callable[[int], None] = lambda size: None
     ) -> Iterator[Item | PassedOver]:
-        items = read_range(part, self.settings, on_progress)
+        items = read_range(span, self.settings, on_progress)
         if self.replay_reasons is not None:
             return replayed(parsed(items), self.replay_reasons)
         return items if self.limit is None else parsed(items)
@@ -42,7 +56,7 @@ class FileInput:
     def sample(self) -> RowSet | None:
         """The first unmapped rows. Raises UsageError if the files need a setting to be read."""
         refusal = None
-        for entry in islice(self.entries(), _SAMPLED_FILES):
+        for entry in islice(list_files(self.patterns, self.own_paths), _SAMPLED_FILES):
             items: Any = self.read(FileRange(entry.path, entry.size, 0))
             with closing(items):
                 for item in islice(parsed(items), _SAMPLED_ITEMS):
@@ -53,3 +67,19 @@ class FileInput:
         if refusal and self.replay_reasons is None:
             raise UsageError(refusal)
         return None
+
+
+def open_files(request: InputRequest) -> FileInput:
+    if request.cursor_column or request.lookback:
+        raise UsageError(
+            "--cursor_column and --lookback are for BigQuery. The ledger already skips finished "
+            "files."
+        )
+    return FileInput(
+        patterns=request.paths,
+        settings=request.settings,
+        own_paths=request.own_paths,
+        # A range that starts in mid-file cannot know its line numbers.
+        range_bytes=None if request.needs_positions else request.range_bytes,
+        limit=request.limit,
+    )

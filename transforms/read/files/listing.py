@@ -33,7 +33,9 @@ def is_marker(name: str) -> bool:
 
 
 def list_files(
-    patterns: Iterable[str], own_paths: Iterable[str], on_skip: Callable[[str], None]
+    patterns: Iterable[str],
+    own_paths: Iterable[str],
+    on_skip: Callable[[str], None] = lambda path: None,
 ) -> Iterator[Entry]:
     """Each data file once, lazily. `own_paths` are the run's output, mapping and key files."""
     own = tuple(storage.join(_resolved(path), "") for path in own_paths)

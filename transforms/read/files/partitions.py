@@ -1,4 +1,4 @@
-"""What a row_set takes from where it was found: its rank in the input, and Hive partition values."""
+"""What rows take from where they were found: their rank, and Hive partition values."""
 
 import re
 from collections.abc import Iterator

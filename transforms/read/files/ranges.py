@@ -11,7 +11,8 @@ from transforms.read.files.listing import is_marker
 from transforms.read.files.partitions import with_place
 from transforms.read.formats.file_part import FilePart, Item, ReadSettings
 from transforms.read.formats.table import detect, unsupported
-from transforms.read.streams.compression import decompressed, is_zip, open_member, open_zip
+from transforms.read.streams.archives import is_zip, open_member, open_zip
+from transforms.read.streams.compression import decompressed
 from transforms.read.streams.stream import HEAD_BYTES, Damaged, StoredFile, Stream, Unreachable
 from transforms.read.streams.text import BLANK, known_encoding
 from transforms.runtime import storage

@@ -2,115 +2,84 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Protocol
 
 import apache_beam as beam
 
 from transforms.core.errors import RunStopped, UsageError
 from transforms.core.records import DeadLetter, Notice, RowSet, Unparsed
-from transforms.core.tally import Tally
 from transforms.read.files.dead_letters import PassedOver
-from transforms.read.files.input import FileInput
-from transforms.read.files.ranges import FileRange, split
-from transforms.runtime.progress import live
-from transforms.runtime.stage import Outputs, StageFn, StageTransform, dead, run_stage
-from transforms.runtime.stop import stop_signal
-from transforms.runtime.storage import Entry, as_text
-
-Select = Callable[[list[Entry], Tally], list[Entry]]
-"""Chooses which of the listed inputs need reading. It may refuse the run by raising."""
+from transforms.read.files.ranges import FileRange
+from transforms.read.formats.file_part import Item
+from transforms.runtime.context import RunContext
+from transforms.runtime.stage import Outputs, StageFn, StageTransform, as_dead_letters, run_stage
+from transforms.runtime.storage import Entry
 
 _LETTERS_PER_ELEMENT = 500
 
 
+class RangeReader(Protocol):
+    @property
+    def limit(self) -> int | None: ...
+
+    def split(self, whole: FileRange) -> list[FileRange]: ...
+
+    def read(
+        self, span: FileRange, on_progress: Callable[[int], None]
+    ) -> Iterator[Item | PassedOver]: ...
+
+
 class ReadFiles(StageTransform):
-    """Lists on a worker, spreads ranges of files over all workers, and reads row batches."""
+    """Spreads ranges of files over all workers, and reads their rows."""
 
-    def __init__(self, run_dir: str, source: FileInput, select: Select) -> None:
+    def __init__(self, run: RunContext, source: RangeReader) -> None:
         super().__init__()
-        self._run_dir = run_dir
+        self._run = run
         self._source = source
-        self._select = select
 
-    def expand(self, begin: beam.pvalue.PBegin) -> Outputs:
-        start = begin | "Start" >> beam.Create([None])
-        listed = run_stage(start, "List", _ListFn(self._run_dir, self._select, self._source))
+    def expand(self, entries: beam.PCollection) -> Outputs:
+        source = self._source
         ranges = (
-            listed.main
+            entries
+            | "ShareFiles" >> beam.FlatMap(_shares, source.limit)
             | "SpreadFiles" >> beam.Reshuffle()
-            | "Split" >> beam.FlatMap(_split, self._source)
+            | "Split" >> beam.FlatMap(lambda files: _split(files, source))
             | "SpreadRanges" >> beam.Reshuffle()
         )
-        read = run_stage(ranges, "Read", _ReadFn(self._run_dir, self._source))
-        return read._replace(tallies=(listed.tallies, read.tallies) | beam.Flatten())
+        return run_stage(ranges, "Read", _ReadFn(self._run, self._source))
 
 
-class SelectFn(StageFn):
-    """A run's first step, on one worker: find its inputs, and pass them by the ledger."""
-
-    def __init__(self, run_dir: str, select: Select) -> None:
-        super().__init__(run_dir)
-        self._select = select
-
-    def process(self, _: None) -> Iterator[Any]:
-        try:
-            entries = self._select(self.candidates(self.tally), self.tally)
-        except (UsageError, RunStopped) as error:
-            stop_signal(self.run_dir).request(error)
-            return
-        live(self.run_dir).bytes_planned = sum(entry.size for entry in entries)
-        yield from self.units(entries)
-
-    def candidates(self, tally: Tally) -> list[Entry]:
-        raise NotImplementedError
-
-    def units(self, entries: list[Entry]) -> list[Any]:
-        raise NotImplementedError
+def _shares(entries: list[Entry], limit: int | None) -> list[list[FileRange]]:
+    """Each is read by one worker. A limit needs one reader to count all the rows."""
+    files = [FileRange(entry.path, entry.size, rank) for rank, entry in enumerate(entries)]
+    return [[file] for file in files] if limit is None else [files]
 
 
-class _ListFn(SelectFn):
-    def __init__(self, run_dir: str, select: Select, source: FileInput) -> None:
-        super().__init__(run_dir, select)
-        self._source = source
-
-    def candidates(self, tally: Tally) -> list[Entry]:
-        def skip(path: str) -> None:
-            tally.counts["files_skipped"] += 1
-            tally.note_names("skipped_files", [as_text(path)])
-
-        return list(self._source.entries(skip))
-
-    def units(self, entries: list[Entry]) -> list[Any]:
-        """Each is read by one worker. A limit needs one reader to count all the rows."""
-        files = [FileRange(entry.path, entry.size, rank) for rank, entry in enumerate(entries)]
-        return [[file] for file in files] if self._source.limit is None else [files]
-
-
-def _split(files: list[FileRange], source: FileInput) -> list[list[FileRange]]:
-    if source.range_bytes is None or source.limit is not None:
+def _split(files: list[FileRange], source: RangeReader) -> list[list[FileRange]]:
+    if source.limit is not None:
         return [files]
-    return [[part] for file in files for part in split(file, source.settings, source.range_bytes)]
+    return [[span] for file in files for span in source.split(file)]
 
 
 class _ReadFn(StageFn):
     """Counts the rows that end here. The mapping stage counts those that it is given."""
 
-    def __init__(self, run_dir: str, source: FileInput) -> None:
-        super().__init__(run_dir)
+    def __init__(self, run: RunContext, source: RangeReader) -> None:
+        super().__init__(run)
         self._source = source
 
-    def process(self, parts: list[FileRange]) -> Iterator[Any]:
-        stop = stop_signal(self.run_dir)
+    def process(self, spans: list[FileRange]) -> Iterator[Any]:
+        stop = self.run.stop
         rows_left: float = math.inf if self._source.limit is None else self._source.limit
         letters: list[DeadLetter] = []
-        for item in self._items(parts):
+        for item in self._items(spans):
             if stop.requested():
                 break
             if isinstance(item, Notice):
                 self.tally.warn(item.kind, item.message)
             elif isinstance(item, PassedOver):
                 self.count_rows(item.rows)
-                self.tally.counts["filtered"] += item.rows
+                self.tally.filtered += item.rows
             elif isinstance(item, Unparsed):
                 yield item
             elif isinstance(item, RowSet):
@@ -123,22 +92,22 @@ class _ReadFn(StageFn):
                 self.count_rows(1)
                 letters.append(item)
                 if len(letters) >= _LETTERS_PER_ELEMENT or len(item.row or "") > 100_000:
-                    yield from dead(letters)
+                    yield from as_dead_letters(letters)
                     letters = []
             if rows_left <= 0:
                 break
-        yield from dead(letters)
+        yield from as_dead_letters(letters)
 
-    def _items(self, parts: list[FileRange]) -> Iterator[Any]:
-        progress, stop = live(self.run_dir), stop_signal(self.run_dir)
+    def _items(self, spans: list[FileRange]) -> Iterator[Any]:
+        progress, stop = self.run.progress, self.run.stop
 
         def advance(size: int) -> None:
             progress.bytes_read += size
 
         try:
-            for part in parts:
+            for span in spans:
                 if not stop.requested():
-                    self.tally.counts["files_read"] += not part.start
-                    yield from self._source.read(part, advance)
+                    self.tally.files_read += not span.start
+                    yield from self._source.read(span, advance)
         except UsageError as error:
             stop.request(RunStopped(str(error)))

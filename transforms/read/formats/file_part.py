@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from transforms.core.records import DeadLetter, Notice, Origin, RowSet, Unit, Unparsed
+from transforms.read.streams.text import MAX_ROW_BYTES
 
-MAX_ROW_BYTES = 16_000_000
 MAX_ROW_DEPTH = 200
 ROWS_PER_SET = 2_000
 

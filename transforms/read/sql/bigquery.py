@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import (
@@ -10,17 +10,19 @@ from apache_beam.options.pipeline_options import (
     GoogleCloudOptions,
     PipelineOptions,
 )
+from xxhash import xxh3_64_hexdigest
 
 from transforms.core.dead_letters import NO_POSITION
 from transforms.core.errors import UsageError
+from transforms.core.names import fold, show, suggestion
 from transforms.core.records import Origin, Row, RowSet
 from transforms.core.scalars import plain
 from transforms.core.tally import Tally
-from transforms.read.files.transform import Select, SelectFn
 from transforms.read.formats.file_part import ROWS_PER_SET
-from transforms.read.sql.statements import Cursor
+from transforms.read.input import InputRequest
+from transforms.read.sql.statements import SCHEME, Cursor, select, table_id
+from transforms.runtime.context import RunContext
 from transforms.runtime.stage import Outputs, StageFn, StageTransform, run_stage
-from transforms.runtime.stop import stop_signal
 from transforms.runtime.storage import Entry
 
 
@@ -35,8 +37,56 @@ class BigQueryInput:
     cursor: Cursor | None
     now: float
 
+    def entries(self, tally: Tally) -> list[Entry]:
+        return [Entry(self.name, 0, version="")]
+
+    def reader(self, run: RunContext) -> "_ReadBigQuery":
+        return _ReadBigQuery(run, self)
+
     def sample(self) -> RowSet:
         return RowSet(Origin(self.name), [], [], self.columns)
+
+
+def open_bigquery(request: InputRequest) -> BigQueryInput:
+    if request.needs_positions:
+        raise UsageError(
+            "BigQuery rows have no position for `identical_rows: keep`. Map an insert_id."
+        )
+    if request.paths[1:]:
+        raise UsageError(
+            "A run reads one BigQuery table. For several, pass a --query that joins them."
+        )
+    if request.lookback and not request.cursor_column:
+        raise UsageError("--lookback needs --cursor_column.")
+    table, query = table_id(request.paths[0]) if request.paths else None, request.query
+    name = SCHEME + (table or f"query/{xxh3_64_hexdigest(' '.join(str(query).split()).encode())}")
+    project = _billing_project(table, request.beam_options)
+    found = _describe(table, select(table, query, None, None), project, request.beam_options)
+
+    cursor, condition = None, None
+    if request.cursor_column:
+        cursor = _cursor(request.cursor_column, found.column_types, name)
+        name, lookback = f"{name}#{cursor.column}", cursor.lookback(request.lookback)
+        position = request.history.cursor(name) if request.history else None
+        condition = None if position is None else cursor.condition(position - lookback)
+    is_whole_table = found.is_plain_table and condition is None and request.limit is None
+    return BigQueryInput(
+        name=name,
+        project=project,
+        table=table if is_whole_table else None,
+        sql=select(table, query, condition, request.limit),
+        columns=tuple(found.column_types),
+        cursor=cursor,
+        now=request.now,
+    )
+
+
+def _cursor(given: str, column_types: dict[str, str], name: str) -> Cursor:
+    column = {fold(column): column for column in column_types}.get(fold(given))
+    if column is None:
+        advice = suggestion(given, column_types)
+        raise UsageError(f"--cursor_column {show(given)} is not in {name}. {advice}")
+    return Cursor(column, column_types[column])
 
 
 class Description(NamedTuple):
@@ -44,7 +94,7 @@ class Description(NamedTuple):
     is_plain_table: bool
 
 
-def describe(table: str | None, sql: str, project: str, options: PipelineOptions) -> Description:
+def _describe(table: str | None, sql: str, project: str, options: PipelineOptions) -> Description:
     """Asks for the schema, which costs nothing and finds a wrong name or permission early."""
     from google.api_core.exceptions import GoogleAPIError
     from google.auth.exceptions import GoogleAuthError
@@ -68,7 +118,7 @@ def describe(table: str | None, sql: str, project: str, options: PipelineOptions
     return Description(types, is_named and found.table_type == "TABLE")
 
 
-def billing_project(table: str | None, options: PipelineOptions) -> str:
+def _billing_project(table: str | None, options: PipelineOptions) -> str:
     cloud = options.view_as(GoogleCloudOptions)
     project = cloud.project or (table and table.rsplit(".", 2)[0])
     if not project or not str(cloud.temp_location).startswith("gs://"):
@@ -79,17 +129,14 @@ def billing_project(table: str | None, options: PipelineOptions) -> str:
     return str(project)
 
 
-class ReadBigQuery(StageTransform):
-    def __init__(self, run_dir: str, source: BigQueryInput, select: Select) -> None:
+class _ReadBigQuery(StageTransform):
+    def __init__(self, run: RunContext, source: BigQueryInput) -> None:
         super().__init__()
-        self._run_dir = run_dir
+        self._run = run
         self._source = source
-        self._select = select
 
-    def expand(self, begin: beam.pvalue.PBegin) -> Outputs:
+    def expand(self, entries: beam.PCollection) -> Outputs:
         source = self._source
-        start = begin | "Start" >> beam.Create([None])
-        opened = run_stage(start, "OpenLedger", _OpenFn(self._run_dir, self._select, source.name))
         what = (
             {"table": ":".join(_project_and_rest(source.table))}
             if source.table
@@ -98,11 +145,10 @@ class ReadBigQuery(StageTransform):
                 "use_standard_sql": True,
             }
         )
-        rows = begin | beam.io.ReadFromBigQuery(project=source.project, **what)
+        rows = entries.pipeline | beam.io.ReadFromBigQuery(project=source.project, **what)
         # The side input holds rows back until the ledger's guards have passed.
-        batch = _BatchFn(self._run_dir, source)
-        read = run_stage(rows, "BatchRows", batch, beam.pvalue.AsList(opened.main))
-        return read._replace(tallies=(opened.tallies, read.tallies) | beam.Flatten())
+        gather = _GatherFn(self._run, source)
+        return run_stage(rows, "GatherRows", gather, beam.pvalue.AsList(entries))
 
 
 def _project_and_rest(table: str) -> tuple[str, str]:
@@ -110,28 +156,16 @@ def _project_and_rest(table: str) -> tuple[str, str]:
     return project, f"{dataset}.{name}"
 
 
-class _OpenFn(SelectFn):
-    def __init__(self, run_dir: str, select: Select, name: str) -> None:
-        super().__init__(run_dir, select)
-        self._name = name
-
-    def candidates(self, tally: Tally) -> list[Entry]:
-        return [Entry(self._name, 0, version="")]
-
-    def units(self, entries: list[Entry]) -> list[Any]:
-        return [entry.path for entry in entries]
-
-
-class _BatchFn(StageFn):
-    def __init__(self, run_dir: str, source: BigQueryInput) -> None:
-        super().__init__(run_dir)
+class _GatherFn(StageFn):
+    def __init__(self, run: RunContext, source: BigQueryInput) -> None:
+        super().__init__(run)
         self._source = source
 
     def begin(self) -> None:
         self._rows: list[Row] = []
 
-    def process(self, row: Row, opened: list[str]) -> Iterator[RowSet]:
-        if opened and not stop_signal(self.run_dir).requested():
+    def process(self, row: Row, opened: list[list[Entry]]) -> Iterator[RowSet]:
+        if opened and not self.run.stop.requested():
             self._rows.append(plain(row))
             if len(self._rows) >= ROWS_PER_SET // 4:
                 yield from self.end()
@@ -141,7 +175,6 @@ class _BatchFn(StageFn):
         if not rows:
             return
         if cursor := source.cursor:
-            positions = [cursor.position(row[cursor.column], source.now) for row in rows]
-            known = [p for p in (*positions, self.tally.cursor) if p is not None]
-            self.tally.cursor = max(known, default=None)
+            for row in rows:
+                self.tally.note_cursor(cursor.position(row[cursor.column], source.now))
         yield RowSet(Origin(source.name), rows, [NO_POSITION] * len(rows), source.columns)

@@ -1,4 +1,4 @@
-"""Compression and zip archives, recognised by their first bytes."""
+"""Compression, recognised by its first bytes."""
 
 import bz2
 import gzip
@@ -7,12 +7,11 @@ import re
 import shutil
 import sys
 import tempfile
-import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from transforms.read.streams.stream import BLOCK_BYTES, Damaged, Stream
+from transforms.read.streams.stream import BLOCK_BYTES, Stream
 
 if sys.version_info >= (3, 14):
     from compression import zstd as zstd
@@ -38,10 +37,6 @@ def decompressed(stream: Stream) -> Stream:
     return stream
 
 
-def is_zip(stream: Stream) -> bool:
-    return stream.head.startswith((b"PK\x03\x04", b"PK\x05\x06"))
-
-
 @contextmanager
 def random_access(stream: Stream) -> Iterator[Any]:
     """The stream as a file that can seek: the stored file itself, or a temporary copy."""
@@ -51,22 +46,3 @@ def random_access(stream: Stream) -> Iterator[Any]:
     with tempfile.TemporaryFile(prefix="ampfill-") as copy:
         shutil.copyfileobj(stream.as_file(), copy, BLOCK_BYTES)
         yield copy
-
-
-@contextmanager
-def open_zip(stream: Stream) -> Iterator[zipfile.ZipFile]:
-    with random_access(stream) as file:
-        try:
-            archive = zipfile.ZipFile(file)
-        except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError):
-            raise Damaged("the zip file's index, at its end, cannot be read") from None
-        with archive:
-            yield archive
-
-
-def open_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Stream:
-    try:
-        file: Any = archive.open(member)
-    except (zipfile.BadZipFile, OSError, ValueError, RuntimeError) as error:
-        raise Damaged("it needs a password" if member.flag_bits & 1 else str(error)) from None
-    return decompressed(Stream(file.read1))

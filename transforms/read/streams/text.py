@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transforms.read.formats.file_part import MAX_ROW_BYTES
 from transforms.read.streams.stream import Damaged, Stream
 
+MAX_ROW_BYTES = 16_000_000
 BLANK = b" \t\r\n\x00\x1a"
 
 _MARKS = {

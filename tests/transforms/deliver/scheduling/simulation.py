@@ -7,12 +7,14 @@ import math
 import random
 
 from tests.support import KEY, Mapped, WatchedSandbox
+from transforms.deliver.scheduling.policy import Policy
 from transforms.deliver.scheduling.scheduler import Scheduler
-from transforms.deliver.settings import Policy
-from transforms.destinations.amplitude import AmplitudeProtocol
-from transforms.destinations.replies import Reply, Secret
+from transforms.destinations.amplitude import BATCH
+from transforms.destinations.replies import Reply
+from transforms.destinations.secret import Secret
+from transforms.runtime.spill import Spill
 
-PROTOCOL = AmplitudeProtocol(Secret(KEY), 5)
+SECRET = Secret(KEY)
 
 
 def reply(status, **body):
@@ -29,7 +31,7 @@ class Simulation:
         self.latency = latency
         self.policy = Policy(**{"max_events": 2000, "max_bytes": 10**7, "id_rate": 900} | policy)
         self.scheduler = Scheduler(
-            self.policy, PROTOCOL, lambda: self.now, self.start, self, random.Random(1).random
+            self.policy, Spill(), lambda: self.now, self.start, self, random.Random(1).random
         )
         self.in_flight = []
         self.requests = []
@@ -38,7 +40,7 @@ class Simulation:
         self._tiebreak = itertools.count()
 
     def ask_sandbox(self, events):
-        payload = PROTOCOL.payload(events, self.now)
+        payload = BATCH.payload(events, SECRET, self.now)
         response = self.sandbox.post("/batch", payload.headers, payload.body)
         return Reply(response.status, json.dumps(response.body).encode())
 
@@ -75,7 +77,7 @@ class Simulation:
             wake_at = scheduler.dispatch()
             if self.in_flight and self.in_flight[0][0] <= wake_at:
                 self.now, _, request, answer = heapq.heappop(self.in_flight)
-                scheduler.handle(request, answer)
+                scheduler.handle(request, BATCH.judge(request.events, answer, SECRET))
             elif not scheduler.is_idle() and (scheduler.is_full() or not batches):
                 assert wake_at < math.inf, "the scheduler is stuck"
                 self.now = wake_at

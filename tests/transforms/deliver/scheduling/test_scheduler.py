@@ -106,7 +106,8 @@ def test_a_device_over_its_quota_is_not_sent_or_waited_for():
     assert {
         (event.key, refusal.reason, refusal.retryable) for event, refusal in simulation.deaths
     } == {(HOT, "daily_quota", True)}
-    assert (len(simulation.deliveries), simulation.sandbox.statuses["429"]) == (20_000, 1)
+    assert len(simulation.deliveries) == 20_000
+    assert simulation.sandbox.statuses["429"] == 1
     assert simulation.now < 3
 
 
@@ -149,7 +150,8 @@ def test_a_slow_device_and_isolating_bad_events_are_progress():
         sandbox={"reject": "poison", "first_error_only": True}, id_rate=1, retry_for=2
     )
     simulation.run([row(n, devices=1, note="poison" if n % 2 else "") for n in range(40)])
-    assert (len(simulation.deliveries), len(simulation.deaths)) == (20, 20)
+    assert len(simulation.deliveries) == 20
+    assert len(simulation.deaths) == 20
 
 
 def test_a_firewall_costs_only_the_event_that_it_dislikes():
@@ -166,4 +168,11 @@ def test_a_firewall_that_refuses_everything_stops_the_run(count):
     simulation = Simulation(lambda events: Reply(403, b"<html>"))
     with pytest.raises(RunStopped, match="refuses everything"):
         simulation.run(rows(count))
-    assert (simulation.deaths, len(simulation.requests) < 600) == ([], True)
+    assert simulation.deaths == []
+    assert len(simulation.requests) < 600
+
+
+def test_retry_after_is_honoured():
+    answers = iter([Reply(429, retry_after=7)])
+    simulation = Simulation(lambda events: next(answers, reply(200)), latency=lambda: 0)
+    assert [time for time, _ in simulation.run(rows(10)).requests] == [0, 7]

@@ -38,7 +38,9 @@ SEMICOLONS = 'user;city;price\nann;Zürich;4,99\nbob;"a\nb";1.234,5\n'
 )
 def test_files_as_people_save_them(data, warnings):
     result = read(write("f", data))
-    assert (result.rows, result.letters, result.warnings) == (EXPECTED, [], warnings)
+    assert result.rows == EXPECTED
+    assert result.letters == []
+    assert result.warnings == warnings
 
 
 def test_a_repeated_header_name_loses_no_value():
@@ -62,7 +64,8 @@ def test_another_alphabet_is_not_taken_for_windows_1252():
 
 def test_a_bad_byte_in_utf8_is_not_taken_for_windows_1252():
     result = read(write("f", "a,b\nx,é\n".encode() + b"y,caf\xe9\n"))
-    assert (len(result.rows), result.letters[0].row) == (1, b"y,caf\xe9")
+    assert len(result.rows) == 1
+    assert result.letters[0].row == b"y,caf\xe9"
 
 
 @pytest.mark.parametrize(
@@ -106,7 +109,8 @@ def test_an_unclosed_quote_costs_only_its_line(later):
 
 def test_a_line_of_the_wrong_width_is_refused():
     result = read(write("f", "a,b,c\nx,y\nx,y,z\nx,y,z,w\nx,y,z\n"))
-    assert (len(result.rows), result.reasons) == (2, ["wrong_cell_count"] * 2)
+    assert len(result.rows) == 2
+    assert result.reasons == ["wrong_cell_count"] * 2
 
 
 cells = st.text('ab ,;\t|"\\\n\ré', max_size=8)

@@ -17,8 +17,9 @@ from hypothesis import strategies as st
 
 from tests.support import Mapped, collect, jsonl, read, rows, write
 from transforms.read.files.ranges import FileRange, read_range, split
-from transforms.read.formats.file_part import MAX_ROW_BYTES, ReadSettings
+from transforms.read.formats.file_part import ReadSettings
 from transforms.read.streams.compression import zstd
+from transforms.read.streams.text import MAX_ROW_BYTES
 
 ROWS = rows(300)
 
@@ -78,7 +79,8 @@ PACKINGS = {
 @pytest.mark.parametrize("name", FORMATS)
 def test_format_and_compression_are_detected_without_an_extension(name, packing):
     result = read(write("000000", PACKINGS[packing](FORMATS[name])))
-    assert (result.rows, result.letters) == (ROWS, [])
+    assert result.rows == ROWS
+    assert result.letters == []
 
 
 @pytest.mark.parametrize("codec", ["deflate", "snappy", "bzip2", "xz", "zstandard"])
@@ -165,7 +167,8 @@ def test_a_string_column_with_invalid_bytes_costs_one_row():
     names = pa.array([b"ok", b"\xff"]).view(pa.string())
     table = pa.Table.from_pylist(ROWS[:2]).append_column("name", names)
     mapped = Mapped(read(write("f", parquet(table))).rows)
-    assert (len(mapped.events), mapped.reasons) == (1, ["invalid_encoding"])
+    assert len(mapped.events) == 1
+    assert mapped.reasons == ["invalid_encoding"]
 
 
 @given(
@@ -186,7 +189,8 @@ def test_ranges_never_lose_or_repeat_a_row(lengths, kind, range_bytes):
     )
     result = collect(item for part in parts for item in read_range(part, ReadSettings()))
     assert len(parts) > 1 or len(data) <= range_bytes
-    assert (result.rows, result.letters) == (values, [])
+    assert result.rows == values
+    assert result.letters == []
 
 
 def test_compressed_files_are_not_split():
@@ -272,7 +276,8 @@ def test_an_oversized_row_is_passed_over(template):
     result = read(
         write("f", gzip.compress((template % ("x" * (MAX_ROW_BYTES + 10**6))).encode(), 1))
     )
-    assert (len(result.rows), result.reasons) == (2, ["row_too_large"])
+    assert len(result.rows) == 2
+    assert result.reasons == ["row_too_large"]
     assert len(result.letters[0].row) == 1000
 
 
@@ -288,7 +293,8 @@ def test_other_kinds_of_file_are_named(data):
 )
 def test_empty_files_have_no_rows(data):
     result = read(write("f", data))
-    assert (result.rows, result.letters) == ([], [])
+    assert result.rows == []
+    assert result.letters == []
 
 
 def test_hive_partitions_become_columns():

@@ -1,14 +1,19 @@
 """Public sample files, read in place."""
 
+import contextlib
+import csv
+import gzip
+import io
 import json
 import re
+from datetime import datetime, time, timedelta
 
 import fastavro
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
 from tests.support import SAMPLES, needs_samples, read
-from transforms.core import jsontext
 from transforms.core.scalars import plain
 
 pytestmark = needs_samples
@@ -18,6 +23,19 @@ HEADERLESS = {
     "unloads/records-mover/delimited-bluelabs-no-header.csv": ("snowflake", 11),
     "unloads/redshift/redshift_unload_data.txt": ("redshift", 10),
 }
+
+
+READ_DIFFERENTLY = {
+    *HEADERLESS,
+    "avro/apache/syncInMeta.avro",
+    "avro/arrow/timestamp_logical_types.avro",
+    "avro/duckdb/localtimestamp-millis.avro",
+    "ga4/fivetran_event.csv",
+    "parquet/apache/int96_from_spark.parquet",
+    "parquet/apache/nested_structs.rust.parquet",
+    "snowplow/enriched_131col.tsv",
+}
+"""No other library here reads these as ampfill should. Other tests check their values."""
 
 
 def documented_rows():
@@ -34,15 +52,52 @@ def read_sample(name):
     return read(SAMPLES / name, dialect=dialect, columns=tuple("abcdefghijk"[:width]))
 
 
+def independent_rows(name):
+    """The file as another library reads it, or None if that library cannot."""
+    path = SAMPLES / name
+    data = gzip.decompress(path.read_bytes()) if name.endswith(".gz") else path.read_bytes()
+    with contextlib.suppress(ValueError, OverflowError, pa.ArrowException):
+        if data.startswith(b"Obj"):
+            return list(fastavro.reader(io.BytesIO(data)))
+        if data.startswith(b"PAR1"):
+            table = pq.ParquetFile(io.BytesIO(data), coerce_int96_timestamp_unit="us").read()
+            return table.to_pylist(maps_as_pydicts="lossy")
+        if name.startswith("csv-spectrum/json"):
+            return json.loads(data)
+        if data.startswith(b"{"):
+            return [json.loads(line) for line in data.splitlines() if line.strip()]
+        if ".csv" in name and name not in HEADERLESS:
+            return list(csv.DictReader(io.StringIO(data.decode("utf-8-sig"), newline="")))
+    return None
+
+
+def assert_same_value(ours, theirs):
+    if isinstance(theirs, dict):
+        for key, item in theirs.items():
+            assert_same_value(ours[str(key)], item)
+    elif isinstance(theirs, list):
+        for our_item, item in zip(ours, theirs, strict=True):
+            assert_same_value(our_item, item)
+    elif isinstance(theirs, float):
+        assert ours == pytest.approx(theirs, rel=1e-3 if len(repr(ours)) < 7 else 1e-7, nan_ok=True)
+    elif isinstance(theirs, datetime | time):
+        assert type(theirs).fromisoformat(ours).replace(tzinfo=None) == theirs.replace(tzinfo=None)
+    elif isinstance(theirs, timedelta):  # An Avro duration, whose months fastavro takes as 30 days.
+        days = 30 * ours["months"] + ours["days"]
+        assert timedelta(days, milliseconds=ours["milliseconds"]) == theirs
+    else:
+        assert ours == plain(theirs)
+
+
 @pytest.mark.parametrize(("name", "count"), documented_rows())
 def test_every_file_gives_its_rows_as_json_values(name, count):
     result = read_sample(name)
     assert [letter.message for letter in result.letters] == []
-    assert len(result.rows) == count - (
-        name.startswith("unloads/redshift")
-    )  # One row is all nulls.
-    assert json.dumps(result.rows) == json.dumps(plain(result.rows))
-    assert jsontext.dumps(result.rows)
+    blank_rows = name.startswith("unloads/redshift")
+    assert len(result.rows) == count - blank_rows
+    json.dumps(result.rows)  # Raises for any value that is not JSON's own.
+    if name not in READ_DIFFERENTLY:
+        assert_same_value(result.rows, independent_rows(name))
 
 
 @pytest.mark.parametrize("name", HEADERLESS)
@@ -89,3 +144,16 @@ def test_known_traps():
     [quoted] = read_sample("unloads/records-mover/delimited-bigquery-with-header.csv").rows
     [escaped] = read_sample("unloads/records-mover/delimited-bluelabs-no-header.csv").rows
     assert list(quoted.values())[:10] == list(escaped.values())[:10]
+
+
+@pytest.mark.parametrize(
+    ("name", "index", "column", "value"),
+    [
+        ("avro/apache/syncInMeta.avro", 0, "First", "Dante"),
+        ("avro/duckdb/localtimestamp-millis.avro", 2, "ts", "+10000-01-01T04:59:59"),
+        ("parquet/apache/int96_from_spark.parquet", 2, "a", "9999-12-31T03:00:00"),
+        ("snowplow/enriched_131col.tsv", 0, "etl_tstamp", "2021-10-14 13:54:45.811000001"),
+    ],
+)
+def test_values_that_other_libraries_cannot_read(name, index, column, value):
+    assert read_sample(name).rows[index][column] == value

@@ -60,7 +60,8 @@ def test_a_table_a_query_and_an_export_give_the_same_events(warehouse, bucket):
     assert [run.code for run in runs] == [0, 0, 0], [run.text for run in runs]
     table, query, export = (sorted(run.events, key=lambda event: event["time"]) for run in runs)
     assert table == query == export
-    assert (len(table), table[0]["revenue"]) == (3, 4.99)
+    assert len(table) == 3
+    assert table[0]["revenue"] == 4.99
     # BigQuery exports a DATETIME as text; the emulator exports it as a timestamp.
     assert table[0]["event_properties"].pop("seen").startswith("2024-01-01T10:00:00")
     assert table[0]["event_properties"] == {
@@ -71,7 +72,8 @@ def test_a_table_a_query_and_an_export_give_the_same_events(warehouse, bucket):
         "page": {"title": "Home"},
     }
     missing = ampfill("check", "--input", f"bq://{warehouse.table}_gone", *warehouse.flags)
-    assert (missing.code, "Not found" in missing.text) == (2, True)
+    assert missing.code == 2
+    assert "Not found" in missing.text
 
 
 def test_a_cursor_reads_new_and_late_rows_and_waits_for_retryable_ones(warehouse, start_sandbox):

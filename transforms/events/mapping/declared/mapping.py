@@ -12,6 +12,7 @@ from transforms.events.mapping.binding import Binding, Shape, Warn
 from transforms.events.mapping.columns import Columns, dig
 from transforms.events.mapping.declared.rules import Compiler
 from transforms.events.mapping.declared.spec import Spec
+from transforms.events.mapping.fingerprint import describe_condition, describe_spec
 from transforms.events.mapping.presets.preset import PathResolver, VendorRow
 from transforms.events.mapping.presets.table import PRESETS
 from transforms.events.settings import EventSettings
@@ -113,10 +114,12 @@ class DeclaredMapping:
         values = {
             name: rule for name, rule in self._spec.values.items() if name != fields.SKIP_SYNC
         }
-        return replace(self._spec, where=(), values=values)
+        return describe_spec(replace(self._spec, values=values))
+
+    former_identity = identity
 
     def selection(self) -> object:
-        return self._spec.where
+        return list(map(describe_condition, self._spec.where))
 
 
 def _misspelled_key(path: str, columns: Columns, sample: list[Row]) -> str | None:

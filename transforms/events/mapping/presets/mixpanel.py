@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from transforms.core import jsontext
 from transforms.core.records import Row
 from transforms.core.scalars import timestamp_text
 from transforms.events.encoding import insert_id
@@ -60,7 +61,7 @@ def _to_events(row: VendorRow, options: Mapping[str, str]) -> Sequence[Row]:
     # Mixpanel tells events apart by all four of these, and reuses $insert_id alone.
     if (reused := take("$insert_id")) is not None:
         identity = [event["event_type"], millis, distinct, str(reused)]
-        event["insert_id"] = insert_id.derive(insert_id.canonical_json(identity))
+        event["insert_id"] = insert_id.derive(jsontext.canonical(identity))
     own = {
         name: value for name, value in properties.items() if not name.startswith(_BOOKKEEPING[2:])
     }

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 
 from transforms.core.errors import Refused
 from transforms.read.formats.delimited.dialects import Dialect, Malformed, Unfinished
-from transforms.read.formats.file_part import MAX_ROW_BYTES
+from transforms.read.streams.text import MAX_ROW_BYTES
 
 Line = tuple[int, str]
 Record = tuple[int, str, list[str] | Refused]

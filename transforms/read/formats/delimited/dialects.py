@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from transforms.read.formats.delimited.snowplow import ENRICHED_COLUMNS
-from transforms.read.formats.file_part import MAX_ROW_BYTES
+from transforms.read.streams.text import MAX_ROW_BYTES
 
 csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_ROW_BYTES))
 

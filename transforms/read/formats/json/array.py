@@ -10,10 +10,10 @@ from itertools import islice
 
 from transforms.core.errors import Refused
 from transforms.core.records import RowSet
-from transforms.read.formats.file_part import MAX_ROW_BYTES, ROWS_PER_SET, FilePart, Item
+from transforms.read.formats.file_part import ROWS_PER_SET, FilePart, Item
 from transforms.read.formats.json.row import SAMPLED_ROWS, keys_of, parse_row
 from transforms.read.streams.stream import Damaged, Stream
-from transforms.read.streams.text import BLANK, LongLine
+from transforms.read.streams.text import BLANK, MAX_ROW_BYTES, LongLine
 
 _STRING = rb'"(?:[^"\\]++|\\.)*+"'
 _TO_BRACKET = re.compile(rb'(?:[^"\[\]{}]++|' + _STRING + rb")*+", re.DOTALL)

@@ -8,10 +8,11 @@ import pyarrow.parquet as pq
 
 from transforms.core.records import SLICE_ROWS, DeadLetter, RowSet, Unparsed
 from transforms.read.formats.delimited.layout import column_names
-from transforms.read.formats.file_part import MAX_ROW_BYTES, ROWS_PER_SET, FilePart, Item
+from transforms.read.formats.file_part import ROWS_PER_SET, FilePart, Item
 from transforms.read.formats.parquet.values import rows_of
 from transforms.read.streams.compression import random_access
 from transforms.read.streams.stream import BLOCK_BYTES, Stream
+from transforms.read.streams.text import MAX_ROW_BYTES
 
 _FAILURES = (pa.ArrowException, OSError, ValueError)
 

@@ -9,7 +9,7 @@ from apache_beam.io.filesystems import FileSystems
 from apache_beam.options import pipeline_options as beam_options
 from apache_beam.options.pipeline_options import PipelineOptions
 
-from pipeline.config.flags import refuse_unknown, respelled
+from pipeline.config.flags import Usage, refuse_unknown, respelled
 from transforms.core.errors import UsageError
 from transforms.core.names import suggestion
 
@@ -23,6 +23,7 @@ _GCS_READ_BYTES = 1 << 20
 class Runner:
     options: PipelineOptions
     name: str
+    is_template: bool
 
     @property
     def is_local(self) -> bool:
@@ -52,7 +53,7 @@ class Runner:
 
 
 def choose_runner(
-    command: str, arguments: list[str], *, is_template: bool, verbose: bool
+    usage: Usage, arguments: list[str], *, is_template: bool, verbose: bool
 ) -> Runner:
     logging.basicConfig(level=logging.INFO if verbose or is_template else logging.CRITICAL)
     logging.captureWarnings(True)
@@ -67,14 +68,14 @@ def choose_runner(
         raise UsageError(f"Beam refused an option: {error}.") from None
     # The Flex launcher may pass flags that this version of Beam does not declare.
     if not is_template:
-        refuse_unknown(unknown, command, known)
+        refuse_unknown(unknown, usage, known)
 
     options = PipelineOptions(arguments)
     cloud = options.view_as(beam_options.GoogleCloudOptions)
     cloud.gcs_read_buffer_size_bytes = cloud.gcs_read_buffer_size_bytes or _GCS_READ_BYTES
     FileSystems.set_options(options)
     given = options.view_as(beam_options.StandardOptions).runner or "DirectRunner"
-    runner = Runner(options, given.rpartition(".")[2].lower().removesuffix("runner"))
+    runner = Runner(options, given.rpartition(".")[2].lower().removesuffix("runner"), is_template)
     if (
         not runner.is_local
         and "." not in given

@@ -1,0 +1,98 @@
+"""What a destination is: its limits, its wire form, its request and the meaning of its replies.
+
+A destination does no I/O and keeps no state.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
+
+from transforms.core.event_table import EventTable
+from transforms.core.records import Event, Row
+from transforms.destinations.replies import Reply, Verdict
+from transforms.destinations.secret import Secret
+
+ENVELOPE_BYTES = 1_000
+"""Set aside in each request for the key and options around the events."""
+RATE_MARGIN = 0.9
+"""The share of a known rate limit that is used."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    """Bytes are counted before compression, and rates are events a second."""
+
+    max_events: int
+    max_bytes: int
+    max_event_bytes: int
+    id_rate: int | None = None
+    project_rate: int | None = None
+    daily_quota: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class EventRules:
+    """What a service refuses, cuts or ignores in an event. By default, nothing."""
+
+    checks_ids: bool = False
+    """Short ids and placeholders are refused."""
+    checks_currency: bool = False
+    products_need_revenue: bool = False
+    keeps_profiles: bool = False
+    """An event's user properties change the user's profile when it arrives."""
+    reserved_event_types: frozenset[str] = frozenset()
+    plan_keys: tuple[str, ...] | None = None
+    max_depth: float = math.inf
+    max_string_characters: float = math.inf
+    max_group_types: float = math.inf
+    max_groups: float = math.inf
+    indexed_event_types: float = math.inf
+    indexed_event_properties: float = math.inf
+    indexed_user_properties: float = math.inf
+
+
+class Payload(NamedTuple):
+    body: bytes
+    headers: dict[str, str]
+    may_gzip: bool = False
+
+
+class MessageIdentity(NamedTuple):
+    """The fields of an event that a message in another form still holds."""
+
+    device_id: object
+    user_id: object
+    time: object
+    insert_id: object
+
+
+@dataclass(frozen=True, kw_only=True)
+class Destination(ABC):
+    service: ClassVar[str]
+    """Destinations of one service hold the same events, and so can share a ledger."""
+    key_variables: ClassVar[tuple[str, ...]]
+    rules: ClassVar[EventRules] = EventRules()
+
+    limits: Limits
+    urls: Mapping[str, str] = field(default_factory=dict)
+    """By zone. With none, --endpoint is needed."""
+
+    # A run sets these from its flags.
+    min_id_length: int = 5
+    page_events: tuple[str, ...] = ()
+
+    @abstractmethod
+    def wire_form(self, table: EventTable) -> list[bytes]:
+        """The body of each valid event. The table also has `fields.CANONICAL` and `FINAL_ID`."""
+
+    @abstractmethod
+    def payload(self, events: Sequence[Event], key: Secret, now: float) -> Payload: ...
+
+    @abstractmethod
+    def judge(self, events: Sequence[Event], reply: Reply, key: Secret) -> Verdict: ...
+
+    def identify(self, body: Row) -> MessageIdentity | None:
+        """For replaying a body as it is. None if bodies are events, to be validated again."""
+        return None

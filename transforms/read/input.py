@@ -1,0 +1,80 @@
+"""What an input is: its record in the ledger, a first look at it, and its PTransform."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import apache_beam as beam
+from apache_beam.options.pipeline_options import PipelineOptions
+
+from transforms.core.errors import RunStopped, UsageError
+from transforms.core.records import RowSet
+from transforms.core.tally import Tally
+from transforms.read.formats.file_part import ReadSettings
+from transforms.runtime.context import RunContext
+from transforms.runtime.roles import InputHistory
+from transforms.runtime.stage import Outputs, StageFn, StageTransform, run_stage
+from transforms.runtime.storage import Entry
+
+
+class Input(Protocol):
+    def entries(self, tally: Tally) -> list[Entry]:
+        """What the ledger records of it: its files, or a table. This runs on a worker."""
+
+    def sample(self) -> RowSet | None:
+        """Its first rows, or only its columns. Raises UsageError if it cannot be read."""
+
+    def reader(self, run: RunContext) -> StageTransform:
+        """From one element, the list of entries that need reading, to rows."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class InputRequest:
+    """What the user asked to read. Each kind of input takes what applies to it."""
+
+    paths: tuple[str, ...]
+    beam_options: PipelineOptions
+    query: str | None = None
+    settings: ReadSettings = ReadSettings()
+    limit: int | None = None
+    cursor_column: str | None = None
+    lookback: str | None = None
+    own_paths: tuple[str, ...] = ()
+    """The run's output, mapping and key, which are never data."""
+    range_bytes: int | None = None
+    needs_positions: bool = False
+    """The mapping tells rows apart by their line or row number."""
+    history: InputHistory | None = None
+    now: float = 0
+
+
+class ReadInput(StageTransform):
+    """Passes an input's entries by the ledger, on one worker, and reads those that are new."""
+
+    def __init__(self, run: RunContext, source: Input, history: InputHistory) -> None:
+        super().__init__()
+        self._run = run
+        self._source = source
+        self._history = history
+
+    def expand(self, begin: beam.pvalue.PBegin) -> Outputs:
+        start = begin | "Start" >> beam.Create([None])
+        opened = run_stage(start, "OpenLedger", _OpenFn(self._run, self._source, self._history))
+        read: Outputs = opened.main | self._source.reader(self._run)
+        return read._replace(tallies=(opened.tallies, read.tallies) | beam.Flatten())
+
+
+class _OpenFn(StageFn):
+    def __init__(self, run: RunContext, source: Input, history: InputHistory) -> None:
+        super().__init__(run)
+        self._source = source
+        self._history = history
+
+    def process(self, _: None) -> Iterator[list[Entry]]:
+        try:
+            entries = self._history.open(self._source.entries(self.tally), self.tally)
+        except (UsageError, RunStopped) as error:
+            self.run.stop.request(error)
+            return
+        self.run.progress.bytes_planned += sum(entry.size for entry in entries)
+        yield entries

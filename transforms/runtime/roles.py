@@ -1,0 +1,53 @@
+"""What one stage needs of another. The graph passes these in, so stages import no other stage."""
+
+from collections.abc import Iterable
+from typing import Protocol
+
+from transforms.core.chunk import Chunk
+from transforms.core.records import Event
+from transforms.core.tally import Tally
+from transforms.destinations.secret import Secret
+from transforms.runtime.storage import Entry
+
+
+class KeyLoader(Protocol):
+    def load(self) -> Secret:
+        """Raises UsageError."""
+
+
+class InputHistory(Protocol):
+    """The ledger, as the reading stage sees it."""
+
+    def open(self, entries: list[Entry], tally: Tally) -> list[Entry]:
+        """Those of the entries that need reading. Raises to refuse the run."""
+
+    def cursor(self, path: str) -> int | None: ...
+
+
+class Ordering(Protocol):
+    def arrange(self, chunks: Iterable[Chunk]) -> Iterable[list[Event]]:
+        """A batch's events, in the order in which they are to be sent."""
+
+
+class ReceiptJournal(Protocol):
+    """Where receipts go. Writing raises RunStopped if they cannot be kept."""
+
+    def record(self, events: list[Event]) -> None: ...
+
+    def write_if_due(self) -> None: ...
+
+    def write(self) -> None: ...
+
+
+class ReceiptBook(Protocol):
+    """The ledger, as the last stage sees it."""
+
+    def unsent(self, partition: int, events: list[Event]) -> list[Event]: ...
+
+    def journal(self, key: Secret) -> ReceiptJournal: ...
+
+
+class RunCloser(Protocol):
+    """The ledger, as the end of the graph sees it."""
+
+    def close(self, tally: Tally, is_complete: bool) -> None: ...
