@@ -198,7 +198,7 @@ class WatchedSandbox(Sandbox):
     def post(self, path, headers, body):
         text = gzip.decompress(body) if headers.get("Content-Encoding") == "gzip" else body
         request = json.loads(text)
-        events = request.get("events") or request["batch"]
+        events = request.get("events", request.get("batch"))
         devices = {event.get("device_id") or event.get("user_id") for event in events} - {None}
         with self._watch:
             self.requests.append({"headers": headers, "bytes": len(text), "events": events})

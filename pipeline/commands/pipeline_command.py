@@ -30,6 +30,8 @@ class PipelineCommand(Command):
 
     def run(self, arguments: Arguments, *, with_next_step: bool = True) -> int:
         runner = runner_for(self, arguments)
+        if self.sends:
+            runner.refuse_false_rehearsal()
         job = plan_job(self.usage.name, self.order(arguments.given), runner, sends=self.sends)
         beam_arguments = [] if arguments.is_template else arguments.others
         invocation = Invocation(self.usage.name, arguments.given, beam_arguments, job.run.folder)

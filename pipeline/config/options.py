@@ -149,9 +149,18 @@ class Options:
     )
     throttle_wait: float = _option(30, float, "Seconds that a throttled id waits.", above=0)
     retry_for: float = _option(
-        900, float, "Seconds without progress before the run stops.", above=0
+        900,
+        float,
+        "Seconds without progress before the run stops. "
+        "Unless this is given, a local run stops after 8 if it has never connected.",
+        above=0,
     )
-    request_timeout: float = _option(60, float, "Seconds to wait for a reply.", above=0, most=3_600)
+    request_timeout: float = _option(
+        60, float, "Seconds to wait for a whole reply.", above=0, most=3_600
+    )
+    gzip: bool = _option(
+        True, bool, "Compress requests to Amplitude. Pass false if a proxy cannot read them."
+    )
     batch_size: int | None = _option(
         None, int, "Events a request. By default, the API's limit.", above=0, inherited=True
     )

@@ -87,8 +87,8 @@ def _meaning(option: Field[Any]) -> str:
 
 def _reasons_page() -> Iterator[str]:
     yield from ("# Dead-letter reasons and warnings", "", _GENERATED, "")
-    yield "These codes are stable. `unreadable_file` and `daily_quota` are retryable: the same"
-    yield from ("command, run later, can deliver them.", "", "## Reasons", "")
+    yield "These codes are stable. `unreadable_file`, `server_error` and `daily_quota` are"
+    yield from ("retryable: the same command, run later, can deliver them.", "", "## Reasons", "")
     yield from _table(("Reason", "Cause and fix"), ((f"`{k}`", v) for k, v in REASONS.items()))
     yield from ("", "## Warnings", "", "An event with a warning is still sent.", "")
     yield from _table(("Kind", "Meaning"), ((f"`{k}`", v) for k, v in WARNINGS.items()))

@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.options import pipeline_options as beam_options
@@ -15,6 +16,7 @@ from transforms.core.names import suggestion
 
 _LOCAL_RUNNERS = ("direct", "fnapi", "switchingdirect")
 _RUNNERS = ("DirectRunner", "DataflowRunner", "PortableRunner", "FlinkRunner", "SparkRunner")
+_SOUND_LIKE_REHEARSALS = ("template_location", "dataflow_job_file", "output_executable_path")
 # Beam's 16 MB would be fetched for every look at a file's header.
 _GCS_READ_BYTES = 1 << 20
 
@@ -51,6 +53,17 @@ class Runner:
             stored or self.options.view_as(beam_options.TestOptions).dry_run
         )
 
+    def refuse_false_rehearsal(self) -> None:
+        """For a command that sends: Beam ignores these flags, or runs the job all the same."""
+        given = self.options.get_all_options()
+        is_dry = str(given["dry_run"]).lower() not in ("false", "0", "no", "none")
+        promises = [name for name in _SOUND_LIKE_REHEARSALS if given.get(name)]
+        for name in [] if self.only_builds else ["dry_run"] * is_dry + promises:
+            raise UsageError(
+                f"--{name} would not keep this run from sending. To see what would be sent, run "
+                "`ampfill check` with the same flags."
+            )
+
 
 def choose_runner(
     usage: Usage, arguments: list[str], *, is_template: bool, verbose: bool
@@ -62,6 +75,7 @@ def choose_runner(
         group._add_argparse_args(parser)
     known = list(parser._option_string_actions)
     arguments = respelled(arguments, known)
+    arguments = _with_dry_run_value(arguments)
     try:
         _, unknown = parser.parse_known_args(arguments)
     except Exception as error:
@@ -83,6 +97,14 @@ def choose_runner(
     ):
         raise UsageError(f"--runner cannot be {given!r}. {suggestion(given, _RUNNERS)}")
     return runner
+
+
+def _with_dry_run_value(arguments: list[str]) -> list[str]:
+    """Beam's --dry_run needs a value, and people write it without one."""
+    return [
+        f"{argument}=true" if argument == "--dry_run" and following.startswith("-") else argument
+        for argument, following in pairwise([*arguments, "-"])
+    ]
 
 
 def require_credentials(paths: Iterable[str | None]) -> None:

@@ -1,5 +1,6 @@
 """From flags to the settings of the mapping and delivery stages."""
 
+import math
 from dataclasses import replace
 from urllib.parse import urlsplit
 
@@ -21,6 +22,7 @@ from transforms.runtime import storage
 _LOCAL_CONCURRENCY = 24
 _CLUSTER_CONCURRENCY = 4
 _SHORTEST_TIMEOUT_SECONDS = 5
+_FIRST_CONTACT_SECONDS = 8
 
 
 def destination_of(options: Options) -> Destination:
@@ -80,6 +82,7 @@ def delivery_settings(
             f"--batch_size is {limits.max_events:,} at most for {options.destination}."
         )
     usual_concurrency = _LOCAL_CONCURRENCY if runner.is_local else _CLUSTER_CONCURRENCY
+    is_attended = runner.is_local and options.retry_for == Options.retry_for
     policy = Policy(
         max_events=options.batch_size or limits.max_events,
         max_bytes=limits.max_bytes - ENVELOPE_BYTES,
@@ -88,6 +91,7 @@ def delivery_settings(
         max_rate=options.max_rate,
         throttle_wait=options.throttle_wait,
         retry_for=options.retry_for,
+        first_contact=_FIRST_CONTACT_SECONDS if is_attended else math.inf,
     )
     return DeliverySettings(
         destination=destination,
@@ -97,6 +101,7 @@ def delivery_settings(
         request_timeout=min(
             options.request_timeout, max(options.retry_for, _SHORTEST_TIMEOUT_SECONDS)
         ),
+        gzip=options.gzip,
         rate_shares=None if runner.is_one_worker else partitions,
     )
 

@@ -40,7 +40,20 @@ class NextStep(NamedTuple):
     command: str = ""
 
 
+def about_rerun(without_receipt: int) -> str:
+    if not without_receipt:
+        return "Run the same command again to go on."
+    return (
+        f"{without_receipt:,} events were delivered, but their receipts could not be written, so "
+        "a rerun will send them again. Amplitude drops those repeats only within 7 days."
+    )
+
+
 def next_step(summary: Summary, run: Invocation) -> NextStep:
+    if summary.delivered_without_receipt:
+        return NextStep(
+            f"{about_rerun(summary.delivered_without_receipt)} Go on with:", _again(run)
+        )
     if summary.stop_reason:
         return NextStep("What was not delivered is left for a rerun. Go on with:", _again(run))
     was_cut_short = summary.rows_read >= run.given.get("limit", math.inf)

@@ -11,10 +11,11 @@ from rich.live import Live as LiveDisplay
 from rich.progress_bar import ProgressBar
 from rich.text import Text
 
-from pipeline.display.terminal import duration, say
+from pipeline.display.terminal import duration, printable, say
 from transforms.runtime.progress import Progress
 
 LINE_SECONDS = 15.0
+_LOOK_SECONDS = 0.5
 
 
 @contextlib.contextmanager
@@ -34,8 +35,13 @@ def showing_progress(totals: Progress | None, verb: str) -> Iterator[None]:
         return Group(bar, Text(""), *map(Text, status()))
 
     def print_lines() -> None:
-        while not done.wait(LINE_SECONDS):
-            say(", ".join(status()), to=sys.stderr)
+        due, has_shown_trouble = started + LINE_SECONDS, False
+        while not done.wait(_LOOK_SECONDS):
+            is_first_trouble = bool(totals and totals.trouble) and not has_shown_trouble
+            if is_first_trouble or time.monotonic() >= due:
+                due = time.monotonic() + LINE_SECONDS
+                has_shown_trouble |= is_first_trouble
+                say(", ".join(status()), to=sys.stderr)
 
     if sys.stderr.isatty():
         console = Console(stderr=True)
@@ -73,4 +79,5 @@ def status_lines(totals: Progress, verb: str, elapsed: float) -> list[str]:
         f"{totals.delivered:,} {verb} at {totals.delivered / max(elapsed, 0.001):,.0f}/s, {left}",
         f"{totals.already_sent:,} already sent, {totals.dead_letters:,} dead letters, "
         f"{totals.ids_waiting:,} ids waiting on throttles",
+        *([f"retrying after: {printable(totals.trouble)}"] if totals.trouble else []),
     ]

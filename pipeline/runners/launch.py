@@ -15,7 +15,7 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from pipeline import graph
 from pipeline.config.run_record import FILE_NAME as RECORD_NAME
 from pipeline.config.runner import Runner
-from pipeline.display.advice import Invocation
+from pipeline.display.advice import Invocation, about_rerun
 from pipeline.display.progress import showing_progress
 from pipeline.display.report import FILE_NAME as REPORT_NAME
 from pipeline.display.report import render_report
@@ -95,7 +95,10 @@ def _execute(pipeline: beam.Pipeline, job: Job, runner: Runner, verbose: bool) -
     except Exception as error:  # A stopped run fails its job too; the summary tells them apart.
         failure = error
     with contextlib.suppress(OSError):
-        return read_summary(job.run.folder)
+        summary = read_summary(job.run.folder)
+        # The summary is written before the ledger closes, so it may not know of a late failure.
+        if summary.stop_reason or not failure:
+            return summary
     if failure and verbose:
         raise failure
     cause = job.run.stop.known_cause
@@ -104,7 +107,7 @@ def _execute(pipeline: beam.Pipeline, job: Job, runner: Runner, verbose: bool) -
     gist = " ".join((text.rpartition("\n")[2] if "Traceback" in text else text).split())[:500]
     raise RunStopped(
         (cause.message if cause else f"The run failed: {gist} (--verbose shows more).")
-        + " Running the same command again is safe."
+        + f" {about_rerun(job.run.progress.without_receipt)}"
     )
 
 

@@ -47,6 +47,8 @@ class Project:
         refusal = self._invalid(events, request.get("options")) or self._throttled(events, api, now)
         if refusal:
             return refusal
+        if drop := self._settings.drop:
+            events = [one for one in events if drop not in json.dumps(one, ensure_ascii=False)]
         self._ingest(events, now)
         receipt = {"events_ingested": len(events), "payload_size_bytes": len(body)}
         return Response(200, {"code": 200, **receipt, "server_upload_time": int(now * 1000)})

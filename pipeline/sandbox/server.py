@@ -78,7 +78,10 @@ class _Handler(BaseHTTPRequestHandler):
         for name, value in response.headers:
             self.send_header(name, value)
         self.end_headers()
-        self.wfile.write(body)
+        pause = self.server.sandbox.settings.trickle if self.command == "POST" else 0
+        for part in (body[at : at + 1] for at in range(len(body))) if pause else [body]:
+            self.wfile.write(part)
+            time.sleep(pause)
 
     def log_message(self, format: str, *args: Any) -> None:
         """Quiet: /stats has the counts."""

@@ -1,5 +1,6 @@
 """The sandbox without its sockets: a request in, a response out, on any clock."""
 
+import math
 import random
 import threading
 import time
@@ -8,7 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 
 from pipeline.sandbox import amplitude, gateway
-from pipeline.sandbox.settings import SandboxSettings
+from pipeline.sandbox.settings import WRONG_ANSWERS, SandboxSettings
 from pipeline.sandbox.store import Json, Response, Store
 
 MOST_BODY_BYTES = 64 * 10**6
@@ -45,6 +46,7 @@ class Sandbox:
     def reset(self) -> None:
         with self._lock:
             self.store = Store()
+            self._first_request_at = math.inf
             self.statuses: Counter[str] = Counter()
             self._project = amplitude.Project(self.settings, self.store, self._key)
             self._gateway = gateway.Gateway(self.settings, self.store, self._key)
@@ -69,6 +71,14 @@ class Sandbox:
             return response
 
     def _answer(self, path: str, headers: Mapping[str, str], body: bytes) -> Response:
+        settings, now = self.settings, self._clock()
+        self._first_request_at = min(self._first_request_at, now)
+        if settings.answer:
+            return WRONG_ANSWERS[settings.answer]
+        if now < self._first_request_at + settings.outage:
+            return Response(503, _HTML.format("Service Unavailable"))
+        if settings.refuse_gzip and headers.get("content-encoding") == "gzip":
+            return amplitude.error(400, "Invalid JSON request body")
         if path != gateway.PATH and path not in amplitude.APIS:
             return amplitude.error(400, "Invalid request path")
         if path != gateway.PATH and headers.get("content-encoding") == "gzip":
@@ -80,6 +90,8 @@ class Sandbox:
             return amplitude.error(400, "Missing request body")
         if self.settings.block and self.settings.block.encode() in body:
             return Response(403, _HTML.format("Forbidden"))
+        if settings.crash_on and settings.crash_on.encode() in body:
+            return amplitude.error(500, "Internal error")
         if path == gateway.PATH:
             return self._gateway.upload(headers, body, self._clock())
         return self._project.upload(amplitude.APIS[path], body, self._clock())

@@ -3,8 +3,19 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from pipeline.sandbox.store import Response
 
-def _flag(default: Any, kind: type, help: str, **limits: float) -> Any:
+WRONG_ANSWERS = {
+    "sign_in": Response(200, "<html><body><h1>Sign in to use this network</h1></body></html>"),
+    "empty": Response(200),
+    "none_ingested": Response(200, {"code": 200, "events_ingested": 0}),
+    "other_service": Response(200, {"status": "ok"}),
+    "no_success": Response(200, {"success": False}),
+    "bad_request": Response(400, "<html><body><h1>Bad Request</h1></body></html>"),
+}
+
+
+def _flag(default: Any, kind: type, help: str, **limits: Any) -> Any:
     return field(default=default, metadata={"kind": kind, "help": help, **limits})
 
 
@@ -33,4 +44,14 @@ class SandboxSettings:
     first_error_only: bool = _flag(False, bool, "Name only the first bad event in a 400.")
     reject: str | None = _flag(None, str, "Refuse, as invalid, events that contain this text.")
     block: str | None = _flag(None, str, "Answer 403 to requests that contain this text.")
+    crash_on: str | None = _flag(None, str, "Answer 500 to requests that contain this text.")
+    drop: str | None = _flag(
+        None, str, "Leave events that contain this text out of Amplitude's count, with a 200."
+    )
+    answer: str | None = _flag(
+        None, str, "Give this wrong answer to every request.", choices=WRONG_ANSWERS
+    )
+    outage: float = _flag(0.0, float, "Answer 503 for so many seconds after the first request.")
+    refuse_gzip: bool = _flag(False, bool, "Answer 400 to compressed requests.")
+    trickle: float = _flag(0.0, float, "Seconds to wait between the bytes of each reply.")
     silence: str | None = _flag(None, str, "Treat this device_id as silenced.")

@@ -25,6 +25,8 @@ class Tally:
     filtered: int = 0
     fanned_out: int = 0
     delivered: int = 0
+    without_receipt: int = 0
+    """Delivered, but the ledger could not be written."""
     already_sent: int = 0
     dead_letters: int = 0
     retryable_dead_letters: int = 0
@@ -34,6 +36,8 @@ class Tally:
     warnings: Counter[str] = field(default_factory=Counter)
     warning_examples: dict[str, str] = field(default_factory=dict)
     statuses: Counter[str] = field(default_factory=Counter)
+    stop_cause: tuple[str, int] | None = None
+    """The message and exit code, in case the stop marker cannot be written."""
 
     # The input.
     files_read: int = 0
@@ -95,6 +99,7 @@ class Tally:
         self.users = busiest(self.users, MAX_NAMES)
         self.note_event_types(other.event_types)
         self.note_cursor(other.cursor)
+        self.stop_cause = self.stop_cause or other.stop_cause
         if other.time_range:
             self.note_times(*other.time_range)
         for reason, examples in other.reason_examples.items():

@@ -1,12 +1,18 @@
 """Posting a payload over a kept-alive connection."""
 
+import contextlib
 import ipaddress
 import os
+import socket
+import threading
 import time
+from typing import Any
 from urllib.parse import urlsplit
 
 import requests
 from isal import igzip
+from requests.adapters import HTTPAdapter
+from urllib3.exceptions import MaxRetryError
 
 from transforms.core.errors import RunStopped
 from transforms.destinations.destination import Payload
@@ -24,24 +30,62 @@ def is_loopback(url: str) -> bool:
         return host == "localhost"
 
 
+class _Deadline:
+    """Cuts a reply that trickles in, which a timeout on each read would wait for without end."""
+
+    def __init__(self, seconds: float) -> None:
+        self._seconds = seconds
+        self._timer: threading.Timer | None = None
+        self.has_passed = False
+
+    def start(self, connection: socket.socket) -> None:
+        self._timer = threading.Timer(self._seconds, self._cut, [connection])
+        self._timer.daemon = True
+        self._timer.start()
+
+    def cancel(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self.has_passed = False
+
+    def _cut(self, connection: socket.socket) -> None:
+        self.has_passed = True
+        with contextlib.suppress(OSError, TypeError):
+            socket.socket.shutdown(connection, socket.SHUT_RDWR)
+
+
+class _DeadlineAdapter(HTTPAdapter):
+    def __init__(self, deadline: _Deadline) -> None:
+        super().__init__()
+        self._deadline = deadline
+
+    def get_connection_with_tls_context(self, *args: Any, **kwargs: Any) -> Any:
+        pool: Any = super().get_connection_with_tls_context(*args, **kwargs)
+        if "ConnectionCls" not in vars(pool):
+            deadline = self._deadline
+
+            class Timed(pool.ConnectionCls):
+                def getresponse(self) -> Any:
+                    deadline.start(self.sock)
+                    return super().getresponse()
+
+            pool.ConnectionCls = Timed
+        return pool
+
+
 class Connection:
     """For one thread."""
 
     def __init__(self, url: str, timeout: float) -> None:
         self._url = url
         self._timeout = timeout
-        self._session = session = requests.Session()
-        # Proxies and certificates are read here once. With trust_env, a .netrc entry would also
-        # replace the Authorization header.
-        session.trust_env = False
-        session.proxies = {} if is_loopback(url) else requests.utils.get_environ_proxies(url)
-        bundle = os.environ.get("REQUESTS_CA_BUNDLE") or os.environ.get("CURL_CA_BUNDLE")
-        session.verify = bundle or True
-        session.headers["User-Agent"] = "ampfill"
+        self._deadline = _Deadline(timeout)
+        self._session = new_session(url)
+        self._session.mount(f"{urlsplit(url).scheme}://", _DeadlineAdapter(self._deadline))
 
-    def post(self, payload: Payload) -> Reply:
+    def post(self, payload: Payload, with_gzip: bool = False) -> Reply:
         body, headers = payload.body, payload.headers
-        if payload.may_gzip:
+        if with_gzip:
             body, headers = igzip.compress(body, 1), {**headers, "Content-Encoding": "gzip"}
         try:
             with self._session.post(
@@ -53,28 +97,53 @@ class Connection:
                 stream=True,
             ) as response:
                 wait = retry_after_seconds(response.headers.get("Retry-After"), time.time())
-                return Reply(response.status_code, self._read(response), wait)
+                reply = Reply(response.status_code, _body_of(response), wait)
         except requests.RequestException as error:
-            if "CERTIFICATE_VERIFY_FAILED" in str(error):
-                raise RunStopped(
-                    "The destination's TLS certificate is not trusted. Behind a proxy that "
-                    "inspects traffic, set REQUESTS_CA_BUNDLE to its certificate."
-                ) from None
-            return Reply(None, f"no reply ({_root_cause(error)})".encode())
-
-    def _read(self, response: requests.Response) -> bytes:
-        body, deadline = b"", time.monotonic() + self._timeout
-        for part in response.iter_content(65_536):
-            body += part
-            if len(body) > _MAX_REPLY_BYTES or time.monotonic() > deadline:
-                break
-        return body
+            reply = _failure(error)
+        finally:
+            is_late = self._deadline.has_passed
+            self._deadline.cancel()
+        return Reply(None, b"no whole reply in %g s" % self._timeout) if is_late else reply
 
     def close(self) -> None:
         self._session.close()
 
 
-def _root_cause(error: BaseException) -> str:
+def new_session(url: str) -> requests.Session:
+    session = requests.Session()
+    # Proxies and certificates are read here once. With trust_env, a .netrc entry would also
+    # replace the Authorization header.
+    session.trust_env = False
+    session.proxies = {} if is_loopback(url) else requests.utils.get_environ_proxies(url)
+    bundle = os.environ.get("REQUESTS_CA_BUNDLE") or os.environ.get("CURL_CA_BUNDLE")
+    session.verify = bundle or True
+    session.headers["User-Agent"] = "ampfill"
+    return session
+
+
+def _body_of(response: requests.Response) -> bytes:
+    body = b""
+    for part in response.iter_content(65_536):
+        body += part
+        if len(body) > _MAX_REPLY_BYTES:
+            break
+    return body
+
+
+def _failure(error: requests.RequestException) -> Reply:
+    if "CERTIFICATE_VERIFY_FAILED" in str(error):
+        raise RunStopped(
+            f"The destination's TLS certificate is not trusted ({root_cause(error)}). Behind a "
+            "proxy that inspects traffic, set REQUESTS_CA_BUNDLE to its certificate."
+        ) from None
+    # requests wraps a failure to connect in this, and a later one in other errors.
+    connected = not (error.args and isinstance(error.args[0], MaxRetryError))
+    connected |= "EOF" in str(error)
+    what = "no reply" if connected else "no connection"
+    return Reply(None, f"{what} ({root_cause(error)})".encode(), connected=connected)
+
+
+def root_cause(error: BaseException) -> str:
     while error.__context__ is not None:
         error = error.__context__
     return str(getattr(error, "strerror", None) or type(error).__name__)

@@ -15,11 +15,12 @@ from functools import partial
 
 from transforms.core.errors import RunStopped
 from transforms.core.records import DeadLetter, Event
+from transforms.deliver.exchange import Exchange
 from transforms.deliver.http import Connection
 from transforms.deliver.scheduling.request import Request
 from transforms.deliver.scheduling.scheduler import Scheduler
 from transforms.deliver.settings import DeliverySettings
-from transforms.destinations.replies import Refusal, Reply
+from transforms.destinations.replies import Refusal, Reply, Verdict
 from transforms.destinations.secret import Secret
 from transforms.runtime.context import RunContext
 from transforms.runtime.roles import ReceiptJournal
@@ -36,7 +37,7 @@ class DeliveryUpdate:
 
     letters: list[DeadLetter] = field(default_factory=list)
     delivered: int = 0
-    unconfirmed: int = 0
+    without_receipt: int = 0
     throttled: int = 0
     statuses: Counter[str] = field(default_factory=Counter)
     latencies_ms: list[int] = field(default_factory=list)
@@ -52,7 +53,7 @@ class Sender:
         run: RunContext,
     ) -> None:
         self._settings = settings
-        self._key = key
+        self.exchange = Exchange(settings.destination, key, settings.gzip)
         self._journal = journal
         self._stop = run.stop
         self._progress = run.progress
@@ -109,10 +110,9 @@ class Sender:
 
     # Called by the scheduler, on the driving thread.
 
-    def delivered(self, events: list[Event], unconfirmed: int) -> None:
+    def delivered(self, events: list[Event]) -> None:
         self._journal.record(events)
         self._update.delivered += len(events)
-        self._update.unconfirmed += unconfirmed
         self._progress.delivered += len(events)
 
     def dead(self, event: Event, refusal: Refusal) -> None:
@@ -142,6 +142,8 @@ class Sender:
         finally:
             with self._stopping_run():
                 self._journal.write()
+            self._update.without_receipt = self._journal.unwritten
+            self._progress.without_receipt += self._journal.unwritten
             self._spill.close()
             self._report()
             for _ in range(self._posters):
@@ -183,8 +185,9 @@ class Sender:
 
     def _report(self) -> None:
         self._progress.ids_waiting = self._scheduler.waiting_ids()
+        self._progress.trouble = self._scheduler.trouble()
         update = self._update
-        if update.letters or update.statuses or update.throttled_seconds:
+        if update.letters or update.statuses or update.throttled_seconds or update.without_receipt:
             self._update = DeliveryUpdate()
             self._updates.append(update)
 
@@ -196,21 +199,19 @@ class Sender:
             for request in iter(self._outbox.get, None):
                 started = time.monotonic()
                 try:
-                    # Built for each attempt, because a signature goes stale.
-                    payload = settings.destination.payload(request.events, self._key, time.time())
-                    reply = connection.post(payload)
-                    self._inbox.put(
-                        partial(self._handle, request, reply, time.monotonic() - started)
-                    )
+                    replies, verdict = self.exchange.post(connection, request.events)
+                    seconds = time.monotonic() - started
+                    self._inbox.put(partial(self._handle, request, replies, verdict, seconds))
                 except Exception as error:
                     self._inbox.put(partial(self._fail, error))
 
-    def _handle(self, request: Request, reply: Reply, seconds: float) -> None:
-        self._update.statuses[str(reply.status or "no reply")] += 1
+    def _handle(
+        self, request: Request, replies: list[Reply], verdict: Verdict, seconds: float
+    ) -> None:
+        self._update.statuses.update(str(reply.status or "no reply") for reply in replies)
         self._update.latencies_ms.append(round(seconds * 1000))
-        if reply.status == 429:
+        if replies[-1].status == 429:
             self._update.throttled += len(request.events)
-        verdict = self._settings.destination.judge(request.events, reply, self._key)
         self._scheduler.handle(request, verdict)
 
     def _fail(self, error: Exception) -> None:

@@ -14,5 +14,6 @@ class DeliverySettings:
     policy: Policy
     key_source: KeySource
     request_timeout: float = 60
+    gzip: bool = True
     rate_shares: int | None = None
     """With several workers, the number of partitions over which max_rate is divided."""

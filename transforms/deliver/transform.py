@@ -47,6 +47,8 @@ class PostFn(BatchFn):
     def end(self) -> Iterator[Any]:
         if self._sender is not None:
             yield from self._report(self._sender.finish())
+            if said := self._sender.exchange.gzip_refusal:
+                self.tally.warn("gzip_refused", said)
             self._sender = None
 
     def teardown(self) -> None:
@@ -60,9 +62,7 @@ class PostFn(BatchFn):
         for update in updates:
             self.tally.delivered += update.delivered
             self.tally.statuses.update(update.statuses)
-            if unconfirmed := update.unconfirmed:
-                example = f"a reply's count was off by {unconfirmed}"
-                self.tally.warn("ingested_count_differs", example, unconfirmed)
+            self.tally.without_receipt += update.without_receipt
             count_metric("events_delivered", update.delivered)
             count_metric("events_throttled", update.throttled)
             for milliseconds in update.latencies_ms:

@@ -22,7 +22,7 @@ from transforms.destinations.replies import (
     Verdict,
     common_verdict,
     rejection,
-    shortfall,
+    short_count,
     valid_indexes,
 )
 from transforms.destinations.secret import Secret
@@ -91,10 +91,13 @@ class Amplitude(Destination):
 
     def judge(self, events: Sequence[Event], reply: Reply, key: Secret) -> Verdict:
         body = jsontext.loads_object(reply.body)
-        if reply.status is not None and 200 <= reply.status < 300:
-            missing = shortfall(body.get("events_ingested"), len(events))
-            return Verdict(Next.DELIVERED, unconfirmed=missing)
-        said = key.quote(body.get("error") or ("" if body else reply.body.decode(errors="replace")))
+        count = body.get("events_ingested")
+        if reply.is_2xx and type(count) is int and 0 <= count <= len(events):
+            if count == len(events):
+                return Verdict(Next.DELIVERED, status=reply.status)
+            return short_count(reply, f"with events_ingested: {count}")
+        is_own = isinstance(body.get("error"), str) and not reply.is_2xx
+        said = key.quote(body["error"] if is_own else reply.text)
         if reply.status in (400, 429):
             if "invalid api key" in said.lower():
                 return Verdict(Next.STOP, f"Amplitude refused the API key. {_KEY_ADVICE}")
@@ -103,8 +106,14 @@ class Amplitude(Destination):
             if body.get("missing_field") or "invalid request path" in said.lower():
                 detail = key.quote(body.get("missing_field") or "")
                 message = f"Amplitude refused the request itself: {said} {detail}".strip()
-                return Verdict(Next.STOP, f"{message}. Check --endpoint and --destination.")
-        return common_verdict(reply, said, _KEY_ADVICE)
+                return Verdict(
+                    Next.STOP,
+                    f"{message}. Check --endpoint and --destination.",
+                    status=reply.status,
+                    is_own=True,
+                    may_be_encoding=bool(detail),
+                )
+        return common_verdict(reply, said, _KEY_ADVICE, is_own)
 
     def _singled_out(
         self, events: Sequence[Event], body: dict[str, Any], said: str, key: Secret

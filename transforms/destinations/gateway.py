@@ -19,7 +19,7 @@ from transforms.destinations.replies import (
     Verdict,
     common_verdict,
     rejection,
-    shortfall,
+    short_count,
     valid_indexes,
 )
 from transforms.destinations.secret import Secret
@@ -28,7 +28,11 @@ _KEY_ADVICE = (
     "Check the secret or pipeline key, and this machine's clock: a signature that is 5 minutes "
     "off is refused."
 )
-_ABOUT_SIZE = re.compile("large|many|exceed|limit|size", re.IGNORECASE)
+_ABOUT_SIZE = re.compile(
+    r"(?<![a-z])(?:(?:payload|batch|request|body|entity)[ _](?:size[ _])?(?:is[ _])?"
+    r"(?:too[ _](?:large|big)|exceed|limit[ _]exceeded)|too[ _]many[ _](?:events|messages))",
+    re.IGNORECASE,
+)
 _BEARER_PREFIX = "dk_"
 _CONTEXT_PLACES = {
     "ip": "ip",
@@ -101,7 +105,7 @@ class Gateway(Destination):
 
     def judge(self, events: Sequence[Event], reply: Reply, key: Secret) -> Verdict:
         body = jsontext.loads_object(reply.body)
-        if reply.status is not None and 200 <= reply.status < 300:
+        if reply.is_2xx and body.get("success") is True:
             errors = body.get("errors")
             refused = {
                 index: rejection(key.quote(error.get("message", "no reason given")))
@@ -109,12 +113,17 @@ class Gateway(Destination):
                 if isinstance(error, dict)
                 for index in valid_indexes(error.get("index"), len(events))
             }
-            missing = shortfall(body.get("accepted"), len(events) - len(refused))
-            return Verdict(Next.DELIVERED, refused=refused, unconfirmed=missing)
-
-        error = body.get("error") or ("" if body else reply.body.decode(errors="replace"))
-        said = key.quote(" ".join(map(str, error.values())) if type(error) is dict else error)
-        verdict = common_verdict(reply, said, _KEY_ADVICE)
+            accepted = body.get("accepted")
+            has_unplaced_errors = isinstance(errors, list) and errors and not refused
+            if has_unplaced_errors or (
+                type(accepted) is int and accepted < len(events) - len(refused)
+            ):
+                return short_count(reply, key.quote(reply.text))
+            return Verdict(Next.DELIVERED, refused=refused, status=reply.status)
+        error = body.get("error")
+        is_own = isinstance(error, dict) and not reply.is_2xx
+        said = key.quote(" ".join(map(str, body["error"].values())) if is_own else reply.text)
+        verdict = common_verdict(reply, said, _KEY_ADVICE, is_own)
         # The gateway answers an oversized request with 400, not 413.
         if reply.status == 400 and _ABOUT_SIZE.search(said):
             return replace(verdict, next=Next.SHRINK)

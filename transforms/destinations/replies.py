@@ -4,6 +4,7 @@ import enum
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from email.utils import parsedate_to_datetime
+from functools import partial
 from typing import NamedTuple
 
 from transforms.core.records import Event
@@ -14,6 +15,15 @@ class Reply(NamedTuple):
     """None when no reply came; the body then says why."""
     body: bytes = b""
     retry_after: float | None = None
+    connected: bool = True
+
+    @property
+    def is_2xx(self) -> bool:
+        return self.status is not None and 200 <= self.status < 300
+
+    @property
+    def text(self) -> str:
+        return self.body.decode(errors="replace")
 
 
 class Refusal(NamedTuple):
@@ -47,6 +57,10 @@ class Next(enum.Enum):
     """One of them is at fault."""
     SHRINK = enum.auto()
     """There are too many of them."""
+    UNACKNOWLEDGED = enum.auto()
+    """Something that is not the destination said yes. They go again, but not for long."""
+    UNREACHABLE = enum.auto()
+    """No connection could be made, so nothing is known about them."""
     STOP = enum.auto()
 
 
@@ -58,45 +72,55 @@ class Verdict:
     refused: Mapping[int, Refusal] = field(default_factory=dict)
     if_alone: Refusal | None = None
     """For BISECT and SHRINK: what an event becomes when it still fails alone."""
-    may_be_sender: bool = False
-    """The refusal may be of the sender, and not of any event."""
+    status: int | None = None
+    is_own: bool = False
+    """The reply is an error in the destination's own form, and not a proxy's page."""
+    may_be_encoding: bool = False
+    """A server that cannot read gzip could have answered so."""
     throttled: Ids = field(default_factory=Ids)
     over_quota: Ids = field(default_factory=Ids)
     id_rate: float | None = None
     wait: float | None = None
-    unconfirmed: int = 0
-    """How many delivered events the reply's own count leaves out."""
 
 
-def common_verdict(reply: Reply, said: str, key_advice: str) -> Verdict:
-    """For the statuses that mean the same at every destination."""
+def common_verdict(reply: Reply, said: str, key_advice: str, is_own: bool = False) -> Verdict:
+    """For a reply that is no acknowledgement, and means the same at every destination."""
     status = reply.status
     if status is None:
-        return Verdict(Next.RETRY, said)
+        return Verdict(Next.RETRY if reply.connected else Next.UNREACHABLE, said)
     described = f"HTTP {status} {said}".strip()
+    verdict = partial(Verdict, status=status, is_own=is_own, may_be_encoding=status in (400, 415))
+    if 200 <= status < 300:
+        return verdict(Next.UNACKNOWLEDGED, described if said else f"{described}, with no body")
     if status == 408 or status >= 500:
-        return Verdict(Next.RETRY, described, wait=reply.retry_after)
+        return verdict(Next.RETRY, described, wait=reply.retry_after)
     if status == 429:
-        return Verdict(Next.SLOW_DOWN, described, wait=reply.retry_after)
+        return verdict(Next.SLOW_DOWN, described, wait=reply.retry_after)
     if status == 413:
         message = f"The event alone is too large ({described}). Exclude its largest properties."
-        return Verdict(Next.SHRINK, described, if_alone=Refusal("event_too_large", message))
+        return verdict(Next.SHRINK, described, if_alone=Refusal("event_too_large", message))
     if status == 403:
         message = (
             f"A firewall refused this event ({described}). Look for a value that resembles code, "
             "and exclude it."
         )
-        return Verdict(
-            Next.BISECT, described, if_alone=Refusal("blocked", message), may_be_sender=True
-        )
+        return verdict(Next.BISECT, described, if_alone=Refusal("blocked", message))
     if status in (400, 422):
-        return Verdict(Next.BISECT, described, if_alone=rejection(described))
+        return verdict(Next.BISECT, described, if_alone=rejection(described))
     if status == 401:
-        return Verdict(Next.STOP, f"The destination refused the key (HTTP 401). {key_advice}")
+        return verdict(Next.STOP, f"The destination refused the key (HTTP 401). {key_advice}")
     what = "redirects, which is never followed" if 300 <= status < 400 else "is not the API"
-    return Verdict(
+    return verdict(
         Next.STOP, f"The endpoint {what} ({described}). Check --endpoint and --destination."
     )
+
+
+def short_count(reply: Reply, said: str) -> Verdict:
+    """The destination counted fewer events than were sent, and did not say which it left out."""
+    described = f"HTTP {reply.status} {said}"
+    message = f"The destination answered {described}, and did not take this event. Ask it why."
+    refusal = Refusal("not_ingested", message)
+    return Verdict(Next.BISECT, described, if_alone=refusal, status=reply.status)
 
 
 def rejection(said: str) -> Refusal:
@@ -108,10 +132,6 @@ def rejection(said: str) -> Refusal:
 def valid_indexes(given: object, count: int) -> list[int]:
     indexes = given if isinstance(given, list) else [given]
     return [index for index in indexes if type(index) is int and 0 <= index < count]
-
-
-def shortfall(confirmed: object, expected: int) -> int:
-    return abs(expected - confirmed) if type(confirmed) is int else 0
 
 
 def retry_after_seconds(header: str | None, now: float) -> float | None:

@@ -1,5 +1,6 @@
 """A key in memory."""
 
+import json
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +17,12 @@ class Secret:
 
     def quote(self, text: object) -> str:
         """A reply's words, shortened and without the key."""
-        return " ".join(str(text).replace(self.value, "<key>").split())[:_QUOTED_CHARACTERS]
+        # A reply in JSON may spell the key with escapes.
+        escaped = json.dumps(self.value)[1:-1]
+        without_key = str(text)
+        for spelling in (self.value, escaped, escaped.replace("/", "\\/")):
+            without_key = without_key.replace(spelling, "<key>")
+        return " ".join(without_key.split())[:_QUOTED_CHARACTERS]
 
     def __reduce__(self) -> Any:
         raise TypeError("A key must not be serialised; each worker loads its own.")

@@ -39,10 +39,12 @@ class Journal:
         self._receipts: list[Receipts] = []
         self._previous_file: str | None = None
         self._due = math.inf
+        self.unwritten = 0
 
     def record(self, events: list[Event]) -> None:
         if events:
             self._receipts.append(receipts_of(events))
+            self.unwritten += len(events)
             self._due = min(self._due, self._clock() + WRITE_AFTER_SECONDS)
 
     def write_if_due(self) -> None:
@@ -58,6 +60,7 @@ class Journal:
                 self._unconfirmed.confirm()
                 self._unconfirmed = None
             path = write_receipts(self._folder, self._run_id, receipts)
+            self.unwritten = 0
             if self._previous_file:
                 storage.delete(self._previous_file)
         is_full = len(receipts) >= FULL_FILE_RECEIPTS

@@ -27,6 +27,8 @@ REASONS = {
     "event_too_large": "One event is over the destination's limit. Exclude its large properties.",
     "rejected": "The destination refused the event. Correct it in the dead letter, and replay.",
     "blocked": "A firewall refused the event. Change the value that set it off, and replay.",
+    "not_ingested": "The destination answered 200, but did not count the event. Ask it why.",
+    "server_error": "The destination fails on this event alone. Replay it later, or correct it.",
     "silenced": "Amplitude has silenced the device. Ask its support to lift that, and replay.",
     "daily_quota": "The device or user is over its daily quota. Replay after 24 hours.",
 }
@@ -67,8 +69,10 @@ WARNINGS = {
     "mapping_changed": (
         "Input that was sent under another mapping may be duplicated. Counts inputs."
     ),
-    "ingested_count_differs": (
-        "The destination accepted a request, but counted its events differently."
+    "gzip_refused": "The route cannot read gzip, so requests went plain. Pass `--gzip false`.",
+    "rows_in_a_cell": (
+        "A quoted cell holds lines that look like rows, and they were not sent as events. If its "
+        "quotes are strays, correct them or pass `--dialect unquoted`. Counts cells."
     ),
     "identical_rows": (
         "Identical events will merge into one. If they are separate occurrences, set "

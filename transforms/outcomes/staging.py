@@ -13,6 +13,7 @@ from typing import BinaryIO
 from transforms.core.errors import RunStopped
 from transforms.core.tally import Tally
 from transforms.runtime import storage
+from transforms.runtime.stop import StopSignal
 
 _STAGING = ".staging"
 
@@ -28,13 +29,21 @@ class StagedFile:
             if self._file is None:
                 self._file = storage.create(self._path, "application/x-ndjson")
             self._file.write(data)
-        except OSError as error:
-            raise RunStopped(f"Cannot write {self._path}: {storage.explain(error)}.") from None
+        except Exception as error:  # The GCS client's errors share no base class with OSError.
+            raise self._unwritable(error) from None
 
-    def close(self, tally: Tally) -> None:
-        if self._file is not None:
-            self._file.close()
+    def close(self, tally: Tally, stop: StopSignal) -> None:
+        if self._file is None:
+            return
+        try:
+            storage.close_durably(self._file, self._path)
+        except Exception as error:
+            stop.request(self._unwritable(error))
+        else:
             tally.staged_files.add((self._folder, self._path))
+
+    def _unwritable(self, error: Exception) -> RunStopped:
+        return RunStopped(f"Cannot write {self._path}: {storage.explain(error)}.")
 
 
 def publish(run_dir: str, tally: Tally) -> None:
@@ -45,8 +54,11 @@ def publish(run_dir: str, tally: Tally) -> None:
         path: storage.join(run_dir, folder, f"part-{number:05d}.jsonl")
         for folder, files in groupby(sorted(tally.staged_files), itemgetter(0))
         for number, (_, path) in enumerate(files)
-        if path in present
     }
+    for path, target in moves.items():
+        if path not in present and not storage.exists(target):
+            raise RunStopped(f"{path} has vanished, and the run's results with it.")
+    moves = {path: target for path, target in moves.items() if path in present}
     storage.move(list(moves), list(moves.values()))
     with contextlib.suppress(OSError):
         for leftover in present - moves.keys() if storage.is_remote(staging) else [staging]:

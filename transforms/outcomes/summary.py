@@ -86,6 +86,7 @@ class Summary(msgspec.Struct, kw_only=True):
     filtered: int
     fanned_out: int
     delivered: int
+    delivered_without_receipt: int = 0
     already_sent: int
     dead_letters: int
     retryable_dead_letters: int
@@ -132,6 +133,7 @@ def summarise(tally: Tally, facts: RunFacts, cause: Cause | None, now_ms: int) -
         filtered=tally.filtered,
         fanned_out=tally.fanned_out,
         delivered=tally.delivered,
+        delivered_without_receipt=tally.without_receipt,
         already_sent=tally.already_sent,
         dead_letters=tally.dead_letters,
         retryable_dead_letters=tally.retryable_dead_letters,

@@ -18,6 +18,7 @@ from transforms.runtime import storage
 from transforms.runtime.context import RunContext
 from transforms.runtime.roles import RunCloser
 from transforms.runtime.stage import BatchFn, Outputs, StageFn, count_metric, run_stage
+from transforms.runtime.stop import Cause
 
 EVENTS_FOLDER = "events"
 
@@ -44,7 +45,7 @@ class RecordFn(BatchFn):
         return ()
 
     def end(self) -> Iterable[Any]:
-        self._file.close(self.tally)
+        self._file.close(self.tally, self.run.stop)
         self._profiler.add_to(self.tally)
         return ()
 
@@ -111,7 +112,7 @@ class _LetterFn(StageFn):
                 examples.append((dead_letters.place_of(letter), letter.message))
 
     def end(self) -> Iterable[Any]:
-        self._file.close(self.tally)
+        self._file.close(self.tally, self.run.stop)
         return ()
 
 
@@ -125,23 +126,25 @@ class _FinishFn(beam.DoFn):
         self._attachments = attachments
 
     def process(self, tally: Tally) -> Iterator[str]:
-        run_dir, stop = self._run.folder, self._run.stop
-        publish(run_dir, tally)
-        summary = self._summary(tally)
+        publish(self._run.folder, tally)
+        summary = self._write_results(tally)
+        # Last of all: once a file is recorded as finished, no run makes its dead letters again.
         try:
             self._ledger.close(tally, summary.stop_reason is None)
         except RunStopped as error:
-            stop.request(error)
-            summary = self._summary(tally)
-        for name, (content, mime_type) in self._attachments.files(summary).items():
-            storage.write(storage.join(run_dir, name), content, mime_type)
-        text = jsontext.indented(msgspec.to_builtins(summary))
-        storage.write(storage.join(run_dir, FILE_NAME), text, "application/json")
+            self._run.stop.request(error)
+            summary = self._write_results(tally)
         if summary.stop_reason:
             # Only an exception makes a runner report the job as failed.
             raise RunStopped(summary.stop_reason)
         yield summary.run_id
 
-    def _summary(self, tally: Tally) -> Summary:
-        cause = self._run.stop.cause()
-        return summarise(tally, self._facts, cause, int(time.time() * 1000))
+    def _write_results(self, tally: Tally) -> Summary:
+        run_dir = self._run.folder
+        cause = self._run.stop.cause() or (Cause(*tally.stop_cause) if tally.stop_cause else None)
+        summary = summarise(tally, self._facts, cause, int(time.time() * 1000))
+        for name, (content, mime_type) in self._attachments.files(summary).items():
+            storage.write(storage.join(run_dir, name), content, mime_type)
+        text = jsontext.indented(msgspec.to_builtins(summary))
+        storage.write(storage.join(run_dir, FILE_NAME), text, "application/json")
+        return summary

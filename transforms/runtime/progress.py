@@ -15,3 +15,6 @@ class Progress:
     """The dead letters that were valid events."""
     dead_letters: int = 0
     ids_waiting: int = 0
+    without_receipt: int = 0
+    trouble: str = ""
+    """What the last attempt gave, while requests are failing."""

@@ -32,6 +32,8 @@ class Ordering(Protocol):
 class ReceiptJournal(Protocol):
     """Where receipts go. Writing raises RunStopped if they cannot be kept."""
 
+    unwritten: int
+
     def record(self, events: list[Event]) -> None: ...
 
     def write_if_due(self) -> None: ...

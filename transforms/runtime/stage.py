@@ -49,6 +49,8 @@ class StageFn(beam.DoFn):
                 yield beam.TaggedOutput(output.tag, GlobalWindows.windowed_value(output.value))
             else:
                 yield GlobalWindows.windowed_value(output)
+        if cause := self.run.stop.known_cause:
+            self.tally.stop_cause = (cause.message, cause.exit_code)
         yield beam.TaggedOutput(_TALLIES, GlobalWindows.windowed_value(self.tally))
 
     def count_rows(self, rows: int) -> None:

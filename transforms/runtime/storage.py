@@ -79,11 +79,21 @@ def write(path: str, data: bytes, mime_type: str = "application/octet-stream") -
     try:
         with create(draft) as file:
             file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
+            close_durably(file, draft)
         os.replace(draft, path)
     finally:
         delete(draft)
+    _sync_folder(folder)
+
+
+def close_durably(file: BinaryIO, path: str) -> None:
+    with file:
+        if not is_remote(path):
+            file.flush()
+            os.fsync(file.fileno())
+
+
+def _sync_folder(folder: str) -> None:
     if os.name == "posix":
         descriptor = os.open(folder, os.O_RDONLY)
         try:
@@ -105,6 +115,8 @@ def move(sources: list[str], targets: list[str]) -> None:
             os.makedirs(os.path.dirname(target), exist_ok=True)
     if sources:
         FileSystems.rename(sources, targets)
+    for folder in {os.path.dirname(target) for target in targets if not is_remote(target)}:
+        _sync_folder(folder)
 
 
 def delete(path: str) -> None:

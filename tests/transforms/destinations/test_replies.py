@@ -18,7 +18,12 @@ EVENTS = Mapped(rows(3)).encoded
 @pytest.mark.parametrize(
     ("answer", "expected"),
     [
-        (Reply(200, b"<html>"), Next.DELIVERED),
+        (reply(200, events_ingested=3), Next.DELIVERED),
+        (reply(200, events_ingested=1), Next.BISECT),
+        (reply(200, events_ingested=4), Next.UNACKNOWLEDGED),
+        (reply(200, events_ingested="3"), Next.UNACKNOWLEDGED),
+        (Reply(200, f"<html>{KEY}".encode()), Next.UNACKNOWLEDGED),
+        (Reply(204), Next.UNACKNOWLEDGED),
         (reply(400, error=f"Invalid API key: {KEY}"), Next.STOP),
         (reply(400, missing_field="events"), Next.STOP),
         (reply(400, error="Invalid request path"), Next.STOP),
@@ -40,18 +45,19 @@ def test_amplitudes_replies(answer, expected):
     assert KEY[:6] not in repr(verdict)
 
 
-def test_a_count_that_differs_is_noted():
-    assert BATCH.judge(EVENTS, reply(200, events_ingested=1), SECRET).unconfirmed == 2
-
-
 def test_the_gateways_replies():
     def judge(events, answer):
         return GATEWAY.judge(events, answer, SECRET)
 
-    partial = judge(EVENTS, reply(200, accepted=2, errors=[{"index": 1, "message": "No type"}]))
+    partial = judge(
+        EVENTS, reply(200, success=True, accepted=2, errors=[{"index": 1, "message": "No type"}])
+    )
     assert partial.next == Next.DELIVERED
     assert list(partial.refused) == [1]
-    assert partial.unconfirmed == 0
+    assert judge(EVENTS, reply(200, success=False)).next is Next.UNACKNOWLEDGED
+    assert judge(EVENTS, reply(200, success=True, accepted=1)).next is Next.BISECT
+    for message in ("unknown country: Germany", "bad value for size", "credit limit exceeded"):
+        assert judge(EVENTS, reply(400, error={"message": message})).next is Next.BISECT
     assert judge(EVENTS, reply(400, error={"code": "payload_too_large"})).next is Next.SHRINK
     assert judge(EVENTS, Reply(429, retry_after=7)).wait == 7
 

@@ -15,6 +15,8 @@ from transforms.core.records import Event
 from transforms.deliver.scheduling.pacer import Pacer
 
 _EVENT_OVERHEAD_BYTES = 400
+_PAGE_OVERHEAD_BYTES = 300
+_LONG_LANE_BYTES = 4_000_000
 key_of = attrgetter("key")
 
 
@@ -29,6 +31,11 @@ class Load(NamedTuple):
     events: list[Event]
     keys: list[str]
     weight: int
+
+    @property
+    def size(self) -> int:
+        """The bytes of the events, and of a comma for each."""
+        return self.weight - (_EVENT_OVERHEAD_BYTES - 1) * len(self.events)
 
 
 def load_of(events: list[Event]) -> Load:
@@ -45,13 +52,20 @@ class PageStore(Protocol):
     def take(self, page: Page) -> list[Event]: ...
 
 
+class _Stored(NamedTuple):
+    page: Page
+    user: str | None
+    """Of its first event, if known. While that user may send nothing, the page stays on disk."""
+
+
 class Backlog:
     def __init__(self, spill: PageStore) -> None:
         self._tails: dict[str, list[Event]] = {}
         # What comes before a lane's tail: events that were put back, and pages on disk.
-        self._fronts: dict[str, deque[list[Event] | Page]] = {}
+        self._fronts: dict[str, deque[list[Event] | _Stored]] = {}
         self._ready: deque[str] = deque()
         self.parked: list[str] = []
+        self._parked_and_spilled = 0
         self.spill = spill
         self.waiting = 0
         """How many events are not out with a request."""
@@ -83,6 +97,7 @@ class Backlog:
                 tail.append(event)
         self.waiting += len(events)
         self.weight += weight(events)
+        self._parked_and_spilled = 0
 
     def take(self, pacer: Pacer, max_events: int, max_bytes: int) -> Load:
         """Events for one request, each lane's together. Their lanes are out until released."""
@@ -95,7 +110,7 @@ class Backlog:
             key = ready.popleft()
             allowed = device_left.get(key, quota)
             wanted = allowed if allowed < room else room
-            lane = self._front(key, wanted) if key in fronts else tails[key]
+            lane = self._front(key, wanted, user_left) if key in fronts else tails[key]
             count = 0
             for event in lane:
                 if count == wanted:
@@ -146,26 +161,45 @@ class Backlog:
         # They go first, because the slowest device decides when the run ends.
         self._ready.extendleft(reversed(self.parked))
         self.parked.clear()
+        self._parked_and_spilled = 0
 
     def spill_long_lanes(self) -> None:
         for key, tail in self._tails.items():
             if len(tail) >= 4 * PAGE_EVENTS:
-                self._fronts.setdefault(key, deque()).extend(self.spill.put(tail))
-                self.weight -= weight(tail)
-                tail.clear()
+                self._spill(key)
 
-    def _front(self, key: str, wanted: int) -> list[Event]:
-        """The lane's first events as one list, with at least `wanted` if it has that many."""
+    def spill_parked_lanes(self) -> None:
+        """A busy user fills memory through many short lanes, none of which may send."""
+        for key in self.parked[self._parked_and_spilled :]:
+            if self._tails[key]:
+                self._spill(key)
+        self._parked_and_spilled = len(self.parked)
+
+    def _spill(self, key: str) -> None:
+        tail = self._tails[key]
+        first, *others = self.spill.put(tail)
+        stored = [_Stored(first, tail[0].user), *(_Stored(page, None) for page in others)]
+        self._fronts.setdefault(key, deque()).extend(stored)
+        self.weight += _PAGE_OVERHEAD_BYTES * len(stored) - weight(tail)
+        tail.clear()
+
+    def _front(self, key: str, wanted: int, user_left: dict[str, int]) -> list[Event]:
+        """The lane's first events as one list: `wanted` of them, if so many can go now."""
         parts = self._fronts[key]
         joined: list[Event] = []
         while parts and len(joined) < wanted:
-            part = parts.popleft()
-            if isinstance(part, Page):
-                part = self.spill.take(part)
-                self.weight += weight(part)
+            part = parts[0]
+            if isinstance(part, _Stored):
+                is_held = part.user is not None and user_left.get(part.user) == 0
+                if is_held or (joined and weight(joined) > _LONG_LANE_BYTES):
+                    break
+                part = self.spill.take(part.page)
+                self.weight += weight(part) - _PAGE_OVERHEAD_BYTES
+            parts.popleft()
             joined += part
         if parts:
-            parts.appendleft(joined)
+            if joined:
+                parts.appendleft(joined)
             return joined
         del self._fronts[key]
         self._tails[key][:0] = joined

@@ -1,5 +1,6 @@
 """The bounds within which the scheduler works."""
 
+import math
 from dataclasses import dataclass
 
 
@@ -15,6 +16,8 @@ class Policy:
     max_rate: float | None = None
     throttle_wait: float = 30
     retry_for: float = 900
+    first_contact: float = math.inf
+    """How long to try an address that has never answered."""
     memory_bytes: int = 128_000_000
     """How much waiting events may take, before they spill or reading pauses."""
     spill_bytes: int = 4_000_000_000

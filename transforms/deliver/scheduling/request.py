@@ -1,9 +1,17 @@
 """A request's events, with what has happened to them so far."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from transforms.core.records import Event
 from transforms.deliver.scheduling.backlog import Load, key_of, load_of
+
+
+class Signs(NamedTuple):
+    """Counts of what shows that the route works."""
+
+    delivered: int = 0
+    probes_passed: int = 0
 
 
 @dataclass
@@ -12,12 +20,26 @@ class Request:
     later: list[list[Event]] = field(default_factory=list)
     """Further pieces of one device's bisected run, which go after this one."""
     failures: int = 0
-    delivered_before: int = 0
+    """In a row, with no sign between them that the route works."""
+    strikes: int = 0
+    """Failures that came after such a sign."""
+    signs_seen: Signs | None = None
+    """As of its last failure."""
+    delivered_at_fault: int | None = None
+    """How many events the run had delivered when this request, or its parent, first failed."""
     was_refused: bool = False
 
     @property
     def events(self) -> list[Event]:
         return self.load.events
+
+    def note_fault(self, delivered: int) -> None:
+        if self.delivered_at_fault is None:
+            self.delivered_at_fault = delivered
+
+    def is_singled_out(self, delivered: int) -> bool:
+        """Whether other events have been delivered since it first failed."""
+        return self.delivered_at_fault is not None and delivered > self.delivered_at_fault
 
 
 def keys_of(events: list[Event]) -> set[str]:

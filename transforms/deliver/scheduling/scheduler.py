@@ -18,6 +18,8 @@ from typing import Protocol
 from transforms.core.errors import RunStopped
 from transforms.core.records import Event
 from transforms.deliver.scheduling.backlog import Backlog, Load, PageStore, load_of, weight
+from transforms.deliver.scheduling.blame import Crashes, Suspects
+from transforms.deliver.scheduling.outage import Outage
 from transforms.deliver.scheduling.pacer import Pacer
 from transforms.deliver.scheduling.policy import Policy
 from transforms.deliver.scheduling.request import Request, halves, keys_of
@@ -25,12 +27,8 @@ from transforms.destinations.replies import Ids, Next, Refusal, Verdict
 
 _LINGER_SECONDS = 1.0
 _GATHERED_REQUESTS = 24
-_FIRST_BACKOFF_SECONDS = 0.25
-_MAX_BACKOFF_SECONDS = 30.0
-_FAILURES_BEFORE_SPLIT = 4
+_SLOWED_DOWN_BEFORE_SPLIT = 4
 _SMALL_REQUEST = 32
-_BLOCKED_AT_START = 64
-_BLOCKED_IN_A_ROW = 500
 _OVER_QUOTA = Refusal(
     "daily_quota",
     "This device or user is over Amplitude's daily quota. Replay after 24 hours, or run the same "
@@ -40,7 +38,7 @@ _OVER_QUOTA = Refusal(
 
 
 class Outcomes(Protocol):
-    def delivered(self, events: list[Event], unconfirmed: int) -> None: ...
+    def delivered(self, events: list[Event]) -> None: ...
 
     def dead(self, event: Event, refusal: Refusal) -> None: ...
 
@@ -62,21 +60,22 @@ class Scheduler:
         self._clock = clock
         self._transport = transport
         self._outcomes = outcomes
-        self._jitter = jitter
         self._backlog = Backlog(spill)
         self._pacer = Pacer(policy.id_rate)
         self._due: deque[Request] = deque()
         self._delayed: list[tuple[float, int, Request]] = []
         self._tiebreak = itertools.count()
         self._over_quota = Ids()
-        self._suspects: list[tuple[Event, Verdict]] = []
+        self._suspects = Suspects()
+        self._crashes = Crashes()
+        self._outage = Outage(policy, jitter)
+        self._is_probing = False
+        self._largest_delivered = 0
         self._max_bytes = policy.max_bytes
         self._event_bytes = 1.0
         self._slots = float(policy.concurrency)
         self._paused_until = -math.inf
         self._linger_until = math.inf
-        self._failing_since: float | None = None
-        self._delivered = 0
         self.max_rate = policy.max_rate
         self.in_flight = 0
         self.is_draining = False
@@ -90,8 +89,19 @@ class Scheduler:
         sample = events[:: 1 + len(events) // 50]
         self._event_bytes = sum(len(event.body) for event in sample) / len(sample)
         self._linger_until = min(self._linger_until, self._clock() + _LINGER_SECONDS)
-        if self.is_full() and backlog.spill.size < self._policy.spill_bytes:
+        if self._must_spill():
             backlog.spill_long_lanes()
+
+    def _must_spill(self) -> bool:
+        return self.is_full() and self._backlog.spill.size < self._policy.spill_bytes
+
+    @property
+    def _delivered(self) -> int:
+        return self._crashes.signs.delivered
+
+    def trouble(self) -> str:
+        """What the last attempt gave, while requests are failing."""
+        return self._outage.cause
 
     def is_full(self) -> bool:
         return self._backlog.weight > self._policy.memory_bytes
@@ -116,6 +126,11 @@ class Scheduler:
             self._backlog.unpark()
         while self._delayed and self._delayed[0][0] <= now:
             self._due.append(heapq.heappop(self._delayed)[2])
+        if self._suspects and self.is_draining and self._backlog.is_empty():
+            if self._suspects.need_probe(self._delivered):
+                self._probe()
+            else:
+                self._dead_letter(self._suspects.blame())
         while self.in_flight < int(self._slots) and now >= self._paused_until:
             request = self._next_request(now)
             if request is None:
@@ -124,11 +139,16 @@ class Scheduler:
             if self.max_rate:
                 self._paused_until = now + len(request.events) / self.max_rate
             self._transport(request)
-        if self._suspects and self.is_draining and self._backlog.is_empty():
-            self._judge_suspects(is_last_chance=True)
+        if self._must_spill():
+            self._backlog.spill_parked_lanes()
         times = [self._paused_until, self._linger_until, *(due for due, *_ in self._delayed[:1])]
         times += [self._pacer.window_end] if self._backlog.parked else []
         return min((time for time in times if time > now), default=math.inf)
+
+    def _probe(self) -> None:
+        if not self._is_probing:
+            self._is_probing = True
+            self._due.appendleft(Request(load_of([])))
 
     def _next_request(self, now: float) -> Request | None:
         if self._due:
@@ -141,7 +161,7 @@ class Scheduler:
             self._linger_until = now + _LINGER_SECONDS
             load = self._without_over_quota(backlog.take(self._pacer, most, self._max_bytes))
             if load.events:
-                return Request(load, delivered_before=self._delivered)
+                return Request(load)
         return None
 
     def _is_worth_sending(self, most: int, now: float) -> bool:
@@ -169,9 +189,13 @@ class Scheduler:
         """Act on what a reply meant. Raises RunStopped."""
         self.in_flight -= 1
         events = request.events
+        self._outage.has_connected |= verdict.next is not Next.UNREACHABLE
+        if not events:
+            self._handle_probe(request, verdict)
+            return
         if verdict.next is Next.STOP:
             raise RunStopped(verdict.message)
-        if verdict.next in (Next.RETRY, Next.SLOW_DOWN):
+        if verdict.next in (Next.RETRY, Next.SLOW_DOWN, Next.UNREACHABLE, Next.UNACKNOWLEDGED):
             self._retry(request, verdict)
             return
         if verdict.next in (Next.BISECT, Next.SHRINK):
@@ -183,7 +207,7 @@ class Scheduler:
         if verdict.refused:
             rest = [event for index, event in enumerate(events) if index not in verdict.refused]
         if verdict.next is Next.DELIVERED:
-            self._deliver(load_of(rest) if verdict.refused else request.load, verdict)
+            self._deliver(load_of(rest) if verdict.refused else request.load)
             self._move_on(request)
         elif verdict.throttled or verdict.over_quota:
             self._hold_back(request, rest, verdict)
@@ -196,24 +220,39 @@ class Scheduler:
         else:
             self._move_on(request)
 
-    def _deliver(self, load: Load, verdict: Verdict) -> None:
+    def _handle_probe(self, request: Request, verdict: Verdict) -> None:
+        self._is_probing = False
+        self._crashes.note_probe(verdict)
+        if not (self._suspects and self.is_draining and self._backlog.is_empty()):
+            return
+        if verdict.next in (Next.RETRY, Next.SLOW_DOWN, Next.UNREACHABLE) and request.failures < 2:
+            self._is_probing = True
+            request.failures += 1
+            self._delay(request, self._outage.next_try(verdict, request.failures, self._clock()))
+        else:
+            self._dead_letter(self._suspects.blame_after(verdict))
+
+    def _deliver(self, load: Load) -> None:
         self._backlog.weight -= load.weight
-        self._delivered += len(load.events)
-        self._failing_since = None
+        self._crashes.note_delivery(len(load.events))
+        self._largest_delivered = max(self._largest_delivered, load.size)
+        self._outage.end()
         self._slots = min(self._policy.concurrency, self._slots + 1 / self._slots)
-        self._outcomes.delivered(load.events, verdict.unconfirmed)
-        self._blame_suspects()
+        self._outcomes.delivered(load.events)
+        self._dead_letter(self._suspects.blame())
 
     def _dead_letter(self, refused: list[tuple[Event, Refusal]]) -> None:
         for event, refusal in refused:
-            self._failing_since = None
+            self._outage.end()
             self._outcomes.dead(event, refusal)
         self._backlog.weight -= weight([event for event, _ in refused])
 
-    def _move_on(self, request: Request) -> None:
+    def _move_on(self, request: Request, is_search: bool = True) -> None:
         """The request's events have ended."""
         if request.later:
-            self._due.appendleft(Request(load_of(request.later[0]), request.later[1:]))
+            following = Request(load_of(request.later[0]), request.later[1:])
+            following.delivered_at_fault = request.delivered_at_fault if is_search else None
+            self._due.appendleft(following)
         else:
             self._backlog.release(request.load.keys)
 
@@ -225,80 +264,48 @@ class Scheduler:
         if throttled:
             until = self._clock() + self._policy.throttle_wait
             self._pacer.throttle(throttled, request.events, verdict.id_rate, until)
-            self._note_failure(verdict)
+            self._outage.note(verdict, self._clock())
         self._backlog.put_back([*rest, *itertools.chain.from_iterable(request.later)])
         self._backlog.release(request.load.keys)
         self._linger_until = self._clock()
 
     def _retry(self, request: Request, verdict: Verdict) -> None:
-        deadline = self._note_failure(verdict)
-        now, is_project_limit = self._clock(), verdict.next is Next.SLOW_DOWN
-        longest = self._policy.throttle_wait if is_project_limit else _MAX_BACKOFF_SECONDS
-        first = 4 * _FIRST_BACKOFF_SECONDS if is_project_limit else _FIRST_BACKOFF_SECONDS
-        backoff = min(longest, first * 2 ** min(request.failures, 20)) * (0.5 + self._jitter() / 2)
-        if verdict.wait is not None and verdict.wait > self._policy.retry_for:
-            raise RunStopped(
-                f"The destination asks for a wait of {verdict.wait:,.0f} s ({verdict.message}), "
-                "which is longer than --retry_for."
-            )
-        due = max(min(now + backoff, deadline), now + (verdict.wait or 0))
-        if is_project_limit:
+        now, must_split = self._clock(), False
+        if verdict.next is Next.RETRY:
+            crashes, failing = self._crashes, len(self._delayed) + len(self._due) + self.in_flight
+            may_probe = crashes.may_probe(request, verdict, failing)
+            crashes.note_failure(request, may_probe)
+            if refusal := crashes.gives_up_on(request, verdict):
+                self._dead_letter([(request.events[0], refusal)])
+                self._move_on(request, is_search=False)
+                return
+            must_split = crashes.should_split(request, failing)
+            if may_probe and request.failures + request.strikes > 1:
+                self._probe()
+        else:
+            request.failures += 1
+        due = self._outage.next_try(verdict, request.failures, now)
+        if verdict.next is Next.SLOW_DOWN:
             if now >= self._paused_until or self.max_rate:
                 self._slots = max(1.0, self._slots / 2)
             self._paused_until = max(self._paused_until, due)
+            must_split = request.failures >= _SLOWED_DOWN_BEFORE_SPLIT and len(request.events) > 1
+        if must_split:
+            request.strikes = min(request.strikes, 1)
+        for piece in halves(request) if must_split else [request]:
+            self._delay(piece, due)
 
-        request.failures += 1
-        # If it keeps failing while others pass, the cause is its size or one of its events.
-        is_odd_one_out = is_project_limit or self._delivered > request.delivered_before
-        must_split = is_odd_one_out and request.failures >= _FAILURES_BEFORE_SPLIT
-        request.delivered_before = self._delivered
-        for piece in halves(request) if must_split and len(request.events) > 1 else [request]:
-            heapq.heappush(self._delayed, (due, next(self._tiebreak), piece))
-
-    def _note_failure(self, verdict: Verdict) -> float:
-        """One clock times an outage for all requests. Returns when it runs out."""
-        now = self._clock()
-        if self._failing_since is None:
-            self._failing_since = now
-        elif now >= self._failing_since + self._policy.retry_for:
-            raise RunStopped(
-                f"Nothing was delivered for {self._policy.retry_for:g} s (--retry_for). The last "
-                f"attempt gave: {verdict.message}."
-            )
-        return self._failing_since + self._policy.retry_for
+    def _delay(self, request: Request, due: float) -> None:
+        heapq.heappush(self._delayed, (due, next(self._tiebreak), request))
 
     def _isolate(self, request: Request, verdict: Verdict) -> None:
-        events = request.events
-        if len(events) > 1:
-            if verdict.next is Next.SHRINK:
-                size = sum(len(event.body) + 1 for event in events)
-                self._max_bytes = min(self._max_bytes, size // 2)
-            self._due.extendleft(reversed(halves(request)))
+        request.note_fault(self._delivered)
+        if len(request.events) == 1:
+            self._suspects.add(request, verdict, self._delivered)
+            self._move_on(request)
             return
-        self._suspects.append((events[0], verdict))
-        if verdict.may_be_sender:
-            self._judge_suspects(is_last_chance=False)
-        else:
-            self._blame_suspects(keep=len(self._suspects) - 1)
-        self._move_on(request)
-
-    def _judge_suspects(self, is_last_chance: bool) -> None:
-        """Blocked events are blamed only once others pass; until then it may be the sender."""
-        count = len(self._suspects)
-        enough = (
-            _BLOCKED_IN_A_ROW if self._delivered else 2 if is_last_chance else _BLOCKED_AT_START
-        )
-        if count >= enough:
-            raise RunStopped(
-                f"The destination refuses everything ({self._suspects[-1][1].message}). Check that "
-                "this network and region may reach it, and that the key is still active."
-            )
-        if is_last_chance:
-            self._blame_suspects()
-
-    def _blame_suspects(self, keep: int = 0) -> None:
-        guilty = self._suspects[keep:]
-        del self._suspects[keep:]
-        self._dead_letter(
-            [(event, verdict.if_alone) for event, verdict in guilty if verdict.if_alone]
-        )
+        size = request.load.size
+        # A request no larger than one that passed is refused for some event, not for its size.
+        if verdict.next is Next.SHRINK and size > self._largest_delivered:
+            self._max_bytes = min(self._max_bytes, max(size // 2, self._largest_delivered))
+        self._due.extendleft(reversed(halves(request)))

@@ -21,6 +21,10 @@ def reply(status, **body):
     return Reply(status, json.dumps(body).encode())
 
 
+def ingested(events):
+    return reply(200, events_ingested=len(events))
+
+
 class Simulation:
     """`answer(events)` gives each reply. By default the sandbox does, on the simulated clock."""
 
@@ -35,6 +39,7 @@ class Simulation:
         )
         self.in_flight = []
         self.requests = []
+        self.heaviest = 0
         self.deliveries = []
         self.deaths = []
         self._tiebreak = itertools.count()
@@ -48,7 +53,7 @@ class Simulation:
         busy = {event.key for *_, other, _ in self.in_flight for event in other.events}
         assert busy.isdisjoint(event.key for event in request.events)
         assert len(self.in_flight) < self.policy.concurrency
-        assert 0 < len(request.events) <= self.policy.max_events
+        assert len(request.events) <= self.policy.max_events
         size = len(b",".join(event.body for event in request.events))
         assert size <= self.policy.max_bytes or len(request.events) == 1
         self.requests.append((self.now, request.events))
@@ -57,7 +62,7 @@ class Simulation:
             self.in_flight, (arrival, next(self._tiebreak), request, self.answer(request.events))
         )
 
-    def delivered(self, events, unconfirmed):
+    def delivered(self, events):
         self.deliveries += [(self.now, event) for event in events]
 
     def dead(self, event, refusal):
@@ -73,6 +78,7 @@ class Simulation:
             while batches and not scheduler.is_full():
                 scheduler.add(batches.pop())
                 scheduler.dispatch()
+                self.heaviest = max(self.heaviest, scheduler._backlog.weight)
             scheduler.is_draining = not batches
             wake_at = scheduler.dispatch()
             if self.in_flight and self.in_flight[0][0] <= wake_at:

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support import numbers, row, rows
-from tests.transforms.deliver.scheduling.simulation import Simulation, reply
+from tests.transforms.deliver.scheduling.simulation import Simulation, ingested, reply
 from transforms.core.errors import RunStopped
 from transforms.destinations.replies import Reply
 
@@ -19,9 +19,11 @@ def with_hot(count, one_in, **hot):
 
 
 def random_reply(pick, events):
+    if not events:
+        return ingested(events)
     one, index = pick.choice(events), pick.randrange(len(events))
     return pick.choice(
-        [reply(200)] * 8
+        [ingested(events)] * 8
         + [Reply(None), Reply(502, b"<html>"), reply(408), reply(413), reply(400), reply(429)]
         + [
             reply(400, events_with_invalid_fields={"x": [index, 9999]}),
@@ -87,15 +89,13 @@ def test_a_user_on_many_devices_is_paced_before_any_429():
 def test_an_ids_share_shrinks_until_its_requests_pass():
     def answer(events):
         is_over = Counter(event.key for event in events)[HOT] > 40
-        return reply(429, throttled_devices={HOT: 99}) if is_over else reply(200)
+        return reply(429, throttled_devices={HOT: 99}) if is_over else ingested(events)
 
     assert len(Simulation(answer).run(with_hot(2_000, 2)).deliveries) == 2_000
 
 
 def test_a_hot_device_spills_so_that_reading_goes_on():
-    simulation = Simulation(lambda events: reply(200), id_rate=100, memory_bytes=6_000_000).run(
-        with_hot(60_000, 2)
-    )
+    simulation = Simulation(ingested, id_rate=100, memory_bytes=6_000_000).run(with_hot(60_000, 2))
     assert simulation.finished_at(lambda event: event.key != HOT) < 30
     hot = [event.position for _, event in simulation.deliveries if event.key == HOT]
     assert hot == list(range(1, 60_000, 2))
@@ -112,12 +112,12 @@ def test_a_device_over_its_quota_is_not_sent_or_waited_for():
 
 
 def test_requests_are_nearly_full():
-    simulation = Simulation(lambda events: reply(200)).run(rows(50_000, devices=5_000))
+    simulation = Simulation(ingested).run(rows(50_000, devices=5_000))
     assert len(simulation.requests) <= 26
 
 
 def test_max_rate_holds_from_the_first_second():
-    simulation = Simulation(lambda events: reply(200), max_rate=500).run(rows(5_000))
+    simulation = Simulation(ingested, max_rate=500).run(rows(5_000))
     sent = 0
     for time, events in simulation.requests:
         assert sent <= 500 * time + 0.001
@@ -174,5 +174,5 @@ def test_a_firewall_that_refuses_everything_stops_the_run(count):
 
 def test_retry_after_is_honoured():
     answers = iter([Reply(429, retry_after=7)])
-    simulation = Simulation(lambda events: next(answers, reply(200)), latency=lambda: 0)
+    simulation = Simulation(lambda events: next(answers, ingested(events)), latency=lambda: 0)
     assert [time for time, _ in simulation.run(rows(10)).requests] == [0, 7]

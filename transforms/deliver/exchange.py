@@ -1,0 +1,45 @@
+"""One request and its verdict, with gzip for as long as the route takes it."""
+
+import time
+from collections.abc import Sequence
+
+from transforms.core.records import Event
+from transforms.deliver.http import Connection
+from transforms.destinations.destination import Destination
+from transforms.destinations.replies import Next, Reply, Verdict
+from transforms.destinations.secret import Secret
+
+
+class Exchange:
+    """Shared by a sender's threads."""
+
+    def __init__(self, destination: Destination, key: Secret, may_gzip: bool) -> None:
+        self._destination = destination
+        self._key = key
+        self._uses_gzip = may_gzip
+        self._has_tried_plain = False
+        self._is_gzip_proven = False
+        self.gzip_refusal = ""
+        """What a route that takes only plain bodies said to a compressed one."""
+
+    def post(self, connection: Connection, events: Sequence[Event]) -> tuple[list[Reply], Verdict]:
+        """The verdict is on the last of the replies."""
+        # Built for each attempt, because a signature goes stale.
+        payload = self._destination.payload(events, self._key, time.time())
+        is_compressed = payload.may_gzip and self._uses_gzip
+        reply = connection.post(payload, is_compressed)
+        verdict = self._destination.judge(events, reply, self._key)
+        self._is_gzip_proven |= is_compressed and verdict.next in (Next.DELIVERED, Next.RESEND)
+        is_settled = self._is_gzip_proven or (self._has_tried_plain and self._uses_gzip)
+        if not (events and is_compressed and verdict.may_be_encoding) or is_settled:
+            return [reply], verdict
+        second = connection.post(payload)
+        plain = self._destination.judge(events, second, self._key)
+        if plain.next not in (Next.RETRY, Next.UNREACHABLE):
+            self._has_tried_plain = True
+            is_alike = plain.next is verdict.next and not (
+                plain.is_own and plain.message != verdict.message
+            )
+            if not is_alike:
+                self._uses_gzip, self.gzip_refusal = False, verdict.message
+        return [reply, second], plain
