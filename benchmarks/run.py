@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks.alternatives import ALTERNATIVES, KEY
+from benchmarks.hostile import HOSTILE
 from benchmarks.memory import watching_memory
 from benchmarks.server import CountingServer
 
@@ -19,6 +20,7 @@ HERE = Path(__file__).parent
 WORK = HERE / "work"
 MILLION = 1_000_000
 DELAY = 0.15
+SUITES = ("compare", "formats", "scale", "ledger", "hostile")
 
 
 class Result(NamedTuple):
@@ -128,6 +130,20 @@ class Bench:
         cases: Cases = {"no receipts": day, "10 million receipts": partial(day, history=history)}
         report(cases, rounds=7)
 
+    def hostile(self) -> None:
+        def check(name: str) -> Result:
+            case, path = HOSTILE[name], WORK / "hostile"
+            # Made by another process, as a child starts out with its parent's peak memory.
+            subprocess.run([sys.executable, "-m", "benchmarks.hostile", name, path], check=True)
+            shutil.rmtree(self._output, ignore_errors=True)
+            where = ["--input", str(path), "--output", str(self._output)]
+            result = self.measure(["pipeline", "check", *where, *case.flags], 0, case.exit_code)
+            if result.cpu_seconds > 20 or result.peak_mb > 800:
+                print(f"{name} is over 20 CPU s or 800 MB")
+            return result
+
+        report({name: partial(check, name) for name in HOSTILE}, rounds=1)
+
 
 def report(cases: Cases, rounds: int, once: Collection[str] = ()) -> None:
     """Medians, and times as a multiple of the first. Cases take turns, as machines drift."""
@@ -152,7 +168,7 @@ def report(cases: Cases, rounds: int, once: Collection[str] = ()) -> None:
 def main(suites: list[str]) -> None:
     WORK.mkdir(exist_ok=True)
     bench = Bench()
-    known = {one.__name__: one for one in (bench.compare, bench.formats, bench.scale, bench.ledger)}
+    known = {name: getattr(bench, name) for name in SUITES}
     if not known.keys() >= set(suites):
         sys.exit(f"The suites are: {', '.join(known)}.")
     for suite in suites or ["compare"]:

@@ -3,16 +3,17 @@
 import heapq
 from collections.abc import Iterable, Iterator
 from contextlib import closing
-from itertools import chain, islice
+from itertools import chain
 from operator import attrgetter
 
-from transforms.core.chunk import Chunk
+from transforms.core.chunk import Chunk, in_parts
 from transforms.core.records import Event
 from transforms.runtime.spill import Spill
 
-_RUN_BYTES = 200_000_000
+_RUN_BYTES = 160_000_000
 _EVENT_OVERHEAD_BYTES = 550
 _OFFERED_EVENTS = 2_000
+_OFFERED_BYTES = 8_000_000
 _by_time = attrgetter("order")
 
 
@@ -42,5 +43,4 @@ def sorted_by_time(chunks: Iterable[Chunk], run_bytes: int = _RUN_BYTES) -> Iter
         held.sort(key=_by_time)
         stored = (chain.from_iterable(map(spill.take, pages)) for pages in runs)
         merged = heapq.merge(held, *stored, key=_by_time)
-        while offered := list(islice(merged, _OFFERED_EVENTS)):
-            yield offered
+        yield from in_parts(merged, _OFFERED_EVENTS, _OFFERED_BYTES)

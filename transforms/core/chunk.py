@@ -5,7 +5,7 @@ cross a process or a shuffle as a few byte strings, and cost nothing each on the
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain, groupby, repeat, starmap
 from typing import Any, NamedTuple
 
@@ -44,6 +44,18 @@ def unpack(data: bytes | memoryview) -> list[Event]:
     columns: list[Any] = list(_decode(data))
     origins = chain.from_iterable(starmap(repeat, columns.pop()))
     return list(map(Event, *columns, origins))
+
+
+def in_parts(events: Iterable[Event], most_events: int, most_bytes: int) -> Iterator[list[Event]]:
+    part, size = [], 0
+    for event in events:
+        part.append(event)
+        size += len(event.body)
+        if size >= most_bytes or len(part) >= most_events:
+            yield part
+            part, size = [], 0
+    if part:
+        yield part
 
 
 def compress(data: bytes) -> bytes:

@@ -78,6 +78,10 @@ class Tally:
         self.warnings[kind] += count
         self.warning_examples.setdefault(kind, example)
 
+    def note_skipped(self, path: str) -> None:
+        self.files_skipped += 1
+        self.skipped_files.note([path])
+
     def note_times(self, first: int, last: int) -> None:
         earliest, latest = self.time_range or (first, last)
         self.time_range = (min(first, earliest), max(last, latest))

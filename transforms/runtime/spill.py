@@ -4,7 +4,16 @@ import contextlib
 import tempfile
 from typing import IO
 
-from transforms.core.chunk import PAGE_EVENTS, Page, compress, decompress, pack, unpack
+from transforms.core.chunk import (
+    CHUNK_BYTES,
+    PAGE_EVENTS,
+    Page,
+    compress,
+    decompress,
+    in_parts,
+    pack,
+    unpack,
+)
 from transforms.core.errors import RunStopped
 from transforms.core.records import Event
 
@@ -18,7 +27,7 @@ class Spill:
         self.size = 0
 
     def put(self, events: list[Event]) -> list[Page]:
-        parts = (events[at : at + PAGE_EVENTS] for at in range(0, len(events), PAGE_EVENTS))
+        parts = in_parts(events, PAGE_EVENTS, CHUNK_BYTES)
         return [self.put_bytes(compress(pack(part))) for part in parts]
 
     def take(self, page: Page) -> list[Event]:

@@ -33,11 +33,8 @@ class FileInput:
     """Set when the files are dead letters. Empty selects them all."""
 
     def entries(self, tally: Tally) -> list[Entry]:
-        def skip(path: str) -> None:
-            tally.files_skipped += 1
-            tally.skipped_files.note([as_text(path)])
-
-        return list(list_files(self.patterns, self.own_paths, skip))
+        skip = tally.note_skipped
+        return list(list_files(self.patterns, self.own_paths, lambda path: skip(as_text(path))))
 
     def reader(self, run: RunContext) -> ReadFiles:
         return ReadFiles(run, self)

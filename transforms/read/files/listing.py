@@ -13,13 +13,14 @@ from transforms.runtime.storage import Entry
 _WILDCARD = re.compile(r"[*?\[]")
 _MARKER = re.compile(
     r"""(?:^|/)(?:
-        \.[^/]*(?:/.*)? | (?:_temporary|_spark_metadata|__MACOSX)/.*
+        \.(?!\.?/)[^/]*(?:/.*)? | (?:_temporary|_spark_metadata|__MACOSX)/.*
       | _(?:SUCCESS|committed|started|metadata|common_metadata)[^/]*
-      | [^/]*manifest(?:\.json)? | [^/]*\.(?:crc|md5|sha1|sha256|sha512) | [^/]*\$folder\$
+      | manifest(?:\.json)? | [^/]*\.(?:manifest|crc|md5|sha1|sha256|sha512) | [^/]*\$folder\$
       | (?:MD5|SHA\d+)SUMS | Thumbs\.db | desktop\.ini | ~\$[^/]* |
     )$""",
     re.VERBOSE | re.IGNORECASE,
 )
+_MANIFEST = re.compile(rb'\s*\{\s*"(entries|files|dataFiles|fileLocations)"\s*:\s*\[')
 _TABLE_FILE = {
     "a Delta": re.compile(r"/_delta_log/"),
     "an Iceberg": re.compile(r"/metadata/([^/]*\.metadata\.json(\.gz)?|version-hint\.text)$"),
@@ -30,6 +31,11 @@ _TABLE_FOLDERS = ("_delta_log", "metadata")
 def is_marker(name: str) -> bool:
     """Whether a path, relative to the input's root, is bookkeeping beside the data."""
     return bool(_MARKER.search(name))
+
+
+def is_manifest(name: str, head: bytes) -> bool:
+    """An unload's manifest has the prefix of its data, so only the content can tell."""
+    return name.lower().removesuffix(".json").endswith("manifest") and bool(_MANIFEST.match(head))
 
 
 def list_files(

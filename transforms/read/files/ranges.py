@@ -7,17 +7,18 @@ from zipfile import ZipFile, ZipInfo
 
 from transforms.core.errors import Refused, UsageError
 from transforms.core.records import RowSet, Unparsed
-from transforms.read.files.listing import is_marker
+from transforms.read.files.listing import is_manifest, is_marker
 from transforms.read.files.partitions import with_place
 from transforms.read.formats.file_part import FilePart, Item, ReadSettings
 from transforms.read.formats.table import detect, unsupported
-from transforms.read.streams.archives import is_zip, open_member, open_zip
+from transforms.read.streams.archives import check_index, is_zip, open_member, open_zip
 from transforms.read.streams.compression import decompressed
 from transforms.read.streams.stream import HEAD_BYTES, Damaged, StoredFile, Stream, Unreachable
-from transforms.read.streams.text import BLANK, known_encoding
+from transforms.read.streams.text import has_zeros, is_blank, known_encoding
 from transforms.runtime import storage
 
 NEEDS_SETTING = "unsupported_file"
+_ZEROED_START_BYTES = 16
 
 
 class FileRange(NamedTuple):
@@ -89,20 +90,29 @@ def _read_zip(stream: Stream, part: FilePart) -> Iterator[Item]:
         if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
             raise unsupported("a spreadsheet or an office document")
         for member in archive.infolist():
-            if not is_marker(member.filename.removeprefix("./")):
-                inner = replace(part, member=member.filename)
-                yield from _guarded(_read_member(archive, member, inner), inner)
+            inner = replace(part, member=member.filename)
+            yield from _guarded(_read_member(archive, member, inner), inner)
+        check_index(archive)
 
 
 def _read_member(archive: ZipFile, member: ZipInfo, part: FilePart) -> Iterator[Item]:
-    yield from _read_content(open_member(archive, member), part)
+    stream = open_member(archive, member)  # This checks the name, before it is trusted.
+    if is_marker(member.filename):
+        yield from () if member.is_dir() else [part.skipped()]
+    else:
+        yield from _read_content(stream, part)
 
 
 def _read_content(stream: Stream, part: FilePart) -> Iterator[Item]:
     encoding = known_encoding(stream.head, part.settings.encoding)
-    if len(stream.head) < HEAD_BYTES and not stream.head.strip(BLANK + b"\xef\xbb\xbf\xff\xfe"):
+    if has_zeros(stream.head[:_ZEROED_START_BYTES]) and stream.head.startswith(b"\0"):
+        raise Damaged("it begins with a run of zero bytes")
+    if len(stream.head) < HEAD_BYTES and is_blank(stream.head.strip(b"\xef\xbb\xbf\xff\xfe")):
         while stream.read():  # An empty file is fine, but one that broke at once is not.
             pass
+        return
+    if is_manifest(part.member or part.path, stream.head):
+        yield from () if part.start else [part.skipped()]
         return
     found, stream = detect(stream, part.settings)
     part = replace(part, settings=replace(part.settings, encoding=encoding))

@@ -10,7 +10,7 @@ from transforms.core.errors import RunStopped, UsageError
 from transforms.core.records import DeadLetter, Notice, RowSet, Unparsed
 from transforms.read.files.dead_letters import PassedOver
 from transforms.read.files.ranges import FileRange
-from transforms.read.formats.file_part import Item
+from transforms.read.formats.file_part import Item, Skipped
 from transforms.runtime.context import RunContext
 from transforms.runtime.stage import Outputs, StageFn, StageTransform, as_dead_letters, run_stage
 from transforms.runtime.storage import Entry
@@ -77,6 +77,9 @@ class _ReadFn(StageFn):
                 break
             if isinstance(item, Notice):
                 self.tally.warn(item.kind, item.message)
+            elif isinstance(item, Skipped):
+                self.tally.note_skipped(item.path)
+                self.tally.files_read -= not item.is_member
             elif isinstance(item, PassedOver):
                 self.count_rows(item.rows)
                 self.tally.filtered += item.rows

@@ -2,14 +2,23 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from transforms.core.records import DeadLetter, Notice, Origin, RowSet, Unit, Unparsed
-from transforms.read.streams.text import MAX_ROW_BYTES
+from transforms.read.streams.text import MAX_ROW_BYTES, has_zeros
 
 MAX_ROW_DEPTH = 200
 ROWS_PER_SET = 2_000
 
-Item = RowSet | Unparsed | DeadLetter | Notice
+
+class Skipped(NamedTuple):
+    """A file, or a member of an archive, that is not data."""
+
+    path: str
+    is_member: bool
+
+
+Item = RowSet | Unparsed | DeadLetter | Notice | Skipped
 
 
 def parsed(items: Iterable[Item]) -> Iterator[Item]:
@@ -44,6 +53,9 @@ class FilePart:
     def origin(self, unit: Unit) -> Origin:
         return Origin(self.path, self.member, unit)
 
+    def skipped(self) -> Skipped:
+        return Skipped("/".join(filter(None, (self.path, self.member))), self.member is not None)
+
     def letter(
         self, reason: str, message: str, unit: Unit, position: int | None, row: object = None
     ) -> DeadLetter:
@@ -57,6 +69,8 @@ class FilePart:
         return self.letter("damaged_file", message, unit, position, row or None)
 
     def oversize(self, unit: Unit, position: int, beginning: bytes) -> DeadLetter:
+        if has_zeros(beginning):
+            return self.damage("a run of zero bytes", unit, position)
         message = (
             f"The row is over the limit of {MAX_ROW_BYTES:,} bytes; only its beginning is kept "
             "here. Export it without its largest column, or check the file's line ends."

@@ -1,5 +1,6 @@
 """Zip archives."""
 
+import io
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,9 +9,13 @@ from typing import Any
 from transforms.read.streams.compression import decompressed, random_access
 from transforms.read.streams.stream import Damaged, Stream
 
+_END_MAGIC = b"PK\x05\x06"
+_END_RECORD_BYTES = 22 + 65_535
+_COUNT_IS_ELSEWHERE = 0xFFFF
+
 
 def is_zip(stream: Stream) -> bool:
-    return stream.head.startswith((b"PK\x03\x04", b"PK\x05\x06"))
+    return stream.head.startswith((b"PK\x03\x04", _END_MAGIC))
 
 
 @contextmanager
@@ -24,7 +29,29 @@ def open_zip(stream: Stream) -> Iterator[zipfile.ZipFile]:
             yield archive
 
 
+def check_index(archive: zipfile.ZipFile) -> None:
+    """zipfile reads the index until its bytes run out, and never compares the count."""
+    file: Any = archive.fp
+    file.seek(max(file.seek(0, io.SEEK_END) - _END_RECORD_BYTES, 0))
+    record = file.read(_END_RECORD_BYTES).rpartition(_END_MAGIC)[2]
+    declared, found = int.from_bytes(record[6:8], "little"), len(archive.infolist())
+    if declared != found % 65_536 and declared != _COUNT_IS_ELSEWHERE:
+        raise Damaged(f"its index holds {found:,} entries, and declares {declared:,}")
+
+
+def _has_content(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bool:
+    """Whether anything but another of the archive's records follows the member's header."""
+    file: Any = archive.fp
+    file.seek(max(member.header_offset, 0))
+    header = file.read(30)
+    name, extra = int.from_bytes(header[26:28], "little"), int.from_bytes(header[28:], "little")
+    file.seek(name + extra + member.compress_size, io.SEEK_CUR)
+    return bool(member.CRC) or not (file.read(2) == b"PK" or member.flag_bits & 1)
+
+
 def open_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Stream:
+    if not (member.file_size and member.compress_size) and _has_content(archive, member):
+        raise Damaged("the index calls it empty, and it is not")
     try:
         file: Any = archive.open(member)
     except (zipfile.BadZipFile, OSError, ValueError, RuntimeError) as error:

@@ -1,17 +1,18 @@
 """Compression, recognised by its first bytes."""
 
 import bz2
-import gzip
 import lzma
 import re
 import shutil
 import sys
 import tempfile
+import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
-from transforms.read.streams.stream import BLOCK_BYTES, Stream
+from transforms.read.streams.stream import BLOCK_BYTES, MOST_PADDING_BYTES, Damaged, Stream
 
 if sys.version_info >= (3, 14):
     from compression import zstd as zstd
@@ -19,11 +20,68 @@ else:
     from backports import zstd as zstd
 
 _MAX_LAYERS = 4
-_CODECS: dict[bytes, Callable[[Any], Any]] = {
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
-    rb"\xfd7zXZ\x00": lzma.open,
-    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": zstd.open,
+_INPUT_BYTES = 65_536
+
+
+class _Inflater:
+    """zlib's decompressor, with the interface of the others."""
+
+    def __init__(self, window_bits: int = 31) -> None:
+        self._inner = zlib.decompressobj(window_bits)
+        self._error: zlib.error | None = None
+        self.needs_input, self.eof, self.unused_data = True, False, b""
+
+    def decompress(self, data: bytes, size: int) -> bytes:
+        if self._error:
+            raise self._error
+        data, before = self._inner.unconsumed_tail + data, self._inner.copy()
+        try:
+            plain = self._inner.decompress(data, size)
+        except zlib.error as error:
+            # zlib drops the call's output with its error, so that is made again up to the damage.
+            self._error, self.needs_input, parts = error, False, []
+            with suppress(zlib.error):
+                for at in range(len(data)):
+                    parts.append(before.decompress(data[at : at + 1]))
+            return b"".join(parts)
+        self.eof, self.unused_data = self._inner.eof, self._inner.unused_data
+        self.needs_input = len(plain) < size and not self._inner.unconsumed_tail
+        return plain
+
+
+class _Members:
+    """Compressed members, one after another. Python's own readers ignore what follows the last."""
+
+    def __init__(self, start: Callable[[], Any], source: Stream) -> None:
+        self._start = start
+        self._source = source
+        self._member = start()
+
+    def read_some(self, size: int) -> bytes:
+        while True:
+            data = b""
+            if self._member.eof:
+                data = self._member.unused_data
+                data += self._source.read(_INPUT_BYTES) if len(data) < _INPUT_BYTES else b""
+                if len(data) <= MOST_PADDING_BYTES and not data.strip(b"\0\r\n"):
+                    return b""
+                self._member = self._start()
+                data = data[:MOST_PADDING_BYTES].lstrip(b"\0") + data[MOST_PADDING_BYTES:]
+            elif self._member.needs_input and not (data := self._source.read(_INPUT_BYTES)):
+                raise Damaged("the compressed data ends early")
+            if plain := self._member.decompress(data, size):
+                return bytes(plain)
+
+
+def _members(start: Callable[[], Any]) -> Callable[[Stream], Stream]:
+    return lambda source: Stream(_Members(start, source).read_some)
+
+
+_CODECS: dict[bytes, Callable[[Stream], Stream]] = {
+    rb"\x1f\x8b": _members(_Inflater),
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": _members(bz2.BZ2Decompressor),
+    rb"\xfd7zXZ\x00": _members(partial(lzma.LZMADecompressor, lzma.FORMAT_XZ)),
+    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": _members(zstd.ZstdDecompressor),
 }
 
 
@@ -32,8 +90,7 @@ def decompressed(stream: Stream) -> Stream:
         codec = next((c for magic, c in _CODECS.items() if re.match(magic, stream.head)), None)
         if codec is None:
             break
-        # read1 returns what was decompressed before any damage; read would drop it.
-        stream = Stream(codec(stream.as_file()).read1)
+        stream = codec(stream)
     return stream
 
 

@@ -1,11 +1,13 @@
 """Byte streams that can be looked into before reading, and that fail only after their data."""
 
 import io
+import os
 from collections.abc import Callable
 from typing import Any, BinaryIO
 
 HEAD_BYTES = 256 * 1024
 BLOCK_BYTES = 512 * 1024
+MOST_PADDING_BYTES = 8
 
 
 class Damaged(Exception):
@@ -16,15 +18,43 @@ class Unreachable(Exception):
     """Storage failed, so reading again may help."""
 
 
+class _Watch:
+    """Notices a local file being overwritten, which would splice two versions of a row.
+
+    One that only grows is fine. Object stores serve one version to a reader, or fail.
+    """
+
+    def __init__(self, file: io.BufferedReader) -> None:
+        self._file = file
+        self._status = os.fstat(file.fileno())
+        self._seen: list[tuple[int, bytes]] = []
+
+    def check(self, just_read: bytes) -> None:
+        if just_read:
+            latest = (self._file.tell() - len(just_read), just_read)
+            self._seen = [*self._seen[:1], *self._seen[1:][-1:], latest]
+        before, now = self._status, os.fstat(self._file.fileno())
+        if (now.st_size, now.st_mtime_ns) == (before.st_size, before.st_mtime_ns):
+            return
+        self._status = now
+        is_same = (os.pread(self._file.fileno(), len(data), at) == data for at, data in self._seen)
+        if now.st_size <= before.st_size or not all(is_same):
+            raise OSError("it was overwritten while it was being read")
+
+
 class StoredFile(io.RawIOBase):
     """Marks storage errors, so that a format's library cannot pass them off as damage."""
 
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
+        self._watch = _Watch(file) if isinstance(file, io.BufferedReader) else None
 
     def read(self, size: int = -1) -> bytes:
         try:
-            return self._file.read(size)
+            data = self._file.read(size)
+            if self._watch:
+                self._watch.check(data)
+            return data
         except Exception as error:
             raise Unreachable from error
 

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transforms.read.streams.stream import Damaged, Stream
+from transforms.core.errors import Refused
+from transforms.read.streams.stream import MOST_PADDING_BYTES, Damaged, Stream
 
 MAX_ROW_BYTES = 16_000_000
 BLANK = b" \t\r\n\x00\x1a"
 
+_ZEROS = bytes(MOST_PADDING_BYTES + 1)
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -32,6 +34,24 @@ class BrokenLine(NamedTuple):
 
     beginning: bytes
     cause: Damaged
+
+
+def has_zeros(data: bytes) -> bool:
+    """A few NULs are padding. A run of them is what a crash or a failed copy leaves."""
+    return _ZEROS in data
+
+
+def is_blank(data: bytes) -> bool:
+    return not data.strip(BLANK) and not has_zeros(data)
+
+
+def refuse_zeros(row: bytes) -> None:
+    if has_zeros(row):
+        message = (
+            "The file has a run of zero bytes here, where rows are probably lost. Export or copy "
+            "the file again, and run the same command."
+        )
+        raise Refused("damaged_file", message)
 
 
 def known_encoding(head: bytes, declared: str | None) -> str | None:

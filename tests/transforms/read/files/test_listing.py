@@ -18,7 +18,7 @@ def test_bookkeeping_and_the_output_are_skipped_and_counted():
         "_SUCCESS",
         "_committed_1",
         ".p.crc",
-        "x_manifest",
+        "manifest",
         "_temporary/0/p",
         "out/runs/r/s",
     ):

@@ -98,13 +98,21 @@ def test_an_ambiguous_file_names_the_setting(data, settings, advice):
     assert advice in result.letters[0].message
 
 
-@pytest.mark.parametrize("later", ["r,s,t", 'r,"s",t', 'r,5",t'])
+@pytest.mark.parametrize("later", ["r,s,t", 'r,"s",t'])
 def test_an_unclosed_quote_costs_only_its_line(later):
     result = read(write("f", f'a,b,c\nx,"open,2024-01-01\nk,l,m\n{later}\nu,v,w\n'))
     assert [row["a"] for row in result.rows] == ["k", "r", "u"]
     assert [(letter.reason, letter.position) for letter in result.letters] == [
         ("invalid_quoting", 2)
     ]
+
+
+def test_stray_quotes_that_pair_up_are_never_silent():
+    fitting = read(write("f", 'a,b,c\nx,"open,2024-01-01\nk,l,m\nr,5",t\nu,v,w\n'))
+    assert fitting.warnings == ["rows_in_a_cell"]
+    misfit = read(write("f", 'a,b,c\nx,"open,y\nk,l,m\nr,s,5"\nu,v,w\n'))
+    assert [row["a"] for row in misfit.rows] == ["u"]
+    assert "lines 2 to 4" in misfit.letters[0].message
 
 
 def test_a_line_of_the_wrong_width_is_refused():

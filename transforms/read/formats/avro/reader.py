@@ -13,7 +13,7 @@ import cramjam
 import fastavro
 
 from transforms.core.records import DeadLetter, RowSet, Unparsed
-from transforms.read.formats.avro.values import read_long, with_json_values
+from transforms.read.formats.avro.values import allow_free_values, read_long, with_json_values
 from transforms.read.formats.file_part import ROWS_PER_SET, FilePart, Item
 from transforms.read.streams.compression import zstd
 from transforms.read.streams.stream import BLOCK_BYTES, Damaged, Stream, Unreachable
@@ -129,7 +129,7 @@ def _blocks(stream: Stream, part: FilePart, sync: bytes) -> Iterator[_Block | De
             next_row = None
         else:
             next_row = next_row and next_row + block.length
-            if block.length:
+            if block.length or block.data:
                 yield block
 
 
@@ -141,6 +141,8 @@ def _to_rows(
             rows = _decode(block, header)
         except Exception as error:  # The decoder and the codecs raise many types.
             yield part.damage(str(error) or "a block cannot be decoded", "offset", block.offset)
+            continue
+        if not rows:
             continue
         if block.first_row is None:
             yield RowSet(part.origin("offset"), rows, [block.offset] * len(rows), header.columns)
@@ -187,8 +189,11 @@ def _decode(block: _Block, header: _Header) -> list[Any]:
     data = _CODECS[header.codec](block.data)
     if len(data) > MAX_BLOCK_BYTES:
         raise ValueError(_TOO_LARGE)
-    if block.length > len(data):
+    if block.length > len(data) or (data and not block.length):
         raise ValueError("a block's row count is wrong")
+    if not data:
+        return []
+    allow_free_values(block.length)
     file = io.BytesIO(block.encoded_length + data + b"\0")
     rows: Any = fastavro.schemaless_reader(
         file, header.block_schema, None, handle_unicode_errors="surrogateescape"

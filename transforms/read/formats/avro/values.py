@@ -5,6 +5,7 @@ types as bare numbers. The schema is rewritten to name these converters in their
 """
 
 import struct
+import threading
 from collections.abc import Callable
 from decimal import Decimal
 from functools import partial
@@ -16,6 +17,8 @@ from fastavro.read import LOGICAL_READERS
 from transforms.core import scalars
 
 _PREFIX = "ampfill-"
+_FREE_VALUES = 1_000_000
+_FREE_VALUES_A_ROW = 200
 _TICKS = {"millis": 1_000, "micros": 1_000_000, "nanos": 1_000_000_000}
 
 
@@ -66,11 +69,31 @@ LOGICAL_READERS.update(
 )
 
 
+_free_values = threading.local()
+
+
+def allow_free_values(rows: int) -> None:
+    """A null or an empty record takes no bytes, so a tiny block could hold endless numbers."""
+    _free_values.left = min(_FREE_VALUES + _FREE_VALUES_A_ROW * rows, 20 * _FREE_VALUES)
+
+
+def _count_free_value(value: Any, *_: object) -> Any:
+    _free_values.left -= 1
+    if _free_values.left < 0:
+        raise ValueError("a block claims millions of empty values")
+    return "" if value == b"" else value
+
+
+LOGICAL_READERS.update(
+    {f"{kind}-{_PREFIX}free": _count_free_value for kind in ("null", "record", "fixed")}
+)
+
+
 def with_json_values(schema: Any) -> Any:
     if isinstance(schema, list):
-        return [with_json_values(branch) for branch in schema]
+        return [branch if branch == "null" else with_json_values(branch) for branch in schema]
     if isinstance(schema, str):
-        return with_json_values({"type": schema}) if schema in _FALLBACKS else schema
+        return with_json_values({"type": schema}) if schema in (*_FALLBACKS, "null") else schema
     schema = dict(schema)
     kind, logical = schema["type"], schema.pop("logicalType", None)
     if not isinstance(kind, str):
@@ -85,6 +108,8 @@ def with_json_values(schema: Any) -> Any:
         ]
     if f"{kind}-{_PREFIX}{logical}" not in LOGICAL_READERS:
         logical = _FALLBACKS.get(kind)
+    if kind == "null" or schema.get("fields") == [] or schema.get("size") == 0:
+        logical = "free"
     if logical:
         schema["logicalType"] = _PREFIX + logical
     return schema

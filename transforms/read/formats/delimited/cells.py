@@ -1,11 +1,12 @@
-"""Lines to records of cells. A stray quote costs its own line and no other."""
+"""Lines to records of cells, in linear time. A quote that is not closed costs only its line."""
 
+import contextlib
 import re
 from collections import deque
 from collections.abc import Iterable, Iterator
 
 from transforms.core.errors import Refused
-from transforms.read.formats.delimited.dialects import Dialect, Malformed, Unfinished
+from transforms.read.formats.delimited.dialects import Dialect, Malformed, Quoted, Unfinished
 from transforms.read.streams.text import MAX_ROW_BYTES
 
 Line = tuple[int, str]
@@ -26,6 +27,9 @@ class Splitter:
         self._delimiter = delimiter
         self._width = width
         self._padded = padded
+        # What a line does to an unfinished record does not depend on where that began. So once
+        # one has failed at a line, every record that would go on to that line fails too.
+        self._doomed_until = 0
 
     def records(self, lines: Iterable[Line]) -> Iterator[Record]:
         fresh = iter(lines)
@@ -42,52 +46,60 @@ class Splitter:
             elif text != self._dialect.end_marker:
                 followers: list[Line] = []
                 try:
-                    text, cells = self._split(line, iter(next_line, None), followers)
-                    yield number, text, cells
+                    yield number, *self._split(number, line, iter(next_line, None), followers)
                 except Refused as refusal:
+                    self._doomed_until = followers[-1][0] if followers else self._doomed_until
                     again.extendleft(reversed(followers))
                     yield number, text, refusal
 
     def _split(
-        self, first: str, following: Iterator[Line], taken: list[Line]
-    ) -> tuple[str, list[str]]:
+        self, number: int, first: str, following: Iterator[Line], taken: list[Line]
+    ) -> tuple[str, list[str] | Refused]:
         """Split a record, adding to `taken` each further line that it needs."""
-        parts, size = [first], len(first)
-        while True:
-            text = "".join(parts).rstrip("\r\n")
-            try:
+        text = first.rstrip("\r\n")
+        try:
+            return text, self._dialect.split(text, self._delimiter, self._padded)
+        except Malformed:
+            message = f"A quoted cell goes on after its closing quote. {_QUOTE_FIX}"
+            raise Refused("invalid_quoting", message) from None
+        except Unfinished:
+            pass
+        with contextlib.suppress(Malformed, Unfinished):
+            if number >= self._doomed_until and self._take_rest(len(first), following, taken):
+                text = "".join([first, *(line for _, line in taken)]).rstrip("\r\n")
                 cells = self._dialect.split(text, self._delimiter, self._padded)
-                if not taken or self._is_one_row(cells):
+                if not self._width or (len(cells) >= self._width and not any(cells[self._width :])):
                     return text, cells
-                break
-            except Malformed:
-                if taken:
-                    break
-                message = f"A quoted cell goes on after its closing quote. {_QUOTE_FIX}"
-                raise Refused("invalid_quoting", message) from None
-            except Unfinished:
-                pass
-            for line in following:
-                taken.append(line)
-                parts.append(line[1])
-                size += len(line[1])
-                if size > MAX_ROW_BYTES or not self._dialect.cannot_finish(line[1]):
-                    break
-            else:
-                break
-            if size > MAX_ROW_BYTES:
-                break
+                if isinstance(self._dialect, Quoted):
+                    return text, self._misfit(number, taken[-1][0], len(cells))
         message = f"A quote or escape that opens on this line is not closed. {_QUOTE_FIX}"
         raise Refused("invalid_quoting", message)
 
-    def _is_one_row(self, cells: list[str]) -> bool:
-        """Two stray quotes can pair up. The cell between them then holds a row, time and all."""
-        if not self._width:
-            return True
-        if len(cells) < self._width or any(cells[self._width :]):
-            return False
-        broken = [cell for cell in cells if "\n" in cell or "\r" in cell]
-        inner = (re.split(rf"[\r\n]+|{re.escape(self._delimiter)}", cell) for cell in broken)
-        return not any(
-            len(held) > self._width and any(map(TIME_CELL.fullmatch, held)) for held in inner
+    def _take_rest(self, size: int, following: Iterator[Line], taken: list[Line]) -> bool:
+        """Whether the record ends."""
+        for line in following:
+            taken.append(line)
+            size += len(line[1])
+            if size > MAX_ROW_BYTES:
+                return False
+            if not self._dialect.goes_on(line[1], self._delimiter, self._padded):
+                return True
+        return False
+
+    def _misfit(self, first: int, last: int, cells: int) -> Refused:
+        """Its inner lines may be a cell's text, and so must not be read as rows."""
+        return Refused(
+            "invalid_quoting",
+            f"Quotes join lines {first} to {last} into one row of {cells} cells, but there are "
+            f"{self._width} columns. {_QUOTE_FIX}",
         )
+
+
+def may_hold_rows(cells: list[str], delimiter: str) -> bool:
+    """Two stray quotes can pair up. The cell between them then has a row's delimiters a line."""
+    between = len(cells) - 1
+    for lines in (cell.splitlines() for cell in cells if "\n" in cell or "\r" in cell):
+        counts = [line.count(delimiter) for line in lines] or [0]
+        if between and (between in counts[1:-1] or counts[0] + counts[-1] == between):
+            return True
+    return False

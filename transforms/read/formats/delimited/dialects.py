@@ -33,8 +33,8 @@ class Dialect:
     def split(self, text: str, delimiter: str, padded: bool = False) -> list[str]:
         return text.split(delimiter)
 
-    def cannot_finish(self, line: str) -> bool:
-        """Whether an unfinished record is surely still so after this line."""
+    def goes_on(self, line: str, delimiter: str, padded: bool) -> bool:
+        """Whether an unfinished record is still so after this line. Raises Malformed."""
         return False
 
 
@@ -51,8 +51,14 @@ class Quoted(Dialect):
         except csv.Error as error:
             raise Unfinished if "unexpected end" in str(error) else Malformed from None
 
-    def cannot_finish(self, line: str) -> bool:
-        return '"' not in line.replace('""', "")
+    def goes_on(self, line: str, delimiter: str, padded: bool) -> bool:
+        if '"' not in line:
+            return True
+        try:
+            self.split('"' + line.rstrip("\r\n"), delimiter, padded)
+        except Unfinished:
+            return True
+        return False
 
 
 @dataclass(frozen=True)
@@ -66,9 +72,6 @@ class BackslashQuoted(Quoted):
         quoted_cell = rf'(?s)(?<![^{re.escape(delimiter)}])"(?:[^"\\]++|\\.|"")*+'
         return super().split(re.sub(quoted_cell, doubled, text), delimiter, padded)
 
-    def cannot_finish(self, line: str) -> bool:
-        return '"' not in re.sub(r"\\.", "", line)
-
 
 @dataclass(frozen=True)
 class Escaped(Dialect):
@@ -79,7 +82,7 @@ class Escaped(Dialect):
     escapes: Mapping[str, str] = field(default_factory=dict)
 
     def split(self, text: str, delimiter: str, padded: bool = False) -> list[str]:
-        if self.cannot_finish(text):
+        if self.goes_on(text, delimiter, padded):
             raise Unfinished
         escapes = {**self.escapes, **{same: same for same in ("\\", "\n", "\r", delimiter)}}
         separator = re.escape(delimiter)
@@ -94,7 +97,7 @@ class Escaped(Dialect):
             for cell in cells
         ]
 
-    def cannot_finish(self, line: str) -> bool:
+    def goes_on(self, line: str, delimiter: str, padded: bool) -> bool:
         line = line.rstrip("\r\n")
         return (len(line) - len(line.rstrip("\\"))) % 2 == 1
 

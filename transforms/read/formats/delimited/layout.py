@@ -13,6 +13,8 @@ from transforms.read.formats.file_part import ReadSettings
 
 _DELIMITERS = ",;\t|"
 _MAX_TITLE_LINES = 20
+_LONGEST_NAME = 300
+_MOST_COLUMNS = 10_000
 _SEPARATOR_HINT = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 _NUMBER = re.compile(r"-?[\d.,]+")
 
@@ -79,12 +81,12 @@ def column_names(header: list[str]) -> tuple[list[str], dict[str, str]]:
     """Unique names, and for each renamed repeat the name that it repeats."""
     written = [name.strip().strip("\ufeff\u200b") for name in header]
     names: dict[str, None] = {}
-    repeats = {}
+    repeats, taken, copies = {}, set(written), Counter[str]()
     for position, name in enumerate(written, start=1):
-        unique, copy = name or f"column_{position}", 1
-        while unique in names or (unique != name and unique in written):
-            copy += 1
-            unique = f"{name or 'column'}_{copy}"
+        unique = name or f"column_{position}"
+        while unique in names or (unique != name and unique in taken):
+            copies[name] += 1
+            unique = f"{name or 'column'}_{copies[name] + 1}"
         names[unique] = None
         if name and unique != name:
             repeats[unique] = name
@@ -93,6 +95,13 @@ def column_names(header: list[str]) -> tuple[list[str], dict[str, str]]:
 
 def is_header(cells: list[str], header: list[str]) -> bool:
     return list(map(fold, cells)) == list(map(fold, header))
+
+
+def is_plausible_header(layout: Layout) -> bool:
+    """A file may be a header with no rows. One whose header looks like data was misread."""
+    names = [name.strip() for name in layout.header if name.strip()]
+    is_odd = any(len(name) > _LONGEST_NAME or re.search(r'[{}]|":', name) for name in names)
+    return not is_odd and 2 * len(set(names)) >= len(names) and len(names) <= _MOST_COLUMNS
 
 
 def _usual_width(sample: Sample) -> tuple[int, int]:

@@ -2,16 +2,22 @@
 
 from collections.abc import Iterator
 
-from transforms.core.errors import Refused
+from transforms.core.errors import Refused, UsageError
 from transforms.core.names import listed, show
 from transforms.core.records import Notice, Row, RowSet
 from transforms.read.formats.delimited import spreadsheet
-from transforms.read.formats.delimited.cells import Line, Splitter
-from transforms.read.formats.delimited.layout import Layout, column_names, detect_layout, is_header
+from transforms.read.formats.delimited.cells import Line, Splitter, may_hold_rows
+from transforms.read.formats.delimited.layout import (
+    Layout,
+    column_names,
+    detect_layout,
+    is_header,
+    is_plausible_header,
+)
 from transforms.read.formats.delimited.snowplow import FEWEST_CELLS
 from transforms.read.formats.file_part import ROWS_PER_SET, FilePart, Item
 from transforms.read.streams.stream import BLOCK_BYTES, HEAD_BYTES, Stream
-from transforms.read.streams.text import BrokenLine, LongLine, line_blocks
+from transforms.read.streams.text import BrokenLine, LongLine, line_blocks, refuse_zeros
 
 _SAMPLED_LINES = 200
 
@@ -33,15 +39,20 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
 
     rows: list[Row] = []
     positions: list[int] = []
-    size = 0
+    size, has_rows = 0, False
     for number, text, cells in splitter.records(_lines(stream, part, layout, asides)):
         try:
+            if "\0" in text:
+                refuse_zeros(text.encode(errors="surrogateescape"))
             if isinstance(cells, Refused):
                 raise cells
+            if ("\n" in text or "\r" in text) and may_hold_rows(cells, layout.delimiter):
+                asides.append(Notice("rows_in_a_cell", f"{part.path} line {number}"))
             row = builder.row(text, cells)
             if row is not None:
                 rows.append(row)
                 positions.append(number)
+                has_rows = True
         except Refused as refusal:
             raw = text.encode(errors="surrogateescape")
             asides.append(part.letter(refusal.reason, refusal.message, "line", number, raw))
@@ -55,6 +66,11 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
     if rows:
         yield RowSet(origin, rows, positions, builder.columns)
     yield from asides
+    if not has_rows and not is_plausible_header(layout):
+        raise UsageError(
+            f"It gave no rows, and what was taken for its header is {show(''.join(head))}. If it "
+            "is JSON, remove what stands before the first bracket. Otherwise check --format."
+        )
 
 
 def _decoded(line: bytes) -> str:

@@ -13,7 +13,7 @@ from transforms.core.records import RowSet
 from transforms.read.formats.file_part import ROWS_PER_SET, FilePart, Item
 from transforms.read.formats.json.row import SAMPLED_ROWS, keys_of, parse_row
 from transforms.read.streams.stream import Damaged, Stream
-from transforms.read.streams.text import BLANK, MAX_ROW_BYTES, LongLine
+from transforms.read.streams.text import BLANK, MAX_ROW_BYTES, LongLine, has_zeros, is_blank
 
 _STRING = rb'"(?:[^"\\]++|\\.)*+"'
 _TO_BRACKET = re.compile(rb'(?:[^"\[\]{}]++|' + _STRING + rb")*+", re.DOTALL)
@@ -73,7 +73,7 @@ def _elements(stream: Stream) -> Iterator[bytes | LongLine | Damaged]:
                 yield cause
                 return
             if not block:
-                if in_array or long_row or buffer[start:].strip(BLANK):
+                if in_array or long_row or not is_blank(buffer[start:]):
                     yield Damaged("the JSON ends early, or a quote or bracket is not closed")
                 return
             buffer, start, at = buffer[start:] + block, 0, at - start
@@ -93,6 +93,6 @@ def _elements(stream: Stream) -> Iterator[bytes | LongLine | Damaged]:
             text = buffer[start : at - 1]
         if long_row or len(text) > MAX_ROW_BYTES:
             yield long_row or LongLine(text[:1000], 0)
-        elif text := text.strip(BLANK):
-            yield text
+        elif not is_blank(text):
+            yield text if has_zeros(text) else text.strip(BLANK)
         start, long_row = at, None

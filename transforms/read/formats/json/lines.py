@@ -13,7 +13,14 @@ from transforms.core.records import SLICE_ROWS, DeadLetter, RowSet, Unit, Unpars
 from transforms.read.formats.file_part import MAX_ROW_DEPTH, FilePart, Item
 from transforms.read.formats.json.row import SAMPLED_ROWS, is_too_deep, keys_of, parse_row
 from transforms.read.streams.stream import Stream
-from transforms.read.streams.text import BLANK, BrokenLine, LongLine, count_line_ends, line_blocks
+from transforms.read.streams.text import (
+    BLANK,
+    BrokenLine,
+    LongLine,
+    count_line_ends,
+    is_blank,
+    line_blocks,
+)
 
 _decode_object = msgspec.json.Decoder(dict).decode
 
@@ -80,7 +87,7 @@ def _parse(
     if not all_good:
         rows, kept = [], []
         for line, position in zip(lines, positions, strict=True):
-            if line.strip(BLANK):
+            if not is_blank(line):
                 try:
                     rows.append(parse_row(line))
                     kept.append(position)

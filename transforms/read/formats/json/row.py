@@ -1,6 +1,7 @@
 """One row of JSON text."""
 
 import codecs
+from collections import Counter
 from collections.abc import Iterable
 from itertools import chain
 from json import JSONDecodeError
@@ -11,12 +12,15 @@ from transforms.core.errors import Refused
 from transforms.core.names import show
 from transforms.core.records import Row
 from transforms.read.formats.file_part import MAX_ROW_DEPTH
+from transforms.read.streams.text import refuse_zeros
 
+_MOST_KEYS = 1_000
 SAMPLED_ROWS = 200
 """JSON has no schema, so the keys of this many first rows stand in for one."""
 
 
 def parse_row(text: bytes) -> Row:
+    refuse_zeros(text)
     try:
         row = jsontext.loads(text.removeprefix(codecs.BOM_UTF8))
     except UnicodeDecodeError:
@@ -47,7 +51,11 @@ def is_too_deep(text: bytes, value: Any) -> bool:
 
 
 def keys_of(rows: Iterable[Row]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(chain.from_iterable(rows)))
+    """Past a limit, only keys that rows share. Each row pays for every key that is given."""
+    counts = Counter(chain.from_iterable(rows))
+    if len(counts) <= _MOST_KEYS:
+        return tuple(counts)
+    return tuple(key for key, count in counts.most_common(_MOST_KEYS) if count > 1)
 
 
 def _too_deep() -> Refused:

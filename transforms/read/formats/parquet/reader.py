@@ -2,13 +2,16 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import chain
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from transforms.core.records import SLICE_ROWS, DeadLetter, RowSet, Unparsed
 from transforms.read.formats.delimited.layout import column_names
-from transforms.read.formats.file_part import ROWS_PER_SET, FilePart, Item
+from transforms.read.formats.file_part import FilePart, Item
+from transforms.read.formats.parquet.sizes import batch_rows, in_usual_sizes
 from transforms.read.formats.parquet.values import rows_of
 from transforms.read.streams.compression import random_access
 from transforms.read.streams.stream import BLOCK_BYTES, Stream
@@ -42,13 +45,16 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
         for index in range(table.num_row_groups):
             group = table.metadata.row_group(index)
             if offset >= part.start and (part.end is None or offset < part.end):
-                yield from _read_group(table, index, first_row, names, part)
+                yield from _read_group(file, table, index, first_row, names, part)
             first_row += group.num_rows
             offset += sum(group.column(c).total_compressed_size for c in range(group.num_columns))
+        if first_row - 1 != table.metadata.num_rows and not part.start:
+            cause = f"its footer declares {table.metadata.num_rows:,} rows"
+            yield part.damage(cause, "row", first_row)
 
 
 def _read_group(
-    table: pq.ParquetFile, index: int, first_row: int, names: list[str], part: FilePart
+    file: Any, table: pq.ParquetFile, index: int, first_row: int, names: list[str], part: FilePart
 ) -> Iterator[Item]:
     group = table.metadata.row_group(index)
     last_row = first_row + group.num_rows - 1
@@ -56,9 +62,10 @@ def _read_group(
     if row_bytes > MAX_ROW_BYTES:
         yield from (part.oversize("row", row, b"") for row in range(first_row, last_row + 1))
         return
-    batch_rows = max(1, min(ROWS_PER_SET, 4 * BLOCK_BYTES // row_bytes))
     try:
-        for batch in table.iter_batches(batch_rows, row_groups=[index], use_threads=False):
+        rows = batch_rows(file, table.metadata, index)
+        batches = table.iter_batches(rows, row_groups=[index], use_threads=False)
+        for batch in chain.from_iterable(map(in_usual_sizes, batches)):
             numbers = range(first_row, first_row + batch.num_rows)
             yield Unparsed(partial(_to_rows, batch, names, numbers, part))
             first_row = numbers.stop
