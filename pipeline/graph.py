@@ -7,7 +7,8 @@ import apache_beam as beam
 from pipeline.job import Job
 from transforms.batch.transform import BatchByDevice
 from transforms.events.transform import MapEvents
-from transforms.outcomes.transform import Attachments, Conclude
+from transforms.ledger.screening.transform import ScreenEvents
+from transforms.outcomes.transform import Attachments, Conclude, Stage
 from transforms.read.input import ReadInput
 from transforms.runtime.stage import BatchFn, run_stage
 
@@ -20,11 +21,17 @@ class GraphCommand(Protocol):
 def build(
     pipeline: beam.Pipeline, job: Job, command: GraphCommand, attachments: Attachments
 ) -> None:
-    rows = pipeline | ReadInput(job.run, job.source, job.ledger)
-    events = rows.main | MapEvents(job.run, job.events, job.processes)
-    batches = events.main | BatchByDevice(job.run, job.batching)
+    stages, mapped = [], []
+    for part in job.inputs:
+        label = part.name and f"[{part.name}]"
+        rows = pipeline | f"ReadInput{label}" >> ReadInput(job.run, part.source, part.history)
+        events = rows.main | f"MapEvents{label}" >> MapEvents(job.run, part.events, job.processes)
+        stages += [Stage(f"Read{label}", rows, part.name), Stage(f"Map{label}", events, part.name)]
+        mapped.append(events.main)
+    new = tuple(mapped) | ScreenEvents(
+        job.ledger, is_one_bundle=job.is_one_bundle, is_in_process=job.batching.is_in_process
+    )
+    batches = new.main | BatchByDevice(job.run, job.batching)
     last = command.last_stage(job)
-    ends = run_stage(batches, last.label, last)
-
-    stages = {"Read": rows, "Map": events, "Deliver": ends}
+    stages += [Stage("Screen", new), Stage("Deliver", run_stage(batches, last.label, last))]
     pipeline | Conclude(job.run, job.facts, stages, job.ledger, attachments)

@@ -2,27 +2,27 @@
 
 import secrets
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
-from urllib.parse import urlsplit
 
-from pipeline.config.fingerprints import fingerprints_of
-from pipeline.config.inputs import input_paths, input_request
+from pipeline.config.inputs import input_request
 from pipeline.config.options import DEFAULT_OUTPUT, Options
-from pipeline.config.run_record import record_of
+from pipeline.config.run_record import Replayed, input_settings, record_of
 from pipeline.config.runner import Runner
-from pipeline.config.settings import delivery_settings, event_settings
+from pipeline.config.settings import delivery_settings, describe_destination, event_settings
+from pipeline.config.terms import terms_of
 from transforms.batch.transform import Batching
 from transforms.core.errors import UsageError
-from transforms.deliver.http import is_loopback
+from transforms.core.run_ids import run_id_at
 from transforms.deliver.settings import DeliverySettings
 from transforms.events.mapping.loading import load_mapping
 from transforms.events.processes import useful_processes
 from transforms.events.settings import EventSettings, MappingSource
-from transforms.ledger.ledger import Ledger
+from transforms.ledger.ledger import InputLedger, Ledger
 from transforms.outcomes.summary import Pace, RunFacts
 from transforms.read.formats.file_part import ReadSettings
-from transforms.read.input import Input
+from transforms.read.input import Input, InputRequest
 from transforms.read.table import open_input
 from transforms.runtime import storage
 from transforms.runtime.context import RunContext, run_context
@@ -33,9 +33,7 @@ _CLUSTER_PARTITIONS = 256
 
 
 @dataclass(frozen=True)
-class Order:
-    """What a command asks of a run."""
-
+class InputOrder:
     options: Options
     mapping: MappingSource
     reading: ReadSettings
@@ -43,105 +41,154 @@ class Order:
     """For a replay, the dead letters to read in place of --input."""
 
 
+@dataclass(frozen=True)
+class Order:
+    """What a command asks of a run."""
+
+    options: Options
+    inputs: dict[str, InputOrder]
+    """By name. A run's only input may have none."""
+    replayed: Replayed | None = None
+    notes: tuple[str, ...] = ()
+    """To say before it starts."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class JobInput:
+    name: str
+    source: Input
+    events: EventSettings
+    history: InputLedger
+    reviews_mapping: bool
+
+
 @dataclass(frozen=True, kw_only=True)
 class Job:
     run: RunContext
     facts: RunFacts
-    source: Input
-    events: EventSettings
+    inputs: list[JobInput]
     batching: Batching
     delivery: DeliverySettings
     ledger: Ledger
     output: str
     processes: int
-    reviews_mapping: bool
+    is_one_bundle: bool
+    """One worker reads everything in one go, so sending can start while it reads."""
+    notes: tuple[str, ...]
     record: bytes
     """The content of run.json."""
 
 
+@contextmanager
+def about_input(name: str) -> Iterator[None]:
+    try:
+        yield
+    except UsageError as error:
+        raise UsageError(f"Input {name}: {error}" if name else str(error)) from None
+
+
 def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
     """Raises UsageError."""
-    now, options = time.time(), order.options
+    now, parts = time.time(), order.inputs
+    shortest_id = min(part.options.min_id_length for part in parts.values())
+    options = replace(order.options, min_id_length=shortest_id)
     output = storage.absolute(options.output or DEFAULT_OUTPUT)
-    inputs = input_paths(options)
-    if runner.is_dataflow and not all(map(storage.is_remote, (output, *inputs))):
+    run_id = run_id_at(now, secrets.token_hex(3))
+    run = run_context(storage.join(output, "runs", run_id))
+    partitions = options.partitions or _usual_partitions(options, runner)
+    events, terms, requests = {}, {}, {}
+    for name, part in parts.items():
+        with about_input(name):
+            request = input_request(part.options, output, runner)
+            settings = event_settings(part.options, part.mapping, int(now * 1000), partitions)
+            events[name] = replace(settings, input_name=name)
+            mapping = load_mapping(settings)
+            terms[name] = terms_of(mapping, part.options, part.reading, events[name], request.paths)
+            requests[name] = replace(request, needs_positions=mapping.keeps_identical_rows, now=now)
+    paths = [path for request in requests.values() for path in request.paths]
+    if runner.is_dataflow and not all(map(storage.is_remote, (output, *paths))):
         raise UsageError(
             "Dataflow's workers cannot reach this disk. Put --input and --output on gs://."
         )
-
-    run_id = _new_run_id(now)
-    run = run_context(storage.join(output, "runs", run_id))
-    partitions = options.partitions or _usual_partitions(options, runner)
-    events = event_settings(options, order.mapping, int(now * 1000), partitions)
-    mapping = load_mapping(events)
     delivery = delivery_settings(options, runner, partitions, sends)
-    fingerprints = fingerprints_of(mapping, options, order.reading, events)
     ledger = Ledger(
         folder=storage.join(output, "ledger"),
         run=run,
         run_id=run_id,
-        destination=_describe_destination(delivery),
+        destination=describe_destination(delivery.destination.service, delivery.endpoint),
         partitions=partitions,
-        mapping=fingerprints.mapping,
-        scope=fingerprints.scope,
-        former_fingerprints=fingerprints.former,
+        inputs=terms,
         key_source=delivery.key_source if sends else None,
-        is_replay=order.letters is not None,
-        is_partial=options.limit is not None,
+        is_replay=order.replayed is not None,
         resend=options.resend,
         adopt_key=options.adopt_key,
-        allow_mapping_change=options.allow_mapping_change,
     )
-    request = replace(
-        input_request(options, output, runner),
-        needs_positions=mapping.keeps_identical_rows,
-        history=ledger,
-        now=now,
-    )
+    sources = _open_inputs(parts, requests, ledger)
+    is_one_bundle = runner.is_one_worker and [one.is_one_bundle for one in sources.values()] == [
+        True
+    ]
+    inputs = [
+        JobInput(
+            name=name,
+            source=sources[name],
+            events=replace(events[name], packs_by_receipt=not is_one_bundle),
+            history=InputLedger(ledger, name),
+            reviews_mapping=part.letters is None or part.options.mapping is not None,
+        )
+        for name, part in parts.items()
+    ]
     facts = RunFacts(
         run_id=run_id,
         command=command,
         is_profiled=not sends,
-        started_ms=events.now,
-        inputs=inputs or ("--query",),
-        mapping=order.mapping.name or "by column name",
+        started_ms=int(now * 1000),
+        inputs=tuple(
+            dict.fromkeys(p for one in requests.values() for p in one.paths or ["--query"])
+        ),
+        input_names=tuple(filter(None, parts)),
+        mapping=", ".join(
+            dict.fromkeys(p.mapping.name or "by column name" for p in parts.values())
+        ),
         destination=options.destination,
         endpoint=delivery.endpoint,
-        is_ordered=events.ordered,
+        is_ordered=options.order == "time",
         rules=delivery.destination.rules,
         pace=_pace(delivery),
     )
     usual_processes = useful_processes() if runner.is_one_worker else 0
+    recorded = {name: input_settings(p.options, p.mapping, p.reading) for name, p in parts.items()}
     return Job(
         run=run,
         facts=facts,
-        source=order.letters or open_input(request),
-        events=events,
-        batching=Batching(is_ordered=events.ordered, is_in_process=runner.is_in_process),
+        inputs=inputs,
+        batching=Batching(is_ordered=facts.is_ordered, is_in_process=runner.is_in_process),
         delivery=delivery,
         ledger=ledger,
         output=output,
         processes=usual_processes if options.processes is None else options.processes,
-        reviews_mapping=order.letters is None or options.mapping is not None,
-        record=record_of(command, options, order.mapping, order.reading),
+        is_one_bundle=is_one_bundle,
+        notes=order.notes,
+        record=record_of(command, recorded, order.replayed),
     )
 
 
-def _new_run_id(now: float) -> str:
-    started = f"{datetime.fromtimestamp(now, UTC):%Y%m%dT%H%M%S.%f}"[:-3]
-    return f"{started}Z-{secrets.token_hex(3)}"
+def _open_inputs(
+    parts: dict[str, InputOrder], requests: dict[str, InputRequest], ledger: Ledger
+) -> dict[str, Input]:
+    # One input's mapping may lie in another's folder.
+    own_paths = tuple({path for request in requests.values() for path in request.own_paths})
+    sources = {}
+    for name, request in requests.items():
+        with about_input(name):
+            request = replace(request, own_paths=own_paths, history=InputLedger(ledger, name))
+            sources[name] = parts[name].letters or open_input(request)
+    return sources
 
 
 def _usual_partitions(options: Options, runner: Runner) -> int:
     if not runner.is_local:
         return _CLUSTER_PARTITIONS
     return _SORTED_PARTITIONS if options.order == "time" else _LOCAL_PARTITIONS
-
-
-def _describe_destination(delivery: DeliverySettings) -> str:
-    """A rehearsal's receipts must never pass for real ones. A sandbox's port does not matter."""
-    service, endpoint = delivery.destination.service, delivery.endpoint
-    return f"{service} at {'loopback' if is_loopback(endpoint) else urlsplit(endpoint).hostname}"
 
 
 def _pace(delivery: DeliverySettings) -> Pace:

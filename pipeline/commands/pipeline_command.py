@@ -1,16 +1,18 @@
 """What the commands that run the graph have in common."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from functools import partial
+from typing import ClassVar
 
 from pipeline.commands.command import Arguments, Command
+from pipeline.config.config_file import Configured, configured
 from pipeline.config.inputs import mapping_source, read_settings
 from pipeline.config.options import Options
 from pipeline.config.runner import Runner, choose_runner, require_credentials
 from pipeline.display.advice import Invocation
 from pipeline.display.closing import closing_lines
 from pipeline.display.terminal import complain, say
-from pipeline.job import Job, Order, plan_job
+from pipeline.job import InputOrder, Job, Order, about_input, plan_job
 from pipeline.runners.launch import launch
 from transforms.core.errors import UsageError
 from transforms.runtime.stage import BatchFn
@@ -24,15 +26,20 @@ class PipelineCommand(Command):
     @abstractmethod
     def last_stage(self, job: Job) -> BatchFn: ...
 
-    def order(self, given: dict[str, Any]) -> Order:
-        options = Options(**given)
-        return Order(options, mapping_source(options.mapping), read_settings(options))
+    def order(self, settings: Configured) -> Order:
+        inputs = {}
+        for name, flags in settings.inputs.items():
+            with about_input(name):
+                options = Options(**flags)
+                mapping = mapping_source(options.mapping)
+                inputs[name] = InputOrder(options, mapping, read_settings(options))
+        return Order(Options(**settings.flags), inputs)
 
     def run(self, arguments: Arguments, *, with_next_step: bool = True) -> int:
-        runner = runner_for(self, arguments)
+        runner, settings = prepare(self, arguments)
         if self.sends:
             runner.refuse_false_rehearsal()
-        job = plan_job(self.usage.name, self.order(arguments.given), runner, sends=self.sends)
+        job = plan_job(self.usage.name, self.order(settings), runner, sends=self.sends)
         beam_arguments = [] if arguments.is_template else arguments.others
         invocation = Invocation(self.usage.name, arguments.given, beam_arguments, job.run.folder)
         summary = launch(job, self, runner, invocation)
@@ -46,13 +53,22 @@ class PipelineCommand(Command):
         return summary.exit_code
 
 
-def runner_for(command: Command, arguments: Arguments) -> Runner:
-    given = arguments.given
-    runner = choose_runner(
+def prepare(command: Command, arguments: Arguments) -> tuple[Runner, Configured]:
+    """Beam's options come first, as the config file may be in a bucket."""
+    choose = partial(
+        choose_runner,
         command.usage,
-        arguments.others,
         is_template=arguments.is_template,
-        verbose=bool(given.get("verbose")),
+        verbose=bool(arguments.given.get("verbose")),
     )
-    require_credentials([*given.get("input", ()), *map(given.get, _PATH_FLAGS)])
-    return runner
+    runner = choose(arguments.others)
+    require_credentials([arguments.given.get("config")])
+    settings = configured(command.usage, arguments.given)
+    if settings.beam_arguments:
+        runner = choose([*settings.beam_arguments, *arguments.others])
+    require_credentials(
+        path
+        for flags in settings.inputs.values()
+        for path in (*flags.get("input", ()), *map(flags.get, _PATH_FLAGS))
+    )
+    return runner, settings

@@ -1,62 +1,181 @@
-"""`ampfill replay`: a `send` whose input is dead letters, with the settings of their run."""
+"""`ampfill replay`: a `send` whose input is dead letters, with the settings of their runs."""
 
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from pipeline.commands.send import Send
+from pipeline.config.config_file import Configured
 from pipeline.config.inputs import mapping_source
-from pipeline.config.options import Options
-from pipeline.config.run_record import RunRecord, inherited_flags, read_record
-from pipeline.job import Order
+from pipeline.config.options import DEFAULT_OUTPUT, OF_ONE_INPUT, Options
+from pipeline.config.run_record import InputSettings, Replayed, inherited_flags, read_record
+from pipeline.job import InputOrder, Order
+from pipeline.stored.letters import Letters, letters_of
+from pipeline.stored.runs import StoredRun, is_output_folder, run_in, runs_in
 from transforms.core import dead_letters
+from transforms.core.arrays import Flags, grouped
 from transforms.core.errors import UsageError
 from transforms.core.names import suggestion
 from transforms.destinations.table import DESTINATIONS
+from transforms.events.settings import MappingSource
 from transforms.outcomes.meanings import REASONS
+from transforms.read.files.dead_letters import DEAD_LETTER_FILES, Selection
 from transforms.read.files.input import FileInput
-from transforms.read.formats.file_part import ReadSettings
 from transforms.runtime import storage
+
+_STORED = ", as its run stored it"
+
+
+@dataclass
+class _Part:
+    """Letters that are replayed with the same settings."""
+
+    name: str
+    settings: InputSettings
+    files: dict[str, Selection] = field(default_factory=dict)
 
 
 class Replay(Send):
-    def order(self, given: dict[str, Any]) -> Order:
+    def order(self, settings: Configured) -> Order:
+        given = dict(settings.flags)
+        if "config" in given:
+            given.setdefault("input", (given.get("output", DEFAULT_OUTPUT),))
         if len(given.get("input", ())) != 1:
-            raise UsageError("replay takes one run's folder: --input ampfill-output/runs/RUN_ID.")
+            raise UsageError(
+                "replay takes an output folder or one run's: --input ampfill-output/runs/RUN_ID."
+            )
         folder = storage.absolute(given["input"][0]).rstrip("/")
-        run_dir = folder.removesuffix(f"/{dead_letters.FOLDER}")
-        record = read_record(run_dir)
-        options = _options(given, run_dir, record)
-        mapping = mapping_source(options.mapping) if options.mapping else record.mapping
-        return Order(options, mapping, record.reading, letters=_letters(options, run_dir))
+        is_all = is_output_folder(folder)
+        output, everything, chosen = _runs(folder, is_all)
+        options = _options(given, output, read_record(chosen[-1].folder))
+        taken = Replayed([run.run_id for run in chosen], _reasons(options), _split(options.only))
+        letters = letters_of(everything, storage.join(output or folder, "ledger"))
+        inputs: dict[str, InputOrder] = {}
+        for part in _parts(letters, chosen, taken, is_all, options):
+            name = part.name
+            while name in inputs:
+                name = f"{part.name}#{len(inputs) + 1}"
+            inputs[name] = _input_order(part, given, options, everything)
+        if "" in inputs and len(inputs) > 1:
+            inputs["#1"] = inputs.pop("")
+        used = dict.fromkeys(one.mapping.name or "columns by name" for one in inputs.values())
+        notes = (f"Letters that hold a row are mapped with: {', '.join(used)}",)
+        # With a limit, it is not known which letters it reached.
+        return Order(options, inputs, Replayed([]) if options.limit else taken, notes)
 
 
-def _options(given: dict[str, Any], run_dir: str, record: RunRecord) -> Options:
-    if record.command == "check":
+def _runs(folder: str, is_all: bool) -> tuple[str, list[StoredRun], list[StoredRun]]:
+    """The output folder if it is known, all of its runs, and those to replay."""
+    if is_all:
+        everything = runs_in(folder)
+        chosen = [run for run in everything if run.record and run.record.command != "check"]
+        if not chosen:
+            raise UsageError(f"No `send` has ended in {folder}, so there is nothing to replay.")
+        return folder, everything, chosen
+    run = run_in(folder.removesuffix(f"/{dead_letters.FOLDER}"))
+    if read_record(run.folder).command == "check":
         raise UsageError("That run was a `check`, which sent nothing. Run `send` on its input.")
-    inherited = inherited_flags(record)
+    output = run.folder.rpartition("/runs/")[0]
+    others = [one for one in runs_in(output) if one.run_id > run.run_id] if output else []
+    return output, [run, *others], [run]
+
+
+def _options(given: dict[str, Any], output: str, stored: InputSettings) -> Options:
+    inherited = inherited_flags(stored)
     destination = given.get("destination", inherited["destination"])
     if DESTINATIONS[destination].service != DESTINATIONS[inherited["destination"]].service:
         raise UsageError(
             f"Those dead letters were made for --destination {inherited['destination']}."
         )
-    if destination != inherited["destination"] or "server_zone" in given:
+    is_other_zone = given.get("server_zone", inherited["server_zone"]) != inherited["server_zone"]
+    if destination != inherited["destination"] or is_other_zone:
         if inherited["endpoint"] and "endpoint" not in given:
             raise UsageError("That run had its own --endpoint. Pass the one for this replay.")
         inherited |= {"batch_size": None, "device_rate": None}
-    output, separator, _ = run_dir.rpartition("/runs/")
-    if separator:
+    if output:
         inherited["output"] = output
     return Options(**inherited | given)
 
 
-def _letters(options: Options, run_dir: str) -> FileInput:
-    reasons = tuple(reason.strip() for given in options.reason for reason in given.split(","))
-    for reason in reasons:
+def _split(given: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(name.strip() for names in given for name in names.split(","))
+
+
+def _reasons(options: Options) -> tuple[str, ...]:
+    for reason in _split(options.reason):
         if reason not in REASONS:
             raise UsageError(f"--reason cannot be {reason!r}. {suggestion(reason, REASONS)}")
-    folder = storage.join(run_dir, dead_letters.FOLDER)
-    return FileInput(
-        patterns=(folder,) if storage.files_in(folder) else (),
-        settings=ReadSettings(format="jsonl"),
-        limit=options.limit,
-        replay_reasons=reasons,
+    return _split(options.reason)
+
+
+def _parts(
+    letters: Letters, runs: list[StoredRun], taken: Replayed, is_all: bool, options: Options
+) -> list[_Part]:
+    table, names = letters.table, list(letters.names)
+    known = {name.partition("#")[0] for run in runs if run.record for name in run.record.inputs}
+    for name in set(taken.inputs) - known:
+        raise UsageError(f"--only cannot be {name!r}. {suggestion(name, sorted(known))}")
+    is_wanted = letters.selected(taken.reasons, taken.inputs)
+    # Mapped again under other settings, a row that a replay delivered could go twice.
+    is_done: Flags = letters.was_replayed & (table["occurrence"] == 0) & (not options.resend)
+    is_ours = letters.is_open if is_all else np.ones(len(table), bool)
+    by_file = dict(grouped(table["file"]))
+    parts: list[_Part] = []
+    for run in runs:
+        for path in run.letter_files:
+            places = by_file.get(letters.code(path), np.empty(0, np.intp))
+            places = places[is_ours[places]]
+            for code, some in grouped(table["input"][places]):
+                stored = read_record(run.folder).settings_of(names[code])
+                part = _part_for(parts, names[code].partition("#")[0], stored, path)
+                wanted, done = is_wanted[places[some]], is_done[places[some]]
+                lines = np.sort(table["line"][places[some]][wanted & ~done])
+                part.files[path] = Selection(lines, int(sum(~wanted)), int(sum(wanted & done)))
+    return parts or [_Part("", read_record(runs[-1].folder).settings_of(""))]
+
+
+def _part_for(parts: list[_Part], name: str, stored: InputSettings, path: str) -> _Part:
+    flags = {flag: value for flag, value in stored.flags.items() if flag in OF_ONE_INPUT}
+    settings = InputSettings(flags, _as_of_today(stored.mapping), stored.reading)
+    for part in parts:
+        if (part.name, part.settings) == (name, settings) and path not in part.files:
+            return part
+    parts.append(_Part(name, settings))
+    return parts[-1]
+
+
+def _as_of_today(mapping: MappingSource) -> MappingSource:
+    """If its file is gone, or the run did not record where it was, the run's own copy."""
+    if mapping.path and storage.exists(mapping.path):
+        return mapping_source(mapping.path)
+    if mapping.text and not mapping.name.endswith(_STORED):
+        return replace(mapping, name=mapping.name + _STORED)
+    return mapping
+
+
+def _input_order(
+    part: _Part, given: dict[str, Any], shared: Options, runs: list[StoredRun]
+) -> InputOrder:
+    inherited = inherited_flags(part.settings)
+    own = {name: value for name, value in (inherited | given).items() if name in OF_ONE_INPUT}
+    options = replace(shared, **own)
+    has_sent = any(
+        run.summary and run.summary.delivered + run.summary.already_sent
+        for run in runs
+        if run.record and run.record.command != "check"
     )
+    if options.timezone != inherited["timezone"] and has_sent and not options.allow_mapping_change:
+        raise UsageError(
+            f"These rows were read under --timezone {inherited['timezone']}, and others "
+            "were sent so. Under another zone they get other times and insert_ids, and would go "
+            "again when their file is read again. To go on, pass --allow_mapping_change."
+        )
+    mapping = mapping_source(options.mapping) if options.mapping else part.settings.mapping
+    letters = FileInput(
+        patterns=tuple(part.files),
+        settings=DEAD_LETTER_FILES,
+        limit=options.limit,
+        letters=part.files,
+    )
+    return InputOrder(options, mapping, part.settings.reading, letters)

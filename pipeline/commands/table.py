@@ -19,7 +19,8 @@ _TABLE = {
         "check", "Do all but the sending: write the exact events, and profile them."
     ),
     "init.command:Init": _usage("init", "Print a draft mapping from a sample of the input."),
-    "replay:Replay": _usage("replay", "Send a run's dead letters again."),
+    "replay:Replay": _usage("replay", "Send dead letters again: one run's, or all that are open."),
+    "status:Status": _usage("status", "Say what a sync has sent, and what is still open."),
     "sandbox:ServeSandbox": Usage(
         "sandbox", "Serve a local stand-in for the destinations.", fields(SandboxSettings)
     ),

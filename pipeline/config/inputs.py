@@ -51,7 +51,7 @@ def read_settings(options: Options) -> ReadSettings:
 def input_request(options: Options, output: str, runner: Runner) -> InputRequest:
     query = options.query
     own = [storage.join(output, "runs"), storage.join(output, "ledger")]
-    own += filter(None, (options.mapping, options.api_key_file))
+    own += filter(None, (options.mapping, options.api_key_file, options.config))
     return InputRequest(
         paths=input_paths(options),
         beam_options=runner.options,
@@ -75,7 +75,9 @@ def mapping_source(given: str | None) -> MappingSource:
         advice = f"Did you mean {match}?" if match else f"The presets are: {', '.join(PRESETS)}."
         raise UsageError(f"--mapping {show(given)} is neither a file nor a preset. {advice}")
     text = read_text(given, "--mapping")
-    return MappingSource("python" if given.lower().endswith(".py") else "yaml", given, text)
+    return MappingSource(
+        "python" if given.lower().endswith(".py") else "yaml", given, text, storage.absolute(given)
+    )
 
 
 def read_text(path: str, flag: str) -> str:

@@ -36,9 +36,16 @@ class Options:
         (),
         tuple,
         "Files, folders or globs, local or gs://, or bq://project.dataset.table. For replay, a "
-        "run's folder.",
+        "run's folder or the whole output folder.",
         _ALL,
     )
+    config: str | None = _option(
+        None,
+        str,
+        "A YAML file of these flags, which may name several inputs. Flags given here win.",
+        (*RUNS, "status"),
+    )
+    only: tuple[str, ...] = _option((), tuple, "Take only these of the named inputs.")
     query: str | None = _option(
         None, str, "BigQuery SQL, or a .sql file, instead of --input.", _READS
     )
@@ -47,7 +54,7 @@ class Options:
         str,
         f"Folder for runs and the ledger. By default {DEFAULT_OUTPUT} or, for replay, the run's "
         "own.",
-        (*RUNS, "demo"),
+        (*RUNS, "status", "demo"),
     )
     mapping: str | None = _option(
         None,
@@ -195,15 +202,32 @@ class Options:
         above=0,
     )
 
+    changed_rows: str = _option(
+        "hold",
+        str,
+        "What becomes of a row that was sent before with other content: a dead letter, counted "
+        "as already sent, or sent as another event.",
+        RUNS,
+        ("hold", "skip", "send"),
+    )
     resend: bool = _option(False, bool, "Ignore the ledger, and send everything.")
     adopt_key: bool = _option(False, bool, "Move the ledger to a rotated key of the same project.")
     allow_mapping_change: bool = _option(
         False,
         bool,
-        "Read already-sent input under a changed mapping, which may duplicate it.",
-        _SENDS,
+        "Go on although what identifies an event has changed, which may duplicate events.",
     )
+    json: bool = _option(False, bool, "Print JSON.", ("status",))
     verbose: bool = _option(False, bool, "Show Beam's logs.", (*_ALL, "demo"))
+
+
+OF_ONE_INPUT = frozenset(
+    {"input", "query", "mapping", "format", "dialect", "columns", "delimiter", "encoding"}
+    | {"decimal", "limit", "cursor_column", "lookback", "timezone", "time_format", "since"}
+    | {"until", "min_time", "max_time", "min_id_length", "keep_scientific_ids", "page_events"}
+    | {"skip_user_properties_sync", "range_bytes", "changed_rows", "allow_mapping_change"}
+)
+"""The flags in which a run's inputs may differ."""
 
 
 def options_of(command: str) -> list[Field[Any]]:

@@ -41,7 +41,10 @@ def _template_metadata() -> dict[str, Any]:
     return {
         "name": "ampfill",
         "description": "Backfill or sync event history from GCS or BigQuery into Amplitude.",
-        "parameters": [command, *map(_parameter, fields(Options))],
+        "parameters": [
+            command,
+            *(_parameter(o) for o in fields(Options) if {*RUNS} & {*o.metadata["commands"]}),
+        ],
     }
 
 

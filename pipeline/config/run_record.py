@@ -13,23 +13,48 @@ from transforms.read.formats.file_part import ReadSettings
 from transforms.runtime import storage
 
 FILE_NAME = "run.json"
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 _INHERITED = [option.name for option in fields(Options) if option.metadata.get("inherited")]
 
 
-class RunRecord(msgspec.Struct):
-    format_version: int
-    command: str
+class InputSettings(msgspec.Struct):
     flags: dict[str, Any]
     mapping: MappingSource
     reading: ReadSettings
 
 
-def record_of(
-    command: str, options: Options, mapping: MappingSource, reading: ReadSettings
-) -> bytes:
-    flags = {name: getattr(options, name) for name in _INHERITED}
-    record = RunRecord(_FORMAT_VERSION, command, flags, mapping, reading)
+class Replayed(msgspec.Struct):
+    """The dead letters that a replay took: those of these runs, reasons and inputs."""
+
+    runs: list[str]
+    reasons: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()
+
+
+class RunRecord(InputSettings):
+    """Its own settings are those of its first input."""
+
+    format_version: int
+    command: str
+    inputs: dict[str, InputSettings] = {}
+    """Empty unless the inputs have names."""
+    replayed: Replayed | None = None
+
+    def settings_of(self, name: str) -> InputSettings:
+        return self.inputs.get(name) or InputSettings(self.flags, self.mapping, self.reading)
+
+
+def input_settings(
+    options: Options, mapping: MappingSource, reading: ReadSettings
+) -> InputSettings:
+    return InputSettings({name: getattr(options, name) for name in _INHERITED}, mapping, reading)
+
+
+def record_of(command: str, inputs: dict[str, InputSettings], replayed: Replayed | None) -> bytes:
+    first, named = next(iter(inputs.values())), {} if "" in inputs else inputs
+    # The first release would replay every input with the first one's mapping.
+    version = _FORMAT_VERSION if named else 1
+    record = RunRecord(first.flags, first.mapping, first.reading, version, command, named, replayed)
     return jsontext.indented(msgspec.to_builtins(record))
 
 
@@ -42,13 +67,14 @@ def read_record(run_dir: str) -> RunRecord:
         return msgspec.convert(stored, RunRecord)
     except (FileNotFoundError, NotADirectoryError):
         raise UsageError(
-            f"{run_dir} is not the folder of a run that ended: it has no {FILE_NAME}. Give one "
-            "under OUTPUT/runs. After a crash, run the same `send` again instead."
+            f"{run_dir} is not the folder of a run that ended: it has no {FILE_NAME}. Give an "
+            "output folder, or one under OUTPUT/runs. After a "
+            "crash, run the same `send` again instead."
         ) from None
     except (OSError, TypeError, msgspec.ValidationError) as error:
         raise UsageError(f"Cannot read {path}: {storage.explain(error)}.") from None
 
 
-def inherited_flags(record: RunRecord) -> dict[str, Any]:
+def inherited_flags(record: InputSettings) -> dict[str, Any]:
     flags = record.flags.items()
     return {name: tuple(v) if type(v) is list else v for name, v in flags if name in _INHERITED}

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.options import pipeline_options as beam_options
@@ -65,14 +66,25 @@ class Runner:
             )
 
 
+def _beam_parser() -> Any:
+    parser = beam_options._BeamArgumentParser(allow_abbrev=False, exit_on_error=False)
+    for group in {group.__name__: group for group in PipelineOptions.__subclasses__()}.values():
+        group._add_argparse_args(parser)
+    return parser
+
+
+def beam_flags() -> dict[str, bool]:
+    """Whether each takes a value."""
+    actions = _beam_parser()._option_string_actions
+    return {flag.lstrip("-"): action.nargs != 0 for flag, action in actions.items()}
+
+
 def choose_runner(
     usage: Usage, arguments: list[str], *, is_template: bool, verbose: bool
 ) -> Runner:
     logging.basicConfig(level=logging.INFO if verbose or is_template else logging.CRITICAL)
     logging.captureWarnings(True)
-    parser = beam_options._BeamArgumentParser(allow_abbrev=False, exit_on_error=False)
-    for group in {group.__name__: group for group in PipelineOptions.__subclasses__()}.values():
-        group._add_argparse_args(parser)
+    parser = _beam_parser()
     known = list(parser._option_string_actions)
     arguments = respelled(arguments, known)
     arguments = _with_dry_run_value(arguments)

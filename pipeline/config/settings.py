@@ -144,3 +144,8 @@ def _key_source(options: Options, runner: Runner) -> KeySource:
     return KeySource(
         DESTINATIONS[options.destination].key_variables, secret, file and storage.absolute(file)
     )
+
+
+def describe_destination(service: str, endpoint: str) -> str:
+    """A rehearsal's receipts must never pass for real ones. A sandbox's port does not matter."""
+    return f"{service} at {'loopback' if is_loopback(endpoint) else urlsplit(endpoint).hostname}"

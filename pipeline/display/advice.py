@@ -10,7 +10,8 @@ from pipeline.config.flags import as_arguments
 from transforms.outcomes.summary import Summary
 from transforms.runtime import storage
 
-_KEY_FLAGS = ("api_key_secret", "api_key_file")
+_KEY_FLAGS = ("api_key_secret", "api_key_file", "config")
+_ONCE = ("resend", "adopt_key", "allow_mapping_change")
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,8 @@ class Invocation:
         return shlex.join(["ampfill", command, *as_arguments(flags), *self.beam_arguments])
 
     def flags_without(self, *names: str) -> dict[str, Any]:
-        return {name: value for name, value in self.given.items() if name not in names}
+        """Nor those that switch a guard off, which must be a fresh decision each time."""
+        return {name: v for name, v in self.given.items() if name not in (*names, *_ONCE)}
 
     def path(self, *names: str) -> str:
         """A path in the run's folder."""
@@ -78,6 +80,12 @@ def next_step(summary: Summary, run: Invocation) -> NextStep:
             if is_waiting
             else "With the flags or mapping that fix them"
         )
+        if summary.dead_letters_by_reason.keys() == {"changed_since_sent"}:
+            return NextStep(
+                "If these are rows that were sent before, close them as below. If they are other "
+                "events, put `send` for `skip`:",
+                run.line("replay", {"input": (run.path(),), **flags, "changed_rows": "skip"}),
+            )
         replay = run.line("replay", {"input": (run.path(),), **flags})
         return NextStep(f"{why}, send the dead letters again:", replay)
     if was_cut_short:
@@ -88,5 +96,4 @@ def next_step(summary: Summary, run: Invocation) -> NextStep:
 
 
 def _again(run: Invocation, *dropped: str) -> str:
-    once = ("resend", "adopt_key")
-    return run.line(run.command, run.flags_without(*once, *dropped))
+    return run.line(run.command, run.flags_without(*dropped))

@@ -7,7 +7,7 @@ from pipeline.display.terminal import duration
 from transforms.core import dead_letters
 from transforms.core.names import listed
 from transforms.outcomes.meanings import WARNINGS
-from transforms.outcomes.summary import Summary
+from transforms.outcomes.summary import InputCounts, Summary
 from transforms.outcomes.transform import EVENTS_FOLDER
 
 _TYPES_SHOWN = 5
@@ -17,6 +17,8 @@ def closing_lines(summary: Summary, run: Invocation, with_next_step: bool = True
     outcome = "Stopped after" if summary.stop_reason else "Finished in"
     lines = ["", f"{outcome} {duration(summary.seconds)}. {_reading(summary)}"]
     lines += [f"{fate.events:>13,}  {fate.label}" for fate in row_fates(summary)]
+    if summary.by_input:
+        lines += ["", *(_input_line(summary, *pair) for pair in summary.by_input.items())]
     if summary.profile and summary.delivered:
         lines += ["", *_profile(summary)]
     if summary.dead_letters:
@@ -43,13 +45,18 @@ def closing_lines(summary: Summary, run: Invocation, with_next_step: bool = True
     return lines
 
 
+def _input_line(summary: Summary, name: str, counts: InputCounts) -> str:
+    fates = ", ".join(f"{fate.events:,} {fate.label}" for fate in row_fates(summary, counts))
+    return f"  {name}: {counts.rows_read:,} rows read, {fates}"
+
+
 def _reading(summary: Summary) -> str:
     files = summary.files
     notes = [f"{summary.fanned_out:,} more events came from rows with several"] * bool(
         summary.fanned_out
     )
     notes += [f"{files.finished_before:,} finished before"] * bool(files.finished_before)
-    notes += [f"{files.skipped:,} skipped as not data"] * bool(files.skipped)
+    notes += [f"{files.skipped:,} skipped as not data, or still being copied"] * bool(files.skipped)
     source = (
         f" from {files.read:,} file{'s' * (files.read != 1)}"
         if files.read or files.finished_before

@@ -10,7 +10,7 @@ from pipeline.display import chart
 from pipeline.display.advice import Invocation, next_step
 from pipeline.display.terminal import duration, printable
 from transforms.outcomes.meanings import REASONS, WARNINGS
-from transforms.outcomes.summary import Summary
+from transforms.outcomes.summary import InputCounts, Summary
 
 FILE_NAME = "report.html"
 
@@ -21,18 +21,15 @@ class Fate(NamedTuple):
     events: int
 
 
-def row_fates(summary: Summary) -> list[Fate]:
+def row_fates(summary: Summary, of_input: InputCounts | None = None) -> list[Fate]:
     """Where the rows went. Those that nothing went to are left out, but for the first."""
+    counts = of_input or summary
     first, *others = [
-        Fate(
-            "delivered",
-            "would be sent" if summary.profile else "delivered",
-            summary.delivered,
-        ),
-        Fate("already", "already sent", summary.already_sent),
-        Fate("filtered", "filtered on purpose", summary.filtered),
-        Fate("dead", "dead letters", summary.dead_letters),
-        Fate("unsent", "left for a rerun", summary.unsent),
+        Fate("delivered", "would be sent" if summary.profile else "delivered", counts.delivered),
+        Fate("already", "already sent", counts.already_sent),
+        Fate("filtered", "filtered on purpose", counts.filtered),
+        Fate("dead", "dead letters", counts.dead_letters),
+        Fate("unsent", "left for a rerun", 0 if of_input else summary.unsent),
     ]
     return [first, *(fate for fate in others if fate.events)]
 
@@ -51,6 +48,7 @@ def render_report(summary: Summary, run: Invocation) -> bytes:
         s=summary,
         inputs=list(map(run.shortened, summary.inputs)),
         fates=row_fates(summary),
+        by_input={name: row_fates(summary, one) for name, one in summary.by_input.items()},
         chart=chart.chart_of(summary.events_by_day),
         width=chart.WIDTH,
         height=chart.HEIGHT,

@@ -20,10 +20,11 @@ from pipeline.display.progress import showing_progress
 from pipeline.display.report import FILE_NAME as REPORT_NAME
 from pipeline.display.report import render_report
 from pipeline.display.terminal import say
-from pipeline.job import Job
+from pipeline.job import Job, JobInput, about_input
 from pipeline.runners.shipping import ship_code
 from transforms.core.errors import RunStopped, UsageError
 from transforms.events.mapping.binding import Shape
+from transforms.events.mapping.keys import check_key
 from transforms.events.mapping.loading import load_mapping
 from transforms.outcomes.summary import Summary, read_summary
 from transforms.runtime import storage
@@ -48,13 +49,13 @@ def launch(
 
 def _preflight(job: Job, runner: Runner) -> None:
     """Finds the common mistakes in seconds. It lists only as far as the first file with rows."""
-    sample = job.source.sample() if job.reviews_mapping else None
-    if sample is not None:
-        shape = Shape(sample.columns, sample.has_schema, sample.origin.file)
-        if not sample.has_schema:
-            columns = dict.fromkeys([*sample.columns, *(key for row in sample.rows for key in row)])
-            shape = shape._replace(columns=tuple(columns))
-        say(*load_mapping(job.events).review(shape, sample.rows))
+    for part in job.inputs:
+        with about_input(part.name):
+            lines = _review(part)
+        if lines:
+            say(f"{part.name}: {lines[0]}" if part.name else lines[0], *lines[1:])
+    if job.notes:
+        say(*job.notes)
     if job.ledger.key_source and runner.is_local:
         job.ledger.key_source.load()
     try:
@@ -63,6 +64,21 @@ def _preflight(job: Job, runner: Runner) -> None:
         raise UsageError(
             f"Cannot write to --output {job.output}: {storage.explain(error)}."
         ) from None
+    if job.ledger.sends and job.ledger.is_new():
+        say(f"Starting a new ledger in {job.ledger.folder}: nothing has been sent from it yet.")
+
+
+def _review(part: JobInput) -> list[str]:
+    sample = part.source.sample() if part.reviews_mapping else None
+    if sample is None:
+        return []
+    shape = Shape(sample.columns, sample.has_schema, sample.origin.file)
+    if not sample.has_schema:
+        columns = dict.fromkeys([*sample.columns, *(key for row in sample.rows for key in row)])
+        shape = shape._replace(columns=tuple(columns))
+    mapping = load_mapping(part.events)
+    check_key(mapping.key, shape)
+    return mapping.review(shape, sample.rows)
 
 
 def _new_pipeline(runner: Runner) -> beam.Pipeline:

@@ -24,11 +24,15 @@ def ampfill(command, *flags):
     latest = max(Path().glob("ampfill-output/runs/*"), default=Path()).name
     flags = [flag.replace("RUN_ID", latest) for flag in flags]
     if command in ("send", "replay"):
-        api = "/2/httpapi" if "httpapi" in flags or command == "replay" else "/batch"
+        api = (
+            "/2/httpapi"
+            if "httpapi" in flags or (command == "replay" and "state" not in flags)
+            else "/batch"
+        )
         flags += ["--endpoint", os.environ["SANDBOX_URL"] + api]
     code = main([command, *flags])
     # Only the demo's export has bad rows.
-    return 0 if code == 3 and "exports/" in flags else code
+    return 0 if code == 3 and {"exports/", "ampfill.yaml", "state"} & {*flags} else code
 
 
 def gcloud(*arguments):

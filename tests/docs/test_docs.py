@@ -28,6 +28,12 @@ def prose(page):
     return re.sub(r"(?ms)^```.*?^```", "", page.read_text("utf-8"))
 
 
+def write_named_files(page):
+    for block in blocks(page, "(?:yaml|python)"):
+        if name := re.match(r"# (\S+)\n", block):
+            write(name[1], block)
+
+
 def run_shell(script, sandbox):
     write("exports/events.jsonl", DEMO_EXPORT.read_bytes())
     shutil.copytree(ROOT / "examples", "examples")
@@ -52,17 +58,16 @@ def run_shell(script, sandbox):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "sh")], ids=lambda p: p.name)
 def test_shell_examples(page, start_sandbox):
-    for block in blocks(page, "(?:yaml|python)"):
-        if name := re.match(r"# (\S+)\n", block):
-            write(name[1], block)
+    write_named_files(page)
     run_shell("".join(blocks(page, "sh")), start_sandbox(key=None))
 
 
 def test_the_cron_line(start_sandbox):
     sandbox = start_sandbox(key=None)
     [line] = blocks(ROOT / "docs/sync.md", "text")
+    write_named_files(ROOT / "docs/sync.md")
     run_shell("flock() { shift 2; $@; }; " + line.partition("&&")[2], sandbox)
-    assert len(sandbox.events) == 248
+    assert len(sandbox.events) == 248 + 4
 
 
 def test_the_airflow_command(start_sandbox):

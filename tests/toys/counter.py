@@ -10,6 +10,7 @@ from transforms.runtime.storage import Entry
 @dataclass(frozen=True)
 class Counter:
     address: str
+    is_one_bundle = True
 
     def entries(self, tally):
         return [Entry(self.address, size=0, version="never changes")]

@@ -4,16 +4,26 @@ Events stay packed from when they are encoded until they are offered for deliver
 cross a process or a shuffle as a few byte strings, and cost nothing each on the way.
 """
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from itertools import chain, groupby, repeat, starmap
 from typing import Any, NamedTuple
 
 import cramjam
 import msgspec
+import numpy as np
 from msgspec.structs import astuple
+from xxhash import xxh32_intdigest
 
-from transforms.core.receipt import partitions_of
+from transforms.core.arrays import grouped
+from transforms.core.receipt import (
+    RECEIPT,
+    IdKind,
+    Receipts,
+    device_slots,
+    kinds_of,
+    partitions_of,
+    receipts_of,
+)
 from transforms.core.records import Event, Origin
 
 CHUNK_EVENTS = 500
@@ -66,28 +76,57 @@ def decompress(data: bytes) -> bytes:
     return bytes(cramjam.zstd.decompress(data))
 
 
-class PackedEvents(msgspec.Struct):
-    """Packed events of one partition, within a chunk's bounds."""
+MARK = np.dtype([*RECEIPT.descr, ("device_slot", "u2"), ("content", "u4")])
+"""What the ledger needs to know of an event. `content` is 0 if the insert_id stands for it."""
+
+
+class PackedEvents(msgspec.Struct, array_like=True):
+    """Packed events of one file and one partition, within a chunk's bounds."""
 
     partition: int
     length: int
     data: bytes
+    marks: bytes
+    origin: Origin
 
 
-def pack_by_partition(events: list[Event], partitions: int) -> list[PackedEvents]:
-    groups = defaultdict(list)
-    for partition, event in zip(partitions_of(events, partitions), events, strict=True):
-        groups[partition].append(event)
-    return [piece for pair in groups.items() for piece in _bounded(*pair)]
+def pack_by_partition(
+    events: list[Event], partitions: int, by_receipt: bool = False
+) -> list[PackedEvents]:
+    """By device, or else by receipt, which differs only for events with a `key`."""
+    if not events:
+        return []
+    marks = _marks_of(events)
+    slots = marks["slot" if by_receipt else "device_slot"]
+    return [
+        piece
+        for partition, places in grouped(partitions_of(slots, partitions))
+        for piece in _bounded(
+            partition, list(map(events.__getitem__, places.tolist())), marks.take(places)
+        )
+    ]
 
 
-def _bounded(partition: int, events: list[Event]) -> Iterator[PackedEvents]:
+def _marks_of(events: list[Event]) -> Receipts:
+    receipts, marks = receipts_of(events), np.zeros(len(events), MARK)
+    for name in RECEIPT.names or ():
+        marks[name] = receipts[name]
+    kinds = kinds_of(receipts)
+    has_keys = np.any(kinds == IdKind.KEYED)
+    marks["device_slot"] = device_slots([e.key for e in events]) if has_keys else marks["slot"]
+    if has_keys or np.any(kinds == IdKind.MAPPED):
+        marks["content"] = [xxh32_intdigest(event.body) for event in events]
+    return marks
+
+
+def _bounded(partition: int, events: list[Event], marks: Receipts) -> Iterator[PackedEvents]:
     data = pack(events) if len(events) <= CHUNK_EVENTS else None
     if data and (len(data) <= CHUNK_BYTES or len(events) == 1):
-        yield PackedEvents(partition, len(events), data)
+        yield PackedEvents(partition, len(events), data, marks.tobytes(), events[0].origin)
     else:
-        yield from _bounded(partition, events[: len(events) // 2])
-        yield from _bounded(partition, events[len(events) // 2 :])
+        half = len(events) // 2
+        yield from _bounded(partition, events[:half], marks[:half])
+        yield from _bounded(partition, events[half:], marks[half:])
 
 
 class Page(NamedTuple):

@@ -1,7 +1,7 @@
 """The dead-letter file format: one JSON object a line."""
 
 import base64
-from typing import Any
+from typing import Annotated, Any
 
 import msgspec
 
@@ -37,6 +37,10 @@ def to_line(letter: DeadLetter) -> bytes:
         record["row"] = letter.row
     if letter.columns:
         record["columns"] = letter.columns
+    if letter.origin.input:
+        record["input"] = letter.origin.input
+    if letter.receipt:
+        record["receipt"] = letter.receipt.hex()
     return jsontext.dumps(record) + b"\n"
 
 
@@ -65,6 +69,8 @@ class _Stored(msgspec.Struct):
     row_encoding: str | None = None
     event: dict[str, Any] | None = None
     columns: tuple[str, ...] = ()
+    input: str = ""
+    receipt: Annotated[str, msgspec.Meta(pattern="^([0-9a-f]{48})?$")] = ""
 
 
 def from_record(record: Row) -> DeadLetter:
@@ -75,7 +81,8 @@ def from_record(record: Row) -> DeadLetter:
     try:
         stored = msgspec.convert(record, _Stored)
         unit = next((unit for unit in _UNITS if unit in stored.source), "row")
-        origin = msgspec.convert([stored.source["file"], stored.source.get("member"), unit], Origin)
+        place = [stored.source["file"], stored.source.get("member"), unit, stored.input]
+        origin = msgspec.convert(place, Origin)
         position = msgspec.convert(stored.source.get(unit, NO_POSITION), int)
     except (msgspec.ValidationError, KeyError) as error:
         raise ValueError(str(error)) from None
@@ -92,4 +99,5 @@ def from_record(record: Row) -> DeadLetter:
         stored.event,
         stored.retryable,
         stored.columns,
+        bytes.fromhex(stored.receipt),
     )

@@ -7,6 +7,8 @@ GROUP_IDENTIFY = "$groupidentify"
 # Presets pass these to the encoder beside an event's fields. They are never sent.
 PAGE_NAME = "#page_name"
 ID_SALT = "#id_salt"
+KEY = "#key"
+"""The values of the mapping's `key`, and the event's place among its row's events."""
 # The encoder passes these to a destination's wire form.
 CANONICAL = "#canonical"
 """The event as the JSON text from which an insert_id is derived."""

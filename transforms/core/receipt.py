@@ -1,43 +1,146 @@
-"""An event's receipt, which places it in a partition and in the ledger. It can never change.
+"""An event's receipt, which places it in the ledger. docs/ledger.md has the format.
 
-A receipt is 16 bytes: the event's day, its device's slot, and a digest of device and insert_id.
+The first 16 bytes are all that version 1 stored, and can never change. The last 8 say which
+occurrence the event is: its device, type and time.
 """
+
+import enum
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest, xxh3_128_digest
 
+from transforms.core import fields
 from transforms.core.records import DAY_MS, Event
 
-Receipts = NDArray[np.bytes_]
-
-RECEIPT = np.dtype("S16")
+Receipts = NDArray[Any]
+"""Of RECEIPT, or of a wider type with the same fields."""
+RECEIPT = np.dtype(
+    [("day", ">u2"), ("slot", ">u2"), ("high", ">u4"), ("low", ">u8"), ("occurrence", ">u8")]
+)
 SLOTS = 1 << 16
+IDENTIFY_CODE = 0
+CORRECTED = 8
+"""Set beside the kind if the first release may have made another event of the same row."""
+FLAG_BITS = 4
 _DAYS = 1 << 16
-_PARTS = np.dtype([("place", ">u4"), ("digest", "V12")])
+_TYPE_BITS = 12
+_DIGEST = np.dtype([("unused", ">u2"), ("slot", ">u2"), ("high", ">u4"), ("low", ">u8")])
 
 
-def make_receipts(keys: list[str], insert_ids: list[str], times: list[int]) -> list[bytes]:
-    names = map(str.encode, map("\0".join, zip(keys, insert_ids, strict=True)))
-    parts = np.frombuffer(bytearray().join(map(xxh3_128_digest, names)), _PARTS)
-    hashes = np.fromiter(map(xxh3_64_intdigest, map(str.encode, keys)), np.uint64, len(keys))
-    days = np.array(times, np.int64) // DAY_MS % _DAYS
-    parts["place"] = days * SLOTS + (hashes >> np.uint64(48)).astype(np.int64)
-    return list(parts.view("V16").tolist())
+class IdKind(enum.IntEnum):
+    """Where an event's insert_id came from. A version 1 receipt has 0."""
+
+    CONTENT = 1
+    MAPPED = 2
+    KEYED = 3
+    USER = 4
+    GROUP = 5
 
 
-def receipts_of(events: list[Event]) -> Receipts:
+PROFILE_KINDS = (IdKind.USER, IdKind.GROUP)
+
+
+def make_receipts(
+    keys: list[str],
+    insert_ids: list[str],
+    times: list[int],
+    event_types: list[str],
+    flags: int | Sequence[int],
+) -> Receipts:
+    """`keys` are device ids, else user ids. `flags` are each an IdKind, and maybe CORRECTED."""
+    receipts = np.empty(len(keys), RECEIPT)
+    marks, moments = np.array(flags, np.uint64), np.array(times, np.int64)
+    devices = _hashes(keys)
+    if np.all(marks % CORRECTED == IdKind.KEYED):
+        set_identities(receipts, insert_ids)
+    else:
+        set_identities(receipts, list(map("\0".join, zip(keys, insert_ids, strict=True))))
+        receipts["slot"] = devices >> 48
+    receipts["day"] = moments // DAY_MS % _DAYS
+    by_type = {name: _type_hash(name) for name in set(event_types)}
+    types = np.fromiter(map(by_type.__getitem__, event_types), np.uint64, len(keys))
+    digest = _mixed(_mixed(devices ^ types) ^ moments.view(np.uint64)) >> _TYPE_BITS + FLAG_BITS
+    receipts["occurrence"] = (
+        types >> 64 - _TYPE_BITS << 64 - _TYPE_BITS | digest << FLAG_BITS | marks
+    )
+    return receipts
+
+
+def set_identities(receipts: Receipts, names: list[str]) -> None:
+    """The slot and digest of something that is known by a name, whatever its device."""
+    digests = np.frombuffer(b"".join(map(xxh3_128_digest, map(str.encode, names))), _DIGEST)
+    for part in ("slot", "high", "low"):
+        receipts[part] = digests[part]
+
+
+def _type_hash(name: str) -> int:
+    """Its top bits stay readable in a receipt, so that `verify` can tell types apart."""
+    digest = xxh3_64_intdigest(name.encode())
+    is_identify = name in (fields.IDENTIFY, fields.GROUP_IDENTIFY)
+    code = IDENTIFY_CODE if is_identify else 1 + digest % ((1 << _TYPE_BITS) - 1)
+    return code << 64 - _TYPE_BITS | digest >> _TYPE_BITS
+
+
+def type_code(name: str) -> int:
+    return _type_hash(name) >> 64 - _TYPE_BITS
+
+
+def _hashes(texts: list[str]) -> NDArray[np.uint64]:
+    return np.fromiter(map(xxh3_64_intdigest, map(str.encode, texts)), np.uint64, len(texts))
+
+
+def _mixed(values: NDArray[Any]) -> NDArray[Any]:
+    """SplitMix64's finaliser."""
+    mixed: NDArray[Any] = (values ^ values >> 30) * np.uint64(0xBF58476D1CE4E5B9)
+    mixed = (mixed ^ mixed >> 27) * np.uint64(0x94D049BB133111EB)
+    mixed ^= mixed >> 31
+    return mixed
+
+
+def as_bytes(receipts: Receipts) -> list[bytes]:
+    return list(receipts.view(f"V{RECEIPT.itemsize}").tolist())
+
+
+def receipts_of(events: Sequence[Event]) -> Receipts:
     return np.frombuffer(b"".join([event.receipt for event in events]), RECEIPT)
 
 
-def places_of(receipts: Receipts) -> NDArray[np.int64]:
-    """day * SLOTS + slot"""
-    return receipts.view(_PARTS)["place"].astype(np.int64)
+def only_receipts(wider: Receipts) -> Receipts:
+    receipts = np.empty(len(wider), RECEIPT)
+    for name in RECEIPT.names or ():
+        receipts[name] = wider[name]
+    return receipts
 
 
-def partitions_of(events: list[Event], partitions: int) -> list[int]:
+def kind_of(receipt: bytes) -> int:
+    return receipt[-1] % CORRECTED
+
+
+def kinds_of(receipts: Receipts) -> NDArray[np.uint8]:
+    kinds: NDArray[np.uint8] = receipts["occurrence"].astype(np.uint8) % CORRECTED
+    return kinds
+
+
+def occurrences_of(receipts: Receipts) -> NDArray[np.uint64]:
+    occurrences: NDArray[np.uint64] = receipts["occurrence"] >> FLAG_BITS
+    return occurrences
+
+
+def type_codes_of(receipts: Receipts) -> NDArray[np.int64]:
+    codes: NDArray[np.int64] = (receipts["occurrence"] >> 64 - _TYPE_BITS).astype(np.int64)
+    return codes
+
+
+def device_slots(keys: list[str]) -> NDArray[Any]:
+    return _hashes(keys) >> 48
+
+
+def partitions_of(slots: NDArray[Any], partitions: int) -> NDArray[np.int64]:
     """Partitions are ranges of slots, so any number of them can share one ledger."""
-    return list((places_of(receipts_of(events)) % SLOTS * partitions // SLOTS).tolist())
+    return slots.astype(np.int64) * partitions // SLOTS
 
 
 def slots_in(partition: int, partitions: int) -> range:

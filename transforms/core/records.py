@@ -1,6 +1,7 @@
 """The values that pass between stages."""
 
 import struct
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Literal
 
@@ -24,6 +25,8 @@ class Origin(Struct, frozen=True, array_like=True, gc=False):
     file: str
     member: str | None = None
     unit: Unit = "row"
+    input: str = ""
+    """The input's name, if the run's inputs have names."""
 
 
 class RowSet(Struct):
@@ -37,12 +40,15 @@ class RowSet(Struct):
     """Sorts batches into input order."""
     mapped_by: Stage | None = None
     """For replayed events, which need no mapping: the stage that refused them."""
+    receipts: Sequence[bytes] = ()
+    """For replayed events, those that their dead letters hold. They are all of one kind."""
 
 
 def in_slices(row_set: RowSet) -> Iterator[RowSet]:
     for start in range(0, len(row_set.rows), SLICE_ROWS):
         part = slice(start, start + SLICE_ROWS)
-        yield replace(row_set, rows=row_set.rows[part], positions=row_set.positions[part])
+        rows, positions = row_set.rows[part], row_set.positions[part]
+        yield replace(row_set, rows=rows, positions=positions, receipts=row_set.receipts[part])
 
 
 class Event(Struct, gc=False):
@@ -58,6 +64,13 @@ class Event(Struct, gc=False):
     order: bytes
     """A `sort_key`, filled only for `--order time`."""
     origin: Origin
+
+
+def count_by_input(events: list[Event]) -> Counter[str]:
+    """For one event or more. Either all of a run's inputs have names, or it has only one."""
+    if not events[0].origin.input:
+        return Counter({"": len(events)})
+    return Counter([event.origin.input for event in events])
 
 
 def sort_key(
@@ -83,6 +96,15 @@ class DeadLetter(Struct):
     retryable: bool = False
     columns: tuple[str, ...] = ()
     """The file's columns, when the row lacks some of them."""
+    receipt: bytes = b""
+    """The receipt that a valid event will have once it is delivered."""
+
+
+def undelivered(event: Event, reason: str, message: str, retryable: bool = False) -> DeadLetter:
+    place = (event.origin, event.position)
+    return DeadLetter(
+        "deliver", reason, message, *place, None, event.body, retryable, receipt=event.receipt
+    )
 
 
 class Unparsed(Struct):

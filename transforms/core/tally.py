@@ -39,6 +39,10 @@ class Tally:
     stop_cause: tuple[str, int] | None = None
     """The message and exit code, in case the stop marker cannot be written."""
 
+    may_have_delivered: bool = False
+    """A request got no clear answer."""
+    by_input: Counter[tuple[str, str]] = field(default_factory=Counter)
+    """Some of the figures above, by (the input's name, the figure's name)."""
     # The input.
     files_read: int = 0
     files_skipped: int = 0
@@ -49,6 +53,8 @@ class Tally:
     paths_wanted: Names = field(default_factory=Names)
     paths_found: Names = field(default_factory=Names)
     cursor: int | None = None
+    highest: dict[tuple[str, str], int] = field(default_factory=dict)
+    """Each input's `cursor` and `newest_event`."""
 
     # The valid events.
     event_types: Counter[str] = field(default_factory=Counter)
@@ -63,13 +69,11 @@ class Tally:
     users: Counter[str] = field(default_factory=Counter)
     event_bytes: int = 0
     out_of_order: int = 0
-    identical_rows: int = 0
-    shared_insert_ids: int = 0
     ids_are_estimated: bool = False
-    repeats_are_estimated: bool = False
 
     # These are complete, because the ledger and the outputs rely on them.
     files_with_events: set[str] = field(default_factory=set)
+    files_with_held_rows: set[str] = field(default_factory=set)
     files_to_retry: set[str] = field(default_factory=set)
     staged_files: set[tuple[str, str]] = field(default_factory=set)
     """Each as (the folder that it belongs in, its path for now)."""
@@ -77,6 +81,10 @@ class Tally:
     def warn(self, kind: str, example: str, count: int = 1) -> None:
         self.warnings[kind] += count
         self.warning_examples.setdefault(kind, example)
+
+    def note_delivered(self, by_input: Counter[str]) -> None:
+        self.delivered += by_input.total()
+        self.by_input.update({(name, "delivered"): count for name, count in by_input.items()})
 
     def note_skipped(self, path: str) -> None:
         self.files_skipped += 1
@@ -95,6 +103,17 @@ class Tally:
             has_room = name in self.event_types or len(self.event_types) < MAX_NAMES
             self.event_types[name if has_room else OTHER_TYPES] += count
 
+    def of_input(self, name: str) -> "Tally":
+        """A copy that says which input it counted."""
+        tally = Tally().merge(self)
+        for figure in ("rows_read", "filtered", "fanned_out", "already_sent"):
+            tally.by_input[name, figure] += getattr(self, figure)
+        if self.cursor is not None:
+            tally.highest[name, "cursor"] = self.cursor
+        if self.time_range:
+            tally.highest[name, "newest_event"] = self.time_range[1]
+        return tally
+
     def merge(self, other: "Tally") -> "Tally":
         for name, theirs in vars(other).items():
             if theirs and name not in ("cursor", "event_types"):
@@ -109,6 +128,8 @@ class Tally:
         for reason, examples in other.reason_examples.items():
             both = self.reason_examples.get(reason, []) + examples
             self.reason_examples[reason] = sorted(both)[:EXAMPLES_PER_REASON]
+        for figure, value in other.highest.items():
+            self.highest[figure] = max(value, self.highest.get(figure, value))
         for kind, example in other.warning_examples.items():
             self.warning_examples[kind] = min(example, self.warning_examples.get(kind, example))
         return self

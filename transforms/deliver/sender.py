@@ -14,13 +14,13 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from transforms.core.errors import RunStopped
-from transforms.core.records import DeadLetter, Event
+from transforms.core.records import DeadLetter, Event, count_by_input, undelivered
 from transforms.deliver.exchange import Exchange
 from transforms.deliver.http import Connection
 from transforms.deliver.scheduling.request import Request
 from transforms.deliver.scheduling.scheduler import Scheduler
 from transforms.deliver.settings import DeliverySettings
-from transforms.destinations.replies import Refusal, Reply, Verdict
+from transforms.destinations.replies import Next, Refusal, Reply, Verdict
 from transforms.destinations.secret import Secret
 from transforms.runtime.context import RunContext
 from transforms.runtime.roles import ReceiptJournal
@@ -36,7 +36,9 @@ class DeliveryUpdate:
     """What has happened since the caller last asked."""
 
     letters: list[DeadLetter] = field(default_factory=list)
-    delivered: int = 0
+    delivered: Counter[str] = field(default_factory=Counter)
+    """By input."""
+    is_unsure: bool = False
     without_receipt: int = 0
     throttled: int = 0
     statuses: Counter[str] = field(default_factory=Counter)
@@ -111,15 +113,15 @@ class Sender:
     # Called by the scheduler, on the driving thread.
 
     def delivered(self, events: list[Event]) -> None:
+        if not events:
+            return
         self._journal.record(events)
-        self._update.delivered += len(events)
+        self._update.delivered.update(count_by_input(events))
         self._progress.delivered += len(events)
 
     def dead(self, event: Event, refusal: Refusal) -> None:
-        reason, message, retryable = refusal
-        letter = DeadLetter("deliver", reason, message, event.origin, event.position)
-        letter.event, letter.retryable = event.body, retryable
-        self._update.letters.append(letter)
+        self._journal.record_refusal(event)
+        self._update.letters.append(undelivered(event, *refusal))
         self._progress.undelivered += 1
 
     def is_backed_up(self) -> bool:
@@ -142,6 +144,7 @@ class Sender:
         finally:
             with self._stopping_run():
                 self._journal.write()
+            self._update.is_unsure |= self._scheduler.in_flight > 0
             self._update.without_receipt = self._journal.unwritten
             self._progress.without_receipt += self._journal.unwritten
             self._spill.close()
@@ -187,7 +190,7 @@ class Sender:
         self._progress.ids_waiting = self._scheduler.waiting_ids()
         self._progress.trouble = self._scheduler.trouble()
         update = self._update
-        if update.letters or update.statuses or update.throttled_seconds or update.without_receipt:
+        if update != DeliveryUpdate():
             self._update = DeliveryUpdate()
             self._updates.append(update)
 
@@ -210,6 +213,7 @@ class Sender:
     ) -> None:
         self._update.statuses.update(str(reply.status or "no reply") for reply in replies)
         self._update.latencies_ms.append(round(seconds * 1000))
+        self._update.is_unsure |= verdict.next is Next.RETRY
         if replies[-1].status == 429:
             self._update.throttled += len(request.events)
         self._scheduler.handle(request, verdict)

@@ -23,7 +23,8 @@ class PostFn(BatchFn):
     def __init__(
         self, run: RunContext, ordering: Ordering, receipts: ReceiptBook, settings: DeliverySettings
     ) -> None:
-        super().__init__(run, ordering, receipts)
+        super().__init__(run, ordering)
+        self._receipts = receipts
         self._settings = settings
         self._sender: Sender | None = None
         self._key: Secret | None = None
@@ -37,7 +38,7 @@ class PostFn(BatchFn):
         settings = self._settings
         if self._sender is None:
             key = self._key = self._key or settings.key_source.load()
-            self._sender = Sender(settings, key, self.receipts.journal(key), self.run)
+            self._sender = Sender(settings, key, self._receipts.journal(key), self.run)
         self._partitions.add(partition)
         rate = settings.policy.max_rate
         if rate and settings.rate_shares:
@@ -60,10 +61,11 @@ class PostFn(BatchFn):
         """Beam's metrics and outputs work only from the bundle's own thread."""
         latency = Metrics.distribution(METRICS_NAMESPACE, "request_latency_ms")
         for update in updates:
-            self.tally.delivered += update.delivered
+            self.tally.note_delivered(update.delivered)
+            self.tally.may_have_delivered |= update.is_unsure
             self.tally.statuses.update(update.statuses)
             self.tally.without_receipt += update.without_receipt
-            count_metric("events_delivered", update.delivered)
+            count_metric("events_delivered", update.delivered.total())
             count_metric("events_throttled", update.throttled)
             for milliseconds in update.latencies_ms:
                 latency.update(milliseconds)

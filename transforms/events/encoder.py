@@ -6,6 +6,8 @@ from functools import cache, lru_cache
 from itertools import repeat
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from transforms.core import fields
 from transforms.core.chunk import PackedEvents, pack_by_partition
 from transforms.core.errors import Refused, UsageError
@@ -17,6 +19,8 @@ from transforms.core.tally import Tally
 from transforms.events.counting import count_columns, count_events
 from transforms.events.encoding.wire import Wire, resent_messages
 from transforms.events.mapping.binding import Binding, Shape, ToEvents
+from transforms.events.mapping.keys import with_key
+from transforms.events.mapping.loaders import DeletionMark, deletion_marks
 from transforms.events.mapping.loading import load_mapping
 from transforms.events.settings import EventSettings
 from transforms.events.validation.validator import Validator
@@ -49,6 +53,7 @@ class Encoder:
                 letters.append(item)
                 continue
             is_message = item.mapped_by == "deliver" and destination.identify(item.rows[0])
+            item.origin = replace(item.origin, input=self._settings.input_name)
             for row_set in in_slices(item):
                 row_set.rank = (*item.rank, len(events))
                 good, bad = (
@@ -58,7 +63,9 @@ class Encoder:
                 )
                 events += good
                 letters += bad
-        return Encoded(pack_by_partition(events, self._settings.partitions), letters, self._tally)
+        settings = self._settings
+        pieces = pack_by_partition(events, settings.partitions, settings.packs_by_receipt)
+        return Encoded(pieces, letters, self._tally)
 
     def _encode_rows(self, row_set: RowSet) -> tuple[list[Event], list[DeadLetter]]:
         raws, row_numbers, letters = self._map(row_set)
@@ -67,7 +74,7 @@ class Encoder:
         self._tally.filtered += len(raws) - len(table) - len(table.refusals)
         if self._mapping.keeps_identical_rows:
             _salt_by_position(table, row_set, positions, row_numbers)
-        events = self._wire.encode(table, row_set.origin, positions) if len(table) else []
+        events = self._wire.encode(table, row_set, positions) if len(table) else []
 
         events_in_row = Counter(row_numbers) if table.refusals else Counter()
         for number, refusal in sorted(table.refusals.items()):
@@ -78,7 +85,6 @@ class Encoder:
                 _letter(refusal, row_set, row_number, raws[number] if is_alone else None)
             )
         if events:
-            self._tally.files_with_events.add(row_set.origin.file)
             count_events(table, self._settings, self._tally)
         if self._settings.ordered:
             _set_order(events, table, row_set.rank)
@@ -105,6 +111,8 @@ class Encoder:
                 self._count_siblings(given)
         for shape, binding in bindings.items():
             count_columns(shape, binding, self._mapping.wanted_columns, self._tally)
+        if bindings:
+            self._warn_of_deleted(row_set, row_numbers, frozenset(bindings))
         return raws, row_numbers, letters
 
     def _mappers(self, row_set: RowSet, bindings: dict[Shape, Binding]) -> Iterable[ToEvents]:
@@ -127,7 +135,9 @@ class Encoder:
 
     def _bind_afresh(self, shape: Shape) -> Binding:
         try:
-            return self._mapping.bind(shape)
+            binding, key = self._mapping.bind(shape), self._mapping.key
+            keep_scientific = self._settings.keep_scientific_ids
+            return with_key(binding, key, shape, keep_scientific) if key else binding
         except UsageError as error:
             message = str(error)
 
@@ -135,6 +145,12 @@ class Encoder:
                 raise Refused("missing_column", message)
 
             return Binding(refuse, set(shape.columns))
+
+    def _warn_of_deleted(self, row_set: RowSet, kept: list[int], shapes: frozenset[Shape]) -> None:
+        for mark in _deletion_marks(shapes):
+            if count := sum(mark.is_on(row_set.rows[number]) for number in set(kept)):
+                self._tally.warn("deleted_rows", mark.where, count)
+                return
 
     def _count_siblings(self, raws: Sequence[Row]) -> None:
         """For a row that gave no event, or several."""
@@ -148,6 +164,11 @@ class Encoder:
 
     def _warn(self, kind: str, example: str) -> None:
         self._tally.warn(kind, example)
+
+
+@lru_cache(maxsize=8)
+def _deletion_marks(shapes: frozenset[Shape]) -> list[DeletionMark]:
+    return list(deletion_marks({name for shape in shapes for name in shape.columns}))
 
 
 def _as_delivered(event: Row) -> Sequence[Row]:

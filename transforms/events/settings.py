@@ -13,6 +13,8 @@ class MappingSource:
     kind: Literal["automatic", "preset", "yaml", "python"] = "automatic"
     name: str = ""
     text: str = ""
+    path: str = ""
+    """The absolute path of a file."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,3 +34,6 @@ class EventSettings:
     skip_user_properties_sync: bool = False
     ordered: bool = False
     partitions: int = 1
+    packs_by_receipt: bool = False
+    """For a run that groups events before the ledger sees them."""
+    input_name: str = ""

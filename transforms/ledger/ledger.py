@@ -1,32 +1,47 @@
 """The ledger as one run uses it: open it, skip what it lists, add to it, close it."""
 
-import contextlib
-from collections.abc import Callable, Mapping
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial
 
 from msgspec.structs import replace
-from xxhash import xxh3_64_hexdigest
 
 from transforms.core.errors import UsageError
-from transforms.core.receipt import slots_in
-from transforms.core.records import Event
+from transforms.core.records import Origin
+from transforms.core.run_ids import run_id_at, started_at
 from transforms.core.tally import Tally
 from transforms.destinations.secret import Secret
 from transforms.ledger.faults import storage_errors
-from transforms.ledger.history import History, InputRecord, Records, Scope
-from transforms.ledger.journal import Journal, merge_small_files
-from transforms.ledger.lookup import ReceiptLookup
+from transforms.ledger.inputs.guard import conflicts
+from transforms.ledger.inputs.history import History, InputRecord
+from transforms.ledger.inputs.terms import REPLAYED, Terms
 from transforms.ledger.owner import Claim, Ownership
-from transforms.ledger.receipt_files import list_receipt_files
+from transforms.ledger.receipts.files import list_receipt_files
+from transforms.ledger.receipts.journal import Journal
+from transforms.ledger.receipts.lookup import ReceiptLookup
+from transforms.ledger.receipts.upkeep import merge_small_files
 from transforms.runtime import storage
 from transforms.runtime.context import RunContext
 from transforms.runtime.roles import KeyLoader
 from transforms.runtime.storage import Entry
 
 _VERIFIED_AT_START_BYTES = 16_000_000
-_BEGINNING_BYTES = 65_536
-_REPLAYED = ":replay"
+_DAY_SECONDS = 86_400
+
+
+def receipts_folder(ledger: str) -> str:
+    return storage.join(ledger, "receipts")
+
+
+def history_in(ledger: str, run_id: str) -> History:
+    return History(storage.join(ledger, "inputs"), run_id)
+
+
+class _ByPath(defaultdict[str, list[InputRecord]]):
+    def __init__(self, readings: list[InputRecord]) -> None:
+        super().__init__(list)
+        for reading in readings:
+            self[reading.path].append(reading)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,159 +51,192 @@ class Ledger:
     run_id: str
     destination: str
     partitions: int
-    mapping: str
-    """A fingerprint of everything that decides a row's insert_id."""
-    scope: Scope
-    former_fingerprints: Mapping[str, str]
-    """Today's fingerprints of the mapping and the scope, by those that earlier releases stored."""
+    inputs: dict[str, Terms]
     key_source: KeyLoader | None
     """None for `check`, which only reads."""
     is_replay: bool = False
-    is_partial: bool = False
     resend: bool = False
     adopt_key: bool = False
-    allow_mapping_change: bool = False
+
+    @property
+    def sends(self) -> bool:
+        return self.key_source is not None
 
     @property
     def _receipts(self) -> str:
-        return storage.join(self.folder, "receipts")
+        return receipts_folder(self.folder)
 
     @property
     def _history(self) -> History:
-        return History(storage.join(self.folder, "inputs"), self.run_id, self.former_fingerprints)
+        return history_in(self.folder, self.run_id)
 
     @property
     def _ownership(self) -> Ownership:
         return Ownership(self.folder, self.destination)
 
-    def open(self, entries: list[Entry], tally: Tally) -> list[Entry]:
+    def is_new(self) -> bool:
+        with storage_errors(self.folder, "read"):
+            return next(storage.walk(storage.join(self._receipts, "")), None) is None
+
+    def open(self, name: str, entries: list[Entry], tally: Tally) -> list[Entry]:
         """The entries that need reading, if the guards pass."""
+        terms, (earlier, has_receipts) = self.inputs[name], self._claim()
+        if self.is_replay:
+            return entries
+        by_path = _ByPath(earlier)
+        # `check` reads everything, to say how much of it was sent before.
+        may_skip = has_receipts and self.sends and not self.resend
+        wanted, planned = [], []
+        for entry in entries:
+            before = by_path[storage.as_text(entry.path)]
+            if not (may_skip and terms.is_finished(entry, before)):
+                wanted.append(entry)
+                planned.append(terms.reading_of(entry, self.run_id, before))
+        tally.files_finished_before += len(entries) - len(wanted)
+        found = self._guard(terms, planned, earlier)
+        if self.sends:
+            self._start(terms, planned)
+        if found:
+            tally.warn("mapping_changed", found[0], len(found))
+        return wanted
+
+    def guard(self, name: str, entries: list[Entry]) -> None:
+        """For a launcher to refuse early what `open` would refuse. It changes nothing."""
+        terms = self.inputs[name]
+        with storage_errors(self.folder, "read"):
+            earlier = self._history.earlier().readings
+        self._guard(terms, [terms.reading_of(one, self.run_id, []) for one in entries], earlier)
+
+    def cursor(self, name: str, path: str) -> int | None:
+        with storage_errors(self.folder, "read"):
+            if self.resend or self.is_new():
+                return None
+            return self.inputs[name].cursor_in(_ByPath(self._history.earlier().readings)[path])
+
+    def changed_rows(self, name: str) -> str:
+        return self.inputs[name].changed_rows
+
+    def send_would_skip(self, origin: Origin) -> bool:
+        """For `check`, which reads finished files too, and must foresee what `send` holds."""
+        if self.sends or self.resend:
+            return False
+        by_path = self.run.shared(_ByPath, lambda: _ByPath(self._history.earlier().readings))
+        before = by_path.get(origin.file, [])
+        if not any(reading.finished for reading in before):
+            return False
+        entries = (entry for entry in storage.walk(origin.file) if entry.path == origin.file)
+        return any(self.inputs[origin.input].is_finished(entry, before) for entry in entries)
+
+    def lookup(self) -> ReceiptLookup:
+        make = partial(ReceiptLookup, self._receipts, self.run_id, self.partitions)
+        return self.run.shared(ReceiptLookup, make)
+
+    def journal(self, key: Secret) -> Journal:
+        return Journal(self._receipts, self.run_id, Claim(self._ownership, key))
+
+    def marks_journal(self) -> Journal | None:
+        return Journal(self._receipts, self.run_id) if self.sends else None
+
+    def close(self, tally: Tally, is_complete: bool) -> None:
+        """Runs once every row is accounted for, so only then can an input count as finished."""
+        if not self.sends:
+            return
+        has_reached = bool(tally.delivered or tally.already_sent or tally.may_have_delivered)
+        sent = tally.files_with_events if has_reached else set()
+
+        def ended(reading: InputRecord) -> InputRecord:
+            is_read = is_complete and not reading.is_partial
+            is_done = is_read and reading.path not in tally.files_to_retry
+            newest = tally.highest.get((reading.input, "newest_event"))
+            return replace(
+                reading,
+                sent=reading.path in sent,
+                finished=is_done and bool(reading.version),
+                has_held_rows=reading.path in tally.files_with_held_rows,
+                cursor=tally.highest.get((reading.input, "cursor")) if is_read else None,
+                newest_event=newest if is_read and reading.path in sent else None,
+            )
+
+        with storage_errors(self.folder, "write to"):
+            plans = self._history.started()
+            readings = [ended(reading) for plan in plans.values() for reading in plan]
+            self._history.end(readings + self._replayed(sent), plans)
+            if is_complete and not self.resend:
+                day_old = run_id_at(started_at(self.run_id) - _DAY_SECONDS)
+                merge_small_files(self._receipts, self.run_id, day_old)
+
+    def _replayed(self, paths: set[str]) -> list[InputRecord]:
+        # With several inputs, it is not known which of them a path was read by.
+        if not self.is_replay or len(self.inputs) != 1:
+            return []
+        [terms] = self.inputs.values()
+        mapping = terms.mapping + REPLAYED
+        return [replace(terms.record(path, self.run_id), mapping=mapping) for path in paths]
+
+    def _claim(self) -> tuple[list[InputRecord], bool]:
+        """The earlier readings that still hold, and whether there are receipts."""
         with storage_errors(self.folder, "read"):
             self._ownership.read()
-            has_receipts = storage.retrying_vanished(self._verify_receipts)
+            # In this order, a record that says finished cannot be newer than the receipts.
             records = self._history.earlier()
+            has_receipts = storage.retrying_vanished(self._verify_receipts)
         if self.key_source is not None:
             key = self.key_source.load().value
             with storage_errors(self.folder, "write to", UsageError):
                 self._ownership.claim(key, has_receipts, self.adopt_key)
                 storage.probe(self._receipts)
-                for path in [] if has_receipts else records.paths:
-                    storage.delete(path)
-        if self.is_replay:
-            return entries
-
-        if self.resend or not has_receipts:
-            records = Records([], {})
-        # `check` reads everything, to say how much of it was sent before.
-        wanted = [
-            e for e in entries if self.key_source is None or not self._is_finished(e, records)
+        if has_receipts:
+            return records.readings, True
+        # Without its receipts, a record that says finished is void. A killed run's still guards.
+        void = [
+            path
+            for path, readings in records.files.items()
+            if any(one.finished or one.cursor is not None for one in readings)
         ]
-        tally.files_finished_before += len(entries) - len(wanted)
-        readings = list(map(self._reading_of, wanted))
-        self._guard_mapping(readings, records, tally)
-        if self.key_source is not None:
+        if self.sends:
             with storage_errors(self.folder, "write to", UsageError):
-                self._history.start(readings)
-        return wanted
+                storage.delete(*void)
+        return [one for p, some in records.files.items() if p not in void for one in some], False
 
-    def cursor(self, path: str) -> int | None:
-        with storage_errors(self.folder, "read"):
-            if self.resend or not storage.files_in(self._receipts):
-                return None
-            reading = self._history.earlier().readings.get((path, self.mapping))
-        return reading.cursor if reading and reading.scope.covers(self.scope) else None
+    def _start(self, terms: Terms, planned: list[InputRecord]) -> None:
+        """Looking again after writing, at least one of two runs that start together sees both."""
+        with storage_errors(self.folder, "write to", UsageError):
+            plans = self._history.start(planned)
+            try:
+                self._guard(terms, planned, self._history.earlier().readings if plans else [])
+            except UsageError:
+                storage.delete(*plans)
+                raise
 
-    def unsent(self, partition: int, events: list[Event]) -> list[Event]:
-        if self.resend:
-            return events
-        with storage_errors(self.folder, "read"):
-            lookup = self.run.shared(
-                ReceiptLookup, partial(ReceiptLookup, self._receipts, self.run_id)
-            )
-            return lookup.unsent(slots_in(partition, self.partitions), events)
-
-    def journal(self, key: Secret) -> Journal:
-        return Journal(self._receipts, self.run_id, Claim(self._ownership, key))
-
-    def close(self, tally: Tally, is_complete: bool) -> None:
-        """Runs once every row is accounted for, so only then can an input count as finished."""
-        if self.key_source is None:
-            return
-        reached_destination = bool(tally.delivered or tally.already_sent)
-        sent = tally.files_with_events if reached_destination else set()
-
-        def ended(reading: InputRecord) -> InputRecord:
-            is_done = (
-                is_complete and not self.is_partial and reading.path not in tally.files_to_retry
-            )
-            return replace(
-                reading,
-                sent=reading.path in sent,
-                finished=is_done and bool(reading.version),
-                cursor=tally.cursor if is_done else None,
-            )
-
-        with storage_errors(self.folder, "write to"):
-            if self.is_replay:
-                mapping = self.mapping + _REPLAYED
-                readings = [
-                    InputRecord(path, mapping, self.scope, self.run_id, sent=True) for path in sent
-                ]
-            else:
-                readings = list(map(ended, self._history.started()))
-            self._history.end(readings)
-            if is_complete and tally.delivered and not self.resend:
-                merge_small_files(self._receipts, self.run_id)
+    def _guard(
+        self, terms: Terms, planned: list[InputRecord], earlier: list[InputRecord]
+    ) -> list[str]:
+        """What was sent under other rules, if the run may go on all the same."""
+        found = [] if self.resend else conflicts(terms, planned, earlier)
+        if found and self.sends and not terms.allow_mapping_change:
+            raise UsageError(found[0].message())
+        return [conflict.source for conflict in found]
 
     def _verify_receipts(self) -> bool:
         """Checks every file's size, and the newest whole. Others are checked as they are read."""
         files = list_receipt_files(self._receipts)
-        budget = _VERIFIED_AT_START_BYTES
+        budget = 0 if storage.is_remote(self.folder) else _VERIFIED_AT_START_BYTES
         for file in sorted(files, key=lambda file: file.run_id, reverse=True):
             if budget > 0:
                 file.read()
                 budget -= file.size()
         return bool(files)
 
-    def _is_finished(self, entry: Entry, records: Records) -> bool:
-        reading = records.readings.get((storage.as_text(entry.path), self.mapping))
-        if reading is None or not reading.finished:
-            return False
-        return reading.version == entry.version and reading.scope.covers(self.scope)
 
-    def _reading_of(self, entry: Entry) -> InputRecord:
-        path = storage.as_text(entry.path)
-        reading = InputRecord(path, self.mapping, self.scope, self.run_id, entry.version, sent=True)
-        if not storage.is_remote(path):
-            with contextlib.suppress(OSError):
-                digest = xxh3_64_hexdigest(storage.read(entry.path, size=_BEGINNING_BYTES))
-                reading.beginning = f"{entry.size}:{digest}"
-        return reading
+@dataclass(frozen=True)
+class InputLedger:
+    """The ledger, as one input sees it."""
 
-    def _guard_mapping(self, readings: list[InputRecord], records: Records, tally: Tally) -> None:
-        sent = [reading for reading in records.readings.values() if reading.sent]
-        names = partial(_names_where, sent)
-        under_this = names(lambda mapping: mapping == self.mapping)
-        under_other = names(lambda mapping: mapping.removesuffix(_REPLAYED) != self.mapping)
-        changed = [
-            reading.path
-            for reading in readings
-            if not under_other.isdisjoint((reading.path, reading.beginning))
-            and under_this.isdisjoint((reading.path, reading.beginning))
-        ]
-        if not changed:
-            return
-        if self.key_source is not None and not self.allow_mapping_change:
-            others = f" and {len(changed) - 1:,} more inputs" if changed[1:] else ""
-            raise UsageError(
-                f"Events from {changed[0]}{others} were already sent under another mapping, time "
-                "zone or reading flag. Under this one they may get new insert_ids, which would "
-                "double the history. Go back to the earlier settings, or `ampfill replay` only the "
-                "dead letters. To send all the same, pass --allow_mapping_change."
-            )
-        tally.warn("mapping_changed", changed[0], len(changed))
+    ledger: Ledger
+    name: str
 
+    def open(self, entries: list[Entry], tally: Tally) -> list[Entry]:
+        return self.ledger.open(self.name, entries, tally)
 
-def _names_where(readings: list[InputRecord], wanted: Callable[[str], bool]) -> set[str]:
-    names = ((r.path, r.beginning) for r in readings if wanted(r.mapping))
-    return {name for pair in names for name in pair if name}
+    def cursor(self, path: str) -> int | None:
+        return self.ledger.cursor(self.name, path)

@@ -48,7 +48,8 @@ class Ownership:
             raise damaged(self._path, "it is missing", _IF_DELETED)
         if owner is not None:
             is_ours = owner.destination == self._destination and _fits(owner, key)
-            if is_ours:
+            # Raising the version keeps an earlier release from misreading what this one adds.
+            if is_ours and owner.format_version == FORMAT_VERSION:
                 return
             if has_receipts:
                 self._compare(owner, None if adopt_key else key)

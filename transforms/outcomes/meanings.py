@@ -25,6 +25,14 @@ REASONS = {
     "reserved_event_type": "Amplitude reserves this name. Use `rename_events`, and replay.",
     "unsupported_by_gateway": "The event has no form as a gateway message. Change the mapping.",
     "event_too_large": "One event is over the destination's limit. Exclude its large properties.",
+    "missing_key": "A column of the mapping's `key` is empty. Fill it, or choose another key.",
+    "changed_since_sent": (
+        "The row seems to be one that was sent, with other content. Replay with `--changed_rows "
+        "skip` to close it, or with `--changed_rows send` if it is another event."
+    ),
+    "insert_id_reused": (
+        "Another event of the device has the same insert_id. Use `key` in the mapping instead."
+    ),
     "rejected": "The destination refused the event. Correct it in the dead letter, and replay.",
     "blocked": "A firewall refused the event. Change the value that set it off, and replay.",
     "not_ingested": "The destination answered 200, but did not count the event. Ask it why.",
@@ -80,7 +88,22 @@ WARNINGS = {
     ),
     "shared_insert_id": (
         "Different events of one device share an insert_id, and Amplitude keeps only the first. "
-        "Map a unique column, or none. From `check` only."
+        "Only that one was sent. Map a unique column, or none."
+    ),
+    "shared_key": (
+        "Rows with the same `key` differ, and only the first was sent. If they are separate "
+        "events, add a column to the key."
+    ),
+    "changed_rows_skipped": (
+        "Rows that have changed since they were sent count as already sent (`--changed_rows skip`)."
+    ),
+    "versions_in_one_run": (
+        "Different files have different events for one device, type and time, and all of them go. "
+        "If they are versions of one row, name its `key` in the mapping."
+    ),
+    "deleted_rows": (
+        "A loader has marked these rows as deleted. To leave them out, add the example's `where` "
+        "to the mapping."
     ),
     "needs_time_order": (
         "Events that set user properties or identity are out of time order, and Amplitude applies "

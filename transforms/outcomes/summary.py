@@ -41,6 +41,7 @@ class RunFacts:
     is_profiled: bool
     started_ms: int
     inputs: tuple[str, ...]
+    input_names: tuple[str, ...]
     mapping: str
     destination: str
     endpoint: str
@@ -75,6 +76,15 @@ class Profile(msgspec.Struct):
     """The figures in this summary that are not exact."""
 
 
+class InputCounts(msgspec.Struct):
+    rows_read: int = 0
+    filtered: int = 0
+    fanned_out: int = 0
+    delivered: int = 0
+    already_sent: int = 0
+    dead_letters: int = 0
+
+
 class Summary(msgspec.Struct, kw_only=True):
     format_version: int
     run_id: str
@@ -91,6 +101,8 @@ class Summary(msgspec.Struct, kw_only=True):
     dead_letters: int
     retryable_dead_letters: int
     unsent: int
+    by_input: dict[str, InputCounts] = {}
+    """Empty unless the inputs have names."""
     dead_letters_by_reason: dict[str, int]
     warnings_by_kind: dict[str, int]
     requests_by_status: dict[str, int]
@@ -138,6 +150,10 @@ def summarise(tally: Tally, facts: RunFacts, cause: Cause | None, now_ms: int) -
         dead_letters=tally.dead_letters,
         retryable_dead_letters=tally.retryable_dead_letters,
         unsent=unsent,
+        by_input={
+            name: InputCounts(*(tally.by_input[name, one] for one in InputCounts.__struct_fields__))
+            for name in facts.input_names
+        },
         dead_letters_by_reason=_ranked(tally.reasons),
         warnings_by_kind=_ranked(tally.warnings),
         requests_by_status=dict(sorted(tally.statuses.items())),
@@ -174,10 +190,6 @@ def _add_warnings(tally: Tally, facts: RunFacts) -> None:
     """Those that only the whole run's totals can show."""
     if absent := sorted(tally.paths_wanted - tally.paths_found):
         tally.warn("column_never_seen", ", ".join(absent), len(absent))
-    repeats = {"identical_rows": tally.identical_rows, "shared_insert_id": tally.shared_insert_ids}
-    for kind, count in repeats.items():
-        if count:
-            tally.warn(kind, "an estimate" if tally.repeats_are_estimated else "", count)
     if tally.out_of_order and tally.order_sensitive and not facts.is_ordered:
         tally.warn("needs_time_order", "", tally.out_of_order)
     for kind, names, limit in (
@@ -207,7 +219,6 @@ def _profile(tally: Tally, facts: RunFacts) -> Profile:
     slowest = max(seconds, key=seconds.__getitem__)
     estimates = ["estimated_seconds"]
     estimates += ["busiest_devices", "busiest_users", "needs_time_order"] * tally.ids_are_estimated
-    estimates += ["identical_rows", "shared_insert_id"] * tally.repeats_are_estimated
     return Profile(
         _ranked(tally.devices, _BUSIEST_SHOWN),
         _ranked(tally.users, _BUSIEST_SHOWN),

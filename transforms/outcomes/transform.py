@@ -1,15 +1,15 @@
 """The last stages: dead letters, the events of `check`, and the summary."""
 
 import time
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, Protocol
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import apache_beam as beam
 import msgspec
 
 from transforms.core import dead_letters, jsontext
 from transforms.core.errors import RunStopped
-from transforms.core.records import DeadLetter, Event
+from transforms.core.records import DeadLetter, Event, count_by_input
 from transforms.core.tally import EXAMPLES_PER_REASON, Tally
 from transforms.outcomes.profile import Profiler
 from transforms.outcomes.staging import StagedFile, publish
@@ -28,6 +28,13 @@ class Attachments(Protocol):
         """More files for the run's folder: their content and MIME type by name."""
 
 
+class Stage(NamedTuple):
+    label: str
+    outputs: Outputs
+    input: str | None = None
+    """The name of the input that it works on, if it works on only one."""
+
+
 class RecordFn(BatchFn):
     """Takes the place of delivery in `check`: writes each event and profiles it."""
 
@@ -38,9 +45,9 @@ class RecordFn(BatchFn):
         self._profiler = Profiler()
 
     def take(self, partition: int, events: list[Event]) -> Iterable[Any]:
-        self._file.write(b"\n".join([event.body for event in events]) + b"\n")
+        self._file.write(b"\n".join([*(event.body for event in events), b""]))
         self._profiler.add(events)
-        self.tally.delivered += len(events)
+        self.tally.note_delivered(count_by_input(events))
         self.run.progress.delivered += len(events)
         return ()
 
@@ -57,7 +64,7 @@ class Conclude(beam.PTransform):
         self,
         run: RunContext,
         facts: RunFacts,
-        stages: Mapping[str, Outputs],
+        stages: Sequence[Stage],
         ledger: RunCloser,
         attachments: Attachments,
     ) -> None:
@@ -69,10 +76,15 @@ class Conclude(beam.PTransform):
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
         # Each stage has its own writer: the local runner would hold a Flatten's input in memory.
         written = [
-            run_stage(stage.dead_letters, f"Write{name}Letters", _LetterFn(self._run))
-            for name, stage in self._stages.items()
+            run_stage(outputs.dead_letters, f"Write{label}Letters", _LetterFn(self._run, name))
+            for label, outputs, name in self._stages
         ]
-        tallies = [stage.tallies for stage in (*self._stages.values(), *written)]
+        tallies = [outputs.tallies for outputs in written] + [
+            outputs.tallies
+            if name is None
+            else outputs.tallies | f"Name{label}Tallies" >> beam.Map(Tally.of_input, name)
+            for label, outputs, name in self._stages
+        ]
         return (
             tallies
             | beam.Flatten()
@@ -89,10 +101,16 @@ def _merged(tallies: Iterable[Tally]) -> Tally:
 
 
 class _LetterFn(StageFn):
+    def __init__(self, run: RunContext, input_name: str | None) -> None:
+        super().__init__(run)
+        self._input_name = input_name
+
     def begin(self) -> None:
         self._file = StagedFile(self.run.folder, dead_letters.FOLDER)
 
     def process(self, letters: list[DeadLetter]) -> None:
+        for letter in letters if self._input_name is not None else ():
+            letter.origin = msgspec.structs.replace(letter.origin, input=self._input_name)
         try:
             self._file.write(b"".join(map(dead_letters.to_line, letters)))
         except RunStopped as error:
@@ -104,6 +122,7 @@ class _LetterFn(StageFn):
         count_metric("dead_letters", len(letters))
         for letter in letters:
             tally.reasons[letter.reason] += 1
+            tally.by_input[letter.origin.input, "dead_letters"] += 1
             if letter.retryable:
                 tally.retryable_dead_letters += 1
                 tally.files_to_retry.add(letter.origin.file)

@@ -18,6 +18,10 @@ from transforms.runtime.storage import Entry
 
 
 class Input(Protocol):
+    @property
+    def is_one_bundle(self) -> bool:
+        """Whether a runner with one worker reads all of it in one bundle."""
+
     def entries(self, tally: Tally) -> list[Entry]:
         """What the ledger records of it: its files, or a table. This runs on a worker."""
 

@@ -14,7 +14,7 @@ from transforms.core.errors import RunStopped, UsageError
 from transforms.core.records import DeadLetter, Event
 from transforms.core.tally import Tally
 from transforms.runtime.context import RunContext
-from transforms.runtime.roles import Ordering, ReceiptBook
+from transforms.runtime.roles import Ordering
 
 _DEAD_LETTERS = "dead_letters"
 _TALLIES = "tallies"
@@ -67,17 +67,16 @@ class StageFn(beam.DoFn):
 
 
 class BatchFn(StageFn):
-    """A graph's last stage. It takes the events of each batch that no earlier run delivered.
+    """A graph's last stage. It takes the events of each batch.
 
     Ordering happens in here, because Beam keeps no order from one DoFn to the next.
     """
 
     label: str
 
-    def __init__(self, run: RunContext, ordering: Ordering, receipts: ReceiptBook) -> None:
+    def __init__(self, run: RunContext, ordering: Ordering) -> None:
         super().__init__(run)
         self._ordering = ordering
-        self.receipts = receipts
 
     def process(self, batch: tuple[int, Iterable[Chunk]]) -> Iterator[Any]:
         partition, chunks = batch
@@ -86,11 +85,8 @@ class BatchFn(StageFn):
             for events in self._ordering.arrange(takewhile(lambda _: not stop.requested(), chunks)):
                 if stop.requested():
                     return
-                unsent = self.receipts.unsent(partition, events)
-                self.tally.already_sent += len(events) - len(unsent)
-                self.run.progress.already_sent += len(events) - len(unsent)
-                if unsent:
-                    yield from self.take(partition, unsent)
+                if events:
+                    yield from self.take(partition, events)
         except (RunStopped, UsageError) as error:
             stop.request(RunStopped(str(error)))
 

@@ -20,6 +20,8 @@ class Entry(NamedTuple):
     size: int
     version: str
     """Changes whenever the content may have."""
+    cursor_type: str = ""
+    """For a table that is read from a cursor."""
 
 
 def is_remote(path: str) -> bool:
@@ -119,12 +121,13 @@ def move(sources: list[str], targets: list[str]) -> None:
         _sync_folder(folder)
 
 
-def delete(path: str) -> None:
-    """Delete a file or a local folder. One that is already gone is fine."""
+def delete(*paths: str) -> None:
+    """Delete files or local folders. One that is already gone is fine."""
     try:
-        FileSystems.delete([path])
+        if paths:
+            FileSystems.delete(list(paths))
     except OSError:
-        if exists(path):
+        if any(map(exists, paths)):
             raise
 
 

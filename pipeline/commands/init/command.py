@@ -2,7 +2,7 @@
 
 from pipeline.commands.command import Arguments, Command
 from pipeline.commands.init.draft import draft_mapping
-from pipeline.commands.pipeline_command import runner_for
+from pipeline.commands.pipeline_command import prepare
 from pipeline.config.inputs import input_request
 from pipeline.config.options import DEFAULT_OUTPUT, Options
 from pipeline.display.terminal import say
@@ -13,7 +13,7 @@ from transforms.runtime import storage
 
 class Init(Command):
     def run(self, arguments: Arguments) -> int:
-        runner, options = runner_for(self, arguments), Options(**arguments.given)
+        runner, options = prepare(self, arguments)[0], Options(**arguments.given)
         request = input_request(options, storage.absolute(DEFAULT_OUTPUT), runner)
         sample = open_input(request).sample()
         if sample is None:

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 from pipeline.commands.init import guesses
@@ -12,6 +13,7 @@ from transforms.core.names import listed
 from transforms.core.records import RowSet
 from transforms.events.mapping.by_name import match_columns
 from transforms.events.mapping.columns import is_empty
+from transforms.events.mapping.loaders import deletion_marks, is_loaders_own
 from transforms.events.mapping.presets.table import PRESETS, recognised_preset
 
 Samples = dict[str, list[Any]]
@@ -23,14 +25,19 @@ _MIN_ID_LENGTH = 5
 
 def draft_mapping(sample: RowSet) -> list[str]:
     names = tuple(dict.fromkeys([*sample.columns, *(key for row in sample.rows for key in row)]))
-    values = {n: [row[n] for row in sample.rows if not is_empty(row.get(n))] for n in names}
+    values = {
+        name: [row[name] for row in sample.rows if not is_empty(row.get(name))]
+        for name in names
+        if not is_loaders_own(name)
+    }
     preset = recognised_preset(names, sample.rows)
     return [
         f"# Drafted by `ampfill init` from {len(sample.rows):,} rows of {sample.origin.file}",
         "# Only what is named here is sent. See the result with `ampfill check --mapping FILE`.",
         "",
-        *(_extending(preset, values) if preset else _from_columns(values, sample.origin.file)),
+        *(_extending(preset, values) if preset else _from_columns(values, sample)),
         "",
+        *(f"{mark.where}  # leaves out deleted rows" for mark in islice(deletion_marks(names), 1)),
         "# where: {environment: [prod]}          # keep only some rows",
         "# rename_events: {old_name: New Name}",
         "# identical_rows: keep                  # by default, exact repeats merge",
@@ -52,7 +59,8 @@ def _extending(preset: str, values: Samples) -> Iterator[str]:
     yield "# ip: null                              # leaves a field of the preset out"
 
 
-def _from_columns(values: Samples, source: str) -> Iterator[str]:
+def _from_columns(values: Samples, sample: RowSet) -> Iterator[str]:
+    source = sample.origin.file
     matched = {f: c for f, c in match_columns(tuple(values)).items() if guesses.fits(f, values[c])}
     guessed = guesses.missing_fields(matched, values)
     matched |= guessed
@@ -68,6 +76,8 @@ def _from_columns(values: Samples, source: str) -> Iterator[str]:
     for field in dict.fromkeys(["event_type", *fields.FIELDS]):
         if field in matched and field not in fields.OBJECT_FIELDS:
             yield _field_line(field, matched[field], values[matched[field]], field in guessed)
+    if "insert_id" not in matched and (key := guesses.key(values, matched, len(sample.rows))):
+        yield f"key: [{_quoted(key)}]  # unique in the sample; it must identify a row for good"
     rest = [name for name in values if name not in matched.values()]
     if not {"revenue", "price"} & matched.keys() and (money := guesses.money(rest, values)):
         yield f"# revenue: {_quoted(money)}  # if this is money earned"

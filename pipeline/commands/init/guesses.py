@@ -26,6 +26,11 @@ _FIELD_NAMES = {
     "user_id": r"(\w*user|customer|account|member|client|person|profile)_?(id|key|uuid)?|uid",
     "device_id": r"(device|visitor|anon\w*|cookie|browser)_?(id|key|uuid)",
 }
+_KEY_NAME = re.compile(r"(^|_)(id|uuid|guid|key|pk|(order|invoice|ticket)_(no|number))$")
+# These may be unique in a sample by chance, and a wrong key drops events.
+_REFERENCE = re.compile(
+    r"user|customer|account|member|device|visitor|anon|session|product|item|sku|campaign|page|group"
+)
 _TIME_NAME = re.compile(r"time|date|_at$|^ts$|_ts$|created|occurred|when")
 _MONEY_NAME = re.compile(r"(^|_)(amount|total|revenue|paid)(_|$)")
 _PLAUSIBLE_TIMES = range(631_152_000_000, 4_102_444_800_000)
@@ -77,6 +82,23 @@ def missing_fields(matched: dict[str, str], values: dict[str, list[Any]]) -> dic
         ids = [name for name in free if re.search("(^|_)(id|email)$", _snake(name))]
         guessed |= {"user_id": ids[0]} if ids else {}
     return guessed
+
+
+def key(values: dict[str, list[Any]], matched: dict[str, str], rows: int) -> str | None:
+    """A column that is named like a row's own id, and is filled and unique in the sample."""
+    taken = [matched.get(field) for field in (*fields.ID_FIELDS, "session_id", "time")]
+    named = [
+        name
+        for name in values
+        if name not in taken
+        and _KEY_NAME.search(_snake(name))
+        and not _REFERENCE.search(_snake(name))
+    ]
+    named.sort(key=lambda name: _snake(name) not in ("id", "uuid", "event_id", "message_id"))
+    for name in named if rows > 1 else ():
+        if len(set(map(str, values[name]))) == rows and fits("insert_id", values[name]):
+            return name
+    return None
 
 
 def money(names: list[str], values: dict[str, list[Any]]) -> str | None:

@@ -28,8 +28,6 @@ def test_rows_go_through_the_runs_own_mapping_or_a_corrected_one(sandbox):
     given = [row(0), row(1, device_id="abc"), row(2, device_id=None, cookie="cookie-1"), "{broken"]
     mapping = write("m.yaml", MAPPING + "device_id: device_id")
     first = send(sandbox, write_jsonl("f", given), "--mapping", mapping)
-    write("m.yaml", MAPPING + "device_id: [device_id, cookie]")
-
     own = ampfill("replay", "--input", first.folder, "--min_id_length", 3)
     assert own.code == 3
     assert numbers(sandbox.events) == [0, 1]
@@ -37,9 +35,9 @@ def test_rows_go_through_the_runs_own_mapping_or_a_corrected_one(sandbox):
         ("missing_id", 3),
         ("invalid_json", 4),
     }
-    corrected = ampfill(
-        "replay", "--input", own.folder, "--mapping", mapping, "--reason", "missing_id"
-    )
+    write("m.yaml", MAPPING + "device_id: [device_id, cookie]")
+    corrected = ampfill("replay", "--input", own.folder, "--reason", "missing_id")
+    assert "m.yaml" in corrected.text
     assert corrected.code == 0
     corrected.expect(filtered=1)
     assert numbers(sandbox.events) == [0, 1, 2]
@@ -64,4 +62,4 @@ def test_what_cannot_be_replayed(sandbox):
         in ampfill("replay", "--input", clean.folder, "--reason", "rejectd").text
     )
     assert ampfill("replay", "--input", ampfill("check", "--input", "f").folder).code == 2
-    assert ampfill("replay", "--input", "ampfill-output").code == 2
+    assert ampfill("replay", "--input", "nowhere").code == 2

@@ -40,3 +40,7 @@ def check_encoder() -> None:
             f"msgspec {msgspec.__version__} writes JSON differently, which would change derived "
             "insert_ids. Install the version in ampfill's requirements.txt."
         )
+
+
+def from_key(key: str, event_type: str) -> str:
+    return xxh3_128_hexdigest(f"{key}\n{event_type}".encode())

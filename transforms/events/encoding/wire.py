@@ -9,8 +9,8 @@ import msgspec
 from transforms.core import fields, jsontext
 from transforms.core.errors import Refused
 from transforms.core.event_table import EventTable
-from transforms.core.receipt import make_receipts
-from transforms.core.records import DeadLetter, Event, Origin, RowSet, sort_key
+from transforms.core.receipt import FLAG_BITS, IdKind, as_bytes, kind_of, make_receipts
+from transforms.core.records import DeadLetter, Event, RowSet, sort_key
 from transforms.destinations.destination import Destination
 from transforms.events.encoding import insert_id
 from transforms.events.settings import EventSettings
@@ -19,6 +19,7 @@ from transforms.events.values.times import TimeReader
 # The sync flag is not hashed, so that a rerun with it changed is not a new history.
 _HASHED = frozenset(fields.FIELDS) - {fields.SKIP_SYNC}
 _BODY = "#body"
+_OCCURRENCE_AT = 16
 
 
 class Wire:
@@ -27,7 +28,7 @@ class Wire:
         self._settings = settings
         self._max_bytes = settings.destination.limits.max_event_bytes
 
-    def encode(self, table: EventTable, origin: Origin, positions: list[int]) -> list[Event]:
+    def encode(self, table: EventTable, row_set: RowSet, positions: list[int]) -> list[Event]:
         """An event for each row that stays in the table. `positions` are by the rows' numbers."""
         if self._settings.skip_user_properties_sync:
             flags = table.column(fields.SKIP_SYNC)
@@ -42,10 +43,9 @@ class Wire:
         users, keys = map(table.column, fields.ID_FIELDS)
         if not all(keys):
             keys = [device or user for device, user in zip(keys, users, strict=True)]
-        receipts, places = (
-            make_receipts(keys, ids, times),
-            map(positions.__getitem__, table.numbers),
-        )
+        kinds = _flags(table, row_set)
+        receipts = as_bytes(make_receipts(keys, ids, times, table.column("event_type"), kinds))
+        places, origin = map(positions.__getitem__, table.numbers), row_set.origin
         return list(
             map(Event, bodies, keys, users, times, receipts, places, repeat(b""), repeat(origin))
         )
@@ -59,6 +59,8 @@ class Wire:
             table.columns[fields.CANONICAL] = table.each(jsontext.canonical, events)
             table.drop_refused()
         bodies, given, salts = map(table.column, (fields.CANONICAL, "insert_id", fields.ID_SALT))
+        if all(keys := table.column(fields.KEY)):
+            given = list(map(insert_id.from_key, keys, table.column("event_type")))
         if all(given):
             table.columns[fields.FINAL_ID] = given
             return
@@ -74,6 +76,18 @@ class Wire:
                 f"The event is {len(body):,} bytes, and the destination takes "
                 f"{self._max_bytes:,} at most. Exclude its largest properties.",
             )
+
+
+def _flags(table: EventTable, row_set: RowSet) -> int | list[int]:
+    if row_set.mapped_by == "deliver":
+        # A first release's letter does not say. Every kind of event looks among this kind.
+        return row_set.receipts[0][-1] % (1 << FLAG_BITS) if row_set.receipts else IdKind.CONTENT
+    if any(table.column(fields.KEY)):
+        return IdKind.KEYED
+    given = table.column("insert_id")
+    if not any(given):
+        return IdKind.CONTENT
+    return [IdKind.MAPPED if own else IdKind.CONTENT for own in given]
 
 
 @lru_cache(maxsize=64)
@@ -95,7 +109,11 @@ def resent_messages(
                 raise ValueError
             key, time = str(found.device_id or found.user_id), times.millis(found.time)
             user = None if found.user_id is None else str(found.user_id)
-            [receipt] = make_receipts([key], [str(found.insert_id)], [time])
+            stored = row_set.receipts[index] if row_set.receipts else b""
+            kind, name = kind_of(stored) if stored else IdKind.CONTENT, str(body.get("event"))
+            [receipt] = as_bytes(make_receipts([key], [str(found.insert_id)], [time], [name], kind))
+            # A message no longer holds the event type, of which its occurrence was made.
+            receipt = receipt[:_OCCURRENCE_AT] + (stored or receipt)[_OCCURRENCE_AT:]
             order, text = sort_key(time, (*row_set.rank, index)), jsontext.canonical(body)
             events.append(Event(text, key, user, time, receipt, position, order, row_set.origin))
         except (ValueError, Refused, OverflowError):

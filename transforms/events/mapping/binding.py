@@ -29,6 +29,7 @@ class Binding(NamedTuple):
 
 class Mapping(Protocol):
     keeps_identical_rows: bool
+    key: tuple[str, ...]
     wanted_columns: frozenset[str]
 
     def bind(self, shape: Shape) -> Binding:
@@ -37,11 +38,14 @@ class Mapping(Protocol):
     def review(self, shape: Shape, sample: list[Row]) -> list[str]:
         """Lines that describe the mapping. Raises UsageError if it plainly does not fit."""
 
-    def identity(self) -> object:
-        """What decides the events, without comments and layout, as JSON values."""
+    def identity(self) -> dict[str, object]:
+        """The rules that say which event a row is, by name, as JSON values."""
 
-    def former_identity(self) -> object:
-        """`identity` as the first release gave it."""
+    def content(self) -> object:
+        """All that decides the events, without comments and layout."""
+
+    def former_content(self) -> object:
+        """`content` as the first release gave it."""
 
     def selection(self) -> object:
         """What decides only which rows are kept."""

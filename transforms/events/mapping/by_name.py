@@ -8,6 +8,7 @@ from transforms.core.names import listed
 from transforms.core.records import Row
 from transforms.events.mapping.binding import Binding, Shape, Warn
 from transforms.events.mapping.columns import Columns, filled_columns
+from transforms.events.mapping.fingerprint import IDENTIFYING
 from transforms.events.mapping.presets.table import recognised_preset
 from transforms.events.values.conversions import to_object
 
@@ -36,6 +37,7 @@ def _synonyms(field: str, columns: Columns) -> list[str]:
 
 class ByNameMapping:
     keeps_identical_rows = False
+    key: tuple[str, ...] = ()
     wanted_columns: frozenset[str] = frozenset()
 
     def __init__(self, warn: Warn) -> None:
@@ -95,10 +97,13 @@ class ByNameMapping:
         lines = [f"{field} <- {column}" for field, column in matched.items()]
         return ["Mapping columns by name:", *(f"  {line}" for line in lines), *filter(None, [hint])]
 
-    def identity(self) -> object:
+    def identity(self) -> dict[str, object]:
+        return dict.fromkeys(IDENTIFYING, "by name")
+
+    def content(self) -> object:
         return "automatic"
 
-    former_identity = identity
+    former_content = content
 
     def selection(self) -> object:
         return None

@@ -5,17 +5,23 @@ the code, so that a rename cannot lock anyone out of a ledger.
 """
 
 import ast
+from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 from xxhash import xxh3_64_hexdigest
 
-from transforms.core import jsontext
+from transforms.core import fields, jsontext
 from transforms.events.mapping.declared.spec import Block, Choice, Condition, Rule, Spec
 
 Description = dict[str, Any]
 
 # Python's releases differ in whether these exist, and none changes what the code does.
 _IGNORED_SYNTAX = ("ctx", "kind", "type_comment", "type_ignores")
+
+
+IDENTIFYING = ("user_id", "device_id", "event_type", "time", "insert_id")
+"""The fields whose rules say which event a row is."""
 
 
 def fingerprint(*parts: object) -> str:
@@ -35,10 +41,27 @@ def describe_spec(spec: Spec) -> Description:
             "blocks": {name: _block(block) for name, block in spec.blocks.items()},
             "rename_events": spec.rename_events,
             "identical_rows": None if spec.identical_rows == "merge" else spec.identical_rows,
+            "key": spec.key or None,
             "extends": spec.extends,
             "preset_options": spec.preset_options,
         }
     )
+
+
+def describe_identity(spec: Spec) -> Description:
+    """`optional` is left out: it decides only whether a file is refused."""
+    rules = {
+        name: _choice(tuple(replace(rule, optional=False) for rule in spec.values[name]))
+        for name in IDENTIFYING
+        if name in spec.values
+    }
+    return rules | {
+        "key": spec.key or None,
+        "rename_events": spec.rename_events or None,
+        "identical_rows": None if spec.identical_rows == "merge" else spec.identical_rows,
+        "extends": spec.extends,
+        "preset_options": spec.preset_options or None,
+    }
 
 
 def describe_condition(condition: Condition) -> Description:
@@ -76,6 +99,18 @@ def _block(block: Block) -> Description:
             "operator": block.operator,
         }
     )
+
+
+def without_other_fields(tree: ast.Module) -> ast.Module:
+    """Code that writes an event as a dict display, less the entries that do not identify it."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Dict):
+            names = [key.value if isinstance(key, ast.Constant) else None for key in node.keys]
+            if "event_type" in names:
+                kept = [name in IDENTIFYING or name not in fields.FIELDS for name in names]
+                node.keys = list(compress(node.keys, kept))
+                node.values = list(compress(node.values, kept))
+    return tree
 
 
 def describe_code(node: object) -> object:

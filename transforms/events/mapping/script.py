@@ -13,7 +13,7 @@ from transforms.core.errors import Refused, UsageError
 from transforms.core.records import Row
 from transforms.core.scalars import plain
 from transforms.events.mapping.binding import Binding, Shape
-from transforms.events.mapping.fingerprint import describe_code
+from transforms.events.mapping.fingerprint import describe_code, without_other_fields
 from transforms.events.settings import MappingSource
 
 
@@ -36,6 +36,10 @@ class ScriptMapping:
         if identical_rows not in ("merge", "keep"):
             raise UsageError(f"In {source.name}, identical_rows must be 'merge' or 'keep'.")
         self.keeps_identical_rows = identical_rows == "keep"
+        # A script may use the name for something else, as it could before keys existed.
+        key = getattr(module, "key", ())
+        is_key = isinstance(key, list | tuple) and all(isinstance(name, str) for name in key)
+        self.key: tuple[str, ...] = tuple(key) if is_key else ()
 
     def bind(self, shape: Shape) -> Binding:
         return Binding(self._to_events, set(shape.columns))
@@ -63,10 +67,14 @@ class ScriptMapping:
     def review(self, shape: Shape, sample: list[Row]) -> list[str]:
         return [f"Mapping with {self._source.name}"]
 
-    def identity(self) -> object:
+    def identity(self) -> dict[str, object]:
+        code = describe_code(without_other_fields(ast.parse(self._source.text)))
+        return {"the Python mapping's code": code}
+
+    def content(self) -> object:
         return describe_code(ast.parse(self._source.text))
 
-    def former_identity(self) -> object:
+    def former_content(self) -> object:
         return ast.unparse(ast.parse(self._source.text))
 
     def selection(self) -> object:

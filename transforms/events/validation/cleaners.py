@@ -48,7 +48,7 @@ class Cleaners:
             **dict.fromkeys(fields.ID_FIELDS, self._id),
             **dict.fromkeys(fields.FLOAT_FIELDS, self._float),
             **dict.fromkeys((*fields.INTEGER_FIELDS, "session_id"), self._long),
-            **dict.fromkeys((fields.PAGE_NAME, fields.ID_SALT), to_text),
+            **dict.fromkeys((fields.PAGE_NAME, fields.ID_SALT, fields.KEY), to_text),
             "insert_id": self._insert_id,
             "currency": self._currency,
             "event_properties": objects.properties,

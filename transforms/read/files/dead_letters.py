@@ -1,18 +1,34 @@
 """Dead letters as input."""
 
 from collections.abc import Iterable, Iterator
-from itertools import groupby
-from typing import NamedTuple
+from itertools import compress, groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from transforms.core import dead_letters, jsontext
+from transforms.core.arrays import among
+from transforms.core.receipt import FLAG_BITS
 from transforms.core.records import DeadLetter, Origin, RowSet, Stage
-from transforms.read.formats.file_part import Item
+from transforms.read.formats.file_part import Item, ReadSettings
+
+DEAD_LETTER_FILES = ReadSettings(format="jsonl")
 
 
 class PassedOver(NamedTuple):
-    """Dead letters that --reason did not select."""
+    """Dead letters that a replay counts, and does not take."""
 
-    rows: int
+    filtered: int
+    already_sent: int
+
+
+class Selection(NamedTuple):
+    """For one file, by line: what a replay does with each letter. The others are not its own."""
+
+    taken: NDArray[Any]
+    filtered: int = 0
+    already_sent: int = 0
 
 
 class _Kind(NamedTuple):
@@ -20,18 +36,21 @@ class _Kind(NamedTuple):
     mapped_by: Stage | None
     columns: tuple[str, ...]
     has_schema: bool
+    flags: bytes = b""
 
 
-def replayed(items: Iterable[Item], reasons: tuple[str, ...]) -> Iterator[Item | PassedOver]:
+def replayed(items: Iterable[Item], selection: Selection) -> Iterator[Item | PassedOver]:
     """Turns rows of a dead-letter file into the rows and events that they hold."""
+    yield PassedOver(selection.filtered, selection.already_sent)
     for item in items:
         if not isinstance(item, RowSet):
-            yield item
+            is_others = isinstance(item, DeadLetter) and (item.position or 0) not in selection.taken
+            yield from () if is_others else [item]
             continue
-        found = list(_letters_in(item))
-        selected = [letter for letter in found if not reasons or letter.reason in reasons]
-        yield PassedOver(len(found) - len(selected))
-        for number, (kind, group) in enumerate(groupby(selected, _kind)):
+        is_taken = among(np.array(item.positions), selection.taken).tolist()
+        for number, (kind, group) in enumerate(
+            groupby(compress(letters_in(item), is_taken), _kind)
+        ):
             alike = list(group)
             if kind is None:
                 yield from alike
@@ -44,10 +63,11 @@ def replayed(items: Iterable[Item], reasons: tuple[str, ...]) -> Iterator[Item |
                 kind.has_schema,
                 (*item.rank, number),
                 kind.mapped_by,
+                [letter.receipt for letter in alike if letter.receipt],
             )
 
 
-def _letters_in(row_set: RowSet) -> Iterator[DeadLetter]:
+def letters_in(row_set: RowSet) -> Iterator[DeadLetter]:
     for record, position in zip(row_set.rows, row_set.positions, strict=True):
         try:
             letter = dead_letters.from_record(record)
@@ -65,7 +85,13 @@ def _letters_in(row_set: RowSet) -> Iterator[DeadLetter]:
 def _kind(letter: DeadLetter) -> _Kind | None:
     """None for a letter that holds nothing to send, and stays a dead letter."""
     if letter.event is not None:
-        return _Kind(letter.origin, letter.stage, (), False)
+        return _Kind(
+            letter.origin,
+            letter.stage,
+            (),
+            False,
+            bytes(b % (1 << FLAG_BITS) for b in letter.receipt[-1:]),
+        )
     if not isinstance(letter.row, dict):
         return None
     columns = letter.columns or tuple(letter.row)

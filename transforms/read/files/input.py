@@ -9,7 +9,7 @@ from typing import Any
 from transforms.core.errors import UsageError
 from transforms.core.records import DeadLetter, RowSet
 from transforms.core.tally import Tally
-from transforms.read.files.dead_letters import PassedOver, replayed
+from transforms.read.files.dead_letters import PassedOver, Selection, replayed
 from transforms.read.files.listing import list_files
 from transforms.read.files.ranges import NEEDS_SETTING, FileRange, read_range, split
 from transforms.read.files.transform import ReadFiles
@@ -29,8 +29,9 @@ class FileInput:
     own_paths: tuple[str, ...] = ()
     range_bytes: int | None = None
     limit: int | None = None
-    replay_reasons: tuple[str, ...] | None = None
-    """Set when the files are dead letters. Empty selects them all."""
+    letters: dict[str, Selection] | None = None
+    """Set when the files are dead letters."""
+    is_one_bundle = True
 
     def entries(self, tally: Tally) -> list[Entry]:
         skip = tally.note_skipped
@@ -46,8 +47,8 @@ class FileInput:
         self, span: FileRange, on_progress: Callable[[int], None] = lambda size: None
     ) -> Iterator[Item | PassedOver]:
         items = read_range(span, self.settings, on_progress)
-        if self.replay_reasons is not None:
-            return replayed(parsed(items), self.replay_reasons)
+        if self.letters is not None:
+            return replayed(parsed(items), self.letters[span.path])
         return items if self.limit is None else parsed(items)
 
     def sample(self) -> RowSet | None:
@@ -61,7 +62,7 @@ class FileInput:
                         return item
                     if isinstance(item, DeadLetter) and item.reason == NEEDS_SETTING:
                         refusal = refusal or f"Cannot read {item.origin.file}. {item.message}"
-        if refusal and self.replay_reasons is None:
+        if refusal and self.letters is None:
             raise UsageError(refusal)
         return None
 

@@ -16,6 +16,8 @@ _MARKER = re.compile(
         \.(?!\.?/)[^/]*(?:/.*)? | (?:_temporary|_spark_metadata|__MACOSX)/.*
       | _(?:SUCCESS|committed|started|metadata|common_metadata)[^/]*
       | manifest(?:\.json)? | [^/]*\.(?:manifest|crc|md5|sha1|sha256|sha512) | [^/]*\$folder\$
+      | [^/]*\.(?:_COPYING_|tmp|temp|part|partial|filepart|crdownload|gstmp|uploading)
+      | [^/]*\.in-?progress(?:\.[^/]*)?
       | (?:MD5|SHA\d+)SUMS | Thumbs\.db | desktop\.ini | ~\$[^/]* |
     )$""",
     re.VERBOSE | re.IGNORECASE,
@@ -29,7 +31,7 @@ _TABLE_FOLDERS = ("_delta_log", "metadata")
 
 
 def is_marker(name: str) -> bool:
-    """Whether a path, relative to the input's root, is bookkeeping beside the data."""
+    """Whether a path, relative to the input's root, is bookkeeping, or is still being copied."""
     return bool(_MARKER.search(name))
 
 

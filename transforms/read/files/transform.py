@@ -81,8 +81,9 @@ class _ReadFn(StageFn):
                 self.tally.note_skipped(item.path)
                 self.tally.files_read -= not item.is_member
             elif isinstance(item, PassedOver):
-                self.count_rows(item.rows)
-                self.tally.filtered += item.rows
+                self.count_rows(item.filtered + item.already_sent)
+                self.tally.filtered += item.filtered
+                self.tally.already_sent += item.already_sent
             elif isinstance(item, Unparsed):
                 yield item
             elif isinstance(item, RowSet):

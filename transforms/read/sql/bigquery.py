@@ -36,9 +36,10 @@ class BigQueryInput:
     columns: tuple[str, ...]
     cursor: Cursor | None
     now: float
+    is_one_bundle = False
 
     def entries(self, tally: Tally) -> list[Entry]:
-        return [Entry(self.name, 0, version="")]
+        return [Entry(self.name, 0, "", self.cursor.type if self.cursor else "")]
 
     def reader(self, run: RunContext) -> "_ReadBigQuery":
         return _ReadBigQuery(run, self)

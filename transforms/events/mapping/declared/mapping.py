@@ -1,24 +1,31 @@
 """A mapping that is declared: a YAML file, a preset, or a file that extends a preset."""
 
+import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 from transforms.core import fields
 from transforms.core.errors import Refused, UsageError
-from transforms.core.names import listed, nearest, suggestion
+from transforms.core.names import fold, listed, nearest, suggestion
 from transforms.core.records import Row
 from transforms.events.mapping.binding import Binding, Shape, Warn
 from transforms.events.mapping.columns import Columns, dig
 from transforms.events.mapping.declared.rules import Compiler
-from transforms.events.mapping.declared.spec import Spec
-from transforms.events.mapping.fingerprint import describe_condition, describe_spec
+from transforms.events.mapping.declared.spec import Block, Spec
+from transforms.events.mapping.fingerprint import (
+    describe_condition,
+    describe_identity,
+    describe_spec,
+)
 from transforms.events.mapping.presets.preset import PathResolver, VendorRow
 from transforms.events.mapping.presets.table import PRESETS
 from transforms.events.settings import EventSettings
 from transforms.events.values.conversions import to_object, to_text
 
 _TYPO_SIMILARITY = 0.8
+_SAMPLED_ROWS = 200
+"""A first look at fewer JSON rows than this has seen the whole file."""
 
 
 class DeclaredMapping:
@@ -29,6 +36,7 @@ class DeclaredMapping:
         self._name = settings.mapping.name
         self._preset = PRESETS.get(spec.extends or "")
         self.keeps_identical_rows = spec.identical_rows == "keep"
+        self.key = spec.key
         self.wanted_columns = frozenset(
             [path for rule in spec.rules() if not rule.optional for path in rule.paths()]
             + [condition.path for condition in spec.where]
@@ -91,7 +99,41 @@ class DeclaredMapping:
                     f"{self._name} finds no {' or '.join(needed)} in {shape.source}, whose columns "
                     f"are: {listed(shape.columns)}. Run `ampfill init` on it for a draft mapping."
                 )
+        self._review_exclusions(shape, sample)
         return [f"Mapping with {self._name}"]
+
+    def _review_exclusions(self, shape: Shape, sample: list[Row]) -> None:
+        """A misspelt name would send the very column that it was meant to keep back."""
+        for name, block in self._spec.blocks.items():
+            if not block.exclude:
+                continue
+            known = {*shape.columns, *self._keys_in(name, block, shape, sample)}
+            spelled = set(map(fold, known))
+            # With no rows to look into, the keys of objects are unknown.
+            is_known_whole = bool(sample) or not (block.sources or self._preset)
+            for excluded in block.exclude:
+                if fold(excluded) in spelled:
+                    continue
+                # Objects differ from row to row, so a key may just be absent from the sample.
+                is_closed = not (block.sources or self._preset) and (
+                    shape.has_schema or len(sample) < _SAMPLED_ROWS
+                )
+                others = [one for one in known if fold(one) not in map(fold, block.exclude)]
+                if is_closed or (is_known_whole and nearest(excluded, others, _TYPO_SIMILARITY)):
+                    raise UsageError(
+                        f"{self._name} excludes {excluded!r} from {name}, but {shape.source} has "
+                        f"no such column or key. {suggestion(excluded, sorted(known))}"
+                    )
+
+    def _keys_in(self, name: str, block: Block, shape: Shape, sample: list[Row]) -> Iterator[str]:
+        """Those that the object would have if it excluded nothing."""
+        spec = replace(self._spec, blocks={name: replace(block, exclude=())}, where=())
+        to_events = DeclaredMapping(spec, self._settings, lambda *_: None).bind(shape).to_events
+        for row in sample:
+            with contextlib.suppress(Refused):
+                for event in to_events(row):
+                    for key, value in event[name].items():
+                        yield from value if key in fields.OPERATORS else [key]
 
     def _plainly_lacks(self, needed: tuple[str, ...], columns: Columns) -> bool:
         rules = [rule for name in needed for rule in self._spec.values.get(name, ())]
@@ -110,13 +152,16 @@ class DeclaredMapping:
             f"some of the input has it, write {{column: {path}, optional: true}}."
         )
 
-    def identity(self) -> object:
+    def identity(self) -> dict[str, object]:
+        return describe_identity(self._spec)
+
+    def content(self) -> object:
         values = {
             name: rule for name, rule in self._spec.values.items() if name != fields.SKIP_SYNC
         }
         return describe_spec(replace(self._spec, values=values))
 
-    former_identity = identity
+    former_content = content
 
     def selection(self) -> object:
         return list(map(describe_condition, self._spec.where))

@@ -15,7 +15,7 @@ from transforms.events.values.times import UNITS, checked_format, checked_zone
 
 TEMPLATE_PART = re.compile(r"\{\{|\}\}|\{([^{}]+)\}")
 
-_SETTINGS = ("extends", "preset_options", "where", "rename_events", "identical_rows")
+_SETTINGS = ("extends", "preset_options", "where", "rename_events", "identical_rows", "key")
 _SOURCES = ("column", "value", "template")
 _RULE_KEYS = (*_SOURCES, "type", "default", "optional")
 _TIME_KEYS = ("format", "unit", "timezone")
@@ -72,6 +72,7 @@ class Spec:
     where: tuple[Condition, ...] = ()
     rename_events: dict[str, str] = field(default_factory=dict)
     identical_rows: str = "merge"
+    key: tuple[str, ...] = ()
     extends: str | None = None
     preset_options: dict[str, str] = field(default_factory=dict)
 
@@ -105,12 +106,17 @@ def parse_spec(document: Any) -> Spec:
         rename_events=_texts(top.get("rename_events"), "rename_events"),
         identical_rows=_one_of(top.get("identical_rows"), "identical_rows", ("merge", "keep"))
         or "merge",
+        key=_names(top.get("key"), "key"),
         extends=extends,
         preset_options=_texts(top.get("preset_options"), "preset_options", options),
     )
     for needed in (("event_type",), ("time",), fields.ID_FIELDS):
         if not extends and not spec.values.keys() & set(needed):
             raise UsageError(f"It must map {' or '.join(needed)}, as in `{needed[0]}: a_column`.")
+    if "key" in top and not spec.key:
+        raise UsageError("key needs one column or more, as in `key: [order_id]`.")
+    if spec.key and (spec.values.get("insert_id") or spec.identical_rows == "keep"):
+        raise UsageError("`key` decides the insert_id. Remove `insert_id` and `identical_rows`.")
     return spec
 
 

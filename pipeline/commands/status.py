@@ -1,0 +1,142 @@
+"""`ampfill status`: whether a sync is healthy, from its output folder alone."""
+
+import contextlib
+import shlex
+from collections.abc import Iterator
+
+import msgspec
+
+from pipeline.commands.command import Arguments, Command
+from pipeline.commands.pipeline_command import prepare
+from pipeline.config.options import DEFAULT_OUTPUT
+from pipeline.display.terminal import say
+from pipeline.stored.letters import letters_of
+from pipeline.stored.runs import StoredRun, is_output_folder, runs_in
+from transforms.core import jsontext
+from transforms.core.errors import UsageError
+from transforms.core.run_ids import started_at
+from transforms.core.scalars import utc_text
+from transforms.ledger.faults import storage_errors
+from transforms.ledger.inputs.history import InputRecord
+from transforms.ledger.inputs.terms import REPLAYED
+from transforms.ledger.ledger import history_in, receipts_folder
+from transforms.ledger.owner import Ownership
+from transforms.ledger.receipts.upkeep import count_sent_events
+from transforms.runtime import storage
+
+_RUNS_SHOWN = 10
+
+
+class RunStatus(msgspec.Struct):
+    run_id: str
+    started_at: str
+    command: str | None = None
+    status: str = "unfinished"
+    """For a run that was killed, or is still going."""
+    exit_code: int | None = None
+    delivered: int | None = None
+    dead_letters: int | None = None
+    stop_reason: str | None = None
+
+
+class InputStatus(msgspec.Struct):
+    cursor: str | int | None = None
+    newest_event: str | None = None
+    last_read_at: str | None = None
+
+
+class SyncStatus(msgspec.Struct):
+    format_version: int
+    output: str
+    destination: str | None
+    events_sent: int
+    open_dead_letters: dict[str, int]
+    runs: list[RunStatus]
+    """Newest first."""
+    inputs: dict[str, InputStatus]
+
+
+class Status(Command):
+    def run(self, arguments: Arguments) -> int:
+        flags = prepare(self, arguments)[1].flags
+        output = storage.absolute(flags.get("output", DEFAULT_OUTPUT))
+        with storage_errors(output, "read"):
+            if not is_output_folder(output):
+                raise UsageError(f"No run has written to {output}. Pass the sync's --output.")
+            status = status_of(output)
+        if flags.get("json"):
+            say(*jsontext.indented(msgspec.to_builtins(status)).decode().split("\n")[:-1])
+        else:
+            say(*_lines(status))
+        return 0
+
+
+def status_of(output: str) -> SyncStatus:
+    ledger, runs = storage.join(output, "ledger"), runs_in(output)
+    owner, history = Ownership(ledger, "").read(), history_in(ledger, "-").earlier()
+    letters = letters_of(runs, ledger)
+    # A run that was killed may have left nothing but its plan in the ledger.
+    by_id = {storage.name_of(path).partition("_")[0]: None for path in history.plans}
+    known: dict[str, StoredRun | None] = {**by_id, **{run.run_id: run for run in runs}}
+    return SyncStatus(
+        format_version=1,
+        output=output,
+        destination=owner.destination if owner else None,
+        events_sent=storage.retrying_vanished(lambda: count_sent_events(receipts_folder(ledger))),
+        open_dead_letters=dict(letters.count_by("reason", letters.is_open).most_common()),
+        runs=[_run_status(one, known[one]) for one in sorted(known, reverse=True)[:_RUNS_SHOWN]],
+        inputs=_inputs(history.readings),
+    )
+
+
+def _start_text(run_id: str) -> str:
+    return utc_text(round(started_at(run_id) * 1000))
+
+
+def _run_status(run_id: str, run: StoredRun | None) -> RunStatus:
+    summary = None
+    with contextlib.suppress(UsageError):
+        summary = run.summary if run else None
+    if summary is None:
+        return RunStatus(run_id, _start_text(run_id))
+    return RunStatus(*(getattr(summary, name) for name in RunStatus.__struct_fields__))
+
+
+def _inputs(readings: list[InputRecord]) -> dict[str, InputStatus]:
+    inputs: dict[str, InputStatus] = {}
+    for reading in readings:
+        if reading.mapping.endswith(REPLAYED):
+            continue
+        name = reading.input or ", ".join(reading.patterns) or reading.path
+        status = inputs.setdefault(name, InputStatus())
+        status.last_read_at = _start_text(reading.run_id)
+        if reading.cursor is not None:
+            is_number = reading.cursor_type in ("", "INTEGER")
+            status.cursor = reading.cursor if is_number else utc_text(reading.cursor * 1000)
+        if reading.newest_event is not None:
+            status.newest_event = max(status.newest_event or "", utc_text(reading.newest_event))
+    return inputs
+
+
+def _lines(status: SyncStatus) -> Iterator[str]:
+    yield f"{status.events_sent:,} events sent from {status.output}" + (
+        f" to {status.destination}" if status.destination else ""
+    )
+    yield from ("", f"Open dead letters: {sum(status.open_dead_letters.values()):,}")
+    yield from (f"{count:>13,}  {reason}" for reason, count in status.open_dead_letters.items())
+    if status.open_dead_letters:
+        yield f"To try them again: ampfill replay --input {shlex.quote(status.output)}"
+    yield from ("", "Last runs:")
+    for run in status.runs:
+        if run.exit_code is None:
+            yield f"  {run.started_at}  has no summary: it was killed, or is still going"
+        else:
+            counts = f"{run.delivered:,} delivered, {run.dead_letters:,} dead letters"
+            if run.command not in ("send", "replay"):
+                counts = "sent nothing"
+            yield f"  {run.started_at}  {run.command:7}exit {run.exit_code}  {counts}"
+            yield from [f"      {run.stop_reason}"] if run.stop_reason else ()
+    yield from ("", "Inputs:") if status.inputs else ()
+    for name, one in status.inputs.items():
+        cursor = "" if one.cursor is None else f", cursor {one.cursor}"
+        yield f"  {name}: newest event {one.newest_event or 'none'}{cursor}"

@@ -1,0 +1,54 @@
+"""What the ledger stores of an input's settings, to know whether a later run has the same."""
+
+from pipeline.config.options import Options
+from transforms.events.mapping.binding import Mapping
+from transforms.events.mapping.fingerprint import fingerprint, only_set
+from transforms.events.settings import EventSettings
+from transforms.ledger.inputs.guard import READING_RULE
+from transforms.ledger.inputs.history import Scope
+from transforms.ledger.inputs.terms import Terms
+from transforms.read.formats.file_part import ReadSettings
+
+
+def terms_of(
+    mapping: Mapping,
+    options: Options,
+    reading: ReadSettings,
+    events: EventSettings,
+    patterns: tuple[str, ...],
+) -> Terms:
+    flags = {
+        "--timezone": options.timezone,
+        "--time_format": options.time_format,
+        READING_RULE: _describe_reading(reading),
+    }
+    identity = {name: rule for name, rule in (mapping.identity() | flags).items() if rule}
+    most_bytes = events.destination.limits.max_event_bytes
+    limits = (options.min_id_length, options.min_time, options.max_time, most_bytes)
+    selection = fingerprint(mapping.selection(), limits, options.keep_scientific_ids)
+    contents = (mapping.content(), mapping.former_content())
+    return Terms(
+        name=events.input_name,
+        patterns=patterns,
+        mapping_file=events.mapping.path,
+        rules={name: fingerprint(rule) for name, rule in identity.items()},
+        mapping=fingerprint(identity),
+        scope=Scope(selection, events.since, events.until),
+        former_mappings=frozenset(fingerprint(content, *flags.values()) for content in contents),
+        changed_rows=options.changed_rows,
+        is_partial=options.limit is not None,
+        allow_mapping_change=options.allow_mapping_change,
+    )
+
+
+def _describe_reading(reading: ReadSettings) -> object:
+    return only_set(
+        {
+            "format": reading.format,
+            "dialect": reading.dialect,
+            "columns": reading.columns or None,
+            "delimiter": reading.delimiter,
+            "encoding": reading.encoding,
+            "decimal": reading.decimal,
+        }
+    )

@@ -1,0 +1,149 @@
+"""Which dead letters are still open.
+
+A letter is closed when its event has a receipt, when a later run made the same letter again, when
+a finished replay took it, or when its file was read again whole and did not give it.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+
+import numpy as np
+from xxhash import xxh3_64_intdigest
+
+from pipeline.config.run_record import Replayed
+from pipeline.stored.runs import StoredRun
+from transforms.core import dead_letters, jsontext
+from transforms.core.arrays import Flags, grouped, joined
+from transforms.core.receipt import RECEIPT, Receipts, only_receipts
+from transforms.core.records import DeadLetter, RowSet
+from transforms.ledger.inputs.history import InputRecord
+from transforms.ledger.ledger import history_in, receipts_folder
+from transforms.ledger.receipts.delivered import are_delivered
+from transforms.read.files.dead_letters import DEAD_LETTER_FILES, letters_in
+from transforms.read.files.ranges import FileRange, read_range
+from transforms.read.formats.file_part import parsed
+from transforms.runtime import storage
+
+_LETTER = np.dtype(
+    [
+        *RECEIPT.descr,
+        ("id", "u8"),
+        *((name, "u4") for name in ("file", "line", "reason", "input", "source")),
+        ("is_unread", "?"),
+    ]
+)
+_PARSED_AT_ONCE = 50_000
+
+
+@dataclass
+class Letters:
+    """A row of `table` for each letter. Its texts are given by their place in `names`."""
+
+    names: dict[str, int] = field(default_factory=dict)
+    table: Receipts = field(default_factory=lambda: np.empty(0, _LETTER))
+    is_open: Flags = field(default_factory=lambda: np.empty(0, bool))
+    was_replayed: Flags = field(default_factory=lambda: np.empty(0, bool))
+    """A replay took it, and did not give it back."""
+
+    def code(self, name: str) -> int:
+        return self.names.setdefault(name, len(self.names))
+
+    def having(self, column: str, names: tuple[str, ...] | list[str]) -> Flags:
+        return np.isin(self.table[column], [self.code(name) for name in names])
+
+    def selected(self, reasons: tuple[str, ...], inputs: tuple[str, ...]) -> Flags:
+        chosen = self.having("reason", reasons) if reasons else np.ones(len(self.table), bool)
+        named = [name for name in self.names if name.partition("#")[0] in inputs]
+        return chosen & self.having("input", named) if inputs else chosen
+
+    def count_by(self, column: str, chosen: Flags) -> Counter[str]:
+        names = list(self.names)
+        return Counter({names[k]: len(at) for k, at in grouped(self.table[column][chosen])})
+
+
+def letters_of(runs: list[StoredRun], ledger: str) -> Letters:
+    """`runs` are oldest first."""
+    sending = [run for run in runs if run.record and run.record.command != "check"]
+    letters, parts, owners = Letters(), [], []
+    for number, run in enumerate(sending):
+        for path in run.letter_files:
+            rows = _rows_of(path, letters)
+            while some := list(islice(rows, _PARSED_AT_ONCE)):
+                parts.append(np.array(some, _LETTER))
+                owners.append(np.full(len(some), number))
+    letters.table = joined(parts, _LETTER)
+    run_numbers = np.concatenate([np.empty(0, np.int64), *owners])
+    ids, kinds = np.unique(letters.table["id"], return_inverse=True)
+    last_made, last_taken = np.full(len(ids), -1), np.full(len(ids), -1)
+    np.maximum.at(last_made, kinds, run_numbers)
+    for number, run in enumerate(sending):
+        if taken := _taken_by(run):
+            earlier = [at for at, one in enumerate(sending) if one.run_id in taken.runs]
+            is_taken = np.isin(run_numbers, earlier) & letters.selected(taken.reasons, taken.inputs)
+            last_taken[kinds[is_taken]] = number
+    letters.was_replayed = (last_taken > last_made)[kinds]
+    letters.is_open = (run_numbers == last_made[kinds]) & ~letters.was_replayed
+    _close_read_again(letters, run_numbers, sending, history_in(ledger, "-").earlier().readings)
+    with_receipts = np.flatnonzero(letters.is_open & (letters.table["occurrence"] != 0))
+    receipts = only_receipts(letters.table.take(with_receipts))
+    letters.is_open[with_receipts] = ~are_delivered(receipts_folder(ledger), receipts)
+    return letters
+
+
+def _taken_by(run: StoredRun) -> Replayed | None:
+    if not (run.record and run.record.command == "replay" and run.summary):
+        return None
+    if run.summary.stop_reason:
+        return None
+    # The first release recorded only the folder, and counted what --reason left as filtered.
+    folder = run.summary.inputs[0].rstrip("/").removesuffix(f"/{dead_letters.FOLDER}")
+    released = None if run.summary.filtered else Replayed([storage.name_of(folder)])
+    return run.record.replayed or released
+
+
+def _close_read_again(
+    letters: Letters, run_numbers: Receipts, runs: list[StoredRun], readings: list[InputRecord]
+) -> None:
+    run_ids = np.array([run.run_id for run in runs], str)
+    by_source = dict(grouped(letters.table["source"]))
+    for reading in readings:
+        places = by_source.get(letters.names.get(reading.path, -1))
+        if places is None or not reading.finished:
+            continue
+        some, made_in = letters.table.take(places), run_numbers[places]
+        is_older = (run_ids < reading.run_id)[made_in]
+        # Another version of the file may hold other rows, and these may be nowhere else.
+        is_same_version = (run_ids >= (reading.first_run_id or reading.run_id))[made_in]
+        is_moot = is_same_version | some["is_unread"] | reading.is_profiles
+        is_its_own = some["input"] == letters.code(reading.input)
+        letters.is_open[places[is_older & is_moot & is_its_own]] = False
+
+
+def _rows_of(path: str, letters: Letters) -> Iterator[tuple[object, ...]]:
+    code, file = letters.code, letters.code(path)
+    for line, letter in _numbered_letters(path):
+        origin = letter.origin
+        receipt = np.frombuffer(letter.receipt or bytes(RECEIPT.itemsize), RECEIPT)[0].item()
+        texts = (letter.reason, origin.input, origin.file)
+        yield (*receipt, _id_of(letter), file, line, *map(code, texts), letter.stage == "read")
+
+
+def _numbered_letters(path: str) -> Iterator[tuple[int, DeadLetter]]:
+    for item in parsed(read_range(FileRange(path, 0, 0), DEAD_LETTER_FILES)):
+        if isinstance(item, RowSet):
+            yield from zip(item.positions, letters_in(item), strict=True)
+        elif isinstance(item, DeadLetter):
+            yield item.position or 0, item
+
+
+def _id_of(letter: DeadLetter) -> int:
+    """The same for a row or an event, whichever run or overlapping export it came from."""
+    name = letter.origin.input.partition("#")[0]
+    content = letter.row if letter.event is None else letter.event
+    if letter.receipt:
+        content = letter.receipt.hex()
+    elif not isinstance(content, dict):
+        content = [dead_letters.place_of(letter), repr(content)]
+    return xxh3_64_intdigest(jsontext.dumps([name, content]))

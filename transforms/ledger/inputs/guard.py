@@ -1,0 +1,114 @@
+"""The mapping guard: what identifies an event must not change for an export that has been sent."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+from transforms.core.names import listed
+from transforms.ledger.inputs.history import InputRecord
+from transforms.ledger.inputs.terms import REPLAYED, Terms
+
+READING_RULE = "the reading flags"
+FLAG_RULES = ("--timezone", "--time_format")
+
+
+class Conflict(NamedTuple):
+    source: str
+    rules: list[str]
+    """Those that changed. Empty if the first release sent it, which stored no single rules."""
+
+    def message(self) -> str:
+        what = (
+            f"What identifies an event has changed since events from {self.source} were sent: "
+            f"{listed(self.rules)}."
+            if self.rules
+            else f"The first release of ampfill sent events from {self.source} under another "
+            "mapping, time zone or reading flag, and its receipts cannot recognise a changed event."
+        )
+        return (
+            f"{what} Rows that were sent may now get new insert_ids, which would double the "
+            "history. Go back to the earlier settings, or `ampfill replay` only the dead letters. "
+            "To send all the same, pass --allow_mapping_change once."
+        )
+
+
+def conflicts(
+    terms: Terms, planned: list[InputRecord], earlier: list[InputRecord]
+) -> list[Conflict]:
+    if not terms.rules or not planned:
+        return []
+    sent = [one for one in earlier if one.sent and not one.is_profiles]
+    # Two named inputs may read the same files, each in its own way.
+    related = [one for one in sent if not (terms.name and one.input) or one.input == terms.name]
+    return list(_of_files(terms, planned, related)) or list(_of_export(terms, planned, related))[:1]
+
+
+def _of_files(
+    terms: Terms, planned: list[InputRecord], sent: list[InputRecord]
+) -> Iterator[Conflict]:
+    by_name = defaultdict(list)
+    for one in sent:
+        for name in filter(None, (one.path, one.beginning)):
+            by_name[name].append(one)
+    for reading in planned:
+        same_file = by_name.get(reading.path, []) + by_name.get(reading.beginning, [])
+        yield from _unless_one_agrees(terms, reading.path, same_file, ())
+
+
+def _of_export(
+    terms: Terms, planned: list[InputRecord], sent: list[InputRecord]
+) -> Iterator[Conflict]:
+    """New files are guarded too: they may hold rows that were sent from others."""
+    sent = [one for one in sent if not one.mapping.endswith(REPLAYED)]
+    if terms.name:
+        latest = [one for one in sent if one.input == terms.name][-1:]
+        yield from _unless_one_agrees(terms, f"the input {terms.name}", latest, (READING_RULE,))
+    if terms.mapping_file:
+        latest = [one for one in sent if one.mapping_file == terms.mapping_file][-1:]
+        source = f"files mapped by {terms.mapping_file}"
+        yield from _unless_one_agrees(terms, source, latest, (READING_RULE, *FLAG_RULES))
+    folders = {
+        _folder(reading.path) for reading in planned if "://" not in reading.path or reading.version
+    }
+    nearby = [
+        one
+        for one in sent
+        if any(_matches(one.path, pattern) for pattern in terms.patterns)
+        or (
+            one.mapping_file == terms.mapping_file
+            and one.rules.get("extends") == terms.rules.get("extends")
+            and _folder(one.path) in folders
+        )
+    ]
+    yield from _unless_one_agrees(terms, listed(terms.patterns), nearby, (READING_RULE,))
+
+
+def _unless_one_agrees(
+    terms: Terms, source: str, readings: list[InputRecord], ignored: tuple[str, ...]
+) -> Iterator[Conflict]:
+    differences = [_difference(terms, reading, ignored) for reading in readings]
+    pairs = zip(readings, differences, strict=True)
+    # A replay covers a few rows, and so says nothing for the rest of its file.
+    agrees = any(rules is None and not one.mapping.endswith(REPLAYED) for one, rules in pairs)
+    changed = [rules for rules in differences if rules is not None]
+    if changed and not agrees:
+        yield Conflict(source, changed[-1])
+
+
+def _difference(terms: Terms, reading: InputRecord, ignored: tuple[str, ...]) -> list[str] | None:
+    if not reading.rules:
+        return None if reading.mapping.removesuffix(REPLAYED) in terms.former_mappings else []
+    names = dict.fromkeys([*terms.rules, *reading.rules])
+    changed = [n for n in names if n not in ignored and terms.rules.get(n) != reading.rules.get(n)]
+    return changed or None
+
+
+def _folder(path: str) -> str:
+    return path.rpartition("/")[0]
+
+
+def _matches(path: str, pattern: str) -> bool:
+    pattern = pattern.rstrip("/")
+    is_inside = f"{path}/".startswith(f"{pattern}/")
+    return is_inside or fnmatchcase(path, pattern) or fnmatchcase(path, f"{pattern}/*")

@@ -1,0 +1,162 @@
+"""Which inputs were read, under which mapping, and how far.
+
+These records save reading and guard the mapping. Receipts alone decide what is sent.
+"""
+
+import gzip
+import uuid
+import zlib
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import msgspec
+
+from transforms.ledger.faults import FORMAT_VERSION, check_version, damaged
+from transforms.ledger.owner import Versioned
+from transforms.runtime import storage
+
+_RECORDS_ALLOWED = 8
+_STARTED = "_started.json.gz"
+
+
+class Scope(msgspec.Struct, frozen=True, omit_defaults=True):
+    """What decided which of an input's rows were kept."""
+
+    rules: str
+    since: int | None = None
+    until: int | None = None
+
+    def covers(self, other: "Scope") -> bool:
+        starts_first = self.since is None or (other.since is not None and self.since <= other.since)
+        ends_last = self.until is None or (other.until is not None and self.until >= other.until)
+        return self.rules == other.rules and starts_first and ends_last
+
+
+class InputRecord(msgspec.Struct, omit_defaults=True):
+    """One reading of a file or a table. Version 1 has the fields up to `cursor`."""
+
+    path: str
+    mapping: str
+    scope: Scope
+    run_id: str
+    version: str = ""
+    beginning: str = ""
+    """A digest of a local file's size and first bytes, to know it under another name."""
+    sent: bool = False
+    """Events from it were, or may have been, delivered."""
+    finished: bool = False
+    cursor: int | None = None
+    cursor_type: str = ""
+    rules: dict[str, str] = {}
+    """A fingerprint of each rule that identifies an event."""
+    input: str = ""
+    """The input's name, if it has one."""
+    patterns: tuple[str, ...] = ()
+    mapping_file: str = ""
+    first_run_id: str = ""
+    """Of the first run that read this version."""
+    is_partial: bool = False
+    is_profiles: bool = False
+    has_held_rows: bool = False
+    newest_event: int | None = None
+
+    @property
+    def key(self) -> tuple[str, str, str]:
+        return self.path, self.mapping, self.input
+
+
+class _Record(Versioned):
+    readings: list[InputRecord]
+
+
+class Records(NamedTuple):
+    """Record files with their readings, and the latest reading for each key."""
+
+    files: dict[str, list[InputRecord]]
+    readings: list[InputRecord]
+    """Oldest first."""
+
+    @property
+    def plans(self) -> list[str]:
+        """The files of runs that have not ended."""
+        return [path for path in self.files if path.endswith(_STARTED)]
+
+
+class History:
+    def __init__(self, folder: str, run_id: str) -> None:
+        self._folder = folder
+        self._run_id = run_id
+
+    def earlier(self) -> Records:
+        """Including those of runs that were killed, or are still going."""
+
+        def load() -> Records:
+            paths = [entry.path for entry in storage.settled_files_in(self._folder)]
+            files = {path: _read(path) for path in paths if not self._is_own_plan(path)}
+            return Records(files, _latest(one for stored in files.values() for one in stored))
+
+        return storage.retrying_vanished(load)
+
+    def start(self, readings: list[InputRecord]) -> list[str]:
+        """Written before sending, so that a run that is killed still guards its mapping."""
+        return [self._write(readings, _STARTED)] if readings else []
+
+    def started(self) -> dict[str, list[InputRecord]]:
+        paths = (entry.path for entry in storage.files_in(self._folder))
+        return {path: _read(path) for path in paths if self._is_own_plan(path)}
+
+    def end(self, readings: list[InputRecord], plans: Iterable[str]) -> None:
+        if not readings:
+            return
+        replaced = list(plans)
+        if len(storage.files_in(self._folder)) > _RECORDS_ALLOWED:
+            # A run that is still going needs its plan, and may end before this is written.
+            ended = {p: r for p, r in self.earlier().files.items() if not p.endswith(_STARTED)}
+            readings = _latest([*(one for stored in ended.values() for one in stored), *readings])
+            replaced += ended
+        self._write(readings)
+        storage.delete(*replaced)
+
+    def reopen(self) -> None:
+        """Makes the next run read every input again, from its start."""
+        earlier = self.earlier()
+        for reading in earlier.readings:
+            reading.finished, reading.cursor = False, None
+        if earlier.readings:
+            self._write(earlier.readings)
+            storage.delete(*earlier.files)
+
+    def _is_own_plan(self, path: str) -> bool:
+        return storage.name_of(path).startswith(self._run_id) and path.endswith(_STARTED)
+
+    def _write(self, readings: list[InputRecord], ending: str = ".json.gz") -> str:
+        path = storage.join(self._folder, f"{self._run_id}_{uuid.uuid4().hex[:8]}{ending}")
+        record = _Record(FORMAT_VERSION, readings)
+        storage.write(path, gzip.compress(msgspec.json.encode(record), 1))
+        return path
+
+
+def _latest(readings: Iterable[InputRecord]) -> list[InputRecord]:
+    latest: dict[tuple[str, str, str], InputRecord] = {}
+    for stored in sorted(readings, key=lambda reading: (reading.run_id, reading.finished)):
+        reading = msgspec.structs.replace(stored)
+        if before := latest.pop(reading.key, None):
+            reading.sent |= before.sent
+            reading.beginning = reading.beginning or before.beginning
+            if reading.cursor is None and before.scope.covers(reading.scope):
+                reading.cursor = before.cursor
+            times = (one.newest_event for one in (before, reading))
+            reading.newest_event = max((time for time in times if time is not None), default=None)
+        latest[reading.key] = reading
+    return list(latest.values())
+
+
+def _read(path: str) -> list[InputRecord]:
+    stored = storage.read(path)
+    try:
+        data = gzip.decompress(stored)
+        check_version(path, msgspec.json.decode(data, type=Versioned).format_version)
+        return msgspec.json.decode(data, type=_Record).readings
+    except (OSError, EOFError, zlib.error, msgspec.DecodeError) as error:
+        if_deleted = "its inputs are read again, and their receipts still prevent duplicates"
+        raise damaged(path, str(error), if_deleted) from None

@@ -1,0 +1,88 @@
+"""The terms on which one input of a run is read, and what earlier readings mean for it."""
+
+import contextlib
+from dataclasses import dataclass
+
+from msgspec.structs import replace
+from xxhash import xxh3_64_hexdigest
+
+from transforms.ledger.inputs.history import InputRecord, Scope
+from transforms.runtime import storage
+from transforms.runtime.storage import Entry
+
+REPLAYED = ":replay"
+_BEGINNING_BYTES = 65_536
+
+
+@dataclass(frozen=True, kw_only=True)
+class Terms:
+    name: str = ""
+    patterns: tuple[str, ...]
+    mapping_file: str
+    rules: dict[str, str]
+    """Empty for profiles, which may be sent again under any rules."""
+    mapping: str
+    """A fingerprint of all that must be the same for a finished file to stay finished."""
+    scope: Scope
+    former_mappings: frozenset[str]
+    """What version 1 records hold for the same settings."""
+    changed_rows: str = "hold"
+    is_partial: bool = False
+    allow_mapping_change: bool = False
+
+    def has_mapping_of(self, reading: InputRecord) -> bool:
+        return reading.mapping == self.mapping or reading.mapping in self.former_mappings
+
+    def is_finished(self, entry: Entry, readings: list[InputRecord]) -> bool:
+        """`readings` are those of the entry's path, oldest first."""
+        ours = list(filter(self.has_mapping_of, readings))
+        named = [reading for reading in ours if reading.input in (self.name, "") or not self.name]
+        return any(
+            reading.finished
+            and reading.version == entry.version
+            and reading.scope.covers(self.scope)
+            and not (reading.has_held_rows and self.changed_rows == "send")
+            for reading in named[-1:]
+        )
+
+    def cursor_in(self, readings: list[InputRecord]) -> int | None:
+        """A table's cursor outlives edits to its mapping, but two inputs never share one."""
+        for reading in reversed(readings):
+            if self.name and reading.input:
+                is_ours = reading.input == self.name
+            else:
+                is_same_file = bool(self.mapping_file) and reading.mapping_file == self.mapping_file
+                is_ours = is_same_file or self.has_mapping_of(reading)
+            if is_ours and reading.cursor is not None and reading.scope.covers(self.scope):
+                return reading.cursor
+        return None
+
+    def record(self, path: str, run_id: str) -> InputRecord:
+        return InputRecord(
+            path,
+            self.mapping,
+            self.scope,
+            run_id,
+            sent=True,
+            rules=self.rules,
+            input=self.name,
+            patterns=self.patterns,
+            mapping_file=self.mapping_file,
+            is_partial=self.is_partial,
+            is_profiles=not self.rules,
+        )
+
+    def reading_of(self, entry: Entry, run_id: str, before: list[InputRecord]) -> InputRecord:
+        path, beginning = storage.as_text(entry.path), ""
+        if not storage.is_remote(path):
+            with contextlib.suppress(OSError):
+                digest = xxh3_64_hexdigest(storage.read(entry.path, size=_BEGINNING_BYTES))
+                beginning = f"{entry.size}:{digest}"
+        same = (one for one in before if entry.version and one.version == entry.version)
+        return replace(
+            self.record(path, run_id),
+            version=entry.version,
+            beginning=beginning,
+            cursor_type=entry.cursor_type,
+            first_run_id=min((one.first_run_id or one.run_id for one in same), default=run_id),
+        )

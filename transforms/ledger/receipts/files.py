@@ -1,0 +1,188 @@
+"""The immutable files that hold receipts. docs/ledger.md has the format."""
+
+import enum
+import re
+import struct
+import uuid
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from xxhash import xxh3_64_intdigest
+
+from transforms.core.arrays import joined, run_starts
+from transforms.core.errors import RunStopped
+from transforms.core.receipt import RECEIPT, IdKind, Receipts, kinds_of
+from transforms.ledger.faults import FORMAT_VERSION, check_version, damaged
+from transforms.runtime import storage
+
+BLOCK_RECEIPTS = 4_096
+SLOTS_PER_BIT = 64
+_MAGIC = b"AMPFILL\0"
+_PREAMBLE = struct.Struct(">8sII")
+_BITMAP_BYTES = 128
+_INDEX_ENTRY = np.dtype([("first", ">u4"), ("last", ">u4"), ("checksum", ">u8")])
+_CHECKSUM_BYTES = 8
+_SLOT_FIRST = [*range(2, 16), 0, 1, *range(16, 24)]
+_DAY_FIRST = np.argsort(_SLOT_FIRST)
+
+
+class Family(enum.Enum):
+    """What a file's receipts say. The value is part of its name."""
+
+    FIRST_RELEASE = ""
+    CONTENT = ".content"
+    IDS = ".ids"
+    """Events with a mapped insert_id or a key, which are looked for on every day."""
+    SEEN = ".seen"
+    """Version 1 receipts again, with the occurrences that later runs learnt."""
+    HELD = ".held"
+    REFUSED = ".refused"
+    PROFILES = ".profiles"
+
+    @property
+    def is_by_day(self) -> bool:
+        return self not in (Family.IDS, Family.PROFILES)
+
+    @property
+    def receipt_bytes(self) -> int:
+        return 16 if self is Family.FIRST_RELEASE else RECEIPT.itemsize
+
+
+SENT_EVENTS = (Family.FIRST_RELEASE, Family.CONTENT, Family.IDS)
+_FAMILY_OF_KIND = {
+    IdKind.CONTENT: Family.CONTENT,
+    IdKind.MAPPED: Family.IDS,
+    IdKind.KEYED: Family.IDS,
+    IdKind.USER: Family.PROFILES,
+    IdKind.GROUP: Family.PROFILES,
+}
+_NAME = re.compile(
+    r"(\d{5})-(\d{5})_(\d+)_([^_]+)_[0-9a-f]+"
+    rf"({'|'.join(re.escape(family.value) for family in Family)})\.receipts"
+)
+
+
+def by_family(delivered: Receipts) -> Iterator[tuple[Family, Receipts]]:
+    kinds = kinds_of(delivered)
+    for kind in np.flatnonzero(np.bincount(kinds)).tolist():
+        yield _FAMILY_OF_KIND[IdKind(kind)], delivered.compress(kinds == kind)
+
+
+class Index(NamedTuple):
+    has_slots: NDArray[np.uint8]
+    firsts: NDArray[np.int64]
+    lasts: NDArray[np.int64]
+    """The first four bytes of each block's first and last receipt, as they are stored."""
+    checksums: list[int]
+
+
+class ReceiptFile(NamedTuple):
+    """All of this is in the file's name, so a run opens only files with days that it needs."""
+
+    path: str
+    first_day: int
+    last_day: int
+    length: int
+    run_id: str
+    """Of the last run that sent any of its events."""
+    family: Family
+
+    def header_bytes(self) -> int:
+        blocks = -(-self.length // BLOCK_RECEIPTS)
+        return _PREAMBLE.size + _BITMAP_BYTES + blocks * _INDEX_ENTRY.itemsize + _CHECKSUM_BYTES
+
+    def size(self) -> int:
+        return self.header_bytes() + self.length * self.family.receipt_bytes
+
+    def read_index(self) -> Index:
+        return self._parse_header(storage.read(self.path, 0, self.header_bytes()))
+
+    def read_blocks(self, index: Index, numbers: range) -> list[Receipts]:
+        size = BLOCK_RECEIPTS * self.family.receipt_bytes
+        start = self.header_bytes() + numbers[0] * size
+        return self._blocks(storage.read(self.path, start, len(numbers) * size), index, numbers)
+
+    def read(self) -> Receipts:
+        data = storage.read(self.path)
+        index = self._parse_header(data[: self.header_bytes()])
+        numbers = range(len(index.checksums))
+        return joined(self._blocks(data[self.header_bytes() :], index, numbers), RECEIPT)
+
+    def _parse_header(self, header: bytes) -> Index:
+        if len(header) < _PREAMBLE.size or not header.startswith(_MAGIC):
+            raise _damaged(self.path, "it does not begin as a receipt file does")
+        _, version, length = _PREAMBLE.unpack_from(header)
+        check_version(self.path, version)
+        content, checksum = header[:-_CHECKSUM_BYTES], int.from_bytes(header[-_CHECKSUM_BYTES:])
+        if length != self.length or xxh3_64_intdigest(content) != checksum:
+            raise _damaged(self.path, "its header's checksum is wrong")
+        bitmap = np.frombuffer(content, np.uint8, _BITMAP_BYTES, _PREAMBLE.size)
+        entries = np.frombuffer(content, _INDEX_ENTRY, offset=_PREAMBLE.size + _BITMAP_BYTES)
+        firsts, lasts = entries["first"].astype(np.int64), entries["last"].astype(np.int64)
+        return Index(np.unpackbits(bitmap), firsts, lasts, entries["checksum"].tolist())
+
+    def _blocks(self, data: bytes, index: Index, numbers: range) -> list[Receipts]:
+        width = self.family.receipt_bytes
+        size, blocks = BLOCK_RECEIPTS * width, []
+        for at, number in enumerate(numbers):
+            block = data[at * size : (at + 1) * size]
+            if xxh3_64_intdigest(block) != index.checksums[number]:
+                raise _damaged(self.path, f"the checksum of block {number} is wrong")
+            rows = np.frombuffer(block, np.uint8).reshape(-1, width)
+            if width < RECEIPT.itemsize:
+                rows = np.pad(rows, ((0, 0), (0, RECEIPT.itemsize - width)))
+            elif not self.family.is_by_day:
+                rows = rows.take(_DAY_FIRST, axis=1)
+            blocks.append(rows.view(RECEIPT).ravel())
+        return blocks
+
+
+def write_receipts(folder: str, run_id: str, family: Family, parts: Iterable[Receipts]) -> str:
+    """Returns the new file's path."""
+    receipts = joined(list(parts), RECEIPT)
+    rows = receipts.view(np.uint8).reshape(-1, RECEIPT.itemsize)
+    rows = rows[:, : family.receipt_bytes] if family.is_by_day else rows.take(_SLOT_FIRST, axis=1)
+    stored = np.sort(np.ascontiguousarray(rows).view(f"S{rows.shape[1]}").ravel(), kind="stable")
+    stored = stored[run_starts(stored)]
+    has_slots = np.zeros(_BITMAP_BYTES * 8, bool)
+    has_slots[receipts["slot"] // SLOTS_PER_BIT] = True
+    blocks = [
+        stored[at : at + BLOCK_RECEIPTS].tobytes() for at in range(0, len(stored), BLOCK_RECEIPTS)
+    ]
+    entries = [
+        (int.from_bytes(b[:4]), int.from_bytes(b[-stored.itemsize :][:4]), xxh3_64_intdigest(b))
+        for b in blocks
+    ]
+    version = 1 if family is Family.FIRST_RELEASE else FORMAT_VERSION
+    header = (
+        _PREAMBLE.pack(_MAGIC, version, len(stored))
+        + np.packbits(has_slots).tobytes()
+        + np.array(entries, _INDEX_ENTRY).tobytes()
+    )
+    days = f"{receipts['day'].min():05d}-{receipts['day'].max():05d}"
+    name = f"{days}_{len(stored)}_{run_id}_{uuid.uuid4().hex[:16]}{family.value}.receipts"
+    path, checksum = storage.join(folder, name), xxh3_64_intdigest(header).to_bytes(_CHECKSUM_BYTES)
+    storage.write(path, b"".join([header, checksum, *blocks]))
+    return path
+
+
+def list_receipt_files(folder: str) -> list[ReceiptFile]:
+    """Raises RunStopped for a file that is cut short, or is not a receipt file."""
+    files = []
+    for entry in storage.settled_files_in(folder):
+        parts = _NAME.fullmatch(storage.name_of(entry.path))
+        if not parts:
+            raise _damaged(entry.path, "no receipt file of this version has such a name")
+        first_day, last_day, length = map(int, parts.groups()[:3])
+        file = ReceiptFile(entry.path, first_day, last_day, length, parts[4], Family(parts[5]))
+        if entry.size != file.size():
+            file.read_index()  # A newer format has its own message.
+            raise _damaged(entry.path, f"it has {entry.size:,} bytes, not {file.size():,}")
+        files.append(file)
+    return files
+
+
+def _damaged(path: str, cause: str) -> RunStopped:
+    return damaged(path, cause, "the events that it lists may be sent again")

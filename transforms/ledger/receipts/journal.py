@@ -1,0 +1,120 @@
+"""Writing receipts soon after each acknowledgement, into few files."""
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+
+from transforms.core.receipt import IdKind, Receipts, kind_of, receipts_of
+from transforms.core.records import Event
+from transforms.ledger.faults import storage_errors
+from transforms.ledger.owner import Claim
+from transforms.ledger.receipts.files import Family, by_family, write_receipts
+from transforms.runtime import storage
+
+WRITE_AFTER_SECONDS = 2.0
+FULL_FILE_RECEIPTS = 500_000
+
+_Batch = dict[Family, list[Receipts]]
+
+
+@dataclass
+class _Draft:
+    """Receipts that are safe in small files, which one file will replace."""
+
+    receipts: list[Receipts] = field(default_factory=list)
+    paths: list[str] = field(default_factory=list)
+
+
+class Journal:
+    """Writes on a thread of its own, so that slow storage does not hold up sending."""
+
+    def __init__(
+        self,
+        folder: str,
+        run_id: str,
+        claim: Claim | None = None,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._folder = folder
+        self._run_id = run_id
+        self._clock = clock
+        self._unconfirmed = claim
+        self._new: _Batch = defaultdict(list)
+        self._drafts: dict[Family, _Draft] = defaultdict(_Draft)
+        self._thread = ThreadPoolExecutor(1, "ampfill-journal")
+        self._writing: tuple[Future[None], _Batch, int] | None = None
+        self._due = math.inf
+        self.unwritten = 0
+
+    def record(self, events: list[Event]) -> None:
+        self.unwritten += len(events)
+        for family, receipts in by_family(receipts_of(events)):
+            self.mark(family, receipts)
+
+    def record_refusal(self, event: Event) -> None:
+        """So that a replay knows the event from a changed version of one of its siblings."""
+        if kind_of(event.receipt) == IdKind.CONTENT:
+            self.mark(Family.REFUSED, receipts_of([event]))
+
+    def mark(self, family: Family, receipts: Receipts) -> None:
+        if len(receipts):
+            self._new[family].append(receipts)
+            self._due = min(self._due, self._clock() + WRITE_AFTER_SECONDS)
+
+    def write_if_due(self) -> None:
+        if self._writing and self._writing[0].done():
+            self.wait()
+        if self._writing is None and self._clock() >= self._due:
+            self._begin(is_last=False)
+
+    def write(self) -> None:
+        """Returns once everything is stored."""
+        try:
+            self.wait()
+        finally:
+            self._begin(is_last=True)
+            self.wait()
+
+    def wait(self) -> None:
+        """For the write that is under way. If it fails, its receipts join the next one."""
+        if self._writing is None:
+            return
+        (future, batch, count), self._writing = self._writing, None
+        try:
+            future.result()
+        except Exception:
+            for family, receipts in batch.items():
+                self._new[family] += receipts
+            raise
+        self.unwritten -= count
+
+    def _begin(self, is_last: bool) -> None:
+        batch, self._new, self._due = self._new, defaultdict(list), math.inf
+        self._writing = self._thread.submit(self._store, batch, is_last), batch, self.unwritten
+
+    def _store(self, batch: _Batch, is_last: bool) -> None:
+        with storage_errors(self._folder, "write to"):
+            if self._unconfirmed and batch:
+                self._unconfirmed.confirm()
+                self._unconfirmed = None
+            for family in {*batch, *self._drafts}:
+                self._store_family(family, batch.get(family, []), is_last)
+
+    def _store_family(self, family: Family, new: list[Receipts], is_last: bool) -> None:
+        draft = self._drafts[family]
+        everything = draft.receipts + new
+        is_full = sum(map(len, everything)) >= FULL_FILE_RECEIPTS
+        # A bucket bills for each byte that is replaced, so there each receipt goes up only twice.
+        is_whole = is_full or is_last or not storage.is_remote(self._folder)
+        if new or (is_whole and draft.paths[1:]):
+            path = write_receipts(
+                self._folder, self._run_id, family, everything if is_whole else new
+            )
+            replaced = draft.paths if is_whole else []
+            draft.receipts, draft.paths = everything, [path] if is_whole else [*draft.paths, path]
+            storage.delete(*replaced)
+        if is_full:
+            del self._drafts[family]

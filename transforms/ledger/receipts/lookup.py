@@ -1,0 +1,203 @@
+"""Finding events among earlier runs' receipts, loading only the days and slots asked about."""
+
+import enum
+import threading
+from collections.abc import Callable, Collection, Iterator
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from cachetools import LRUCache
+from numpy.typing import NDArray
+
+from transforms.core.arrays import Flags, Indexes, among, grouped, joined
+from transforms.core.receipt import (
+    RECEIPT,
+    SLOTS,
+    Receipts,
+    occurrences_of,
+    partitions_of,
+    slots_in,
+)
+from transforms.ledger.receipts.files import (
+    SLOTS_PER_BIT,
+    Family,
+    Index,
+    ReceiptFile,
+    list_receipt_files,
+)
+from transforms.runtime import storage
+
+_CACHED_DAY_BYTES = 200_000_000
+_CACHED_BLOCKS = 700
+_BLOCKS_PER_READ = 64
+_T = TypeVar("_T")
+
+
+class Standing(enum.IntEnum):
+    """What the ledger says of one event. The lowest that applies counts."""
+
+    SENT = 1
+    SENT_BY_FIRST_RELEASE = 2
+    HELD = 3
+    REFUSED = 4
+    UNKNOWN = 5
+
+
+_STANDINGS = {
+    Family.CONTENT: Standing.SENT,
+    Family.SEEN: Standing.SENT,
+    Family.FIRST_RELEASE: Standing.SENT_BY_FIRST_RELEASE,
+    Family.HELD: Standing.HELD,
+    Family.REFUSED: Standing.REFUSED,
+}
+
+
+class Day(NamedTuple):
+    """The receipts of one day and partition, one for each event, in the order of `lows`."""
+
+    receipts: Receipts
+    lows: NDArray[np.uint64]
+    standings: NDArray[np.uint8]
+    occurrences: NDArray[np.uint64]
+    """Of those that were sent or refused, sorted."""
+
+    def standings_of(self, asked: Receipts) -> NDArray[np.uint8]:
+        at = self.lows.searchsorted(asked["low"]).clip(max=len(self.lows) - 1)
+        is_found = (self.lows[at] == asked["low"]) & (self.receipts["high"][at] == asked["high"])
+        return np.where(is_found, self.standings[at], np.uint8(Standing.UNKNOWN))
+
+
+class ReceiptLookup:
+    """A run's own receipts are left out, so that a retried bundle counts as the first try did."""
+
+    def __init__(self, folder: str, run_id: str, partitions: int) -> None:
+        self._folder = folder
+        self._run_id = run_id
+        self._partitions = partitions
+        self._lock = threading.RLock()
+        self._files: list[ReceiptFile] | None = None
+        self._indexes: dict[ReceiptFile, Index] = {}
+        self._blocks: LRUCache[tuple[ReceiptFile, int], Receipts] = LRUCache(_CACHED_BLOCKS)
+        self._days: LRUCache[tuple[int, int], Day] = LRUCache(
+            _CACHED_DAY_BYTES,
+            getsizeof=lambda day: min(sum(part.nbytes for part in day) + 1_000, _CACHED_DAY_BYTES),
+        )
+
+    def has(self, *families: Family) -> bool:
+        with self._lock:
+            return any(file.family in families for file in self._listing())
+
+    def look(self, marks: Receipts) -> tuple[NDArray[np.uint8], Flags]:
+        """Each event's standing, and whether an earlier event has its occurrence."""
+        standings = np.full(len(marks), Standing.UNKNOWN, np.uint8)
+        is_shared = np.zeros(len(marks), bool)
+        for day, places in self.days_of(marks):
+            asked = marks.take(places)
+            standings[places] = day.standings_of(asked)
+            is_shared[places] = among(occurrences_of(asked), day.occurrences)
+        return standings, is_shared
+
+    def days_of(self, marks: Receipts) -> Iterator[tuple[Day, Indexes]]:
+        """The days on which there are receipts, each with the places of its events."""
+        days = marks["day"].astype(np.int64)
+        if not len(days) or not self._dated(int(days.min()), int(days.max())):
+            return
+        keys = days * self._partitions + partitions_of(marks["device_slot"], self._partitions)
+        for key, places in grouped(keys):
+            day = self._day(*divmod(key, self._partitions))
+            if len(day.lows):
+                yield day, places
+
+    def on_first_release_days(self, marks: Receipts) -> Flags:
+        """Whether each event's day, or one beside it, may have version 1 receipts."""
+        days, found = marks["day"].astype(np.int64), np.zeros(len(marks), bool)
+        with self._lock:
+            for file in self._listing():
+                if file.family is Family.FIRST_RELEASE:
+                    found |= (file.first_day - 1 <= days) & (days <= file.last_day + 1)
+        return found
+
+    def on_any_day(self, families: Collection[Family], slots: range, asked: Receipts) -> Receipts:
+        """The receipts that have the digest of one of the asked, which are all in these slots."""
+        lows = np.sort(asked["low"].astype(np.uint64))
+        sieve = np.zeros(1 << (16 * len(lows)).bit_length(), bool)
+        sieve[lows % len(sieve)] = True
+
+        def scan() -> Receipts:
+            found = []
+            for file in self._listing():
+                for block in self._blocks_with(file, slots) if file.family in families else ():
+                    likely = block.compress(sieve[block["low"] & len(sieve) - 1])
+                    found.append(likely.compress(among(likely["low"], lows)))
+            return joined(found, RECEIPT)
+
+        return self._reading(scan)
+
+    def _listing(self) -> list[ReceiptFile]:
+        if self._files is None:
+            files = storage.retrying_vanished(partial(list_receipt_files, self._folder))
+            self._files = [file for file in files if file.run_id != self._run_id]
+        return self._files
+
+    def _dated(self, first: int, last: int) -> list[ReceiptFile]:
+        with self._lock:
+            files = (f for f in self._listing() if f.first_day <= last and first <= f.last_day)
+            return [file for file in files if file.family.is_by_day]
+
+    def _reading(self, action: Callable[[], _T]) -> _T:
+        def attempt() -> _T:
+            try:
+                return action()
+            except FileNotFoundError:
+                self._files = None
+                raise
+
+        with self._lock:
+            return storage.retrying_vanished(attempt)
+
+    def _day(self, number: int, partition: int) -> Day:
+        with self._lock:
+            day = self._days.get((number, partition))
+            if day is None:
+                slots = slots_in(partition, self._partitions)
+                day = self._days[number, partition] = self._reading(
+                    partial(self._load, number, slots)
+                )
+            return day
+
+    def _load(self, number: int, slots: range) -> Day:
+        parts, labels = [], [np.empty(0, np.uint8)]
+        for file in self._dated(number, number):
+            for block in self._blocks_with(file, slots, number):
+                is_near = (block["slot"] >= slots[0]) & (block["slot"] <= slots[-1])
+                parts.append(block.compress(is_near & (block["day"] == number)))
+                labels.append(np.full(len(parts[-1]), _STANDINGS[file.family], np.uint8))
+        receipts, standings = joined(parts, RECEIPT), np.concatenate(labels)
+        by_standing = np.argsort(standings, kind="stable")
+        lows, firsts = np.unique(receipts["low"][by_standing].astype(np.uint64), return_index=True)
+        receipts, standings = receipts.take(by_standing[firsts]), standings[by_standing[firsts]]
+        counted = (standings == Standing.SENT) | (standings == Standing.REFUSED)
+        return Day(receipts, lows, standings, np.sort(occurrences_of(receipts)[counted]))
+
+    def _blocks_with(
+        self, file: ReceiptFile, slots: range, day: int | None = None
+    ) -> Iterator[Receipts]:
+        if file not in self._indexes:
+            self._indexes[file] = file.read_index()
+        index = self._indexes[file]
+        if not index.has_slots[slots[0] // SLOTS_PER_BIT : slots[-1] // SLOTS_PER_BIT + 1].any():
+            return
+        if not file.family.is_by_day:
+            low, high = slots[0] * SLOTS, slots.stop * SLOTS - 1
+        else:
+            first, last = (file.first_day, file.last_day) if day is None else (day, day)
+            low, high = first * SLOTS + slots[0], last * SLOTS + slots[-1]
+        stop = int(index.firsts.searchsorted(high, "right"))
+        for number in range(index.lasts.searchsorted(low), stop):
+            if (file, number) not in self._blocks:
+                limit = min(stop, number + _BLOCKS_PER_READ)
+                end = next((n for n in range(number, limit) if (file, n) in self._blocks), limit)
+                for at, block in enumerate(file.read_blocks(index, range(number, end)), number):
+                    self._blocks[file, at] = block
+            yield self._blocks[file, number]

@@ -1,0 +1,69 @@
+"""Keeping the ledger to few files, and counting what is in them."""
+
+import contextlib
+from collections import defaultdict
+
+import numpy as np
+
+from transforms.core.arrays import run_starts
+from transforms.ledger.receipts.files import (
+    SENT_EVENTS,
+    Family,
+    ReceiptFile,
+    list_receipt_files,
+    write_receipts,
+)
+from transforms.ledger.receipts.journal import FULL_FILE_RECEIPTS
+from transforms.runtime import storage
+
+_SMALL_FILES_ALLOWED = 8
+_COUNTED_AT_ONCE = 20_000_000
+
+
+def merge_small_files(folder: str, run_id: str, day_old_run_id: str = "") -> None:
+    """Safe beside other runs: a file is deleted only once another holds all its receipts.
+
+    A merged file is as young as its youngest part, and `verify` must wait for young files. So
+    this run's files are left alone, and those of the last day are kept apart from older ones.
+    """
+    with contextlib.suppress(FileNotFoundError):
+        small = defaultdict(list)
+        for file in list_receipt_files(folder):
+            if file.length < FULL_FILE_RECEIPTS // 2 and file.family is not Family.PROFILES:
+                small[file.family].append(file)
+        for files in small.values():
+            if len(files) > _SMALL_FILES_ALLOWED:
+                ages = defaultdict(list)
+                for file in files:
+                    ages[file.run_id < day_old_run_id, file.run_id == run_id].append(file)
+                for alike in ages.values():
+                    _merge_in_groups(alike, folder)
+
+
+def _merge_in_groups(files: list[ReceiptFile], folder: str) -> None:
+    group: list[ReceiptFile] = []
+    for file in sorted(files):
+        group.append(file)
+        if sum(member.length for member in group) >= FULL_FILE_RECEIPTS:
+            _merge(group, folder)
+            group = []
+    _merge(group, folder)
+
+
+def _merge(files: list[ReceiptFile], folder: str) -> None:
+    if len(files) > 1:
+        youngest = max(file.run_id for file in files)
+        write_receipts(folder, youngest, files[0].family, (file.read() for file in files))
+        storage.delete(*(file.path for file in files))
+
+
+def count_sent_events(folder: str) -> int:
+    """An event that has several receipts counts once."""
+    files = [file for file in list_receipt_files(folder) if file.family in SENT_EVENTS]
+    passes, total = 1 + sum(file.length for file in files) // _COUNTED_AT_ONCE, 0
+    for share in range(passes if files else 0):
+        names = (receipts["low"] + receipts["day"] for receipts in map(ReceiptFile.read, files))
+        chosen = np.concatenate([some[some % passes == share] for some in names])
+        chosen.sort()
+        total += int(run_starts(chosen).sum())
+    return total

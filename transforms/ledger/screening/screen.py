@@ -1,0 +1,169 @@
+"""Lets new events through, and accounts for the others.
+
+Most events are plainly new or plainly sent, and are not even unpacked. The rest wait on disk until
+every event of their slots has been seen.
+"""
+
+from collections.abc import Iterator
+from itertools import compress as chosen
+
+import numpy as np
+
+from transforms.core.arrays import Flags
+from transforms.core.chunk import (
+    MARK,
+    PackedEvents,
+    Page,
+    compress,
+    decompress,
+    pack,
+    pack_by_partition,
+    unpack,
+)
+from transforms.core.receipt import (
+    IdKind,
+    Receipts,
+    kinds_of,
+    only_receipts,
+    partitions_of,
+)
+from transforms.core.records import DeadLetter, Event, Origin
+from transforms.core.tally import Tally
+from transforms.ledger.ledger import Ledger
+from transforms.ledger.receipts.files import Family
+from transforms.ledger.receipts.lookup import Standing
+from transforms.ledger.screening.fates import (
+    Fate,
+    Fates,
+    may_predate_correction,
+    settle,
+    versions_across_files,
+)
+from transforms.ledger.screening.outcomes import Outcomes
+from transforms.ledger.screening.sightings import NO_TICKET, SIGHTING, Sightings
+from transforms.runtime.spill import Spill
+
+Screened = tuple[list[PackedEvents], list[DeadLetter]]
+
+
+class Screen:
+    """It must be given all of a run's events whose receipts are in these slots."""
+
+    def __init__(self, ledger: Ledger, slots: range, tally: Tally) -> None:
+        self._ledger = ledger
+        self._tally = tally
+        self._lookup = None if ledger.resend else ledger.lookup()
+        self._journal = ledger.marks_journal()
+        self._outcomes = Outcomes(ledger, tally, self._journal)
+        self._sightings = Sightings(slots)
+        self._files: dict[Origin, int] = {}
+        self._unread_by_send: set[Origin] = set()
+        self._spill = Spill()
+        self._waiting: list[Page] = []
+        self._tickets = 0
+
+    def add(self, pieces: list[PackedEvents]) -> list[PackedEvents]:
+        """Those of the events that can go now, by device."""
+        seen = self._sightings_of(pieces)
+        waits = self._must_wait(seen)
+        is_sent = seen["standing"] <= Standing.SENT_BY_FIRST_RELEASE
+        waits &= ~is_sent
+        seen["ticket"] = np.where(waits, self._tickets + np.cumsum(waits) - 1, NO_TICKET)
+        self._tickets += int(waits.sum())
+        self._learn_occurrences(seen)
+        is_counted, goes = np.ones(len(seen), bool), ~(waits | is_sent)
+        passing, start = [], 0
+        for piece in pieces:
+            part, start = slice(start, start + piece.length), start + piece.length
+            if piece.origin in self._unread_by_send:
+                is_counted[part] = ~is_sent[part]
+            passing += self._divide(piece, seen[part], goes[part], waits[part])
+        self._sightings.add(seen if is_counted.all() else seen.compress(is_counted))
+        return passing
+
+    def finish(self) -> Iterator[Screened]:
+        fates, start = self._settle(), 0
+        for page in self._waiting:
+            events = unpack(decompress(self._spill.take_bytes(page)))
+            part, start = slice(start, start + len(events)), start + len(events)
+            going, letters = self._outcomes.of(events, fates[part].tolist())
+            yield self._packed(going), letters
+        if self._journal:
+            self._journal.write()
+
+    def close(self) -> None:
+        self._sightings.close()
+        self._spill.close()
+
+    def _sightings_of(self, pieces: list[PackedEvents]) -> Receipts:
+        marks = np.frombuffer(b"".join([piece.marks for piece in pieces]), np.uint8)
+        rows = np.zeros((len(marks) // MARK.itemsize, SIGHTING.itemsize), np.uint8)
+        rows[:, : MARK.itemsize] = marks.reshape(-1, MARK.itemsize)
+        seen = rows.view(SIGHTING).ravel()
+        for origin in {piece.origin for piece in pieces} - self._files.keys():
+            self._files[origin] = len(self._files)
+            if self._ledger.send_would_skip(origin):
+                self._unread_by_send.add(origin)
+        files = [self._files[piece.origin] for piece in pieces]
+        seen["file"] = np.repeat(files, [piece.length for piece in pieces])
+        seen["standing"] = Standing.UNKNOWN
+        return seen
+
+    def _must_wait(self, seen: Receipts) -> Flags:
+        """Also fills in the standings."""
+        waits, lookup, kinds = self._sightings.may_repeat(seen), self._lookup, kinds_of(seen)
+        if lookup:
+            seen["standing"], is_shared = lookup.look(seen)
+            waits |= is_shared | (seen["standing"] == Standing.HELD)
+            waits |= may_predate_correction(seen, lookup)
+            if np.any(kinds != IdKind.CONTENT):
+                waits |= (kinds != IdKind.CONTENT) & lookup.has(Family.IDS)
+                waits |= (kinds == IdKind.MAPPED) & lookup.has(Family.FIRST_RELEASE)
+        return waits
+
+    def _learn_occurrences(self, seen: Receipts) -> None:
+        """From now on, a change to a row that the first release sent is noticed."""
+        is_old = seen["standing"] == Standing.SENT_BY_FIRST_RELEASE
+        if self._journal and is_old.any():
+            is_old &= kinds_of(seen) == IdKind.CONTENT
+            self._journal.mark(Family.SEEN, only_receipts(seen.compress(is_old)))
+            self._journal.write_if_due()
+
+    def _divide(
+        self, piece: PackedEvents, seen: Receipts, goes: Flags, waits: Flags
+    ) -> list[PackedEvents]:
+        going, waiting = np.count_nonzero(goes), np.count_nonzero(waits)
+        if waiting < piece.length:
+            self._outcomes.count(piece.origin, already_sent=int(piece.length - going - waiting))
+        if going == piece.length:
+            ends = np.array([seen["device_slot"].min(), seen["device_slot"].max()])
+            if set(partitions_of(ends, self._ledger.partitions).tolist()) == {piece.partition}:
+                return [piece]
+        if waiting == piece.length:
+            self._waiting.append(self._spill.put_bytes(compress(piece.data)))
+        elif going or waiting:
+            events = unpack(piece.data)
+            if waiting:
+                data = pack(list(chosen(events, waits.tolist())))
+                self._waiting.append(self._spill.put_bytes(compress(data)))
+            return self._packed(list(chosen(events, goes.tolist())))
+        return []
+
+    def _packed(self, events: list[Event]) -> list[PackedEvents]:
+        return pack_by_partition(events, self._ledger.partitions)
+
+    def _settle(self) -> Fates:
+        fates, origins = np.full(self._tickets, Fate.NEW, np.uint8), list(self._files)
+        has_several_files = len(origins) > 1
+        if not (self._tickets or has_several_files):
+            return fates
+        for slots, seen in self._sightings.by_slots(only_awaited=not has_several_files):
+            settled, waits = settle(seen, slots, self._lookup), seen["ticket"] != NO_TICKET
+            fates[seen["ticket"][waits]] = settled.fates[waits]
+            if self._journal:
+                self._journal.mark(Family.HELD, settled.superseded)
+            if has_several_files and len(split := versions_across_files(seen, settled.fates)):
+                self._tally.warn("versions_in_one_run", origins[split["file"][0]].file, len(split))
+        if self._journal:
+            self._journal.write()
+        return fates
