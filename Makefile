@@ -33,7 +33,7 @@ bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.run $(SUITES)
 
 lock: .venv/installed-dev
-	$(LOCK) setup.py requirements.in -o requirements.txt
+	$(LOCK) --all-extras setup.py requirements.in -o requirements.txt
 	$(LOCK) requirements-dev.in -o requirements-dev.txt
 
 .venv/installed: requirements.txt setup.py

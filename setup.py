@@ -8,7 +8,10 @@ setup(
     description="Backfill and sync warehouse exports into Amplitude with Apache Beam",
     python_requires=">=3.11",
     packages=find_packages(include=["pipeline*", "transforms*"]),
-    package_data={"pipeline.display": ["*.html"], "pipeline.commands": ["*.jsonl"]},
+    package_data={
+        "pipeline.display": ["*.html"],
+        "pipeline.commands.demo": ["*.jsonl", "*.csv", "*.yaml"],
+    },
     install_requires=[
         "apache-beam[gcp]~=2.78.0",
         "backports.zstd>=1.0; python_version < '3.14'",
@@ -22,11 +25,16 @@ setup(
         "msgspec~=0.23.0",  # Its JSON text is hashed into insert_ids.
         "numpy>=1.26",
         "pyarrow>=21",
+        "python-calamine>=0.4",
         "pyyaml>=6",
         "requests>=2.32",
         "rich>=13",
         "tzdata",
         "xxhash>=3.4",
     ],
+    extras_require={
+        "s3": ["boto3>=1.28"],
+        "sql": ["sqlalchemy>=2,<3", "psycopg[binary]>=3.1"],
+    },
     entry_points={"console_scripts": ["ampfill = pipeline.cli:main"]},
 )

@@ -4,6 +4,7 @@ import csv
 import random
 import sys
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -81,11 +82,24 @@ def ga4(count: int) -> Iterator[Row]:
         }
 
 
+def users(count: int, night: int = 0) -> Iterator[Row]:
+    """Each night, another hundredth of them changes its plan."""
+    for number in range(count):
+        yield {
+            "id": f"customer-{number:08}",
+            "plan": "premium" if number % 100 < night else "free",
+            "country": ("Germany", "Japan", "Brazil")[number % 3],
+            "seats": number % 50 or None,
+            "signed_up": f"2023-{1 + number % 12:02}-{1 + number % 28:02}",
+        }
+
+
 KINDS: dict[str, Callable[[int], Iterator[Row]]] = {
     "events": events,
     "flat": flat,
     "hot": half_on_one_device,
     "ga4": ga4,
+    **{f"users{night}": partial(users, night=night) for night in range(4)},
     "bad": lambda count: (event | {"time": "yesterday"} for event in events(count)),
     "day": lambda count: events(count, first_day=_HISTORY_DAYS - 1, days=1),
 }

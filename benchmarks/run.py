@@ -20,7 +20,7 @@ HERE = Path(__file__).parent
 WORK = HERE / "work"
 MILLION = 1_000_000
 DELAY = 0.15
-SUITES = ("compare", "formats", "scale", "ledger", "hostile")
+SUITES = ("compare", "formats", "scale", "ledger", "profiles", "hostile")
 
 
 class Result(NamedTuple):
@@ -122,13 +122,25 @@ class Bench:
         """The new day is also the history's last, so its receipts must really be loaded."""
         history, events = WORK / "history", MILLION // 10
         self.ampfill(data("events", 10 * MILLION), 10 * MILLION)
-        shutil.rmtree(history, ignore_errors=True)
-        shutil.move(self._output / "ledger", history)
-        files = [path for path in history.rglob("*") if path.is_file()]
-        print(f"{len(files)} ledger files, {sum(path.stat().st_size for path in files):,} bytes")
+        self._keep_ledger(history)
         day = partial(self.ampfill, data("day", events), events)
         cases: Cases = {"no receipts": day, "10 million receipts": partial(day, history=history)}
         report(cases, rounds=7)
+
+    def profiles(self) -> None:
+        history, count = WORK / "profiles", 5 * MILLION
+        for night in range(4):
+            path, changed = data(f"users{night}", count, "parquet"), count // (100 if night else 1)
+            flags = ("--mapping", str(HERE / "users.yaml"))
+            case = partial(self.ampfill, path, changed, *flags, history=history if night else None)
+            report({f"night {night + 1}, {changed:,} sent": case}, rounds=1)
+            self._keep_ledger(history)
+
+    def _keep_ledger(self, folder: Path) -> None:
+        shutil.rmtree(folder, ignore_errors=True)
+        shutil.move(self._output / "ledger", folder)
+        files = [path for path in folder.rglob("*") if path.is_file()]
+        print(f"{len(files)} ledger files, {sum(path.stat().st_size for path in files):,} bytes")
 
     def hostile(self) -> None:
         def check(name: str) -> Result:

@@ -131,7 +131,11 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
         JobInput(
             name=name,
             source=sources[name],
-            events=replace(events[name], packs_by_receipt=not is_one_bundle),
+            events=replace(
+                events[name],
+                packs_by_receipt=not is_one_bundle,
+                former_columns=ledger.former_columns(name),
+            ),
             history=InputLedger(ledger, name),
             reviews_mapping=part.letters is None or part.options.mapping is not None,
         )

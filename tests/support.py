@@ -10,6 +10,7 @@ import threading
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
+from urllib.parse import parse_qs
 
 import pytest
 
@@ -197,8 +198,11 @@ class WatchedSandbox(Sandbox):
 
     def post(self, path, headers, body):
         text = gzip.decompress(body) if headers.get("Content-Encoding") == "gzip" else body
-        request = json.loads(text)
-        events = request.get("events", request.get("batch"))
+        if path == "/groupidentify":
+            events = json.loads(parse_qs(text.decode())["identification"][0])
+        else:
+            request = json.loads(text)
+            events = request.get("events", request.get("batch"))
         devices = {event.get("device_id") or event.get("user_id") for event in events} - {None}
         with self._watch:
             self.requests.append({"headers": headers, "bytes": len(text), "events": events})

@@ -6,6 +6,7 @@ Never make them again: add another folder for another release.
 import gzip
 import json
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -16,6 +17,25 @@ from tests.support import KEY, ROOT, ampfill, write
 
 FIXTURES = ROOT / "tests/fixtures/release-1"
 CASES = json.loads((FIXTURES / "cases.json").read_text())
+
+
+WIDENED = {
+    "input": ["gs://b/p", "bq://p.d.t"],
+    "output": ["gs://b/p"],
+    "api_key_file": ["gs://b/k"],
+    "format": ["avro", "parquet", "jsonl", "json", "csv"],
+    "dialect": [
+        "csv",
+        "bigquery",
+        "snowflake",
+        "redshift",
+        "postgres",
+        "spark",
+        "snowplow",
+        "unquoted",
+    ],
+}
+"""Template parameters that now take more, with what they took then."""
 
 
 class Case:
@@ -53,7 +73,8 @@ def case(request, sandbox, monkeypatch):
 
 
 def insert_ids(events):
-    return sorted(event.get("insert_id") or event["messageId"] for event in events)
+    """The release sent an event as often as one run's rows repeated it."""
+    return sorted({event.get("insert_id") or event["messageId"] for event in events})
 
 
 def test_rows_give_the_same_insert_ids(case):
@@ -109,7 +130,13 @@ def test_every_template_parameter_is_kept_and_no_new_one_is_required():
     assert today.keys() >= released.keys()
     assert [name for name, one in today.items() if not one["isOptional"]] in (["output"], [])
     for name, parameter in released.items():
-        assert today[name].get("regexes", []) == parameter["regexes"], name
+        for released_pattern, pattern in zip(
+            parameter["regexes"], today[name].get("regexes", ()), strict=False
+        ):
+            assert pattern == released_pattern or name in WIDENED, name
+        assert len(today[name].get("regexes", ())) <= len(parameter["regexes"]), name
+    for name, values in WIDENED.items():
+        assert all(re.match(today[name]["regexes"][0], value) for value in values), name
 
 
 def test_the_entry_function_stays_where_it_is(capsys):

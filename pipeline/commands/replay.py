@@ -119,6 +119,8 @@ def _parts(
     is_wanted = letters.selected(taken.reasons, taken.inputs)
     # Mapped again under other settings, a row that a replay delivered could go twice.
     is_done: Flags = letters.was_replayed & (table["occurrence"] == 0) & (not options.resend)
+    # A row of a profile that was read again since would bring an old value back.
+    is_done |= letters.is_outdated
     is_ours = letters.is_open if is_all else np.ones(len(table), bool)
     by_file = dict(grouped(table["file"]))
     parts: list[_Part] = []

@@ -37,6 +37,7 @@ def _serve(settings: SandboxSettings) -> int:
             f"  --endpoint {url}/2/httpapi --destination httpapi",
             f"  --endpoint {url}/v1/batch --destination gateway",
             "GET /stats and /events show what it ingested. DELETE /events empties it.",
+            "GET /users/ID and /groups/TYPE/VALUE show a profile.",
         )
         while True:
             time.sleep(3_600)
@@ -47,4 +48,6 @@ def _serve(settings: SandboxSettings) -> int:
 def holdings(sandbox: Sandbox) -> str:
     stats = sandbox.stats()
     held, dropped = stats["events"], stats["duplicates_dropped"]
-    return f"The sandbox holds {held:,} events, and dropped {dropped:,} duplicates."
+    profiles = stats["users"] + stats["groups"]
+    among = f" They set {profiles:,} profiles." if profiles else ""
+    return f"The sandbox holds {held:,} events, and dropped {dropped:,} duplicates.{among}"

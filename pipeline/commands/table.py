@@ -24,7 +24,7 @@ _TABLE = {
     "sandbox:ServeSandbox": Usage(
         "sandbox", "Serve a local stand-in for the destinations.", fields(SandboxSettings)
     ),
-    "demo:Demo": _usage("demo", "Send the bundled example export to a sandbox."),
+    "demo.command:Demo": _usage("demo", "Send the bundled example export to a sandbox."),
 }
 COMMANDS = {usage.name: usage for usage in _TABLE.values()}
 

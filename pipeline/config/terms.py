@@ -27,12 +27,13 @@ def terms_of(
     limits = (options.min_id_length, options.min_time, options.max_time, most_bytes)
     selection = fingerprint(mapping.selection(), limits, options.keep_scientific_ids)
     contents = (mapping.content(), mapping.former_content())
+    is_events = mapping.kind == "events"
     return Terms(
         name=events.input_name,
         patterns=patterns,
         mapping_file=events.mapping.path,
-        rules={name: fingerprint(rule) for name, rule in identity.items()},
-        mapping=fingerprint(identity),
+        rules={name: fingerprint(rule) for name, rule in identity.items()} if is_events else {},
+        mapping=fingerprint(identity if is_events else [mapping.kind, events.mapping.path]),
         scope=Scope(selection, events.since, events.until),
         former_mappings=frozenset(fingerprint(content, *flags.values()) for content in contents),
         changed_rows=options.changed_rows,

@@ -17,6 +17,11 @@ def closing_lines(summary: Summary, run: Invocation, with_next_step: bool = True
     outcome = "Stopped after" if summary.stop_reason else "Finished in"
     lines = ["", f"{outcome} {duration(summary.seconds)}. {_reading(summary)}"]
     lines += [f"{fate.events:>13,}  {fate.label}" for fate in row_fates(summary)]
+    if counts := summary.profiles:
+        lines += [
+            f"Profiles: {counts.new:,} new, {counts.changed:,} changed, "
+            f"{counts.unchanged:,} unchanged"
+        ]
     if summary.by_input:
         lines += ["", *(_input_line(summary, *pair) for pair in summary.by_input.items())]
     if summary.profile and summary.delivered:
@@ -68,12 +73,12 @@ def _reading(summary: Summary) -> str:
 
 
 def _profile(summary: Summary) -> list[str]:
-    assert summary.profile and summary.time_range
+    assert summary.profile
     profile, types = summary.profile, summary.events_by_type
     busiest = (("device", profile.busiest_devices), ("user", profile.busiest_users))
     commonest = ", ".join(f"{name[:60]} ({n:,})" for name, n in list(types.items())[:_TYPES_SHOWN])
     return [
-        f"Times: {summary.time_range.first} to {summary.time_range.last}",
+        *(f"Times: {span.first} to {span.last}" for span in filter(None, [summary.time_range])),
         f"Event types: {len(types):,}, led by {commonest}",
         *(
             f"Busiest {kind}: {name[:100]} ({count:,} events)"

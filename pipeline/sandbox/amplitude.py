@@ -108,7 +108,8 @@ class Project:
                 identities.append((device, event["insert_id"]))
             if event.get("event_id") is not None:
                 identities.append((device, event.get("time"), event["event_id"]))
-            self._store.ingest(event, identities if self._settings.deduplicate else [], now)
+            if self._store.ingest(event, identities if self._settings.deduplicate else [], now):
+                self._store.profiles.take_event(event)
 
 
 def error(status: int, message: str, **details: Any) -> Response:

@@ -51,7 +51,10 @@ class Gateway:
                 errors.append({"index": index, "message": fault})
             else:
                 is_known = settings.deduplicate and "messageId" in message
-                self._store.ingest(message, [str(message["messageId"])] if is_known else [], now)
+                if self._store.ingest(
+                    message, [str(message["messageId"])] if is_known else [], now
+                ):
+                    self._store.profiles.take_message(message)
         accepted = {"success": True, "accepted": len(batch) - len(errors)}
         return Response(200, accepted | ({"errors": errors} if errors else {}))
 

@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
+from urllib.parse import unquote
 
 from pipeline.sandbox.service import MOST_BODY_BYTES, Sandbox
 from pipeline.sandbox.store import Response
@@ -58,8 +59,16 @@ class _Handler(BaseHTTPRequestHandler):
             self._send(Response(200, lines), "application/x-ndjson")
         elif self.path in ("/", "/stats"):
             self._send(Response(200, sandbox.stats()))
+        elif self.path.startswith(("/users/", "/groups/")):
+            found = sandbox.profile(*map(unquote, self.path[1:].split("/")))
+            self._send(
+                Response(404, {"error": "No such profile"})
+                if found is None
+                else Response(200, found)
+            )
         else:
-            self._send(Response(404, {"error": "GET /stats or /events"}))
+            known = "GET /stats, /events, /users/ID or /groups/TYPE/VALUE"
+            self._send(Response(404, {"error": known}))
 
     def do_DELETE(self) -> None:
         if self.path == "/events":

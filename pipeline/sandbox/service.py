@@ -8,7 +8,7 @@ import zlib
 from collections import Counter
 from collections.abc import Callable, Mapping
 
-from pipeline.sandbox import amplitude, gateway
+from pipeline.sandbox import amplitude, gateway, group_identify
 from pipeline.sandbox.settings import WRONG_ANSWERS, SandboxSettings
 from pipeline.sandbox.store import Json, Response, Store
 
@@ -56,8 +56,20 @@ class Sandbox:
             return {
                 "events": len(self.store.lines),
                 "duplicates_dropped": self.store.duplicates,
+                "users": len(self.store.profiles.users),
+                "groups": len(self.store.profiles.groups),
                 "requests_by_status": dict(self.statuses),
             }
+
+    def profile(self, kind: str, *names: str) -> Json | None:
+        """Of ("users", ID) or ("groups", TYPE, VALUE)."""
+        profiles = self.store.profiles
+        with self._lock:
+            if kind == "users":
+                found = profiles.users.get("/".join(names))
+            else:
+                found = profiles.groups.get((names[0], "/".join(names[1:])))
+            return None if found is None else dict(found)
 
     def post(self, path: str, headers: Mapping[str, str], body: bytes) -> Response:
         headers = {name.lower(): value for name, value in headers.items()}
@@ -79,6 +91,12 @@ class Sandbox:
             return Response(503, _HTML.format("Service Unavailable"))
         if settings.refuse_gzip and headers.get("content-encoding") == "gzip":
             return amplitude.error(400, "Invalid JSON request body")
+        if path == group_identify.PATH:
+            is_form = headers.get("content-type", "").startswith(
+                "application/x-www-form-urlencoded"
+            )
+            form = body if is_form else b""
+            return group_identify.upload(form, self._key, settings, self.store.profiles)
         if path != gateway.PATH and path not in amplitude.APIS:
             return amplitude.error(400, "Invalid request path")
         if path != gateway.PATH and headers.get("content-encoding") == "gzip":

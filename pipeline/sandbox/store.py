@@ -5,6 +5,8 @@ from collections import Counter, deque
 from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
+from pipeline.sandbox.profiles import Profiles
+
 Json = dict[str, Any]
 _WEEK_SECONDS = 7 * 24 * 3600
 
@@ -20,16 +22,19 @@ class Store:
     def __init__(self) -> None:
         self.lines: list[str] = []
         self.duplicates = 0
+        self.profiles = Profiles()
         self._seen: dict[Hashable, float] = {}
 
-    def ingest(self, event: Json, identities: list[Hashable], now: float) -> None:
+    def ingest(self, event: Json, identities: list[Hashable], now: float) -> bool:
+        """Whether it was new."""
         if any(
             now - self._seen.get(one, -_WEEK_SECONDS - 1) <= _WEEK_SECONDS for one in identities
         ):
             self.duplicates += 1
-        else:
-            self._seen.update(dict.fromkeys(identities, now))
-            self.lines.append(json.dumps(event))
+            return False
+        self._seen.update(dict.fromkeys(identities, now))
+        self.lines.append(json.dumps(event))
+        return True
 
     def events(self) -> list[Json]:
         return [json.loads(line) for line in self.lines]

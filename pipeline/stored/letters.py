@@ -47,6 +47,9 @@ class Letters:
     was_replayed: Flags = field(default_factory=lambda: np.empty(0, bool))
     """A replay took it, and did not give it back."""
 
+    is_outdated: Flags = field(default_factory=lambda: np.empty(0, bool))
+    """Its table of profiles has been read again."""
+
     def code(self, name: str) -> int:
         return self.names.setdefault(name, len(self.names))
 
@@ -107,6 +110,7 @@ def _close_read_again(
     letters: Letters, run_numbers: Receipts, runs: list[StoredRun], readings: list[InputRecord]
 ) -> None:
     run_ids = np.array([run.run_id for run in runs], str)
+    letters.is_outdated = np.zeros(len(letters.table), bool)
     by_source = dict(grouped(letters.table["source"]))
     for reading in readings:
         places = by_source.get(letters.names.get(reading.path, -1))
@@ -119,6 +123,7 @@ def _close_read_again(
         is_moot = is_same_version | some["is_unread"] | reading.is_profiles
         is_its_own = some["input"] == letters.code(reading.input)
         letters.is_open[places[is_older & is_moot & is_its_own]] = False
+        letters.is_outdated[places[is_older & is_its_own]] |= reading.is_profiles
 
 
 def _rows_of(path: str, letters: Letters) -> Iterator[tuple[object, ...]]:

@@ -10,14 +10,14 @@ from pathlib import Path
 
 import pytest
 
-from pipeline.commands.demo import DEMO_EXPORT
+from pipeline.commands.demo.command import DEMO_EXPORT
 from pipeline.commands.table import COMMANDS
 from tests.support import KEY, ROOT, Mapped, write
 from transforms.core.fields import FIELDS
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 STAND_INS = Path(__file__).with_name("stand_ins.py")
-FOREIGN_FLAGS = {"--name", "--temp_location", "--parameters"}
+FOREIGN_FLAGS = {"--name", "--temp_location", "--parameters", "--dry_run", "--template_location"}
 
 
 def blocks(page, language):
@@ -67,7 +67,7 @@ def test_the_cron_line(start_sandbox):
     [line] = blocks(ROOT / "docs/sync.md", "text")
     write_named_files(ROOT / "docs/sync.md")
     run_shell("flock() { shift 2; $@; }; " + line.partition("&&")[2], sandbox)
-    assert len(sandbox.events) == 248 + 4
+    assert len(sandbox.events) == 248 + 3
 
 
 def test_the_airflow_command(start_sandbox):

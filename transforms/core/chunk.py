@@ -16,6 +16,7 @@ from xxhash import xxh32_intdigest
 
 from transforms.core.arrays import grouped
 from transforms.core.receipt import (
+    PROFILE_KINDS,
     RECEIPT,
     IdKind,
     Receipts,
@@ -76,8 +77,11 @@ def decompress(data: bytes) -> bytes:
     return bytes(cramjam.zstd.decompress(data))
 
 
-MARK = np.dtype([*RECEIPT.descr, ("device_slot", "u2"), ("content", "u4")])
-"""What the ledger needs to know of an event. `content` is 0 if the insert_id stands for it."""
+MARK = np.dtype([*RECEIPT.descr, ("device_slot", "u2"), ("detail", "i8")])
+"""What the ledger needs to know of an event.
+
+`detail` is a profile's rank, or a digest of an event whose insert_id is not made of its content.
+"""
 
 
 class PackedEvents(msgspec.Struct, array_like=True):
@@ -115,7 +119,9 @@ def _marks_of(events: list[Event]) -> Receipts:
     has_keys = np.any(kinds == IdKind.KEYED)
     marks["device_slot"] = device_slots([e.key for e in events]) if has_keys else marks["slot"]
     if has_keys or np.any(kinds == IdKind.MAPPED):
-        marks["content"] = [xxh32_intdigest(event.body) for event in events]
+        marks["detail"] = [xxh32_intdigest(event.body) for event in events]
+    elif kinds[0] in PROFILE_KINDS:
+        marks["detail"] = [event.time for event in events]
     return marks
 
 

@@ -7,6 +7,8 @@ GROUP_IDENTIFY = "$groupidentify"
 # Presets pass these to the encoder beside an event's fields. They are never sent.
 PAGE_NAME = "#page_name"
 ID_SALT = "#id_salt"
+RANK = "#rank"
+"""For a profile: of several rows for one user or group, the highest counts."""
 KEY = "#key"
 """The values of the mapping's `key`, and the event's place among its row's events."""
 # The encoder passes these to a destination's wire form.
@@ -14,6 +16,9 @@ CANONICAL = "#canonical"
 """The event as the JSON text from which an insert_id is derived."""
 FINAL_ID = "#final_id"
 """The insert_id, whether it was mapped or derived."""
+
+PENDING_ID = "pending-until-the-ledger-is-read"
+"""A profile's insert_id, until its update has a number."""
 
 ID_FIELDS = ("user_id", "device_id")
 TEXT_FIELDS = (

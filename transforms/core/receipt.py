@@ -94,10 +94,9 @@ def _hashes(texts: list[str]) -> NDArray[np.uint64]:
 
 def _mixed(values: NDArray[Any]) -> NDArray[Any]:
     """SplitMix64's finaliser."""
-    mixed: NDArray[Any] = (values ^ values >> 30) * np.uint64(0xBF58476D1CE4E5B9)
-    mixed = (mixed ^ mixed >> 27) * np.uint64(0x94D049BB133111EB)
-    mixed ^= mixed >> 31
-    return mixed
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        values = np.multiply(values ^ values >> shift, np.uint64(factor))
+    return values
 
 
 def as_bytes(receipts: Receipts) -> list[bytes]:
@@ -122,6 +121,10 @@ def kind_of(receipt: bytes) -> int:
 def kinds_of(receipts: Receipts) -> NDArray[np.uint8]:
     kinds: NDArray[np.uint8] = receipts["occurrence"].astype(np.uint8) % CORRECTED
     return kinds
+
+
+def are_profiles(receipts: Receipts) -> NDArray[np.bool_]:
+    return kinds_of(receipts) >= IdKind.USER
 
 
 def occurrences_of(receipts: Receipts) -> NDArray[np.uint64]:

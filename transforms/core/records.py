@@ -59,6 +59,7 @@ class Event(Struct, gc=False):
     """device_id, else user_id."""
     user: str | None
     time: int
+    """For a profile, its rank."""
     receipt: bytes
     position: int
     order: bytes

@@ -50,6 +50,7 @@ class Tally:
     skipped_files: Names = field(default_factory=Names)
     columns_seen: Names = field(default_factory=Names)
     columns_used: Names = field(default_factory=Names)
+    columns_by_input: set[tuple[str, str]] = field(default_factory=set)
     paths_wanted: Names = field(default_factory=Names)
     paths_found: Names = field(default_factory=Names)
     cursor: int | None = None
@@ -64,6 +65,8 @@ class Tally:
     user_properties: Names = field(default_factory=Names)
     order_sensitive: int = 0
 
+    profiles: Counter[str] = field(default_factory=Counter)
+    """How many are `new`, `changed` and `unchanged`."""
     # What only `check` learns.
     devices: Counter[str] = field(default_factory=Counter)
     users: Counter[str] = field(default_factory=Counter)
@@ -108,6 +111,7 @@ class Tally:
         tally = Tally().merge(self)
         for figure in ("rows_read", "filtered", "fanned_out", "already_sent"):
             tally.by_input[name, figure] += getattr(self, figure)
+        tally.columns_by_input = {(name, column) for column in self.columns_seen}
         if self.cursor is not None:
             tally.highest[name, "cursor"] = self.cursor
         if self.time_range:

@@ -78,7 +78,10 @@ class Sender:
     def send(self, events: list[Event], max_rate: float | None) -> Iterator[DeliveryUpdate]:
         """Hand over events, and wait while too many are held."""
 
+        most = self._settings.destination.most_in_a_request(events)
+
         def accept() -> None:
+            self._scheduler.max_events = min(self._scheduler.max_events, most)
             self._scheduler.max_rate = max_rate
             self._scheduler.add(events)
             self._is_offer_pending = True

@@ -1,10 +1,10 @@
 """Where events go, and how fast."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from transforms.deliver.api_key import KeySource
 from transforms.deliver.scheduling.policy import Policy
-from transforms.destinations.destination import Destination
+from transforms.destinations.destination import ENVELOPE_BYTES, Destination
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,3 +17,15 @@ class DeliverySettings:
     gzip: bool = True
     rate_shares: int | None = None
     """With several workers, the number of partitions over which max_rate is divided."""
+
+    def for_groups(self) -> "DeliverySettings":
+        destination = self.destination.for_groups()
+        if destination is self.destination:
+            return self
+        policy = replace(
+            self.policy,
+            max_events=min(self.policy.max_events, destination.limits.max_events),
+            max_bytes=destination.limits.max_bytes - ENVELOPE_BYTES,
+        )
+        endpoint = self.destination.groups_endpoint(self.endpoint)
+        return replace(self, destination=destination, endpoint=endpoint, policy=policy)

@@ -1,11 +1,13 @@
 """The delivery stage."""
 
 from collections.abc import Iterable, Iterator
+from itertools import compress
 from typing import Any
 
 from apache_beam.io.components.adaptive_throttler import ThrottlingSignaler
 from apache_beam.metrics import Metrics
 
+from transforms.core.receipt import IdKind, kinds_of, receipts_of
 from transforms.core.records import Event
 from transforms.deliver.sender import DeliveryUpdate, Sender
 from transforms.deliver.settings import DeliverySettings
@@ -26,7 +28,8 @@ class PostFn(BatchFn):
         super().__init__(run, ordering)
         self._receipts = receipts
         self._settings = settings
-        self._sender: Sender | None = None
+        self._senders: dict[str, Sender] = {}
+        """By endpoint."""
         self._key: Secret | None = None
 
     def begin(self) -> None:
@@ -35,27 +38,34 @@ class PostFn(BatchFn):
         self._throttled_seconds = 0.0
 
     def take(self, partition: int, events: list[Event]) -> Iterator[Any]:
-        settings = self._settings
-        if self._sender is None:
-            key = self._key = self._key or settings.key_source.load()
-            self._sender = Sender(settings, key, self._receipts.journal(key), self.run)
         self._partitions.add(partition)
+        is_group = kinds_of(receipts_of(events)) == IdKind.GROUP
+        if is_group.any():
+            yield from self._send(self._settings.for_groups(), list(compress(events, is_group)))
+            events = list(compress(events, ~is_group))
+        if events:
+            yield from self._send(self._settings, events)
+
+    def end(self) -> Iterator[Any]:
+        for sender in self._senders.values():
+            yield from self._report(sender.finish())
+            if said := sender.exchange.gzip_refusal:
+                self.tally.warn("gzip_refused", said)
+        self._senders.clear()
+
+    def teardown(self) -> None:
+        while self._senders:
+            self._senders.popitem()[1].abandon()
+
+    def _send(self, settings: DeliverySettings, events: list[Event]) -> Iterator[Any]:
+        if settings.endpoint not in self._senders:
+            key = self._key = self._key or settings.key_source.load()
+            journal = self._receipts.journal(key)
+            self._senders[settings.endpoint] = Sender(settings, key, journal, self.run)
         rate = settings.policy.max_rate
         if rate and settings.rate_shares:
             rate *= len(self._partitions) / settings.rate_shares
-        yield from self._report(self._sender.send(events, rate))
-
-    def end(self) -> Iterator[Any]:
-        if self._sender is not None:
-            yield from self._report(self._sender.finish())
-            if said := self._sender.exchange.gzip_refusal:
-                self.tally.warn("gzip_refused", said)
-            self._sender = None
-
-    def teardown(self) -> None:
-        if self._sender is not None:
-            self._sender.abandon()
-            self._sender = None
+        return self._report(self._senders[settings.endpoint].send(events, rate))
 
     def _report(self, updates: Iterable[DeliveryUpdate]) -> Iterator[Any]:
         """Beam's metrics and outputs work only from the bundle's own thread."""

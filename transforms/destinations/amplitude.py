@@ -1,5 +1,6 @@
 """Amplitude's Batch and HTTP V2 APIs, which differ only in their limits."""
 
+import re
 from collections.abc import Iterable, Sequence
 from operator import itemgetter
 from typing import Any
@@ -14,6 +15,7 @@ from transforms.destinations.destination import (
     Limits,
     Payload,
 )
+from transforms.destinations.group_identify import GROUP_IDENTIFY
 from transforms.destinations.replies import (
     Ids,
     Next,
@@ -88,6 +90,12 @@ class Amplitude(Destination):
             b",".join([event.body for event in events]),
         )
         return Payload(body, {"Content-Type": "application/json"}, may_gzip=True)
+
+    def for_groups(self) -> Destination:
+        return GROUP_IDENTIFY
+
+    def groups_endpoint(self, endpoint: str) -> str:
+        return re.sub(r"(/2/httpapi|(?<!/)/[^/]+)?/*$", "/groupidentify", endpoint, count=1)
 
     def judge(self, events: Sequence[Event], reply: Reply, key: Secret) -> Verdict:
         body = jsontext.loads_object(reply.body)

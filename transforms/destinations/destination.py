@@ -93,6 +93,17 @@ class Destination(ABC):
     @abstractmethod
     def judge(self, events: Sequence[Event], reply: Reply, key: Secret) -> Verdict: ...
 
+    def for_groups(self) -> "Destination":
+        """Where the profiles of groups go."""
+        return self
+
+    def groups_endpoint(self, endpoint: str) -> str:
+        return endpoint
+
+    def most_in_a_request(self, events: Sequence[Event]) -> int:
+        """How many of events like these are sure to fit, apart from their bytes."""
+        return self.limits.max_events
+
     def identify(self, body: Row) -> MessageIdentity | None:
         """For replaying a body as it is. None if bodies are events, to be validated again."""
         return None

@@ -184,6 +184,9 @@ def _properties(event: Row) -> Row:
 
 def _traits(event: Row, name: str) -> Any:
     properties = event.get(name, {})
+    if event[fields.FINAL_ID] == fields.PENDING_ID and properties.keys() <= {"$set", "$unset"}:
+        # In a profile's traits, null clears.
+        return properties.get("$set", {}) | dict.fromkeys(properties.get("$unset", ()))
     others = sorted(fields.OPERATORS.intersection(properties) - {"$set"})
     if others:
         raise _unsupported(f"The gateway can only set traits, and {name} uses {listed(others)}.")

@@ -1,6 +1,7 @@
 """What is counted about valid events and their columns, for the summary and its warnings."""
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,11 @@ from transforms.events.mapping.binding import Binding, Shape
 from transforms.events.mapping.columns import Columns
 from transforms.events.settings import EventSettings
 from transforms.events.validation.properties import keys_in
+
+_SET_BY_IDENTIFY = frozenset({"user_properties", "groups", *fields.TEXT_FIELDS}) - {
+    "event_type",
+    "library",
+}
 
 
 def count_events(table: EventTable, settings: EventSettings, tally: Tally) -> None:
@@ -28,18 +34,39 @@ def count_events(table: EventTable, settings: EventSettings, tally: Tally) -> No
 
     tally.event_properties.note(keys_in(table.column("event_properties")))
     profiles = table.column("user_properties")
-    names = keys_in(profiles)
-    for operator in names & (fields.OPERATORS - {"$clearAll"}):
-        names |= keys_in([profile.get(operator) for profile in profiles if profile])
-    tally.user_properties.note(names - fields.OPERATORS)
-    if names:
+    if by_type[fields.IDENTIFY]:
+        _warn_of_empty_identifies(table, tally)
+    if _note_user_properties(profiles, tally):
         syncs = np.fromiter(map(bool, profiles), bool) & ~np.array(
             table.column(fields.SKIP_SYNC), bool
         )
         tally.order_sensitive += int(syncs.sum())
-        old = np.flatnonzero(syncs & (times < settings.now - DAY_MS))
-        if len(old):
-            tally.warn("old_user_properties", show(types[old[0]]), len(old))
+        old = np.flatnonzero(syncs & (times < settings.now - DAY_MS)).tolist()
+        for kind, count in Counter(map(types.__getitem__, old)).items():
+            warning = "old_identify" if kind == fields.IDENTIFY else "old_user_properties"
+            tally.warn(warning, show(kind), count)
+
+
+def count_profiles(table: EventTable, tally: Tally) -> None:
+    tally.note_event_types(Counter(table.column("event_type")))
+    _note_user_properties(table.column("user_properties"), tally)
+
+
+def _note_user_properties(profiles: list[Any], tally: Tally) -> bool:
+    """Whether there are any."""
+    names = keys_in(profiles)
+    for operator in names & (fields.OPERATORS - {"$clearAll"}):
+        names |= keys_in([profile.get(operator) for profile in profiles if profile])
+    tally.user_properties.note(names - fields.OPERATORS)
+    return bool(names)
+
+
+def _warn_of_empty_identifies(table: EventTable, tally: Tally) -> None:
+    for index, kind in enumerate(table.column("event_type")):
+        event = table.row(index) if kind == fields.IDENTIFY else {}
+        links_ids = all(name in event for name in fields.ID_FIELDS)
+        if event and not links_ids and _SET_BY_IDENTIFY.isdisjoint(event):
+            tally.warn("empty_identify", show(event.get("user_id") or event.get("device_id")))
 
 
 def count_columns(shape: Shape, binding: Binding, wanted: frozenset[str], tally: Tally) -> None:

@@ -13,10 +13,12 @@ from transforms.core.chunk import PackedEvents, pack_by_partition
 from transforms.core.errors import Refused, UsageError
 from transforms.core.event_table import EventTable, as_refusal
 from transforms.core.names import show
+from transforms.core.receipt import PROFILE_KINDS, kind_of
 from transforms.core.records import DeadLetter, Event, Row, RowSet, Unparsed, in_slices, sort_key
 from transforms.core.scalars import plain
 from transforms.core.tally import Tally
-from transforms.events.counting import count_columns, count_events
+from transforms.events.counting import count_columns, count_events, count_profiles
+from transforms.events.encoding.profiles import ProfileWire, resent_profiles
 from transforms.events.encoding.wire import Wire, resent_messages
 from transforms.events.mapping.binding import Binding, Shape, ToEvents
 from transforms.events.mapping.keys import with_key
@@ -38,8 +40,13 @@ class Encoder:
         self._settings = settings
         self._tally = Tally()
         self._mapping = load_mapping(settings, self._warn)
+        self._makes_events = self._mapping.kind == "events"
+        if self._makes_events:
+            self._wire = Wire(settings)
+        else:
+            self._wire = ProfileWire(settings, self._mapping.kind)
+            settings = settings.for_any_time()
         self._validator = Validator(settings, self._warn)
-        self._wire = Wire(settings)
         self._bind = lru_cache(maxsize=256)(self._bind_afresh)
 
     def encode(self, rows: RowSet | Unparsed) -> Encoded:
@@ -54,6 +61,9 @@ class Encoder:
                 continue
             is_message = item.mapped_by == "deliver" and destination.identify(item.rows[0])
             item.origin = replace(item.origin, input=self._settings.input_name)
+            if item.receipts and kind_of(item.receipts[0]) in PROFILE_KINDS:
+                events += resent_profiles(item)
+                continue
             for row_set in in_slices(item):
                 row_set.rank = (*item.rank, len(events))
                 good, bad = (
@@ -84,8 +94,10 @@ class Encoder:
             letters.append(
                 _letter(refusal, row_set, row_number, raws[number] if is_alone else None)
             )
-        if events:
+        if events and self._makes_events:
             count_events(table, self._settings, self._tally)
+        elif events:
+            count_profiles(table, self._tally)
         if self._settings.ordered:
             _set_order(events, table, row_set.rank)
         return events, letters
@@ -189,9 +201,9 @@ def _salt_by_position(
 
 
 def _set_order(events: list[Event], table: EventTable, rank: tuple[int, ...]) -> None:
-    columns = (table.column("event_id"), table.column("event_type"), table.numbers)
-    for event, event_id, kind, number in zip(events, *columns, strict=True):
-        event.order = sort_key(event.time, (*rank, number), event_id, kind == fields.IDENTIFY)
+    columns = map(table.column, ("time", "event_id", "event_type"))
+    for event, time, event_id, kind, number in zip(events, *columns, table.numbers, strict=True):
+        event.order = sort_key(time, (*rank, number), event_id, kind == fields.IDENTIFY)
 
 
 def _letter(

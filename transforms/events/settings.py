@@ -1,6 +1,6 @@
 """Everything that decides which event a row becomes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from transforms.destinations.destination import Destination
@@ -37,3 +37,9 @@ class EventSettings:
     packs_by_receipt: bool = False
     """For a run that groups events before the ledger sees them."""
     input_name: str = ""
+    former_columns: tuple[str, ...] = ()
+    """For profiles, the columns that earlier runs saw."""
+
+    def for_any_time(self) -> "EventSettings":
+        """A profile has no time of its own to filter by."""
+        return replace(self, since=None, until=None, min_time=0, max_time=self.now)

@@ -19,7 +19,7 @@ from transforms.ledger.owner import Claim, Ownership
 from transforms.ledger.receipts.files import list_receipt_files
 from transforms.ledger.receipts.journal import Journal
 from transforms.ledger.receipts.lookup import ReceiptLookup
-from transforms.ledger.receipts.upkeep import merge_small_files
+from transforms.ledger.receipts.upkeep import compact_profiles, merge_small_files
 from transforms.runtime import storage
 from transforms.runtime.context import RunContext
 from transforms.runtime.roles import KeyLoader
@@ -113,6 +113,13 @@ class Ledger:
                 return None
             return self.inputs[name].cursor_in(_ByPath(self._history.earlier().readings)[path])
 
+    def former_columns(self, name: str) -> tuple[str, ...]:
+        terms = self.inputs[name]
+        with storage_errors(self.folder, "read"):
+            readings = [] if terms.rules else self._history.earlier().readings
+        ours = (r for r in readings if (r.input, r.mapping_file) == (name, terms.mapping_file))
+        return next((r.columns for r in reversed(list(ours)) if r.columns), ())
+
     def changed_rows(self, name: str) -> str:
         return self.inputs[name].changed_rows
 
@@ -144,6 +151,11 @@ class Ledger:
         has_reached = bool(tally.delivered or tally.already_sent or tally.may_have_delivered)
         sent = tally.files_with_events if has_reached else set()
 
+        columns = {
+            name: tuple(sorted(column for of, column in tally.columns_by_input if of == name))
+            for name in self.inputs
+        }
+
         def ended(reading: InputRecord) -> InputRecord:
             is_read = is_complete and not reading.is_partial
             is_done = is_read and reading.path not in tally.files_to_retry
@@ -151,7 +163,9 @@ class Ledger:
             return replace(
                 reading,
                 sent=reading.path in sent,
-                finished=is_done and bool(reading.version),
+                finished=is_done
+                and bool(reading.version or (reading.is_profiles and not reading.cursor_type)),
+                columns=columns.get(reading.input, ()) if reading.is_profiles else (),
                 has_held_rows=reading.path in tally.files_with_held_rows,
                 cursor=tally.highest.get((reading.input, "cursor")) if is_read else None,
                 newest_event=newest if is_read and reading.path in sent else None,
@@ -164,6 +178,8 @@ class Ledger:
             if is_complete and not self.resend:
                 day_old = run_id_at(started_at(self.run_id) - _DAY_SECONDS)
                 merge_small_files(self._receipts, self.run_id, day_old)
+            if is_complete:
+                compact_profiles(self._receipts, self.run_id)
 
     def _replayed(self, paths: set[str]) -> list[InputRecord]:
         # With several inputs, it is not known which of them a path was read by.

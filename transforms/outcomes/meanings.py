@@ -33,6 +33,9 @@ REASONS = {
     "insert_id_reused": (
         "Another event of the device has the same insert_id. Use `key` in the mapping instead."
     ),
+    "conflicting_profiles": (
+        "Rows for one user or group differ. Set `latest_by` in the mapping, or export one row each."
+    ),
     "rejected": "The destination refused the event. Correct it in the dead letter, and replay.",
     "blocked": "A firewall refused the event. Change the value that set it off, and replay.",
     "not_ingested": "The destination answered 200, but did not count the event. Ask it why.",
@@ -70,6 +73,15 @@ WARNINGS = {
     "old_user_properties": (
         "Events over a day old carry user properties, which will overwrite live profiles. To "
         "prevent that, pass `--skip_user_properties_sync`."
+    ),
+    "old_identify": (
+        "`$identify` events over a day old will overwrite live profiles with old values. To sync "
+        "today's values, send the users table with `kind: users`. To replay history, pass "
+        "`--order time`."
+    ),
+    "empty_identify": (
+        "An `$identify` sets no property and links no ids, so it does nothing. Map "
+        "`user_properties`, or use `kind: users`, which also clears NULLs."
     ),
     "too_many_event_types": "A project indexes only 2,000 event types.",
     "too_many_event_properties": "A project indexes only 2,000 event properties.",

@@ -85,6 +85,12 @@ class InputCounts(msgspec.Struct):
     dead_letters: int = 0
 
 
+class ProfileCounts(msgspec.Struct):
+    new: int
+    changed: int
+    unchanged: int
+
+
 class Summary(msgspec.Struct, kw_only=True):
     format_version: int
     run_id: str
@@ -103,6 +109,8 @@ class Summary(msgspec.Struct, kw_only=True):
     unsent: int
     by_input: dict[str, InputCounts] = {}
     """Empty unless the inputs have names."""
+    profiles: ProfileCounts | None = None
+    """Of users and groups."""
     dead_letters_by_reason: dict[str, int]
     warnings_by_kind: dict[str, int]
     requests_by_status: dict[str, int]
@@ -150,6 +158,9 @@ def summarise(tally: Tally, facts: RunFacts, cause: Cause | None, now_ms: int) -
         dead_letters=tally.dead_letters,
         retryable_dead_letters=tally.retryable_dead_letters,
         unsent=unsent,
+        profiles=ProfileCounts(*(tally.profiles[one] for one in ProfileCounts.__struct_fields__))
+        if tally.profiles
+        else None,
         by_input={
             name: InputCounts(*(tally.by_input[name, one] for one in InputCounts.__struct_fields__))
             for name in facts.input_names

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
-from pipeline.commands.init import guesses
+from pipeline.commands.init import guesses, tables
 from transforms.core import fields
 from transforms.core.errors import UsageError
 from transforms.core.names import listed
@@ -21,6 +21,10 @@ Samples = dict[str, list[Any]]
 
 _PERSONAL = "looks like personal data"
 _MIN_ID_LENGTH = 5
+_EVENT_SETTINGS = (
+    "# rename_events: {old_name: New Name}",
+    "# identical_rows: keep                  # by default, exact repeats merge",
+)
 
 
 def draft_mapping(sample: RowSet) -> list[str]:
@@ -31,17 +35,35 @@ def draft_mapping(sample: RowSet) -> list[str]:
         if not is_loaders_own(name)
     }
     preset = recognised_preset(names, sample.rows)
+    kind, id_column = ("events", "") if preset else tables.table_kind(values, sample)
+    if kind == "events":
+        rules = list(_extending(preset, values) if preset else _from_columns(values, sample))
+    else:
+        rules = list(_profiles(kind, id_column, values, sample))
     return [
         f"# Drafted by `ampfill init` from {len(sample.rows):,} rows of {sample.origin.file}",
         "# Only what is named here is sent. See the result with `ampfill check --mapping FILE`.",
         "",
-        *(_extending(preset, values) if preset else _from_columns(values, sample)),
+        *rules,
         "",
         *(f"{mark.where}  # leaves out deleted rows" for mark in islice(deletion_marks(names), 1)),
         "# where: {environment: [prod]}          # keep only some rows",
-        "# rename_events: {old_name: New Name}",
-        "# identical_rows: keep                  # by default, exact repeats merge",
+        *(_EVENT_SETTINGS if kind == "events" else ()),
     ]
+
+
+def _profiles(kind: str, id_column: str, values: Samples, sample: RowSet) -> Iterator[str]:
+    yield f"kind: {kind}  # each row seems to describe one of them, and not an event"
+    if kind == "users":
+        yield _field_line("user_id", id_column, values[id_column], is_guess=True)
+    else:
+        name = tables.group_type(sample.origin.file, id_column)
+        yield f"group_type: {{value: {_quoted(name)}}}  # as it is named in Amplitude"
+        yield f"group_value: {_quoted(id_column)}"
+    if updated := tables.update_time(values):
+        yield f"latest_by: {_quoted(updated)}  # picks among several rows for one id"
+    rest = [name for name in values if name != id_column]
+    yield from ("", f"{kind.removesuffix('s')}_properties:", *_block_lines(None, rest, values))
 
 
 def _extending(preset: str, values: Samples) -> Iterator[str]:

@@ -68,18 +68,18 @@ def missing_fields(matched: dict[str, str], values: dict[str, list[Any]]) -> dic
     guessed: dict[str, str] = {}
     if "time" not in matched:
         timed = [name for name in free if _is_time(name, values[name])]
-        timed.sort(key=lambda name: not _TIME_NAME.search(_snake(name)))
+        timed.sort(key=lambda name: not _TIME_NAME.search(snake(name)))
         guessed |= {"time": timed[0]} if timed else {}
     for field, pattern in _FIELD_NAMES.items():
         named = [
             name
             for name in free
-            if re.fullmatch(pattern, _snake(name)) and fits(field, values[name])
+            if re.fullmatch(pattern, snake(name)) and fits(field, values[name])
         ]
         if named and field not in matched:
             guessed[field] = named[0]
     if not (matched | guessed).keys() & set(fields.ID_FIELDS):
-        ids = [name for name in free if re.search("(^|_)(id|email)$", _snake(name))]
+        ids = [name for name in free if re.search("(^|_)(id|email)$", snake(name))]
         guessed |= {"user_id": ids[0]} if ids else {}
     return guessed
 
@@ -91,10 +91,10 @@ def key(values: dict[str, list[Any]], matched: dict[str, str], rows: int) -> str
         name
         for name in values
         if name not in taken
-        and _KEY_NAME.search(_snake(name))
-        and not _REFERENCE.search(_snake(name))
+        and _KEY_NAME.search(snake(name))
+        and not _REFERENCE.search(snake(name))
     ]
-    named.sort(key=lambda name: _snake(name) not in ("id", "uuid", "event_id", "message_id"))
+    named.sort(key=lambda name: snake(name) not in ("id", "uuid", "event_id", "message_id"))
     for name in named if rows > 1 else ():
         if len(set(map(str, values[name]))) == rows and fits("insert_id", values[name]):
             return name
@@ -102,7 +102,7 @@ def key(values: dict[str, list[Any]], matched: dict[str, str], rows: int) -> str
 
 
 def money(names: list[str], values: dict[str, list[Any]]) -> str | None:
-    named = (name for name in names if _MONEY_NAME.search(_snake(name)))
+    named = (name for name in names if _MONEY_NAME.search(snake(name)))
     return next((name for name in named if fits("revenue", values[name])), None)
 
 
@@ -121,7 +121,7 @@ def type_of(name: str, values: list[Any]) -> str | None:
     if not values or not all(isinstance(value, str) for value in values):
         return None
     patterns = {"bool": "(?i)true|false|t|f"}
-    if not _CODE_NAME.search(_snake(name)):
+    if not _CODE_NAME.search(snake(name)):
         patterns |= {"int": r"-?(0|[1-9]\d{0,14})", "float": r"-?(0|[1-9]\d{0,14})(\.\d+)?"}
     for kind, pattern in patterns.items():
         if all(re.fullmatch(pattern, value.strip()) for value in values):
@@ -135,7 +135,7 @@ def are_objects(values: list[Any]) -> bool:
 
 def is_personal(name: str, values: list[Any]) -> bool:
     texts = (value for value in values[:_SAMPLED] if isinstance(value, str) and len(value) < 300)
-    return bool(_PERSONAL_NAME.search(_snake(name))) or any(map(_PERSONAL_VALUE.fullmatch, texts))
+    return bool(_PERSONAL_NAME.search(snake(name))) or any(map(_PERSONAL_VALUE.fullmatch, texts))
 
 
 def personal_keys(values: list[Any]) -> list[str]:
@@ -151,7 +151,7 @@ def personal_keys(values: list[Any]) -> list[str]:
 def _is_time(name: str, values: list[Any]) -> bool:
     # Many numbers would pass for epoch times, so their column's name must suggest one too.
     is_numeric = not values or str(values[0]).replace(".", "", 1).isdecimal()
-    if is_numeric and not _TIME_NAME.search(_snake(name)):
+    if is_numeric and not _TIME_NAME.search(snake(name)):
         return False
     return _reads(TimeReader(), values) or bool(time_formats(values))
 
@@ -176,5 +176,5 @@ def _share(check: Callable[[Any], bool], values: list[Any]) -> float:
     return passed / len(values)
 
 
-def _snake(name: str) -> str:
+def snake(name: str) -> str:
     return re.sub(r"(?<=[a-z\d])(?=[A-Z])|\W+", "_", name).lower().strip("_")

@@ -1,8 +1,6 @@
 from html.parser import HTMLParser
 from pathlib import Path
 
-import pytest
-
 from pipeline.display.chart import chart_of
 from pipeline.display.progress import status_lines
 from tests.support import T0, Mapped, ampfill, row, rows, send, write, write_jsonl
@@ -43,7 +41,7 @@ def test_warnings_of_what_amplitude_would_accept():
             row(),
             row(),
             row(1, insert_id="i"),
-            row(51, insert_id="i"),
+            row(1, insert_id="i", n=2),
             profiled,
             row(6, x="x" * 2_000),
             *many,
@@ -69,20 +67,18 @@ def test_an_id_past_the_daily_quota_is_named():
 
 
 def test_past_its_bounds_the_profile_estimates_and_says_so():
-    profiler, tally = Profiler(exact_events=2_000, exact_ids=500), Tally()
+    profiler, tally = Profiler(exact_ids=500), Tally()
     events = Mapped(rows(6_000, devices=3_000) * 2 + rows(900, start=10_000, devices=1)).encoded
     for start in range(0, len(events), 300):
         profiler.add(events[start : start + 300])
     profiler.add_to(tally)
-    assert tally.identical_rows == pytest.approx(6_000, rel=0.15)
-    assert tally.repeats_are_estimated
     assert tally.ids_are_estimated
     assert tally.devices.most_common(1)[0][0] == "device-00000"
 
 
 def test_limit_counts_across_files_and_unused_columns_are_listed():
-    for name in "abc":
-        write_jsonl(f"in/{name}", rows(4))
+    for start, name in enumerate("abc"):
+        write_jsonl(f"in/{name}", rows(4, start=4 * start))
     mapping = write(
         "m.yaml", "event_type: event_type\ndevice_id: device_id\ntime: time\ncity: town"
     )

@@ -35,7 +35,7 @@ def test_the_clickstream_sample(start_sandbox):
     sandbox = start_sandbox()
     run = send(sandbox, SAMPLES / "clickstream/retentioneering_ecom.csv.gz", installed=True)
     assert run.code == 0
-    run.expect(rows_read=31_106, delivered=31_106)
+    run.expect(rows_read=31_106, delivered=31_076, already_sent=30)
     assert len(sandbox.events) == 31_076
     assert "event_type <- event" in run.text
 
@@ -107,6 +107,7 @@ def to_events(row):
 """
 
 
+@pytest.mark.long
 @settings(max_examples=10)
 @given(st.lists(st.sampled_from(list(FATES)), min_size=1, max_size=60))
 def test_the_summarys_sum_holds_for_any_mix_of_rows(start_sandbox, fates):

@@ -11,7 +11,7 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 from pipeline import graph
 from pipeline.commands.command import Arguments
-from pipeline.commands.pipeline_command import runner_for
+from pipeline.commands.pipeline_command import prepare
 from pipeline.commands.table import load_command
 from pipeline.job import plan_job
 from pipeline.sandbox.store import Response
@@ -101,9 +101,9 @@ def test_metrics(start_sandbox):
     path = write_jsonl("f", [*rows(150, devices=1), "{"])
     given = {"input": (path,), "endpoint": f"{sandbox.url}/batch", "throttle_wait": 1.5}
     command = load_command("send")
-    runner = runner_for(command, Arguments(given))
+    runner, settings = prepare(command, Arguments(given))
     pipeline = beam.Pipeline(FnApiRunner(), runner.options)
-    job = plan_job("send", command.order(given), runner, sends=True)
+    job = plan_job("send", command.order(settings), runner, sends=True)
     graph.build(pipeline, job, command, NoAttachments())
     metrics = pipeline.run().metrics().query()
 

@@ -149,7 +149,7 @@ def test_a_later_file_without_a_column_gives_dead_letters():
 
 def test_the_fingerprint_follows_meaning_and_not_layout():
     def of(**source):
-        return fingerprint(load_mapping(event_settings(**source)).identity())
+        return fingerprint(load_mapping(event_settings(**source)).content())
 
     assert of(yaml=BASIC) == of(
         yaml="# Note\ntime: {column: time}\n" + BASIC[:-11] + "where: {n: 1}"
@@ -165,7 +165,7 @@ def test_the_fingerprint_follows_meaning_and_not_layout():
 def test_a_python_mappings_fingerprint_is_pinned():
     """`ast.unparse` writes this one way on Python 3.11 and another on 3.12."""
     script = """def to_events(row, *, a=u"é"):\n  return {"x": f"{row['a']!r:>{a}}" f'"{1.0}'}"""
-    identity = load_mapping(event_settings(python=script)).identity()
+    identity = load_mapping(event_settings(python=script)).content()
     assert fingerprint(identity) == "770b183c5503493c"
 
 

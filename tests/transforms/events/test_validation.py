@@ -174,7 +174,8 @@ def test_golden_insert_ids():
         Mapped([BASE], yaml=kept).event["insert_id"],
         Mapped([ga4], preset="ga4").event["insert_id"],
         Mapped([mixpanel], preset="mixpanel").event["insert_id"],
-        Mapped([BASE]).encoded[0].receipt.hex(),
+        Mapped([BASE]).encoded[0].receipt[:16].hex(),
+        Mapped([BASE]).encoded[0].receipt[16:].hex(),
     ] == [
         "36d45351612170aee8caddd442a39c82",
         "b817b02240fc29a6c9e523221bdf35fb",
@@ -182,6 +183,7 @@ def test_golden_insert_ids():
         "7d420b06c7bd7e2f8e4011a65471364e",
         "9301e6fbad5a38d603795ba7d96e2467",
         "4cdbf0a3ea58338f6bb256c5950a68c6",
+        "7c5094e112d81651",
     ]
 
 

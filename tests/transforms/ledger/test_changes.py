@@ -262,3 +262,17 @@ def test_first_release_receipts_learn_their_occurrences(sandbox):
     send(sandbox, write_jsonl("b", rows(10, plan="pro"))).expect(delivered=0, dead_letters=10)
     assert json.loads(Path("ampfill-output/ledger/ledger.json").read_text())["format_version"] == 2
     assert status()["events_sent"] == 10
+
+
+def test_what_format_2_stored_still_opens(sandbox):
+    """Never regenerate this fixture: add another for a new format version."""
+    shutil.copytree(ROOT / "tests/fixtures/format-2", ".", dirs_exist_ok=True)
+    flags = ("--config", "ampfill.yaml", "--endpoint", f"{sandbox.url}/batch")
+    stored = json.loads(ampfill("status", "--output", "state", "--json").text)
+    assert stored["events_sent"] == 9
+    assert stored["open_dead_letters"] == dict.fromkeys(
+        ("rejected", "id_too_short", "changed_since_sent"), 1
+    )
+    ampfill("send", *flags).expect(delivered=0, already_sent=10, dead_letters=2)
+    ampfill("replay", *flags, "--min_id_length", 3).expect(delivered=2, dead_letters=1)
+    assert numbers(sandbox.events) == [3, 13]

@@ -136,7 +136,7 @@ def test_a_changed_mapping_is_refused_for_input_that_was_sent(sandbox):
         "mapping_changed" in ampfill("check", "--input", "a", *changed).summary["warnings_by_kind"]
     )
     assert send(sandbox, write_jsonl("b", rows(5, start=5)), *changed).code == 0
-    send(sandbox, "a", *changed, "--allow_mapping_change").expect(delivered=5)
+    send(sandbox, "a", *changed, "--allow_mapping_change").expect(dead_letters=5)
     assert send(sandbox, "a", *changed).code == 0
 
 

@@ -77,6 +77,7 @@ class Scheduler:
         self._paused_until = -math.inf
         self._linger_until = math.inf
         self.max_rate = policy.max_rate
+        self.max_events = policy.max_events
         self.in_flight = 0
         self.is_draining = False
         """No more events are coming, so requests need not be full."""
@@ -154,7 +155,7 @@ class Scheduler:
         if self._due:
             return self._due.popleft()
         backlog = self._backlog
-        most = min(self._policy.max_events, max(1, int(self.max_rate or 1e9)))
+        most = min(self.max_events, max(1, int(self.max_rate or 1e9)))
         while backlog.has_ready() and not self._outcomes.is_backed_up():
             if not self._is_worth_sending(most, now):
                 break

@@ -16,13 +16,14 @@ from transforms.events.encoding import insert_id
 from transforms.events.settings import EventSettings
 from transforms.events.values.times import TimeReader
 
-# The sync flag is not hashed, so that a rerun with it changed is not a new history.
-_HASHED = frozenset(fields.FIELDS) - {fields.SKIP_SYNC}
-_BODY = "#body"
+BODY = "#body"
 _OCCURRENCE_AT = 16
 
 
 class Wire:
+    # The sync flag is not hashed, so that a rerun with it changed is not a new history.
+    _hashed = frozenset(fields.FIELDS) - {fields.SKIP_SYNC}
+
     def __init__(self, settings: EventSettings) -> None:
         insert_id.check_encoder()
         self._settings = settings
@@ -33,13 +34,11 @@ class Wire:
         if self._settings.skip_user_properties_sync:
             flags = table.column(fields.SKIP_SYNC)
             table.columns[fields.SKIP_SYNC] = [flag is not False for flag in flags]
+        self._write_canonical(table)
         self._identify(table)
-        bodies = table.columns[_BODY] = self._settings.destination.wire_form(table)
-        if max(map(len, filter(None, bodies)), default=0) > self._max_bytes:
-            table.each(self._check_size, bodies)
-        table.drop_refused()
+        self._write_bodies(table)
 
-        bodies, ids, times = map(table.column, (_BODY, fields.FINAL_ID, "time"))
+        bodies, ids, times = map(table.column, (BODY, fields.FINAL_ID, "time"))
         users, keys = map(table.column, fields.ID_FIELDS)
         if not all(keys):
             keys = [device or user for device, user in zip(keys, users, strict=True)]
@@ -50,14 +49,22 @@ class Wire:
             map(Event, bodies, keys, users, times, receipts, places, repeat(b""), repeat(origin))
         )
 
-    def _identify(self, table: EventTable) -> None:
-        names = tuple(sorted(table.columns.keys() & _HASHED))
+    def _write_bodies(self, table: EventTable) -> None:
+        bodies = table.columns[BODY] = self._settings.destination.wire_form(table)
+        if max(map(len, filter(None, bodies)), default=0) > self._max_bytes:
+            table.each(self._check_size, bodies)
+        table.drop_refused()
+
+    def _write_canonical(self, table: EventTable) -> None:
+        names = tuple(sorted(table.columns.keys() & self._hashed))
         events = list(map(_event_type(names), *map(table.column, names)))
         try:
             table.columns[fields.CANONICAL] = list(map(jsontext.canonical, events))
         except (UnicodeError, RecursionError):
             table.columns[fields.CANONICAL] = table.each(jsontext.canonical, events)
             table.drop_refused()
+
+    def _identify(self, table: EventTable) -> None:
         bodies, given, salts = map(table.column, (fields.CANONICAL, "insert_id", fields.ID_SALT))
         if all(keys := table.column(fields.KEY)):
             given = list(map(insert_id.from_key, keys, table.column("event_type")))

@@ -30,6 +30,8 @@ class Binding(NamedTuple):
 class Mapping(Protocol):
     keeps_identical_rows: bool
     key: tuple[str, ...]
+    kind: str
+    """`events`, `users` or `groups`."""
     wanted_columns: frozenset[str]
 
     def bind(self, shape: Shape) -> Binding:

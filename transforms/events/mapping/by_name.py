@@ -36,6 +36,7 @@ def _synonyms(field: str, columns: Columns) -> list[str]:
 
 
 class ByNameMapping:
+    kind = "events"
     keeps_identical_rows = False
     key: tuple[str, ...] = ()
     wanted_columns: frozenset[str] = frozenset()
@@ -88,7 +89,8 @@ class ByNameMapping:
                 f"are: {listed(shape.columns)}. "
                 + (
                     hint
-                    or "Run `ampfill init` on it for a draft mapping, and pass it as --mapping."
+                    or "Run `ampfill init` on it for a draft mapping, and pass it as --mapping. "
+                    "A table of users or accounts needs one with `kind: users` or `kind: groups`."
                 )
             )
         if rest := [name for name in shape.columns if name not in matched.values()]:

@@ -4,6 +4,7 @@ from transforms.core.errors import UsageError
 from transforms.events.mapping.binding import Mapping, Warn
 from transforms.events.mapping.by_name import ByNameMapping
 from transforms.events.mapping.declared.mapping import DeclaredMapping
+from transforms.events.mapping.declared.profiles import ProfileMapping
 from transforms.events.mapping.declared.spec import Spec, parse_spec
 from transforms.events.mapping.declared.yamltext import parse_yaml
 from transforms.events.mapping.script import ScriptMapping
@@ -19,6 +20,7 @@ def load_mapping(settings: EventSettings, warn: Warn = lambda kind, example: Non
     if source.kind == "preset":
         return DeclaredMapping(Spec(extends=source.name), settings, warn)
     try:
-        return DeclaredMapping(parse_spec(parse_yaml(source.text)), settings, warn)
+        spec = parse_spec(parse_yaml(source.text))
+        return (DeclaredMapping if spec.kind == "events" else ProfileMapping)(spec, settings, warn)
     except (UsageError, TypeError, RecursionError) as error:
         raise UsageError(f"{source.name}: {error}") from None

@@ -18,6 +18,7 @@ from transforms.events.settings import MappingSource
 
 
 class ScriptMapping:
+    kind = "events"
     wanted_columns: frozenset[str] = frozenset()
 
     def __init__(self, source: MappingSource) -> None:

@@ -28,7 +28,7 @@ _Short = Annotated[str, Meta(max_length=fields.SHORT_TEXT_CHARACTERS)]
 _Flat = Annotated[dict[str, _Short | int | _Finite | bool], Meta(min_length=1)]
 
 ALREADY_CLEAN: dict[str, Any] = {
-    **dict.fromkeys(("quantity", "event_id", "session_id"), list[_Long | None]),
+    **dict.fromkeys(("quantity", "event_id", "session_id", fields.RANK), list[_Long | None]),
     **dict.fromkeys(("price", "revenue"), list[_Finite | None]),
     **dict.fromkeys(("event_properties", "user_properties"), list[_Flat | None]),
     fields.SKIP_SYNC: list[bool | None],
@@ -49,6 +49,7 @@ class Cleaners:
             **dict.fromkeys(fields.FLOAT_FIELDS, self._float),
             **dict.fromkeys((*fields.INTEGER_FIELDS, "session_id"), self._long),
             **dict.fromkeys((fields.PAGE_NAME, fields.ID_SALT, fields.KEY), to_text),
+            fields.RANK: self._long,
             "insert_id": self._insert_id,
             "currency": self._currency,
             "event_properties": objects.properties,

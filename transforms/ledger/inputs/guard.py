@@ -8,6 +8,7 @@ from typing import NamedTuple
 from transforms.core.names import listed
 from transforms.ledger.inputs.history import InputRecord
 from transforms.ledger.inputs.terms import REPLAYED, Terms
+from transforms.runtime import storage
 
 READING_RULE = "the reading flags"
 FLAG_RULES = ("--timezone", "--time_format")
@@ -68,20 +69,16 @@ def _of_export(
         latest = [one for one in sent if one.mapping_file == terms.mapping_file][-1:]
         source = f"files mapped by {terms.mapping_file}"
         yield from _unless_one_agrees(terms, source, latest, (READING_RULE, *FLAG_RULES))
-    folders = {
-        _folder(reading.path) for reading in planned if "://" not in reading.path or reading.version
-    }
-    nearby = [
-        one
-        for one in sent
-        if any(_matches(one.path, pattern) for pattern in terms.patterns)
-        or (
-            one.mapping_file == terms.mapping_file
-            and one.rules.get("extends") == terms.rules.get("extends")
-            and _folder(one.path) in folders
-        )
-    ]
+    nearby = [one for one in sent if any(_matches(one.path, glob) for glob in terms.patterns)]
     yield from _unless_one_agrees(terms, listed(terms.patterns), nearby, (READING_RULE,))
+    # With no mapping file to go by, a file that has taken another's place is the same export.
+    folders = {_folder(reading.path) for reading in planned if reading.version}
+    kind = (terms.mapping_file, terms.rules.get("extends"))
+    alike = [one for one in sent if (one.mapping_file, one.rules.get("extends")) == kind]
+    beside = [one for one in alike if one.rules and _folder(one.path) in folders]
+    for conflict in _unless_one_agrees(terms, listed(folders), beside, (READING_RULE,)):
+        if not storage.exists(beside[-1].path):
+            yield conflict
 
 
 def _unless_one_agrees(

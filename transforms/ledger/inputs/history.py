@@ -59,6 +59,8 @@ class InputRecord(msgspec.Struct, omit_defaults=True):
     is_profiles: bool = False
     has_held_rows: bool = False
     newest_event: int | None = None
+    columns: tuple[str, ...] = ()
+    """Of a table of profiles."""
 
     @property
     def key(self) -> tuple[str, str, str]:
@@ -142,6 +144,7 @@ def _latest(readings: Iterable[InputRecord]) -> list[InputRecord]:
         reading = msgspec.structs.replace(stored)
         if before := latest.pop(reading.key, None):
             reading.sent |= before.sent
+            reading.columns = reading.columns or before.columns
             reading.beginning = reading.beginning or before.beginning
             if reading.cursor is None and before.scope.covers(reading.scope):
                 reading.cursor = before.cursor

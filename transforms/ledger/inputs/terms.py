@@ -35,6 +35,8 @@ class Terms:
 
     def is_finished(self, entry: Entry, readings: list[InputRecord]) -> bool:
         """`readings` are those of the entry's path, oldest first."""
+        if not self.rules:  # Other files may have changed the same profiles since.
+            return False
         ours = list(filter(self.has_mapping_of, readings))
         named = [reading for reading in ours if reading.input in (self.name, "") or not self.name]
         return any(

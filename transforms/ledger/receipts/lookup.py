@@ -68,6 +68,11 @@ class Day(NamedTuple):
         return np.where(is_found, self.standings[at], np.uint8(Standing.UNKNOWN))
 
 
+def _are_in(receipts: Receipts, slots: range) -> Flags:
+    are_in: Flags = (receipts["slot"] >= slots[0]) & (receipts["slot"] <= slots[-1])
+    return are_in
+
+
 class ReceiptLookup:
     """A run's own receipts are left out, so that a retried bundle counts as the first try did."""
 
@@ -134,6 +139,12 @@ class ReceiptLookup:
 
         return self._reading(scan)
 
+    def in_slots(self, files: list[ReceiptFile], slots: range) -> Receipts:
+        """Raises FileNotFoundError."""
+        with self._lock:
+            blocks = (block for file in files for block in self._blocks_with(file, slots))
+            return joined([block.compress(_are_in(block, slots)) for block in blocks], RECEIPT)
+
     def _listing(self) -> list[ReceiptFile]:
         if self._files is None:
             files = storage.retrying_vanished(partial(list_receipt_files, self._folder))
@@ -170,8 +181,7 @@ class ReceiptLookup:
         parts, labels = [], [np.empty(0, np.uint8)]
         for file in self._dated(number, number):
             for block in self._blocks_with(file, slots, number):
-                is_near = (block["slot"] >= slots[0]) & (block["slot"] <= slots[-1])
-                parts.append(block.compress(is_near & (block["day"] == number)))
+                parts.append(block.compress(_are_in(block, slots) & (block["day"] == number)))
                 labels.append(np.full(len(parts[-1]), _STANDINGS[file.family], np.uint8))
         receipts, standings = joined(parts, RECEIPT), np.concatenate(labels)
         by_standing = np.argsort(standings, kind="stable")

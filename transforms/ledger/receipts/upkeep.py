@@ -6,6 +6,8 @@ from collections import defaultdict
 import numpy as np
 
 from transforms.core.arrays import run_starts
+from transforms.core.profile_receipt import latest_only
+from transforms.core.receipt import SLOTS, slots_in
 from transforms.ledger.receipts.files import (
     SENT_EVENTS,
     Family,
@@ -14,6 +16,7 @@ from transforms.ledger.receipts.files import (
     write_receipts,
 )
 from transforms.ledger.receipts.journal import FULL_FILE_RECEIPTS
+from transforms.ledger.receipts.lookup import ReceiptLookup
 from transforms.runtime import storage
 
 _SMALL_FILES_ALLOWED = 8
@@ -54,6 +57,21 @@ def _merge(files: list[ReceiptFile], folder: str) -> None:
     if len(files) > 1:
         youngest = max(file.run_id for file in files)
         write_receipts(folder, youngest, files[0].family, (file.read() for file in files))
+        storage.delete(*(file.path for file in files))
+
+
+def compact_profiles(folder: str, run_id: str) -> None:
+    """Keeps one receipt for each profile, so that the state does not grow with the runs."""
+    with contextlib.suppress(FileNotFoundError):
+        files = [file for file in list_receipt_files(folder) if file.family is Family.PROFILES]
+        if not any(file.run_id == run_id for file in files):
+            return
+        shares = -(-sum(file.length for file in files) // FULL_FILE_RECEIPTS)
+        lookup = ReceiptLookup(folder, "", shares)
+        for share in range(min(shares, SLOTS)):
+            receipts = latest_only(lookup.in_slots(files, slots_in(share, min(shares, SLOTS))))
+            if len(receipts):
+                write_receipts(folder, run_id, Family.PROFILES, [receipts])
         storage.delete(*(file.path for file in files))
 
 

@@ -94,7 +94,7 @@ def _find_repeats(seen: Receipts, fates: Fates) -> None:
     fates[places[~starts]] = np.select(
         [
             (kinds == IdKind.MAPPED) & (occurrences_of(later) != occurrences_of(first)),
-            (kinds != IdKind.CONTENT) & (later["content"] != first["content"]),
+            (kinds != IdKind.CONTENT) & (later["detail"] != first["detail"]),
         ],
         [Fate.REUSED, Fate.VARIANT],
         Fate.REPEAT,

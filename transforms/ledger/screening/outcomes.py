@@ -1,7 +1,7 @@
 """Acting on fates: counting, warning, and writing dead letters."""
 
 from transforms.core.dead_letters import place_of
-from transforms.core.receipt import IdKind, kind_of, receipts_of
+from transforms.core.receipt import PROFILE_KINDS, IdKind, kind_of, receipts_of
 from transforms.core.records import DeadLetter, Event, Origin, undelivered
 from transforms.core.tally import Tally
 from transforms.ledger.ledger import Ledger
@@ -9,6 +9,7 @@ from transforms.ledger.receipts.files import Family
 from transforms.ledger.receipts.journal import Journal
 from transforms.ledger.screening.fates import Fate
 
+_SENT = int(Fate.SENT)
 _CHOICES = (
     "If it is the same row, `--changed_rows skip` counts it as sent. If it is another event, "
     "release it with `ampfill replay --changed_rows send`."
@@ -23,6 +24,12 @@ _LETTERS: dict[int, tuple[str, str]] = {
         "changed_since_sent",
         "The first release of ampfill read this row differently, and it sent events of about this "
         f"day. The row may be among them under another insert_id, so it is held. {_CHOICES}",
+    ),
+    Fate.CONFLICT: (
+        "conflicting_profiles",
+        "Another row has the same user or group with other values, and neither is known to be the "
+        "later, so none was sent. Name the column that tells, as `latest_by: updated_at`, in the "
+        "mapping.",
     ),
     Fate.REUSED: (
         "insert_id_reused",
@@ -52,6 +59,8 @@ class Outcomes:
         policy = self._ledger.changed_rows(origin.input)
         going, letters, changed = [], [], []
         for event, fate in zip(events, fates, strict=True):
+            if fate == _SENT:
+                continue
             is_changed = fate in (Fate.CHANGED, Fate.MAYBE_SENT)
             if fate == Fate.NEW or (is_changed and policy == "send"):
                 going.append(event)
@@ -62,8 +71,11 @@ class Outcomes:
                 letters.append(undelivered(event, *_LETTERS[fate]))
             elif kind := self._warning(event, fate):
                 self._tally.warn(kind, place_of(undelivered(event, kind, "")))
+        outdated = fates.count(Fate.OUTDATED)
+        self._tally.filtered += outdated
+        self._tally.by_input[origin.input, "filtered"] += outdated
         if len(letters) < len(events):
-            self.count(origin, len(events) - len(going) - len(letters))
+            self.count(origin, len(events) - len(going) - len(letters) - outdated)
         self._ledger.run.progress.undelivered += len(letters)
         self._keep_held(changed)
         return going, letters
@@ -73,7 +85,8 @@ class Outcomes:
             return "changed_rows_skipped"
         if fate == Fate.VARIANT:
             return "shared_key" if kind_of(event.receipt) == IdKind.KEYED else "shared_insert_id"
-        return "identical_rows" if fate == Fate.REPEAT and not self._ledger.sends else None
+        is_repeat = fate == Fate.REPEAT and kind_of(event.receipt) not in PROFILE_KINDS
+        return "identical_rows" if is_repeat and not self._ledger.sends else None
 
     def _keep_held(self, events: list[Event]) -> None:
         """Read beside its earlier version, a held row would look like one more line item."""

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from itertools import compress as chosen
 
 import numpy as np
+from msgspec.structs import replace
+from numpy.typing import NDArray
 
 from transforms.core.arrays import Flags
 from transforms.core.chunk import (
@@ -20,14 +22,19 @@ from transforms.core.chunk import (
     pack_by_partition,
     unpack,
 )
+from transforms.core.profile_receipt import first_number
 from transforms.core.receipt import (
+    PROFILE_KINDS,
     IdKind,
     Receipts,
+    are_profiles,
+    kind_of,
     kinds_of,
     only_receipts,
     partitions_of,
 )
 from transforms.core.records import DeadLetter, Event, Origin
+from transforms.core.run_ids import started_at
 from transforms.core.tally import Tally
 from transforms.ledger.ledger import Ledger
 from transforms.ledger.receipts.files import Family
@@ -40,6 +47,7 @@ from transforms.ledger.screening.fates import (
     versions_across_files,
 )
 from transforms.ledger.screening.outcomes import Outcomes
+from transforms.ledger.screening.profiles import Compared, compare, number_updates
 from transforms.ledger.screening.sightings import NO_TICKET, SIGHTING, Sightings
 from transforms.runtime.spill import Spill
 
@@ -82,11 +90,14 @@ class Screen:
         return passing
 
     def finish(self) -> Iterator[Screened]:
-        fates, start = self._settle(), 0
+        start = 0
+        fates, numbers = self._settle()
         for page in self._waiting:
             events = unpack(decompress(self._spill.take_bytes(page)))
             part, start = slice(start, start + len(events)), start + len(events)
             going, letters = self._outcomes.of(events, fates[part].tolist())
+            if going and kind_of(going[0].receipt) in PROFILE_KINDS:
+                number_updates(going, numbers[part][fates[part] == Fate.NEW].tolist())
             yield self._packed(going), letters
         if self._journal:
             self._journal.write()
@@ -101,7 +112,10 @@ class Screen:
         rows[:, : MARK.itemsize] = marks.reshape(-1, MARK.itemsize)
         seen = rows.view(SIGHTING).ravel()
         for origin in {piece.origin for piece in pieces} - self._files.keys():
-            self._files[origin] = len(self._files)
+            # Ranges of one file differ in what their positions count.
+            self._files[origin] = self._files.setdefault(
+                replace(origin, unit="row"), len(self._files)
+            )
             if self._ledger.send_would_skip(origin):
                 self._unread_by_send.add(origin)
         files = [self._files[piece.origin] for piece in pieces]
@@ -111,7 +125,10 @@ class Screen:
 
     def _must_wait(self, seen: Receipts) -> Flags:
         """Also fills in the standings."""
+        if are_profiles(seen).all():
+            return np.ones(len(seen), bool)
         waits, lookup, kinds = self._sightings.may_repeat(seen), self._lookup, kinds_of(seen)
+        waits |= are_profiles(seen)
         if lookup:
             seen["standing"], is_shared = lookup.look(seen)
             waits |= is_shared | (seen["standing"] == Standing.HELD)
@@ -152,18 +169,38 @@ class Screen:
     def _packed(self, events: list[Event]) -> list[PackedEvents]:
         return pack_by_partition(events, self._ledger.partitions)
 
-    def _settle(self) -> Fates:
-        fates, origins = np.full(self._tickets, Fate.NEW, np.uint8), list(self._files)
-        has_several_files = len(origins) > 1
+    def _settle(self) -> tuple[Fates, NDArray[np.uint32]]:
+        """By ticket: each waiting event's fate and, for a profile, the number of its update."""
+        fates, numbers = np.zeros(self._tickets, np.uint8), np.zeros(self._tickets, np.uint32)
+        has_several_files = len(set(self._files.values())) > 1
         if not (self._tickets or has_several_files):
-            return fates
+            return fates, numbers
         for slots, seen in self._sightings.by_slots(only_awaited=not has_several_files):
-            settled, waits = settle(seen, slots, self._lookup), seen["ticket"] != NO_TICKET
-            fates[seen["ticket"][waits]] = settled.fates[waits]
-            if self._journal:
-                self._journal.mark(Family.HELD, settled.superseded)
-            if has_several_files and len(split := versions_across_files(seen, settled.fates)):
-                self._tally.warn("versions_in_one_run", origins[split["file"][0]].file, len(split))
+            if (is_profile := are_profiles(seen)).any():
+                profiles, seen = seen.compress(is_profile), seen.compress(~is_profile)
+                compared = self._compare_profiles(profiles, slots)
+                fates[profiles["ticket"]], numbers[profiles["ticket"]] = compared[:2]
+            waits = seen["ticket"] != NO_TICKET
+            fates[seen["ticket"][waits]] = self._settle_events(seen, slots)[waits]
         if self._journal:
             self._journal.write()
+        return fates, numbers
+
+    def _settle_events(self, seen: Receipts, slots: range) -> Fates:
+        fates, superseded = settle(seen, slots, self._lookup)
+        if self._journal:
+            self._journal.mark(Family.HELD, superseded)
+        if any(self._files.values()) and len(split := versions_across_files(seen, fates)):
+            example = list(self._files)[split["file"][0]].file
+            self._tally.warn("versions_in_one_run", example, len(split))
         return fates
+
+    def _compare_profiles(self, seen: Receipts, slots: range) -> Compared:
+        ledger = self._ledger
+        stored = ledger.lookup().on_any_day([Family.PROFILES], slots, seen)
+        compared = compare(seen, stored, first_number(started_at(ledger.run_id)), ledger.resend)
+        self._tally.profiles.update(compared.counts)
+        if self._journal:
+            self._journal.mark(Family.PROFILES, compared.intents)
+            self._journal.write_if_due()
+        return compared

@@ -37,9 +37,11 @@ class DeclaredMapping:
         self._preset = PRESETS.get(spec.extends or "")
         self.keeps_identical_rows = spec.identical_rows == "keep"
         self.key = spec.key
+        self.kind = spec.kind
         self.wanted_columns = frozenset(
             [path for rule in spec.rules() if not rule.optional for path in rule.paths()]
             + [condition.path for condition in spec.where]
+            + ([spec.latest_by] if spec.latest_by else [])
         )
 
     def bind(self, shape: Shape) -> Binding:
@@ -128,7 +130,7 @@ class DeclaredMapping:
     def _keys_in(self, name: str, block: Block, shape: Shape, sample: list[Row]) -> Iterator[str]:
         """Those that the object would have if it excluded nothing."""
         spec = replace(self._spec, blocks={name: replace(block, exclude=())}, where=())
-        to_events = DeclaredMapping(spec, self._settings, lambda *_: None).bind(shape).to_events
+        to_events = type(self)(spec, self._settings, lambda *_: None).bind(shape).to_events
         for row in sample:
             with contextlib.suppress(Refused):
                 for event in to_events(row):

@@ -67,6 +67,31 @@ class Compiler:
 
         return build
 
+    def profile(self, name: str, block: Block) -> BlockBuilder:
+        """Like `block`, but a property with no value is cleared."""
+        sources = [self._rule(f"{name}.from", rule) for rule in block.sources]
+        named = [(key, self.choice(key, choice)) for key, choice in block.fields.items()]
+        operators = {key: c[0].operator for key, c in block.fields.items() if c[0].operator}
+        usual, excluded = block.operator or "$set", set(map(fold, block.exclude))
+        self.used.update(column for column in self._columns.names if fold(column) in excluded)
+
+        def build(row: Row, _: Any, rest: list[str]) -> Row:
+            values = {key: row.get(key) for key in rest} if block.rest else {}
+            for source in sources:
+                values |= _excluding(to_object(name, source(row)), excluded)
+            for key, get in named:
+                values[key] = get(row)
+            built: Row = {}
+            for key, value in values.items():
+                operator = operators.get(key, usual)
+                if value is not None and value != "" and value == value:
+                    built.setdefault(operator, {})[key] = value
+                elif operator == "$set":
+                    built.setdefault("$unset", {})[key] = "-"
+            return built
+
+        return build
+
     def _rule(self, name: str, rule: Rule) -> Getter:
         if rule.columns:
             get = first_filled([self._path(path) for path in rule.columns])

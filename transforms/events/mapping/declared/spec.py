@@ -15,7 +15,20 @@ from transforms.events.values.times import UNITS, checked_format, checked_zone
 
 TEMPLATE_PART = re.compile(r"\{\{|\}\}|\{([^{}]+)\}")
 
-_SETTINGS = ("extends", "preset_options", "where", "rename_events", "identical_rows", "key")
+_SETTINGS = ("extends", "preset_options", "where", "rename_events", "identical_rows", "key", "kind")
+_OF_EVENTS_ONLY = (
+    *("event_type", "time", "insert_id", "event_id", "session_id", "event_properties"),
+    *("group_properties", "revenue", "price", "quantity", "productId", "revenueType", "currency"),
+    *("plan", fields.SKIP_SYNC),
+)
+_PROFILE_KEYS = {
+    "users": tuple(name for name in fields.FIELDS if name not in _OF_EVENTS_ONLY),
+    "groups": ("group_type", "group_value", "group_properties"),
+}
+_PROFILE_NEEDS = {
+    "users": (fields.ID_FIELDS,),
+    "groups": (("group_type",), ("group_value",), ("group_properties",)),
+}
 _SOURCES = ("column", "value", "template")
 _RULE_KEYS = (*_SOURCES, "type", "default", "optional")
 _TIME_KEYS = ("format", "unit", "timezone")
@@ -73,6 +86,8 @@ class Spec:
     rename_events: dict[str, str] = field(default_factory=dict)
     identical_rows: str = "merge"
     key: tuple[str, ...] = ()
+    kind: str = "events"
+    latest_by: str | None = None
     extends: str | None = None
     preset_options: dict[str, str] = field(default_factory=dict)
 
@@ -86,7 +101,13 @@ class Spec:
 
 
 def parse_spec(document: Any) -> Spec:
-    top = _keys(plain(document), "the file", (*fields.FIELDS, *_SETTINGS))
+    top = _keys(plain(document), "the file")
+    kind = _one_of(top.get("kind"), "kind", ("events", *_PROFILE_KEYS)) or "events"
+    if kind == "events":
+        _keys(top, "the file", (*fields.FIELDS, *_SETTINGS))
+    else:
+        _keys(top, f"`kind: {kind}`", (*_PROFILE_KEYS[kind], "kind", "where", "latest_by"))
+    latest_by = _text(top.pop("latest_by"), "latest_by") if "latest_by" in top else None
     extends = _one_of(top.get("extends"), "extends", PRESETS)
     options = PRESETS[extends].options if extends else {}
     named = {name: rule for name, rule in top.items() if name not in _SETTINGS}
@@ -107,17 +128,35 @@ def parse_spec(document: Any) -> Spec:
         identical_rows=_one_of(top.get("identical_rows"), "identical_rows", ("merge", "keep"))
         or "merge",
         key=_names(top.get("key"), "key"),
+        kind=kind,
+        latest_by=latest_by,
         extends=extends,
         preset_options=_texts(top.get("preset_options"), "preset_options", options),
     )
-    for needed in (("event_type",), ("time",), fields.ID_FIELDS):
-        if not extends and not spec.values.keys() & set(needed):
-            raise UsageError(f"It must map {' or '.join(needed)}, as in `{needed[0]}: a_column`.")
+    for needed in _PROFILE_NEEDS.get(kind, (("event_type",), ("time",), fields.ID_FIELDS)):
+        if not extends and not {*spec.values, *spec.blocks} & set(needed):
+            hint = " For a table of users, write `kind: users`." * (needed == ("event_type",))
+            raise UsageError(
+                f"It must map {' or '.join(needed)}, as in `{needed[0]}: a_column`.{hint}"
+            )
+    if kind != "events":
+        _check_profile(spec)
     if "key" in top and not spec.key:
         raise UsageError("key needs one column or more, as in `key: [order_id]`.")
     if spec.key and (spec.values.get("insert_id") or spec.identical_rows == "keep"):
         raise UsageError("`key` decides the insert_id. Remove `insert_id` and `identical_rows`.")
     return spec
+
+
+def _check_profile(spec: Spec) -> None:
+    if not spec.blocks and spec.values.keys() <= set(fields.ID_FIELDS):
+        raise UsageError("It sets nothing. Add `user_properties: {rest: true}`.")
+    operators = {one.operator for one in spec.rules()} | {b.operator for b in spec.blocks.values()}
+    for operator in operators - {None, "$set", "$setOnce"}:
+        raise UsageError(
+            f"A profile is sent whole each time that it changes, so {operator} would be applied "
+            "again and again. Use $set or $setOnce. NULL clears a property by itself."
+        )
 
 
 def _choice(given: Any, where: str, extra_keys: tuple[str, ...]) -> Choice:

@@ -15,27 +15,26 @@ from pipeline.sandbox.service import Sandbox
 from pipeline.sandbox.settings import SandboxSettings
 from transforms.outcomes.summary import EXIT_DEAD_LETTERS
 
-DEMO_EXPORT = Path(__file__).with_name("demo_export.jsonl")
+DEMO_EXPORT = Path(__file__).with_name("events.jsonl")
 
 
 class Demo(Command):
     def run(self, arguments: Arguments) -> int:
         refuse_unknown(arguments.others, self.usage)
         sandbox = Sandbox(SandboxSettings(port=0))
-        say("Sending the example export, which has a few bad rows, to a sandbox on this machine.")
+        say("Sending example events, a few of them bad, and users to a sandbox on this machine.")
         with serving(sandbox) as url, tempfile.TemporaryDirectory(prefix="ampfill-") as scratch:
             # In a file, so that the caller's own key is neither used nor replaced.
             key_file = Path(scratch, "demo.key")
             key_file.write_text("demo-key")
             flags = {
-                "input": (str(DEMO_EXPORT),),
+                "config": str(DEMO_EXPORT.with_name("ampfill.yaml")),
                 "output": f"{DEFAULT_OUTPUT}/demo",
                 **arguments.given,
                 "endpoint": f"{url}/batch",
                 "api_key_file": str(key_file),
                 # Each demo has a new, empty sandbox, of which earlier receipts know nothing.
                 "resend": True,
-                "skip_user_properties_sync": True,
             }
             exit_code = Send(COMMANDS["send"]).run(Arguments(flags), with_next_step=False)
         say("", holdings(sandbox), "Next, try your own export: ampfill check --input PATH")

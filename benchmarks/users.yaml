@@ -1,0 +1,3 @@
+kind: users
+user_id: id
+user_properties: {rest: true}

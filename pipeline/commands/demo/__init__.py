@@ -1,0 +1,1 @@
+"""`ampfill demo`, and the example that it sends."""

@@ -1,0 +1,62 @@
+"""A profile's receipt: whose it is, the number of its update, and a digest of its content."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from transforms.core.arrays import run_starts
+from transforms.core.receipt import FLAG_BITS, RECEIPT, IdKind, Receipts, set_identities
+
+_CONTENT_BITS = 44
+_BELOW_STATE = _CONTENT_BITS + FLAG_BITS
+_NUMBERS_START_SECONDS = 1_700_000_000
+
+
+def profile_receipts(names: list[str], content_ids: list[str], kind: IdKind) -> Receipts:
+    """With no update's number yet. `content_ids` are hex digits."""
+    receipts = np.zeros(len(names), RECEIPT)
+    set_identities(receipts, [f"{kind:d}\0{name}" for name in names])
+    contents = [int(text[: _CONTENT_BITS // 4], 16) for text in content_ids]
+    receipts["occurrence"] = np.array(contents, np.uint64) << FLAG_BITS | np.uint64(kind)
+    return receipts
+
+
+def first_number(run_started: float) -> int:
+    """Updates are numbered by the clock, so that a new ledger cannot repeat an insert_id."""
+    return max(1, int(run_started) - _NUMBERS_START_SECONDS)
+
+
+def contents_of(receipts: Receipts) -> NDArray[Any]:
+    contents: NDArray[Any] = receipts["occurrence"] % (1 << _BELOW_STATE)
+    return contents
+
+
+def states_of(receipts: Receipts) -> NDArray[np.int64]:
+    """Twice the update's number, plus 1 once it is acknowledged."""
+    low = (receipts["occurrence"] >> _BELOW_STATE).astype(np.int64)
+    states: NDArray[np.int64] = receipts["day"].astype(np.int64) << 16 | low
+    return states
+
+
+def with_states(receipts: Receipts, states: NDArray[Any]) -> Receipts:
+    changed, states = receipts.copy(), states.astype(np.uint64)
+    changed["day"] = states >> 16
+    changed["occurrence"] = states << _BELOW_STATE | contents_of(receipts)
+    return changed
+
+
+def latest_only(receipts: Receipts) -> Receipts:
+    """One for each profile, in the order of `low`."""
+    ordered = receipts.take(np.lexsort((-states_of(receipts), receipts["high"], receipts["low"])))
+    return ordered.compress(run_starts(ordered["low"], ordered["high"]))
+
+
+def stored_for(asked: Receipts, stored: Receipts) -> Receipts:
+    """The latest of each asked profile's stored receipts, or zeros."""
+    latest = latest_only(stored)
+    if not len(latest):
+        return np.zeros(len(asked), RECEIPT)
+    found = latest.take(latest["low"].astype(np.uint64).searchsorted(asked["low"]), mode="clip")
+    found[(found["low"] != asked["low"]) | (found["high"] != asked["high"])] = 0
+    return found
