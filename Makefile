@@ -3,16 +3,19 @@ PYTHON313 ?= python3.13
 BIN := .venv/bin
 LOCK := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate
 
-.PHONY: demo test test-long test-bigquery test-install lint generate bench lock
+.PHONY: demo test test-long test-postgres test-cluster test-bigquery test-install lint generate bench lock
 
 demo: .venv/installed
 	$(BIN)/ampfill demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 2 -m "not bigquery and not install and not long"
+	$(BIN)/pytest -n 2 -m "not bigquery and not install and not long and not postgres and not cluster"
 
 test-long: .venv/installed-dev
 	$(BIN)/pytest -n 2 -m long
+
+test-postgres: .venv/installed-dev
+	$(BIN)/pytest -m postgres
 
 test-bigquery: .venv/installed-dev .venv-bigquery/installed
 	$(BIN)/pytest -m bigquery

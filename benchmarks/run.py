@@ -14,13 +14,23 @@ from typing import NamedTuple
 from benchmarks.alternatives import ALTERNATIVES, KEY
 from benchmarks.hostile import HOSTILE
 from benchmarks.memory import watching_memory
+from benchmarks.postgres import PASSWORD, postgres_server
 from benchmarks.server import CountingServer
 
 HERE = Path(__file__).parent
 WORK = HERE / "work"
 MILLION = 1_000_000
 DELAY = 0.15
-SUITES = ("compare", "formats", "scale", "ledger", "profiles", "hostile")
+SUITES = ("compare", "formats", "scale", "ledger", "profiles", "database", "hostile")
+
+
+_EVENTS_TABLE = """
+CREATE TABLE events AS
+SELECT 'Product Viewed' AS event_type, 'customer-' || n %% 20000 AS user_id,
+  md5((n %% 20000)::text) AS device_id, timestamptz '2024-01-01Z' + n * interval '1 s' AS time,
+  'iOS' AS platform, 'SKU-' || n %% 1000 AS sku, (n %% 9000 / 100.0)::numeric(8, 2) AS unit_price
+FROM generate_series(1, %s) AS n
+"""
 
 
 class Result(NamedTuple):
@@ -75,7 +85,7 @@ class Bench:
         if history:
             shutil.copytree(history, self._output / "ledger")
         where = [
-            "--input",
+            "--database" if path.startswith("postgresql") else "--input",
             path,
             "--output",
             str(self._output),
@@ -135,6 +145,18 @@ class Bench:
             case = partial(self.ampfill, path, changed, *flags, history=history if night else None)
             report({f"night {night + 1}, {changed:,} sent": case}, rounds=1)
             self._keep_ledger(history)
+
+    def database(self) -> None:
+        import psycopg
+
+        count = 5 * MILLION
+        with postgres_server() as port:
+            url = f"postgresql://sync@127.0.0.1:{port}/postgres"
+            with psycopg.connect(url, password=PASSWORD) as connection:
+                connection.execute(_EVENTS_TABLE, [count])
+            os.environ["AMPFILL_DATABASE_PASSWORD"] = PASSWORD
+            flags = ("--query", "SELECT * FROM events", "--cursor_column", "time")
+            report({"5 million rows": partial(self.ampfill, url, count, *flags)}, rounds=1)
 
     def _keep_ledger(self, folder: Path) -> None:
         shutil.rmtree(folder, ignore_errors=True)

@@ -135,6 +135,7 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
                 events[name],
                 packs_by_receipt=not is_one_bundle,
                 former_columns=ledger.former_columns(name),
+                first_release_days=ledger.first_release_days(),
             ),
             history=InputLedger(ledger, name),
             reviews_mapping=part.letters is None or part.options.mapping is not None,

@@ -15,9 +15,10 @@ from pipeline.display.terminal import complain, say
 from pipeline.job import InputOrder, Job, Order, about_input, plan_job
 from pipeline.runners.launch import launch
 from transforms.core.errors import UsageError
+from transforms.runtime import storage
 from transforms.runtime.stage import BatchFn
 
-_PATH_FLAGS = ("output", "mapping", "api_key_file", "query")
+_PATH_FLAGS = ("output", "mapping", "api_key_file", "query", "database_password_file")
 
 
 class PipelineCommand(Command):
@@ -53,6 +54,10 @@ class PipelineCommand(Command):
         return summary.exit_code
 
 
+def _is_file(path: str) -> bool:
+    return path.startswith(tuple(storage.SCHEMES))
+
+
 def prepare(command: Command, arguments: Arguments) -> tuple[Runner, Configured]:
     """Beam's options come first, as the config file may be in a bucket."""
     choose = partial(
@@ -69,6 +74,6 @@ def prepare(command: Command, arguments: Arguments) -> tuple[Runner, Configured]
     require_credentials(
         path
         for flags in settings.inputs.values()
-        for path in (*flags.get("input", ()), *map(flags.get, _PATH_FLAGS))
+        for path in (*filter(_is_file, flags.get("input", ())), *map(flags.get, _PATH_FLAGS))
     )
     return runner, settings

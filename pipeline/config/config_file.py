@@ -18,7 +18,7 @@ from transforms.runtime import storage
 Flags = dict[str, Any]
 _OPTIONS = {option.name: option for option in fields(Options)}
 _SOURCES = ("input", "query")
-_PATHS = ("input", "output", "mapping", "query", "api_key_file")
+_PATHS = ("input", "output", "mapping", "query", "api_key_file", "database_password_file")
 _ONCE = ("config", "only", "resend", "adopt_key", "allow_mapping_change")
 _NAME = re.compile(r"\w[\w.-]{0,99}")
 
@@ -108,8 +108,13 @@ def _pairs(given: Any, what: str, respell: bool = True) -> Flags:
         raise UsageError(f"{what} must hold `key: value` pairs.")
     if not respell:
         return {str(key): value for key, value in given.items()}
-    pairs = given.items()
-    return {str(k).lstrip("-").replace("-", "_"): v for k, v in pairs if v is not None}
+    if None in given:  # YAML reads both words of `null: NULL` as no value.
+        words = given.pop(None)
+        listed = words if isinstance(words, list) else [words]
+        given["null"] = [
+            one for word in listed for one in (("NULL", "null") if word is None else [word])
+        ]
+    return {str(k).lstrip("-").replace("-", "_"): v for k, v in given.items() if v is not None}
 
 
 def _flags(keys: Flags, folder: str) -> Flags:
@@ -134,6 +139,10 @@ def _text(key: str, value: Any) -> str:
 
 
 def _placed(key: str, text: str, folder: str) -> str:
+    if key == "database" and (
+        file := re.fullmatch(r"((?:sqlite|duckdb)[+\w]*:///)([^/:].*)", text)
+    ):
+        return file[1] + _placed("input", file[2], folder)
     is_name = (
         text in PRESETS if key == "mapping" else key == "query" and text[-4:].lower() != ".sql"
     )

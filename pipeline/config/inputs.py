@@ -6,12 +6,15 @@ import re
 
 from pipeline.config.options import Options
 from pipeline.config.runner import Runner
+from pipeline.config.settings import secret_source
 from transforms.core.errors import UsageError
 from transforms.core.names import nearest, show
+from transforms.deliver.api_key import PasswordSource
 from transforms.events.mapping.presets.table import PRESETS
 from transforms.events.settings import MappingSource
 from transforms.read.formats.file_part import ReadSettings
 from transforms.read.input import InputRequest
+from transforms.read.sql.connection import PASSWORD_VARIABLE
 from transforms.read.streams.text import known_encoding
 from transforms.read.table import checked_scheme
 from transforms.runtime import storage
@@ -21,8 +24,10 @@ _MAX_TEXT_FILE_BYTES = 1_000_000
 
 
 def input_paths(options: Options) -> tuple[str, ...]:
-    """A template takes each parameter once, so commas may join its gs:// paths."""
-    paths = [path for given in options.input for path in re.split(r",\s*(?=gs://)", given)]
+    """A template takes each parameter once, so commas may join its paths."""
+    paths = [path for given in options.input for path in re.split(r",\s*(?=(?:gs|s3)://)", given)]
+    if options.database and (paths or not options.query):
+        raise UsageError("--database needs --query, with SQL or a .sql file, and no --input.")
     if not all(paths) or bool(paths) == bool(options.query):
         raise UsageError("Say what to read, with either --input PATHS or --query SQL.")
     for path in paths:
@@ -32,8 +37,10 @@ def input_paths(options: Options) -> tuple[str, ...]:
 
 def read_settings(options: Options) -> ReadSettings:
     delimiter = {"tab": "\t", r"\t": "\t"}.get(options.delimiter or "", options.delimiter)
+    if delimiter and re.fullmatch(r"\\([0-3][0-7]{2}|x[\da-fA-F]{2}|u[\da-fA-F]{4})", delimiter):
+        delimiter = delimiter.encode().decode("unicode_escape")
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\\\r\n'):
-        raise UsageError("--delimiter takes one character, or `tab`.")
+        raise UsageError("--delimiter takes one character, `tab`, or an escape such as \\001.")
     if options.encoding:
         try:
             "a".encode(options.encoding)
@@ -44,18 +51,33 @@ def read_settings(options: Options) -> ReadSettings:
             ) from None
     columns = tuple(map(str.strip, options.columns.split(","))) if options.columns else ()
     return ReadSettings(
-        options.format, options.dialect, columns, delimiter, options.encoding, options.decimal
+        options.format,
+        options.dialect,
+        columns,
+        delimiter,
+        options.encoding,
+        options.decimal,
+        options.null,
+        options.sheet,
+        (options.mapping or "").lower().endswith(".py"),
     )
 
 
 def input_request(options: Options, output: str, runner: Runner) -> InputRequest:
     query = options.query
     own = [storage.join(output, "runs"), storage.join(output, "ledger")]
-    own += filter(None, (options.mapping, options.api_key_file, options.config))
+    own += filter(
+        None,
+        (options.mapping, options.api_key_file, options.config, options.database_password_file),
+    )
     return InputRequest(
         paths=input_paths(options),
         beam_options=runner.options,
         query=read_text(query, "--query") if query and query.lower().endswith(".sql") else query,
+        database=options.database,
+        password=secret_source(
+            PasswordSource, "--database_password", (PASSWORD_VARIABLE,), options
+        ),
         settings=read_settings(options),
         limit=options.limit,
         cursor_column=options.cursor_column,

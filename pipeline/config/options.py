@@ -35,7 +35,8 @@ class Options:
     input: tuple[str, ...] = _option(
         (),
         tuple,
-        "Files, folders or globs, local or gs://, or bq://project.dataset.table. For replay, a "
+        "Files, folders or globs: local, gs:// or s3://. Or bq://project.dataset.table. For "
+        "replay, a "
         "run's folder or the whole output folder.",
         _ALL,
     )
@@ -47,7 +48,16 @@ class Options:
     )
     only: tuple[str, ...] = _option((), tuple, "Take only these of the named inputs.")
     query: str | None = _option(
-        None, str, "BigQuery SQL, or a .sql file, instead of --input.", _READS
+        None, str, "SQL, or a .sql file, for --database or else BigQuery.", _READS
+    )
+    database: str | None = _option(
+        None, str, "A SQLAlchemy URL with no password, such as postgresql://user@host/db.", _READS
+    )
+    database_password_secret: str | None = _option(
+        None, str, "The Secret Manager version that holds the database's password.", _READS
+    )
+    database_password_file: str | None = _option(
+        None, str, "A file that holds it. By default it is in AMPFILL_DATABASE_PASSWORD.", _READS
     )
     output: str | None = _option(
         None,
@@ -82,9 +92,13 @@ class Options:
         _READS,
         ("point", "comma"),
     )
+    null: tuple[str, ...] = _option(
+        (), tuple, "Words that stand for no value, such as NULL.", _READS
+    )
+    sheet: str | None = _option(None, str, "The sheet to read, in a workbook with several.", _READS)
     limit: int | None = _option(None, int, "Read only the first so many rows.", above=0)
     cursor_column: str | None = _option(
-        None, str, "A BigQuery column that grows as rows arrive, to read only new rows.", _SENDS
+        None, str, "A table's column that grows as rows arrive, to read only new rows.", _SENDS
     )
     lookback: str | None = _option(
         None,
@@ -223,6 +237,7 @@ class Options:
 
 OF_ONE_INPUT = frozenset(
     {"input", "query", "mapping", "format", "dialect", "columns", "delimiter", "encoding"}
+    | {"database", "database_password_secret", "database_password_file", "null", "sheet"}
     | {"decimal", "limit", "cursor_column", "lookback", "timezone", "time_format", "since"}
     | {"until", "min_time", "max_time", "min_id_length", "keep_scientific_ids", "page_events"}
     | {"skip_user_properties_sync", "range_bytes", "changed_rows", "allow_mapping_change"}

@@ -14,9 +14,10 @@ from transforms.outcomes.meanings import REASONS, WARNINGS
 _GENERATED = "<!-- Generated from the code by `make generate`. -->"
 _PATTERNS = {int: "^[0-9]+$", float: "^[0-9]+([.][0-9]+)?$", bool: "^(true|false)$"}
 _PATH_PATTERNS = {
-    "input": "^(gs|bq)://.+$",
-    "output": "^gs://.+$",
-    "api_key_file": "^gs://.+$",
+    "input": "^(gs|s3|bq)://.+$",
+    "output": "^(gs|s3)://.+$",
+    "config": "^(gs|s3)://.+$",
+    "api_key_file": "^(gs|s3)://.+$",
     "api_key_secret": "^projects/[^/]+/secrets/[^/]+(/versions/[^/]+)?$",
     "endpoint": "^https://.+$",
 }
@@ -40,7 +41,7 @@ def _template_metadata() -> dict[str, Any]:
     }
     return {
         "name": "ampfill",
-        "description": "Backfill or sync event history from GCS or BigQuery into Amplitude.",
+        "description": "Backfill or sync events and profiles from files or tables into Amplitude.",
         "parameters": [
             command,
             *(_parameter(o) for o in fields(Options) if {*RUNS} & {*o.metadata["commands"]}),
@@ -56,7 +57,7 @@ def _parameter(option: Field[Any]) -> dict[str, Any]:
         "name": option.name,
         "label": option.name.replace("_", " ").capitalize(),
         "helpText": option.metadata["help"] + (f" Default: {default}." if default else ""),
-        "isOptional": option.name != "output",
+        "isOptional": True,
         **({"regexes": [pattern]} if pattern else {}),
     }
 

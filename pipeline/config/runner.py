@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
@@ -14,12 +15,11 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from pipeline.config.flags import Usage, refuse_unknown, respelled
 from transforms.core.errors import UsageError
 from transforms.core.names import suggestion
+from transforms.runtime import storage
 
 _LOCAL_RUNNERS = ("direct", "fnapi", "switchingdirect")
 _RUNNERS = ("DirectRunner", "DataflowRunner", "PortableRunner", "FlinkRunner", "SparkRunner")
 _SOUND_LIKE_REHEARSALS = ("template_location", "dataflow_job_file", "output_executable_path")
-# Beam's 16 MB would be fetched for every look at a file's header.
-_GCS_READ_BYTES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -97,8 +97,12 @@ def choose_runner(
         refuse_unknown(unknown, usage, known)
 
     options = PipelineOptions(arguments)
-    cloud = options.view_as(beam_options.GoogleCloudOptions)
-    cloud.gcs_read_buffer_size_bytes = cloud.gcs_read_buffer_size_bytes or _GCS_READ_BYTES
+    for name in (argument.partition("=")[0] for argument in arguments):
+        if re.fullmatch("--(s3|aws)_(secret_access_key|session_token)", name):
+            raise UsageError(
+                f"{name} would be stored with the job. Set AWS_SECRET_ACCESS_KEY and "
+                "AWS_SESSION_TOKEN, or AWS_PROFILE, where the job runs."
+            )
     FileSystems.set_options(options)
     given = options.view_as(beam_options.StandardOptions).runner or "DirectRunner"
     runner = Runner(options, given.rpartition(".")[2].lower().removesuffix("runner"), is_template)
@@ -121,7 +125,11 @@ def _with_dry_run_value(arguments: list[str]) -> list[str]:
 
 def require_credentials(paths: Iterable[str | None]) -> None:
     """Without this, Beam would retry for half a minute and then go on as nobody."""
-    if not any(path and path.startswith("gs://") for path in paths):
+    given = list(filter(None, paths))
+    for path in given:
+        if re.match(r"\w+://", path) and not path.startswith(("gs://", "bq://")):
+            storage.require_support(path)
+    if not any(path.startswith("gs://") for path in given):
         return
     import google.auth
     from google.auth.exceptions import GoogleAuthError

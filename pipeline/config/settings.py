@@ -130,20 +130,28 @@ def endpoint_of(options: Options, sends: bool = True) -> str:
 
 
 def _key_source(options: Options, runner: Runner) -> KeySource:
-    secret, file = options.api_key_secret, options.api_key_file
-    if secret and file:
-        raise UsageError("Pass --api_key_secret or --api_key_file, not both.")
-    if secret and not SECRET_VERSION.fullmatch(secret):
-        raise UsageError("--api_key_secret takes a name like projects/P/secrets/S/versions/latest.")
-    is_reachable = secret or (file and (storage.is_remote(file) or not runner.is_dataflow))
+    variables = DESTINATIONS[options.destination].key_variables
+    source = secret_source(KeySource, "--api_key", variables, options)
+    is_reachable = source.secret_version or (
+        source.file and (storage.is_remote(source.file) or not runner.is_dataflow)
+    )
     if not runner.is_local and not is_reachable:
         raise UsageError(
             "Remote workers have neither this machine's environment nor its files. Put the key in "
             "Secret Manager, and pass --api_key_secret."
         )
-    return KeySource(
-        DESTINATIONS[options.destination].key_variables, secret, file and storage.absolute(file)
-    )
+    return source
+
+
+def secret_source(
+    kind: type[KeySource], flag: str, variables: tuple[str, ...], options: Options
+) -> KeySource:
+    secret, file = (getattr(options, f"{flag[2:]}_{way}") for way in ("secret", "file"))
+    if secret and file:
+        raise UsageError(f"Pass {flag}_secret or {flag}_file, not both.")
+    if secret and not SECRET_VERSION.fullmatch(secret):
+        raise UsageError(f"{flag}_secret takes a name like projects/P/secrets/S/versions/latest.")
+    return kind(variables, secret, file and storage.absolute(file), flag)
 
 
 def describe_destination(service: str, endpoint: str) -> str:

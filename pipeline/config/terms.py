@@ -51,5 +51,7 @@ def _describe_reading(reading: ReadSettings) -> object:
             "delimiter": reading.delimiter,
             "encoding": reading.encoding,
             "decimal": reading.decimal,
+            "nulls": reading.nulls or None,
+            "sheet": reading.sheet,
         }
     )

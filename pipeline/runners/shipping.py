@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import re
 import zipfile
 from importlib import metadata
 from pathlib import Path
@@ -29,7 +30,9 @@ def build_wheel(folder: Path) -> Path:
     }
     name = f"ampfill-{installed.version}"
     description = ["Metadata-Version: 2.1", "Name: ampfill", f"Version: {installed.version}"]
-    description += [f"Requires-Dist: {needed}" for needed in installed.requires or ()]
+    # Workers get the extras too, whichever of them this job uses.
+    required = (re.sub(r"; extra == .*", "", needed) for needed in installed.requires or ())
+    description += [f"Requires-Dist: {needed}" for needed in required]
     files[f"{name}.dist-info/METADATA"] = "\n".join([*description, ""]).encode()
     files[f"{name}.dist-info/WHEEL"] = (
         b"Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n"

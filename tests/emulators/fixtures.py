@@ -79,3 +79,29 @@ def secret(monkeypatch):
         monkeypatch.setenv("SECRET_MANAGER_EMULATOR_HOST", url)
         monkeypatch.delenv("AMPLITUDE_API_KEY")
         yield "projects/test-project/secrets/amplitude/versions/latest"
+
+
+@pytest.fixture(scope="module")
+def s3_url():
+    with server(BIN / "moto_server", "--host", "127.0.0.1", "--port", "PORT") as url:
+        yield url
+
+
+@pytest.fixture
+def s3(s3_url, monkeypatch):
+    """A client, with the name of a new bucket."""
+    import boto3
+
+    made_up = {
+        "ACCESS_KEY_ID": "made-up",
+        "SECRET_ACCESS_KEY": "made-up-secret",
+        "DEFAULT_REGION": "us-east-1",
+    }
+    for name, value in (
+        made_up | {"ENDPOINT_URL": s3_url, "EC2_METADATA_DISABLED": "true"}
+    ).items():
+        monkeypatch.setenv(f"AWS_{name}", value)
+    client = boto3.session.Session().client("s3")
+    client.bucket = f"b{uuid.uuid4().hex[:12]}"
+    client.create_bucket(Bucket=client.bucket)
+    return client

@@ -4,7 +4,7 @@ Events stay packed from when they are encoded until they are offered for deliver
 cross a process or a shuffle as a few byte strings, and cost nothing each on the way.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, groupby, repeat, starmap
 from typing import Any, NamedTuple
 
@@ -92,21 +92,27 @@ class PackedEvents(msgspec.Struct, array_like=True):
     data: bytes
     marks: bytes
     origin: Origin
+    former: bytes = b""
+    """Like `marks`, for the events that the first release made of the same rows."""
 
 
 def pack_by_partition(
-    events: list[Event], partitions: int, by_receipt: bool = False
+    events: list[Event], partitions: int, by_receipt: bool = False, former: Sequence[Event] = ()
 ) -> list[PackedEvents]:
     """By device, or else by receipt, which differs only for events with a `key`."""
     if not events:
         return []
     marks = _marks_of(events)
+    former_marks = _marks_of(list(former)) if former else None
     slots = marks["slot" if by_receipt else "device_slot"]
     return [
         piece
         for partition, places in grouped(partitions_of(slots, partitions))
         for piece in _bounded(
-            partition, list(map(events.__getitem__, places.tolist())), marks.take(places)
+            partition,
+            list(map(events.__getitem__, places.tolist())),
+            marks.take(places),
+            None if former_marks is None else former_marks.take(places),
         )
     ]
 
@@ -125,14 +131,19 @@ def _marks_of(events: list[Event]) -> Receipts:
     return marks
 
 
-def _bounded(partition: int, events: list[Event], marks: Receipts) -> Iterator[PackedEvents]:
+def _bounded(
+    partition: int, events: list[Event], marks: Receipts, former: Receipts | None
+) -> Iterator[PackedEvents]:
     data = pack(events) if len(events) <= CHUNK_EVENTS else None
     if data and (len(data) <= CHUNK_BYTES or len(events) == 1):
-        yield PackedEvents(partition, len(events), data, marks.tobytes(), events[0].origin)
+        former_bytes = b"" if former is None else former.tobytes()
+        yield PackedEvents(
+            partition, len(events), data, marks.tobytes(), events[0].origin, former_bytes
+        )
     else:
-        half = len(events) // 2
-        yield from _bounded(partition, events[:half], marks[:half])
-        yield from _bounded(partition, events[half:], marks[half:])
+        for half in (slice(len(events) // 2), slice(len(events) // 2, None)):
+            some = None if former is None else former[half]
+            yield from _bounded(partition, events[half], marks[half], some)
 
 
 class Page(NamedTuple):

@@ -1,10 +1,19 @@
 """JSON text, read and written without losing digits or bytes."""
 
+import ast
+import contextlib
 import json
+import re
+import warnings
 from typing import Any
 
 import msgspec
 
+from transforms.core.scalars import plain
+
+_TEXT_OR_UNDEFINED = re.compile(r'("(?:[^"\\]++|\\.)*+"?)|\bundefined\b', re.DOTALL)
+_TEXT_OR_NAN = re.compile(r"""("(?:[^"\\]++|\\.)*+"?|'(?:[^'\\]++|\\.)*+'?)|\b(?:nan|NaT)\b|<NA>""")
+_LONGEST_LITERAL = 200_000
 _decode = msgspec.json.Decoder().decode
 _encode = msgspec.json.Encoder().encode
 canonical = msgspec.json.Encoder(order="deterministic").encode
@@ -20,6 +29,27 @@ def loads(text: bytes | str) -> Any:
             return json.loads(text.decode() if isinstance(text, bytes) else text)
     except RecursionError:
         raise ValueError("it is nested too deeply") from None
+
+
+def loads_nearly(text: str) -> Any:
+    """Also JSON with Snowflake's `undefined`, and what Python prints for a dict or a list."""
+    try:
+        return loads(text)
+    except ValueError:
+        with contextlib.suppress(ValueError):
+            return loads(without_undefined(text))
+        if len(text) <= _LONGEST_LITERAL and text.lstrip().startswith(("{", "[")):
+            with contextlib.suppress(
+                ValueError, SyntaxError, TypeError, RecursionError, MemoryError
+            ):
+                literal = _TEXT_OR_NAN.sub(lambda found: found[1] or "None", text.strip())
+                with warnings.catch_warnings(action="ignore"):
+                    return plain(ast.literal_eval(literal))
+        raise
+
+
+def without_undefined(text: str) -> str:
+    return _TEXT_OR_UNDEFINED.sub(lambda found: found[1] or "null", text)
 
 
 def loads_object(text: bytes | str) -> dict[str, Any]:

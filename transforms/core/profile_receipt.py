@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from transforms.core.arrays import run_starts
-from transforms.core.receipt import FLAG_BITS, RECEIPT, IdKind, Receipts, set_identities
+from transforms.core.receipt import KIND_BITS, RECEIPT, IdKind, Receipts, set_identities
 
 _CONTENT_BITS = 44
-_BELOW_STATE = _CONTENT_BITS + FLAG_BITS
+_BELOW_STATE = _CONTENT_BITS + KIND_BITS
 _NUMBERS_START_SECONDS = 1_700_000_000
 
 
@@ -18,7 +18,7 @@ def profile_receipts(names: list[str], content_ids: list[str], kind: IdKind) -> 
     receipts = np.zeros(len(names), RECEIPT)
     set_identities(receipts, [f"{kind:d}\0{name}" for name in names])
     contents = [int(text[: _CONTENT_BITS // 4], 16) for text in content_ids]
-    receipts["occurrence"] = np.array(contents, np.uint64) << FLAG_BITS | np.uint64(kind)
+    receipts["occurrence"] = np.array(contents, np.uint64) << KIND_BITS | np.uint64(kind)
     return receipts
 
 

@@ -22,9 +22,7 @@ RECEIPT = np.dtype(
 )
 SLOTS = 1 << 16
 IDENTIFY_CODE = 0
-CORRECTED = 8
-"""Set beside the kind if the first release may have made another event of the same row."""
-FLAG_BITS = 4
+KIND_BITS = 4
 _DAYS = 1 << 16
 _TYPE_BITS = 12
 _DIGEST = np.dtype([("unused", ">u2"), ("slot", ">u2"), ("high", ">u4"), ("low", ">u8")])
@@ -48,13 +46,13 @@ def make_receipts(
     insert_ids: list[str],
     times: list[int],
     event_types: list[str],
-    flags: int | Sequence[int],
+    kinds: int | Sequence[int],
 ) -> Receipts:
-    """`keys` are device ids, else user ids. `flags` are each an IdKind, and maybe CORRECTED."""
+    """`keys` are device ids, else user ids."""
     receipts = np.empty(len(keys), RECEIPT)
-    marks, moments = np.array(flags, np.uint64), np.array(times, np.int64)
+    marks, moments = np.array(kinds, np.uint64), np.array(times, np.int64)
     devices = _hashes(keys)
-    if np.all(marks % CORRECTED == IdKind.KEYED):
+    if np.all(marks == IdKind.KEYED):
         set_identities(receipts, insert_ids)
     else:
         set_identities(receipts, list(map("\0".join, zip(keys, insert_ids, strict=True))))
@@ -62,9 +60,9 @@ def make_receipts(
     receipts["day"] = moments // DAY_MS % _DAYS
     by_type = {name: _type_hash(name) for name in set(event_types)}
     types = np.fromiter(map(by_type.__getitem__, event_types), np.uint64, len(keys))
-    digest = _mixed(_mixed(devices ^ types) ^ moments.view(np.uint64)) >> _TYPE_BITS + FLAG_BITS
+    digest = _mixed(_mixed(devices ^ types) ^ moments.view(np.uint64)) >> _TYPE_BITS + KIND_BITS
     receipts["occurrence"] = (
-        types >> 64 - _TYPE_BITS << 64 - _TYPE_BITS | digest << FLAG_BITS | marks
+        types >> 64 - _TYPE_BITS << 64 - _TYPE_BITS | digest << KIND_BITS | marks
     )
     return receipts
 
@@ -115,11 +113,11 @@ def only_receipts(wider: Receipts) -> Receipts:
 
 
 def kind_of(receipt: bytes) -> int:
-    return receipt[-1] % CORRECTED
+    return receipt[-1] % (1 << KIND_BITS)
 
 
 def kinds_of(receipts: Receipts) -> NDArray[np.uint8]:
-    kinds: NDArray[np.uint8] = receipts["occurrence"].astype(np.uint8) % CORRECTED
+    kinds: NDArray[np.uint8] = receipts["occurrence"].astype(np.uint8) % (1 << KIND_BITS)
     return kinds
 
 
@@ -128,7 +126,7 @@ def are_profiles(receipts: Receipts) -> NDArray[np.bool_]:
 
 
 def occurrences_of(receipts: Receipts) -> NDArray[np.uint64]:
-    occurrences: NDArray[np.uint64] = receipts["occurrence"] >> FLAG_BITS
+    occurrences: NDArray[np.uint64] = receipts["occurrence"] >> KIND_BITS
     return occurrences
 
 

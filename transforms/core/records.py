@@ -2,7 +2,7 @@
 
 import struct
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 from msgspec import Struct
@@ -14,6 +14,7 @@ Row = dict[str, Any]
 Unit = Literal["line", "row", "offset"]
 Stage = Literal["read", "map", "deliver"]
 
+HAS_FLOAT32 = "has_float32"
 DAY_MS = 86_400_000
 SLICE_ROWS = 250
 """Rows are worked on this many at a time, so that they stay in the processor's cache."""
@@ -42,13 +43,28 @@ class RowSet(Struct):
     """For replayed events, which need no mapping: the stage that refused them."""
     receipts: Sequence[bytes] = ()
     """For replayed events, those that their dead letters hold. They are all of one kind."""
+    former_rows: list[Row] | None = None
+    """The same rows as the first release read them, if that differs."""
+    notes: Mapping[str, int] = {}
+    """Counts of the warnings that reading them raised, and of HAS_FLOAT32."""
+
+
+def correct_rows(row_set: RowSet, corrected: Callable[[Row], Row]) -> RowSet:
+    """`corrected` gives a new row, and leaves the one that it is given."""
+    row_set.former_rows = row_set.former_rows or row_set.rows
+    row_set.rows = list(map(corrected, row_set.rows))
+    return row_set
 
 
 def in_slices(row_set: RowSet) -> Iterator[RowSet]:
     for start in range(0, len(row_set.rows), SLICE_ROWS):
         part = slice(start, start + SLICE_ROWS)
         rows, positions = row_set.rows[part], row_set.positions[part]
-        yield replace(row_set, rows=rows, positions=positions, receipts=row_set.receipts[part])
+        former = row_set.former_rows and row_set.former_rows[start : start + len(rows)]
+        receipts = row_set.receipts[part]
+        yield replace(
+            row_set, rows=rows, positions=positions, receipts=receipts, former_rows=former
+        )
 
 
 class Event(Struct, gc=False):

@@ -1,7 +1,9 @@
 """The JSON form of typed values. All formats share it, so they give the same insert_ids."""
 
 import base64
+import contextlib
 import datetime as dt
+from collections import Counter
 from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any
@@ -9,6 +11,8 @@ from uuid import UUID
 
 import numpy as np
 
+BECAME_UUID = "became_uuid"
+_UUID_BYTES = 16
 _EPOCH = dt.datetime(1970, 1, 1)
 _NANOS = 1_000_000_000
 _DAYS_IN_400_YEARS = 146_097
@@ -58,8 +62,18 @@ def decimal_value(number: Decimal) -> int | float | str:
     return nearest if Decimal(repr(nearest)) == number else f"{number:f}".rstrip("0")
 
 
-def bytes_text(data: bytes) -> str:
-    """The text that the bytes spell, else their Base64."""
+def bytes_text(data: bytes, notes: Counter[str] | None = None) -> str:
+    """The text that the bytes spell, else the UUID that 16 of them are, else their Base64."""
+    with contextlib.suppress(UnicodeDecodeError):
+        text = data.decode()
+        if len(data) != _UUID_BYTES or text.isprintable():
+            return text
+    if notes is not None:
+        notes[BECAME_UUID if len(data) == _UUID_BYTES else "binary_as_base64"] += 1
+    return str(UUID(bytes=data)) if len(data) == _UUID_BYTES else first_release_text(data)
+
+
+def first_release_text(data: bytes) -> str:
     try:
         return data.decode()
     except UnicodeDecodeError:
@@ -79,7 +93,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, Decimal):
         return decimal_value(value)
     if isinstance(value, bytes):
-        return bytes_text(value)
+        return first_release_text(value)
     if isinstance(value, UUID):
         return str(value)
     if isinstance(value, str):

@@ -14,40 +14,47 @@ _KEY = re.compile(r"[!-~]{1,400}")
 
 @dataclass(frozen=True)
 class KeySource:
-    """Where a worker finds the key: in a secret, a file, or else one of the variables."""
+    """Where a worker finds a key: in a secret, a file, or else one of the variables."""
 
     variables: tuple[str, ...]
     secret_version: str | None = None
     file: str | None = None
+    flag: str = "--api_key"
+    """What its two flags begin with."""
 
     def load(self) -> Secret:
-        if self.secret_version:
-            where, text = "--api_key_secret", _from_secret_manager(self.secret_version)
-        elif self.file:
-            where, text = "--api_key_file", _from_file(self.file)
-        else:
-            where, text = _from_environment(self.variables)
+        where, text = self._find()
+        if not where:
+            raise UsageError(
+                f"There is no key. Set {' or '.join(self.variables)}, or pass {self.flag}_file or "
+                f"{self.flag}_secret. For the sandbox, any value will do."
+            )
         if not _KEY.fullmatch(text.strip()):
             raise UsageError(f"{where} must hold the key alone, on one line, with no spaces.")
         return Secret(text.strip(), found_in=where)
 
-
-def _from_environment(names: tuple[str, ...]) -> tuple[str, str]:
-    for name in names:
-        if os.environ.get(name, "").strip():
-            return name, os.environ[name]
-    raise UsageError(
-        f"There is no key. Set {' or '.join(names)}, or pass --api_key_file or --api_key_secret. "
-        "For the sandbox, any value will do."
-    )
+    def _find(self) -> tuple[str, str]:
+        if self.secret_version:
+            return f"{self.flag}_secret", _from_secret_manager(self.secret_version)
+        if self.file:
+            return f"{self.flag}_file", _from_file(self.file, f"{self.flag}_file")
+        given = ((name, os.environ.get(name, "")) for name in self.variables)
+        return next((pair for pair in given if pair[1].strip()), ("", ""))
 
 
-def _from_file(path: str) -> str:
+class PasswordSource(KeySource):
+    def load(self) -> Secret:
+        """A password may hold spaces, and a database may need none."""
+        where, text = self._find()
+        return Secret(text.rstrip("\r\n"), found_in=where)
+
+
+def _from_file(path: str, flag: str) -> str:
     try:
         data = storage.read(path, size=4096)
     except Exception as error:
         cause = storage.explain(error).replace(storage.name_of(path), "...")
-        raise UsageError(f"Cannot read --api_key_file: {cause}. It takes a file's path.") from None
+        raise UsageError(f"Cannot read {flag}: {cause}. It takes a file's path.") from None
     is_utf16 = data.startswith((b"\xff\xfe", b"\xfe\xff"))
     return data.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace")
 

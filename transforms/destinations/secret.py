@@ -3,6 +3,7 @@
 import json
 from dataclasses import dataclass, field
 from typing import Any
+from urllib.parse import quote_plus
 
 _QUOTED_CHARACTERS = 200
 
@@ -20,7 +21,8 @@ class Secret:
         # A reply in JSON may spell the key with escapes.
         escaped = json.dumps(self.value)[1:-1]
         without_key = str(text)
-        for spelling in (self.value, escaped, escaped.replace("/", "\\/")):
+        spellings = (self.value, escaped, escaped.replace("/", "\\/"), quote_plus(self.value))
+        for spelling in filter(None, spellings):
             without_key = without_key.replace(spelling, "<key>")
         return " ".join(without_key.split())[:_QUOTED_CHARACTERS]
 

@@ -1,8 +1,10 @@
 """Rows to encoded events and dead letters, with every row counted."""
 
+import dataclasses
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from itertools import repeat
 from typing import NamedTuple
 
@@ -14,7 +16,17 @@ from transforms.core.errors import Refused, UsageError
 from transforms.core.event_table import EventTable, as_refusal
 from transforms.core.names import show
 from transforms.core.receipt import PROFILE_KINDS, kind_of
-from transforms.core.records import DeadLetter, Event, Row, RowSet, Unparsed, in_slices, sort_key
+from transforms.core.records import (
+    DAY_MS,
+    HAS_FLOAT32,
+    DeadLetter,
+    Event,
+    Row,
+    RowSet,
+    Unparsed,
+    in_slices,
+    sort_key,
+)
 from transforms.core.scalars import plain
 from transforms.core.tally import Tally
 from transforms.events.counting import count_columns, count_events, count_profiles
@@ -35,6 +47,19 @@ class Encoded(NamedTuple):
     tally: Tally
 
 
+class _Made(NamedTuple):
+    events: list[Event]
+    letters: list[DeadLetter]
+    rows: Sequence[int] = ()
+    """The row of each event that the mapping gave."""
+    kept: Sequence[int] = ()
+    """Which of those the valid events are."""
+
+    def places(self) -> list[tuple[int, int]]:
+        """Each valid event's row, and its place in that row."""
+        return [(self.rows[n], n - bisect_left(self.rows, self.rows[n])) for n in self.kept]
+
+
 class Encoder:
     def __init__(self, settings: EventSettings) -> None:
         self._settings = settings
@@ -42,45 +67,67 @@ class Encoder:
         self._mapping = load_mapping(settings, self._warn)
         self._makes_events = self._mapping.kind == "events"
         if self._makes_events:
-            self._wire = Wire(settings)
+            self._wire = Wire(settings, self._warn)
         else:
-            self._wire = ProfileWire(settings, self._mapping.kind)
+            self._wire = ProfileWire(settings, self._warn, self._mapping.kind)
             settings = settings.for_any_time()
         self._validator = Validator(settings, self._warn)
         self._bind = lru_cache(maxsize=256)(self._bind_afresh)
 
     def encode(self, rows: RowSet | Unparsed) -> Encoded:
-        self._tally = Tally()
-        destination = self._settings.destination
+        self._tally, settings = Tally(), self._settings
         events: list[Event] = []
+        former: list[Event] = []
         letters: list[DeadLetter] = []
         for item in [rows] if isinstance(rows, RowSet) else rows.parse():
             self._tally.rows_read += len(item.rows) if isinstance(item, RowSet) else 1
             if isinstance(item, DeadLetter):
                 letters.append(item)
                 continue
-            is_message = item.mapped_by == "deliver" and destination.identify(item.rows[0])
-            item.origin = replace(item.origin, input=self._settings.input_name)
-            if item.receipts and kind_of(item.receipts[0]) in PROFILE_KINDS:
-                events += resent_profiles(item)
-                continue
+            item.origin = replace(item.origin, input=settings.input_name)
+            for kind in item.notes.keys() - {HAS_FLOAT32}:
+                self._tally.warn(kind, item.origin.file, item.notes[kind])
             for row_set in in_slices(item):
                 row_set.rank = (*item.rank, len(events))
-                good, bad = (
-                    resent_messages(row_set, destination)
-                    if is_message
-                    else self._encode_rows(row_set)
-                )
-                events += good
-                letters += bad
-        settings = self._settings
-        pieces = pack_by_partition(events, settings.partitions, settings.packs_by_receipt)
+                made = self._encode_slice(row_set)
+                events += made.events
+                letters += made.letters
+                if settings.first_release_days:
+                    former += self._former_events(row_set, made)
+        pieces = pack_by_partition(events, settings.partitions, settings.packs_by_receipt, former)
         return Encoded(pieces, letters, self._tally)
 
-    def _encode_rows(self, row_set: RowSet) -> tuple[list[Event], list[DeadLetter]]:
+    def _encode_slice(self, row_set: RowSet) -> _Made:
+        destination = self._settings.destination
+        if row_set.receipts and kind_of(row_set.receipts[0]) in PROFILE_KINDS:
+            return _Made(resent_profiles(row_set), [])
+        if row_set.mapped_by == "deliver" and destination.identify(row_set.rows[0]):
+            return _Made(*resent_messages(row_set, destination))
+        return self._encode_rows(row_set)
+
+    def _former_events(self, row_set: RowSet, made: _Made) -> list[Event]:
+        """For each event, the one that the first release made in its place, or else itself."""
+        days = self._settings.first_release_days
+        # A correction may move an event to the next day.
+        is_near = any(days.start - 1 <= event.time // DAY_MS <= days.stop for event in made.events)
+        if not (is_near and made.rows and self._makes_events) or self._mapping.key:
+            return made.events
+        former = self._first_release._encode_rows(
+            replace(row_set, rows=row_set.former_rows or row_set.rows)
+        )
+        by_place = dict(zip(former.places(), former.events, strict=True))
+        return [
+            by_place.get(place, one) for place, one in zip(made.places(), made.events, strict=True)
+        ]
+
+    @cached_property
+    def _first_release(self) -> "Encoder":
+        return Encoder(dataclasses.replace(self._settings, as_first_release=True))
+
+    def _encode_rows(self, row_set: RowSet) -> _Made:
         raws, row_numbers, letters = self._map(row_set)
         positions = list(map(row_set.positions.__getitem__, row_numbers))
-        table = self._validator.clean(raws)
+        table = self._validator.clean(raws, HAS_FLOAT32 in row_set.notes)
         self._tally.filtered += len(raws) - len(table) - len(table.refusals)
         if self._mapping.keeps_identical_rows:
             _salt_by_position(table, row_set, positions, row_numbers)
@@ -100,7 +147,7 @@ class Encoder:
             count_profiles(table, self._tally)
         if self._settings.ordered:
             _set_order(events, table, row_set.rank)
-        return events, letters
+        return _Made(events, letters, row_numbers, table.numbers)
 
     def _map(self, row_set: RowSet) -> tuple[list[Row], list[int], list[DeadLetter]]:
         """Unvalidated events, the number of the row that each came from, and refused rows."""

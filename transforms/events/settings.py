@@ -37,6 +37,10 @@ class EventSettings:
     packs_by_receipt: bool = False
     """For a run that groups events before the ledger sees them."""
     input_name: str = ""
+    first_release_days: range = range(0)
+    """The days on which the ledger may have receipts of version 1."""
+    as_first_release: bool = False
+    """Leaves later corrections out, to find what that release sent for a row."""
     former_columns: tuple[str, ...] = ()
     """For profiles, the columns that earlier runs saw."""
 

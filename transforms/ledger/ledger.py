@@ -1,12 +1,13 @@
 """The ledger as one run uses it: open it, skip what it lists, add to it, close it."""
 
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
 from msgspec.structs import replace
 
-from transforms.core.errors import UsageError
+from transforms.core.errors import RunStopped, UsageError
 from transforms.core.records import Origin
 from transforms.core.run_ids import run_id_at, started_at
 from transforms.core.tally import Tally
@@ -112,6 +113,12 @@ class Ledger:
             if self.resend or self.is_new():
                 return None
             return self.inputs[name].cursor_in(_ByPath(self._history.earlier().readings)[path])
+
+    def first_release_days(self) -> range:
+        # Damage is left for `open` to report, with a summary.
+        with suppress(RunStopped), storage_errors(self.folder, "read"):
+            return ReceiptLookup(self._receipts, self.run_id, 1).first_release_days()
+        return range(0)
 
     def former_columns(self, name: str) -> tuple[str, ...]:
         terms = self.inputs[name]

@@ -53,6 +53,18 @@ WARNINGS = {
     "decimal_comma": (
         "Cells like 4,99 were read as 4.99. To keep them, `--decimal point`. Counts files."
     ),
+    "null_words": (
+        "Cells that look like a word for no value were read as text. To leave them out, name the "
+        "word, as in `--null NULL`. Counts files."
+    ),
+    "binary_as_base64": (
+        "Binary values became Base64. If they are ids, export them as live events spell them."
+    ),
+    "dressed_value": (
+        "An id or a name has quotes or thousands separators, and was sent so. It will not match "
+        "live events: export the column as plain text."
+    ),
+    "half_character": "Text was cut in the middle of a character, which became U+FFFD.",
     "column_never_seen": "The mapping names columns that no row had. Check their spelling.",
     "clock_change": (
         "A local time was repeated or skipped by a clock change. The earlier offset was used."

@@ -12,7 +12,7 @@ from transforms.core.records import RowSet
 from transforms.core.tally import Tally
 from transforms.read.formats.file_part import ReadSettings
 from transforms.runtime.context import RunContext
-from transforms.runtime.roles import InputHistory
+from transforms.runtime.roles import InputHistory, KeyLoader
 from transforms.runtime.stage import Outputs, StageFn, StageTransform, run_stage
 from transforms.runtime.storage import Entry
 
@@ -39,6 +39,8 @@ class InputRequest:
     paths: tuple[str, ...]
     beam_options: PipelineOptions
     query: str | None = None
+    database: str | None = None
+    password: KeyLoader | None = None
     settings: ReadSettings = ReadSettings()
     limit: int | None = None
     cursor_column: str | None = None
@@ -50,6 +52,12 @@ class InputRequest:
     """The mapping tells rows apart by their line or row number."""
     history: InputHistory | None = None
     now: float = 0
+
+    def check_for_table(self) -> None:
+        if self.lookback and not self.cursor_column:
+            raise UsageError("--lookback needs --cursor_column.")
+        if self.settings.nulls:
+            raise UsageError("--null is for files. In a query, write NULLIF(column, 'WORD').")
 
 
 class ReadInput(StageTransform):

@@ -1,15 +1,18 @@
 """The kinds of input, by the scheme of their --input."""
 
+import re
 from collections.abc import Callable
 
 from transforms.core.errors import UsageError
 from transforms.read.files.input import open_files
 from transforms.read.input import Input, InputRequest
 from transforms.read.sql.bigquery import open_bigquery
+from transforms.read.sql.database import open_database
 
 INPUTS: dict[str, Callable[[InputRequest], Input]] = {
     "": open_files,
     "gs://": open_files,
+    "s3://": open_files,
     "bq://": open_bigquery,
 }
 _QUERY_SCHEME = "bq://"
@@ -17,6 +20,8 @@ _QUERY_SCHEME = "bq://"
 
 def open_input(request: InputRequest) -> Input:
     """Raises UsageError."""
+    if request.database:
+        return open_database(request)
     openers = {INPUTS[checked_scheme(path)] for path in request.paths} or {INPUTS[_QUERY_SCHEME]}
     if len(openers) > 1:
         raise UsageError("--input mixes files with a table. Give each its own run.")
@@ -26,6 +31,10 @@ def open_input(request: InputRequest) -> Input:
 def checked_scheme(path: str) -> str:
     scheme = "".join(path.partition("://")[:2]) if "://" in path else ""
     if scheme not in INPUTS:
+        if "@" in path or re.match("postgres|mysql|sqlite|snowflake|redshift|duckdb", scheme):
+            raise UsageError(
+                f"--input cannot read {scheme}. For a database, use --database and --query."
+            )
         *others, last = filter(None, INPUTS)
         raise UsageError(
             f"--input {path} is not local, {', '.join(others)} or {last}. Copy it to one of those."

@@ -12,7 +12,7 @@ from transforms.core.errors import UsageError
 from transforms.core.names import listed
 from transforms.core.records import RowSet
 from transforms.events.mapping.by_name import match_columns
-from transforms.events.mapping.columns import is_empty
+from transforms.events.mapping.columns import data_columns, is_empty
 from transforms.events.mapping.loaders import deletion_marks, is_loaders_own
 from transforms.events.mapping.presets.table import PRESETS, recognised_preset
 
@@ -31,7 +31,7 @@ def draft_mapping(sample: RowSet) -> list[str]:
     names = tuple(dict.fromkeys([*sample.columns, *(key for row in sample.rows for key in row)]))
     values = {
         name: [row[name] for row in sample.rows if not is_empty(row.get(name))]
-        for name in names
+        for name in data_columns(names, False)
         if not is_loaders_own(name)
     }
     preset = recognised_preset(names, sample.rows)

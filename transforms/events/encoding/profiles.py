@@ -1,5 +1,6 @@
 """Profile updates as the bytes that go on the wire. The ledger gives them their insert_ids."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import repeat
 
@@ -19,10 +20,12 @@ class ProfileWire(Wire):
     # With no time of its own, an update is the same from one run to the next.
     _hashed = Wire._hashed - {"time"}
 
-    def __init__(self, settings: EventSettings, kind: str) -> None:
+    def __init__(
+        self, settings: EventSettings, warn: Callable[[str, str], None], kind: str
+    ) -> None:
         is_group = kind == "groups"
         destination = settings.destination.for_groups() if is_group else settings.destination
-        super().__init__(replace(settings, destination=destination))
+        super().__init__(replace(settings, destination=destination), warn)
         self._kind = IdKind.GROUP if is_group else IdKind.USER
 
     def encode(self, table: EventTable, row_set: RowSet, positions: list[int]) -> list[Event]:

@@ -1,6 +1,8 @@
 """Valid events as the bytes that go on the wire, with their insert_ids."""
 
-from functools import lru_cache
+import re
+from collections.abc import Callable
+from functools import lru_cache, partial
 from itertools import repeat
 from typing import Any
 
@@ -9,7 +11,7 @@ import msgspec
 from transforms.core import fields, jsontext
 from transforms.core.errors import Refused
 from transforms.core.event_table import EventTable
-from transforms.core.receipt import FLAG_BITS, IdKind, as_bytes, kind_of, make_receipts
+from transforms.core.receipt import IdKind, as_bytes, kind_of, make_receipts
 from transforms.core.records import DeadLetter, Event, RowSet, sort_key
 from transforms.destinations.destination import Destination
 from transforms.events.encoding import insert_id
@@ -17,6 +19,9 @@ from transforms.events.settings import EventSettings
 from transforms.events.values.times import TimeReader
 
 BODY = "#body"
+_IDS = (*fields.ID_FIELDS, "insert_id")
+# The surrogates that are left out stand for bytes that were not UTF-8.
+_HALF_CHARACTER = re.compile("[\ud800-\udc7f\udd00-\udfff]")
 _OCCURRENCE_AT = 16
 
 
@@ -24,7 +29,8 @@ class Wire:
     # The sync flag is not hashed, so that a rerun with it changed is not a new history.
     _hashed = frozenset(fields.FIELDS) - {fields.SKIP_SYNC}
 
-    def __init__(self, settings: EventSettings) -> None:
+    def __init__(self, settings: EventSettings, warn: Callable[[str, str], None]) -> None:
+        self._warn = warn
         insert_id.check_encoder()
         self._settings = settings
         self._max_bytes = settings.destination.limits.max_event_bytes
@@ -42,7 +48,7 @@ class Wire:
         users, keys = map(table.column, fields.ID_FIELDS)
         if not all(keys):
             keys = [device or user for device, user in zip(keys, users, strict=True)]
-        kinds = _flags(table, row_set)
+        kinds = _id_kinds(table, row_set)
         receipts = as_bytes(make_receipts(keys, ids, times, table.column("event_type"), kinds))
         places, origin = map(positions.__getitem__, table.numbers), row_set.origin
         return list(
@@ -61,8 +67,22 @@ class Wire:
         try:
             table.columns[fields.CANONICAL] = list(map(jsontext.canonical, events))
         except (UnicodeError, RecursionError):
+            for name, values in table.columns.items():
+                table.columns[name] = table.each(partial(self._mended, name), values)
+            events = list(map(_event_type(names), *map(table.column, names)))
             table.columns[fields.CANONICAL] = table.each(jsontext.canonical, events)
             table.drop_refused()
+
+    def _mended(self, name: str, value: Any) -> Any:
+        """Text that was cut in the middle of an emoji. In an id, the lost half would matter."""
+        if isinstance(value, dict):
+            return {self._mended(name, k): self._mended(name, v) for k, v in value.items()}
+        if isinstance(value, list):
+            return [self._mended(name, item) for item in value]
+        if not isinstance(value, str) or name in _IDS or not _HALF_CHARACTER.search(value):
+            return value
+        self._warn("half_character", name)
+        return _HALF_CHARACTER.sub("\ufffd", value)
 
     def _identify(self, table: EventTable) -> None:
         bodies, given, salts = map(table.column, (fields.CANONICAL, "insert_id", fields.ID_SALT))
@@ -85,10 +105,10 @@ class Wire:
             )
 
 
-def _flags(table: EventTable, row_set: RowSet) -> int | list[int]:
+def _id_kinds(table: EventTable, row_set: RowSet) -> int | list[int]:
     if row_set.mapped_by == "deliver":
         # A first release's letter does not say. Every kind of event looks among this kind.
-        return row_set.receipts[0][-1] % (1 << FLAG_BITS) if row_set.receipts else IdKind.CONTENT
+        return kind_of(row_set.receipts[0]) if row_set.receipts else IdKind.CONTENT
     if any(table.column(fields.KEY)):
         return IdKind.KEYED
     given = table.column("insert_id")

@@ -7,7 +7,7 @@ from transforms.core.errors import UsageError
 from transforms.core.names import listed
 from transforms.core.records import Row
 from transforms.events.mapping.binding import Binding, Shape, Warn
-from transforms.events.mapping.columns import Columns, filled_columns
+from transforms.events.mapping.columns import Columns, data_columns, filled_columns
 from transforms.events.mapping.fingerprint import IDENTIFYING
 from transforms.events.mapping.presets.table import recognised_preset
 from transforms.events.values.conversions import to_object
@@ -41,13 +41,14 @@ class ByNameMapping:
     key: tuple[str, ...] = ()
     wanted_columns: frozenset[str] = frozenset()
 
-    def __init__(self, warn: Warn) -> None:
+    def __init__(self, warn: Warn, as_first_release: bool) -> None:
+        self._as_first_release = as_first_release
         self._warn = warn
 
     def bind(self, shape: Shape) -> Binding:
         matched = match_columns(shape.columns)
         pairs = tuple(matched.items())
-        rest = [name for name in shape.columns if name not in matched.values()]
+        rest = self._rest(shape, matched)
         has_plan = "plan" in matched
 
         def to_events(row: Row) -> Sequence[Row]:
@@ -64,8 +65,14 @@ class ByNameMapping:
                 event["event_properties"] = self._merged(properties, given) if given else properties
             return (event,)
 
-        is_event_already = not rest and not has_plan and all(a == b for a, b in pairs)
+        is_event_already = (
+            len(pairs) == len(shape.columns) and not has_plan and all(a == b for a, b in pairs)
+        )
         return Binding(_as_it_is if is_event_already else to_events, set(shape.columns))
+
+    def _rest(self, shape: Shape, matched: dict[str, str]) -> list[str]:
+        names = data_columns(shape.columns, self._as_first_release)
+        return [name for name in names if name not in matched.values()]
 
     def _merged(self, columns: Row, given: object) -> Row:
         own = {k: v for k, v in to_object("event_properties", given).items() if v is not None}
@@ -93,7 +100,7 @@ class ByNameMapping:
                     "A table of users or accounts needs one with `kind: users` or `kind: groups`."
                 )
             )
-        if rest := [name for name in shape.columns if name not in matched.values()]:
+        if rest := self._rest(shape, matched):
             own = filter(None, [matched.pop("event_properties", None)])
             matched["event_properties"] = listed([*own, *rest])
         lines = [f"{field} <- {column}" for field, column in matched.items()]

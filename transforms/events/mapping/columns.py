@@ -1,5 +1,6 @@
 """Finding a value by a column's name in any spelling, or by a dotted path into it."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable
 from functools import lru_cache
@@ -10,6 +11,7 @@ from transforms.core.names import fold
 from transforms.core.records import Row
 from transforms.events.values.conversions import to_object
 
+_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__|Unnamed: 0(\.\d+)?")
 Getter = Callable[[Row], Any]
 
 
@@ -38,6 +40,13 @@ class Columns:
         for column in self.spellings(path):
             return Located(column, lambda row: row.get(column))  # noqa: B023
         return None
+
+
+def data_columns(names: tuple[str, ...], as_first_release: bool) -> list[str]:
+    """Without a data frame's index, which says only where a row stood."""
+    # A first column with no name is read as column_1.
+    unnamed = names[:1] if names[:1] == ("column_1",) and "column_2" not in names else ()
+    return [n for n in names if as_first_release or not (n in unnamed or _INDEX.fullmatch(n))]
 
 
 def is_empty(value: Any) -> bool:

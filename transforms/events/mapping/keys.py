@@ -62,7 +62,8 @@ def _text(path: str, value: Any, keep_scientific: bool) -> str:
             "missing_key",
             f"The key's column {path} is empty. Fill it, or choose columns that always are.",
         )
-    text = str(value) if type(value) is bool else id_text(path, value, keep_scientific) or ""
+    is_no_id = type(value) is bool or (type(value) is float and not value.is_integer())
+    text = str(value) if is_no_id else id_text(path, value, keep_scientific) or ""
     if _LOOKS_LIKE_A_TIME.match(text):
         with contextlib.suppress(Refused):
             fraction = _FRACTION.search(text)

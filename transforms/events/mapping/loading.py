@@ -14,7 +14,7 @@ from transforms.events.settings import EventSettings
 def load_mapping(settings: EventSettings, warn: Warn = lambda kind, example: None) -> Mapping:
     source = settings.mapping
     if source.kind == "automatic":
-        return ByNameMapping(warn)
+        return ByNameMapping(warn, settings.as_first_release)
     if source.kind == "python":
         return ScriptMapping(source)
     if source.kind == "preset":

@@ -13,8 +13,15 @@ from transforms.core.errors import Refused
 from transforms.core.names import show, suggestion
 from transforms.events.settings import EventSettings
 from transforms.events.validation.properties import ObjectCleaner
-from transforms.events.values.conversions import invalid, to_bool, to_float, to_int, to_text
-from transforms.events.values.ids import id_text
+from transforms.events.values.conversions import (
+    invalid,
+    to_bool,
+    to_float,
+    to_int,
+    to_text,
+    unwrapped,
+)
+from transforms.events.values.ids import id_text, is_dressed
 
 Cleaner = Callable[[str, Any], Any]
 """Takes a field's name and value. Gives the value to send, or None. Raises Refused."""
@@ -42,6 +49,11 @@ class Cleaners:
         self._warn = warn
         self._rules = settings.destination.rules
         self._shortest_id = settings.destination.min_id_length
+        self._placeholders = (
+            fields.IDS_THAT_AMPLITUDE_REFUSES
+            if settings.as_first_release
+            else fields.PLACEHOLDER_IDS
+        )
         self._objects = objects = ObjectCleaner(warn, self._rules)
         self._by_field: dict[str, Cleaner] = {
             **dict.fromkeys(fields.TEXT_FIELDS, self._text),
@@ -65,12 +77,16 @@ class Cleaners:
         return self._by_field.get(name, _unknown_field)
 
     def _text(self, name: str, value: Any) -> str | None:
+        if type(value) is dict and (value := unwrapped(name, value, "text")) is None:
+            return None
         text = (to_text(name, value) or "").strip()
         self._objects.check_length(name, text)
+        if len(text) > 2 and text[0] == text[-1] == '"':
+            self._warn("dressed_value", f"{name} is {show(text)}")
         return text or None
 
     def _id(self, name: str, value: Any) -> str | None:
-        text = self._id_text(name, value)
+        text = self._id_text(name, to_text(name, value) if type(value) is bool else value)
         if text is None or not self._rules.checks_ids:
             return text
         if self._is_placeholder(name, text):
@@ -92,10 +108,12 @@ class Cleaners:
         text = id_text(name, value, self._settings.keep_scientific_ids)
         if text is not None:
             self._objects.check_length(name, text)
+            if is_dressed(text) and text.lower() not in self._placeholders:
+                self._warn("dressed_value", f"{name} is {show(text)}")
         return text
 
     def _is_placeholder(self, name: str, text: str) -> bool:
-        if text.lower() not in fields.PLACEHOLDER_IDS:
+        if text.lower() not in self._placeholders:
             return False
         self._warn("placeholder_id", f"{name} is {text!r}")
         return True

@@ -20,7 +20,7 @@ from transforms.events.settings import EventSettings
 from transforms.events.validation.cleaners import ALREADY_CLEAN, Cleaners
 from transforms.events.validation.properties import keys_in
 from transforms.events.values.conversions import to_object
-from transforms.events.values.ids import are_plain_ids
+from transforms.events.values.ids import are_plain_ids, is_dressed, may_be_rounded_float32, rounded
 from transforms.events.values.times import TimeReader
 
 _IDS = (*fields.ID_FIELDS, "insert_id")
@@ -33,16 +33,25 @@ class Validator:
         self._rules = settings.destination.rules
         self._warn = warn
         self._cleaners = Cleaners(settings, warn)
-        self._times = TimeReader(settings.timezone, format=settings.time_format, warn=warn)
+        self._times = TimeReader(
+            settings.timezone,
+            format=settings.time_format,
+            warn=warn,
+            reads_zone_names=not settings.as_first_release,
+        )
         self._since = -math.inf if settings.since is None else settings.since
         self._until = math.inf if settings.until is None else settings.until
         self._good_texts: defaultdict[str, set[str | None]] = defaultdict(lambda: {None})
 
-    def clean(self, raws: list[Row]) -> EventTable:
+    def clean(self, raws: list[Row], has_float32: bool = False) -> EventTable:
         """An event that is in neither the table nor its refusals is outside --since or --until."""
         table = EventTable(raws)
         self._settle_times(table)
         self._move_sessions(table)
+        for name in _IDS if has_float32 and not self._settings.keep_scientific_ids else ():
+            for index, value in enumerate(table.column(name)):
+                if may_be_rounded_float32(value):
+                    table.refuse(index, rounded(name, value))
         for name, values in table.columns.items():
             if name != "time":
                 table.columns[name] = self._as_clean(name, values) or self._cleaned(table, name)
@@ -85,7 +94,8 @@ class Validator:
             if value is None or (is_text and value in good):
                 return value
             cleaned = cleaner(name, value)
-            if is_text and cleaned == value and len(value) <= fields.SHORT_TEXT_CHARACTERS:
+            is_short = is_text and len(value) <= fields.SHORT_TEXT_CHARACTERS
+            if is_short and cleaned == value and not is_dressed(value):
                 good.add(value)
             return cleaned
 

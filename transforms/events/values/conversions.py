@@ -21,6 +21,7 @@ _MAX_NUMBER_CHARACTERS = 400
 _BOOLEANS = dict.fromkeys(("true", "t", "yes", "y", "1"), True) | dict.fromkeys(
     ("false", "f", "no", "n", "0"), False
 )
+_LIKELY_KEY = re.compile("(?i)id$|utc|iso|time|date|value|name")
 _TYPED_SLOTS = ("string_value", "int_value", "float_value", "double_value")
 _SLOT_KEYS = frozenset({*_TYPED_SLOTS, "set_timestamp_micros"})
 
@@ -28,6 +29,20 @@ _SLOT_KEYS = frozenset({*_TYPED_SLOTS, "set_timestamp_micros"})
 def invalid(name: str, value: object, expected: str, fix: str = "") -> Refused:
     fix = fix or f"Correct the value, or change what the mapping gives to {name}."
     return Refused("invalid_field", f"{name} is {show(value)}, which is not {expected}. {fix}")
+
+
+def unwrapped(name: str, wrapper: Row, expected: str, reason: str = "invalid_field") -> Any:
+    """The one value in an object, as in Mongo's {"$oid": ...} or a union's {"string": ...}."""
+    value: Any = wrapper
+    path = name
+    while type(value) is dict:
+        filled = [key for key, item in value.items() if item is not None]
+        if filled[1:]:
+            likely = [key for key in filled if _LIKELY_KEY.search(key)] or filled
+            fix = f"Name the key that holds it in a mapping, as in `{name}: {path}.{likely[0]}`."
+            raise Refused(reason, invalid(name, wrapper, expected, fix).message)
+        value, path = (value[filled[0]], f"{path}.{filled[0]}") if filled else (None, path)
+    return value
 
 
 def to_text(name: str, value: Any) -> str | None:
@@ -85,7 +100,7 @@ def to_json(name: str, value: Any) -> Any:
     if not isinstance(value, str):
         return value
     try:
-        return jsontext.loads(value) if value.strip() else None
+        return jsontext.loads_nearly(value) if value.strip() else None
     except ValueError as error:
         raise invalid(name, value, f"JSON ({error})") from None
 

@@ -1,33 +1,53 @@
 """User, device and insert ids as text."""
 
 import re
+from decimal import Decimal
 from typing import Any
 
 from transforms.core.errors import Refused
 from transforms.core.fields import PLACEHOLDER_IDS, SHORT_TEXT_CHARACTERS
 from transforms.core.names import show
-from transforms.events.values.conversions import invalid, to_text
+from transforms.core.scalars import short_float
+from transforms.events.values.conversions import invalid, to_text, unwrapped
 
 _WHOLE = re.compile(r"(-?[1-9]\d*|0)\.0+", re.ASCII)
 _SCIENTIFIC = re.compile(r"\d([.,]\d+)?[eE]\+\d\d?", re.ASCII)
 _ENDS_IN_POINT_ZERO = re.compile(r"\.0+ ")
+_DRESSED = re.compile(r"""=?".+"|'.+|\d{1,3}(,\d{3})+(\.0+)?""", re.ASCII | re.DOTALL)
 _EXACT_FLOAT_DIGITS = 15
 
 
 def id_text(name: str, value: Any, keep_scientific: bool = False) -> str | None:
     """17850, 17850.0 and " 17850 " are one id. An id that has lost digits is refused."""
+    if type(value) is dict:
+        value = unwrapped(name, value, "an id")
     if isinstance(value, bool):
         raise invalid(name, value, "an id")
-    text = (to_text(name, value) or "").strip()
+    text = ("" if value is None else to_text(name, value) or "").strip()
     if not keep_scientific and (_SCIENTIFIC.fullmatch(text) or _is_rounded(value, text)):
-        raise Refused(
-            "rounded_id",
-            f"{name} is {show(value)}: a spreadsheet or a floating-point column has rounded it, "
-            "so different ids may have become one. Export the column as text. If your ids really "
-            "look like this, pass --keep_scientific_ids.",
-        )
+        raise rounded(name, value)
     whole = _WHOLE.fullmatch(text)
     return whole[1] if whole else text or None
+
+
+def rounded(name: str, value: Any) -> Refused:
+    return Refused(
+        "rounded_id",
+        f"{name} is {show(value)}: a spreadsheet or a floating-point column has rounded it, "
+        "so different ids may have become one. Export the column as text. If your ids really "
+        "look like this, pass --keep_scientific_ids.",
+    )
+
+
+def may_be_rounded_float32(value: Any) -> bool:
+    if type(value) is not float or not abs(value) < 1e38 or short_float(value) != value:
+        return False
+    return abs(value) >= 2**24 if value.is_integer() else sum(map(str.isdigit, repr(value))) > 6
+
+
+def is_dressed(text: str) -> bool:
+    """As a report, a spreadsheet or a JSON column shows a value, and not as it is."""
+    return bool(_DRESSED.fullmatch(text))
 
 
 def are_plain_ids(values: list[Any], shortest: int) -> bool:
@@ -45,13 +65,16 @@ def are_plain_ids(values: list[Any], shortest: int) -> bool:
         and len(words) == len(texts)
         and PLACEHOLDER_IDS.isdisjoint(words)
         and not ("+" in joined and "e+" in joined)
+        and not any(mark in joined for mark in ",\"'")
         and not _ENDS_IN_POINT_ZERO.search(joined)
     )
 
 
 def _is_rounded(value: Any, text: str) -> bool:
     if not isinstance(value, float) or not text:
-        return False
+        whole = _WHOLE.fullmatch(text)
+        return bool(whole and len(whole[1]) > _EXACT_FLOAT_DIGITS and abs(float(text)) >= 2**53)
     if value.is_integer():
         return abs(value) >= 2**53
-    return sum(map(str.isdigit, text)) > _EXACT_FLOAT_DIGITS
+    # As a number, 1871520000.1754700000 has lost its zeros, and could have been other ids too.
+    return Decimal(text) != Decimal(value) or sum(map(str.isdigit, text)) > _EXACT_FLOAT_DIGITS

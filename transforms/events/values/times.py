@@ -1,5 +1,6 @@
 """Times, in the spellings that warehouses use, as epoch milliseconds."""
 
+import contextlib
 import math
 import re
 from bisect import bisect_right
@@ -12,6 +13,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from transforms.core.errors import Refused, UsageError
 from transforms.core.names import nearest, show
 from transforms.core.scalars import PER_SECOND
+from transforms.events.values.conversions import unwrapped
 
 UNITS = (*PER_SECOND, "excel")
 
@@ -28,6 +30,14 @@ _ISO = re.compile(
     r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d+)?(?:Z| UTC|[-+]\d\d(?::\d\d)?)?", re.ASCII
 )
 _NUMBER = re.compile(r"[-+]?\d{1,30}(\.\d{0,30})?", re.ASCII)
+_SCIENTIFIC = re.compile(r"\d\.(\d{1,25})[eE](\+?)\d\d?", re.ASCII)
+# Go and JavaScript name the zone after its offset, and Java in brackets.
+_AFTER_OFFSET = re.compile(
+    r"(?:(?<=[-+]\d{4})|(?<=[-+]\d\d:\d\d))"
+    r"(?: (?:[A-Z]{2,5}|[-+]\d\d+)(?: m=\S+)?| \([\w ]+\)|\[[\w/+-]+\])$"
+)
+_ZONE_NAME = re.compile(r"[A-Za-z]+(?:/[\w+-]+)*")
+_NANOSECOND_KEYS = ("nanoseconds", "nanos", "nano")
 _OFFSET = re.compile(r"(?:UTC|GMT)?([-+])(\d\d?)(?::?([0-5]\d))?(?::([0-5]\d))?", re.ASCII)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = rf"(?P<month>(?:{'|'.join(_MONTHS)})[a-z]*)\.?"
@@ -94,7 +104,9 @@ class TimeReader:
         format: str | None = None,
         unit: str | None = None,
         warn: Callable[[str, str], None] = lambda kind, example: None,
+        reads_zone_names: bool = True,
     ) -> None:
+        self._reads_zone_names = reads_zone_names
         self._zone = zone_named(zone)
         self._format = format
         self._unit = unit
@@ -112,6 +124,8 @@ class TimeReader:
             return int(value)
         if value is None or (kind is str and not value.strip()):
             raise Refused("missing_field", "The row has no time. Map time to a column with one.")
+        if kind is dict:
+            return self._from_object(value)
         if self._format and kind in (str, int):
             return self._from_format(str(value).strip(), self._format)
         if kind is str:
@@ -121,6 +135,14 @@ class TimeReader:
         if kind is float and math.isfinite(value):
             return self._from_number(Decimal(repr(value)))
         raise _unreadable(value)
+
+    def _from_object(self, value: dict[str, Any]) -> int:
+        parts = {key.lstrip("_").lower(): item for key, item in value.items()}
+        nanos = next((parts.pop(key) for key in _NANOSECOND_KEYS if key in parts), 0)
+        if parts.keys() in ({"seconds"}, {"epochsecond"}):
+            with contextlib.suppress(ValueError, TypeError, OverflowError):
+                return int(*parts.values()) * 1000 + int(nanos or 0) // 1_000_000
+        return self.millis(unwrapped("time", value, "a time", "invalid_time"))
 
     def _from_number(self, number: int | Decimal) -> int:
         if self._unit == "excel":
@@ -139,6 +161,10 @@ class TimeReader:
                 return self._from_datetime(datetime.fromisoformat(text.replace(" UTC", "Z")))
             if _NUMBER.fullmatch(text):
                 return self._from_number(Decimal(text) if "." in text else int(text))
+            # A spreadsheet shows 1.70963E+12, which has lost the hour. Java writes no plus.
+            if (number := _SCIENTIFIC.fullmatch(text)) and (not number[2] or len(number[1]) >= 8):
+                return self._from_number(Decimal(text))
+            text = _AFTER_OFFSET.sub("", text)
             for spelling in _SPELLINGS:
                 if parts := spelling.fullmatch(text):
                     return self._from_datetime(_datetime_of(parts))
@@ -156,6 +182,8 @@ class TimeReader:
         try:
             # %f reads six digits at most.
             trimmed = re.sub(r"(?<=[.,]\d{6})\d+", "", text) if "%f" in pattern else text
+            if "%Z" in pattern and self._reads_zone_names:
+                return self._from_datetime(_with_named_zone(trimmed, pattern, self._zone))
             return self._from_datetime(datetime.strptime(trimmed, pattern))
         except (ValueError, OverflowError):
             message = f"time is {show(text)}, which is not like {pattern!r}. Correct the format."
@@ -169,6 +197,29 @@ class TimeReader:
             if moment.utcoffset() != moment.replace(fold=1).utcoffset():
                 self._warn("clock_change", f"{moment:%Y-%m-%d %H:%M} in {self._zone}")
         return (moment - _UTC_EPOCH) // _MILLISECOND
+
+
+def _with_named_zone(text: str, pattern: str, usual: tzinfo) -> datetime:
+    """strptime knows only the machine's own zone names, and then ignores them."""
+    for name in _ZONE_NAME.finditer(text):
+        try:
+            rest = f"{text[: name.start()]}\0{text[name.end() :]}"
+            moment = datetime.strptime(rest, pattern.replace("%Z", "\0"))
+        except ValueError:
+            continue
+        if moment.tzinfo:
+            return moment
+        with contextlib.suppress(UsageError):
+            return moment.replace(tzinfo=zone_named(name[0]))
+        for fold in (0, 1):
+            if (local := moment.replace(tzinfo=usual, fold=fold)).tzname() == name[0].upper():
+                return local.astimezone(UTC)
+        raise Refused(
+            "invalid_time",
+            f"time is {show(text)}, and {name[0]} is not what {usual} is called on that day. Such "
+            "names are ambiguous, so pass the zone that is meant as --timezone.",
+        )
+    raise ValueError("it names no zone")
 
 
 def _datetime_of(parts: re.Match[str]) -> datetime:

@@ -114,14 +114,11 @@ class ReceiptLookup:
             if len(day.lows):
                 yield day, places
 
-    def on_first_release_days(self, marks: Receipts) -> Flags:
-        """Whether each event's day, or one beside it, may have version 1 receipts."""
-        days, found = marks["day"].astype(np.int64), np.zeros(len(marks), bool)
+    def first_release_days(self) -> range:
         with self._lock:
-            for file in self._listing():
-                if file.family is Family.FIRST_RELEASE:
-                    found |= (file.first_day - 1 <= days) & (days <= file.last_day + 1)
-        return found
+            files = [file for file in self._listing() if file.family is Family.FIRST_RELEASE]
+        first = min((file.first_day for file in files), default=0)
+        return range(first, max((file.last_day + 1 for file in files), default=0))
 
     def on_any_day(self, families: Collection[Family], slots: range, asked: Receipts) -> Receipts:
         """The receipts that have the digest of one of the asked, which are all in these slots."""

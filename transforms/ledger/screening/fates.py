@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from transforms.core.arrays import Flags, among, first_of_run, joined, run_starts
 from transforms.core.receipt import (
-    CORRECTED,
     RECEIPT,
     IdKind,
     Receipts,
@@ -29,11 +28,9 @@ class Fate(enum.IntEnum):
     """So did its id, for the same occurrence or key, but with other content."""
     REUSED = 4
     CHANGED = 5
-    MAYBE_SENT = 6
-    """The first release read its row differently, and sent something on its day."""
-    OUTDATED = 7
+    OUTDATED = 6
     """A later row has the same profile."""
-    CONFLICT = 8
+    CONFLICT = 7
     """Other rows have the same profile, and none is the latest."""
 
 
@@ -107,7 +104,6 @@ def _find_changes(seen: Receipts, waits: Flags, fates: Fates, lookup: ReceiptLoo
     # An event that the destination refused has been through all this before.
     places = np.flatnonzero(is_open & (seen["standing"] == Standing.UNKNOWN))
     asked, superseded = seen.take(places), []
-    fates[places[may_predate_correction(asked, lookup)]] = Fate.MAYBE_SENT
     in_this_run = np.sort(seen["low"].astype(np.uint64)) if len(places) else seen["low"]
     for day, some in lookup.days_of(asked):
         occurrences, earlier = occurrences_of(asked)[some], occurrences_of(day.receipts)
@@ -119,13 +115,6 @@ def _find_changes(seen: Receipts, waits: Flags, fates: Fates, lookup: ReceiptLoo
         is_replaced = is_gone & among(earlier, np.sort(occurrences[~is_changed]))
         superseded.append(day.receipts.compress(is_replaced & (day.standings == Standing.REFUSED)))
     return joined(superseded, RECEIPT)
-
-
-def may_predate_correction(marks: Receipts, lookup: ReceiptLookup) -> Flags:
-    is_corrected: Flags = marks["occurrence"] & CORRECTED != 0
-    return (
-        is_corrected & lookup.on_first_release_days(marks) if is_corrected.any() else is_corrected
-    )
 
 
 def versions_across_files(seen: Receipts, fates: Fates) -> Receipts:

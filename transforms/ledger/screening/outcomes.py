@@ -20,11 +20,6 @@ _LETTERS: dict[int, tuple[str, str]] = {
         "An event with this device or user, type and time was sent before with other content, so "
         f"this one is held. {_CHOICES} A `key` in the mapping tells the two cases apart.",
     ),
-    Fate.MAYBE_SENT: (
-        "changed_since_sent",
-        "The first release of ampfill read this row differently, and it sent events of about this "
-        f"day. The row may be among them under another insert_id, so it is held. {_CHOICES}",
-    ),
     Fate.CONFLICT: (
         "conflicting_profiles",
         "Another row has the same user or group with other values, and neither is known to be the "
@@ -61,7 +56,7 @@ class Outcomes:
         for event, fate in zip(events, fates, strict=True):
             if fate == _SENT:
                 continue
-            is_changed = fate in (Fate.CHANGED, Fate.MAYBE_SENT)
+            is_changed = fate == Fate.CHANGED
             if fate == Fate.NEW or (is_changed and policy == "send"):
                 going.append(event)
                 continue
@@ -81,7 +76,7 @@ class Outcomes:
         return going, letters
 
     def _warning(self, event: Event, fate: int) -> str | None:
-        if fate in (Fate.CHANGED, Fate.MAYBE_SENT):
+        if fate == Fate.CHANGED:
             return "changed_rows_skipped"
         if fate == Fate.VARIANT:
             return "shared_key" if kind_of(event.receipt) == IdKind.KEYED else "shared_insert_id"

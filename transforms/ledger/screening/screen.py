@@ -42,7 +42,6 @@ from transforms.ledger.receipts.lookup import Standing
 from transforms.ledger.screening.fates import (
     Fate,
     Fates,
-    may_predate_correction,
     settle,
     versions_across_files,
 )
@@ -74,6 +73,7 @@ class Screen:
         """Those of the events that can go now, by device."""
         seen = self._sightings_of(pieces)
         waits = self._must_wait(seen)
+        self._find_former_events(pieces, seen)
         is_sent = seen["standing"] <= Standing.SENT_BY_FIRST_RELEASE
         waits &= ~is_sent
         seen["ticket"] = np.where(waits, self._tickets + np.cumsum(waits) - 1, NO_TICKET)
@@ -132,11 +132,20 @@ class Screen:
         if lookup:
             seen["standing"], is_shared = lookup.look(seen)
             waits |= is_shared | (seen["standing"] == Standing.HELD)
-            waits |= may_predate_correction(seen, lookup)
             if np.any(kinds != IdKind.CONTENT):
                 waits |= (kinds != IdKind.CONTENT) & lookup.has(Family.IDS)
                 waits |= (kinds == IdKind.MAPPED) & lookup.has(Family.FIRST_RELEASE)
         return waits
+
+    def _find_former_events(self, pieces: list[PackedEvents], seen: Receipts) -> None:
+        """A row that the first release made another event of has been sent, if that event was."""
+        if self._lookup and any(piece.former for piece in pieces):
+            parts = [piece.former or bytes(len(piece.marks)) for piece in pieces]
+            standings, _ = self._lookup.look(np.frombuffer(b"".join(parts), MARK))
+            was_sent = (standings <= Standing.SENT_BY_FIRST_RELEASE) & (
+                seen["standing"] != Standing.SENT
+            )
+            seen["standing"][was_sent] = Standing.SENT_BY_FIRST_RELEASE
 
     def _learn_occurrences(self, seen: Receipts) -> None:
         """From now on, a change to a row that the first release sent is noticed."""

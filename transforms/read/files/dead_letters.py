@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from transforms.core import dead_letters, jsontext
 from transforms.core.arrays import among
-from transforms.core.receipt import FLAG_BITS
+from transforms.core.receipt import kind_of
 from transforms.core.records import DeadLetter, Origin, RowSet, Stage
 from transforms.read.formats.file_part import Item, ReadSettings
 
@@ -36,7 +36,7 @@ class _Kind(NamedTuple):
     mapped_by: Stage | None
     columns: tuple[str, ...]
     has_schema: bool
-    flags: bytes = b""
+    id_kind: int = 0
 
 
 def replayed(items: Iterable[Item], selection: Selection) -> Iterator[Item | PassedOver]:
@@ -90,7 +90,7 @@ def _kind(letter: DeadLetter) -> _Kind | None:
             letter.stage,
             (),
             False,
-            bytes(b % (1 << FLAG_BITS) for b in letter.receipt[-1:]),
+            kind_of(letter.receipt or b"\0"),
         )
     if not isinstance(letter.row, dict):
         return None

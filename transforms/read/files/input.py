@@ -70,7 +70,7 @@ class FileInput:
 def open_files(request: InputRequest) -> FileInput:
     if request.cursor_column or request.lookback:
         raise UsageError(
-            "--cursor_column and --lookback are for BigQuery. The ledger already skips finished "
+            "--cursor_column and --lookback are for tables. The ledger already skips finished "
             "files."
         )
     return FileInput(

@@ -13,7 +13,7 @@ from transforms.runtime.storage import Entry
 _WILDCARD = re.compile(r"[*?\[]")
 _MARKER = re.compile(
     r"""(?:^|/)(?:
-        \.(?!\.?/)[^/]*(?:/.*)? | (?:_temporary|_spark_metadata|__MACOSX)/.*
+        \.(?!\.?/)[^/]*(?:/.*)? | (?:_temporary|_spark_metadata|__MACOSX|_dlt_[^/]*)/.*
       | _(?:SUCCESS|committed|started|metadata|common_metadata)[^/]*
       | manifest(?:\.json)? | [^/]*\.(?:manifest|crc|md5|sha1|sha256|sha512) | [^/]*\$folder\$
       | [^/]*\.(?:_COPYING_|tmp|temp|part|partial|filepart|crdownload|gstmp|uploading)
@@ -25,9 +25,10 @@ _MARKER = re.compile(
 _MANIFEST = re.compile(rb'\s*\{\s*"(entries|files|dataFiles|fileLocations)"\s*:\s*\[')
 _TABLE_FILE = {
     "a Delta": re.compile(r"/_delta_log/"),
+    "a Hudi": re.compile(r"/\.hoodie(/|_partition_metadata)"),
     "an Iceberg": re.compile(r"/metadata/([^/]*\.metadata\.json(\.gz)?|version-hint\.text)$"),
 }
-_TABLE_FOLDERS = ("_delta_log", "metadata")
+_TABLE_FOLDERS = ("_delta_log", "metadata", ".hoodie")
 
 
 def is_marker(name: str) -> bool:
@@ -59,7 +60,9 @@ def list_files(
                 seen.add(resolved)
                 _refuse_table_file(entry.path)
                 if entry.path != pattern and (
-                    is_marker(entry.path.removeprefix(root)) or f"{resolved}/".startswith(own)
+                    not entry.size
+                    or is_marker(entry.path.removeprefix(root))
+                    or f"{resolved}/".startswith(own)
                 ):
                     on_skip(entry.path)
                 else:
@@ -85,7 +88,7 @@ def _matches(pattern: str) -> Iterator[tuple[str, Entry]]:
         matches = _glob_regex(pattern.rstrip("/")).fullmatch
         prefix = pattern[: wildcard.start()] if wildcard else root
         listed = storage.walk(prefix if prefix.count("/") > 2 else f"{prefix}/")
-        entries: Iterable[Entry] = (entry for entry in listed if matches(entry.path))
+        entries: Iterable[Entry] = _matching(listed, matches, root)
     elif os.path.exists(pattern) and not (os.path.isfile(pattern) or os.path.isdir(pattern)):
         raise UsageError(f"--input {pattern} is a pipe or a device. Save its data to a file first.")
     else:
@@ -94,8 +97,32 @@ def _matches(pattern: str) -> Iterator[tuple[str, Entry]]:
     look_above = cache(_refuse_table_folder)
     for entry in entries:
         if entry.path.endswith(".parquet"):
-            look_above(_table_root(entry.path))
+            # A bucket's listing has shown every log below the root, and each look costs a request.
+            path = f"{root}/" if storage.is_remote(root) and entry.path != root else entry.path
+            look_above(_table_root(path))
+            if not storage.is_remote(path):
+                look_above(path.rpartition("/")[0])
         yield storage.join(root, ""), entry
+
+
+def _matching(
+    listed: Iterable[Entry], matches: Callable[[str], object], root: str
+) -> Iterator[Entry]:
+    """A glob such as *.parquet would hide a table's log."""
+    logs: dict[str, str] = {}
+    parents: set[str] = set()
+    for entry in listed:
+        if matches(entry.path):
+            parents.update(
+                [entry.path.rpartition("/")[0]] if entry.path.endswith(".parquet") else ()
+            )
+            yield entry
+        elif entry.path.startswith(f"{root}/"):
+            found = (pattern.search(entry.path) for pattern in _TABLE_FILE.values())
+            logs.update((entry.path[: one.start()], entry.path) for one in found if one)
+    for table, log in logs.items():
+        if any(f"{parent}/".startswith(f"{table}/") for parent in parents):
+            _refuse_table_file(log)
 
 
 def _glob_regex(pattern: str) -> re.Pattern[str]:
@@ -120,6 +147,9 @@ def _refuse_table_folder(root: str) -> None:
         if storage.is_remote(folder) or os.path.isdir(folder):
             for entry in storage.walk(folder):
                 _refuse_table_file(entry.path)
+    if not storage.is_remote(root):
+        for name in glob.glob(".hoodie_partition_metadata*", root_dir=root):
+            _refuse_table_file(storage.join(root, name))
 
 
 def _refuse_table_file(path: str) -> None:
@@ -127,6 +157,7 @@ def _refuse_table_file(path: str) -> None:
         if found := pattern.search(path):
             raise UsageError(
                 f"{path[: found.start()]} is {kind} table. Its files include deleted and replaced "
-                "rows, which would be sent as events. Export the table to plain Parquet, and give "
+                "rows, which would be sent as events. Export the table to plain Parquet, as with "
+                "Spark's `spark.table(NAME).write.parquet(FOLDER)` or Athena's UNLOAD, and give "
                 "that folder as --input."
             )

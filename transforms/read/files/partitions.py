@@ -1,28 +1,32 @@
-"""What rows take from where they were found: their rank, and Hive partition values."""
+"""What rows take from where they were found: their rank, Hive partition values and --null."""
 
 import re
 from collections.abc import Iterator
 from functools import partial
 from urllib.parse import unquote
 
-from transforms.core.records import DeadLetter, Row, RowSet, Unparsed
+from transforms.core.records import DeadLetter, Row, RowSet, Unparsed, correct_rows
 
 _PARTITION = re.compile(r"/([^/=]+)=([^/]*)(?=/)")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
-def with_place(rows: RowSet | Unparsed, rank: tuple[int, ...]) -> RowSet | Unparsed:
+def with_place(
+    rows: RowSet | Unparsed, rank: tuple[int, ...], nulls: tuple[str, ...]
+) -> RowSet | Unparsed:
     if isinstance(rows, Unparsed):
-        return Unparsed(partial(_parse_and_place, rows, rank))
-    return _with_place(rows, rank)
+        return Unparsed(partial(_parse_and_place, rows, rank, nulls))
+    return _with_place(rows, rank, nulls)
 
 
-def _parse_and_place(rows: Unparsed, rank: tuple[int, ...]) -> Iterator[RowSet | DeadLetter]:
+def _parse_and_place(
+    rows: Unparsed, rank: tuple[int, ...], nulls: tuple[str, ...]
+) -> Iterator[RowSet | DeadLetter]:
     for item in rows.parse():
-        yield _with_place(item, rank) if isinstance(item, RowSet) else item
+        yield _with_place(item, rank, nulls) if isinstance(item, RowSet) else item
 
 
-def _with_place(row_set: RowSet, rank: tuple[int, ...]) -> RowSet:
+def _with_place(row_set: RowSet, rank: tuple[int, ...], nulls: tuple[str, ...]) -> RowSet:
     row_set.rank = rank
     # Hive keeps a partition column's value only in the path, as /name=value/.
     path = f"{row_set.origin.file}/{row_set.origin.member or ''}".rstrip("/")
@@ -32,5 +36,9 @@ def _with_place(row_set: RowSet, rank: tuple[int, ...]) -> RowSet:
     }
     if values:
         row_set.rows = [values | row for row in row_set.rows]
+        row_set.former_rows = row_set.former_rows and [values | row for row in row_set.former_rows]
         row_set.columns = tuple(dict.fromkeys([*row_set.columns, *values]))
+    if nulls:
+        empty = "" if row_set.has_schema and row_set.origin.unit == "line" else None
+        correct_rows(row_set, lambda row: {k: empty if v in nulls else v for k, v in row.items()})
     return row_set

@@ -9,15 +9,24 @@ from transforms.core.errors import Refused, UsageError
 from transforms.core.records import RowSet, Unparsed
 from transforms.read.files.listing import is_manifest, is_marker
 from transforms.read.files.partitions import with_place
+from transforms.read.formats import workbook
 from transforms.read.formats.file_part import FilePart, Item, ReadSettings
 from transforms.read.formats.table import detect, unsupported
-from transforms.read.streams.archives import check_index, is_zip, open_member, open_zip
+from transforms.read.streams.archives import (
+    check_index,
+    is_tar,
+    is_zip,
+    open_member,
+    open_zip,
+    tar_members,
+)
 from transforms.read.streams.compression import decompressed
 from transforms.read.streams.stream import HEAD_BYTES, Damaged, StoredFile, Stream, Unreachable
 from transforms.read.streams.text import has_zeros, is_blank, known_encoding
 from transforms.runtime import storage
 
 NEEDS_SETTING = "unsupported_file"
+_MOST_NESTED_ARCHIVES = 2
 _ZEROED_START_BYTES = 16
 
 
@@ -43,7 +52,7 @@ def _can_split(path: str, settings: ReadSettings) -> bool:
     try:
         with storage.open_raw(path) as raw:
             stream = _stream_of(StoredFile(raw))
-            if is_zip(stream):
+            if is_zip(stream) or is_tar(stream):
                 return False
             found, stream = detect(stream, settings)
             return found.splits and stream.file is not None
@@ -59,9 +68,9 @@ def read_range(
     reported, end = span.start, span.end or span.size
     try:
         with storage.open_raw(span.path) as raw:
-            for number, item in enumerate(_read_file(StoredFile(raw), part)):
+            for number, item in enumerate(_read_any(_stream_of(StoredFile(raw)), part)):
                 if isinstance(item, RowSet | Unparsed):
-                    item = with_place(item, (span.rank, span.start, number))
+                    item = with_place(item, (span.rank, span.start, number), settings.nulls)
                     reached = max(reported, min(raw.tell(), end))
                     on_progress(reached - reported)
                     reported = reached
@@ -79,28 +88,52 @@ def _stream_of(file: StoredFile) -> Stream:
     return decompressed(Stream(file.read, file))
 
 
-def _read_file(file: StoredFile, part: FilePart) -> Iterator[Item]:
-    stream = _stream_of(file)
-    read = _read_zip if is_zip(stream) else _read_content
-    return _guarded(read(stream, part), part)
+def _read_any(stream: Stream, part: FilePart, depth: int = 0) -> Iterator[Item]:
+    if not (is_zip(stream) or is_tar(stream)):
+        return _guarded(_read_content(stream, part), part)
+    return _guarded(_read_archive(stream, part, depth + 1), part)
 
 
-def _read_zip(stream: Stream, part: FilePart) -> Iterator[Item]:
+def _read_archive(stream: Stream, part: FilePart, depth: int) -> Iterator[Item]:
+    if depth > _MOST_NESTED_ARCHIVES:
+        raise unsupported("an archive in an archive in an archive")
+    if is_tar(stream):
+        for name, content in tar_members(stream):
+            inner = _member(part, name)
+            yield from (
+                _read_any(content, inner, depth)
+                if content and not is_marker(name)
+                else [inner.skipped()]
+            )
+        return
     with open_zip(stream) as archive:
         if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-            raise unsupported("a spreadsheet or an office document")
+            yield from _read_workbook(archive, part)
+            return
         for member in archive.infolist():
-            inner = replace(part, member=member.filename)
-            yield from _guarded(_read_member(archive, member, inner), inner)
+            inner = _member(part, member.filename)
+            yield from _guarded(_read_member(archive, member, inner, depth), inner)
         check_index(archive)
 
 
-def _read_member(archive: ZipFile, member: ZipInfo, part: FilePart) -> Iterator[Item]:
+def _member(part: FilePart, name: str) -> FilePart:
+    return replace(part, member=f"{part.member}/{name}" if part.member else name)
+
+
+def _read_workbook(archive: ZipFile, part: FilePart) -> Iterator[Item]:
+    if not any(name.startswith("xl/") or name == "content.xml" for name in archive.namelist()):
+        raise unsupported("an office document")
+    if sum(member.file_size for member in archive.infolist()) > workbook.MAX_UNPACKED_BYTES:
+        raise unsupported(f"a workbook of over {workbook.MAX_UNPACKED_BYTES:,} bytes unpacked")
+    return workbook.read_file(archive.fp, part)
+
+
+def _read_member(archive: ZipFile, member: ZipInfo, part: FilePart, depth: int) -> Iterator[Item]:
     stream = open_member(archive, member)  # This checks the name, before it is trusted.
     if is_marker(member.filename):
         yield from () if member.is_dir() else [part.skipped()]
     else:
-        yield from _read_content(stream, part)
+        yield from _read_any(stream, part, depth)
 
 
 def _read_content(stream: Stream, part: FilePart) -> Iterator[Item]:

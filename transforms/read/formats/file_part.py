@@ -37,6 +37,10 @@ class ReadSettings:
     delimiter: str | None = None
     encoding: str | None = None
     decimal: str | None = None
+    nulls: tuple[str, ...] = ()
+    sheet: str | None = None
+    keeps_wrapper: bool = False
+    """An object around a JSON file's rows is itself the row, for a mapping that takes it apart."""
 
 
 @dataclass(frozen=True)

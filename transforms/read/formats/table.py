@@ -4,11 +4,13 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from transforms.core.errors import UsageError
+from transforms.read.formats import orc, workbook
 from transforms.read.formats.avro import reader as avro
 from transforms.read.formats.delimited import reader as delimited
 from transforms.read.formats.file_part import FilePart, Item, ReadSettings
 from transforms.read.formats.json import array as jsonarray
 from transforms.read.formats.json import lines as jsonlines
+from transforms.read.formats.json.framing import wrapped_rows_at
 from transforms.read.formats.parquet import reader as parquet
 from transforms.read.streams.stream import Stream
 from transforms.read.streams.text import as_utf8, known_encoding
@@ -24,6 +26,8 @@ class Format(NamedTuple):
 FORMATS = {
     "avro": Format(avro.recognises, avro.read, is_text=False, splits=True),
     "parquet": Format(parquet.recognises, parquet.read, is_text=False, splits=True),
+    "orc": Format(orc.recognises, orc.read, is_text=False, splits=False),
+    "excel": Format(workbook.recognises, workbook.read, is_text=False, splits=False),
     "jsonl": Format(jsonlines.recognises, jsonlines.read, is_text=True, splits=True),
     "json": Format(jsonarray.recognises, jsonarray.read, is_text=True, splits=False),
     "csv": Format(delimited.recognises, delimited.read, is_text=True, splits=False),
@@ -31,12 +35,9 @@ FORMATS = {
 """In the order that they are tried."""
 
 _FOREIGN = {
-    (0, b"ORC"): "an ORC file",
     (0, b"%PDF"): "a PDF document",
-    (0, b"\xd0\xcf\x11\xe0"): "an Excel workbook",
     (0, b"ARROW1"): "an Arrow file",
-    (0, b"SQLite format"): "a SQLite database",
-    (257, b"ustar"): "a tar archive",
+    (0, b"SQLite format"): "a SQLite database (pass it as --database sqlite:///PATH)",
 }
 
 
@@ -51,6 +52,8 @@ def detect(stream: Stream, settings: ReadSettings) -> tuple[Format, Stream]:
     if foreign and not named and b"\0" in stream.head:
         raise unsupported(foreign[0])
     text = as_utf8(stream, known_encoding(stream.head, settings.encoding))
+    if not (named or is_delimited or settings.keeps_wrapper) and wrapped_rows_at(text.head):
+        return FORMATS["json"], text
     for candidate in [named] if named else [FORMATS["csv"]] if is_delimited else FORMATS.values():
         if candidate.is_text and (named or candidate.recognises(text.head)):
             return candidate, text

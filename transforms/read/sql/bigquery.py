@@ -19,6 +19,7 @@ from transforms.core.records import Origin, Row, RowSet
 from transforms.core.scalars import plain
 from transforms.core.tally import Tally
 from transforms.read.formats.file_part import ROWS_PER_SET
+from transforms.read.formats.wrapped_lists import unwrap_lists
 from transforms.read.input import InputRequest
 from transforms.read.sql.statements import SCHEME, Cursor, select, table_id
 from transforms.runtime.context import RunContext
@@ -36,6 +37,7 @@ class BigQueryInput:
     columns: tuple[str, ...]
     cursor: Cursor | None
     now: float
+    has_wrapped_lists: bool = False
     is_one_bundle = False
 
     def entries(self, tally: Tally) -> list[Entry]:
@@ -57,8 +59,7 @@ def open_bigquery(request: InputRequest) -> BigQueryInput:
         raise UsageError(
             "A run reads one BigQuery table. For several, pass a --query that joins them."
         )
-    if request.lookback and not request.cursor_column:
-        raise UsageError("--lookback needs --cursor_column.")
+    request.check_for_table()
     table, query = table_id(request.paths[0]) if request.paths else None, request.query
     name = SCHEME + (table or f"query/{xxh3_64_hexdigest(' '.join(str(query).split()).encode())}")
     project = _billing_project(table, request.beam_options)
@@ -79,6 +80,7 @@ def open_bigquery(request: InputRequest) -> BigQueryInput:
         columns=tuple(found.column_types),
         cursor=cursor,
         now=request.now,
+        has_wrapped_lists=found.has_wrapped_lists,
     )
 
 
@@ -87,12 +89,15 @@ def _cursor(given: str, column_types: dict[str, str], name: str) -> Cursor:
     if column is None:
         advice = suggestion(given, column_types)
         raise UsageError(f"--cursor_column {show(given)} is not in {name}. {advice}")
-    return Cursor(column, column_types[column])
+    cursor = Cursor(column, column_types[column])
+    cursor.check_for_bigquery()
+    return cursor
 
 
 class Description(NamedTuple):
     column_types: dict[str, str]
     is_plain_table: bool
+    has_wrapped_lists: bool = False
 
 
 def _describe(table: str | None, sql: str, project: str, options: PipelineOptions) -> Description:
@@ -116,7 +121,9 @@ def _describe(table: str | None, sql: str, project: str, options: PipelineOption
             "this account has roles/bigquery.dataViewer and roles/bigquery.jobUser."
         ) from None
     types = {field.name: field.field_type.replace("INT64", "INTEGER") for field in found.schema}
-    return Description(types, is_named and found.table_type == "TABLE")
+    return Description(
+        types, is_named and found.table_type == "TABLE", "'element'" in repr(found.schema)
+    )
 
 
 def _billing_project(table: str | None, options: PipelineOptions) -> str:
@@ -178,4 +185,5 @@ class _GatherFn(StageFn):
         if cursor := source.cursor:
             for row in rows:
                 self.tally.note_cursor(cursor.position(row[cursor.column], source.now))
-        yield RowSet(Origin(source.name), rows, [NO_POSITION] * len(rows), source.columns)
+        row_set = RowSet(Origin(source.name), rows, [NO_POSITION] * len(rows), source.columns)
+        yield unwrap_lists(row_set) if source.has_wrapped_lists else row_set

@@ -37,7 +37,7 @@ class Cursor:
     column: str
     type: str
 
-    def __post_init__(self) -> None:
+    def check_for_bigquery(self) -> None:
         if not _COLUMN.fullmatch(self.column):
             raise UsageError(f"--cursor_column {show(self.column)} is not a plain column name.")
         if self.type not in CURSOR_TYPES:
@@ -63,6 +63,7 @@ class Cursor:
         return seconds if seconds <= now else None
 
     def condition(self, lowest: int) -> str:
+        self.check_for_bigquery()
         literal = str(int(lowest))
         if self.type == "DATE":
             literal = f"DATE '{date_text(max(lowest, 0) // _DAY_SECONDS)}'"
@@ -73,8 +74,12 @@ class Cursor:
         return f"`{self.column}` >= {literal} OR `{self.column}` IS NULL"
 
 
+def without_semicolon(query: str) -> str:
+    return re.sub(r";\s*(--[^\n']*\s*)*$", "", query.strip())
+
+
 def select(table: str | None, query: str | None, condition: str | None, limit: int | None) -> str:
-    inner = re.sub(r";\s*(--[^\n']*\s*)*$", "", (query or "").strip())
+    inner = without_semicolon(query or "")
     if query and not condition and limit is None:
         return inner
     sql = f"SELECT * FROM `{table}`" if table else f"SELECT * FROM (\n{inner}\n)"

@@ -1,6 +1,7 @@
-"""Zip archives."""
+"""Zip and tar archives."""
 
 import io
+import tarfile
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -57,3 +58,27 @@ def open_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Stream:
     except (zipfile.BadZipFile, OSError, ValueError, RuntimeError) as error:
         raise Damaged("it needs a password" if member.flag_bits & 1 else str(error)) from None
     return decompressed(Stream(file.read1))
+
+
+def is_tar(stream: Stream) -> bool:
+    return stream.head.startswith((b"ustar\0", b"ustar  \0"), 257)
+
+
+def tar_members(stream: Stream) -> Iterator[tuple[str, Stream | None]]:
+    """Each file's name and content. A link has none. Nothing is written to disk."""
+    try:
+        with tarfile.open(
+            fileobj=stream.as_file(), mode="r|", bufsize=tarfile.BLOCKSIZE * 20
+        ) as tar:
+            for member in tar:
+                file = tar.extractfile(member) if member.isfile() else None
+                name = member.name.encode(errors="backslashreplace").decode()
+                if not member.isdir():
+                    yield name, decompressed(Stream(file.read)) if file else None
+            # tarfile ends without a word at a header that is cut or broken.
+            rest: Any = tar.fileobj
+            ending = rest.read(tarfile.BLOCKSIZE)
+            if not ending or any(ending) or any(map(any, iter(lambda: rest.read(65_536), b""))):
+                raise Damaged("the tar archive does not end as it should")
+    except tarfile.TarError as error:
+        raise Damaged(f"the tar archive cannot be read: {error}") from None

@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
+from transforms.read.streams import blocks
 from transforms.read.streams.stream import BLOCK_BYTES, MOST_PADDING_BYTES, Damaged, Stream
 
 if sys.version_info >= (3, 14):
@@ -82,15 +83,22 @@ _CODECS: dict[bytes, Callable[[Stream], Stream]] = {
     rb"BZh[1-9](1AY&SY|\x17rE8P)": _members(bz2.BZ2Decompressor),
     rb"\xfd7zXZ\x00": _members(partial(lzma.LZMADecompressor, lzma.FORMAT_XZ)),
     rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": _members(zstd.ZstdDecompressor),
+    re.escape(blocks.SNAPPY_MAGIC): blocks.snappy_frames,
+    rb"\x04\x22\x4d\x18": blocks.lz4_frames,
+    # The fourth header that zlib writes, `x^`, could begin a line of text.
+    rb"\x78([\x01\x9c\xda]|\x5e(?=.{0,40}[\x00-\x08\x80-\xff]))": _members(partial(_Inflater, 15)),
 }
 
 
 def decompressed(stream: Stream) -> Stream:
     for _ in range(_MAX_LAYERS):
-        codec = next((c for magic, c in _CODECS.items() if re.match(magic, stream.head)), None)
-        if codec is None:
+        codec = next(
+            (c for magic, c in _CODECS.items() if re.match(magic, stream.head, re.DOTALL)), None
+        )
+        inner = codec(stream) if codec else blocks.hadoop_blocks(stream)
+        if inner is None:
             break
-        stream = codec(stream)
+        stream = inner
     return stream
 
 

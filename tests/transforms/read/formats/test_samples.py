@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from tests.support import SAMPLES, needs_samples, read
-from transforms.core.scalars import plain
+from transforms.core.scalars import bytes_text, plain
 
 pytestmark = needs_samples
 
@@ -86,7 +86,7 @@ def assert_same_value(ours, theirs):
         days = 30 * ours["months"] + ours["days"]
         assert timedelta(days, milliseconds=ours["milliseconds"]) == theirs
     else:
-        assert ours == plain(theirs)
+        assert ours == (bytes_text(theirs) if isinstance(theirs, bytes) else plain(theirs))
 
 
 @pytest.mark.parametrize(("name", "count"), documented_rows())

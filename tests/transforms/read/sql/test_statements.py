@@ -13,7 +13,7 @@ def test_table_names_are_validated(address):
 @pytest.mark.parametrize(("column", "kind"), [("a` OR `b", "DATE"), ("name", "STRING")])
 def test_cursor_columns_are_validated(column, kind):
     with pytest.raises(UsageError):
-        Cursor(column, kind)
+        Cursor(column, kind).condition(0)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from transforms.core.errors import Refused, UsageError
 from transforms.core.names import fold, listed, nearest, suggestion
 from transforms.core.records import Row
 from transforms.events.mapping.binding import Binding, Shape, Warn
-from transforms.events.mapping.columns import Columns, dig
+from transforms.events.mapping.columns import Columns, data_columns, dig
 from transforms.events.mapping.declared.rules import Compiler
 from transforms.events.mapping.declared.spec import Block, Spec
 from transforms.events.mapping.fingerprint import (
@@ -53,12 +53,15 @@ class DeclaredMapping:
         values = [(name, compiler.choice(name, rules)) for name, rules in spec.values.items()]
         blocks = [(name, compiler.block(name, block)) for name, block in spec.blocks.items()]
         # Filters are compiled last, as they must not change which columns an event carries.
-        rest = [name for name in shape.columns if name not in compiler.used]
+        is_former = self._settings.as_first_release
+        rest = [
+            name for name in data_columns(shape.columns, is_former) if name not in compiler.used
+        ]
         conditions = list(map(compiler.condition, spec.where))
         used = compiler.used
         if any(block.rest for block in spec.blocks.values()):
             used.update(rest)
-        paths = PathResolver(columns, shape.source, used)
+        paths = PathResolver(columns, shape.source, used, is_former)
         options = {**(preset.options if preset else {}), **spec.preset_options}
 
         def overlay(event: Row, row: Row, left: list[str]) -> Row:

@@ -11,7 +11,7 @@ from transforms.core.errors import Refused
 from transforms.core.names import suggestion
 from transforms.core.records import Row
 from transforms.events.mapping.binding import Binding, Shape
-from transforms.events.mapping.columns import Columns, is_empty
+from transforms.events.mapping.columns import Columns, data_columns, is_empty
 from transforms.events.mapping.declared.mapping import DeclaredMapping
 from transforms.events.mapping.declared.rules import Compiler
 from transforms.events.mapping.declared.spec import Rule
@@ -36,7 +36,7 @@ class ProfileMapping(DeclaredMapping):
             (name, (compiler.profile if name.endswith("_properties") else compiler.block)(name, b))
             for name, b in spec.blocks.items()
         ]
-        rest = [name for name in columns.names if name not in compiler.used]
+        rest = [name for name in data_columns(columns.names, False) if name not in compiler.used]
         conditions = list(map(compiler.condition, spec.where))
         latest = spec.latest_by and compiler.choice("latest_by", (Rule((spec.latest_by,)),))
         if any(block.rest for block in spec.blocks.values()):

@@ -117,6 +117,7 @@ class Compiler:
             format=rule.format or (None if rule.unit else self._settings.time_format),
             unit=rule.unit,
             warn=self._warn,
+            reads_zone_names=not self._settings.as_first_release,
         )
         return lambda name, value: (Millis if name == "time" else int)(reader.millis(value))
 

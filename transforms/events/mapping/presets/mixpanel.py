@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from transforms.core import jsontext
+from transforms.core import fields, jsontext
 from transforms.core.records import Row
 from transforms.core.scalars import timestamp_text
 from transforms.events.encoding import insert_id
@@ -29,6 +29,8 @@ _FIELDS = {
     "location_lng": ("$longitude",),
 }
 _BOOKKEEPING = ("_", "event_id", "mp_processing_time_ms", "$mp_api_", "mp_api_", "$import")
+# Amplitude has no way to join two user ids, and would count these as activity.
+_IDENTITY_ONLY = ("$create_alias", "$merge")
 _ANONYMOUS = "$device:"
 _UTC_TIMES = TimeReader()
 
@@ -42,6 +44,8 @@ def _to_events(row: VendorRow, options: Mapping[str, str]) -> Sequence[Row]:
 
     event = {name: take(*keys) for name, keys in _FIELDS.items()}
     event["event_type"] = row.take("event", "event_name", "name")
+    if event["event_type"] in _IDENTITY_ONLY and not row.as_first_release:
+        return ()
     time = take("time")
     # Older projects export their own zone's clock as if it were UTC. Written without a zone,
     # the time is read in --timezone.
@@ -56,6 +60,9 @@ def _to_events(row: VendorRow, options: Mapping[str, str]) -> Sequence[Row]:
         device = device or distinct.removeprefix(_ANONYMOUS)
     elif distinct != device:
         user = user or distinct
+    if event["event_type"] == fields.IDENTIFY and not row.as_first_release:
+        anonymous = str(take("$anon_id", "$anon_distinct_id") or "").removeprefix(_ANONYMOUS)
+        device, user = anonymous or device, take("$identified_id") or user
     event |= {"device_id": device, "user_id": user}
 
     # Mixpanel tells events apart by all four of these, and reuses $insert_id alone.

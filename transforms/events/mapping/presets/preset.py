@@ -9,6 +9,7 @@ from transforms.core.records import Row
 from transforms.events.mapping.columns import (
     Columns,
     Getter,
+    data_columns,
     filled_columns,
     first_filled,
     is_empty,
@@ -24,14 +25,19 @@ _UTC_TIMES = TimeReader()
 class PathResolver:
     """Resolves each list of paths once for a file's columns."""
 
-    def __init__(self, columns: Columns, source: str, used: set[str]) -> None:
+    def __init__(
+        self, columns: Columns, source: str, used: set[str], as_first_release: bool
+    ) -> None:
+        self.as_first_release = as_first_release
         self.columns = columns
         self.source = source
         self.used = used
         self._resolved: dict[tuple[str, ...], tuple[list[str], Getter]] = {}
         self._tables: dict[int, tuple[list[str], list[tuple[str, Getter]]]] = {}
         self.has = cache(lambda paths: any(map(columns.locate, paths)))
-        self.lower_names = [(name, name.lower()) for name in columns.names]
+        self.lower_names = [
+            (name, name.lower()) for name in data_columns(columns.names, as_first_release)
+        ]
 
     def resolve(self, paths: tuple[str, ...]) -> tuple[list[str], Getter]:
         if paths not in self._resolved:
@@ -59,6 +65,7 @@ class VendorRow:
         self._row = row
         self._paths = paths
         self.source = paths.source
+        self.as_first_release = paths.as_first_release
         self.taken: set[str] = set()
 
     def has(self, *paths: str) -> bool:

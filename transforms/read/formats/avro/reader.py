@@ -13,8 +13,10 @@ import cramjam
 import fastavro
 
 from transforms.core.records import DeadLetter, RowSet, Unparsed
-from transforms.read.formats.avro.values import allow_free_values, read_long, with_json_values
+from transforms.core.scalars import BECAME_UUID
+from transforms.read.formats.avro.values import begin_block, read_long, with_json_values
 from transforms.read.formats.file_part import ROWS_PER_SET, FilePart, Item
+from transforms.read.formats.wrapped_lists import unwrap_lists
 from transforms.read.streams.compression import zstd
 from transforms.read.streams.stream import BLOCK_BYTES, Damaged, Stream, Unreachable
 
@@ -65,6 +67,7 @@ class _Header(NamedTuple):
     columns: tuple[str, ...]
     codec: bytes
     sync: bytes
+    has_wrapped_lists: bool
 
 
 class _Block(NamedTuple):
@@ -138,17 +141,23 @@ def _to_rows(
 ) -> Iterator[RowSet | DeadLetter]:
     for block in blocks:
         try:
-            rows = _decode(block, header)
+            notes = begin_block(block.length, as_first_release=False)
+            rows, former = _decode(block, header), None
+            if notes.pop(BECAME_UUID, 0):
+                begin_block(block.length, as_first_release=True)
+                former = _decode(block, header)
         except Exception as error:  # The decoder and the codecs raise many types.
             yield part.damage(str(error) or "a block cannot be decoded", "offset", block.offset)
             continue
         if not rows:
             continue
         if block.first_row is None:
-            yield RowSet(part.origin("offset"), rows, [block.offset] * len(rows), header.columns)
+            found = RowSet(part.origin("offset"), rows, [block.offset] * len(rows), header.columns)
         else:
             numbers = range(block.first_row, block.first_row + len(rows))
-            yield RowSet(part.origin("row"), rows, numbers, header.columns)
+            found = RowSet(part.origin("row"), rows, numbers, header.columns)
+        found.former_rows, found.notes = former, notes
+        yield unwrap_lists(found) if header.has_wrapped_lists else found
 
 
 def _read_header(stream: Stream) -> _Header:
@@ -164,7 +173,13 @@ def _read_header(stream: Stream) -> _Header:
         raise ValueError(f"it is cut short, or its codec {codec!r} is unknown")
     # A block is encoded as an array's items are, so fastavro can decode it in one call.
     block_schema = fastavro.parse_schema({"type": "array", "items": with_json_values(schema)})
-    return _Header(block_schema, tuple(f["name"] for f in schema["fields"]), codec, sync)
+    return _Header(
+        block_schema,
+        tuple(f["name"] for f in schema["fields"]),
+        codec,
+        sync,
+        b'"element"' in metadata["avro.schema"],
+    )
 
 
 def _take_block(stream: Stream, sync: bytes, first_row: int | None) -> _Block:
@@ -193,7 +208,6 @@ def _decode(block: _Block, header: _Header) -> list[Any]:
         raise ValueError("a block's row count is wrong")
     if not data:
         return []
-    allow_free_values(block.length)
     file = io.BytesIO(block.encoded_length + data + b"\0")
     rows: Any = fastavro.schemaless_reader(
         file, header.block_schema, None, handle_unicode_errors="surrogateescape"

@@ -6,6 +6,7 @@ types as bare numbers. The schema is rewritten to name these converters in their
 
 import struct
 import threading
+from collections import Counter
 from collections.abc import Callable
 from decimal import Decimal
 from functools import partial
@@ -15,6 +16,7 @@ from uuid import UUID
 from fastavro.read import LOGICAL_READERS
 
 from transforms.core import scalars
+from transforms.core.records import HAS_FLOAT32
 
 _PREFIX = "ampfill-"
 _FREE_VALUES = 1_000_000
@@ -40,6 +42,36 @@ def _duration(data: bytes) -> dict[str, int]:
     return dict(zip(("months", "days", "milliseconds"), struct.unpack("<III", data), strict=True))
 
 
+class _Decoding(threading.local):
+    """fastavro gives its converters nothing of the caller's."""
+
+    notes: Counter[str]
+    as_first_release = False
+    free_values = 0
+
+
+_decoding = _Decoding()
+
+
+def begin_block(rows: int, as_first_release: bool) -> Counter[str]:
+    """Gives the counter of the block's warnings."""
+    # A null or an empty record takes no bytes, so a tiny block could hold endless numbers.
+    _decoding.free_values = min(_FREE_VALUES + _FREE_VALUES_A_ROW * rows, 20 * _FREE_VALUES)
+    _decoding.notes, _decoding.as_first_release = Counter(), as_first_release
+    return _decoding.notes
+
+
+def _binary(data: bytes) -> str:
+    if _decoding.as_first_release:
+        return scalars.first_release_text(data)
+    return scalars.bytes_text(data, _decoding.notes)
+
+
+def _single(number: float) -> float:
+    _decoding.notes[HAS_FLOAT32] = 1
+    return scalars.short_float(number)
+
+
 _CONVERTERS: dict[tuple[str, str], Callable[[Any], object]] = {
     ("int", "date"): scalars.date_text,
     ("int", "time-millis"): partial(scalars.time_text, per_second=1_000),
@@ -54,9 +86,9 @@ _CONVERTERS: dict[tuple[str, str], Callable[[Any], object]] = {
     ("bytes", "big-decimal"): _big_decimal,
     ("fixed", "uuid"): lambda data: str(UUID(bytes=data)),
     ("fixed", "duration"): _duration,
-    ("bytes", "binary"): scalars.bytes_text,
-    ("fixed", "binary"): scalars.bytes_text,
-    ("float", "single"): scalars.short_float,
+    ("bytes", "binary"): _binary,
+    ("fixed", "binary"): _binary,
+    ("float", "single"): _single,
 }
 _FALLBACKS = {"bytes": "binary", "fixed": "binary", "float": "single"}
 
@@ -69,17 +101,9 @@ LOGICAL_READERS.update(
 )
 
 
-_free_values = threading.local()
-
-
-def allow_free_values(rows: int) -> None:
-    """A null or an empty record takes no bytes, so a tiny block could hold endless numbers."""
-    _free_values.left = min(_FREE_VALUES + _FREE_VALUES_A_ROW * rows, 20 * _FREE_VALUES)
-
-
 def _count_free_value(value: Any, *_: object) -> Any:
-    _free_values.left -= 1
-    if _free_values.left < 0:
+    _decoding.free_values -= 1
+    if _decoding.free_values < 0:
         raise ValueError("a block claims millions of empty values")
     return "" if value == b"" else value
 

@@ -29,6 +29,8 @@ class Dialect:
     columns: tuple[str, ...] = ()
     """A fixed layout, whose lines may leave out empty cells at their end."""
     end_marker: str | None = None
+    null_cells: tuple[str, ...] = ()
+    """Those that `split` leaves as they are."""
 
     def split(self, text: str, delimiter: str, padded: bool = False) -> list[str]:
         return text.split(delimiter)
@@ -42,20 +44,26 @@ class Dialect:
 class Quoted(Dialect):
     """RFC 4180: a quote inside quotes is doubled."""
 
-    special: str | None = '"'
+    special: str = '"'
 
     def split(self, text: str, delimiter: str, padded: bool = False) -> list[str]:
         try:
-            reader = csv.reader([text], delimiter=delimiter, strict=True, skipinitialspace=padded)
+            reader = csv.reader(
+                [text],
+                delimiter=delimiter,
+                quotechar=self.special,
+                strict=True,
+                skipinitialspace=padded,
+            )
             return next(reader) or [""]
         except csv.Error as error:
             raise Unfinished if "unexpected end" in str(error) else Malformed from None
 
     def goes_on(self, line: str, delimiter: str, padded: bool) -> bool:
-        if '"' not in line:
+        if self.special not in line:
             return True
         try:
-            self.split('"' + line.rstrip("\r\n"), delimiter, padded)
+            self.split(self.special + line.rstrip("\r\n"), delimiter, padded)
         except Unfinished:
             return True
         return False
@@ -65,9 +73,13 @@ class Quoted(Dialect):
 class BackslashQuoted(Quoted):
     """A quote or a backslash inside quotes has a backslash before it."""
 
+    also_escaped: str = ""
+
     def split(self, text: str, delimiter: str, padded: bool = False) -> list[str]:
+        pairs = rf'\\(["\\{re.escape(self.also_escaped)}])'
+
         def doubled(cell: re.Match[str]) -> str:
-            return re.sub(r'\\(["\\])', lambda pair: '""' if pair[1] == '"' else "\\", cell[0])
+            return re.sub(pairs, lambda pair: '""' if pair[1] == '"' else pair[1], cell[0])
 
         quoted_cell = rf'(?s)(?<![^{re.escape(delimiter)}])"(?:[^"\\]++|\\.|"")*+'
         return super().split(re.sub(quoted_cell, doubled, text), delimiter, padded)
@@ -84,18 +96,22 @@ class Escaped(Dialect):
     def split(self, text: str, delimiter: str, padded: bool = False) -> list[str]:
         if self.goes_on(text, delimiter, padded):
             raise Unfinished
-        escapes = {**self.escapes, **{same: same for same in ("\\", "\n", "\r", delimiter)}}
         separator = re.escape(delimiter)
         cells = re.findall(rf"(?s)((?:[^\\{separator}]++|\\.)*+){separator}", text + delimiter)
 
-        def unescaped(cell: str) -> str:
-            # Escaping is optional in some unloads, so an unknown pair is a literal backslash.
-            return re.sub(r"(?s)\\(.)", lambda pair: escapes.get(pair[1], pair[0]), cell)
-
         return [
-            cell if "\\" not in cell else "" if cell in self.nulls else unescaped(cell)
+            cell
+            if "\\" not in cell
+            else ""
+            if cell in self.nulls
+            else self.unescaped(cell, delimiter)
             for cell in cells
         ]
+
+    def unescaped(self, cell: str, delimiter: str) -> str:
+        escapes = {**self.escapes, **{same: same for same in ("\\", "\n", "\r", delimiter)}}
+        # Escaping is optional in some unloads, so an unknown pair is a literal backslash.
+        return re.sub(r"(?s)\\(.)", lambda pair: escapes.get(pair[1], pair[0]), cell)
 
     def goes_on(self, line: str, delimiter: str, padded: bool) -> bool:
         line = line.rstrip("\r\n")
@@ -113,5 +129,33 @@ DIALECTS: dict[str, Dialect] = {
     "postgres": Escaped("\t", escapes=_CONTROL_ESCAPES, end_marker="\\."),
     "spark": BackslashQuoted(","),
     "snowplow": Dialect("\t", columns=ENRICHED_COLUMNS),
+    "hive": Dialect("\x01", null_cells=(r"\N",)),
     "unquoted": Dialect(),
 }
+_UNQUOTED_VALUE = r"[-+\d.:eETZ ]*|(?i:true|false|null)|\\\\?N"
+
+
+def as_unloaded(name: str, delimiter: str | None, lines: list[str]) -> Dialect:
+    """The named dialect, or what it becomes with the warehouse's option to quote."""
+    dialect, text = DIALECTS[name], "".join(lines)
+    if not isinstance(dialect, Escaped):
+        return dialect
+    separator = delimiter or dialect.delimiter or ""
+    if name != "snowflake" and not delimiter and "," in text and separator not in text:
+        return Quoted(",")  # FORMAT CSV
+    nulls, between = dialect.nulls, re.escape(separator)
+    # When a warehouse quotes, it quotes all text. Otherwise a quote is part of a value.
+    for quote in "\"'" if name == "snowflake" else '"':
+        inside = rf"[^{quote}]|{quote}{quote}" if name == "snowflake" else r'[^"\\]|""|\\.'
+        cell = (
+            rf"(?>{quote}(?:{inside})*+(?:{quote}|\Z)|(?:{_UNQUOTED_VALUE})(?={between}|[\r\n]|\Z))"
+        )
+        rows = re.compile(rf"(?s)(?:{cell}(?:{between}|\r?\n|\Z))*+")
+        # Some unloads leave the header bare.
+        if any(quote in part and rows.fullmatch(part) for part in (text, "".join(lines[1:]))):
+            if name == "redshift":
+                return BackslashQuoted(
+                    separator, null_cells=nulls, also_escaped=f"{separator}\n\r'"
+                )
+            return Quoted(separator, quote, null_cells=nulls)
+    return dialect

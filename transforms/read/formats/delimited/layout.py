@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from transforms.core.errors import UsageError
 from transforms.core.names import fold, show
 from transforms.read.formats.delimited.cells import TIME_CELL, Splitter
-from transforms.read.formats.delimited.dialects import DIALECTS, Dialect
+from transforms.read.formats.delimited.dialects import Dialect, as_unloaded
 from transforms.read.formats.delimited.snowplow import is_enriched_event
 from transforms.read.formats.file_part import ReadSettings
 
@@ -41,7 +41,8 @@ def detect_layout(lines: list[str], settings: ReadSettings) -> Layout:
     if hint:
         del numbered[0]
     is_snowplow = not settings.columns and any(map(is_enriched_event, lines[:1]))
-    dialect = DIALECTS[settings.dialect or ("snowplow" if is_snowplow else "csv")]
+    name = settings.dialect or ("snowplow" if is_snowplow else "csv")
+    dialect = as_unloaded(name, settings.delimiter, lines)
     given = list(settings.columns or dialect.columns)
 
     def sample_with(delimiter: str) -> Sample:
@@ -60,16 +61,23 @@ def detect_layout(lines: list[str], settings: ReadSettings) -> Layout:
     )
     sample = sample_with(delimiter)
     rows = [cells for _, cells in sample]
-    if not settings.dialect and any(r"\N" in cells for cells in rows):
+    if not settings.dialect and "\x01" in "".join(lines[:1]) and delimiter != "\x01":
+        raise UsageError("It is Hive or Athena text. Pass --dialect hive, and its --columns.")
+    if (
+        not settings.dialect
+        and r"\N" not in settings.nulls
+        and any(r"\N" in cells for cells in rows)
+    ):
         raise UsageError(
             r"It has \N cells, which some warehouses write for null. Name its source with "
-            "--dialect postgres, snowflake or redshift, or keep them as text with --dialect csv."
+            "--dialect postgres, snowflake, redshift or hive, or keep them as text with "
+            "--dialect csv."
         )
     if given:
         _check_width(sample, given, dialect)
         return Layout(dialect, delimiter, given, 2 if hint else 1, [], False, rows)
 
-    index = _header_index(sample)
+    index = header_index(sample)
     number, header = sample[index]
     titles = [line.strip() for at, line in numbered if at < number and line.strip(",;\t| \r\n")]
     written = lines[number - 1].rstrip("\r\n").split(delimiter)
@@ -123,7 +131,7 @@ def _check_width(sample: Sample, given: list[str], dialect: Dialect) -> None:
         )
 
 
-def _header_index(sample: Sample) -> int:
+def header_index(sample: Sample) -> int:
     """The last line before the data that is as wide as it, after any title or notes."""
     if not sample:
         raise UsageError("No line of it can be split into cells. Check --dialect and --delimiter.")

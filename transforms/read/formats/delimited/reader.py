@@ -7,6 +7,7 @@ from transforms.core.names import listed, show
 from transforms.core.records import Notice, Row, RowSet
 from transforms.read.formats.delimited import spreadsheet
 from transforms.read.formats.delimited.cells import Line, Splitter, may_hold_rows
+from transforms.read.formats.delimited.dialects import DIALECTS, Dialect, Unfinished
 from transforms.read.formats.delimited.layout import (
     Layout,
     column_names,
@@ -20,6 +21,10 @@ from transforms.read.streams.stream import BLOCK_BYTES, HEAD_BYTES, Stream
 from transforms.read.streams.text import BrokenLine, LongLine, line_blocks, refuse_zeros
 
 _SAMPLED_LINES = 200
+# Not NA, which is a country and a region.
+_NULL_WORDS = frozenset(
+    {"NULL", "null", "None", "NaN", "nan", "NaT", "<NA>", "#N/A", "(null)", "<nil>"}
+)
 
 
 def recognises(head: bytes) -> bool:
@@ -40,6 +45,8 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
     rows: list[Row] = []
     positions: list[int] = []
     size, has_rows = 0, False
+    former: list[Row] = []
+    unquoted = DIALECTS.get(part.settings.dialect or "", layout.dialect)
     for number, text, cells in splitter.records(_lines(stream, part, layout, asides)):
         try:
             if "\0" in text:
@@ -53,6 +60,8 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
                 rows.append(row)
                 positions.append(number)
                 has_rows = True
+                if unquoted is not layout.dialect:
+                    former.append(_former_row(text, unquoted, layout, builder.columns))
         except Refused as refusal:
             raw = text.encode(errors="surrogateescape")
             asides.append(part.letter(refusal.reason, refusal.message, "line", number, raw))
@@ -61,16 +70,24 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
             asides.clear()
         size += len(text)
         if rows and (len(rows) >= ROWS_PER_SET or size > BLOCK_BYTES):
-            yield RowSet(origin, rows, positions, builder.columns)
-            rows, positions, size = [], [], 0
+            yield RowSet(origin, rows, positions, builder.columns, former_rows=former or None)
+            rows, positions, former, size = [], [], [], 0
     if rows:
-        yield RowSet(origin, rows, positions, builder.columns)
+        yield RowSet(origin, rows, positions, builder.columns, former_rows=former or None)
     yield from asides
     if not has_rows and not is_plausible_header(layout):
         raise UsageError(
             f"It gave no rows, and what was taken for its header is {show(''.join(head))}. If it "
             "is JSON, remove what stands before the first bracket. Otherwise check --format."
         )
+
+
+def _former_row(text: str, dialect: Dialect, layout: Layout, columns: tuple[str, ...]) -> Row:
+    """The first release took a warehouse's quotes for part of the cells."""
+    try:
+        return dict(zip(columns, dialect.split(text, layout.delimiter), strict=True))
+    except (Unfinished, ValueError):
+        return {}
 
 
 def _decoded(line: bytes) -> str:
@@ -108,6 +125,7 @@ class _RowBuilder:
         self._commas = spreadsheet.DecimalCommas(layout.sample) if decimal == "comma" else None
         self._commas_guessed = not part.settings.decimal
         self._is_first = True
+        self._null_words = _NULL_WORDS - {*part.settings.nulls}
         if layout.titles:
             self._warn("title_skipped", show(layout.titles[0]))
         if self._repeats:
@@ -128,6 +146,11 @@ class _RowBuilder:
             cells = self._fitted(cells)
         if self._layout.padded:
             cells = [cell.strip() for cell in cells]
+        if nulls := self._layout.dialect.null_cells:
+            cells = ["" if cell in nulls else cell for cell in cells]
+        if self._null_words and not self._null_words.isdisjoint(cells):
+            self._warn("null_words", min(self._null_words.intersection(cells)))
+            self._null_words = frozenset()
         if self._commas:
             cells = self._with_decimal_points(cells, self._commas)
         row = dict(zip(self.columns, cells, strict=False))

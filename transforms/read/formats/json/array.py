@@ -11,7 +11,9 @@ from itertools import islice
 from transforms.core.errors import Refused
 from transforms.core.records import RowSet
 from transforms.read.formats.file_part import ROWS_PER_SET, FilePart, Item
+from transforms.read.formats.json.framing import wrapped_rows_at
 from transforms.read.formats.json.row import SAMPLED_ROWS, keys_of, parse_row
+from transforms.read.formats.wrapped_lists import unwrap_lists
 from transforms.read.streams.stream import Damaged, Stream
 from transforms.read.streams.text import BLANK, MAX_ROW_BYTES, LongLine, has_zeros, is_blank
 
@@ -26,7 +28,10 @@ def recognises(head: bytes) -> bool:
 
 
 def read(stream: Stream, part: FilePart) -> Iterator[Item]:
-    elements = enumerate(_elements(stream), start=1)
+    start = None if part.settings.keeps_wrapper else wrapped_rows_at(stream.head)
+    stream.read(start or 0)
+    elements = enumerate(_elements(stream, is_wrapped=start is not None), start=1)
+    has_wrapped_lists = False
     columns: tuple[str, ...] = ()
     while True:
         rows, positions, size, number = [], [], 0, 0
@@ -42,16 +47,18 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
                 except Refused as refusal:
                     yield part.letter(refusal.reason, refusal.message, "row", number, element)
                 size += len(element)
+                has_wrapped_lists |= b'"element"' in element
                 if size > MAX_ROW_BYTES:
                     break
         if not number:
             return
         if rows:
             columns = columns or keys_of(rows[:SAMPLED_ROWS])
-            yield RowSet(part.origin("row"), rows, positions, columns, has_schema=False)
+            row_set = RowSet(part.origin("row"), rows, positions, columns, has_schema=False)
+            yield unwrap_lists(row_set) if has_wrapped_lists else row_set
 
 
-def _elements(stream: Stream) -> Iterator[bytes | LongLine | Damaged]:
+def _elements(stream: Stream, is_wrapped: bool) -> Iterator[bytes | LongLine | Damaged]:
     """The text of each row. `start` is where the current one begins, and `at` is how far in."""
     buffer, start, at, depth = b"", 0, 0, 0
     in_array = False
@@ -73,7 +80,7 @@ def _elements(stream: Stream) -> Iterator[bytes | LongLine | Damaged]:
                 yield cause
                 return
             if not block:
-                if in_array or long_row or not is_blank(buffer[start:]):
+                if in_array or depth or long_row or not is_blank(buffer[start:]):
                     yield Damaged("the JSON ends early, or a quote or bracket is not closed")
                 return
             buffer, start, at = buffer[start:] + block, 0, at - start
@@ -85,12 +92,15 @@ def _elements(stream: Stream) -> Iterator[bytes | LongLine | Damaged]:
             if depth:
                 continue
             text = buffer[start:at]
+            if is_wrapped and not in_array:
+                text, long_row, is_wrapped = b"", None, False
         elif mark == b"{" or (mark == b"[" and in_array):
             depth = 1
             continue
         else:
             in_array = mark == b"[" or (in_array and mark != b"]")
             text = buffer[start : at - 1]
+            depth = int(is_wrapped and not in_array)  # What is left of the wrapper is no row.
         if long_row or len(text) > MAX_ROW_BYTES:
             yield long_row or LongLine(text[:1000], 0)
         elif not is_blank(text):

@@ -22,7 +22,9 @@ SAMPLED_ROWS = 200
 def parse_row(text: bytes) -> Row:
     refuse_zeros(text)
     try:
-        row = jsontext.loads(text.removeprefix(codecs.BOM_UTF8))
+        text = text.removeprefix(codecs.BOM_UTF8)
+        has_undefined = b"undefined" in text
+        row = jsontext.loads(jsontext.without_undefined(text.decode()) if has_undefined else text)
     except UnicodeDecodeError:
         message = "The row is not valid UTF-8. Name the file's encoding, as in --encoding cp1252."
         raise Refused("invalid_encoding", message) from None
@@ -33,6 +35,8 @@ def parse_row(text: bytes) -> Row:
         where = f" at character {error.pos + 1}" if isinstance(error, JSONDecodeError) else ""
         message = f"The row is not valid JSON{where}. Correct it in the file."
         raise Refused("invalid_json", message) from None
+    if isinstance(row, str) and row.lstrip().startswith("{"):
+        return parse_row(row.encode(errors="surrogatepass"))  # JSON that was encoded twice
     if is_too_deep(text, row):
         raise _too_deep()
     if not isinstance(row, dict):

@@ -5,19 +5,23 @@ from functools import partial
 from itertools import chain
 from typing import Any
 
-import pyarrow as pa
 import pyarrow.parquet as pq
 
-from transforms.core.records import SLICE_ROWS, DeadLetter, RowSet, Unparsed
+from transforms.core.records import Unparsed
 from transforms.read.formats.delimited.layout import column_names
 from transforms.read.formats.file_part import FilePart, Item
+from transforms.read.formats.parquet.batches import (
+    FAILURES,
+    Table,
+    first_line,
+    lost,
+    table_of,
+    to_rows,
+)
 from transforms.read.formats.parquet.sizes import batch_rows, in_usual_sizes
-from transforms.read.formats.parquet.values import rows_of
 from transforms.read.streams.compression import random_access
 from transforms.read.streams.stream import BLOCK_BYTES, Stream
 from transforms.read.streams.text import MAX_ROW_BYTES
-
-_FAILURES = (pa.ArrowException, OSError, ValueError)
 
 
 def recognises(head: bytes) -> bool:
@@ -35,17 +39,21 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
                 coerce_int96_timestamp_unit="us",
                 page_checksum_verification=True,
             )
-            names, _ = column_names(table.schema_arrow.names)
-        except _FAILURES as error:
+            leaves = map(table.schema.column, range(len(table.schema)))
+            intervals = frozenset(one.path for one in leaves if one.converted_type == "INTERVAL")
+            columns = table_of(
+                table.schema_arrow, column_names(table.schema_arrow.names)[0], intervals
+            )
+        except FAILURES as error:
             if not part.start:
-                yield part.damage(f"its footer cannot be read: {_first_line(error)}", "row", 1)
+                yield part.damage(f"its footer cannot be read: {first_line(error)}", "row", 1)
             return
 
         first_row, offset = 1, 0
         for index in range(table.num_row_groups):
             group = table.metadata.row_group(index)
             if offset >= part.start and (part.end is None or offset < part.end):
-                yield from _read_group(file, table, index, first_row, names, part)
+                yield from _read_group(file, table, index, first_row, columns, part)
             first_row += group.num_rows
             offset += sum(group.column(c).total_compressed_size for c in range(group.num_columns))
         if first_row - 1 != table.metadata.num_rows and not part.start:
@@ -54,7 +62,7 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
 
 
 def _read_group(
-    file: Any, table: pq.ParquetFile, index: int, first_row: int, names: list[str], part: FilePart
+    file: Any, table: pq.ParquetFile, index: int, first_row: int, columns: Table, part: FilePart
 ) -> Iterator[Item]:
     group = table.metadata.row_group(index)
     last_row = first_row + group.num_rows - 1
@@ -67,30 +75,9 @@ def _read_group(
         batches = table.iter_batches(rows, row_groups=[index], use_threads=False)
         for batch in chain.from_iterable(map(in_usual_sizes, batches)):
             numbers = range(first_row, first_row + batch.num_rows)
-            yield Unparsed(partial(_to_rows, batch, names, numbers, part))
+            yield Unparsed(partial(to_rows, batch, columns, numbers, part))
             first_row = numbers.stop
         if first_row <= last_row:
             raise ValueError("the row group ends early")
-    except _FAILURES as error:
-        yield _lost(part, first_row, last_row, error)
-
-
-def _to_rows(
-    batch: pa.RecordBatch, names: list[str], numbers: range, part: FilePart
-) -> Iterator[RowSet | DeadLetter]:
-    for start in range(0, len(numbers), SLICE_ROWS):
-        some, where = batch.slice(start, SLICE_ROWS), numbers[start : start + SLICE_ROWS]
-        try:
-            rows = rows_of(names, some.columns, len(where))
-        except _FAILURES as error:
-            yield _lost(part, where[0], where[-1], error)
-        else:
-            yield RowSet(part.origin("row"), rows, where, tuple(names))
-
-
-def _lost(part: FilePart, first_row: int, last_row: int, error: Exception) -> DeadLetter:
-    return part.damage(f"rows up to {last_row} are lost: {_first_line(error)}", "row", first_row)
-
-
-def _first_line(error: Exception) -> str:
-    return str(error).partition("\n")[0]
+    except FAILURES as error:
+        yield lost(part, first_row, last_row, error)

@@ -3,48 +3,83 @@
 `to_pylist` raises on nanoseconds and on dates outside Python's years, and is slower.
 """
 
+import struct
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
-from itertools import pairwise, repeat
+from itertools import repeat
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute
 import pyarrow.types as kinds
 
 from transforms.core import scalars
-from transforms.core.records import Row
+from transforms.core.records import HAS_FLOAT32, Row
+from transforms.read.formats.parquet.nesting import in_lists, with_nulls
+from transforms.read.formats.parquet.variant import is_variant, variants_of
 
 
-def rows_of(names: list[str], columns: list[pa.Array], length: int) -> list[Row]:
-    cells = zip(*map(values_of, columns), strict=True) if columns else repeat((), length)
+class ArrowValues:
+    """`notes` counts the warnings that the values raise."""
+
+    def __init__(self, as_first_release: bool = False) -> None:
+        self._as_first_release = as_first_release
+        self.notes: Counter[str] = Counter()
+        self.has_corrected = False
+
+    def rows(self, names: list[str], columns: list[pa.Array], length: int) -> list[Row]:
+        return rows_from(names, list(map(self.values, columns)), length)
+
+    def values(self, array: pa.Array) -> list[Any]:
+        kind = array.type
+        if kinds.is_dictionary(kind):
+            return self.values(array.dictionary_decode())
+        if isinstance(kind, pa.BaseExtensionType):
+            is_uuid = kind.extension_name == "arrow.uuid"
+            return _each(str, array) if is_uuid else self.values(array.storage)
+        if kinds.is_struct(kind):
+            if is_variant(kind) and not self._as_first_release:
+                self.has_corrected = True
+                return variants_of(array, self.values)
+            return with_nulls(self.rows([f.name for f in kind], array.flatten(), len(array)), array)
+        if kinds.is_map(kind):
+            entries = array.cast(pa.list_(pa.struct([kind.key_field, kind.item_field])))
+            return [None if pairs is None else _map(pairs) for pairs in self.values(entries)]
+        if kinds.is_nested(kind):
+            return in_lists(self.values(array.flatten()), array)
+        return self._scalars(array)
+
+    def intervals(self, array: pa.Array) -> list[Any]:
+        """In seconds, with 30 days to a month, as databases count."""
+        self.has_corrected = True
+        parts = _each(struct.Struct("<III").unpack, array)
+        return [one and (one[0] * 30 + one[1]) * 86_400 + one[2] / 1000 for one in parts]
+
+    def _scalars(self, array: pa.Array) -> list[Any]:
+        kind = array.type
+        if kinds.is_temporal(kind):
+            return _temporal_values(array)
+        if kinds.is_string(kind) or kinds.is_large_string(kind):
+            return _text_values(array)
+        if kinds.is_float64(kind) or kinds.is_integer(kind) or kinds.is_boolean(kind):
+            return list(array.to_pylist() if array.null_count else _to_list(array))
+        if kinds.is_floating(kind):
+            self.notes[HAS_FLOAT32] = 1
+            return _each(scalars.short_float, array)
+        return _each(self._other, array)
+
+    def _other(self, value: Any) -> Any:
+        if type(value) is not bytes or self._as_first_release:
+            return scalars.plain(value)
+        text = scalars.bytes_text(value, self.notes)
+        self.has_corrected |= bool(self.notes.pop(scalars.BECAME_UUID, 0))
+        return text
+
+
+def rows_from(names: list[str], columns: list[list[Any]], length: int) -> list[Row]:
+    cells = zip(*columns, strict=True) if columns else repeat((), length)
     return list(map(dict, map(zip, repeat(names), cells)))
-
-
-def values_of(array: pa.Array) -> list[Any]:
-    kind = array.type
-    if kinds.is_dictionary(kind):
-        return values_of(array.dictionary_decode())
-    if isinstance(kind, pa.BaseExtensionType):
-        is_uuid = kind.extension_name == "arrow.uuid"
-        return _each(str, array) if is_uuid else values_of(array.storage)
-    if kinds.is_struct(kind):
-        return _with_nulls(rows_of([f.name for f in kind], array.flatten(), len(array)), array)
-    if kinds.is_map(kind):
-        entries = pa.list_(pa.struct([kind.key_field, kind.item_field]))
-        return [None if pairs is None else _map(pairs) for pairs in values_of(array.cast(entries))]
-    if kinds.is_nested(kind):
-        items = values_of(array.flatten())
-        ends = np.cumsum(pa.compute.list_value_length(array).fill_null(0).to_numpy()).tolist()
-        return _with_nulls([items[start:end] for start, end in pairwise([0, *ends])], array)
-    if kinds.is_temporal(kind):
-        return _temporal_values(array)
-    if kinds.is_string(kind) or kinds.is_large_string(kind):
-        return _text_values(array)
-    if kinds.is_float64(kind) or kinds.is_integer(kind) or kinds.is_boolean(kind):
-        return list(array.to_pylist() if array.null_count else _to_list(array))
-    return _each(scalars.short_float if kinds.is_floating(kind) else scalars.plain, array)
 
 
 def _temporal_values(array: pa.Array) -> list[Any]:
@@ -77,13 +112,6 @@ def _to_list(array: pa.Array) -> list[Any]:
 
 def _each(convert: Callable[[Any], Any], array: pa.Array) -> list[Any]:
     return [None if value is None else convert(value) for value in array.to_pylist()]
-
-
-def _with_nulls(values: list[Any], array: pa.Array) -> list[Any]:
-    if not array.null_count:
-        return values
-    valid = _to_list(array.is_valid())
-    return [value if is_valid else None for value, is_valid in zip(values, valid, strict=True)]
 
 
 def _map(pairs: list[Row]) -> Row:

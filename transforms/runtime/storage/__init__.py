@@ -1,27 +1,51 @@
-"""Files, local or on GCS, through Beam's FileSystems."""
+"""Files: local, on GCS or on S3."""
 
 import contextlib
 import os
+import shutil
+import threading
 import uuid
 from collections.abc import Callable, Iterator
-from typing import BinaryIO, NamedTuple, TypeVar, cast
+from functools import cache
+from pkgutil import resolve_name
+from typing import BinaryIO, TypeVar, cast
 
-from apache_beam.io.filesystem import CompressionTypes
-from apache_beam.io.filesystems import FileSystems
+from transforms.core.errors import UsageError
+from transforms.runtime.storage.bucket import Buckets
+from transforms.runtime.storage.bucket import Entry as Entry
 
-_RAW = CompressionTypes.UNCOMPRESSED
+SCHEMES = {"gs://": "gcs:Gcs", "s3://": "s3:S3"}
+_CLIENT_VARIABLES = (
+    "STORAGE_EMULATOR_HOST",
+    "AWS_ENDPOINT_URL",
+    "AWS_PROFILE",
+    "AWS_ACCESS_KEY_ID",
+)
 _LISTING_ATTEMPTS = 3
 _READ_ATTEMPTS = 20
 _T = TypeVar("_T")
+_making_client = threading.Lock()
 
 
-class Entry(NamedTuple):
-    path: str
-    size: int
-    version: str
-    """Changes whenever the content may have."""
-    cursor_type: str = ""
-    """For a table that is read from a cursor."""
+def _buckets(path: str) -> Buckets:
+    with _making_client:
+        return _client(path.partition("://")[0] + "://", *map(os.environ.get, _CLIENT_VARIABLES))
+
+
+@cache
+def _client(scheme: str, *environment: str | None) -> Buckets:
+    if scheme not in SCHEMES:
+        raise UsageError(f"{scheme} is not supported. Use a local path, {' or '.join(SCHEMES)}.")
+    try:
+        return cast(Buckets, resolve_name(f"{__name__}.{SCHEMES[scheme]}")())
+    except ModuleNotFoundError:
+        raise UsageError(f"{scheme} paths need boto3. Run: pip install 'ampfill[s3]'") from None
+
+
+def require_support(path: str) -> None:
+    """Raises UsageError."""
+    if is_remote(path):
+        _buckets(path)
 
 
 def is_remote(path: str) -> bool:
@@ -46,35 +70,33 @@ def as_text(path: str) -> str:
 
 
 def open_raw(path: str) -> BinaryIO:
-    """Beam's own decompression would hide a truncated file, so it is never used."""
-    return cast(BinaryIO, FileSystems.open(path, compression_type=_RAW))
+    return cast(BinaryIO, _buckets(path).open(path) if is_remote(path) else open(path, "rb"))
 
 
 def create(path: str, mime_type: str = "application/octet-stream") -> BinaryIO:
-    return cast(BinaryIO, FileSystems.create(path, mime_type, compression_type=_RAW))
+    if is_remote(path):
+        return _buckets(path).create(path, mime_type)
+    os.makedirs(os.path.dirname(path), exist_ok=True)
+    return open(path, "wb")
 
 
 def exists(path: str) -> bool:
-    return bool(FileSystems.exists(path))
+    return _buckets(path).exists(path) if is_remote(path) else os.path.exists(path)
 
 
 def read(path: str, start: int = 0, size: int = -1) -> bytes:
     """Raises FileNotFoundError for a missing file on any file system."""
-    try:
-        with open_raw(path) as file:
-            file.seek(start)
-            return file.read(size)
-    except Exception:
-        if is_remote(path) and not exists(path):
-            raise FileNotFoundError(2, "No such object", path) from None
-        raise
+    if is_remote(path):
+        return _buckets(path).read(path, start, size)
+    with open(path, "rb") as file:
+        file.seek(start)
+        return file.read(size)
 
 
 def write(path: str, data: bytes, mime_type: str = "application/octet-stream") -> None:
     """Write durably, so that a reader sees the whole file or none of it."""
     if is_remote(path):
-        with create(path, mime_type) as file:
-            file.write(data)
+        _buckets(path).write(path, data, mime_type)
         return
     folder = os.path.dirname(path)
     draft = join(folder, f".{uuid.uuid4().hex}.tmp")
@@ -112,34 +134,36 @@ def probe(folder: str) -> None:
 
 
 def move(sources: list[str], targets: list[str]) -> None:
-    for target in targets:
-        if not is_remote(target):
+    for source, target in zip(sources, targets, strict=True):
+        if is_remote(target):
+            _buckets(target).move(source, target)
+        else:
             os.makedirs(os.path.dirname(target), exist_ok=True)
-    if sources:
-        FileSystems.rename(sources, targets)
+            os.replace(source, target)
     for folder in {os.path.dirname(target) for target in targets if not is_remote(target)}:
         _sync_folder(folder)
 
 
 def delete(*paths: str) -> None:
     """Delete files or local folders. One that is already gone is fine."""
-    try:
-        if paths:
-            FileSystems.delete(list(paths))
-    except OSError:
-        if any(map(exists, paths)):
-            raise
+    for path in paths:
+        with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+            if is_remote(path):
+                _buckets(path).delete(path)
+            else:
+                (shutil.rmtree if os.path.isdir(path) else os.remove)(path)
 
 
 def walk(prefix: str) -> Iterator[Entry]:
     """Lazily list a local file or folder, or every object whose name starts with `prefix`."""
     if is_remote(prefix):
-        # FileSystems.match would finish the whole listing before returning its first file.
-        for found in FileSystems.get_filesystem(prefix)._list(prefix):
-            size = found.size_in_bytes
-            yield Entry(found.path, size, f"{size}:{found.last_updated_in_seconds}")
+        try:
+            yield from _buckets(prefix).walk(prefix)
+        except (OSError, UsageError):
+            raise
+        except Exception as error:  # The GCS client's errors share no base class with OSError.
+            raise OSError(explain(error)) from error
     elif os.path.isdir(prefix):
-        # Beam's local listing passes over linked and unreadable folders without a word.
         for name in sorted(os.listdir(prefix)):
             path = join(prefix, name)
             if not _links_to_ancestor(path):

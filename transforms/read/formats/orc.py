@@ -1,0 +1,45 @@
+"""ORC, a stripe at a time, so that one bad stripe costs only its own rows."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import pyarrow as pa
+
+from transforms.core.records import Unparsed
+from transforms.read.formats.delimited.layout import column_names
+from transforms.read.formats.file_part import ROWS_PER_SET, FilePart, Item
+from transforms.read.formats.parquet.batches import FAILURES, first_line, table_of, to_rows
+from transforms.read.formats.parquet.sizes import in_usual_sizes
+from transforms.read.streams.compression import random_access
+from transforms.read.streams.stream import Stream
+
+
+def recognises(head: bytes) -> bool:
+    return head.startswith(b"ORC") and b"\0" in head
+
+
+def read(stream: Stream, part: FilePart) -> Iterator[Item]:
+    from pyarrow import orc
+
+    with random_access(stream) as file:
+        try:
+            stored = orc.ORCFile(file)
+            table = table_of(stored.schema, column_names(stored.schema.names)[0])
+        except FAILURES as error:
+            yield part.damage(f"its footer cannot be read: {first_line(error)}", "row", 1)
+            return
+        next_row = 1
+        for number in range(stored.nstripes):
+            try:
+                stripe = stored.read_stripe(number)
+            except FAILURES as error:
+                yield part.damage(
+                    f"stripe {number + 1} is lost: {first_line(error)}", "row", next_row
+                )
+                continue
+            for start in range(0, stripe.num_rows, ROWS_PER_SET):
+                # A copy, as a slice would carry the whole stripe with it to another process.
+                for batch in in_usual_sizes(pa.concat_batches([stripe.slice(start, ROWS_PER_SET)])):
+                    numbers = range(next_row, next_row + batch.num_rows)
+                    yield Unparsed(partial(to_rows, batch, table, numbers, part))
+                    next_row = numbers.stop

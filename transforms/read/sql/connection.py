@@ -1,0 +1,117 @@
+"""Connecting to a database. No message here repeats its URL, which might hold a password."""
+
+import importlib.util
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from transforms.core.errors import UsageError
+from transforms.destinations.secret import Secret
+from transforms.runtime.roles import KeyLoader
+
+PASSWORD_VARIABLE = "AMPFILL_DATABASE_PASSWORD"
+_HAS_PASSWORD = re.compile(
+    r"(?is)^[^/]*//[^/:@]*:.*@|(pass(word|wd|phrase)?|pwd|token|secret\w*|private_key)(=|%3d)"
+)
+_PACKAGES = {
+    "postgresql": "'ampfill[sql]'",
+    "psycopg": "'ampfill[sql]'",
+    "psycopg2": "psycopg2-binary",
+    "mysql": "pymysql",
+    "mysqldb": "mysqlclient",
+    "mysqlconnector": "mysql-connector-python",
+    "snowflake": "snowflake-sqlalchemy",
+    "redshift": "sqlalchemy-redshift redshift-connector",
+    "redshift_connector": "sqlalchemy-redshift redshift-connector",
+    "duckdb": "duckdb-engine",
+    "mssql": "pyodbc",
+    "oracle": "oracledb",
+    "databricks": "databricks-sqlalchemy",
+    "clickhouse": "clickhouse-sqlalchemy",
+    "bigquery": "sqlalchemy-bigquery",
+}
+_DRIVERS = {"postgresql": ("psycopg", "psycopg2"), "mysql": ("pymysql",), "mariadb": ("pymysql",)}
+"""For a URL that names none, the first that is installed."""
+
+
+class DatabaseFailed(UsageError):
+    """Its message has no password in it."""
+
+
+@dataclass(frozen=True)
+class Database:
+    url: str
+    password: KeyLoader | None
+
+    def __post_init__(self) -> None:
+        if _HAS_PASSWORD.search(self.url):
+            raise UsageError(
+                "--database holds a password, which would be stored with the job and shown in "
+                f"logs. Take it out, and set {PASSWORD_VARIABLE}, or pass "
+                "--database_password_secret or --database_password_file."
+            )
+
+    @property
+    def name(self) -> str:
+        """The same whichever driver or account reads it."""
+        url = self._parsed()
+        place = os.path.abspath(url.database) if self._is_file(url) else url.database
+        return f"{url.get_backend_name()}://{url.host or ''}/{(place or '').lstrip('/')}"
+
+    @contextmanager
+    def connected(self) -> Iterator[Any]:
+        """Nothing is ever committed."""
+        url, password = self._parsed(), self.password.load() if self.password else Secret("")
+        if self._is_file(url) and not os.path.exists(url.database):
+            raise UsageError(f"--database names the file {url.database}, which does not exist.")
+        engine = self._engine(
+            url.set(password=password.value) if password.value and url.username else url
+        )
+        try:
+            with engine.connect() as connection:
+                yield connection
+        except UsageError:
+            raise
+        except Exception as error:  # Drivers raise their own errors in mid-stream.
+            said = password.quote(getattr(error, "orig", None) or error).replace(
+                "<key>", "<password>"
+            )
+            hint = f" Its password goes in {PASSWORD_VARIABLE}." * ("password" in said.lower())
+            raise DatabaseFailed(f"{self.name} failed: {said.rstrip('.')}.{hint}") from None
+        finally:
+            engine.dispose()
+
+    def _parsed(self) -> Any:
+        if importlib.util.find_spec("sqlalchemy") is None:
+            raise UsageError("--database needs SQLAlchemy. Run: pip install 'ampfill[sql]'")
+        import sqlalchemy
+
+        try:
+            url = sqlalchemy.make_url(re.sub("^postgres(?=[+:])", "postgresql", self.url))
+        except (sqlalchemy.exc.ArgumentError, ValueError):
+            raise UsageError("--database takes a URL like postgresql://user@host/db.") from None
+        driver = next(filter(importlib.util.find_spec, _DRIVERS.get(url.drivername, ())), None)
+        return url.set(drivername=f"{url.drivername}+{driver}") if driver else url
+
+    @staticmethod
+    def _is_file(url: Any) -> bool:
+        is_embedded = url.get_backend_name() in ("sqlite", "duckdb")
+        return is_embedded and bool(url.database) and ":" not in url.database
+
+    @staticmethod
+    def _engine(url: Any) -> Any:
+        import sqlalchemy
+
+        try:
+            return sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool)
+        except (ImportError, sqlalchemy.exc.NoSuchModuleError):
+            name = url.drivername.rpartition("+")[2]
+            package = _PACKAGES.get(name, name if "+" in url.drivername else f"sqlalchemy-{name}")
+            raise UsageError(
+                f"The driver for {url.drivername} is not installed. Run: pip install {package}"
+            ) from None
+        except sqlalchemy.exc.ArgumentError:
+            raise UsageError(f"--database is not a URL that {url.drivername} takes.") from None

@@ -1,0 +1,68 @@
+"""What GCS and S3 have in common."""
+
+import io
+from collections.abc import Callable, Iterator
+from typing import BinaryIO, NamedTuple, Protocol
+
+_FIRST_READ_BYTES = 1 << 19
+_LARGEST_READ_BYTES = 1 << 24
+
+
+class Entry(NamedTuple):
+    path: str
+    size: int
+    version: str
+    """Changes whenever the content may have."""
+    cursor_type: str = ""
+    """For a table that is read from a cursor."""
+
+
+class Buckets(Protocol):
+    """One client, for all of a process's threads. A missing object is a FileNotFoundError."""
+
+    def open(self, path: str) -> "ObjectReader": ...
+    def read(self, path: str, start: int, size: int) -> bytes: ...
+    def create(self, path: str, mime_type: str) -> BinaryIO: ...
+    def write(self, path: str, data: bytes, mime_type: str) -> None: ...
+    def exists(self, path: str) -> bool: ...
+    def walk(self, prefix: str) -> Iterator[Entry]: ...
+    def move(self, source: str, target: str) -> None: ...
+    def delete(self, path: str) -> None: ...
+
+
+def bucket_and_name(path: str) -> tuple[str, str]:
+    bucket, _, name = path.partition("://")[2].partition("/")
+    return bucket, name
+
+
+class ObjectReader(io.RawIOBase):
+    """Reads one version of an object. Requests start small, and grow while reading goes on."""
+
+    def __init__(self, size: int, fetch: Callable[[int, int], bytes]) -> None:
+        self._size = size
+        self._fetch = fetch
+        self._position = 0
+        self._start, self._held = 0, b""
+
+    def read(self, size: int = -1) -> bytes:
+        left = max(self._size - self._position, 0)
+        size, at = left if size < 0 else min(size, left), self._position - self._start
+        data = self._held[at : at + size] if at >= 0 else b""
+        if len(data) < size:
+            start, missing = self._position + len(data), size - len(data)
+            goes_on = start == self._start + len(self._held)
+            ahead = min(4 * len(self._held), _LARGEST_READ_BYTES) if goes_on else 0
+            wanted = min(max(missing, ahead, _FIRST_READ_BYTES), self._size - start)
+            self._start, self._held = start, self._fetch(start, wanted)
+            if len(self._held) != wanted:
+                raise OSError("the object ended early")
+            data += self._held[:missing]
+        self._position += len(data)
+        return data
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = max(0, offset + (0, self._position, self._size)[whence])
+        return self._position
+
+    def tell(self) -> int:
+        return self._position

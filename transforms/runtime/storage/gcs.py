@@ -1,0 +1,68 @@
+"""Google Cloud Storage. Beam's file system would make a new client for every call."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, BinaryIO, cast
+
+from apache_beam.io.filesystems import FileSystems
+from google.api_core.exceptions import NotFound
+
+from transforms.runtime.storage.bucket import Entry, ObjectReader, bucket_and_name
+
+
+class Gcs:
+    def __init__(self) -> None:
+        self._beam = FileSystems.get_filesystem("gs://")._gcsIO()
+
+    def open(self, path: str) -> ObjectReader:
+        blob = self._blob(path)
+        with _missing_as_error(path):
+            blob.reload()
+        return ObjectReader(blob.size, lambda start, size: _download(blob, start, size))
+
+    def read(self, path: str, start: int, size: int) -> bytes:
+        with _missing_as_error(path):
+            return _download(self._blob(path), start, size)
+
+    def create(self, path: str, mime_type: str) -> BinaryIO:
+        return cast(BinaryIO, self._beam.open(path, "wb", mime_type=mime_type))
+
+    def write(self, path: str, data: bytes, mime_type: str) -> None:
+        self._blob(path).upload_from_string(data, mime_type)
+
+    def exists(self, path: str) -> bool:
+        return bool(self._blob(path).exists())
+
+    def walk(self, prefix: str) -> Iterator[Entry]:
+        for path, (size, updated) in self._beam.list_files(prefix, with_metadata=True):
+            yield Entry(path, size, f"{size}:{updated}")
+
+    def move(self, source: str, target: str) -> None:
+        self._beam.rename(source, target)
+
+    def delete(self, path: str) -> None:
+        with contextlib.suppress(NotFound):
+            self._blob(path).delete()
+
+    def _blob(self, path: str) -> Any:
+        bucket, name = bucket_and_name(path)
+        return self._beam.client.bucket(bucket).blob(name)
+
+
+def _download(blob: Any, start: int, size: int) -> bytes:
+    """Once a blob has been loaded, this asks for that generation of it."""
+    end = None if size < 0 else start + size - 1
+    whole = end is None and not start
+    return bytes(
+        blob.download_as_bytes(
+            start=None if whole else start, end=end, raw_download=True, checksum=None
+        )
+    )
+
+
+@contextlib.contextmanager
+def _missing_as_error(path: str) -> Iterator[None]:
+    try:
+        yield
+    except NotFound:
+        raise FileNotFoundError(2, "No such object", path) from None
