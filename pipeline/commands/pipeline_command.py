@@ -18,7 +18,14 @@ from transforms.core.errors import UsageError
 from transforms.runtime import storage
 from transforms.runtime.stage import BatchFn
 
-_PATH_FLAGS = ("output", "mapping", "api_key_file", "query", "database_password_file")
+_PATH_FLAGS = (
+    "output",
+    "mapping",
+    "api_key_file",
+    "query",
+    "database_password_file",
+    "secret_key_file",
+)
 
 
 class PipelineCommand(Command):

@@ -21,7 +21,11 @@ class ServeSandbox(Command):
 
 
 def _serve(settings: SandboxSettings) -> int:
-    sandbox = Sandbox(settings, os.environ.get("SANDBOX_KEY") or None)
+    sandbox = Sandbox(
+        settings,
+        os.environ.get("SANDBOX_KEY") or None,
+        secret_key=os.environ.get("SANDBOX_SECRET_KEY") or None,
+    )
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with contextlib.ExitStack() as stack, contextlib.suppress(KeyboardInterrupt):
         try:
@@ -36,6 +40,7 @@ def _serve(settings: SandboxSettings) -> int:
             f"  --endpoint {url}/batch",
             f"  --endpoint {url}/2/httpapi --destination httpapi",
             f"  --endpoint {url}/v1/batch --destination gateway",
+            f"  ampfill verify --endpoint {url}/api/2/export --export_delay 0",
             "GET /stats and /events show what it ingested. DELETE /events empties it.",
             "GET /users/ID and /groups/TYPE/VALUE show a profile.",
         )

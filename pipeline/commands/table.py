@@ -20,6 +20,7 @@ _TABLE = {
     ),
     "init.command:Init": _usage("init", "Print a draft mapping from a sample of the input."),
     "replay:Replay": _usage("replay", "Send dead letters again: one run's, or all that are open."),
+    "verify:Verify": _usage("verify", "Look for the sent events in Amplitude's export."),
     "status:Status": _usage("status", "Say what a sync has sent, and what is still open."),
     "sandbox:ServeSandbox": Usage(
         "sandbox", "Serve a local stand-in for the destinations.", fields(SandboxSettings)

@@ -18,8 +18,16 @@ from transforms.runtime import storage
 Flags = dict[str, Any]
 _OPTIONS = {option.name: option for option in fields(Options)}
 _SOURCES = ("input", "query")
-_PATHS = ("input", "output", "mapping", "query", "api_key_file", "database_password_file")
-_ONCE = ("config", "only", "resend", "adopt_key", "allow_mapping_change")
+_PATHS = (
+    "input",
+    "output",
+    "mapping",
+    "query",
+    "api_key_file",
+    "database_password_file",
+    "secret_key_file",
+)
+_ONCE = ("config", "only", "resend", "adopt_key", "allow_mapping_change", "repair")
 _NAME = re.compile(r"\w[\w.-]{0,99}")
 
 

@@ -62,6 +62,9 @@ def refuse_unknown(arguments: Sequence[str], usage: Usage, others: Iterable[str]
         advice = (
             "No flag takes a key: set AMPLITUDE_API_KEY, or use --api_key_file or --api_key_secret."
         )
+    elif name in ("secret_key", "database_password", "password"):
+        flags = "--secret_key" if name == "secret_key" else "--database_password"
+        advice = f"No flag takes a secret: use {flags}_file or {flags}_secret, or the environment."
     elif any(option.name == name for option in fields(Options)) and flag.startswith("--"):
         advice = f"It does not apply to `{usage.name}`."
     else:

@@ -12,6 +12,7 @@ from transforms.read.formats.table import FORMATS
 RUNS = ("send", "check", "replay")
 _READS = ("send", "check", "init")
 _SENDS = ("send", "check")
+_KEYED = (*RUNS, "verify")
 _ALL = (*RUNS, "init")
 
 DEFAULT_OUTPUT = "ampfill-output"
@@ -44,7 +45,7 @@ class Options:
         None,
         str,
         "A YAML file of these flags, which may name several inputs. Flags given here win.",
-        (*RUNS, "status"),
+        (*RUNS, "verify", "status"),
     )
     only: tuple[str, ...] = _option((), tuple, "Take only these of the named inputs.")
     query: str | None = _option(
@@ -64,7 +65,7 @@ class Options:
         str,
         f"Folder for runs and the ledger. By default {DEFAULT_OUTPUT} or, for replay, the run's "
         "own.",
-        (*RUNS, "status", "demo"),
+        (*RUNS, "verify", "status", "demo"),
     )
     mapping: str | None = _option(
         None,
@@ -138,18 +139,35 @@ class Options:
         "batch", str, "The API to send to.", RUNS, DESTINATIONS, inherited=True
     )
     server_zone: str = _option(
-        "us", str, "The Amplitude project's zone.", RUNS, ZONES, inherited=True
+        "us", str, "The Amplitude project's zone.", _KEYED, ZONES, inherited=True
     )
     endpoint: str | None = _option(
         None,
         str,
-        "The full URL, overriding the zone. Plain http is for loopback only.",
+        "The full URL, overriding the zone. Plain http is for loopback only. "
+        "For verify, it is the export's.",
+        _KEYED,
         inherited=True,
     )
     api_key_secret: str | None = _option(
-        None, str, "The key's Secret Manager version: projects/P/secrets/S/versions/V."
+        None, str, "The key's Secret Manager version: projects/P/secrets/S/versions/V.", _KEYED
     )
-    api_key_file: str | None = _option(None, str, "A file that holds the key.")
+    api_key_file: str | None = _option(None, str, "A file that holds the key.", _KEYED)
+    secret_key_secret: str | None = _option(
+        None, str, "The Secret Manager version that holds the project's secret key.", ("verify",)
+    )
+    secret_key_file: str | None = _option(
+        None, str, "A file that holds it. By default it is in AMPLITUDE_SECRET_KEY.", ("verify",)
+    )
+    export_delay: str = _option(
+        "3h5m",
+        str,
+        "How long after a run its events are sure to be in the export: seconds, or like 90m.",
+        ("verify",),
+    )
+    repair: bool = _option(
+        False, bool, "Make the next send deliver the missing events again.", ("verify",)
+    )
     order: str = _option(
         "any",
         str,
@@ -232,7 +250,7 @@ class Options:
         "Go on although what identifies an event has changed, which may duplicate events.",
     )
     json: bool = _option(False, bool, "Print JSON.", ("status",))
-    verbose: bool = _option(False, bool, "Show Beam's logs.", (*_ALL, "demo"))
+    verbose: bool = _option(False, bool, "Show Beam's logs.", (*_ALL, "verify", "demo"))
 
 
 OF_ONE_INPUT = frozenset(

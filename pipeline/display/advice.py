@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from pipeline.config.flags import as_arguments
-from transforms.outcomes.summary import Summary
+from transforms.outcomes.summary import Summary, Verification
 from transforms.runtime import storage
 
 _KEY_FLAGS = ("api_key_secret", "api_key_file", "config")
-_ONCE = ("resend", "adopt_key", "allow_mapping_change")
+_ONCE = ("resend", "adopt_key", "allow_mapping_change", "repair")
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,8 @@ def next_step(summary: Summary, run: Invocation) -> NextStep:
         return NextStep(
             f"{about_rerun(summary.delivered_without_receipt)} Go on with:", _again(run)
         )
+    if summary.verify:
+        return _after_verifying(summary.verify, summary.stop_reason, run)
     if summary.stop_reason:
         return NextStep("What was not delivered is left for a rerun. Go on with:", _again(run))
     was_cut_short = summary.rows_read >= run.given.get("limit", math.inf)
@@ -93,6 +95,21 @@ def next_step(summary: Summary, run: Invocation) -> NextStep:
     if not summary.delivered:
         return NextStep("There was nothing new to send.")
     return NextStep("All done. Running it again sends only what is new:", _again(run))
+
+
+def _after_verifying(found: Verification, stop_reason: str | None, run: Invocation) -> NextStep:
+    if stop_reason:
+        return NextStep("Once that is fixed, try again:", _again(run))
+    if found.repaired:
+        return NextStep(
+            f"Run your `ampfill send` again. It will deliver these {found.repaired:,} events."
+        )
+    if found.missing:
+        repair = run.line("verify", run.flags_without() | {"repair": True})
+        return NextStep("To have the next `send` deliver the missing events again:", repair)
+    if found.too_early:
+        return NextStep("The export lags by about three hours. Look again later:", _again(run))
+    return NextStep("Nothing is missing.")
 
 
 def _again(run: Invocation, *dropped: str) -> str:

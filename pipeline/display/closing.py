@@ -3,7 +3,7 @@
 from pipeline.display.advice import Invocation, next_step
 from pipeline.display.report import FILE_NAME as REPORT_NAME
 from pipeline.display.report import row_fates
-from pipeline.display.terminal import duration
+from pipeline.display.terminal import duration, money
 from transforms.core import dead_letters
 from transforms.core.names import listed
 from transforms.outcomes.meanings import WARNINGS
@@ -11,6 +11,7 @@ from transforms.outcomes.summary import InputCounts, Summary
 from transforms.outcomes.transform import EVENTS_FOLDER
 
 _TYPES_SHOWN = 5
+_DAYS_SHOWN = 10
 
 
 def closing_lines(summary: Summary, run: Invocation, with_next_step: bool = True) -> list[str]:
@@ -26,6 +27,8 @@ def closing_lines(summary: Summary, run: Invocation, with_next_step: bool = True
         lines += ["", *(_input_line(summary, *pair) for pair in summary.by_input.items())]
     if summary.profile and summary.delivered:
         lines += ["", *_profile(summary)]
+    if summary.revenue:
+        lines += [f"Revenue that these events book: {money(summary.revenue)}"]
     if summary.dead_letters:
         lines += ["", f"Dead letters, in {run.path(dead_letters.FOLDER)}:"]
     for reason, count in summary.dead_letters_by_reason.items():
@@ -48,6 +51,22 @@ def closing_lines(summary: Summary, run: Invocation, with_next_step: bool = True
         why, command = next_step(summary, run)
         lines += [why, f"  {command}"] if command else [why]
     return lines
+
+
+def verification_lines(summary: Summary, run: Invocation) -> list[str]:
+    assert summary.verify
+    found = summary.verify
+    lines = ["", *(f"{fate.events:>13,}  {fate.label}" for fate in row_fates(summary))]
+    lines += [f"{found.duplicated:>13,}  of those found are there more than once"] * bool(
+        found.duplicated
+    )
+    faulty = [(day, one) for day, one in found.by_day.items() if one.missing or one.duplicated]
+    lines += [""] * bool(faulty) + [
+        f"  {day}: {one.found:,} found, {one.missing:,} missing, {one.duplicated:,} duplicated"
+        for day, one in faulty[:_DAYS_SHOWN]
+    ]
+    why, command = next_step(summary, run)
+    return [*lines, "", f"Report: {run.path(REPORT_NAME)}", why, *[f"  {command}"] * bool(command)]
 
 
 def _input_line(summary: Summary, name: str, counts: InputCounts) -> str:

@@ -8,7 +8,7 @@ from markupsafe import Markup, escape
 
 from pipeline.display import chart
 from pipeline.display.advice import Invocation, next_step
-from pipeline.display.terminal import duration, printable
+from pipeline.display.terminal import duration, money, printable
 from transforms.outcomes.meanings import REASONS, WARNINGS
 from transforms.outcomes.summary import InputCounts, Summary
 
@@ -23,6 +23,17 @@ class Fate(NamedTuple):
 
 def row_fates(summary: Summary, of_input: InputCounts | None = None) -> list[Fate]:
     """Where the rows went. Those that nothing went to are left out, but for the first."""
+    if found := summary.verify:
+        others = [
+            Fate("dead", "missing", found.missing),
+            Fate("unsent", "too early to tell", found.too_early),
+            Fate(
+                "filtered",
+                "not shown by the export: identifies, or types that may be blocked",
+                found.not_shown,
+            ),
+        ]
+        return [Fate("delivered", "found", found.found), *(one for one in others if one.events)]
     counts = of_input or summary
     first, *others = [
         Fate("delivered", "would be sent" if summary.profile else "delivered", counts.delivered),
@@ -42,7 +53,7 @@ def render_report(summary: Summary, run: Invocation) -> bytes:
         lstrip_blocks=True,
         finalize=lambda value: printable(value) if type(value) is str else value,
     )
-    pages.filters.update(number="{:,}".format, duration=duration, with_code=_with_code)
+    pages.filters.update(number="{:,}".format, duration=duration, money=money, with_code=_with_code)
     template = resources.files("pipeline.display").joinpath("report.html").read_text("utf-8")
     page = pages.from_string(template).render(
         s=summary,

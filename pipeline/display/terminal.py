@@ -26,3 +26,7 @@ def duration(seconds: float) -> str:
     if seconds < 90:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 5_400 else f"{seconds / 3_600:.1f} h"
+
+
+def money(by_currency: dict[str, float]) -> str:
+    return ", ".join(f"{amount:,.2f} {name}".strip() for name, amount in by_currency.items())

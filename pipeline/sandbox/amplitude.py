@@ -1,6 +1,8 @@
 """Amplitude's Batch and HTTP V2 endpoints."""
 
+import itertools
 import json
+import random
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -24,6 +26,7 @@ class Project:
         self._settings = settings
         self._store = store
         self._key = key
+        self._random = random.Random(settings.seed)
         self._recent = {kind: RollingCount() for kind in (*_ID_FIELDS, "project")}
         self._daily = {kind: RollingCount() for kind in _ID_FIELDS}
 
@@ -96,12 +99,22 @@ class Project:
             return error(429, "Too many requests")
         return None
 
+    def _is_lost(self, event: Json) -> bool:
+        settings = self._settings
+        is_bot = not (event.get("user_agent") or "Mozilla/").startswith("Mozilla/")
+        return bool(
+            (settings.swallow and settings.swallow in json.dumps(event, ensure_ascii=False))
+            or (settings.swallow_rate and self._random.random() < settings.swallow_rate)
+            or event["event_type"] == settings.block_event_type
+            or (settings.block_bots and is_bot)
+        )
+
     def _ingest(self, events: list[Json], now: float) -> None:
         self._recent["project"].add([""] * len(events), now)
         for kind, field in _ID_FIELDS.items():
             self._recent[kind].add(_names(events, field), now)
             self._daily[kind].add(_names(events, field), now)
-        for event in events:
+        for event in itertools.filterfalse(self._is_lost, events):
             device = event.get("device_id") or ("hashed", event["user_id"])
             identities: list[Hashable] = []
             if event.get("insert_id") is not None:

@@ -9,13 +9,17 @@ from pipeline.sandbox.store import Json
 _TYPES: dict[tuple[type, ...], str] = {
     (str,): """user_id device_id event_type app_version platform os_name os_version device_brand
         device_manufacturer device_model carrier country region city dma language productId
-        revenueType currency ip idfa idfv adid android_id insert_id""",
+        revenueType currency ip idfa idfv adid android_id insert_id
+        android_app_set_id user_agent partner_id library version_name""",
     (int,): "time quantity event_id session_id",
     (int, float): "price revenue location_lat location_lng",
     (dict,): "event_properties user_properties groups group_properties plan",
     (bool,): "$skip_user_properties_sync",
 }
 _TYPE_OF = {name: types for types, names in _TYPES.items() for name in names.split()}
+_RESERVED = re.compile(
+    r"\[Amplitude\] ((Start|End) Session|Revenue( \((Unv|V)erified\))?|Merged User)"
+)
 _INVALID_ID = re.compile(
     r'anonymous|nil|none|null|n/?a|undefined|unknown|""|0{8}(-0{4}){3}-0{12}|\{\}|lmy47d|0|-1',
     re.IGNORECASE,
@@ -41,8 +45,10 @@ def _is_allowed(name: str, value: Any) -> bool:
         return not _INVALID_ID.fullmatch(value)
     if name == "currency":
         return bool(re.fullmatch("[A-Z]{3}", value))
+    if name == "event_type":
+        return not _RESERVED.fullmatch(value)
     if name == "plan":
-        return set(value) <= {"branch", "source", "version"}
+        return set(value) <= {"branch", "source", "version", "versionId"}
     return _layers(value) <= 40
 
 

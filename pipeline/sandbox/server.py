@@ -9,6 +9,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
 from urllib.parse import unquote
 
+from pipeline.sandbox import export
 from pipeline.sandbox.service import MOST_BODY_BYTES, Sandbox
 from pipeline.sandbox.store import Response
 
@@ -57,6 +58,9 @@ class _Handler(BaseHTTPRequestHandler):
         if self.path == "/events":
             lines = "".join(f"{line}\n" for line in list(sandbox.store.lines))
             self._send(Response(200, lines), "application/x-ndjson")
+        elif self.path.partition("?")[0] == export.PATH:
+            query, authorization = self.path.partition("?")[2], self.headers["Authorization"] or ""
+            self._send(sandbox.export(query, authorization), "application/zip")
         elif self.path in ("/", "/stats"):
             self._send(Response(200, sandbox.stats()))
         elif self.path.startswith(("/users/", "/groups/")):
@@ -79,8 +83,12 @@ class _Handler(BaseHTTPRequestHandler):
         if response.status is None:
             self.close_connection = True
             return
-        is_text = isinstance(response.body, str)
-        body = (str(response.body) if is_text else json.dumps(response.body)).encode()
+        given, is_text = response.body, not isinstance(response.body, dict)
+        body = (
+            given
+            if isinstance(given, bytes)
+            else (str(given) if is_text else json.dumps(given)).encode()
+        )
         self.send_response(response.status)
         self.send_header("Content-Type", text_type if is_text else "application/json")
         self.send_header("Content-Length", str(len(body)))

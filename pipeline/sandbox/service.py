@@ -8,7 +8,7 @@ import zlib
 from collections import Counter
 from collections.abc import Callable, Mapping
 
-from pipeline.sandbox import amplitude, gateway, group_identify
+from pipeline.sandbox import amplitude, export, gateway, group_identify
 from pipeline.sandbox.settings import WRONG_ANSWERS, SandboxSettings
 from pipeline.sandbox.store import Json, Response, Store
 
@@ -35,7 +35,9 @@ class Sandbox:
         settings: SandboxSettings,
         key: str | None = None,
         clock: Callable[[], float] = time.time,
+        secret_key: str | None = None,
     ) -> None:
+        self.secret_key = secret_key
         self.settings = settings
         self._key = key
         self._clock = clock
@@ -60,6 +62,10 @@ class Sandbox:
                 "groups": len(self.store.profiles.groups),
                 "requests_by_status": dict(self.statuses),
             }
+
+    def export(self, query: str, authorization: str) -> Response:
+        keys = (self._key, self.secret_key)
+        return export.export(query, authorization, keys, self.settings, self.store)
 
     def profile(self, kind: str, *names: str) -> Json | None:
         """Of ("users", ID) or ("groups", TYPE, VALUE)."""

@@ -55,3 +55,10 @@ class SandboxSettings:
     refuse_gzip: bool = _flag(False, bool, "Answer 400 to compressed requests.")
     trickle: float = _flag(0.0, float, "Seconds to wait between the bytes of each reply.")
     silence: str | None = _flag(None, str, "Treat this device_id as silenced.")
+    swallow: str | None = _flag(None, str, "Acknowledge, and then lose, events with this text.")
+    swallow_rate: float = _flag(
+        0.0, float, "Acknowledge, and then lose, this share of events.", most=1
+    )
+    block_event_type: str | None = _flag(None, str, "Drop this type, as a project's filter would.")
+    block_bots: bool = _flag(False, bool, "Drop events whose user_agent is no browser's.")
+    export_max_hours: int | None = _flag(None, int, "Call an export of more hours too large.")

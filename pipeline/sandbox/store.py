@@ -14,13 +14,14 @@ _WEEK_SECONDS = 7 * 24 * 3600
 class Response(NamedTuple):
     status: int | None
     """None drops the connection."""
-    body: Json | str = ""
+    body: Json | str | bytes = ""
     headers: tuple[tuple[str, str], ...] = ()
 
 
 class Store:
     def __init__(self) -> None:
         self.lines: list[str] = []
+        self.upload_times: list[float] = []
         self.duplicates = 0
         self.profiles = Profiles()
         self._seen: dict[Hashable, float] = {}
@@ -34,6 +35,7 @@ class Store:
             return False
         self._seen.update(dict.fromkeys(identities, now))
         self.lines.append(json.dumps(event))
+        self.upload_times.append(now)
         return True
 
     def events(self) -> list[Json]:

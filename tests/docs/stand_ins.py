@@ -30,6 +30,8 @@ def ampfill(command, *flags):
             else "/batch"
         )
         flags += ["--endpoint", os.environ["SANDBOX_URL"] + api]
+    if command == "verify":
+        flags += ["--endpoint", os.environ["SANDBOX_URL"] + "/api/2/export"]
     code = main([command, *flags])
     # Only the demo's export has bad rows.
     return 0 if code == 3 and {"exports/", "ampfill.yaml", "state"} & {*flags} else code

@@ -39,7 +39,7 @@ def run_shell(script, sandbox):
     shutil.copytree(ROOT / "examples", "examples")
     Path("templates").symlink_to(ROOT / "templates")
     write(".venv/bin/activate", "")
-    for name in ("test", "production", "amplitude"):
+    for name in ("test", "production", "amplitude", "secret"):
         write(f"{name}.key", f"{KEY}-{name}\n")
     for name in ("ampfill", "gcloud"):
         stand_in = f'#!/bin/sh\nexec "{sys.executable}" "{STAND_INS}" {name} "$@"\n'

@@ -77,10 +77,11 @@ def decompress(data: bytes) -> bytes:
     return bytes(cramjam.zstd.decompress(data))
 
 
-MARK = np.dtype([*RECEIPT.descr, ("device_slot", "u2"), ("detail", "i8")])
+MARK = np.dtype([*RECEIPT.descr, ("device_slot", "u2"), ("detail", "i8"), ("twin", "u8")])
 """What the ledger needs to know of an event.
 
 `detail` is a profile's rank, or a digest of an event whose insert_id is not made of its content.
+`twin` is a digest of its device, time and event_id, if it has one.
 """
 
 
@@ -97,12 +98,18 @@ class PackedEvents(msgspec.Struct, array_like=True):
 
 
 def pack_by_partition(
-    events: list[Event], partitions: int, by_receipt: bool = False, former: Sequence[Event] = ()
+    events: list[Event],
+    partitions: int,
+    by_receipt: bool = False,
+    former: Sequence[Event] = (),
+    twins: Sequence[int] = (),
 ) -> list[PackedEvents]:
     """By device, or else by receipt, which differs only for events with a `key`."""
     if not events:
         return []
     marks = _marks_of(events)
+    if any(twins):
+        marks["twin"] = np.array(twins, np.uint64)
     former_marks = _marks_of(list(former)) if former else None
     slots = marks["slot" if by_receipt else "device_slot"]
     return [

@@ -65,6 +65,10 @@ class Tally:
     user_properties: Names = field(default_factory=Names)
     order_sensitive: int = 0
 
+    appending: int = 0
+    property_updates: Counter[str] = field(default_factory=Counter)
+    """Of users who have many."""
+    revenue_micros: Counter[str] = field(default_factory=Counter)
     profiles: Counter[str] = field(default_factory=Counter)
     """How many are `new`, `changed` and `unchanged`."""
     # What only `check` learns.
@@ -123,6 +127,7 @@ class Tally:
             if theirs and name not in ("cursor", "event_types"):
                 self._add(name, theirs)
         self.devices = busiest(self.devices, MAX_NAMES)
+        self.property_updates = busiest(self.property_updates, MAX_NAMES)
         self.users = busiest(self.users, MAX_NAMES)
         self.note_event_types(other.event_types)
         self.note_cursor(other.cursor)

@@ -161,6 +161,7 @@ class Sender:
         while not (self._stop.requested() or self._is_abandoned):
             wake_at = 0.0
             with self._stopping_run():
+                self._journal.note_sending()
                 self._journal.write_if_due()
                 wake_at = scheduler.dispatch()
             if scheduler.is_draining and scheduler.is_idle():

@@ -25,7 +25,7 @@ class PostFn(BatchFn):
     def __init__(
         self, run: RunContext, ordering: Ordering, receipts: ReceiptBook, settings: DeliverySettings
     ) -> None:
-        super().__init__(run, ordering)
+        super().__init__(run, ordering, settings.destination)
         self._receipts = receipts
         self._settings = settings
         self._senders: dict[str, Sender] = {}

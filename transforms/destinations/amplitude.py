@@ -1,5 +1,6 @@
 """Amplitude's Batch and HTTP V2 APIs, which differ only in their limits."""
 
+import contextlib
 import re
 from collections.abc import Iterable, Sequence
 from operator import itemgetter
@@ -7,7 +8,7 @@ from typing import Any
 
 from transforms.core import fields, jsontext
 from transforms.core.event_table import EventTable
-from transforms.core.records import Event
+from transforms.core.records import Event, Row
 from transforms.destinations.destination import (
     ENVELOPE_BYTES,
     Destination,
@@ -64,7 +65,8 @@ class Amplitude(Destination):
         products_need_revenue=True,
         keeps_profiles=True,
         reserved_event_types=frozenset(f"[Amplitude] {name}" for name in _RESERVED),
-        plan_keys=("branch", "source", "version"),
+        plan_keys=("branch", "source", "version", "versionId"),
+        hourly_property_updates=1_800,
         max_depth=40,
         max_string_characters=1_024,
         max_group_types=5,
@@ -90,6 +92,17 @@ class Amplitude(Destination):
             b",".join([event.body for event in events]),
         )
         return Payload(body, {"Content-Type": "application/json"}, may_gzip=True)
+
+    def revenue_of(self, body: Row) -> tuple[str, float]:
+        properties = body.get("event_properties", {})
+        price, quantity, revenue, currency = (
+            body.get(name, properties.get(f"${name}"))
+            for name in ("price", "quantity", "revenue", "currency")
+        )
+        with contextlib.suppress(TypeError, ValueError, OverflowError):
+            count = 1 if quantity is None else float(quantity)
+            return str(currency or ""), float(revenue) if price is None else float(price) * count
+        return "", 0
 
     def for_groups(self) -> Destination:
         return GROUP_IDENTIFY

@@ -48,6 +48,7 @@ class EventRules:
     max_string_characters: float = math.inf
     max_group_types: float = math.inf
     max_groups: float = math.inf
+    hourly_property_updates: float = math.inf
     indexed_event_types: float = math.inf
     indexed_event_properties: float = math.inf
     indexed_user_properties: float = math.inf
@@ -103,6 +104,10 @@ class Destination(ABC):
     def most_in_a_request(self, events: Sequence[Event]) -> int:
         """How many of events like these are sure to fit, apart from their bytes."""
         return self.limits.max_events
+
+    def revenue_of(self, body: Row) -> tuple[str, float]:
+        """The currency, if it names one, and the amount that the body books."""
+        return "", 0
 
     def identify(self, body: Row) -> MessageIdentity | None:
         """For replaying a body as it is. None if bodies are events, to be validated again."""

@@ -89,6 +89,11 @@ class Gateway(Destination):
             page_name = str(next(filter(None, names), event["event_type"]))
         return jsontext.canonical(_message(event, event[fields.FINAL_ID], page_name))
 
+    def revenue_of(self, body: Row) -> tuple[str, float]:
+        properties = body.get("properties", {})
+        revenue = properties.get("revenue")
+        return str(properties.get("currency", "")), revenue if type(revenue) in (int, float) else 0
+
     def identify(self, body: Row) -> MessageIdentity:
         return MessageIdentity(*map(body.get, ("anonymousId", "userId", "timestamp", "messageId")))
 

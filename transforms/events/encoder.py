@@ -9,6 +9,7 @@ from itertools import repeat
 from typing import NamedTuple
 
 from msgspec.structs import replace
+from xxhash import xxh3_64_intdigest
 
 from transforms.core import fields
 from transforms.core.chunk import PackedEvents, pack_by_partition
@@ -37,6 +38,7 @@ from transforms.events.mapping.keys import with_key
 from transforms.events.mapping.loaders import DeletionMark, deletion_marks
 from transforms.events.mapping.loading import load_mapping
 from transforms.events.settings import EventSettings
+from transforms.events.validation.traps import Traps
 from transforms.events.validation.validator import Validator
 from transforms.events.values.times import Millis
 
@@ -54,6 +56,8 @@ class _Made(NamedTuple):
     """The row of each event that the mapping gave."""
     kept: Sequence[int] = ()
     """Which of those the valid events are."""
+    twins: Sequence[int] = ()
+    ids: Sequence[str] = ()
 
     def places(self) -> list[tuple[int, int]]:
         """Each valid event's row, and its place in that row."""
@@ -71,6 +75,7 @@ class Encoder:
         else:
             self._wire = ProfileWire(settings, self._warn, self._mapping.kind)
             settings = settings.for_any_time()
+        self._traps = Traps(settings) if settings.destination.rules.keeps_profiles else None
         self._validator = Validator(settings, self._warn)
         self._bind = lru_cache(maxsize=256)(self._bind_afresh)
 
@@ -79,6 +84,7 @@ class Encoder:
         events: list[Event] = []
         former: list[Event] = []
         letters: list[DeadLetter] = []
+        twins: list[int] = []
         for item in [rows] if isinstance(rows, RowSet) else rows.parse():
             self._tally.rows_read += len(item.rows) if isinstance(item, RowSet) else 1
             if isinstance(item, DeadLetter):
@@ -92,9 +98,12 @@ class Encoder:
                 made = self._encode_slice(row_set)
                 events += made.events
                 letters += made.letters
+                twins += made.twins or [0] * len(made.events)
                 if settings.first_release_days:
                     former += self._former_events(row_set, made)
-        pieces = pack_by_partition(events, settings.partitions, settings.packs_by_receipt, former)
+        pieces = pack_by_partition(
+            events, settings.partitions, settings.packs_by_receipt, former, twins
+        )
         return Encoded(pieces, letters, self._tally)
 
     def _encode_slice(self, row_set: RowSet) -> _Made:
@@ -120,6 +129,15 @@ class Encoder:
             by_place.get(place, one) for place, one in zip(made.places(), made.events, strict=True)
         ]
 
+    def _keep_former_ids(self, table: EventTable, row_set: RowSet, row_numbers: list[int]) -> None:
+        """A preset that has changed still derives the ids of the events that it first gave."""
+        if all(table.column("insert_id")) or self._mapping.key:
+            return
+        former = self._first_release._encode_rows(row_set)
+        by_place = dict(zip(former.places(), former.ids, strict=True))
+        places = _Made([], [], row_numbers, table.numbers).places()
+        table.columns[fields.FINAL_ID] = list(map(by_place.get, places))
+
     @cached_property
     def _first_release(self) -> "Encoder":
         return Encoder(dataclasses.replace(self._settings, as_first_release=True))
@@ -131,7 +149,10 @@ class Encoder:
         self._tally.filtered += len(raws) - len(table) - len(table.refusals)
         if self._mapping.keeps_identical_rows:
             _salt_by_position(table, row_set, positions, row_numbers)
-        events = self._wire.encode(table, row_set, positions) if len(table) else []
+        if self._mapping.has_other_ids and not row_set.mapped_by:
+            self._keep_former_ids(table, row_set, row_numbers)
+        finish = None if row_set.mapped_by == "deliver" else self._mapping.finish
+        events = self._wire.encode(table, row_set, positions, finish) if len(table) else []
 
         events_in_row = Counter(row_numbers) if table.refusals else Counter()
         for number, refusal in sorted(table.refusals.items()):
@@ -143,11 +164,22 @@ class Encoder:
             )
         if events and self._makes_events:
             count_events(table, self._settings, self._tally)
+            if self._traps:
+                self._traps.look(table, self._tally)
         elif events:
             count_profiles(table, self._tally)
+            if self._traps:
+                self._traps.look_at_profiles(table.column("user_properties"), self._tally)
         if self._settings.ordered:
             _set_order(events, table, row_set.rank)
-        return _Made(events, letters, row_numbers, table.numbers)
+        return _Made(
+            events,
+            letters,
+            row_numbers,
+            table.numbers,
+            _twins(events, table) if self._traps else (),
+            table.column(fields.FINAL_ID),
+        )
 
     def _map(self, row_set: RowSet) -> tuple[list[Row], list[int], list[DeadLetter]]:
         """Unvalidated events, the number of the row that each came from, and refused rows."""
@@ -244,6 +276,15 @@ def _salt_by_position(
     table.columns[fields.ID_SALT] = [
         f"{salt or ''}\n{name}\n{positions[number]}\n{number - first_of_row[row_numbers[number]]}"
         for number, salt in zip(table.numbers, table.column(fields.ID_SALT), strict=True)
+    ]
+
+
+def _twins(events: list[Event], table: EventTable) -> list[int]:
+    """A digest of what else Amplitude tells events apart by: device, time and event_id."""
+    numbers = table.columns.get("event_id", ())
+    return [
+        0 if number is None else xxh3_64_intdigest(f"{event.key}\0{event.time}\0{number}".encode())
+        for event, number in zip(events, numbers, strict=False)
     ]
 
 

@@ -95,6 +95,50 @@ WARNINGS = {
         "An `$identify` sets no property and links no ids, so it does nothing. Map "
         "`user_properties`, or use `kind: users`, which also clears NULLs."
     ),
+    "price_by_name": (
+        "A column named `price` books revenue on each of its events, views included. If that is "
+        "meant, write `price: price` in a mapping. Otherwise map it as an event property."
+    ),
+    "shared_event_id": (
+        "Different events share a device, time and event_id, so Amplitude keeps only one. Leave "
+        "`event_id` out of the mapping."
+    ),
+    "identify_skips_sync": (
+        "An `$identify` that skips the sync of user properties changes nothing. Send identifies "
+        "without `--skip_user_properties_sync`, or use `kind: users`."
+    ),
+    "too_many_property_updates": (
+        "Past 1,800 updates of a user's properties in an hour, Amplitude may drop them. Pass "
+        "`--skip_user_properties_sync`, and sync profiles with `kind: users`. Counts users."
+    ),
+    "long_array": "Amplitude cuts a user property's whole array at 1,024 characters. Shorten it.",
+    "not_a_browser": (
+        "A project that blocks bots drops events whose user_agent is no browser's. Leave "
+        "`user_agent` out of the mapping, or filter those rows."
+    ),
+    "bad_operator": (
+        "Amplitude does not know this operator, or cannot apply it to this value. Spell it like "
+        "`$setOnce`, and give `$add` a number, with `type: float`."
+    ),
+    "append_on_every_event": (
+        "Nearly every event appends to a user property, which grows until Amplitude cuts it. Use "
+        "`$postInsert`, which skips repeats, or `$set`."
+    ),
+    "session_id_in_seconds": (
+        "Amplitude takes a session_id for its start in milliseconds, so these sessions would last "
+        "decades. Map it as `{column: NAME, unit: s}`."
+    ),
+    "lone_platform": (
+        "`platform` alone clears the user's other device fields, such as the OS and the model. "
+        "Map those too, or pass `--skip_user_properties_sync`."
+    ),
+    "insert_id_as_property": (
+        "Among the properties, an insert_id prevents no duplicate. Map it to `insert_id` or `key`, "
+        "or exclude it."
+    ),
+    "ignored_group_properties": (
+        "Amplitude ignores group_properties except on `$groupidentify`. Use `kind: groups`."
+    ),
     "too_many_event_types": "A project indexes only 2,000 event types.",
     "too_many_event_properties": "A project indexes only 2,000 event properties.",
     "too_many_user_properties": "A project indexes only 1,000 user properties.",

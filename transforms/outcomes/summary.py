@@ -26,28 +26,28 @@ ASSUMED_REPLY_SECONDS = 0.5
 class Pace:
     """What the estimate of delivery time rests on."""
 
-    events_per_request: int
-    bytes_per_request: int
-    concurrency: int
-    id_rate: float | None
-    total_rate: float | None
-    daily_quota: int | None
+    events_per_request: int = 1
+    bytes_per_request: int = 1
+    concurrency: int = 1
+    id_rate: float | None = None
+    total_rate: float | None = None
+    daily_quota: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class RunFacts:
     run_id: str
     command: str
-    is_profiled: bool
     started_ms: int
     inputs: tuple[str, ...]
-    input_names: tuple[str, ...]
-    mapping: str
-    destination: str
     endpoint: str
-    is_ordered: bool
-    rules: EventRules
-    pace: Pace
+    is_profiled: bool = False
+    input_names: tuple[str, ...] = ()
+    mapping: str = ""
+    destination: str = ""
+    is_ordered: bool = False
+    rules: EventRules = EventRules()
+    pace: Pace = Pace()
 
 
 class Example(msgspec.Struct):
@@ -91,6 +91,21 @@ class ProfileCounts(msgspec.Struct):
     unchanged: int
 
 
+class VerifiedDay(msgspec.Struct):
+    found: int
+    duplicated: int
+    """Of those that were found."""
+    missing: int
+    too_early: int
+    not_shown: int
+    """The export might not show these anyway."""
+
+
+class Verification(VerifiedDay):
+    repaired: int
+    by_day: dict[str, VerifiedDay]
+
+
 class Summary(msgspec.Struct, kw_only=True):
     format_version: int
     run_id: str
@@ -111,6 +126,9 @@ class Summary(msgspec.Struct, kw_only=True):
     """Empty unless the inputs have names."""
     profiles: ProfileCounts | None = None
     """Of users and groups."""
+    verify: Verification | None = None
+    revenue: dict[str, float] = {}
+    """What the events that were new will book, by currency."""
     dead_letters_by_reason: dict[str, int]
     warnings_by_kind: dict[str, int]
     requests_by_status: dict[str, int]
@@ -158,6 +176,7 @@ def summarise(tally: Tally, facts: RunFacts, cause: Cause | None, now_ms: int) -
         dead_letters=tally.dead_letters,
         retryable_dead_letters=tally.retryable_dead_letters,
         unsent=unsent,
+        revenue={name: micros / 1e6 for name, micros in sorted(tally.revenue_micros.items())},
         profiles=ProfileCounts(*(tally.profiles[one] for one in ProfileCounts.__struct_fields__))
         if tally.profiles
         else None,
@@ -210,6 +229,13 @@ def _add_warnings(tally: Tally, facts: RunFacts) -> None:
     ):
         if len(names) > limit:
             tally.warn(kind, f"at least {len(names):,} names", len(names) - int(limit))
+    if tally.appending > max(1, 0.9 * tally.event_types.total()):
+        tally.warn("append_on_every_event", "", tally.appending)
+    # At the usual rates, all of a user's updates go within one hour.
+    hourly = 3_600 * min(facts.pace.id_rate or math.inf, facts.pace.total_rate or math.inf)
+    for name, count in tally.property_updates.most_common():
+        if min(count, hourly) > facts.rules.hourly_property_updates:
+            tally.warn("too_many_property_updates", f"{name} has at least {count:,}")
     for name, count in (tally.devices | tally.users).most_common():
         if count > (facts.pace.daily_quota or math.inf):
             tally.warn("over_daily_quota", f"{name} has {count:,} events")

@@ -13,7 +13,9 @@ from transforms.core.chunk import Chunk
 from transforms.core.errors import RunStopped, UsageError
 from transforms.core.records import DeadLetter, Event
 from transforms.core.tally import Tally
+from transforms.destinations.destination import Destination
 from transforms.runtime.context import RunContext
+from transforms.runtime.revenue import count_revenue
 from transforms.runtime.roles import Ordering
 
 _DEAD_LETTERS = "dead_letters"
@@ -74,9 +76,10 @@ class BatchFn(StageFn):
 
     label: str
 
-    def __init__(self, run: RunContext, ordering: Ordering) -> None:
+    def __init__(self, run: RunContext, ordering: Ordering, destination: Destination) -> None:
         super().__init__(run)
         self._ordering = ordering
+        self._destination = destination
 
     def process(self, batch: tuple[int, Iterable[Chunk]]) -> Iterator[Any]:
         partition, chunks = batch
@@ -86,6 +89,7 @@ class BatchFn(StageFn):
                 if stop.requested():
                     return
                 if events:
+                    count_revenue(events, self._destination, self.tally)
                     yield from self.take(partition, events)
         except (RunStopped, UsageError) as error:
             stop.request(RunStopped(str(error)))

@@ -113,6 +113,8 @@ def _from_columns(values: Samples, sample: RowSet) -> Iterator[str]:
 
 def _field_line(field: str, column: str, values: list[Any], is_guess: bool) -> str:
     rule, notes = _quoted(column), ["a guess"] * is_guess
+    if field == "price":
+        return f"# price: {rule}  # books revenue on every event, so only if all are purchases"
     if field == "time":
         formats = guesses.time_formats(values)
         if len(formats) == 1:

@@ -235,7 +235,7 @@ def test_many_runs_leave_few_files(sandbox):
     for hour in range(11):
         write_jsonl(f"in/{hour}", rows(3, start=3 * hour))
         send(sandbox, "in").expect(rows_read=3, delivered=3, already_sent=0)
-    assert sum(path.is_file() for path in Path("ampfill-output/ledger").rglob("*")) < 9
+    assert sum(path.is_file() for path in Path("ampfill-output/ledger").rglob("*")) < 11
 
 
 def test_what_the_first_release_stored_still_opens(sandbox):

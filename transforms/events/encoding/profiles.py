@@ -28,7 +28,9 @@ class ProfileWire(Wire):
         super().__init__(replace(settings, destination=destination), warn)
         self._kind = IdKind.GROUP if is_group else IdKind.USER
 
-    def encode(self, table: EventTable, row_set: RowSet, positions: list[int]) -> list[Event]:
+    def encode(
+        self, table: EventTable, row_set: RowSet, positions: list[int], finish: object
+    ) -> list[Event]:
         self._write_canonical(table)
         table.columns[_CONTENT_ID] = self._content_ids(table)
         table.columns[fields.FINAL_ID] = [fields.PENDING_ID] * len(table)

@@ -35,13 +35,21 @@ class Wire:
         self._settings = settings
         self._max_bytes = settings.destination.limits.max_event_bytes
 
-    def encode(self, table: EventTable, row_set: RowSet, positions: list[int]) -> list[Event]:
+    def encode(
+        self,
+        table: EventTable,
+        row_set: RowSet,
+        positions: list[int],
+        finish: Callable[[EventTable], bool] | None,
+    ) -> list[Event]:
         """An event for each row that stays in the table. `positions` are by the rows' numbers."""
         if self._settings.skip_user_properties_sync:
             flags = table.column(fields.SKIP_SYNC)
             table.columns[fields.SKIP_SYNC] = [flag is not False for flag in flags]
         self._write_canonical(table)
         self._identify(table)
+        if finish and finish(table):
+            self._write_canonical(table)
         self._write_bodies(table)
 
         bodies, ids, times = map(table.column, (BODY, fields.FINAL_ID, "time"))
@@ -92,6 +100,8 @@ class Wire:
             table.columns[fields.FINAL_ID] = given
             return
         ids = insert_id.derive_all(bodies, salts)
+        if any(kept := table.column(fields.FINAL_ID)):
+            ids = [former or derived for former, derived in zip(kept, ids, strict=True)]
         if any(given):
             ids = [own or derived for own, derived in zip(given, ids, strict=True)]
         table.columns[fields.FINAL_ID] = ids

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
+from transforms.core.event_table import EventTable
 from transforms.core.records import Row
 
 ToEvents = Callable[[Row], Sequence[Row]]
@@ -29,6 +30,8 @@ class Binding(NamedTuple):
 
 class Mapping(Protocol):
     keeps_identical_rows: bool
+    has_other_ids: bool
+    """Its derived insert_ids are those of the events that the first release gave."""
     key: tuple[str, ...]
     kind: str
     """`events`, `users` or `groups`."""
@@ -36,6 +39,9 @@ class Mapping(Protocol):
 
     def bind(self, shape: Shape) -> Binding:
         """Raises UsageError if the shape's schema lacks a column that the mapping names."""
+
+    def finish(self, table: EventTable) -> bool:
+        """Changes valid events once they have their insert_ids. Gives whether it changed any."""
 
     def review(self, shape: Shape, sample: list[Row]) -> list[str]:
         """Lines that describe the mapping. Raises UsageError if it plainly does not fit."""

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from transforms.core import fields
 from transforms.core.errors import UsageError
+from transforms.core.event_table import EventTable
 from transforms.core.names import listed
 from transforms.core.records import Row
 from transforms.events.mapping.binding import Binding, Shape, Warn
@@ -37,6 +38,7 @@ def _synonyms(field: str, columns: Columns) -> list[str]:
 
 class ByNameMapping:
     kind = "events"
+    has_other_ids = False
     keeps_identical_rows = False
     key: tuple[str, ...] = ()
     wanted_columns: frozenset[str] = frozenset()
@@ -80,6 +82,9 @@ class ByNameMapping:
             if own[name] != columns[name]:
                 self._warn("property_collision", name)
         return columns | own
+
+    def finish(self, table: EventTable) -> bool:
+        return False
 
     def review(self, shape: Shape, sample: list[Row]) -> list[str]:
         matched = match_columns(shape.columns)

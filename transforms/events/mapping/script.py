@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from xxhash import xxh3_64_hexdigest
 
 from transforms.core.errors import Refused, UsageError
+from transforms.core.event_table import EventTable
 from transforms.core.records import Row
 from transforms.core.scalars import plain
 from transforms.events.mapping.binding import Binding, Shape
@@ -19,6 +20,7 @@ from transforms.events.settings import MappingSource
 
 class ScriptMapping:
     kind = "events"
+    has_other_ids = False
     wanted_columns: frozenset[str] = frozenset()
 
     def __init__(self, source: MappingSource) -> None:
@@ -64,6 +66,9 @@ class ScriptMapping:
         lines = [frame.lineno for frame in frames if frame.filename == self._source.name]
         where = f" at line {lines[-1]}" if lines else ""
         return f"{type(error).__name__}{where}: {str(error)[:300]}"
+
+    def finish(self, table: EventTable) -> bool:
+        return False
 
     def review(self, shape: Shape, sample: list[Row]) -> list[str]:
         return [f"Mapping with {self._source.name}"]

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from transforms.core.receipt import IdKind, Receipts, kind_of, receipts_of
 from transforms.core.records import Event
 from transforms.ledger.faults import storage_errors
+from transforms.ledger.hours import HOUR_SECONDS, note_hour
 from transforms.ledger.owner import Claim
 from transforms.ledger.receipts.files import Family, by_family, write_receipts
 from transforms.runtime import storage
@@ -47,6 +48,7 @@ class Journal:
         self._thread = ThreadPoolExecutor(1, "ampfill-journal")
         self._writing: tuple[Future[None], _Batch, int] | None = None
         self._due = math.inf
+        self._noted_hour = 0
         self.unwritten = 0
 
     def record(self, events: list[Event]) -> None:
@@ -63,6 +65,14 @@ class Journal:
         if len(receipts):
             self._new[family].append(receipts)
             self._due = min(self._due, self._clock() + WRITE_AFTER_SECONDS)
+
+    def note_sending(self) -> None:
+        """Before requests go. An event that a killed run delivered must be found in its hour."""
+        hour = int(time.time() // HOUR_SECONDS)
+        if hour != self._noted_hour:
+            with storage_errors(self._folder, "write to"):
+                note_hour(self._folder.rpartition("/")[0], hour)
+            self._noted_hour = hour
 
     def write_if_due(self) -> None:
         if self._writing and self._writing[0].done():

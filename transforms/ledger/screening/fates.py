@@ -138,3 +138,11 @@ def versions_across_files(seen: Receipts, fates: Fates) -> Receipts:
     is_split = (in_one < in_all)[numbers] & (fates[places] == Fate.NEW)
     firsts: Receipts = places[is_split][np.unique(numbers[is_split], return_index=True)[1]]
     return seen.take(firsts)
+
+
+def twins_among(seen: Receipts, fates: Fates) -> Receipts:
+    """New events that share a device, time and event_id with another event of the run."""
+    places = np.flatnonzero((seen["twin"] != 0) & (fates <= Fate.SENT))
+    places = places[np.lexsort((fates[places] == Fate.NEW, seen["twin"][places]))]
+    later: Receipts = places[~run_starts(seen["twin"][places]) & (fates[places] == Fate.NEW)]
+    return seen.take(later)

@@ -43,6 +43,7 @@ from transforms.ledger.screening.fates import (
     Fate,
     Fates,
     settle,
+    twins_among,
     versions_across_files,
 )
 from transforms.ledger.screening.outcomes import Outcomes
@@ -68,11 +69,13 @@ class Screen:
         self._spill = Spill()
         self._waiting: list[Page] = []
         self._tickets = 0
+        self._has_event_ids = False
 
     def add(self, pieces: list[PackedEvents]) -> list[PackedEvents]:
         """Those of the events that can go now, by device."""
         seen = self._sightings_of(pieces)
         waits = self._must_wait(seen)
+        self._has_event_ids |= bool(seen["twin"].any())
         self._find_former_events(pieces, seen)
         is_sent = seen["standing"] <= Standing.SENT_BY_FIRST_RELEASE
         waits &= ~is_sent
@@ -181,10 +184,11 @@ class Screen:
     def _settle(self) -> tuple[Fates, NDArray[np.uint32]]:
         """By ticket: each waiting event's fate and, for a profile, the number of its update."""
         fates, numbers = np.zeros(self._tickets, np.uint8), np.zeros(self._tickets, np.uint32)
-        has_several_files = len(set(self._files.values())) > 1
-        if not (self._tickets or has_several_files):
+        # Some warnings need every event, and not only those that wait.
+        needs_all = any(self._files.values()) or self._has_event_ids
+        if not (self._tickets or needs_all):
             return fates, numbers
-        for slots, seen in self._sightings.by_slots(only_awaited=not has_several_files):
+        for slots, seen in self._sightings.by_slots(only_awaited=not needs_all):
             if (is_profile := are_profiles(seen)).any():
                 profiles, seen = seen.compress(is_profile), seen.compress(~is_profile)
                 compared = self._compare_profiles(profiles, slots)
@@ -202,6 +206,10 @@ class Screen:
         if any(self._files.values()) and len(split := versions_across_files(seen, fates)):
             example = list(self._files)[split["file"][0]].file
             self._tally.warn("versions_in_one_run", example, len(split))
+        if self._has_event_ids and len(twins := twins_among(seen, fates)):
+            self._tally.warn(
+                "shared_event_id", list(self._files)[twins["file"][0]].file, len(twins)
+            )
         return fates
 
     def _compare_profiles(self, seen: Receipts, slots: range) -> Compared:

@@ -7,6 +7,7 @@ from typing import Any
 
 from transforms.core import fields
 from transforms.core.errors import Refused, UsageError
+from transforms.core.event_table import EventTable
 from transforms.core.names import fold, listed, nearest, suggestion
 from transforms.core.records import Row
 from transforms.events.mapping.binding import Binding, Shape, Warn
@@ -19,6 +20,7 @@ from transforms.events.mapping.fingerprint import (
     describe_spec,
 )
 from transforms.events.mapping.presets.preset import PathResolver, VendorRow
+from transforms.events.mapping.presets.spellings import respell
 from transforms.events.mapping.presets.table import PRESETS
 from transforms.events.settings import EventSettings
 from transforms.events.values.conversions import to_object, to_text
@@ -38,6 +40,8 @@ class DeclaredMapping:
         self.keeps_identical_rows = spec.identical_rows == "keep"
         self.key = spec.key
         self.kind = spec.kind
+        self._todays_preset = None if settings.as_first_release else self._preset
+        self.has_other_ids = bool(self._todays_preset and self._todays_preset.has_changed)
         self.wanted_columns = frozenset(
             [path for rule in spec.rules() if not rule.optional for path in rule.paths()]
             + [condition.path for condition in spec.where]
@@ -61,7 +65,7 @@ class DeclaredMapping:
         used = compiler.used
         if any(block.rest for block in spec.blocks.values()):
             used.update(rest)
-        paths = PathResolver(columns, shape.source, used, is_former)
+        paths = PathResolver(columns, shape.source, used, self._settings)
         options = {**(preset.options if preset else {}), **spec.preset_options}
 
         def overlay(event: Row, row: Row, left: list[str]) -> Row:
@@ -86,6 +90,10 @@ class DeclaredMapping:
             return [overlay(event, row, left) for event in events]
 
         return Binding(to_events, used)
+
+    def finish(self, table: EventTable) -> bool:
+        preset = self._todays_preset
+        return bool(preset and preset.respells) and respell(table, self._spec.values)
 
     def review(self, shape: Shape, sample: list[Row]) -> list[str]:
         binding = self.bind(shape)

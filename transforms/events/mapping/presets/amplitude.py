@@ -33,6 +33,10 @@ def _to_events(row: VendorRow, options: Mapping[str, str]) -> Sequence[Row]:
     properties = row.take_object("event_properties")
     if properties.get("$revenue") is not None or properties.get("$price") is not None:
         event |= {name: properties.get(f"${name}") for name in _REVENUE}
+        if not row.as_first_release:
+            # Amplitude books `$revenue` among the properties too, and writes it there itself.
+            moved = {f"${name}" for name in _REVENUE}
+            event["event_properties"] = {k: v for k, v in properties.items() if k not in moved}
     # Each event has a snapshot of the profile as it was then, which must not replace today's.
     event[fields.SKIP_SYNC] = True
     return (event,)
@@ -45,4 +49,6 @@ PRESET = Preset(
         ("uuid", "event_type", "event_time", "server_upload_time"),
     ),
     needs={"time": ("event_time",), "user_id": ("user_id", "device_id")},
+    respells=False,
+    has_changed=True,
 )

@@ -14,6 +14,7 @@ from transforms.events.mapping.columns import (
     first_filled,
     is_empty,
 )
+from transforms.events.settings import EventSettings
 from transforms.events.values.conversions import to_object
 from transforms.events.values.times import Millis, TimeReader
 
@@ -26,9 +27,10 @@ class PathResolver:
     """Resolves each list of paths once for a file's columns."""
 
     def __init__(
-        self, columns: Columns, source: str, used: set[str], as_first_release: bool
+        self, columns: Columns, source: str, used: set[str], settings: EventSettings
     ) -> None:
-        self.as_first_release = as_first_release
+        self.as_first_release = as_first_release = settings.as_first_release
+        self.has_operators = settings.destination.rules.keeps_profiles
         self.columns = columns
         self.source = source
         self.used = used
@@ -66,6 +68,7 @@ class VendorRow:
         self._paths = paths
         self.source = paths.source
         self.as_first_release = paths.as_first_release
+        self.has_operators = paths.has_operators
         self.taken: set[str] = set()
 
     def has(self, *paths: str) -> bool:
@@ -116,3 +119,7 @@ class Preset:
     needs: FieldTable
     """For `time` and `user_id`, the columns of which an input must have one."""
     options: Mapping[str, str] = field(default_factory=dict)
+    respells: bool = True
+    """Its vendor spells platforms, countries and versions in its own way."""
+    has_changed: bool = False
+    """It gives other events than in the first release, apart from such spellings."""

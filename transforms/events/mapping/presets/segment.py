@@ -8,6 +8,13 @@ from transforms.core.errors import Refused
 from transforms.core.names import show
 from transforms.core.records import Row
 from transforms.events.mapping.presets.preset import Preset, VendorRow
+from transforms.events.mapping.presets.segment_context import (
+    CAMPAIGN,
+    SESSIONS,
+    as_connectors_give,
+    as_user_properties,
+    with_attribution,
+)
 
 _FIELDS = {
     "user_id": ("userId",),
@@ -31,10 +38,6 @@ _FIELDS = {
     "location_lat": ("context.location.latitude",),
     "location_lng": ("context.location.longitude",),
 }
-_CAMPAIGN = {
-    f"utm_{'campaign' if name == 'name' else name}": (f"context.campaign.{name}",)
-    for name in ("name", "source", "medium", "term", "content")
-}
 _PLATFORMS = {"ios": "iOS", "android": "Android"}
 _TIME = ("timestamp", "originalTimestamp")
 _TABLES = {
@@ -52,8 +55,32 @@ _BOOKKEEPING = re.compile(
 
 def _to_events(row: VendorRow, options: Mapping[str, str]) -> Sequence[Row]:
     kind = options["type"] or _message_type(row)
-    if kind == "alias":
+    if kind == "alias" or (_opts_out(row) and not row.as_first_release):
         return ()
+    if row.as_first_release:
+        return _events_of(kind, row, options)
+    live = as_connectors_give(row)
+    traits = as_user_properties(kind, row)
+    events = [event | live for event in _events_of(kind, row, options)]
+    for event in events:
+        if not re.fullmatch("[A-Za-z]{3}", str(event.get("currency")).strip()):
+            event["currency"] = None
+        if kind != "group":
+            event["user_properties"] = with_attribution(
+                row, traits | event.get("user_properties", {})
+            )
+    return events
+
+
+def _opts_out(row: VendorRow) -> bool:
+    chosen = [row.take(f"integrations.{name}") for name in ("Amplitude", "Actions Amplitude")]
+    if any(one is False or one in ("false", "False") for one in chosen):
+        return True
+    is_named = any(one is not None for one in chosen) or row.take(*SESSIONS[:2]) is not None
+    return not is_named and row.take("integrations.All") in (False, "false", "False")
+
+
+def _events_of(kind: str, row: VendorRow, options: Mapping[str, str]) -> Sequence[Row]:
     event = row.take_each(_FIELDS) | {"time": row.take_utc(*_TIME)}
     event["platform"] = _PLATFORMS.get(str(event.get("platform")), event.get("platform"))
     advertising = "idfa" if event["platform"] == "iOS" else "adid"
@@ -75,6 +102,8 @@ def _to_events(row: VendorRow, options: Mapping[str, str]) -> Sequence[Row]:
         event |= _revenue(event["event_type"], properties)
     elif kind in ("page", "screen"):
         name = row.take("name")
+        if name is None and kind == "screen" and not row.as_first_release:
+            name = row.take_object("properties").get("name") or row.take("event")
         properties = {"name": name} | _own_values(row, "properties")
         label = str(name or properties["name"] or "")
         pattern = options[f"{kind}_name"]
@@ -86,7 +115,7 @@ def _to_events(row: VendorRow, options: Mapping[str, str]) -> Sequence[Row]:
         raise Refused(
             "invalid_field", f"type is {show(kind)}, which is not a Segment message type."
         )
-    event["event_properties"] = row.take_each(_CAMPAIGN) | properties
+    event["event_properties"] = row.take_each(CAMPAIGN) | properties
     event["groups"] = {options["group_type"]: row.take("context.groupId")}
     return (event,)
 
@@ -153,4 +182,5 @@ PRESET = Preset(
         "group_type": "[Segment] Group",
         "type": "",
     },
+    has_changed=True,
 )

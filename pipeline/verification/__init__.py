@@ -1,0 +1,1 @@
+"""Matching a ledger's receipts with Amplitude's export."""
