@@ -17,6 +17,10 @@ test-long: .venv/installed-dev
 test-postgres: .venv/installed-dev
 	$(BIN)/pytest -m postgres
 
+test-cluster: .venv/installed-dev .cluster/jars/fetched .cluster/venv/installed
+	.cluster/venv/bin/pip install --quiet --no-deps --force-reinstall .
+	unshare -rn $(BIN)/python -m tests.cluster.on_loopback $(BIN)/pytest -m cluster tests/cluster
+
 test-bigquery: .venv/installed-dev .venv-bigquery/installed
 	$(BIN)/pytest -m bigquery
 
@@ -48,6 +52,16 @@ lock: .venv/installed-dev
 
 .venv/installed-dev: .venv/installed requirements-dev.txt
 	$(BIN)/pip install --quiet --no-deps -r requirements-dev.txt
+	touch $@
+
+.cluster/jars/fetched: tests/cluster/pom.xml
+	rm -rf .cluster/jars
+	mvn --quiet --batch-mode -f $< dependency:copy-dependencies -DoutputDirectory=$(CURDIR)/.cluster/jars
+	touch $@
+
+.cluster/venv/installed: requirements.txt .venv/installed-dev
+	$(PYTHON) -m venv .cluster/venv
+	.cluster/venv/bin/pip install --quiet --no-deps -r $<
 	touch $@
 
 # The emulator needs Python 3.13, and a DuckDB older than it asks for (hence --no-deps).

@@ -24,7 +24,9 @@ def build(
     stages, mapped = [], []
     for part in job.inputs:
         label = part.name and f"[{part.name}]"
-        rows = pipeline | f"ReadInput{label}" >> ReadInput(job.run, part.source, part.history)
+        rows = pipeline | f"ReadInput{label}" >> ReadInput(
+            job.run, part.source, part.history, job.key_check
+        )
         events = rows.main | f"MapEvents{label}" >> MapEvents(job.run, part.events, job.processes)
         stages += [Stage(f"Read{label}", rows, part.name), Stage(f"Map{label}", events, part.name)]
         mapped.append(events.main)

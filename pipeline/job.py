@@ -15,6 +15,7 @@ from pipeline.config.terms import terms_of
 from transforms.batch.transform import Batching
 from transforms.core.errors import UsageError
 from transforms.core.run_ids import run_id_at
+from transforms.deliver.key_check import KeyCheck
 from transforms.deliver.settings import DeliverySettings
 from transforms.events.mapping.loading import load_mapping
 from transforms.events.processes import useful_processes
@@ -72,6 +73,8 @@ class Job:
     ledger: Ledger
     output: str
     processes: int
+    key_check: KeyCheck | None
+    """For a job that would otherwise read and shuffle everything before its first request."""
     is_one_bundle: bool
     """One worker reads everything in one go, so sending can start while it reads."""
     notes: tuple[str, ...]
@@ -106,11 +109,14 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
             terms[name] = terms_of(mapping, part.options, part.reading, events[name], request.paths)
             requests[name] = replace(request, needs_positions=mapping.keeps_identical_rows, now=now)
     paths = [path for request in requests.values() for path in request.paths]
+    for request in requests.values() if runner.is_dataflow else ():
+        if request.database and ":///" in request.database:
+            raise UsageError("Dataflow's workers cannot reach a database that is a file here.")
     if runner.is_dataflow and not all(map(storage.is_remote, (output, *paths))):
         raise UsageError(
             "Dataflow's workers cannot reach this disk. Put --input and --output on gs://."
         )
-    delivery = delivery_settings(options, runner, partitions, sends)
+    delivery = delivery_settings(options, runner, sends)
     ledger = Ledger(
         folder=storage.join(output, "ledger"),
         run=run,
@@ -159,6 +165,7 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
         is_ordered=options.order == "time",
         rules=delivery.destination.rules,
         pace=_pace(delivery),
+        fails_job=runner.is_dataflow,
     )
     usual_processes = useful_processes() if runner.is_one_worker else 0
     recorded = {name: input_settings(p.options, p.mapping, p.reading) for name, p in parts.items()}
@@ -171,6 +178,7 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
         ledger=ledger,
         output=output,
         processes=usual_processes if options.processes is None else options.processes,
+        key_check=KeyCheck(delivery) if sends and not runner.is_one_worker else None,
         is_one_bundle=is_one_bundle,
         notes=order.notes,
         record=record_of(command, recorded, order.replayed),

@@ -13,7 +13,8 @@ root=$(cd -P "$(dirname "$0")/.." && pwd)
 context=$(mktemp -d)
 trap 'rm -rf "$context"' EXIT
 cp -R "$root"/{requirements.txt,setup.py,pyproject.toml,pipeline,transforms,templates} "$context"
-cp "$root/templates/Dockerfile" "$context"
+# The launcher gives its own image to the workers.
+{ cat "$root/templates/Dockerfile"; echo "ENV AMPFILL_IMAGE=$image"; } >"$context/Dockerfile"
 
 gcloud builds submit "$context" --project "$project" --tag "$image" --timeout 30m
 gcloud dataflow flex-template build "$template" --project "$project" --image "$image" \

@@ -4,7 +4,8 @@ set -euo pipefail
 
 if [ $# -lt 3 ]; then
   echo "usage: $0 JOB_NAME 'CRON' PARAMETER=VALUE..." >&2
-  echo "with PROJECT, REGION, IMAGE, TEMPLATE, TEMP_LOCATION and SERVICE_ACCOUNT set" >&2
+  echo "with PROJECT, REGION, IMAGE, TEMPLATE, TEMP_LOCATION and SERVICE_ACCOUNT set," >&2
+  echo "and if you like MAX_WORKERS, MACHINE_TYPE, SUBNETWORK and IP_CONFIGURATION" >&2
   exit 2
 fi
 : "${PROJECT:?}" "${REGION:?}" "${IMAGE:?}" "${TEMPLATE:?}" "${TEMP_LOCATION:?}" "${SERVICE_ACCOUNT:?}"
@@ -18,6 +19,10 @@ import json, os, sys
 
 name, *pairs = sys.argv[1:]
 parameters = dict(pair.split("=", 1) for pair in pairs)
+optional = {"maxWorkers": "MAX_WORKERS", "machineType": "MACHINE_TYPE", "subnetwork": "SUBNETWORK"}
+chosen = {field: os.environ[name] for field, name in optional.items() if os.environ.get(name)}
+if "maxWorkers" in chosen:
+    chosen["maxWorkers"] = int(chosen["maxWorkers"])
 print(json.dumps({"launchParameter": {
     "jobName": name,
     "containerSpecGcsPath": os.environ["TEMPLATE"],
@@ -26,6 +31,7 @@ print(json.dumps({"launchParameter": {
         "serviceAccountEmail": os.environ["SERVICE_ACCOUNT"],
         "tempLocation": os.environ["TEMP_LOCATION"],
         "ipConfiguration": os.environ.get("IP_CONFIGURATION", "WORKER_IP_PRIVATE"),
+        **chosen,
     },
 }}))
 PYTHON

@@ -56,7 +56,9 @@ def _parameter(option: Field[Any]) -> dict[str, Any]:
     return {
         "name": option.name,
         "label": option.name.replace("_", " ").capitalize(),
-        "helpText": option.metadata["help"] + (f" Default: {default}." if default else ""),
+        "helpText": option.metadata["help"]
+        + " Separate several with semicolons." * (option.metadata["kind"] is tuple)
+        + (f" Default: {default}." if default else ""),
         "isOptional": True,
         **({"regexes": [pattern]} if pattern else {}),
     }

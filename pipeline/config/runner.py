@@ -14,7 +14,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 
 from pipeline.config.flags import Usage, refuse_unknown, respelled
 from transforms.core.errors import UsageError
-from transforms.core.names import suggestion
+from transforms.core.names import nearest, suggestion
 from transforms.runtime import storage
 
 _LOCAL_RUNNERS = ("direct", "fnapi", "switchingdirect")
@@ -35,6 +35,14 @@ class Runner:
     @property
     def is_dataflow(self) -> bool:
         return self.name.endswith("dataflow")
+
+    @property
+    def starts_containers(self) -> bool:
+        portable = self.options.view_as(beam_options.PortableOptions)
+        is_docker = (
+            portable.environment_type in (None, "DOCKER") and not portable.environment_config
+        )
+        return self.is_dataflow or (is_docker and not self.is_local)
 
     @property
     def is_one_worker(self) -> bool:
@@ -89,10 +97,13 @@ def choose_runner(
     arguments = respelled(arguments, known)
     arguments = _with_dry_run_value(arguments)
     try:
-        _, unknown = parser.parse_known_args(arguments)
+        parsed, unknown = parser.parse_known_args(arguments)
     except Exception as error:
         raise UsageError(f"Beam refused an option: {error}.") from None
     # The Flex launcher may pass flags that this version of Beam does not declare.
+    if re.search("(?i)flink|spark|portable", parsed.runner or ""):
+        # Their job servers declare more options, which Beam asks them for.
+        unknown = _like_our_own(unknown, usage)
     if not is_template:
         refuse_unknown(unknown, usage, known)
 
@@ -113,6 +124,17 @@ def choose_runner(
     ):
         raise UsageError(f"--runner cannot be {given!r}. {suggestion(given, _RUNNERS)}")
     return runner
+
+
+def _like_our_own(unknown: list[str], usage: Usage) -> list[str]:
+    ours = [option.name for option in usage.flags]
+    flags = (argument for argument in unknown if argument.startswith("-"))
+    names = {flag: flag.partition("=")[0].lstrip("-") for flag in flags}
+    return [
+        flag
+        for flag, name in names.items()
+        if nearest(name, ours, 0.75) or re.search("(^|[_-])(key|secret|password|token)$", name)
+    ]
 
 
 def _with_dry_run_value(arguments: list[str]) -> list[str]:

@@ -72,9 +72,7 @@ def event_settings(
     )
 
 
-def delivery_settings(
-    options: Options, runner: Runner, partitions: int, sends: bool
-) -> DeliverySettings:
+def delivery_settings(options: Options, runner: Runner, sends: bool) -> DeliverySettings:
     destination = destination_of(options)
     limits = destination.limits
     if (options.batch_size or 0) > limits.max_events:
@@ -102,7 +100,7 @@ def delivery_settings(
             options.request_timeout, max(options.retry_for, _SHORTEST_TIMEOUT_SECONDS)
         ),
         gzip=options.gzip,
-        rate_shares=None if runner.is_one_worker else partitions,
+        has_several_processes=not runner.is_in_process,
     )
 
 
@@ -132,10 +130,7 @@ def endpoint_of(options: Options, sends: bool = True) -> str:
 def _key_source(options: Options, runner: Runner) -> KeySource:
     variables = DESTINATIONS[options.destination].key_variables
     source = secret_source(KeySource, "--api_key", variables, options)
-    is_reachable = source.secret_version or (
-        source.file and (storage.is_remote(source.file) or not runner.is_dataflow)
-    )
-    if not runner.is_local and not is_reachable:
+    if runner.is_dataflow and not (source.secret_version or storage.is_remote(source.file or "")):
         raise UsageError(
             "Remote workers have neither this machine's environment nor its files. Put the key in "
             "Secret Manager, and pass --api_key_secret."

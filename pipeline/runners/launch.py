@@ -21,14 +21,20 @@ from pipeline.display.report import FILE_NAME as REPORT_NAME
 from pipeline.display.report import render_report
 from pipeline.display.terminal import say
 from pipeline.job import Job, JobInput, about_input
-from pipeline.runners.shipping import ship_code
+from pipeline.runners.shipping import ship_code, use_own_image
 from transforms.core.errors import RunStopped, UsageError
+from transforms.core.tally import Tally
 from transforms.events.mapping.binding import Shape
 from transforms.events.mapping.keys import check_key
 from transforms.events.mapping.loading import load_mapping
 from transforms.outcomes.summary import Summary, read_summary
 from transforms.runtime import storage
 from transforms.runtime.stop import StopSignal
+
+_NO_SUMMARY = (
+    "the job left no summary here. It was cancelled, or its workers do not share --output with "
+    "this machine"
+)
 
 
 def launch(
@@ -37,7 +43,9 @@ def launch(
     """None if the job was only built, to be run elsewhere."""
     _preflight(job, runner)
     with tempfile.TemporaryDirectory(prefix="ampfill-") as scratch:
-        if runner.is_dataflow and not runner.is_template:
+        if runner.is_template and runner.is_dataflow:
+            use_own_image(runner.options)
+        elif runner.starts_containers:
             ship_code(runner.options, scratch)
         pipeline = _new_pipeline(runner)
         graph.build(pipeline, job, command, _RecordAndReport(job.record, invocation))
@@ -52,6 +60,9 @@ def _preflight(job: Job, runner: Runner) -> None:
     for part in job.inputs:
         with about_input(part.name):
             lines = _review(part)
+            # The job would start a table's export beside its guards, and that export is billed.
+            if not part.source.is_one_bundle:
+                job.ledger.guard(part.name, part.source.entries(Tally()))
         if lines:
             say(f"{part.name}: {lines[0]}" if part.name else lines[0], *lines[1:])
     if job.notes:
@@ -119,7 +130,7 @@ def _execute(pipeline: beam.Pipeline, job: Job, runner: Runner, verbose: bool) -
         raise failure
     cause = job.run.stop.known_cause
     # A remote runner's error holds the worker's traceback, which ends with the cause.
-    text = str(failure or "the job was cancelled").strip()
+    text = str(failure or _NO_SUMMARY).strip()
     gist = " ".join((text.rpartition("\n")[2] if "Traceback" in text else text).split())[:500]
     raise RunStopped(
         (cause.message if cause else f"The run failed: {gist} (--verbose shows more).")

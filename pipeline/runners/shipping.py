@@ -1,7 +1,8 @@
-"""Getting this code to Dataflow's workers, from a checkout or from an installed package."""
+"""Getting this code to a runner's containers, from a checkout or from an installed package."""
 
 import base64
 import hashlib
+import os
 import re
 import zipfile
 from importlib import metadata
@@ -9,6 +10,9 @@ from pathlib import Path
 
 from apache_beam.options.pipeline_options import PipelineOptions, SetupOptions, WorkerOptions
 
+from transforms.core.errors import UsageError
+
+IMAGE_VARIABLE = "AMPFILL_IMAGE"
 _PACKAGES = ("pipeline", "transforms")
 
 
@@ -17,6 +21,17 @@ def ship_code(options: PipelineOptions, scratch: str) -> None:
     setup = options.view_as(SetupOptions)
     if not (setup.setup_file or options.view_as(WorkerOptions).sdk_container_image):
         setup.extra_packages = [*(setup.extra_packages or ()), str(build_wheel(Path(scratch)))]
+
+
+def use_own_image(options: PipelineOptions) -> None:
+    """A template's workers need its image. Beam's own has no ampfill in it."""
+    workers = options.view_as(WorkerOptions)
+    workers.sdk_container_image = workers.sdk_container_image or os.environ.get(IMAGE_VARIABLE)
+    if not workers.sdk_container_image:
+        raise UsageError(
+            "The workers would start without ampfill. Pass the template's image as the parameter "
+            f"sdk_container_image, or set {IMAGE_VARIABLE} in the image, as publish.sh does."
+        )
 
 
 def build_wheel(folder: Path) -> Path:

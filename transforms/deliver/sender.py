@@ -17,11 +17,13 @@ from transforms.core.errors import RunStopped
 from transforms.core.records import DeadLetter, Event, count_by_input, undelivered
 from transforms.deliver.exchange import Exchange
 from transforms.deliver.http import Connection
+from transforms.deliver.rate_share import RateShare
 from transforms.deliver.scheduling.request import Request
 from transforms.deliver.scheduling.scheduler import Scheduler
 from transforms.deliver.settings import DeliverySettings
 from transforms.destinations.replies import Next, Refusal, Reply, Verdict
 from transforms.destinations.secret import Secret
+from transforms.runtime import storage
 from transforms.runtime.context import RunContext
 from transforms.runtime.roles import ReceiptJournal
 from transforms.runtime.spill import Spill
@@ -59,6 +61,10 @@ class Sender:
         self._journal = journal
         self._stop = run.stop
         self._progress = run.progress
+        self._share = None
+        if total := settings.policy.max_rate:
+            folder = storage.join(run.scratch, "pace") if settings.has_several_processes else None
+            self._share = run.shared(RateShare, partial(RateShare, total, folder))
         self._spill = Spill()
         self._scheduler = Scheduler(settings.policy, self._spill, time.monotonic, self._post, self)
         self._inbox: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
@@ -75,14 +81,13 @@ class Sender:
 
     # Called by the pipeline's thread.
 
-    def send(self, events: list[Event], max_rate: float | None) -> Iterator[DeliveryUpdate]:
+    def send(self, events: list[Event]) -> Iterator[DeliveryUpdate]:
         """Hand over events, and wait while too many are held."""
 
         most = self._settings.destination.most_in_a_request(events)
 
         def accept() -> None:
             self._scheduler.max_events = min(self._scheduler.max_events, most)
-            self._scheduler.max_rate = max_rate
             self._scheduler.add(events)
             self._is_offer_pending = True
 
@@ -135,6 +140,8 @@ class Sender:
         if self._posters < self._scheduler.in_flight:
             self._posters += 1
             threading.Thread(target=self._post_requests, name="ampfill-post", daemon=True).start()
+        if self._share:
+            self._share.charge(len(request.events))
         self._outbox.put(request)
 
     # The threads.
@@ -163,6 +170,9 @@ class Sender:
             with self._stopping_run():
                 self._journal.note_sending()
                 self._journal.write_if_due()
+                if share := self._share:
+                    share.want()
+                    scheduler.max_rate, scheduler.rate_allows_at = share.rate, share.next_at
                 wake_at = scheduler.dispatch()
             if scheduler.is_draining and scheduler.is_idle():
                 return

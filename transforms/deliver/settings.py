@@ -15,8 +15,7 @@ class DeliverySettings:
     key_source: KeySource
     request_timeout: float = 60
     gzip: bool = True
-    rate_shares: int | None = None
-    """With several workers, the number of partitions over which max_rate is divided."""
+    has_several_processes: bool = False
 
     def for_groups(self) -> "DeliverySettings":
         destination = self.destination.for_groups()

@@ -8,7 +8,7 @@ from apache_beam.io.components.adaptive_throttler import ThrottlingSignaler
 from apache_beam.metrics import Metrics
 
 from transforms.core.receipt import IdKind, kinds_of, receipts_of
-from transforms.core.records import Event
+from transforms.core.records import Event, count_by_input
 from transforms.deliver.sender import DeliveryUpdate, Sender
 from transforms.deliver.settings import DeliverySettings
 from transforms.destinations.secret import Secret
@@ -34,11 +34,13 @@ class PostFn(BatchFn):
 
     def begin(self) -> None:
         self.teardown()
-        self._partitions: set[int] = set()
+        self._earlier_tries = self._receipts.earlier_tries()
         self._throttled_seconds = 0.0
 
     def take(self, partition: int, events: list[Event]) -> Iterator[Any]:
-        self._partitions.add(partition)
+        if (is_done := self._earlier_tries.are_delivered(partition, events)).any():
+            self.tally.note_delivered(count_by_input(list(compress(events, is_done))))
+            events = list(compress(events, ~is_done))
         is_group = kinds_of(receipts_of(events)) == IdKind.GROUP
         if is_group.any():
             yield from self._send(self._settings.for_groups(), list(compress(events, is_group)))
@@ -62,10 +64,7 @@ class PostFn(BatchFn):
             key = self._key = self._key or settings.key_source.load()
             journal = self._receipts.journal(key)
             self._senders[settings.endpoint] = Sender(settings, key, journal, self.run)
-        rate = settings.policy.max_rate
-        if rate and settings.rate_shares:
-            rate *= len(self._partitions) / settings.rate_shares
-        return self._report(self._senders[settings.endpoint].send(events, rate))
+        return self._report(self._senders[settings.endpoint].send(events))
 
     def _report(self, updates: Iterable[DeliveryUpdate]) -> Iterator[Any]:
         """Beam's metrics and outputs work only from the bundle's own thread."""

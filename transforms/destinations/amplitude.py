@@ -121,7 +121,9 @@ class Amplitude(Destination):
         said = key.quote(body["error"] if is_own else reply.text)
         if reply.status in (400, 429):
             if "invalid api key" in said.lower():
-                return Verdict(Next.STOP, f"Amplitude refused the API key. {_KEY_ADVICE}")
+                return Verdict(
+                    Next.STOP, f"Amplitude refused the API key. {_KEY_ADVICE}", is_about_key=True
+                )
             if singled_out := self._singled_out(events, body, f"HTTP {reply.status} {said}", key):
                 return singled_out
             if body.get("missing_field") or "invalid request path" in said.lower():

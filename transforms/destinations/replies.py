@@ -75,6 +75,7 @@ class Verdict:
     status: int | None = None
     is_own: bool = False
     """The reply is an error in the destination's own form, and not a proxy's page."""
+    is_about_key: bool = False
     may_be_encoding: bool = False
     """A server that cannot read gzip could have answered so."""
     throttled: Ids = field(default_factory=Ids)
@@ -108,7 +109,11 @@ def common_verdict(reply: Reply, said: str, key_advice: str, is_own: bool = Fals
     if status in (400, 422):
         return verdict(Next.BISECT, described, if_alone=rejection(described))
     if status == 401:
-        return verdict(Next.STOP, f"The destination refused the key (HTTP 401). {key_advice}")
+        return verdict(
+            Next.STOP,
+            f"The destination refused the key (HTTP 401). {key_advice}",
+            is_about_key=True,
+        )
     what = "redirects, which is never followed" if 300 <= status < 400 else "is not the API"
     return verdict(
         Next.STOP, f"The endpoint {what} ({described}). Check --endpoint and --destination."

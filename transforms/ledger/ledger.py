@@ -20,6 +20,7 @@ from transforms.ledger.owner import Claim, Ownership
 from transforms.ledger.receipts.files import list_receipt_files
 from transforms.ledger.receipts.journal import Journal
 from transforms.ledger.receipts.lookup import ReceiptLookup
+from transforms.ledger.receipts.own import OwnReceipts
 from transforms.ledger.receipts.upkeep import compact_profiles, merge_small_files
 from transforms.runtime import storage
 from transforms.runtime.context import RunContext
@@ -36,6 +37,13 @@ def receipts_folder(ledger: str) -> str:
 
 def history_in(ledger: str, run_id: str) -> History:
     return History(storage.join(ledger, "inputs"), run_id)
+
+
+def _loaded(source: KeyLoader) -> str | None:
+    """A launcher need not have the access that workers have."""
+    with suppress(UsageError):
+        return source.load().value
+    return None
 
 
 class _ByPath(defaultdict[str, list[InputRecord]]):
@@ -106,6 +114,8 @@ class Ledger:
         terms = self.inputs[name]
         with storage_errors(self.folder, "read"):
             earlier = self._history.earlier().readings
+            if self.key_source and not self.is_new():
+                self._ownership.check(None if self.adopt_key else _loaded(self.key_source))
         self._guard(terms, [terms.reading_of(one, self.run_id, []) for one in entries], earlier)
 
     def cursor(self, name: str, path: str) -> int | None:
@@ -144,6 +154,9 @@ class Ledger:
     def lookup(self) -> ReceiptLookup:
         make = partial(ReceiptLookup, self._receipts, self.run_id, self.partitions)
         return self.run.shared(ReceiptLookup, make)
+
+    def earlier_tries(self) -> OwnReceipts:
+        return OwnReceipts(self._receipts, self.run_id, self.run.scratch, self.partitions)
 
     def journal(self, key: Secret) -> Journal:
         return Journal(self._receipts, self.run_id, Claim(self._ownership, key))

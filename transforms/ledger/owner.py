@@ -57,7 +57,7 @@ class Ownership:
         owner = _Owner(FORMAT_VERSION, self._destination, salt, _fingerprint(key, salt))
         storage.write(self._path, msgspec.json.format(msgspec.json.encode(owner)) + b"\n")
 
-    def check(self, key: str) -> None:
+    def check(self, key: str | None) -> None:
         if owner := self.read():
             self._compare(owner, key)
 

@@ -13,15 +13,14 @@ from typing import BinaryIO
 from transforms.core.errors import RunStopped
 from transforms.core.tally import Tally
 from transforms.runtime import storage
+from transforms.runtime.context import RunContext
 from transforms.runtime.stop import StopSignal
-
-_STAGING = ".staging"
 
 
 class StagedFile:
-    def __init__(self, run_dir: str, folder: str) -> None:
+    def __init__(self, run: RunContext, folder: str) -> None:
         self._folder = folder
-        self._path = storage.join(run_dir, _STAGING, f"{uuid.uuid4().hex}.jsonl")
+        self._path = storage.join(run.scratch, f"{uuid.uuid4().hex}.jsonl")
         self._file: BinaryIO | None = None
 
     def write(self, data: bytes) -> None:
@@ -46,9 +45,9 @@ class StagedFile:
         return RunStopped(f"Cannot write {self._path}: {storage.explain(error)}.")
 
 
-def publish(run_dir: str, tally: Tally) -> None:
+def publish(run: RunContext, tally: Tally) -> None:
     """Safe to run again after failing half way."""
-    staging = storage.join(run_dir, _STAGING)
+    run_dir, staging = run.folder, run.scratch
     present = {entry.path for entry in storage.files_in(staging)}
     moves = {
         path: storage.join(run_dir, folder, f"part-{number:05d}.jsonl")

@@ -46,6 +46,8 @@ class RunFacts:
     mapping: str = ""
     destination: str = ""
     is_ordered: bool = False
+    fails_job: bool = False
+    """A stopped run must fail its job, as nobody may be waiting to read the summary."""
     rules: EventRules = EventRules()
     pace: Pace = Pace()
 

@@ -41,7 +41,7 @@ class RecordFn(BatchFn):
     label = "Record"
 
     def begin(self) -> None:
-        self._file = StagedFile(self.run.folder, EVENTS_FOLDER)
+        self._file = StagedFile(self.run, EVENTS_FOLDER)
         self._profiler = Profiler()
 
     def take(self, partition: int, events: list[Event]) -> Iterable[Any]:
@@ -106,7 +106,7 @@ class _LetterFn(StageFn):
         self._input_name = input_name
 
     def begin(self) -> None:
-        self._file = StagedFile(self.run.folder, dead_letters.FOLDER)
+        self._file = StagedFile(self.run, dead_letters.FOLDER)
 
     def process(self, letters: list[DeadLetter]) -> None:
         for letter in letters if self._input_name is not None else ():
@@ -145,7 +145,7 @@ class _FinishFn(beam.DoFn):
         self._attachments = attachments
 
     def process(self, tally: Tally) -> Iterator[str]:
-        publish(self._run.folder, tally)
+        publish(self._run, tally)
         summary = self._write_results(tally)
         # Last of all: once a file is recorded as finished, no run makes its dead letters again.
         try:
@@ -153,8 +153,7 @@ class _FinishFn(beam.DoFn):
         except RunStopped as error:
             self._run.stop.request(error)
             summary = self._write_results(tally)
-        if summary.stop_reason:
-            # Only an exception makes a runner report the job as failed.
+        if summary.stop_reason and self._facts.fails_job:
             raise RunStopped(summary.stop_reason)
         yield summary.run_id
 

@@ -1,6 +1,6 @@
 """What an input is: its record in the ledger, a first look at it, and its PTransform."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -63,28 +63,48 @@ class InputRequest:
 class ReadInput(StageTransform):
     """Passes an input's entries by the ledger, on one worker, and reads those that are new."""
 
-    def __init__(self, run: RunContext, source: Input, history: InputHistory) -> None:
+    def __init__(
+        self,
+        run: RunContext,
+        source: Input,
+        history: InputHistory,
+        before_reading: Callable[[], None] | None,
+    ) -> None:
         super().__init__()
         self._run = run
         self._source = source
         self._history = history
+        self._before_reading = before_reading
 
     def expand(self, begin: beam.pvalue.PBegin) -> Outputs:
         start = begin | "Start" >> beam.Create([None])
-        opened = run_stage(start, "OpenLedger", _OpenFn(self._run, self._source, self._history))
+        opened = run_stage(
+            start,
+            "OpenLedger",
+            _OpenFn(self._run, self._source, self._history, self._before_reading),
+        )
         read: Outputs = opened.main | self._source.reader(self._run)
         return read._replace(tallies=(opened.tallies, read.tallies) | beam.Flatten())
 
 
 class _OpenFn(StageFn):
-    def __init__(self, run: RunContext, source: Input, history: InputHistory) -> None:
+    def __init__(
+        self,
+        run: RunContext,
+        source: Input,
+        history: InputHistory,
+        before_reading: Callable[[], None] | None,
+    ) -> None:
         super().__init__(run)
         self._source = source
         self._history = history
+        self._before_reading = before_reading
 
     def process(self, _: None) -> Iterator[list[Entry]]:
         try:
             entries = self._history.open(self._source.entries(self.tally), self.tally)
+            if entries and self._before_reading:
+                self._before_reading()
         except (UsageError, RunStopped) as error:
             self.run.stop.request(error)
             return

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 from weakref import WeakValueDictionary
 
+from transforms.runtime import storage
 from transforms.runtime.progress import Progress
 from transforms.runtime.stop import StopSignal
 
@@ -16,6 +17,8 @@ class RunContext:
 
     def __init__(self, folder: str) -> None:
         self.folder = folder
+        self.scratch = storage.join(folder, ".staging")
+        """For files that only matter while the run goes on."""
         self.stop = StopSignal(folder)
         self.progress = Progress()
         self._shared: dict[type, object] = {}

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Protocol
 
+from transforms.core.arrays import Flags
 from transforms.core.chunk import Chunk
 from transforms.core.records import Event
 from transforms.core.tally import Tally
@@ -45,8 +46,14 @@ class ReceiptJournal(Protocol):
     def write(self) -> None: ...
 
 
+class EarlierTries(Protocol):
+    def are_delivered(self, partition: int, events: list[Event]) -> Flags: ...
+
+
 class ReceiptBook(Protocol):
     """The ledger, as the last stage sees it."""
+
+    def earlier_tries(self) -> EarlierTries: ...
 
     def journal(self, key: Secret) -> ReceiptJournal: ...
 

@@ -3,22 +3,17 @@
 The service's gRPC ports bind every interface, so this runs in a network namespace of its own.
 """
 
-import fcntl
 import json
-import socket
-import struct
 import sys
 from pathlib import Path
 
 from pipeline.sandbox.server import serving
+from tests.cluster.on_loopback import raise_loopback
 from tests.emulators.fixtures import server
 from tests.support import KEY, WatchedSandbox, send
 
-SIOCSIFFLAGS, IFF_UP = 0x8914, 1
-
 if __name__ == "__main__":
-    with socket.socket() as control:
-        fcntl.ioctl(control, SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", IFF_UP))
+    raise_loopback()
     sandbox = WatchedSandbox(KEY, deduplicate=False, reject="poison")
     service = (
         sys.executable,

@@ -83,7 +83,7 @@ def test_bundles_processed_twice_change_nothing(local, start_sandbox):
     expected, events, flags = local
     sandbox = start_sandbox(reject="poison")
     run = send(sandbox, "in", *flags, "--direct_runner_bundle_repeat", 1)
-    assert sandbox.store.duplicates == len(events)
+    assert sandbox.store.duplicates == 0
     assert run.counts(*COMPARED) == expected.counts(*COMPARED)
     assert by_id(sandbox.events) == by_id(events)
     assert len(run.letters) == len(expected.letters) == 3

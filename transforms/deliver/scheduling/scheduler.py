@@ -77,6 +77,7 @@ class Scheduler:
         self._paused_until = -math.inf
         self._linger_until = math.inf
         self.max_rate = policy.max_rate
+        self.rate_allows_at = -math.inf
         self.max_events = policy.max_events
         self.in_flight = 0
         self.is_draining = False
@@ -111,11 +112,12 @@ class Scheduler:
         return self._backlog.is_empty() and not self._suspects
 
     def is_throttled(self) -> bool:
-        """Whether a rate limit is all that keeps requests from going."""
-        is_paused = self._clock() < self._paused_until
-        return (
-            not self.in_flight and not self.is_idle() and (is_paused or bool(self._backlog.parked))
+        """Whether the server's throttling, and no pace of our own, keeps requests from going."""
+        now = self._clock()
+        is_held = now < self._paused_until or bool(
+            self._backlog.parked and self._pacer.held_ids(now)
         )
+        return is_held and not self.in_flight and not self.is_idle()
 
     def waiting_ids(self) -> int:
         return max(len(self._backlog.parked), self._pacer.held_ids(self._clock()))
@@ -132,17 +134,20 @@ class Scheduler:
                 self._probe()
             else:
                 self._dead_letter(self._suspects.blame())
-        while self.in_flight < int(self._slots) and now >= self._paused_until:
+        while self.in_flight < int(self._slots) and now >= max(
+            self._paused_until, self.rate_allows_at
+        ):
             request = self._next_request(now)
             if request is None:
                 break
             self.in_flight += 1
             if self.max_rate:
-                self._paused_until = now + len(request.events) / self.max_rate
+                self.rate_allows_at = now + len(request.events) / self.max_rate
             self._transport(request)
         if self._must_spill():
             self._backlog.spill_parked_lanes()
-        times = [self._paused_until, self._linger_until, *(due for due, *_ in self._delayed[:1])]
+        times = [self._paused_until, self.rate_allows_at, self._linger_until]
+        times += [due for due, *_ in self._delayed[:1]]
         times += [self._pacer.window_end] if self._backlog.parked else []
         return min((time for time in times if time > now), default=math.inf)
 
@@ -287,7 +292,7 @@ class Scheduler:
             request.failures += 1
         due = self._outage.next_try(verdict, request.failures, now)
         if verdict.next is Next.SLOW_DOWN:
-            if now >= self._paused_until or self.max_rate:
+            if now >= self._paused_until:
                 self._slots = max(1.0, self._slots / 2)
             self._paused_until = max(self._paused_until, due)
             must_split = request.failures >= _SLOWED_DOWN_BEFORE_SPLIT and len(request.events) > 1

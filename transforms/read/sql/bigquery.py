@@ -97,6 +97,7 @@ def _cursor(given: str, column_types: dict[str, str], name: str) -> Cursor:
 class Description(NamedTuple):
     column_types: dict[str, str]
     is_plain_table: bool
+    """An export has all of its rows. It would leave out those in the streaming buffer."""
     has_wrapped_lists: bool = False
 
 
@@ -122,7 +123,9 @@ def _describe(table: str | None, sql: str, project: str, options: PipelineOption
         ) from None
     types = {field.name: field.field_type.replace("INT64", "INTEGER") for field in found.schema}
     return Description(
-        types, is_named and found.table_type == "TABLE", "'element'" in repr(found.schema)
+        types,
+        is_named and found.table_type == "TABLE" and not found.streaming_buffer,
+        "'element'" in repr(found.schema),
     )
 
 

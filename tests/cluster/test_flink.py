@@ -1,0 +1,148 @@
+"""What a local run does, a Flink cluster does too."""
+
+import contextlib
+import json
+import threading
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+from pipeline.sandbox.store import Response
+from tests.cluster.flink import Cluster
+from tests.support import KEY, T0, ampfill, numbers, row, rows, send, write, write_jsonl
+
+pytestmark = pytest.mark.cluster
+COMPARED = (
+    *("exit_code", "rows_read", "filtered", "delivered", "already_sent", "dead_letters", "unsent"),
+    *(
+        "dead_letters_by_reason",
+        "warnings_by_kind",
+        "by_input",
+        "profiles",
+        "events_by_day",
+        "files",
+    ),
+)
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with contextlib.ExitStack() as stack:
+        yield Cluster(tmp_path_factory.mktemp("flink"), stack)
+
+
+@pytest.fixture(scope="module")
+def portable(cluster):
+    with cluster.job_server() as flags:
+        yield flags
+
+
+@pytest.fixture
+def key():
+    return "--api_key_file", write("key", KEY)
+
+
+def in_order(values):
+    return sorted(json.dumps(value, sort_keys=True) for value in values)
+
+
+def test_events_and_profiles_are_the_same_as_locally(cluster, start_sandbox, key):
+    write_jsonl("in/a", [*rows(2_000), "{", row(1, device_id="abc"), row(2_000, note="poison")])
+    write_jsonl("in/b", rows(500, start=1_900))
+    write_jsonl("users", [{"id": f"user-{n}", "plan": n % 3 or None} for n in range(200)])
+    write("u.yaml", "kind: users\nuser_id: id\nuser_properties: {rest: true}")
+    write("c.yaml", "inputs:\n  events: in\n  users: {input: users, mapping: u.yaml}")
+    results = []
+    for output, flags in (("local", ()), ("flink", cluster.flags)):
+        sandbox = start_sandbox(deduplicate=False, reject="poison")
+        where = ("--output", output, "--endpoint", f"{sandbox.url}/batch")
+        run = ampfill("send", "--config", "c.yaml", *where, *key, *flags, installed=True)
+        assert run.code == 3, run.text
+        events = [one for one in sandbox.events if one["event_type"] != "$identify"]
+        closing = run.text.partition(" Read ")[2].partition("Dead letters")[0]
+        profiles = sandbox.store.profiles.users
+        results.append(
+            (run.counts(*COMPARED), in_order(events), in_order(run.letters), profiles, closing)
+        )
+    assert results[0] == results[1]
+
+
+def test_check(portable):
+    path = write_jsonl("f", rows(300))
+    run = ampfill("check", "--input", path, *portable, "--faster_copy", installed=True)
+    assert run.code == 0, run.text
+    assert in_order(run.events) == in_order(ampfill("check", "--input", path).events)
+
+
+def test_a_killed_worker_loses_nothing_and_repeats_no_dead_letter(
+    cluster, portable, start_sandbox, key
+):
+    sandbox, killed = start_sandbox(reject="poison"), threading.Event()
+    bad = [row(n, note="poison") for n in range(3_000, 3_005)]
+    write_jsonl("f", [*rows(3_000), *bad, "{"])
+
+    def kill_a_worker():
+        has_receipts = list(Path().glob("ampfill-output/ledger/receipts/*.content.receipts"))
+        if has_receipts and not killed.is_set():
+            killed.set()
+            port = int(sandbox.url.rpartition(":")[2])
+            workers = cluster.workers()
+            sending = [
+                w for w in workers if any(c.raddr[1:] == (port,) for c in w.net_connections())
+            ]
+            sandbox.workers_seen = len(workers)
+            sending[0].kill()
+
+    sandbox.after = kill_a_worker
+    run = send(sandbox, "f", *portable, *key, "--max_rate", 300, installed=True)
+    assert killed.is_set()
+    assert sandbox.workers_seen >= 2
+    run.expect(exit_code=3, rows_read=3_006, delivered=3_000, dead_letters=6, unsent=0)
+    assert numbers(sandbox.events) == list(range(3_000))
+    assert len(set(in_order(run.letters))) == len(run.letters) == 6
+    assert sandbox.store.duplicates < 1_500
+
+
+def test_time_order_with_a_throttled_device(portable, sandbox, key):
+    given = [row(n, devices=20, time=T0 - n) for n in range(2_000)]
+    write_jsonl("in/a", given[::2])
+    write_jsonl("in/b", given[1::2])
+    refusals = Counter()
+
+    def throttle_once(events):
+        if not refusals and any(event.get("device_id") == "device-00000" for event in events):
+            refusals["made"] += 1
+            return Response(429, {"throttled_devices": {"device-00000": 9}})
+        return None
+
+    sandbox.intercept = throttle_once
+    flags = ("--order", "time", "--throttle_wait", 2, "--batch_size", 50)
+    run = send(sandbox, "in", *portable, *key, *flags, installed=True)
+    run.expect(exit_code=0, delivered=2_000)
+    assert run.summary["requests_by_status"]["429"] == 1
+    by_device = sorted(sandbox.events, key=lambda event: event["device_id"])
+    assert by_device == sorted(
+        sandbox.events, key=lambda event: (event["device_id"], event["time"])
+    )
+    assert not sandbox.overlaps
+
+
+def test_a_ledger_goes_from_local_to_the_cluster_and_back_and_holds_changed_rows(
+    portable, sandbox, key
+):
+    send(sandbox, write_jsonl("a", [*rows(100), row(200, n=-1)])).expect(delivered=101)
+    later = [*rows(50), *rows(100, start=50, plan="pro"), row(200, n=-2), row(200, n=-1)]
+    run = send(sandbox, write_jsonl("b", later), *portable, *key, installed=True)
+    run.expect(delivered=51, already_sent=51, dead_letters_by_reason={"changed_since_sent": 50})
+    again = send(sandbox, write_jsonl("c", [*later, row(300)]))
+    again.expect(delivered=1, already_sent=102, dead_letters=50)
+    assert numbers(sandbox.events) == [-2, -1, *range(150), 300]
+
+
+def test_a_bad_key_stops_the_job_before_it_reads(portable, sandbox):
+    flags = ("--api_key_file", write("key", "wrong-key"))
+    run = send(sandbox, write_jsonl("f", rows(100)), *portable, *flags, installed=True)
+    run.expect(exit_code=1, rows_read=0)
+    assert (run.code, len(sandbox.requests), "wrong-key" in run.text) == (1, 1, False)
+    assert "refused the API key" in run.text

@@ -1,0 +1,29 @@
+"""Asking the destination whether it takes the key, with a request that it cannot ingest."""
+
+import time
+from contextlib import closing
+from dataclasses import dataclass
+
+from transforms.core.errors import RunStopped
+from transforms.core.records import Event, Origin
+from transforms.deliver.http import Connection
+from transforms.deliver.settings import DeliverySettings
+
+# With no event at all, Amplitude could complain of that before it looks at the key.
+_NO_EVENT = [Event(b"{}", "", None, 0, b"", 0, b"", Origin(""))]
+
+
+@dataclass(frozen=True)
+class KeyCheck:
+    settings: DeliverySettings
+
+    def __call__(self) -> None:
+        """Raises RunStopped if the key is refused. Any other trouble is left to the sender."""
+        destination, key = self.settings.destination, self.settings.key_source.load()
+        with closing(
+            Connection(self.settings.endpoint, self.settings.request_timeout)
+        ) as connection:
+            reply = connection.post(destination.payload(_NO_EVENT, key, time.time()))
+        verdict = destination.judge(_NO_EVENT, reply, key)
+        if verdict.is_about_key:
+            raise RunStopped(verdict.message)
