@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 import requests
@@ -54,10 +55,8 @@ def plain_loop(path: str, url: str) -> None:
             session.post(url, json={"api_key": KEY, "events": events}).raise_for_status()
 
 
-def tuned_script(path: str, url: str) -> None:
-    import orjson
-
-    local, room = threading.local(), threading.Semaphore(16)
+def _post_from_threads(bodies: Iterable[bytes], url: str, threads: int) -> None:
+    local, room = threading.local(), threading.Semaphore(2 * threads)
 
     def post(body: bytes) -> None:
         if not hasattr(local, "session"):
@@ -65,14 +64,36 @@ def tuned_script(path: str, url: str) -> None:
         local.session.post(url, data=body, headers={"Content-Type": "application/json"})
         room.release()
 
-    with open(path, "rb") as lines, ThreadPoolExecutor(8) as pool:
-        while events := [orjson.loads(line) for line in islice(lines, BATCH)]:
+    with ThreadPoolExecutor(threads) as pool:
+        for body in bodies:
             room.acquire()
-            pool.submit(post, orjson.dumps({"api_key": KEY, "events": events}))
+            pool.submit(post, body)
 
 
-ALTERNATIVES = {one.__name__: one for one in (sdk, textbook_beam, plain_loop, tuned_script)}
+def tuned_script(path: str, url: str) -> None:
+    import orjson
+
+    with open(path, "rb") as lines:
+        batches = iter(lambda: [orjson.loads(line) for line in islice(lines, BATCH)], [])
+        _post_from_threads(
+            (orjson.dumps({"api_key": KEY, "events": one}) for one in batches), url, 8
+        )
+
+
+def duckdb_script(path: str, url: str) -> None:
+    import duckdb
+
+    database = duckdb.connect(config={"autoinstall_known_extensions": False})
+    result = database.execute(Path(__file__).with_name("ga4.sql").read_text(), {"path": path})
+    batches = (
+        ",".join([row[0] for row in rows]) for rows in iter(lambda: result.fetchmany(BATCH), [])
+    )
+    bodies = (f'{{"api_key":"{KEY}","events":[{events}]}}'.encode() for events in batches)
+    _post_from_threads(bodies, url, 24)
+
+
+FLAT_PEERS = (sdk, textbook_beam, plain_loop, tuned_script)
 
 if __name__ == "__main__":
     name, file, endpoint = sys.argv[1:]
-    ALTERNATIVES[name](file, endpoint)
+    {one.__name__: one for one in (*FLAT_PEERS, duckdb_script)}[name](file, endpoint)

@@ -5,7 +5,7 @@ import random
 import sys
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,8 @@ import fastavro
 import msgspec
 import pyarrow as pa
 import pyarrow.parquet as pq
+
+from benchmarks import vendors
 
 Row = dict[str, Any]
 
@@ -61,27 +63,6 @@ def half_on_one_device(count: int) -> Iterator[Row]:
         yield event | {"device_id": "hot-device", "user_id": "hot-user"} if number % 2 else event
 
 
-def ga4(count: int) -> Iterator[Row]:
-    def slots(values: Row) -> list[Row]:
-        names = {str: "string_value", int: "int_value", float: "double_value"}
-        return [{"key": key, "value": {names[type(v)]: v}} for key, v in values.items()]
-
-    for event in events(count):
-        yield {
-            "event_name": event["event_type"],
-            "event_timestamp": event["time"] * 1000,
-            "user_id": event["user_id"],
-            "user_pseudo_id": event["device_id"],
-            "platform": event["platform"],
-            "device": {
-                "operating_system": event["os_name"],
-                "mobile_model_name": event["device_model"],
-            },
-            "event_params": slots(event["event_properties"]),
-            "user_properties": slots(event["user_properties"]),
-        }
-
-
 def users(count: int, night: int = 0) -> Iterator[Row]:
     """Each night, another hundredth of them changes its plan."""
     for number in range(count):
@@ -98,7 +79,10 @@ KINDS: dict[str, Callable[[int], Iterator[Row]]] = {
     "events": events,
     "flat": flat,
     "hot": half_on_one_device,
-    "ga4": ga4,
+    **{
+        one.__name__: one
+        for one in (vendors.ga4, vendors.snowplow, vendors.segment, vendors.amplitude)
+    },
     **{f"users{night}": partial(users, night=night) for night in range(4)},
     "bad": lambda count: (event | {"time": "yesterday"} for event in events(count)),
     "day": lambda count: events(count, first_day=_HISTORY_DAYS - 1, days=1),
@@ -111,10 +95,21 @@ def write(rows: Iterator[Row], path: Path) -> None:
         with path.open("wb") as lines:
             lines.writelines(map(msgspec.json.Encoder().encode_lines, batches))
         return
-    everything = [row for batch in batches for row in batch]
+    if path.suffix == ".tsv":
+        with path.open("w") as text:
+            text.writelines("\t".join(row.values()) + "\n" for batch in batches for row in batch)
+        return
     if path.suffix == ".parquet":
-        pq.write_table(pa.Table.from_pylist(everything), path, row_group_size=100_000)
-    elif path.suffix == ".avro":
+        first = next(batches)
+        schema = (
+            vendors.GA4_SCHEMA if "event_params" in first[0] else pa.Table.from_pylist(first).schema
+        )
+        with pq.ParquetWriter(path, schema) as writer:
+            for batch in chain([first], batches):
+                writer.write_table(pa.Table.from_pylist(batch, schema))
+        return
+    everything = [row for batch in batches for row in batch]
+    if path.suffix == ".avro":
         types = {str: "string", int: "long", float: "double"}
         fields = [{"name": k, "type": ["null", types[type(v)]]} for k, v in everything[0].items()]
         schema = {"type": "record", "name": "row", "fields": fields}

@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.alternatives import ALTERNATIVES, KEY
+from benchmarks.alternatives import FLAT_PEERS, KEY
 from benchmarks.hostile import HOSTILE
 from benchmarks.memory import watching_memory
 from benchmarks.postgres import PASSWORD, postgres_server
@@ -21,7 +21,17 @@ HERE = Path(__file__).parent
 WORK = HERE / "work"
 MILLION = 1_000_000
 DELAY = 0.15
-SUITES = ("compare", "formats", "scale", "ledger", "profiles", "database", "hostile")
+SUITES = (
+    "compare",
+    "exports",
+    "formats",
+    "startup",
+    "scale",
+    "ledger",
+    "profiles",
+    "database",
+    "hostile",
+)
 
 
 _EVENTS_TABLE = """
@@ -97,10 +107,37 @@ class Bench:
     def compare(self) -> None:
         path, url = data("events", MILLION), self._server.url(DELAY)
         cases: Cases = {"ampfill": partial(self.ampfill, path, MILLION)}
-        for name in ALTERNATIVES:
+        for name in (peer.__name__ for peer in FLAT_PEERS):
             arguments = ["benchmarks.alternatives", name, path, url]
             cases[name] = partial(self.measure, arguments, MILLION)
         report(cases, rounds=5, once={"sdk", "textbook_beam", "plain_loop"})
+
+    def exports(self) -> None:
+        def case(preset: str, rows: int, suffix: str) -> Callable[[], Result]:
+            return partial(self.ampfill, data(preset, rows, suffix), rows, "--mapping", preset)
+
+        rows = 600_000
+        peer = [
+            "benchmarks.alternatives",
+            "duckdb_script",
+            data("ga4", rows, "parquet"),
+            self._server.url(DELAY),
+        ]
+        cases: Cases = {
+            "DuckDB script, 600,000 GA4": partial(self.measure, peer, rows),
+            "600,000 GA4": case("ga4", rows, "parquet"),
+            "600,000 flat": partial(self.ampfill, data("flat", rows), rows),
+            "200,000 Snowplow": case("snowplow", 200_000, "tsv"),
+            "200,000 Segment": case("segment", 200_000, "jsonl"),
+            "200,000 Amplitude": case("amplitude", 200_000, "jsonl"),
+        }
+        report(cases, rounds=3)
+
+    def startup(self) -> None:
+        path, history = data("day", 1_000), WORK / "finished"
+        self.ampfill(path, 1_000)
+        self._keep_ledger(history)
+        report({"nothing new": partial(self.ampfill, path, 0, history=history)}, rounds=7)
 
     def formats(self) -> None:
         def case(kind: str, suffix: str, *flags: str) -> Callable[[], Result]:
@@ -109,7 +146,6 @@ class Bench:
         cases: Cases = {
             **{f"flat {one}": case("flat", one) for one in ("jsonl", "avro", "parquet", "csv")},
             "YAML mapping": case("flat", "jsonl", "--mapping", str(HERE / "flat.yaml")),
-            "ga4 preset": case("ga4", "jsonl", "--mapping", "ga4"),
             "--order time": case("flat", "jsonl", "--order", "time"),
         }
         report(cases, rounds=3)

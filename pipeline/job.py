@@ -165,6 +165,7 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
         is_ordered=options.order == "time",
         rules=delivery.destination.rules,
         pace=_pace(delivery),
+        whole_rows=None if sends else _whole_rows(parts, sources),
         fails_job=runner.is_dataflow,
     )
     usual_processes = useful_processes() if runner.is_one_worker else 0
@@ -183,6 +184,13 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
         notes=order.notes,
         record=record_of(command, recorded, order.replayed),
     )
+
+
+def _whole_rows(parts: dict[str, InputOrder], sources: dict[str, Input]) -> int | None:
+    if all(part.options.limit is None for part in parts.values()):
+        return None
+    counts = [source.estimated_rows() for source in sources.values()]
+    return None if None in counts else sum(filter(None, counts))
 
 
 def _open_inputs(

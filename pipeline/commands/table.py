@@ -8,9 +8,18 @@ from pipeline.config.flags import Usage
 from pipeline.config.options import options_of
 from pipeline.sandbox.settings import SandboxSettings
 
+_EXAMPLES = {
+    "send": "--input exports/ --mapping mapping.yaml --api_key_file amplitude.key",
+    "check": "--input exports/ --limit 10000",
+    "init": "--input orders.csv > orders.yaml",
+    "replay": "--input ampfill-output --reason id_too_short --min_id_length 3",
+    "verify": "--output ampfill-output --repair",
+    "status": "--output ampfill-output --json",
+}
+
 
 def _usage(name: str, purpose: str) -> Usage:
-    return Usage(name, purpose, options_of(name))
+    return Usage(name, purpose, options_of(name), _EXAMPLES.get(name, ""))
 
 
 _TABLE = {

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import Field, fields
 from typing import Any, NamedTuple, NoReturn
 
-from pipeline.config.options import Options
+from pipeline.config.options import GROUPS, Options
 from transforms.core.errors import UsageError
 from transforms.core.names import nearest
 
@@ -25,16 +25,37 @@ class Usage(NamedTuple):
     name: str
     purpose: str
     flags: Sequence[Field[Any]]
+    example: str = ""
+
+
+def in_groups(flags: Sequence[Field[Any]]) -> dict[str, list[Field[Any]]]:
+    by_name = {option.name: option for option in flags}
+    if not set(flags) <= set(fields(Options)):
+        return {"Flags": list(flags)}
+    groups = {
+        title: [by_name[n] for n in names.split() if n in by_name]
+        for title, names in GROUPS.items()
+    }
+    return {title: options for title, options in groups.items() if options}
 
 
 def parse_flags(usage: Usage, arguments: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
     """The values of the flags that were given, and the arguments that are not ours."""
     declared = usage.flags
+    example = f"\n\nExample:\n  ampfill {usage.name} {usage.example}".rstrip()
     parser = Parser(
-        f"ampfill {usage.name}", "%(prog)s [flags]", description=usage.purpose, allow_abbrev=False
+        f"ampfill {usage.name}",
+        "%(prog)s [flags]",
+        description=usage.purpose + example,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+        add_help=False,
     )
-    for option in declared:
-        parser.add_argument(f"--{option.name}", default=argparse.SUPPRESS, **_argument(option))
+    parser.add_argument("-h", "--help", action="help", help=argparse.SUPPRESS)
+    for title, options in in_groups(declared).items():
+        group = parser.add_argument_group(title)
+        for option in options:
+            group.add_argument(f"--{option.name}", default=argparse.SUPPRESS, **_argument(option))
     known, rest = parser.parse_known_args(respelled(arguments, (f"--{o.name}" for o in declared)))
     return {name: tuple(v) if type(v) is list else v for name, v in vars(known).items()}, rest
 

@@ -64,8 +64,8 @@ class Options:
         None,
         str,
         f"Folder for runs and the ledger. By default {DEFAULT_OUTPUT} or, for replay, the run's "
-        "own.",
-        (*RUNS, "verify", "status", "demo"),
+        "own. For init, the folder for the drafts of several tables.",
+        (*_ALL, "verify", "status", "demo"),
     )
     mapping: str | None = _option(
         None,
@@ -252,6 +252,23 @@ class Options:
     json: bool = _option(False, bool, "Print JSON.", ("status",))
     verbose: bool = _option(False, bool, "Show Beam's logs.", (*_ALL, "verify", "demo"))
 
+
+GROUPS = {
+    "Common flags": "input mapping output config only server_zone limit since until timezone reason "
+    "repair export_delay json",
+    "Reading files": "format dialect columns delimiter encoding decimal null sheet",
+    "Reading tables": "query database database_password_secret database_password_file "
+    "cursor_column lookback",
+    "Making events": "time_format min_time max_time min_id_length keep_scientific_ids "
+    "skip_user_properties_sync page_events",
+    "Destination and keys": "destination endpoint api_key_secret api_key_file secret_key_secret "
+    "secret_key_file",
+    "Order, pace and retries": "order device_rate max_rate throttle_wait retry_for request_timeout "
+    "gzip batch_size concurrency",
+    "Running again": "changed_rows resend adopt_key allow_mapping_change",
+    "Workers": "partitions processes range_bytes verbose",
+}
+"""How --help and the manual arrange the flags."""
 
 OF_ONE_INPUT = frozenset(
     {"input", "query", "mapping", "format", "dialect", "columns", "delimiter", "encoding"}

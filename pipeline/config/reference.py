@@ -6,7 +6,7 @@ from dataclasses import Field, fields
 from pathlib import Path
 from typing import Any
 
-from pipeline.config.flags import default_text
+from pipeline.config.flags import default_text, in_groups
 from pipeline.config.options import RUNS, Options
 from pipeline.sandbox.settings import SandboxSettings
 from transforms.outcomes.meanings import REASONS, WARNINGS
@@ -69,14 +69,15 @@ def _flags_page() -> Iterator[str]:
     yield "Write `--name value` or `--name=value`, with underscores or hyphens. A boolean takes an"
     yield "optional `true` or `false`. Beam's own options pass through; any other flag is refused."
     yield "A replay takes the flags marked † from the run that it replays, unless they are given."
-    yield ""
-    yield from _table(
-        ("Flag", "Commands", "Meaning", "Default"),
-        (
-            (_flag_name(o), ", ".join(o.metadata["commands"]), _meaning(o), default_text(o))
-            for o in fields(Options)
-        ),
-    )
+    for title, options in in_groups(fields(Options)).items():
+        yield from ("", f"## {title}", "")
+        yield from _table(
+            ("Flag", "Commands", "Meaning", "Default"),
+            (
+                (_flag_name(o), ", ".join(o.metadata["commands"]), _meaning(o), default_text(o))
+                for o in options
+            ),
+        )
     yield from ("", "## `ampfill sandbox`", "")
     rows = ((_flag_name(o), _meaning(o), default_text(o)) for o in fields(SandboxSettings))
     yield from _table(("Flag", "Meaning", "Default"), rows)

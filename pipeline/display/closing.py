@@ -2,7 +2,7 @@
 
 from pipeline.display.advice import Invocation, next_step
 from pipeline.display.report import FILE_NAME as REPORT_NAME
-from pipeline.display.report import row_fates
+from pipeline.display.report import row_fates, time_to_send
 from pipeline.display.terminal import duration, money
 from transforms.core import dead_letters
 from transforms.core.names import listed
@@ -42,6 +42,11 @@ def closing_lines(summary: Summary, run: Invocation, with_next_step: bool = True
         lines += [f"{count:>13,}  {kind}" + (f" ({example_text})" if example_text else "")]
         lines += [f"{'':15}{WARNINGS[kind]}"]
     lines.append("")
+    if summary.times_taken_as_utc:
+        lines.append(
+            f"{summary.times_taken_as_utc:,} times named no zone, and were taken as UTC. If they "
+            "are local times, pass --timezone."
+        )
     if summary.unused_columns:
         lines.append(f"Columns that no rule used: {listed(summary.unused_columns)}")
     if summary.profile and summary.delivered:
@@ -104,6 +109,5 @@ def _profile(summary: Summary) -> list[str]:
             for kind, counts in busiest
             for name, count in list(counts.items())[:1]
         ),
-        f"Sending should take about {duration(profile.estimated_seconds)}, limited by "
-        f"{profile.limited_by}.",
+        time_to_send(summary),
     ]

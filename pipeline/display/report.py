@@ -45,6 +45,17 @@ def row_fates(summary: Summary, of_input: InputCounts | None = None) -> list[Fat
     return [first, *(fate for fate in others if fate.events)]
 
 
+def time_to_send(summary: Summary) -> str:
+    assert summary.profile
+    profile = summary.profile
+    is_cut = (profile.estimated_rows or 0) > summary.rows_read
+    what = f"all of about {profile.estimated_rows:,} rows" if is_cut else "these events"
+    return (
+        f"Sending {what} should take about {duration(profile.estimated_seconds)}, limited by "
+        f"{profile.limited_by}."
+    )
+
+
 def render_report(summary: Summary, run: Invocation) -> bytes:
     pages = jinja2.Environment(
         autoescape=True,
@@ -53,7 +64,13 @@ def render_report(summary: Summary, run: Invocation) -> bytes:
         lstrip_blocks=True,
         finalize=lambda value: printable(value) if type(value) is str else value,
     )
-    pages.filters.update(number="{:,}".format, duration=duration, money=money, with_code=_with_code)
+    pages.filters.update(
+        number="{:,}".format,
+        duration=duration,
+        money=money,
+        with_code=_with_code,
+        as_lines=_as_lines,
+    )
     template = resources.files("pipeline.display").joinpath("report.html").read_text("utf-8")
     page = pages.from_string(template).render(
         s=summary,
@@ -63,11 +80,16 @@ def render_report(summary: Summary, run: Invocation) -> bytes:
         chart=chart.chart_of(summary.events_by_day),
         width=chart.WIDTH,
         height=chart.HEIGHT,
+        time_to_send=summary.profile and time_to_send(summary),
         reasons=REASONS,
         warnings=WARNINGS,
         step=next_step(summary, run),
     )
     return page.encode(errors="backslashreplace")
+
+
+def _as_lines(text: str) -> Markup:
+    return Markup("\n").join(map(printable, text.split("\n")))
 
 
 def _with_code(advice: str) -> Markup:

@@ -4,6 +4,7 @@ import contextlib
 import os
 import subprocess
 import zipfile
+from pathlib import Path
 
 import psutil
 import requests
@@ -94,8 +95,12 @@ class Cluster:
         # The workers have ampfill as an installed package, and neither the checkout nor a key.
         environment = {k: v for k, v in os.environ.items() if not k.startswith("AMPLITUDE")}
         environment["PATH"] = f"{WORKERS_PYTHON.parent}{os.pathsep}{environment['PATH']}"
-        pool = [WORKERS_PYTHON, "-m", "apache_beam.runners.worker.worker_pool_main"]
-        pool += ["--service_port", str(self.pool_port)]
+        pool = [
+            WORKERS_PYTHON,
+            "-P",
+            Path(__file__).with_name("worker_pool.py"),
+            str(self.pool_port),
+        ]
         self.pool = stack.enter_context(
             running(pool, folder / "pool.log", cwd=folder, env=environment)
         )
@@ -116,7 +121,13 @@ class Cluster:
     @property
     def worker_flags(self):
         pool = f"--environment_config=127.0.0.1:{self.pool_port}"
-        return ("--environment_type=EXTERNAL", pool, "--parallelism=2", "--partitions=8")
+        return (
+            "--environment_type=EXTERNAL",
+            pool,
+            "--parallelism=2",
+            "--partitions=8",
+            "--environment_cache_millis=5000",
+        )
 
     @property
     def flags(self):

@@ -1,7 +1,8 @@
 """A batch of events held as one list for each field, so that most checks run a column at once."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable
-from itertools import compress, repeat
+from itertools import chain, compress, repeat
 from typing import Any
 
 from transforms.core.errors import Refused
@@ -17,12 +18,27 @@ class EventTable:
             name: list(map(dict.get, events, repeat(name))) for name in sorted(set().union(*events))
         }
         self.refusals: dict[int, Refused] = {}
+        self._shapes: dict[str, Counter[tuple[str, type]]] = {}
+
+    @classmethod
+    def of_columns(cls, columns: dict[str, list[Any]], length: int) -> "EventTable":
+        table = cls([])
+        table.numbers, table.columns = list(range(length)), dict(sorted(columns.items()))
+        return table
 
     def __len__(self) -> int:
         return len(self.numbers)
 
     def column(self, name: str) -> list[Any]:
         return self.columns.get(name) or [None] * len(self)
+
+    def shape_of(self, name: str) -> Counter[tuple[str, type]]:
+        """For a column of objects that will change no more: how often each key has each type."""
+        if name not in self._shapes:
+            objects = list(filter(None, self.columns.get(name, ())))
+            types = map(type, chain.from_iterable(map(dict.values, objects)))
+            self._shapes[name] = Counter(zip(chain.from_iterable(objects), types, strict=True))
+        return self._shapes[name]
 
     def row(self, index: int) -> Row:
         return {name: v[index] for name, v in self.columns.items() if v[index] is not None}

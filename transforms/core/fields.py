@@ -14,6 +14,8 @@ KEY = "#key"
 # The encoder passes these to a destination's wire form.
 CANONICAL = "#canonical"
 """The event as the JSON text from which an insert_id is derived."""
+ENCODED_PROPERTIES = "#encoded_properties"
+"""event_properties again, as JSON text where that has been made already."""
 FINAL_ID = "#final_id"
 """The insert_id, whether it was mapped or derived."""
 

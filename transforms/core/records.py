@@ -2,7 +2,7 @@
 
 import struct
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 from msgspec import Struct
@@ -124,10 +124,22 @@ def undelivered(event: Event, reason: str, message: str, retryable: bool = False
     )
 
 
+class ArrowRows(Struct):
+    """Rows that are still columns, for a mapping that can take them so."""
+
+    batch: Any
+    """A pyarrow RecordBatch, whose names are the rows'."""
+    row_set: RowSet
+    """Has all but the rows. Columns that the batch lacks come from the file's path."""
+
+
 class Unparsed(Struct):
     """Rows that are still bytes. The mapping stage parses them, perhaps in another process."""
 
-    parse: Callable[[], Iterable[RowSet | DeadLetter]]
+    parse: Callable[[], Iterable["RowSet | DeadLetter | Notice"]]
+    columns: ArrowRows | None = None
+    narrowed: "Callable[[Collection[str]], Unparsed] | None" = None
+    """Gives the same rows with only these of their columns."""
 
 
 class Notice(Struct, frozen=True):
@@ -135,3 +147,5 @@ class Notice(Struct, frozen=True):
 
     kind: str
     message: str
+    file: str | None = None
+    """Set for a warning that counts files."""

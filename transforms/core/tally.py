@@ -1,12 +1,15 @@
 """What a run counted. Tallies merge in any order, and stay small whatever the data."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+
+from transforms.core.records import Notice
 
 MAX_NAMES = 5_000
 OTHER_TYPES = "(other types)"
 EXAMPLES_PER_REASON = 3
+SAMPLED_TYPES = 50
 
 
 class Names(set[str]):
@@ -34,6 +37,8 @@ class Tally:
     reason_examples: dict[str, list[tuple[str, str]]] = field(default_factory=dict)
     """A few (source, message) pairs for each dead-letter reason."""
     warnings: Counter[str] = field(default_factory=Counter)
+    file_warnings: set[tuple[str, str]] = field(default_factory=set)
+    """As (kind, file), since several workers may find the same."""
     warning_examples: dict[str, str] = field(default_factory=dict)
     statuses: Counter[str] = field(default_factory=Counter)
     stop_cause: tuple[str, int] | None = None
@@ -49,6 +54,7 @@ class Tally:
     files_finished_before: int = 0
     skipped_files: Names = field(default_factory=Names)
     columns_seen: Names = field(default_factory=Names)
+    columns_excluded: Names = field(default_factory=Names)
     columns_used: Names = field(default_factory=Names)
     columns_by_input: set[tuple[str, str]] = field(default_factory=set)
     paths_wanted: Names = field(default_factory=Names)
@@ -61,8 +67,11 @@ class Tally:
     event_types: Counter[str] = field(default_factory=Counter)
     days: Counter[int] = field(default_factory=Counter)
     time_range: tuple[int, int] | None = None
-    event_properties: Names = field(default_factory=Names)
-    user_properties: Names = field(default_factory=Names)
+    properties: Counter[tuple[str, str, str]] = field(default_factory=Counter)
+    """By (the object's field, the property's name, its type)."""
+    samples: dict[str, tuple[str, str, str]] = field(default_factory=dict)
+    """By event type: a row's place, the row and its event, as JSON text."""
+    taken_as_utc: int = 0
     order_sensitive: int = 0
 
     appending: int = 0
@@ -89,6 +98,11 @@ class Tally:
         self.warnings[kind] += count
         self.warning_examples.setdefault(kind, example)
 
+    def note(self, notice: Notice) -> None:
+        self.warn(notice.kind, notice.message, int(notice.file is None))
+        if notice.file is not None:
+            self.file_warnings.add((notice.kind, notice.file))
+
     def note_delivered(self, by_input: Counter[str]) -> None:
         self.delivered += by_input.total()
         self.by_input.update({(name, "delivered"): count for name, count in by_input.items()})
@@ -110,6 +124,15 @@ class Tally:
             has_room = name in self.event_types or len(self.event_types) < MAX_NAMES
             self.event_types[name if has_room else OTHER_TYPES] += count
 
+    def note_properties(self, counts: Mapping[tuple[str, str, str], int]) -> None:
+        has_room = len(self.properties) < 2 * MAX_NAMES
+        for key, count in counts.items():
+            if has_room or key in self.properties:
+                self.properties[key] += count
+
+    def property_names(self, block: str) -> set[str]:
+        return {name for of, name, _ in self.properties if of == block}
+
     def of_input(self, name: str) -> "Tally":
         """A copy that says which input it counted."""
         tally = Tally().merge(self)
@@ -124,12 +147,16 @@ class Tally:
 
     def merge(self, other: "Tally") -> "Tally":
         for name, theirs in vars(other).items():
-            if theirs and name not in ("cursor", "event_types"):
+            if theirs and name not in ("cursor", "event_types", "properties"):
                 self._add(name, theirs)
         self.devices = busiest(self.devices, MAX_NAMES)
         self.property_updates = busiest(self.property_updates, MAX_NAMES)
         self.users = busiest(self.users, MAX_NAMES)
         self.note_event_types(other.event_types)
+        self.note_properties(other.properties)
+        for name, sample in other.samples.items():
+            if name in self.samples or len(self.samples) < SAMPLED_TYPES:
+                self.samples[name] = min(sample, self.samples.get(name, sample))
         self.note_cursor(other.cursor)
         self.stop_cause = self.stop_cause or other.stop_cause
         if other.time_range:

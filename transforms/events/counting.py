@@ -1,20 +1,22 @@
 """What is counted about valid events and their columns, for the summary and its warnings."""
 
 from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from transforms.core import fields
 from transforms.core.event_table import EventTable
-from transforms.core.names import show
-from transforms.core.records import DAY_MS
+from transforms.core.names import fold, show
+from transforms.core.records import DAY_MS, Row
 from transforms.core.tally import Tally
-from transforms.events.mapping.binding import Binding, Shape
+from transforms.events.mapping.binding import Binding, Mapping, Shape
 from transforms.events.mapping.columns import Columns
 from transforms.events.settings import EventSettings
-from transforms.events.validation.properties import keys_in
 
+_PROPERTY_BLOCKS = ("event_properties", "user_properties", "group_properties")
+_TYPE_NAMES = {int: "number", float: "number", bool: "true or false", list: "list", dict: "object"}
 _SET_BY_IDENTIFY = frozenset({"user_properties", "groups", *fields.TEXT_FIELDS}) - {
     "event_type",
     "library",
@@ -29,14 +31,13 @@ def count_events(table: EventTable, settings: EventSettings, tally: Tally) -> No
     by_type = Counter(types)
     tally.note_event_types(by_type)
     tally.order_sensitive += by_type[fields.IDENTIFY]
+    _count_properties(table, tally)
     if not settings.destination.rules.keeps_profiles:
         return
-
-    tally.event_properties.note(keys_in(table.column("event_properties")))
     profiles = table.column("user_properties")
     if by_type[fields.IDENTIFY]:
         _warn_of_empty_identifies(table, tally)
-    if _note_user_properties(profiles, tally):
+    if table.shape_of("user_properties"):
         syncs = np.fromiter(map(bool, profiles), bool) & ~np.array(
             table.column(fields.SKIP_SYNC), bool
         )
@@ -49,16 +50,30 @@ def count_events(table: EventTable, settings: EventSettings, tally: Tally) -> No
 
 def count_profiles(table: EventTable, tally: Tally) -> None:
     tally.note_event_types(Counter(table.column("event_type")))
-    _note_user_properties(table.column("user_properties"), tally)
+    _count_properties(table, tally)
 
 
-def _note_user_properties(profiles: list[Any], tally: Tally) -> bool:
-    """Whether there are any."""
-    names = keys_in(profiles)
-    for operator in names & (fields.OPERATORS - {"$clearAll"}):
-        names |= keys_in([profile.get(operator) for profile in profiles if profile])
-    tally.user_properties.note(names - fields.OPERATORS)
-    return bool(names)
+def _count_properties(table: EventTable, tally: Tally) -> None:
+    for block in _PROPERTY_BLOCKS:
+        shape = table.shape_of(block)
+        if any(name in fields.OPERATORS for name, _ in shape):
+            shape = Counter(
+                (name, type(value))
+                for given in filter(None, table.column(block))
+                for name, value in _set_by(given)
+            )
+        counts: Counter[tuple[str, str, str]] = Counter()
+        for (name, kind), count in shape.items():
+            counts[block, name, _TYPE_NAMES.get(kind, "text")] += count
+        tally.note_properties(counts)
+
+
+def _set_by(properties: Row) -> Iterator[tuple[str, Any]]:
+    for name, value in properties.items():
+        if name not in fields.OPERATORS:
+            yield name, value
+        elif name not in ("$unset", "$clearAll"):
+            yield from value.items()
 
 
 def _warn_of_empty_identifies(table: EventTable, tally: Tally) -> None:
@@ -69,7 +84,12 @@ def _warn_of_empty_identifies(table: EventTable, tally: Tally) -> None:
             tally.warn("empty_identify", show(event.get("user_id") or event.get("device_id")))
 
 
-def count_columns(shape: Shape, binding: Binding, wanted: frozenset[str], tally: Tally) -> None:
+def count_columns(shape: Shape, binding: Binding, mapping: Mapping, tally: Tally) -> None:
+    wanted = mapping.wanted_columns
+    if mapping.excluded:
+        tally.columns_excluded.note(
+            name for name in shape.columns if fold(name) in mapping.excluded
+        )
     tally.columns_seen.note(shape.columns)
     tally.columns_used.note(binding.used)
     tally.paths_wanted.note(wanted)

@@ -3,16 +3,17 @@
 import dataclasses
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache, cached_property, lru_cache
 from itertools import repeat
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 from xxhash import xxh3_64_intdigest
 
 from transforms.core import fields
 from transforms.core.chunk import PackedEvents, pack_by_partition
+from transforms.core.dead_letters import place_of
 from transforms.core.errors import Refused, UsageError
 from transforms.core.event_table import EventTable, as_refusal
 from transforms.core.names import show
@@ -20,16 +21,20 @@ from transforms.core.receipt import PROFILE_KINDS, kind_of
 from transforms.core.records import (
     DAY_MS,
     HAS_FLOAT32,
+    SLICE_ROWS,
+    ArrowRows,
     DeadLetter,
     Event,
+    Notice,
     Row,
     RowSet,
     Unparsed,
     in_slices,
     sort_key,
+    undelivered,
 )
 from transforms.core.scalars import plain
-from transforms.core.tally import Tally
+from transforms.core.tally import SAMPLED_TYPES, Tally
 from transforms.events.counting import count_columns, count_events, count_profiles
 from transforms.events.encoding.profiles import ProfileWire, resent_profiles
 from transforms.events.encoding.wire import Wire, resent_messages
@@ -37,10 +42,12 @@ from transforms.events.mapping.binding import Binding, Shape, ToEvents
 from transforms.events.mapping.keys import with_key
 from transforms.events.mapping.loaders import DeletionMark, deletion_marks
 from transforms.events.mapping.loading import load_mapping
+from transforms.events.samples import event_text, row_text
 from transforms.events.settings import EventSettings
+from transforms.events.shortcuts import needed_columns, preset_columns
 from transforms.events.validation.traps import Traps
 from transforms.events.validation.validator import Validator
-from transforms.events.values.times import Millis
+from transforms.events.values.times import TAKEN_AS_UTC, Millis
 
 
 class Encoded(NamedTuple):
@@ -58,6 +65,7 @@ class _Made(NamedTuple):
     """Which of those the valid events are."""
     twins: Sequence[int] = ()
     ids: Sequence[str] = ()
+    former: Sequence[Event] = ()
 
     def places(self) -> list[tuple[int, int]]:
         """Each valid event's row, and its place in that row."""
@@ -77,34 +85,90 @@ class Encoder:
             settings = settings.for_any_time()
         self._traps = Traps(settings) if settings.destination.rules.keeps_profiles else None
         self._validator = Validator(settings, self._warn)
+        self._sampled_types: set[str] = set()
+        self._columns_used: set[str] = set()
         self._bind = lru_cache(maxsize=256)(self._bind_afresh)
 
     def encode(self, rows: RowSet | Unparsed) -> Encoded:
+        if isinstance(rows, RowSet):
+            return self._encode_all(self._slices([rows]))
+        if rows.columns and not self._settings.first_release_days:
+            sampled_before = set(self._sampled_types)
+            encoded = self._by_shortcut(rows, rows.columns)
+            # A dead letter or a sample needs its row, which only the plain way has.
+            if encoded and not encoded.letters and not self._unsampled(encoded.tally.event_types):
+                return encoded
+            self._sampled_types = sampled_before
+        return self._encode_all(self._slices(rows.parse()))
+
+    def _by_shortcut(self, rows: Unparsed, arrow: ArrowRows) -> Encoded | None:
+        place = replace(
+            arrow.row_set, origin=replace(arrow.row_set.origin, input=self._settings.input_name)
+        )
+        shape = Shape(place.columns, True, place.origin.file)
+        if found := preset_columns(arrow, self._settings):
+            encoded = self._encode_all(self._column_slices(found[0], place))
+            encoded.tally.columns_seen.note(shape.columns)
+            encoded.tally.columns_used.note(found[1])
+            return encoded
+        if rows.narrowed and (needed := needed_columns(shape.columns, self._bind(shape))):
+            return self._encode_all(self._slices(rows.narrowed(needed).parse()))
+        return None
+
+    def _encode_all(self, slices: Iterable[_Made]) -> Encoded:
         self._tally, settings = Tally(), self._settings
         events: list[Event] = []
         former: list[Event] = []
         letters: list[DeadLetter] = []
         twins: list[int] = []
-        for item in [rows] if isinstance(rows, RowSet) else rows.parse():
-            self._tally.rows_read += len(item.rows) if isinstance(item, RowSet) else 1
-            if isinstance(item, DeadLetter):
-                letters.append(item)
-                continue
-            item.origin = replace(item.origin, input=settings.input_name)
-            for kind in item.notes.keys() - {HAS_FLOAT32}:
-                self._tally.warn(kind, item.origin.file, item.notes[kind])
-            for row_set in in_slices(item):
-                row_set.rank = (*item.rank, len(events))
-                made = self._encode_slice(row_set)
-                events += made.events
-                letters += made.letters
-                twins += made.twins or [0] * len(made.events)
-                if settings.first_release_days:
-                    former += self._former_events(row_set, made)
+        for made in slices:
+            events += made.events
+            letters += made.letters
+            former += made.former
+            twins += made.twins or [0] * len(made.events)
         pieces = pack_by_partition(
             events, settings.partitions, settings.packs_by_receipt, former, twins
         )
         return Encoded(pieces, letters, self._tally)
+
+    def _slices(self, items: Iterable[RowSet | DeadLetter | Notice]) -> Iterator[_Made]:
+        count = 0
+        for item in items:
+            if isinstance(item, Notice):
+                self._tally.note(item)
+                continue
+            self._tally.rows_read += len(item.rows) if isinstance(item, RowSet) else 1
+            if isinstance(item, DeadLetter):
+                yield _Made([], [item])
+                continue
+            item.origin = replace(item.origin, input=self._settings.input_name)
+            for kind in item.notes.keys() - {HAS_FLOAT32}:
+                self._tally.warn(kind, item.origin.file, item.notes[kind])
+            for row_set in in_slices(item):
+                row_set.rank = (*item.rank, count)
+                made = self._encode_slice(row_set)
+                count += len(made.events)
+                if self._settings.first_release_days:
+                    made = made._replace(former=self._former_events(row_set, made))
+                yield made
+
+    def _column_slices(self, columns: dict[str, list[Any]], place: RowSet) -> Iterator[_Made]:
+        count = 0
+        for start in range(0, len(place.positions), SLICE_ROWS):
+            part = slice(start, start + SLICE_ROWS)
+            positions = list(place.positions[part])
+            table = EventTable.of_columns(
+                {name: v[part] for name, v in columns.items()}, len(positions)
+            )
+            self._tally.rows_read += len(positions)
+            self._validator.clean(table)
+            events = self._valid_events(table, replace(place, rank=(*place.rank, count)), positions)
+            count += len(events)
+            letters = [
+                DeadLetter("map", one.reason, one.message, place.origin)
+                for one in table.refusals.values()
+            ]
+            yield _Made(events, letters, twins=self._twins(events, table))
 
     def _encode_slice(self, row_set: RowSet) -> _Made:
         destination = self._settings.destination
@@ -145,15 +209,15 @@ class Encoder:
     def _encode_rows(self, row_set: RowSet) -> _Made:
         raws, row_numbers, letters = self._map(row_set)
         positions = list(map(row_set.positions.__getitem__, row_numbers))
-        table = self._validator.clean(raws, HAS_FLOAT32 in row_set.notes)
-        self._tally.filtered += len(raws) - len(table) - len(table.refusals)
+        table = EventTable(raws)
+        self._validator.clean(table, HAS_FLOAT32 in row_set.notes)
         if self._mapping.keeps_identical_rows:
             _salt_by_position(table, row_set, positions, row_numbers)
         if self._mapping.has_other_ids and not row_set.mapped_by:
             self._keep_former_ids(table, row_set, row_numbers)
-        finish = None if row_set.mapped_by == "deliver" else self._mapping.finish
-        events = self._wire.encode(table, row_set, positions, finish) if len(table) else []
-
+        events = self._valid_events(table, row_set, positions)
+        if not row_set.mapped_by:
+            self._take_samples(events, table, row_set, row_numbers)
         events_in_row = Counter(row_numbers) if table.refusals else Counter()
         for number, refusal in sorted(table.refusals.items()):
             row_number = row_numbers[number]
@@ -162,6 +226,16 @@ class Encoder:
             letters.append(
                 _letter(refusal, row_set, row_number, raws[number] if is_alone else None)
             )
+        twins, ids = self._twins(events, table), table.column(fields.FINAL_ID)
+        return _Made(events, letters, row_numbers, table.numbers, twins, ids)
+
+    def _valid_events(
+        self, table: EventTable, row_set: RowSet, positions: list[int]
+    ) -> list[Event]:
+        """Encodes and counts a cleaned table. `positions` are those of all that it began with."""
+        self._tally.filtered += len(positions) - len(table) - len(table.refusals)
+        finish = None if row_set.mapped_by == "deliver" else self._mapping.finish
+        events = self._wire.encode(table, row_set, positions, finish) if len(table) else []
         if events and self._makes_events:
             count_events(table, self._settings, self._tally)
             if self._traps:
@@ -169,17 +243,38 @@ class Encoder:
         elif events:
             count_profiles(table, self._tally)
             if self._traps:
-                self._traps.look_at_profiles(table.column("user_properties"), self._tally)
+                self._traps.look_at_profiles(table, self._tally)
         if self._settings.ordered:
             _set_order(events, table, row_set.rank)
-        return _Made(
-            events,
-            letters,
-            row_numbers,
-            table.numbers,
-            _twins(events, table) if self._traps else (),
-            table.column(fields.FINAL_ID),
+        return events
+
+    def _unsampled(self, types: Iterable[str]) -> set[str]:
+        return (
+            set(types) - self._sampled_types if len(self._sampled_types) < SAMPLED_TYPES else set()
         )
+
+    def _take_samples(
+        self, events: list[Event], table: EventTable, row_set: RowSet, row_numbers: list[int]
+    ) -> None:
+        types = table.column("event_type")
+        for kind in sorted(self._unsampled(types))[:SAMPLED_TYPES]:
+            self._sampled_types.add(kind)
+            index = types.index(kind)
+            row, event = row_set.rows[row_numbers[table.numbers[index]]], events[index]
+            shown = row_text(row, self._columns_used, self._mapping.excluded)
+            self._tally.samples[kind] = (
+                place_of(undelivered(event, "", "")),
+                shown,
+                event_text(event.body),
+            )
+
+    def _twins(self, events: list[Event], table: EventTable) -> list[int]:
+        """A digest of what else Amplitude tells events apart by: device, time and event_id."""
+        numbers = table.columns.get("event_id", ()) if self._traps else ()
+        return [
+            0 if n is None else xxh3_64_intdigest(f"{event.key}\0{event.time}\0{n}".encode())
+            for event, n in zip(events, numbers, strict=False)
+        ]
 
     def _map(self, row_set: RowSet) -> tuple[list[Row], list[int], list[DeadLetter]]:
         """Unvalidated events, the number of the row that each came from, and refused rows."""
@@ -201,7 +296,8 @@ class Encoder:
                 row_numbers += [number] * len(given)
                 self._count_siblings(given)
         for shape, binding in bindings.items():
-            count_columns(shape, binding, self._mapping.wanted_columns, self._tally)
+            self._columns_used |= binding.used
+            count_columns(shape, binding, self._mapping, self._tally)
         if bindings:
             self._warn_of_deleted(row_set, row_numbers, frozenset(bindings))
         return raws, row_numbers, letters
@@ -254,7 +350,10 @@ class Encoder:
                     self._warn(f"siblings_share_{name}", f"{count} events have {value}")
 
     def _warn(self, kind: str, example: str) -> None:
-        self._tally.warn(kind, example)
+        if kind == TAKEN_AS_UTC:
+            self._tally.taken_as_utc += 1
+        else:
+            self._tally.warn(kind, example)
 
 
 @lru_cache(maxsize=8)
@@ -276,15 +375,6 @@ def _salt_by_position(
     table.columns[fields.ID_SALT] = [
         f"{salt or ''}\n{name}\n{positions[number]}\n{number - first_of_row[row_numbers[number]]}"
         for number, salt in zip(table.numbers, table.column(fields.ID_SALT), strict=True)
-    ]
-
-
-def _twins(events: list[Event], table: EventTable) -> list[int]:
-    """A digest of what else Amplitude tells events apart by: device, time and event_id."""
-    numbers = table.columns.get("event_id", ())
-    return [
-        0 if number is None else xxh3_64_intdigest(f"{event.key}\0{event.time}\0{number}".encode())
-        for event, number in zip(events, numbers, strict=False)
     ]
 
 

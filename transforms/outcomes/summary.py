@@ -46,6 +46,8 @@ class RunFacts:
     mapping: str = ""
     destination: str = ""
     is_ordered: bool = False
+    whole_rows: int | None = None
+    """For a `check` with --limit, about how many rows the whole input has."""
     fails_job: bool = False
     """A stopped run must fail its job, as nobody may be waiting to read the summary."""
     rules: EventRules = EventRules()
@@ -76,6 +78,19 @@ class Profile(msgspec.Struct):
     limited_by: str
     estimates: list[str]
     """The figures in this summary that are not exact."""
+    estimated_rows: int | None = None
+    """Of the whole input, after --limit. The seconds are then for these."""
+
+
+class Sample(msgspec.Struct):
+    source: str
+    row: str
+    event: str
+
+
+class Property(msgspec.Struct):
+    types: list[str]
+    events: int
 
 
 class InputCounts(msgspec.Struct):
@@ -148,6 +163,11 @@ class Summary(msgspec.Struct, kw_only=True):
     profile: Profile | None
     events_by_type: dict[str, int]
     events_by_day: dict[str, int]
+    times_taken_as_utc: int = 0
+    excluded_columns: list[str] = []
+    properties: dict[str, dict[str, Property]] = {}
+    """By the object's field, and then by name."""
+    samples: dict[str, Sample] = {}
 
 
 def read_summary(run_dir: str) -> Summary:
@@ -209,9 +229,26 @@ def summarise(tally: Tally, facts: RunFacts, cause: Cause | None, now_ms: int) -
         },
         warning_examples=dict(sorted(tally.warning_examples.items())),
         profile=_profile(tally, facts) if facts.is_profiled else None,
+        times_taken_as_utc=tally.taken_as_utc,
+        excluded_columns=sorted(tally.columns_excluded),
+        properties=_properties(tally),
+        samples={
+            name: Sample(*tally.samples[name])
+            for name in _ranked(tally.event_types)
+            if name in tally.samples
+        },
         events_by_type=_ranked(tally.event_types),
         events_by_day={date_text(day): count for day, count in sorted(tally.days.items())},
     )
+
+
+def _properties(tally: Tally) -> dict[str, dict[str, Property]]:
+    found: dict[str, dict[str, Property]] = {}
+    for (block, name, kind), count in sorted(tally.properties.items()):
+        known = found.setdefault(block, {}).setdefault(name, Property([], 0))
+        known.types.append(kind)
+        known.events += count
+    return found
 
 
 def _ranked(counts: Counter[str], most: int | None = None) -> dict[str, int]:
@@ -220,14 +257,23 @@ def _ranked(counts: Counter[str], most: int | None = None) -> dict[str, int]:
 
 def _add_warnings(tally: Tally, facts: RunFacts) -> None:
     """Those that only the whole run's totals can show."""
+    tally.warnings.update(kind for kind, _ in tally.file_warnings)
     if absent := sorted(tally.paths_wanted - tally.paths_found):
         tally.warn("column_never_seen", ", ".join(absent), len(absent))
     if tally.out_of_order and tally.order_sensitive and not facts.is_ordered:
         tally.warn("needs_time_order", "", tally.out_of_order)
     for kind, names, limit in (
         ("too_many_event_types", tally.event_types, facts.rules.indexed_event_types),
-        ("too_many_event_properties", tally.event_properties, facts.rules.indexed_event_properties),
-        ("too_many_user_properties", tally.user_properties, facts.rules.indexed_user_properties),
+        (
+            "too_many_event_properties",
+            tally.property_names("event_properties"),
+            facts.rules.indexed_event_properties,
+        ),
+        (
+            "too_many_user_properties",
+            tally.property_names("user_properties"),
+            facts.rules.indexed_user_properties,
+        ),
     ):
         if len(names) > limit:
             tally.warn(kind, f"at least {len(names):,} names", len(names) - int(limit))
@@ -261,7 +307,8 @@ def _profile(tally: Tally, facts: RunFacts) -> Profile:
     return Profile(
         _ranked(tally.devices, _BUSIEST_SHOWN),
         _ranked(tally.users, _BUSIEST_SHOWN),
-        math.ceil(seconds[slowest]),
+        math.ceil(seconds[slowest] * max(1, (facts.whole_rows or 0) / max(tally.rows_read, 1))),
         slowest,
         estimates,
+        facts.whole_rows,
     )

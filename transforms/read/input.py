@@ -28,6 +28,9 @@ class Input(Protocol):
     def sample(self) -> RowSet | None:
         """Its first rows, or only its columns. Raises UsageError if it cannot be read."""
 
+    def estimated_rows(self) -> int | None:
+        """Whatever its limit. None if finding out would cost as much as reading it."""
+
     def reader(self, run: RunContext) -> StageTransform:
         """From one element, the list of entries that need reading, to rows."""
 

@@ -13,7 +13,8 @@ from transforms.core.run_ids import started_at
 from transforms.ledger.hours import note_hour
 
 SECRET = "s3cret-0f-the-pr0ject"
-MAPPING = "event_type: event_type\nuser_id: device_id\ntime: time\nevent_properties: {fields: [n, note]}\n"
+MAPPING = "event_type: event_type\nuser_id: device_id\ntime: time\n"
+MAPPING += "event_properties: {fields: [n, note]}\n"
 
 
 @pytest.fixture(autouse=True)

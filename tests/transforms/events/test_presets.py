@@ -230,14 +230,13 @@ def test_segment_samples():
     kinds = [
         "Report Submitted",
         "Course Clicked",
-        "$identify",
         "Viewed Home",
         "Viewed Home",
         "$groupidentify",
         "$identify",
     ]
     assert [event["event_type"] for event in mapped.events] == kinds
-    assert mapped.tally.filtered == 2
+    assert mapped.tally.filtered == 3
     assert set(mapped.reasons) == {"missing_field"}
     first = {
         "device_id": "B5372DB0-C21E-11E4-8DFC-AA07A5B093DB",
@@ -253,7 +252,7 @@ def test_segment_samples():
         "app_version": "545",
     }
     assert fields_of(mapped.events[0], first) == first
-    assert mapped.events[5]["group_properties"]["employees"] == 329
+    assert mapped.events[-2]["group_properties"]["employees"] == 329
 
     page = sample("segment/dbt_pages.csv", "segment").event
     assert page["event_type"] == "Loaded a Page"

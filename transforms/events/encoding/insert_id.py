@@ -19,9 +19,19 @@ _PROBE_TEXT = (
 
 def derive(canonical: bytes, salt: str | None = None) -> str:
     # One format writes 5 where another writes 5.0, and both are the same event.
-    if _POINT_ZERO.search(canonical):
-        canonical = _TEXT_OR_POINT_ZERO.sub(lambda found: found[1] or b"", canonical)
+    if b".0" in canonical:
+        canonical = _without_point_zero(canonical)
     return xxh3_128_hexdigest(canonical + salt.encode(errors="replace") if salt else canonical)
+
+
+def _without_point_zero(text: bytes) -> bytes:
+    parts = _POINT_ZERO.split(text)
+    if len(parts) == 1:
+        return text
+    # With no escapes, a place is inside a string only after an odd number of quotes.
+    if b"\\" not in text and not any(part.count(b'"') % 2 for part in parts):
+        return b"".join(parts)
+    return _TEXT_OR_POINT_ZERO.sub(lambda found: found[1] or b"", text)
 
 
 def derive_all(canonical: list[bytes], salts: list[str | None]) -> list[str]:

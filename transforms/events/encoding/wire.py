@@ -71,10 +71,17 @@ class Wire:
 
     def _write_canonical(self, table: EventTable) -> None:
         names = tuple(sorted(table.columns.keys() & self._hashed))
-        events = list(map(_event_type(names), *map(table.column, names)))
+        encoded = {"event_properties": fields.ENCODED_PROPERTIES}
+        events = list(
+            map(
+                _event_type(names),
+                *(table.columns.get(encoded.get(n, n)) or table.column(n) for n in names),
+            )
+        )
         try:
             table.columns[fields.CANONICAL] = list(map(jsontext.canonical, events))
         except (UnicodeError, RecursionError):
+            table.columns.pop(fields.ENCODED_PROPERTIES, None)
             for name, values in table.columns.items():
                 table.columns[name] = table.each(partial(self._mended, name), values)
             events = list(map(_event_type(names), *map(table.column, names)))

@@ -26,6 +26,8 @@ class Binding(NamedTuple):
     to_events: ToEvents
     used: set[str]
     """The columns that it has read."""
+    is_complete: bool = False
+    """It will read no others."""
 
 
 class Mapping(Protocol):
@@ -36,6 +38,8 @@ class Mapping(Protocol):
     kind: str
     """`events`, `users` or `groups`."""
     wanted_columns: frozenset[str]
+    excluded: frozenset[str]
+    """Folded names that it keeps back wherever they are."""
 
     def bind(self, shape: Shape) -> Binding:
         """Raises UsageError if the shape's schema lacks a column that the mapping names."""

@@ -42,6 +42,7 @@ class ByNameMapping:
     keeps_identical_rows = False
     key: tuple[str, ...] = ()
     wanted_columns: frozenset[str] = frozenset()
+    excluded: frozenset[str] = frozenset()
 
     def __init__(self, warn: Warn, as_first_release: bool) -> None:
         self._as_first_release = as_first_release

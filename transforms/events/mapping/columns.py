@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable
 from functools import lru_cache
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 from transforms.core.errors import Refused
@@ -38,7 +39,7 @@ class Columns:
                 for column in self.spellings(head):
                     return Located(column, _nested_getter(column, tail))
         for column in self.spellings(path):
-            return Located(column, lambda row: row.get(column))  # noqa: B023
+            return Located(column, methodcaller("get", column))
         return None
 
 
@@ -51,7 +52,7 @@ def data_columns(names: tuple[str, ...], as_first_release: bool) -> list[str]:
 
 def is_empty(value: Any) -> bool:
     if type(value) is str:
-        return not value.strip()
+        return not value or value.isspace()
     return value is None or value != value
 
 
@@ -80,12 +81,17 @@ def filled_columns(row: Row, names: list[str]) -> Row:
 
 
 def _nested_getter(column: str, path: str) -> Getter:
-    is_one_key = "." not in path
+    head, _, tail = path.partition(".")
+    is_short = "." not in tail
 
     def get(row: Row) -> Any:
         value = row.get(column)
-        if is_one_key and type(value) is dict:
-            return value.get(path)
+        if is_short and type(value) is dict:
+            if not tail or path in value:
+                return value.get(path)
+            inner = value.get(head)
+            if inner is None or type(inner) is dict:
+                return inner.get(tail) if inner else None
         return None if value is None else dig(value, path, column)
 
     return get

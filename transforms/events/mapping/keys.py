@@ -52,7 +52,7 @@ def with_key(
             places[kind] += 1
         return events
 
-    return Binding(to_events, binding.used)
+    return binding._replace(to_events=to_events)
 
 
 def _text(path: str, value: Any, keep_scientific: bool) -> str:

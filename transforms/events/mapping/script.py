@@ -22,6 +22,7 @@ class ScriptMapping:
     kind = "events"
     has_other_ids = False
     wanted_columns: frozenset[str] = frozenset()
+    excluded: frozenset[str] = frozenset()
 
     def __init__(self, source: MappingSource) -> None:
         self._source = source

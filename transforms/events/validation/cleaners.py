@@ -37,7 +37,8 @@ _Flat = Annotated[dict[str, _Short | int | _Finite | bool], Meta(min_length=1)]
 ALREADY_CLEAN: dict[str, Any] = {
     **dict.fromkeys(("quantity", "event_id", "session_id", fields.RANK), list[_Long | None]),
     **dict.fromkeys(("price", "revenue"), list[_Finite | None]),
-    **dict.fromkeys(("event_properties", "user_properties"), list[_Flat | None]),
+    "user_properties": list[_Flat | None],
+    **dict.fromkeys((fields.ID_SALT, fields.KEY), list[str | None]),
     fields.SKIP_SYNC: list[bool | None],
 }
 """A column of one of these types needs no cleaner, and msgspec can check that in one call."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 from transforms.core import fields
@@ -12,9 +13,38 @@ from transforms.destinations.destination import EventRules
 from transforms.events.values.conversions import invalid, to_object, to_text
 from transforms.events.values.ids import id_text
 
+_STRETCH = fields.SHORT_TEXT_CHARACTERS // 2
+
 
 def keys_in(objects: list[Any]) -> set[str]:
     return set().union(*filter(None, objects))
+
+
+def doubtful_objects(texts: list[bytes], max_depth: float) -> list[int]:
+    """Those that may be no object, or empty, or hold a null, a long string or deep nesting."""
+    joined = b"".join(texts)
+    are_objects = set(map(itemgetter(slice(2)), texts)) == {b'{"'}
+    are_flat = are_objects and b"[" not in joined and joined.count(b"{") == len(texts)
+    if are_flat and b"null" not in joined and max(map(len, texts)) <= fields.SHORT_TEXT_CHARACTERS:
+        return []
+    longest = min(2 * max_depth, fields.SHORT_TEXT_CHARACTERS)
+    return [
+        index
+        for index, text in enumerate(texts)
+        if b"null" in text
+        or text[:2] != b'{"'
+        or (len(text) > longest and _may_be_large(text, max_depth))
+    ]
+
+
+def _may_be_large(text: bytes, max_depth: float) -> bool:
+    if text.count(b"{") + text.count(b"[") >= max_depth:
+        return True
+    if len(text) <= fields.SHORT_TEXT_CHARACTERS:
+        return False
+    # A string past the limit covers one of these stretches whole.
+    starts = range(0, len(text) - _STRETCH + 1, _STRETCH)
+    return b'\\"' in text or any(text.find(b'"', at, at + _STRETCH) < 0 for at in starts)
 
 
 class ObjectCleaner:

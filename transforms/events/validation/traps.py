@@ -11,7 +11,6 @@ from transforms.core.event_table import EventTable
 from transforms.core.names import fold, show
 from transforms.core.tally import Tally, busiest
 from transforms.events.settings import EventSettings
-from transforms.events.validation.properties import keys_in
 
 _BOT = re.compile(
     r"(?<!cu)bot\b|crawl|spider|slurp|headless|phantomjs|lighthouse|preview|scrap|monitor|https?://",
@@ -41,18 +40,16 @@ class Traps:
                 "identify_skips_sync",
                 [k for k in compress(types, skips) if k == fields.IDENTIFY],
             )
-        if any(profiles := table.column("user_properties")):
+        if table.shape_of("user_properties"):
             self._count_updates(table, tally)
-            self.look_at_profiles(profiles, tally)
+            self.look_at_profiles(table, tally)
 
-    def look_at_profiles(self, profiles: list[Any], tally: Tally) -> None:
-        names = keys_in(profiles)
-        has_operators = any(name.startswith("$") for name in names)
-        if not has_operators and list not in {
-            type(v) for one in profiles if one for v in one.values()
-        }:
+    def look_at_profiles(self, table: EventTable, tally: Tally) -> None:
+        if not any(
+            name[:1] == "$" or kind is list for name, kind in table.shape_of("user_properties")
+        ):
             return
-        for profile in filter(None, profiles):
+        for profile in filter(None, table.column("user_properties")):
             tally.appending += not _APPENDING.isdisjoint(profile)
             for name, value in profile.items():
                 if name.startswith("$") and name not in fields.OPERATORS and type(value) is dict:
@@ -110,7 +107,7 @@ class Traps:
     def _ids_among_properties(self, table: EventTable, tally: Tally) -> None:
         for block in ("event_properties", "user_properties"):
             objects = table.columns.get(block, [])
-            for name in keys_in(objects):
+            for name in {name for name, _ in table.shape_of(block)}:
                 if fold(name) == "insertid":
                     _warn(
                         tally,

@@ -10,15 +10,14 @@ from typing import Any
 
 import msgspec
 
-from transforms.core import fields
+from transforms.core import fields, jsontext
 from transforms.core.errors import Refused
-from transforms.core.event_table import EventTable
+from transforms.core.event_table import EventTable, as_refusal
 from transforms.core.names import show
-from transforms.core.records import Row
 from transforms.core.scalars import utc_text
 from transforms.events.settings import EventSettings
 from transforms.events.validation.cleaners import ALREADY_CLEAN, Cleaners
-from transforms.events.validation.properties import keys_in
+from transforms.events.validation.properties import doubtful_objects, keys_in
 from transforms.events.values.conversions import to_object
 from transforms.events.values.ids import are_plain_ids, is_dressed, may_be_rounded_float32, rounded
 from transforms.events.values.times import TimeReader
@@ -43,27 +42,49 @@ class Validator:
         self._until = math.inf if settings.until is None else settings.until
         self._good_texts: defaultdict[str, set[str | None]] = defaultdict(lambda: {None})
 
-    def clean(self, raws: list[Row], has_float32: bool = False) -> EventTable:
+    def clean(self, table: EventTable, has_float32: bool = False) -> None:
         """An event that is in neither the table nor its refusals is outside --since or --until."""
-        table = EventTable(raws)
         self._settle_times(table)
         self._move_sessions(table)
         for name in _IDS if has_float32 and not self._settings.keep_scientific_ids else ():
             for index, value in enumerate(table.column(name)):
                 if may_be_rounded_float32(value):
                     table.refuse(index, rounded(name, value))
-        for name, values in table.columns.items():
-            if name != "time":
+        given_ids = [table.column(name) for name in fields.ID_FIELDS]
+        for name, values in list(table.columns.items()):
+            if name == "event_properties":
+                self._clean_properties(table)
+            elif name != "time":
                 table.columns[name] = self._as_clean(name, values) or self._cleaned(table, name)
         self._check_types(table)
-        self._check_ids(table, raws)
+        self._check_ids(table, given_ids)
         table.drop_refused()
         self._check_products(table)
-        return table
+
+    def _clean_properties(self, table: EventTable) -> None:
+        """Their JSON text, which is needed anyway, shows at a glance that most need no cleaning."""
+        objects, cleaner = table.columns["event_properties"], self._cleaners.of("event_properties")
+        try:
+            texts = list(map(jsontext.canonical, objects))
+        except (UnicodeError, RecursionError):
+            table.columns["event_properties"] = self._cleaned(table, "event_properties")
+            return
+        encoded: list[Any] = list(map(msgspec.Raw, texts))
+        objects = table.columns["event_properties"] = list(objects)
+        for index in doubtful_objects(texts, self._rules.max_depth):
+            try:
+                cleaned = (
+                    None if objects[index] is None else cleaner("event_properties", objects[index])
+                )
+            except (Refused, UnicodeError, RecursionError) as error:
+                table.refuse(index, as_refusal(error))
+                cleaned = None
+            objects[index] = encoded[index] = cleaned or None
+        table.columns[fields.ENCODED_PROPERTIES] = encoded
 
     def _settle_times(self, table: EventTable) -> None:
         given, settings = table.column("time"), self._settings
-        times = given if self._times.are_millis(given) else table.each(self._times.millis, given)
+        times = self._times.as_plain_millis(given) or table.each(self._times.millis, given)
         table.columns["time"] = times
         low, high = max(self._since, settings.min_time), min(self._until, settings.max_time + 1)
         if not table.refusals and low <= min(times, default=low) and max(times, default=low) < high:
@@ -140,13 +161,13 @@ class Validator:
                 message = f"Amplitude reserves the event type {kind!r}. Use `rename_events`."
                 table.refuse(index, Refused("reserved_event_type", message))
 
-    def _check_ids(self, table: EventTable, raws: list[Row]) -> None:
+    def _check_ids(self, table: EventTable, given_ids: list[list[Any]]) -> None:
         users, devices = map(table.column, fields.ID_FIELDS)
         if all(devices) or all(users):
             return
         for index, ids in enumerate(zip(users, devices, strict=True)):
             if not any(ids):
-                table.refuse(index, _no_id(raws[table.numbers[index]]))
+                table.refuse(index, _no_id([column[index] for column in given_ids]))
 
     def _check_products(self, table: EventTable) -> None:
         names = ("productId", "revenueType", "price", "revenue")
@@ -169,8 +190,8 @@ class Validator:
         )
 
 
-def _no_id(raw: Row) -> Refused:
-    given = [f"{name} {show(raw[name])}" for name in fields.ID_FIELDS if raw.get(name)]
+def _no_id(ids: list[Any]) -> Refused:
+    given = [f"{name} {show(one)}" for name, one in zip(fields.ID_FIELDS, ids, strict=True) if one]
     placeholders = f" ({' and '.join(given)} counts as none)" if given else ""
     return Refused(
         "missing_id",

@@ -24,6 +24,8 @@ _EXCEL_DAYS_AT_EPOCH = 25_569
 # Each unit covers the years 1973 to 5138, so a number's size tells which it is.
 _UNITS_BY_SIZE = ("s", "ms", "us", "ns")
 _FEWEST_MS, _FEWEST_US = 10**11, 10**14
+_MS_DIGITS = 13
+TAKEN_AS_UTC = "taken_as_utc"
 _FEWEST = (_FEWEST_MS, _FEWEST_US, 10**17)
 
 _ISO = re.compile(
@@ -112,11 +114,25 @@ class TimeReader:
         self._unit = unit
         self._warn = warn
 
-    def are_millis(self, values: list[Any]) -> bool:
-        """Whether `millis` would give each of these back as it is."""
-        if self._format or self._unit or set(map(type, values)) != {int}:
-            return False
-        return bool(min(values) >= _FEWEST_MS and max(values) < _FEWEST_US)
+    def as_plain_millis(self, values: list[Any]) -> list[Any] | None:
+        """What `millis` would give for each, if they are all plainly milliseconds already."""
+        kinds = set(map(type, values))
+        if kinds == {Millis}:
+            return list(map(int, values))
+        if self._format or self._unit:
+            return None
+        if kinds == {str} and set(map(len, values)) == {_MS_DIGITS}:
+            digits = "".join(values)
+            values, kinds = (
+                (list(map(int, values)), {int})
+                if digits.isascii() and digits.isdecimal()
+                else (values, kinds)
+            )
+        return (
+            values
+            if kinds == {int} and min(values) >= _FEWEST_MS and max(values) < _FEWEST_US
+            else None
+        )
 
     def millis(self, value: Any) -> int:
         kind = type(value)
@@ -192,6 +208,7 @@ class TimeReader:
     def _from_datetime(self, moment: datetime) -> int:
         if moment.tzinfo is None:
             if self._zone is UTC:
+                self._warn(TAKEN_AS_UTC, "")
                 return (moment - _EPOCH) // _MILLISECOND
             moment = moment.replace(tzinfo=self._zone)
             if moment.utcoffset() != moment.replace(fold=1).utcoffset():

@@ -10,6 +10,7 @@ from transforms.core.errors import UsageError
 from transforms.core.records import DeadLetter, RowSet
 from transforms.core.tally import Tally
 from transforms.read.files.dead_letters import PassedOver, Selection, replayed
+from transforms.read.files.extent import estimate_rows
 from transforms.read.files.listing import list_files
 from transforms.read.files.ranges import NEEDS_SETTING, FileRange, read_range, split
 from transforms.read.files.transform import ReadFiles
@@ -50,6 +51,9 @@ class FileInput:
         if self.letters is not None:
             return replayed(parsed(items), self.letters[span.path])
         return items if self.limit is None else parsed(items)
+
+    def estimated_rows(self) -> int:
+        return estimate_rows(self.entries(Tally()), self.read)
 
     def sample(self) -> RowSet | None:
         """The first unmapped rows. Raises UsageError if the files need a setting to be read."""

@@ -1,11 +1,19 @@
 """What rows take from where they were found: their rank, Hive partition values and --null."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import partial
 from urllib.parse import unquote
 
-from transforms.core.records import DeadLetter, Row, RowSet, Unparsed, correct_rows
+from transforms.core.records import (
+    ArrowRows,
+    DeadLetter,
+    Notice,
+    Row,
+    RowSet,
+    Unparsed,
+    correct_rows,
+)
 
 _PARTITION = re.compile(r"/([^/=]+)=([^/]*)(?=/)")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
@@ -14,14 +22,27 @@ _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 def with_place(
     rows: RowSet | Unparsed, rank: tuple[int, ...], nulls: tuple[str, ...]
 ) -> RowSet | Unparsed:
-    if isinstance(rows, Unparsed):
-        return Unparsed(partial(_parse_and_place, rows, rank, nulls))
-    return _with_place(rows, rank, nulls)
+    return (
+        _placed(rows, rank, nulls) if isinstance(rows, Unparsed) else _with_place(rows, rank, nulls)
+    )
+
+
+def _placed(rows: Unparsed, rank: tuple[int, ...], nulls: tuple[str, ...]) -> Unparsed:
+    placed = Unparsed(partial(_parse_and_place, rows, rank, nulls))
+    if rows.columns and not nulls:
+        placed.columns = ArrowRows(rows.columns.batch, _with_place(rows.columns.row_set, rank, ()))
+        placed.narrowed = partial(_narrow_and_place, rows, rank)
+    return placed
+
+
+def _narrow_and_place(rows: Unparsed, rank: tuple[int, ...], names: Collection[str]) -> Unparsed:
+    assert rows.narrowed
+    return _placed(rows.narrowed(names), rank, ())
 
 
 def _parse_and_place(
     rows: Unparsed, rank: tuple[int, ...], nulls: tuple[str, ...]
-) -> Iterator[RowSet | DeadLetter]:
+) -> Iterator[RowSet | DeadLetter | Notice]:
     for item in rows.parse():
         yield _with_place(item, rank, nulls) if isinstance(item, RowSet) else item
 

@@ -76,7 +76,7 @@ class _ReadFn(StageFn):
             if stop.requested():
                 break
             if isinstance(item, Notice):
-                self.tally.warn(item.kind, item.message)
+                self.tally.note(item)
             elif isinstance(item, Skipped):
                 self.tally.note_skipped(item.path)
                 self.tally.files_read -= not item.is_member

@@ -1,14 +1,12 @@
 """ORC, a stripe at a time, so that one bad stripe costs only its own rows."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import pyarrow as pa
 
-from transforms.core.records import Unparsed
 from transforms.read.formats.delimited.layout import column_names
 from transforms.read.formats.file_part import ROWS_PER_SET, FilePart, Item
-from transforms.read.formats.parquet.batches import FAILURES, first_line, table_of, to_rows
+from transforms.read.formats.parquet.batches import FAILURES, first_line, table_of, unparsed
 from transforms.read.formats.parquet.sizes import in_usual_sizes
 from transforms.read.streams.compression import random_access
 from transforms.read.streams.stream import Stream
@@ -41,5 +39,5 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
                 # A copy, as a slice would carry the whole stripe with it to another process.
                 for batch in in_usual_sizes(pa.concat_batches([stripe.slice(start, ROWS_PER_SET)])):
                     numbers = range(next_row, next_row + batch.num_rows)
-                    yield Unparsed(partial(to_rows, batch, table, numbers, part))
+                    yield unparsed(batch, table, numbers, part)
                     next_row = numbers.stop

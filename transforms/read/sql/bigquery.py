@@ -43,6 +43,9 @@ class BigQueryInput:
     def entries(self, tally: Tally) -> list[Entry]:
         return [Entry(self.name, 0, "", self.cursor.type if self.cursor else "")]
 
+    def estimated_rows(self) -> None:
+        return None
+
     def reader(self, run: RunContext) -> "_ReadBigQuery":
         return _ReadBigQuery(run, self)
 

@@ -48,6 +48,9 @@ class DatabaseInput:
     def entries(self, tally: Tally) -> list[Entry]:
         return [Entry(self.name, 0, "", self.cursor.type if self.cursor else "")]
 
+    def estimated_rows(self) -> None:
+        return None
+
     def reader(self, run: RunContext) -> "_ReadDatabase":
         return _ReadDatabase(run, self)
 

@@ -40,6 +40,9 @@ class DeclaredMapping:
         self.keeps_identical_rows = spec.identical_rows == "keep"
         self.key = spec.key
         self.kind = spec.kind
+        self.excluded = frozenset(
+            fold(name) for block in spec.blocks.values() for name in block.exclude
+        )
         self._todays_preset = None if settings.as_first_release else self._preset
         self.has_other_ids = bool(self._todays_preset and self._todays_preset.has_changed)
         self.wanted_columns = frozenset(
@@ -89,7 +92,7 @@ class DeclaredMapping:
             left = [name for name in rest if name not in vendor_row.taken] if blocks else []
             return [overlay(event, row, left) for event in events]
 
-        return Binding(to_events, used)
+        return Binding(to_events, used, is_complete=preset is None)
 
     def finish(self, table: EventTable) -> bool:
         preset = self._todays_preset
@@ -111,6 +114,7 @@ class DeclaredMapping:
                 raise UsageError(
                     f"{self._name} finds no {' or '.join(needed)} in {shape.source}, whose columns "
                     f"are: {listed(shape.columns)}. Run `ampfill init` on it for a draft mapping."
+                    + "".join(map(self._as_constant, self._absent(columns)))
                 )
         self._review_exclusions(shape, sample)
         return [f"Mapping with {self._name}"]
@@ -148,6 +152,17 @@ class DeclaredMapping:
                     for key, value in event[name].items():
                         yield from value if key in fields.OPERATORS else [key]
 
+    def _as_constant(self, path: str) -> str:
+        """People write `event_type: Purchase`, and mean the text."""
+        for name, rules in self._spec.values.items():
+            if (
+                len(rules) == 1
+                and rules[0].columns == (path,)
+                and name not in (*fields.ID_FIELDS, "time")
+            ):
+                return f" If that is the text itself, write `{name}: {{value: {path}}}`."
+        return ""
+
     def _plainly_lacks(self, needed: tuple[str, ...], columns: Columns) -> bool:
         rules = [rule for name in needed for rule in self._spec.values.get(name, ())]
         paths = [path for rule in rules for path in rule.paths()]
@@ -160,6 +175,7 @@ class DeclaredMapping:
         return (path for path in sorted(self.wanted_columns) if columns.locate(path) is None)
 
     def _lacks(self, shape: Shape, path: str, advice: str) -> UsageError:
+        advice += self._as_constant(path)
         return UsageError(
             f"{self._name} names the column {path!r}, which {shape.source} lacks. {advice} If only "
             f"some of the input has it, write {{column: {path}, optional: true}}."

@@ -17,7 +17,7 @@ from transforms.events.mapping.columns import (
 from transforms.events.mapping.declared.spec import TEMPLATE_PART, Block, Choice, Condition, Rule
 from transforms.events.settings import EventSettings
 from transforms.events.values.conversions import TYPES, to_object, to_text
-from transforms.events.values.times import Millis, TimeReader
+from transforms.events.values.times import TAKEN_AS_UTC, Millis, TimeReader
 
 BlockBuilder = Callable[[Row, Any, list[str]], Row]
 """Takes the row, what a preset already put in the object, and the columns that are left."""
@@ -116,10 +116,14 @@ class Compiler:
             rule.timezone or self._settings.timezone,
             format=rule.format or (None if rule.unit else self._settings.time_format),
             unit=rule.unit,
-            warn=self._warn,
+            warn=self._warn_unless_about_utc if rule.timezone else self._warn,
             reads_zone_names=not self._settings.as_first_release,
         )
         return lambda name, value: (Millis if name == "time" else int)(reader.millis(value))
+
+    def _warn_unless_about_utc(self, kind: str, example: str) -> None:
+        if kind != TAKEN_AS_UTC:
+            self._warn(kind, example)
 
     def _path(self, path: str) -> Getter:
         located = self._columns.locate(path)

@@ -72,10 +72,14 @@ def _to_events(row: VendorRow, options: Mapping[str, str]) -> Sequence[Row]:
     own = {
         name: value for name, value in properties.items() if not name.startswith(_BOOKKEEPING[2:])
     }
-    own = row.take_where(lambda name: not name.startswith(_BOOKKEEPING)) | own
+    own = row.take_where(_is_own) | own
     amounts = (own.get(name) for name in ("$amount", "$revenue", "revenue"))
     event["revenue"] = next((amount for amount in amounts if amount is not None), None)
     return (event | {"event_properties": own},)
+
+
+def _is_own(name: str) -> bool:
+    return not name.startswith(_BOOKKEEPING)
 
 
 PRESET = Preset(

@@ -37,9 +37,8 @@ class PathResolver:
         self._resolved: dict[tuple[str, ...], tuple[list[str], Getter]] = {}
         self._tables: dict[int, tuple[list[str], list[tuple[str, Getter]]]] = {}
         self.has = cache(lambda paths: any(map(columns.locate, paths)))
-        self.lower_names = [
-            (name, name.lower()) for name in data_columns(columns.names, as_first_release)
-        ]
+        names = data_columns(columns.names, as_first_release)
+        self.matching = cache(lambda wanted: [name for name in names if wanted(name.lower())])
 
     def resolve(self, paths: tuple[str, ...]) -> tuple[list[str], Getter]:
         if paths not in self._resolved:
@@ -87,7 +86,13 @@ class VendorRow:
         names, getters = self._paths.resolve_each(table)
         self.taken.update(names)
         row = self._row
-        return {name: v for name, get in getters if (v := get(row)) is not None and not is_empty(v)}
+        # `is_empty` is written out, as this is where presets spend most of their time.
+        return {
+            name: value
+            for name, get in getters
+            if (value := get(row)) is not None
+            and (not value.isspace() and value != "" if type(value) is str else value == value)
+        }
 
     def take_object(self, *paths: str) -> Row:
         return to_object(paths[0], self.take(*paths))
@@ -96,10 +101,12 @@ class VendorRow:
         """For vendors whose times are in UTC, whatever --timezone says."""
         return Millis(_UTC_TIMES.millis(self.take(*paths)))
 
-    def take_where(self, wanted: Callable[[str], bool]) -> Row:
-        """The filled columns not yet taken whose lower-case name is wanted, under that name."""
-        columns = self._paths.lower_names
-        names = [name for name, lower in columns if name not in self.taken and wanted(lower)]
+    def take_where(self, wanted: Callable[[str], object]) -> Row:
+        """The filled columns not yet taken whose lower-case name is wanted, under that name.
+
+        `wanted` is asked once for each column, so it must be the same function for every row.
+        """
+        names = [name for name in self._paths.matching(wanted) if name not in self.taken]
         if not names:
             return {}
         self.taken.update(names)
@@ -107,8 +114,13 @@ class VendorRow:
         return {name.lower(): value for name, value in filled_columns(self._row, names).items()}
 
     def take_prefixed(self, prefix: str) -> Row:
-        taken = self.take_where(lambda name: name.startswith(prefix))
+        taken = self.take_where(_starting_with(prefix))
         return {name.removeprefix(prefix): value for name, value in taken.items()}
+
+
+@cache
+def _starting_with(prefix: str) -> Callable[[str], bool]:
+    return lambda name: name.startswith(prefix)
 
 
 @dataclass(frozen=True)

@@ -154,7 +154,11 @@ def _own_values(row: VendorRow, holder: str) -> Row:
     """A message has them in one object; a table has a column for each."""
     if _is_message(row) or row.has(holder):
         return row.take_object(holder)
-    return row.take_where(lambda name: name == "version" or not _BOOKKEEPING.fullmatch(name))
+    return row.take_where(_is_own)
+
+
+def _is_own(name: str) -> bool:
+    return name == "version" or not _BOOKKEEPING.fullmatch(name)
 
 
 def _revenue(event_type: object, properties: Row) -> Row:

@@ -3,7 +3,7 @@
 import contextlib
 import re
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from transforms.core.errors import Refused
 from transforms.read.formats.delimited.dialects import Dialect, Malformed, Quoted, Unfinished
@@ -31,15 +31,20 @@ class Splitter:
         # one has failed at a line, every record that would go on to that line fails too.
         self._doomed_until = 0
 
-    def records(self, lines: Iterable[Line]) -> Iterator[Record]:
-        fresh = iter(lines)
-        again: deque[Line] = deque()
+    def records(
+        self, lines: Iterable[Line], more: Callable[[], Iterable[Line]] = tuple
+    ) -> Iterator[Record]:
+        """`more` gives further lines, when a record is not finished by the last of these."""
+        waiting = deque(lines)
 
         def next_line() -> Line | None:
-            return again.popleft() if again else next(fresh, None)
+            if not waiting:
+                waiting.extend(more())
+            return waiting.popleft() if waiting else None
 
         special, delimiter = self._dialect.special, self._delimiter
-        for number, line in iter(next_line, None):
+        while waiting:
+            number, line = waiting.popleft()
             text = line.rstrip("\r\n")
             if special is None or special not in text:
                 yield number, text, text.split(delimiter)
@@ -49,7 +54,7 @@ class Splitter:
                     yield number, *self._split(number, line, iter(next_line, None), followers)
                 except Refused as refusal:
                     self._doomed_until = followers[-1][0] if followers else self._doomed_until
-                    again.extendleft(reversed(followers))
+                    waiting.extendleft(reversed(followers))
                     yield number, text, refusal
 
     def _split(

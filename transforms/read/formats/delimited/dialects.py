@@ -5,6 +5,8 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from transforms.read.formats.delimited.snowplow import ENRICHED_COLUMNS
 from transforms.read.streams.text import MAX_ROW_BYTES
 
@@ -39,6 +41,10 @@ class Dialect:
         """Whether an unfinished record is still so after this line. Raises Malformed."""
         return False
 
+    def ends_every_line(self, block: bytes) -> bool:
+        """True only if, by the look of it, no record goes on past a line of these."""
+        return self.special is None or self.special.encode() not in block
+
 
 @dataclass(frozen=True)
 class Quoted(Dialect):
@@ -67,6 +73,15 @@ class Quoted(Dialect):
         except Unfinished:
             return True
         return False
+
+    def ends_every_line(self, block: bytes) -> bool:
+        if super().ends_every_line(block):
+            return True
+        data = np.frombuffer(block, np.uint8)
+        ends = np.flatnonzero((data == ord("\n")) | (data == ord("\r")))
+        quotes = np.flatnonzero(data == ord(self.special))
+        is_paired = not len(quotes) % 2 and not np.any(quotes.searchsorted(ends) % 2)
+        return is_paired and b"\\" + self.special.encode() not in block
 
 
 @dataclass(frozen=True)

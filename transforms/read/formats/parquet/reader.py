@@ -1,13 +1,11 @@
 """Parquet, a row group at a time, so that one bad group costs only its own rows."""
 
 from collections.abc import Iterator
-from functools import partial
 from itertools import chain
 from typing import Any
 
 import pyarrow.parquet as pq
 
-from transforms.core.records import Unparsed
 from transforms.read.formats.delimited.layout import column_names
 from transforms.read.formats.file_part import FilePart, Item
 from transforms.read.formats.parquet.batches import (
@@ -16,7 +14,7 @@ from transforms.read.formats.parquet.batches import (
     first_line,
     lost,
     table_of,
-    to_rows,
+    unparsed,
 )
 from transforms.read.formats.parquet.sizes import batch_rows, in_usual_sizes
 from transforms.read.streams.compression import random_access
@@ -75,7 +73,7 @@ def _read_group(
         batches = table.iter_batches(rows, row_groups=[index], use_threads=False)
         for batch in chain.from_iterable(map(in_usual_sizes, batches)):
             numbers = range(first_row, first_row + batch.num_rows)
-            yield Unparsed(partial(to_rows, batch, columns, numbers, part))
+            yield unparsed(batch, columns, numbers, part)
             first_row = numbers.stop
         if first_row <= last_row:
             raise ValueError("the row group ends early")
