@@ -41,7 +41,7 @@ bench: .venv/installed-dev
 
 lock: .venv/installed-dev
 	$(LOCK) --all-extras setup.py requirements.in -o requirements.txt
-	$(LOCK) requirements-dev.in -o requirements-dev.txt
+	$(LOCK) requirements-dev.in --override tests/emulators/overrides.txt -o requirements-dev.txt
 
 .venv/installed: requirements.txt setup.py
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("ampfill needs Python 3.11 or later: run make PYTHON=python3.11")'

@@ -30,6 +30,7 @@ SUITES = (
     "ledger",
     "profiles",
     "database",
+    "rate",
     "hostile",
 )
 
@@ -193,6 +194,20 @@ class Bench:
             os.environ["AMPFILL_DATABASE_PASSWORD"] = PASSWORD
             flags = ("--query", "SELECT * FROM events", "--cursor_column", "time")
             report({"5 million rows": partial(self.ampfill, url, count, *flags)}, rounds=1)
+
+    def rate(self) -> None:
+        """Several workers, and partitions that each hold a small part of the events."""
+        rows, limit = 60_000, 2_000
+        for workers in (1, 3):
+            flags = [f"--max_rate={limit}", "--partitions=256", f"--direct_num_workers={workers}"]
+            self._server.arrivals.clear()
+            self.ampfill(
+                data("events", rows), rows, *flags, "--direct_running_mode=multi_threading"
+            )
+            (first, _), *_, (last, count) = self._server.arrivals
+            print(
+                f"{workers} workers: {(rows - count) / (last - first):,.0f} a second, of {limit:,}"
+            )
 
     def _keep_ledger(self, folder: Path) -> None:
         shutil.rmtree(folder, ignore_errors=True)

@@ -15,6 +15,7 @@ class CountingServer(ThreadingHTTPServer):
     def __init__(self) -> None:
         super().__init__(("127.0.0.1", 0), _Handler)
         self.events = 0
+        self.arrivals: list[tuple[float, int]] = []
         self.lock = threading.Lock()
         threading.Thread(target=self.serve_forever, daemon=True).start()
 
@@ -35,6 +36,7 @@ class _Handler(BaseHTTPRequestHandler):
         count = body.count(b'"event_type"')
         with self.server.lock:
             self.server.events += count
+            self.server.arrivals.append((time.monotonic(), count))
         time.sleep(max(answer_at - time.monotonic(), 0))
         reply = json.dumps({"code": 200, "events_ingested": count}).encode()
         self.send_response(200)

@@ -254,8 +254,8 @@ class Options:
 
 
 GROUPS = {
-    "Common flags": "input mapping output config only server_zone limit since until timezone reason "
-    "repair export_delay json",
+    "Common flags": "input mapping output config only server_zone limit since until timezone "
+    "reason repair export_delay json",
     "Reading files": "format dialect columns delimiter encoding decimal null sheet",
     "Reading tables": "query database database_password_secret database_password_file "
     "cursor_column lookback",
@@ -263,8 +263,8 @@ GROUPS = {
     "skip_user_properties_sync page_events",
     "Destination and keys": "destination endpoint api_key_secret api_key_file secret_key_secret "
     "secret_key_file",
-    "Order, pace and retries": "order device_rate max_rate throttle_wait retry_for request_timeout "
-    "gzip batch_size concurrency",
+    "Order, pace and retries": "order device_rate max_rate throttle_wait retry_for "
+    "request_timeout gzip batch_size concurrency",
     "Running again": "changed_rows resend adopt_key allow_mapping_change",
     "Workers": "partitions processes range_bytes verbose",
 }

@@ -104,6 +104,24 @@ def test_a_killed_worker_loses_nothing_and_repeats_no_dead_letter(
     assert sandbox.store.duplicates < 1_500
 
 
+def test_max_rate_holds_for_the_whole_job(portable, sandbox, key):
+    """The sandbox enforces it over ten seconds, so the job is never throttled if it keeps to it."""
+    sandbox.settings.project_rate, sandbox.settings.throttle_window = 360, 10
+    flags = ("--max_rate", 300, "--partitions", 64, "--batch_size", 50)
+    run = send(
+        sandbox,
+        write_jsonl("f", rows(6_000, devices=3_000)),
+        *portable,
+        *key,
+        *flags,
+        installed=True,
+    )
+    run.expect(exit_code=0, delivered=6_000)
+    assert "429" not in run.summary["requests_by_status"]
+    first, *_, last = sandbox.store.upload_times
+    print(f"{6_000 / (last - first):.0f} events a second, of 300")
+
+
 def test_time_order_with_a_throttled_device(portable, sandbox, key):
     given = [row(n, devices=20, time=T0 - n) for n in range(2_000)]
     write_jsonl("in/a", given[::2])

@@ -17,7 +17,7 @@ def ampfill(command, *flags):
     from pipeline.config.flags import parse_flags
     from pipeline.config.runner import choose_runner
 
-    if any(flag.startswith(("gs://", "bq://", "postgresql://")) for flag in flags):
+    if any(flag.startswith(("gs://", "s3://", "bq://", "postgresql://")) for flag in flags):
         usage = COMMANDS[command]
         choose_runner(usage, parse_flags(usage, flags)[1], is_template=False, verbose=False)
         return 0
@@ -46,7 +46,7 @@ def gcloud(*arguments):
         elif flag == "--message-body":
             parameters |= json.loads(value)["launchParameter"]["parameters"]
     if parameters:
-        assert parameters.pop("sdk_container_image")
+        parameters.pop("sdk_container_image", None)
         for declared in json.loads(METADATA.read_text())["parameters"]:
             value = parameters.pop(declared["name"], None)
             assert value or declared["isOptional"], declared

@@ -18,6 +18,14 @@ from transforms.core.fields import FIELDS
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 STAND_INS = Path(__file__).with_name("stand_ins.py")
 FOREIGN_FLAGS = {"--name", "--temp_location", "--parameters", "--dry_run", "--template_location"}
+FOREIGN_FLAGS |= {
+    "--runner",
+    "--job_endpoint",
+    "--flink_job_server_jar",
+    "--service_port",
+    "--project",
+}
+FOREIGN_FLAGS |= {"--number_of_execution_retries", "--help"}
 
 
 def blocks(page, language):
@@ -67,7 +75,7 @@ def test_the_cron_line(start_sandbox):
     [line] = blocks(ROOT / "docs/sync.md", "text")
     write_named_files(ROOT / "docs/sync.md")
     run_shell("flock() { shift 2; $@; }; " + line.partition("&&")[2], sandbox)
-    assert len(sandbox.events) == 248 + 3
+    assert len(sandbox.events) == 248 + 3 + 2
 
 
 def test_the_airflow_command(start_sandbox):

@@ -70,10 +70,11 @@ def _count_properties(table: EventTable, tally: Tally) -> None:
 
 def _set_by(properties: Row) -> Iterator[tuple[str, Any]]:
     for name, value in properties.items():
-        if name not in fields.OPERATORS:
-            yield name, value
-        elif name not in ("$unset", "$clearAll"):
-            yield from value.items()
+        if name in ("$unset", "$clearAll"):
+            continue
+        yield from (
+            value.items() if name in fields.OPERATORS and type(value) is dict else [(name, value)]
+        )
 
 
 def _warn_of_empty_identifies(table: EventTable, tally: Tally) -> None:

@@ -40,7 +40,7 @@ def tables_in(request: InputRequest) -> list[Table]:
             parts[_NUMBERING.sub("", stem)].add(first + is_folder)
     if not 1 < len(parts) <= _MOST_TABLES:
         return []
-    tables = []
+    tables: list[Table] = []
     for stem, names in sorted(parts.items()):
         patterns = _patterns(root, stem, names, set().union(*parts.values()))
         try:

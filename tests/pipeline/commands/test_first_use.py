@@ -3,6 +3,7 @@
 import gzip
 import json
 from dataclasses import fields
+from hashlib import sha256
 from pathlib import Path
 
 import pyarrow as pa
@@ -53,7 +54,7 @@ def test_help_opens_with_an_example_and_every_flag_has_one_group(capsys):
 @pytest.mark.parametrize("form", ["jsonl", "gz", "parquet"])
 def test_after_a_limit_the_estimate_is_for_the_whole_input(form, monkeypatch):
     monkeypatch.setattr(extent, "_COUNTED_ROWS", 30_000)
-    given = rows(45_000, devices=1)
+    given = [one | {"id": sha256(b"%d" % one["n"]).hexdigest()} for one in rows(45_000, devices=1)]
     if form == "parquet":
         pq.write_table(pa.Table.from_pylist(given), "f")
     else:

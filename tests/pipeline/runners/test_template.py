@@ -83,6 +83,27 @@ def test_the_launcher_writes_a_graph_without_the_key_and_exits(sandbox, bucket, 
     assert KEY not in done.stdout + done.stderr
 
 
+def test_the_launcher_takes_a_config_and_lists_and_needs_its_image(sandbox, bucket, monkeypatch):
+    bucket.blob("c.yaml").upload_from_string(
+        "inputs:\n  one: in\n  two: {input: in, timezone: UTC}"
+    )
+    flags = [
+        *dataflow_flags(sandbox, bucket)[1:],
+        f"--config={bucket.url}/c.yaml",
+        "--command=check",
+    ]
+    flags += ["--sdk_location=container", "--only=one;two", "--page_events=Page, seen;view"]
+    command = [sys.executable, TEMPLATES / "main.py", *flags]
+    refused = subprocess.run(command, capture_output=True, text=True, timeout=200)
+    assert (refused.returncode, "sdk_container_image" in refused.stderr) == (2, True)
+    monkeypatch.setenv("AMPFILL_IMAGE", "registry.invalid/ampfill:7")
+    subprocess.run(command, capture_output=True, check=True, timeout=200)
+    graph = staged_graph(bucket)
+    assert b"registry.invalid/ampfill:7" in graph.SerializeToString()
+    names = {one.unique_name for one in graph.components.transforms.values()}
+    assert {"ReadInput[one]", "ReadInput[two]"} <= names
+
+
 def test_plain_dataflow_stages_the_code_and_refuses_a_key_from_the_environment(sandbox, bucket):
     flags = [*dataflow_flags(sandbox, bucket), "--sdk_location=container"]
     refused = ampfill("send", *flags)
@@ -151,9 +172,13 @@ def test_the_publish_script(gcloud):
 def test_the_schedule_script(gcloud, monkeypatch):
     for name in ("PROJECT", "REGION", "IMAGE", "TEMPLATE", "TEMP_LOCATION", "SERVICE_ACCOUNT"):
         monkeypatch.setenv(name, name.lower())
+    monkeypatch.setenv("MAX_WORKERS", "4")
+    monkeypatch.setenv("SUBNETWORK", "regions/r/subnetworks/s")
     query = 'SELECT a, "b=c" FROM t'
     subprocess.run([TEMPLATES / "schedule.sh", "sync", "0 * * * *", f"query={query}"], check=True)
     create = gcloud()[-1]
     launch = json.loads(create[create.index("--message-body") + 1])["launchParameter"]
+    assert launch["environment"]["maxWorkers"] == 4
+    assert launch["environment"]["subnetwork"] == "regions/r/subnetworks/s"
     assert launch["jobName"] == "sync"
     assert launch["parameters"] == {"sdk_container_image": "image", "query": query}

@@ -94,18 +94,22 @@ class NoAttachments:
         return {}
 
 
+def run_for_metrics(given):
+    command = load_command("send")
+    runner, settings = prepare(command, Arguments(given))
+    pipeline = beam.Pipeline(FnApiRunner(), runner.options)
+    job = plan_job("send", command.order(settings), runner, sends=True)
+    graph.build(pipeline, job, command, NoAttachments())
+    return pipeline.run().metrics().query()
+
+
 def test_metrics(start_sandbox):
     sandbox = start_sandbox()
     throttled = Response(429, {"throttled_devices": {"device-00000": 9}})
     sandbox.intercept = lambda events: len(sandbox.requests) == 1 and throttled
     path = write_jsonl("f", [*rows(150, devices=1), "{"])
     given = {"input": (path,), "endpoint": f"{sandbox.url}/batch", "throttle_wait": 1.5}
-    command = load_command("send")
-    runner, settings = prepare(command, Arguments(given))
-    pipeline = beam.Pipeline(FnApiRunner(), runner.options)
-    job = plan_job("send", command.order(settings), runner, sends=True)
-    graph.build(pipeline, job, command, NoAttachments())
-    metrics = pipeline.run().metrics().query()
+    metrics = run_for_metrics(given)
 
     def total(name):
         return sum(one.committed for one in metrics["counters"] if one.key.metric.name == name)
@@ -114,3 +118,11 @@ def test_metrics(start_sandbox):
     assert total("events_throttled") == 150
     assert total("cumulativeThrottlingSeconds") >= 1
     assert [one.committed.count for one in metrics["distributions"]] == [len(sandbox.requests)]
+
+
+def test_a_pace_of_our_own_is_not_signalled_as_throttling(sandbox):
+    path = write_jsonl("f", rows(150))
+    given = {"input": (path,), "endpoint": f"{sandbox.url}/batch", "max_rate": 50}
+    counters = run_for_metrics(given)["counters"]
+    assert len(sandbox.events) == 150
+    assert not sum(one.committed for one in counters if "Throttling" in one.key.metric.name)

@@ -1,8 +1,23 @@
 import gzip
+import itertools
 import json
+import threading
 
-from tests.support import ampfill, jsonl, numbers, row, rows, send, write_jsonl
+import numpy as np
+import pytest
+import requests
+
+from tests.support import T0, ampfill, jsonl, numbers, row, rows, send, write_jsonl
 from tests.transforms.read.formats.test_formats import avro, parquet
+from transforms.core.chunk import MARK
+from transforms.core.receipt import RECEIPT, IdKind, make_receipts
+from transforms.core.tally import Tally
+from transforms.ledger.receipts.files import Family
+from transforms.ledger.receipts.journal import Journal
+from transforms.ledger.receipts.lookup import ReceiptLookup, Standing
+from transforms.read.files.input import FileInput
+from transforms.runtime import storage
+from transforms.runtime.storage import gcs
 
 MAPPING = "event_type: event_type\ndevice_id: device_id\ntime: time\nevent_properties: {rest: true}"
 
@@ -74,3 +89,64 @@ def test_the_key_comes_from_secret_manager(sandbox, secret):
     run = send(sandbox, "f", "--api_key_secret", secret.replace("amplitude", "other"))
     assert run.code == 2
     assert "secretAccessor" in run.text
+
+
+@pytest.fixture
+def traffic(bucket, monkeypatch):
+    """Each request to the emulator, as (method, URL, bytes up, bytes down, thread)."""
+    seen, real = [], requests.Session.send
+
+    def counting(session, request, **options):
+        response = real(session, request, **options)
+        down = int(response.headers.get("Content-Length", 0))
+        seen.append(
+            (request.method, request.url, len(request.body or ""), down, threading.current_thread())
+        )
+        return response
+
+    monkeypatch.setattr(requests.Session, "send", counting)
+    return seen
+
+
+def made_up_receipts(count):
+    names = [f"device-{n % 5_000}" for n in range(count)]
+    times = [T0 + n * 2_000 for n in range(count)]
+    return make_receipts(names, list(map(str, range(count))), times, ["e"] * count, IdKind.CONTENT)
+
+
+def test_a_ledger_goes_up_at_most_three_times_and_down_at_most_twice(bucket, traffic, monkeypatch):
+    receipts, folder = made_up_receipts(330_000), f"{bucket.url}/receipts"
+    now = itertools.count(step=3)
+    journal = Journal(folder, "earlier", clock=lambda: next(now))
+    for part in np.array_split(receipts, 18):
+        journal.mark(Family.CONTENT, part)
+        journal.write_if_due()
+        journal.wait()
+    journal.write()
+    assert sum(up for _, _, up, _, _ in traffic) <= 3 * receipts.nbytes
+    assert threading.current_thread() not in {thread for *_, thread in traffic}
+
+    traffic.clear()
+    monkeypatch.setattr(gcs.Gcs, "__init__", None)  # The process has its client by now.
+    lookup, marks = ReceiptLookup(folder, "now", 128), np.zeros(len(receipts), MARK)
+    for name in RECEIPT.names:
+        marks[name] = receipts[name]
+    marks["device_slot"] = receipts["slot"]
+    assert set(lookup.look(marks)[0]) == {Standing.SENT}
+    assert sum(down for *_, down, _ in traffic) <= 2 * receipts.nbytes
+    assert len(traffic) < 130
+
+
+def test_many_parquet_files_take_one_listing_and_a_large_file_few_reads(bucket, traffic):
+    for number in range(120):
+        bucket.blob(f"in/{number}/part.parquet").upload_from_string(parquet(rows(1)))
+    bucket.blob("big").upload_from_string(bytes(40_000_000))
+    traffic.clear()
+    assert len(FileInput(patterns=(f"{bucket.url}/in",)).entries(Tally())) == 120
+    listings = [url for _, url, *_ in traffic if "prefix=" in url]
+    # The other three look for a table's log above the input.
+    assert len(listings) <= 4
+    traffic.clear()
+    with storage.open_raw(f"{bucket.url}/big") as file:
+        assert sum(map(len, iter(lambda: file.read(500_000), b""))) == 40_000_000
+    assert len(traffic) <= 7

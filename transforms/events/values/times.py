@@ -123,16 +123,12 @@ class TimeReader:
             return None
         if kinds == {str} and set(map(len, values)) == {_MS_DIGITS}:
             digits = "".join(values)
-            values, kinds = (
-                (list(map(int, values)), {int})
-                if digits.isascii() and digits.isdecimal()
-                else (values, kinds)
-            )
-        return (
-            values
-            if kinds == {int} and min(values) >= _FEWEST_MS and max(values) < _FEWEST_US
-            else None
-        )
+            if not (digits.isascii() and digits.isdecimal()):
+                return None
+            values = list(map(int, values))
+        elif kinds != {int}:
+            return None
+        return values if min(values) >= _FEWEST_MS and max(values) < _FEWEST_US else None
 
     def millis(self, value: Any) -> int:
         kind = type(value)

@@ -76,7 +76,7 @@ def test_a_table_a_query_and_an_export_give_the_same_events(warehouse, bucket):
     assert "Not found" in missing.text
 
 
-def test_a_cursor_reads_new_and_late_rows_and_waits_for_retryable_ones(warehouse, start_sandbox):
+def test_a_cursor_reads_new_and_late_rows_and_leaves_letters_to_a_replay(warehouse, start_sandbox):
     sandbox = start_sandbox(deduplicate=False)
 
     def sync():
@@ -99,6 +99,20 @@ def test_a_cursor_reads_new_and_late_rows_and_waits_for_retryable_ones(warehouse
     sandbox.settings.daily_quota = 2
     assert sync() == (3, 1, 1)
     sandbox.settings.daily_quota = 100
-    assert sync() == (3, 1, 0)
-    assert sync() == (1, 0, 0)
+    assert sync()[0] == 1
+    ampfill("replay", "--input", "ampfill-output").expect(exit_code=0)
     assert numbers(sandbox.events) == [0, 1, 2, 3]
+
+
+def test_a_guard_refuses_before_the_table_is_exported(warehouse, bucket, sandbox):
+    insert(warehouse, 0, "01:00")
+    flags = (
+        "--input",
+        f"bq://{warehouse.table}",
+        "--endpoint",
+        f"{sandbox.url}/batch",
+        *warehouse.flags,
+    )
+    ampfill("send", *flags).expect(delivered=1)
+    refused = ampfill("send", *flags, "--timezone", "Asia/Tokyo")
+    assert (refused.code, refused.folder) == (2, None)

@@ -1,6 +1,9 @@
 import pytest
+from apache_beam.options.pipeline_options import PipelineOptions
 
 from transforms.core.errors import UsageError
+from transforms.read.input import InputRequest
+from transforms.read.sql.bigquery import open_bigquery
 from transforms.read.sql.statements import Cursor, select, table_id
 
 
@@ -36,3 +39,19 @@ def test_a_row_from_the_future_does_not_move_the_cursor():
         0,
         None,
     ]
+
+
+@pytest.mark.parametrize(
+    ("buffer", "is_exported"), [({}, True), ({"streamingBuffer": {"estimatedRows": "5"}}, False)]
+)
+def test_a_table_with_rows_in_its_streaming_buffer_is_queried(monkeypatch, buffer, is_exported):
+    from google.cloud import bigquery
+
+    name = {"projectId": "p", "datasetId": "d", "tableId": "t"}
+    table = bigquery.Table.from_api_repr({"tableReference": name, "type": "TABLE", **buffer})
+    monkeypatch.setattr(bigquery.Client, "get_table", lambda client, name: table)
+    options = PipelineOptions(
+        ["--temp_location=gs://b/t", "--bigquery_endpoint=http://127.0.0.1:9"]
+    )
+    source = open_bigquery(InputRequest(paths=("bq://p.d.t",), beam_options=options))
+    assert (source.table is not None) == is_exported
