@@ -100,12 +100,14 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
     run = run_context(storage.join(output, "runs", run_id))
     partitions = options.partitions or _usual_partitions(options, runner)
     events, terms, requests = {}, {}, {}
+    has_groups = order.replayed is not None
     for name, part in parts.items():
         with about_input(name):
             request = input_request(part.options, output, runner)
             settings = event_settings(part.options, part.mapping, int(now * 1000), partitions)
             events[name] = replace(settings, input_name=name)
             mapping = load_mapping(settings)
+            has_groups |= mapping.kind == "groups"
             terms[name] = terms_of(mapping, part.options, part.reading, events[name], request.paths)
             requests[name] = replace(request, needs_positions=mapping.keeps_identical_rows, now=now)
     paths = [path for request in requests.values() for path in request.paths]
@@ -116,7 +118,7 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
         raise UsageError(
             "Dataflow's workers cannot reach this disk. Put --input and --output on gs://."
         )
-    delivery = delivery_settings(options, runner, sends)
+    delivery = replace(delivery_settings(options, runner, sends), has_groups=has_groups)
     ledger = Ledger(
         folder=storage.join(output, "ledger"),
         run=run,

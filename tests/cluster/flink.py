@@ -47,6 +47,7 @@ SETTINGS = {
     "classloader.resolve-order": "parent-first",
     "restart-strategy.type": "fixed-delay",
     "restart-strategy.fixed-delay.attempts": 3,
+    "restart-strategy.fixed-delay.delay": "8 s",  # Beam must first forget the dead worker.
 }
 
 

@@ -25,7 +25,7 @@ FOREIGN_FLAGS |= {
     "--service_port",
     "--project",
 }
-FOREIGN_FLAGS |= {"--number_of_execution_retries", "--help"}
+FOREIGN_FLAGS |= {"--number_of_execution_retries", "--environment_cache_millis"}
 
 
 def blocks(page, language):

@@ -40,6 +40,7 @@ _Columns = tuple[
     list[int],
     list[bytes],
     list[tuple[Origin, int]],
+    list[bool],
 ]
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(_Columns).decode
@@ -47,14 +48,15 @@ _decode = msgspec.msgpack.Decoder(_Columns).decode
 
 def pack(events: list[Event]) -> bytes:
     """A column for each field. Events share their origins, so those are stored as runs."""
-    *columns, origins = zip(*map(astuple, events), strict=True)
-    return _encode([*columns, [(origin, len(list(run))) for origin, run in groupby(origins)]])
+    *columns, origins, may_book = zip(*map(astuple, events), strict=True)
+    runs = [(origin, len(list(run))) for origin, run in groupby(origins)]
+    return _encode([*columns, runs, may_book])
 
 
 def unpack(data: bytes | memoryview) -> list[Event]:
     columns: list[Any] = list(_decode(data))
-    origins = chain.from_iterable(starmap(repeat, columns.pop()))
-    return list(map(Event, *columns, origins))
+    columns[-2] = chain.from_iterable(starmap(repeat, columns[-2]))
+    return list(map(Event, *columns))
 
 
 def in_parts(events: Iterable[Event], most_events: int, most_bytes: int) -> Iterator[list[Event]]:

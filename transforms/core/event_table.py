@@ -35,9 +35,7 @@ class EventTable:
     def shape_of(self, name: str) -> Counter[tuple[str, type]]:
         """For a column of objects that will change no more: how often each key has each type."""
         if name not in self._shapes:
-            objects = list(filter(None, self.columns.get(name, ())))
-            types = map(type, chain.from_iterable(map(dict.values, objects)))
-            self._shapes[name] = Counter(zip(chain.from_iterable(objects), types, strict=True))
+            self._shapes[name] = _shape(list(filter(None, self.columns.get(name, ()))))
         return self._shapes[name]
 
     def row(self, index: int) -> Row:
@@ -65,6 +63,19 @@ class EventTable:
     def drop_refused(self) -> None:
         if self.refusals:
             self.keep([number not in self.refusals for number in self.numbers])
+
+
+def _shape(objects: list[Row]) -> Counter[tuple[str, type]]:
+    """Counting pairs is slow, and comes last: objects are often alike, and keys keep their type."""
+    keys = list(chain.from_iterable(objects))
+    types = list(map(type, chain.from_iterable(map(dict.values, objects))))
+    width, count = len(objects[0]) if objects else 0, len(objects)
+    if keys == keys[:width] * count and types == types[:width] * count:
+        return Counter(dict.fromkeys(zip(keys[:width], types, strict=False), count))
+    type_of = dict(zip(keys, types, strict=True))
+    if list(map(type_of.__getitem__, keys)) == types:
+        return Counter({(key, type_of[key]): n for key, n in Counter(keys).items()})
+    return Counter(zip(keys, types, strict=True))
 
 
 def as_refusal(error: Exception) -> Refused:

@@ -16,7 +16,7 @@ Stage = Literal["read", "map", "deliver"]
 
 HAS_FLOAT32 = "has_float32"
 DAY_MS = 86_400_000
-SLICE_ROWS = 250
+SLICE_ROWS = 400
 """Rows are worked on this many at a time, so that they stay in the processor's cache."""
 
 
@@ -81,6 +81,8 @@ class Event(Struct, gc=False):
     order: bytes
     """A `sort_key`, filled only for `--order time`."""
     origin: Origin
+    may_book: bool = True
+    """False if it is known to have no revenue."""
 
 
 def count_by_input(events: list[Event]) -> Counter[str]:

@@ -41,8 +41,10 @@ class PostFn(BatchFn):
         if (is_done := self._earlier_tries.are_delivered(partition, events)).any():
             self.tally.note_delivered(count_by_input(list(compress(events, is_done))))
             events = list(compress(events, ~is_done))
-        is_group = kinds_of(receipts_of(events)) == IdKind.GROUP
-        if is_group.any():
+        if (
+            self._settings.has_groups
+            and (is_group := kinds_of(receipts_of(events)) == IdKind.GROUP).any()
+        ):
             yield from self._send(self._settings.for_groups(), list(compress(events, is_group)))
             events = list(compress(events, ~is_group))
         if events:

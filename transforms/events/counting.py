@@ -2,9 +2,8 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from itertools import compress
 from typing import Any
-
-import numpy as np
 
 from transforms.core import fields
 from transforms.core.event_table import EventTable
@@ -24,10 +23,13 @@ _SET_BY_IDENTIFY = frozenset({"user_properties", "groups", *fields.TEXT_FIELDS})
 
 
 def count_events(table: EventTable, settings: EventSettings, tally: Tally) -> None:
-    times, types = np.array(table.column("time"), np.int64), table.column("event_type")
-    tally.note_times(int(times.min()), int(times.max()))
-    days, counts = np.unique(times // DAY_MS, return_counts=True)
-    tally.days.update(dict(zip(days.tolist(), counts.tolist(), strict=True)))
+    times, types = table.column("time"), table.column("event_type")
+    first, last = min(times), max(times)
+    tally.note_times(first, last)
+    if first // DAY_MS == last // DAY_MS:
+        tally.days[first // DAY_MS] += len(times)
+    else:
+        tally.days.update([time // DAY_MS for time in times])
     by_type = Counter(types)
     tally.note_event_types(by_type)
     tally.order_sensitive += by_type[fields.IDENTIFY]
@@ -38,12 +40,15 @@ def count_events(table: EventTable, settings: EventSettings, tally: Tally) -> No
     if by_type[fields.IDENTIFY]:
         _warn_of_empty_identifies(table, tally)
     if table.shape_of("user_properties"):
-        syncs = np.fromiter(map(bool, profiles), bool) & ~np.array(
-            table.column(fields.SKIP_SYNC), bool
-        )
-        tally.order_sensitive += int(syncs.sum())
-        old = np.flatnonzero(syncs & (times < settings.now - DAY_MS)).tolist()
-        for kind, count in Counter(map(types.__getitem__, old)).items():
+        skips, recent = table.column(fields.SKIP_SYNC), settings.now - DAY_MS
+        if all(profiles) and not any(skips) and last < recent:
+            syncing, old = len(times), by_type
+        else:
+            syncs = [bool(one) and not skip for one, skip in zip(profiles, skips, strict=True)]
+            pairs = compress(zip(types, times, strict=True), syncs)
+            syncing, old = sum(syncs), Counter([kind for kind, time in pairs if time < recent])
+        tally.order_sensitive += syncing
+        for kind, count in old.items():
             warning = "old_identify" if kind == fields.IDENTIFY else "old_user_properties"
             tally.warn(warning, show(kind), count)
 

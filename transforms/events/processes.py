@@ -23,6 +23,7 @@ from transforms.runtime.garbage import fewer_collections
 
 _LENGTH_BYTES = 8
 _MOST_PROCESSES = 4
+_LEAN = {"ARROW_DEFAULT_MEMORY_POOL": "system", "OPENBLAS_NUM_THREADS": "1"}
 
 
 def useful_processes() -> int:
@@ -46,7 +47,7 @@ class MappingProcesses:
             with theirs:
                 child = subprocess.Popen(
                     [sys.executable, "-P", "-m", __name__, str(theirs.fileno())],
-                    env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+                    env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)} | _LEAN,
                     stdin=subprocess.DEVNULL,
                     pass_fds=[theirs.fileno()],
                     process_group=0,  # Ctrl-C is for the launcher to handle.
@@ -57,7 +58,7 @@ class MappingProcesses:
         self._greeting = {ours: pickle.dumps(settings) for _, ours in self._children}
 
     def submit(self, rows: RowSet | Unparsed) -> Iterator[Encoded]:
-        self._pending.append(self._threads.submit(self._ask, pickle.dumps(rows)))
+        self._pending.append(self._threads.submit(self._ask, pickle.dumps(rows, protocol=5)))
         while self._pending and (self._pending[0].done() or len(self._pending) > 3 * self._count):
             yield self._next()
 
@@ -94,7 +95,8 @@ class MappingProcesses:
 
 
 def _send(connection: socket.socket, message: bytes) -> None:
-    connection.sendall(len(message).to_bytes(_LENGTH_BYTES) + message)
+    connection.sendall(len(message).to_bytes(_LENGTH_BYTES))
+    connection.sendall(message)
 
 
 def _receive(connection: socket.socket) -> bytes:

@@ -1,10 +1,14 @@
-"""Fewer pauses for Python's cycle collector."""
+"""Fewer pauses for Python's cycle collector, and less memory kept by allocators."""
 
 import atexit
+import contextlib
+import ctypes
 import gc
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+_M_ARENA_MAX = -8
 _ALLOCATIONS_PER_COLLECTION = 200_000
 
 
@@ -20,3 +24,12 @@ def fewer_collections() -> Iterator[None]:
         yield
     finally:
         gc.set_threshold(*thresholds)
+
+
+def share_one_heap() -> None:
+    """Arrow and each posting thread would keep freed memory of their own, some 100 MB in all."""
+    if arrow := sys.modules.get("pyarrow"):
+        arrow.set_memory_pool(arrow.system_memory_pool())
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError, AttributeError):
+            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)

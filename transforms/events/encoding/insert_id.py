@@ -19,8 +19,7 @@ _PROBE_TEXT = (
 
 def derive(canonical: bytes, salt: str | None = None) -> str:
     # One format writes 5 where another writes 5.0, and both are the same event.
-    if b".0" in canonical:
-        canonical = _without_point_zero(canonical)
+    canonical = _without_point_zero(canonical)
     return xxh3_128_hexdigest(canonical + salt.encode(errors="replace") if salt else canonical)
 
 

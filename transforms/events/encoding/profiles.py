@@ -43,7 +43,20 @@ class ProfileWire(Wire):
         ranks = [rank or 0 for rank in table.column(fields.RANK)]
         places, origins = map(positions.__getitem__, table.numbers), repeat(row_set.origin)
         bodies = table.column(BODY)
-        return list(map(Event, bodies, keys, users, ranks, receipts, places, repeat(b""), origins))
+        return list(
+            map(
+                Event,
+                bodies,
+                keys,
+                users,
+                ranks,
+                receipts,
+                places,
+                repeat(b""),
+                origins,
+                repeat(False),
+            )
+        )
 
     def _content_ids(self, table: EventTable) -> list[str]:
         """What is cleared does not count: one format names its nulls, and another cannot."""

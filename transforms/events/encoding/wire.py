@@ -1,7 +1,7 @@
 """Valid events as the bytes that go on the wire, with their insert_ids."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache, partial
 from itertools import repeat
 from typing import Any
@@ -22,6 +22,7 @@ BODY = "#body"
 _IDS = (*fields.ID_FIELDS, "insert_id")
 # The surrogates that are left out stand for bytes that were not UTF-8.
 _HALF_CHARACTER = re.compile("[\ud800-\udc7f\udd00-\udfff]")
+_BOOKING_PROPERTIES = ("$revenue", "$price", "revenue")
 _OCCURRENCE_AT = 16
 
 
@@ -60,7 +61,18 @@ class Wire:
         receipts = as_bytes(make_receipts(keys, ids, times, table.column("event_type"), kinds))
         places, origin = map(positions.__getitem__, table.numbers), row_set.origin
         return list(
-            map(Event, bodies, keys, users, times, receipts, places, repeat(b""), repeat(origin))
+            map(
+                Event,
+                bodies,
+                keys,
+                users,
+                times,
+                receipts,
+                places,
+                repeat(b""),
+                repeat(origin),
+                _may_book(table),
+            )
         )
 
     def _write_bodies(self, table: EventTable) -> None:
@@ -120,6 +132,13 @@ class Wire:
                 f"The event is {len(body):,} bytes, and the destination takes "
                 f"{self._max_bytes:,} at most. Exclude its largest properties.",
             )
+
+
+def _may_book(table: EventTable) -> Iterable[bool]:
+    if any(name in _BOOKING_PROPERTIES for name, _ in table.shape_of("event_properties")):
+        return repeat(True)
+    amounts = [table.columns[name] for name in ("price", "revenue") if name in table.columns]
+    return map(any, zip(*amounts, strict=True)) if amounts else repeat(False)
 
 
 def _id_kinds(table: EventTable, row_set: RowSet) -> int | list[int]:

@@ -38,13 +38,17 @@ def doubtful_objects(texts: list[bytes], max_depth: float) -> list[int]:
 
 
 def _may_be_large(text: bytes, max_depth: float) -> bool:
-    if text.count(b"{") + text.count(b"[") >= max_depth:
+    # Looking for one byte is many times quicker than counting it, or looking for two.
+    is_nested = b"[" in text or text.find(b"{", 1) > 0
+    if is_nested and text.count(b"{") + text.count(b"[") >= max_depth:
         return True
     if len(text) <= fields.SHORT_TEXT_CHARACTERS:
         return False
     # A string past the limit covers one of these stretches whole.
     starts = range(0, len(text) - _STRETCH + 1, _STRETCH)
-    return b'\\"' in text or any(text.find(b'"', at, at + _STRETCH) < 0 for at in starts)
+    return (b"\\" in text and b'\\"' in text) or any(
+        text.find(b'"', at, at + _STRETCH) < 0 for at in starts
+    )
 
 
 class ObjectCleaner:
