@@ -123,6 +123,8 @@ def choose_runner(
         and f"{runner.name}runner" not in map(str.lower, _RUNNERS)
     ):
         raise UsageError(f"--runner cannot be {given!r}. {suggestion(given, _RUNNERS)}")
+    if runner.name == "portable" and not options.view_as(beam_options.PortableOptions).job_endpoint:
+        raise UsageError("PortableRunner needs --job_endpoint, the address of a Beam job server.")
     return runner
 
 

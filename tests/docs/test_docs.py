@@ -75,7 +75,7 @@ def test_the_cron_line(start_sandbox):
     [line] = blocks(ROOT / "docs/sync.md", "text")
     write_named_files(ROOT / "docs/sync.md")
     run_shell("flock() { shift 2; $@; }; " + line.partition("&&")[2], sandbox)
-    assert len(sandbox.events) == 248 + 3 + 2
+    assert len(sandbox.events) == 248 + 4 + 2
 
 
 def test_the_airflow_command(start_sandbox):

@@ -51,10 +51,10 @@ def test_help_does_not_import_beam(arguments):
         (["--input", "*.avro"], "matches no file"),
         (["--output", "f/out"], "Cannot write to --output"),
         (["--query", "SELECT 1"], "either --input"),
-        (["--cursor_column", "c"], "for BigQuery"),
+        (["--cursor_column", "c"], "for tables"),
         (["--runner", "Datflow"], "DataflowRunner"),
         (["--runner", "DataflowRunner"], "on gs://"),
-        (["--runner", "PortableRunner"], "--api_key_secret"),
+        (["--runner", "PortableRunner"], "--job_endpoint"),
     ],
 )
 def test_a_mistake_exits_2_with_its_fix_and_sends_nothing(sandbox, flags, words):
