@@ -63,6 +63,12 @@ def half_on_one_device(count: int) -> Iterator[Row]:
         yield event | {"device_id": "hot-device", "user_id": "hot-user"} if number % 2 else event
 
 
+def new_day(count: int) -> Iterator[Row]:
+    """A millisecond off the history's times, so that none is held as a changed row."""
+    for event in events(count, first_day=_HISTORY_DAYS - 1, days=1):
+        yield event | {"time": event["time"] + 1}
+
+
 def users(count: int, night: int = 0) -> Iterator[Row]:
     """Each night, another hundredth of them changes its plan."""
     for number in range(count):
@@ -85,7 +91,7 @@ KINDS: dict[str, Callable[[int], Iterator[Row]]] = {
     },
     **{f"users{night}": partial(users, night=night) for night in range(4)},
     "bad": lambda count: (event | {"time": "yesterday"} for event in events(count)),
-    "day": lambda count: events(count, first_day=_HISTORY_DAYS - 1, days=1),
+    "day": new_day,
 }
 
 

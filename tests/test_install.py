@@ -25,7 +25,7 @@ def test_the_images_steps_then_a_wheel_an_sdist_and_a_git_url():
     def demo():
         done = subprocess.run(["venv/bin/ampfill", "demo"], capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
-        assert "holds 248 events" in done.stdout, done.stderr
+        assert "holds 260 events" in done.stdout, done.stderr
 
     subprocess.run([sys.executable, "-m", "venv", "venv"], check=True)
     Path("image/templates").mkdir(parents=True)

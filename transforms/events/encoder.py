@@ -4,8 +4,7 @@ import dataclasses
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cache, cached_property, lru_cache
-from itertools import repeat
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from msgspec.structs import replace
@@ -14,9 +13,7 @@ from xxhash import xxh3_64_intdigest
 from transforms.core import fields
 from transforms.core.chunk import PackedEvents, pack_by_partition
 from transforms.core.dead_letters import place_of
-from transforms.core.errors import Refused, UsageError
-from transforms.core.event_table import EventTable, as_refusal
-from transforms.core.names import show
+from transforms.core.event_table import EventTable
 from transforms.core.receipt import PROFILE_KINDS, kind_of
 from transforms.core.records import (
     DAY_MS,
@@ -26,28 +23,25 @@ from transforms.core.records import (
     DeadLetter,
     Event,
     Notice,
-    Row,
     RowSet,
     Unparsed,
     in_slices,
     sort_key,
     undelivered,
 )
-from transforms.core.scalars import plain
 from transforms.core.tally import SAMPLED_TYPES, Tally
-from transforms.events.counting import count_columns, count_events, count_profiles
+from transforms.events.counting import count_events, count_profiles
 from transforms.events.encoding.profiles import ProfileWire, resent_profiles
 from transforms.events.encoding.wire import Wire, resent_messages
-from transforms.events.mapping.binding import Binding, Shape, ToEvents
-from transforms.events.mapping.keys import with_key
-from transforms.events.mapping.loaders import DeletionMark, deletion_marks
+from transforms.events.mapping.binding import Shape
 from transforms.events.mapping.loading import load_mapping
+from transforms.events.row_mapper import RowMapper, row_letter
 from transforms.events.samples import event_text, row_text
 from transforms.events.settings import EventSettings
 from transforms.events.shortcuts import needed_columns, preset_columns
 from transforms.events.validation.traps import Traps
 from transforms.events.validation.validator import Validator
-from transforms.events.values.times import TAKEN_AS_UTC, Millis
+from transforms.events.values.times import TAKEN_AS_UTC
 
 
 class Encoded(NamedTuple):
@@ -86,8 +80,7 @@ class Encoder:
         self._traps = Traps(settings) if settings.destination.rules.keeps_profiles else None
         self._validator = Validator(settings, self._warn)
         self._sampled_types: set[str] = set()
-        self._columns_used: set[str] = set()
-        self._bind = lru_cache(maxsize=256)(self._bind_afresh)
+        self._mapper = RowMapper(self._mapping, settings.keep_scientific_ids)
 
     def encode(self, rows: RowSet | Unparsed) -> Encoded:
         if isinstance(rows, RowSet):
@@ -111,7 +104,7 @@ class Encoder:
             encoded.tally.columns_seen.note(shape.columns)
             encoded.tally.columns_used.note(found[1])
             return encoded
-        if rows.narrowed and (needed := needed_columns(shape.columns, self._bind(shape))):
+        if rows.narrowed and (needed := needed_columns(shape.columns, self._mapper.bind(shape))):
             return self._encode_all(self._slices(rows.narrowed(needed).parse()))
         return None
 
@@ -207,7 +200,7 @@ class Encoder:
         return Encoder(dataclasses.replace(self._settings, as_first_release=True))
 
     def _encode_rows(self, row_set: RowSet) -> _Made:
-        raws, row_numbers, letters = self._map(row_set)
+        raws, row_numbers, letters = self._mapper.map(row_set, self._tally)
         positions = list(map(row_set.positions.__getitem__, row_numbers))
         table = EventTable(raws)
         self._validator.clean(table, HAS_FLOAT32 in row_set.notes)
@@ -224,7 +217,7 @@ class Encoder:
             # Its siblings are sent, so a replay must not map the whole row again.
             is_alone = events_in_row[row_number] > 1 or row_set.mapped_by
             letters.append(
-                _letter(refusal, row_set, row_number, raws[number] if is_alone else None)
+                row_letter(refusal, row_set, row_number, raws[number] if is_alone else None)
             )
         twins, ids = self._twins(events, table), table.column(fields.FINAL_ID)
         return _Made(events, letters, row_numbers, table.numbers, twins, ids)
@@ -261,7 +254,7 @@ class Encoder:
             self._sampled_types.add(kind)
             index = types.index(kind)
             row, event = row_set.rows[row_numbers[table.numbers[index]]], events[index]
-            shown = row_text(row, self._columns_used, self._mapping.excluded)
+            shown = row_text(row, self._mapper.columns_used, self._mapping.excluded)
             self._tally.samples[kind] = (
                 place_of(undelivered(event, "", "")),
                 shown,
@@ -276,94 +269,11 @@ class Encoder:
             for event, n in zip(events, numbers, strict=False)
         ]
 
-    def _map(self, row_set: RowSet) -> tuple[list[Row], list[int], list[DeadLetter]]:
-        """Unvalidated events, the number of the row that each came from, and refused rows."""
-        raws: list[Row] = []
-        row_numbers: list[int] = []
-        letters = []
-        bindings: dict[Shape, Binding] = {}
-        mappers = self._mappers(row_set, bindings)
-        for number, (row, to_events) in enumerate(zip(row_set.rows, mappers, strict=False)):
-            try:
-                given = to_events(row)
-            except (Refused, UnicodeError, RecursionError) as error:
-                letters.append(_letter(as_refusal(error), row_set, number))
-                continue
-            raws += given
-            if len(given) == 1:
-                row_numbers.append(number)
-            else:
-                row_numbers += [number] * len(given)
-                self._count_siblings(given)
-        for shape, binding in bindings.items():
-            self._columns_used |= binding.used
-            count_columns(shape, binding, self._mapping, self._tally)
-        if bindings:
-            self._warn_of_deleted(row_set, row_numbers, frozenset(bindings))
-        return raws, row_numbers, letters
-
-    def _mappers(self, row_set: RowSet, bindings: dict[Shape, Binding]) -> Iterable[ToEvents]:
-        """A function for each row. Which one never depends on the row's neighbours."""
-        if row_set.mapped_by:
-            return repeat(_as_delivered if row_set.mapped_by == "deliver" else lambda row: (row,))
-        known = frozenset(row_set.columns)
-
-        @cache
-        def mapper(extra: frozenset[str]) -> ToEvents:
-            shape = Shape(
-                (*row_set.columns, *sorted(extra)), row_set.has_schema, row_set.origin.file
-            )
-            bindings[shape] = self._bind(shape)
-            return bindings[shape].to_events
-
-        if row_set.has_schema or all(map(known.issuperset, row_set.rows)):
-            return repeat(mapper(frozenset()))
-        return (mapper(frozenset(row) - known) for row in row_set.rows)
-
-    def _bind_afresh(self, shape: Shape) -> Binding:
-        try:
-            binding, key = self._mapping.bind(shape), self._mapping.key
-            keep_scientific = self._settings.keep_scientific_ids
-            return with_key(binding, key, shape, keep_scientific) if key else binding
-        except UsageError as error:
-            message = str(error)
-
-            def refuse(row: Row) -> Sequence[Row]:
-                raise Refused("missing_column", message)
-
-            return Binding(refuse, set(shape.columns))
-
-    def _warn_of_deleted(self, row_set: RowSet, kept: list[int], shapes: frozenset[Shape]) -> None:
-        for mark in _deletion_marks(shapes):
-            if count := sum(mark.is_on(row_set.rows[number]) for number in set(kept)):
-                self._tally.warn("deleted_rows", mark.where, count)
-                return
-
-    def _count_siblings(self, raws: Sequence[Row]) -> None:
-        """For a row that gave no event, or several."""
-        self._tally.filtered += not raws
-        self._tally.fanned_out += max(len(raws) - 1, 0)
-        for name in ("insert_id", "event_id") if raws else ():
-            given = Counter(show(raw[name]) for raw in raws if raw.get(name) is not None)
-            for value, count in given.items():
-                if count > 1:
-                    self._warn(f"siblings_share_{name}", f"{count} events have {value}")
-
     def _warn(self, kind: str, example: str) -> None:
         if kind == TAKEN_AS_UTC:
             self._tally.taken_as_utc += 1
         else:
             self._tally.warn(kind, example)
-
-
-@lru_cache(maxsize=8)
-def _deletion_marks(shapes: frozenset[Shape]) -> list[DeletionMark]:
-    return list(deletion_marks({name for shape in shapes for name in shape.columns}))
-
-
-def _as_delivered(event: Row) -> Sequence[Row]:
-    time = event.get("time")
-    return (event | {"time": Millis(time)} if type(time) is int else event,)
 
 
 def _salt_by_position(
@@ -382,16 +292,3 @@ def _set_order(events: list[Event], table: EventTable, rank: tuple[int, ...]) ->
     columns = map(table.column, ("time", "event_id", "event_type"))
     for event, time, event_id, kind, number in zip(events, *columns, table.numbers, strict=True):
         event.order = sort_key(time, (*rank, number), event_id, kind == fields.IDENTIFY)
-
-
-def _letter(
-    refusal: Refused, row_set: RowSet, row_number: int, event: Row | None = None
-) -> DeadLetter:
-    position, row = row_set.positions[row_number], row_set.rows[row_number]
-    letter = DeadLetter("map", refusal.reason, refusal.message, row_set.origin, position)
-    if event is not None:
-        letter.event = plain(event)
-    else:
-        letter.row = row
-        letter.columns = () if len(row) >= len(row_set.columns) else row_set.columns
-    return letter
