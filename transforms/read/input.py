@@ -76,16 +76,10 @@ class ReadInput(StageTransform):
         super().__init__()
         self._run = run
         self._source = source
-        self._history = history
-        self._before_reading = before_reading
+        self._open = _OpenFn(run, source, history, before_reading)
 
     def expand(self, begin: beam.pvalue.PBegin) -> Outputs:
-        start = begin | "Start" >> beam.Create([None])
-        opened = run_stage(
-            start,
-            "OpenLedger",
-            _OpenFn(self._run, self._source, self._history, self._before_reading),
-        )
+        opened = run_stage(begin | "Start" >> beam.Create([None]), "OpenLedger", self._open)
         read: Outputs = opened.main | self._source.reader(self._run)
         return read._replace(tallies=(opened.tallies, read.tallies) | beam.Flatten())
 
