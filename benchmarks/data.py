@@ -14,11 +14,12 @@ import msgspec
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from benchmarks import vendors
+from benchmarks.vendors import analytics, ga4, segment, snowplow
 
 Row = dict[str, Any]
 
 _DEVICES = 20_000
+_ROWS_IN_A_GROUP = 100_000
 _START_MS = 1_704_067_200_000
 _DAY_MS = 86_400_000
 _HISTORY_DAYS = 100
@@ -63,6 +64,13 @@ def half_on_one_device(count: int) -> Iterator[Row]:
         yield event | {"device_id": "hot-device", "user_id": "hot-user"} if number % 2 else event
 
 
+def one_bad_in_a_thousand(
+    rows: Callable[[int], Iterator[Row]], device: str, count: int
+) -> Iterator[Row]:
+    for number, row in enumerate(rows(count), start=1):
+        yield row if number % 1_000 else row | {device: "abc"}
+
+
 def new_day(count: int) -> Iterator[Row]:
     """A millisecond off the history's times, so that none is held as a changed row."""
     for event in events(count, first_day=_HISTORY_DAYS - 1, days=1):
@@ -85,47 +93,57 @@ KINDS: dict[str, Callable[[int], Iterator[Row]]] = {
     "events": events,
     "flat": flat,
     "hot": half_on_one_device,
-    **{
-        one.__name__: one
-        for one in (vendors.ga4, vendors.snowplow, vendors.segment, vendors.amplitude)
-    },
+    "ga4": ga4.rows,
+    "ga4_text": lambda count: map(ga4.as_in_json, ga4.rows(count)),
+    "ga4_flawed": partial(one_bad_in_a_thousand, ga4.rows, "user_pseudo_id"),
+    "flat_flawed": partial(one_bad_in_a_thousand, flat, "device_id"),
+    "segment": segment.rows,
+    "snowplow": snowplow.rows,
+    "amplitude": analytics.amplitude,
+    "mixpanel": analytics.mixpanel,
     **{f"users{night}": partial(users, night=night) for night in range(4)},
     "bad": lambda count: (event | {"time": "yesterday"} for event in events(count)),
     "day": new_day,
 }
 
 
+def _avro_type(kind: pa.DataType, name: str) -> Any:
+    """As BigQuery writes it: all but an array may be null."""
+    if pa.types.is_list(kind):
+        return {"type": "array", "items": _avro_type(kind.value_type, name)[1]}
+    if not pa.types.is_struct(kind):
+        return ["null", str(kind).replace("int64", "long")]
+    fields = [{"name": f.name, "type": _avro_type(f.type, f"{name}_{f.name}")} for f in kind]
+    return ["null", {"type": "record", "name": name, "fields": fields}]
+
+
 def write(rows: Iterator[Row], path: Path) -> None:
-    batches = iter(lambda: list(islice(rows, 100_000)), [])
+    first = list(islice(rows, _ROWS_IN_A_GROUP))
+    rows = chain(first, rows)
+    batches = iter(lambda: list(islice(rows, _ROWS_IN_A_GROUP)), [])
+
+    def schema() -> pa.Schema:
+        return ga4.SCHEMA if "event_params" in first[0] else pa.Table.from_pylist(first).schema
+
     if path.suffix == ".jsonl":
         with path.open("wb") as lines:
             lines.writelines(map(msgspec.json.Encoder().encode_lines, batches))
-        return
-    if path.suffix == ".tsv":
+    elif path.suffix == ".tsv":
         with path.open("w") as text:
-            text.writelines("\t".join(row.values()) + "\n" for batch in batches for row in batch)
-        return
-    if path.suffix == ".parquet":
-        first = next(batches)
-        schema = (
-            vendors.GA4_SCHEMA if "event_params" in first[0] else pa.Table.from_pylist(first).schema
-        )
-        with pq.ParquetWriter(path, schema) as writer:
-            for batch in chain([first], batches):
-                writer.write_table(pa.Table.from_pylist(batch, schema))
-        return
-    everything = [row for batch in batches for row in batch]
-    if path.suffix == ".avro":
-        types = {str: "string", int: "long", float: "double"}
-        fields = [{"name": k, "type": ["null", types[type(v)]]} for k, v in everything[0].items()]
-        schema = {"type": "record", "name": "row", "fields": fields}
+            text.writelines("\t".join(row.values()) + "\n" for row in rows)
+    elif path.suffix == ".parquet":
+        with pq.ParquetWriter(path, schema()) as writer:
+            for batch in batches:
+                writer.write_table(pa.Table.from_pylist(batch, writer.schema))
+    elif path.suffix == ".avro":
         with path.open("wb") as binary:
-            fastavro.writer(binary, schema, everything, codec="snappy", sync_interval=64_000)
+            record = _avro_type(pa.struct(schema()), "row")[1]
+            fastavro.writer(binary, record, rows, codec="snappy", sync_interval=64_000)
     else:
         with path.open("w", newline="") as text:
-            table = csv.DictWriter(text, everything[0])
+            table = csv.DictWriter(text, first[0])
             table.writeheader()
-            table.writerows(everything)
+            table.writerows(rows)
 
 
 if __name__ == "__main__":

@@ -11,9 +11,11 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.alternatives import FLAT_PEERS, KEY
+import psutil
+
 from benchmarks.hostile import HOSTILE
 from benchmarks.memory import watching_memory
+from benchmarks.peers import KEY
 from benchmarks.postgres import PASSWORD, postgres_server
 from benchmarks.server import CountingServer
 
@@ -23,8 +25,9 @@ MILLION = 1_000_000
 DELAY = 0.15
 SUITES = (
     "compare",
-    "exports",
+    "libraries",
     "formats",
+    "letters",
     "startup",
     "scale",
     "ledger",
@@ -47,6 +50,8 @@ FROM generate_series(1, %s) AS n
 class Result(NamedTuple):
     seconds: float
     cpu_seconds: float
+    main_cpu_seconds: float
+    """Without its child processes."""
     peak_mb: float
 
 
@@ -69,19 +74,24 @@ class Bench:
         self._server = CountingServer()
         self._output = WORK / "output"
 
-    def measure(self, arguments: list[str], events: int, exit_code: int = 0) -> Result:
+    def measure(
+        self, arguments: list[str], events: int, exit_code: int = 0, tree: Path = HERE.parent
+    ) -> Result:
         self._server.events, started = 0, time.monotonic()
         environment = os.environ | {"AMPLITUDE_API_KEY": KEY, "NO_PROXY": "127.0.0.1"}
         with (WORK / "last.log").open("w") as log:
             command = [sys.executable, "-m", *arguments]
-            process = subprocess.Popen(command, env=environment, stdout=log, stderr=log)
+            process = subprocess.Popen(command, env=environment, cwd=tree, stdout=log, stderr=log)
             with watching_memory(process.pid) as peak:
-                _, status, usage = os.wait4(process.pid, 0)
+                os.waitid(os.P_PID, process.pid, os.WEXITED | os.WNOWAIT)
                 seconds = time.monotonic() - started
+                own = psutil.Process(process.pid).cpu_times()
+                _, status, usage = os.wait4(process.pid, 0)
         outcome = os.waitstatus_to_exitcode(status), self._server.events
         if outcome != (exit_code, events):
             sys.exit(f"{arguments} gave (exit code, events) = {outcome}. See {log.name}.")
-        return Result(seconds, usage.ru_utime + usage.ru_stime, peak.total(usage) / 1e6)
+        cpu_seconds = usage.ru_utime + usage.ru_stime
+        return Result(seconds, cpu_seconds, own.user + own.system, peak.total(usage) / 1e6)
 
     def ampfill(
         self,
@@ -91,6 +101,7 @@ class Bench:
         delay: float = DELAY,
         exit_code: int = 0,
         history: Path | None = None,
+        tree: Path = HERE.parent,
     ) -> Result:
         shutil.rmtree(self._output, ignore_errors=True)
         if history:
@@ -103,36 +114,31 @@ class Bench:
             "--endpoint",
             self._server.url(delay),
         ]
-        return self.measure(["pipeline", "send", *where, *flags], events, exit_code)
+        return self.measure(["pipeline", "send", *where, *flags], events, exit_code, tree)
+
+    def peer(self, name: str, path: str, events: int) -> Result:
+        return self.measure(["benchmarks.peers", name, path, self._server.url(DELAY)], events)
 
     def compare(self) -> None:
-        path, url = data("events", MILLION), self._server.url(DELAY)
+        for peer, kind, rows, suffix in (
+            ("duckdb_ga4", "ga4", 1_900_000, "parquet"),
+            ("duckdb_segment", "segment", 500_000, "jsonl"),
+            ("duckdb_snowplow", "snowplow", 200_000, "tsv"),
+            ("orjson_script", "events", 2 * MILLION, "jsonl"),
+        ):
+            path, flags = data(kind, rows, suffix), ("--mapping", kind) * (kind != "events")
+            cases: Cases = {
+                peer: partial(self.peer, peer, path, rows),
+                f"ampfill, {rows:,} {kind}": partial(self.ampfill, path, rows, *flags),
+            }
+            report(cases, rounds=3)
+
+    def libraries(self) -> None:
+        path = data("events", MILLION)
         cases: Cases = {"ampfill": partial(self.ampfill, path, MILLION)}
-        for name in (peer.__name__ for peer in FLAT_PEERS):
-            arguments = ["benchmarks.alternatives", name, path, url]
-            cases[name] = partial(self.measure, arguments, MILLION)
-        report(cases, rounds=5, once={"sdk", "textbook_beam", "plain_loop"})
-
-    def exports(self) -> None:
-        def case(preset: str, rows: int, suffix: str) -> Callable[[], Result]:
-            return partial(self.ampfill, data(preset, rows, suffix), rows, "--mapping", preset)
-
-        rows = 600_000
-        peer = [
-            "benchmarks.alternatives",
-            "duckdb_script",
-            data("ga4", rows, "parquet"),
-            self._server.url(DELAY),
-        ]
-        cases: Cases = {
-            "DuckDB script, 600,000 GA4": partial(self.measure, peer, rows),
-            "600,000 GA4": case("ga4", rows, "parquet"),
-            "600,000 flat": partial(self.ampfill, data("flat", rows), rows),
-            "200,000 Snowplow": case("snowplow", 200_000, "tsv"),
-            "200,000 Segment": case("segment", 200_000, "jsonl"),
-            "200,000 Amplitude": case("amplitude", 200_000, "jsonl"),
-        }
-        report(cases, rounds=3)
+        for name in ("sdk", "textbook_beam", "plain_loop"):
+            cases[name] = partial(self.peer, name, path, MILLION)
+        report(cases, rounds=3, once=cases.keys() - {"ampfill"})
 
     def startup(self) -> None:
         path, history = data("day", 1_000), WORK / "finished"
@@ -141,15 +147,32 @@ class Bench:
         report({"nothing new": partial(self.ampfill, path, 0, history=history)}, rounds=7)
 
     def formats(self) -> None:
-        def case(kind: str, suffix: str, *flags: str) -> Callable[[], Result]:
-            return partial(self.ampfill, data(kind, MILLION, suffix), MILLION, *flags)
+        """With BASELINE set to a checkout of another commit, each case runs there too."""
+        trees = [*map(Path, filter(None, [os.environ.get("BASELINE")])), HERE.parent]
+        for kind, rows, suffix, *flags in (
+            ("ga4_text", 300_000, "jsonl", "--mapping", "ga4"),
+            ("ga4", 300_000, "avro", "--mapping", "ga4"),
+            ("amplitude", 500_000, "jsonl", "--mapping", "amplitude"),
+            ("mixpanel", 500_000, "jsonl", "--mapping", "mixpanel"),
+            ("flat", 2 * MILLION, "csv"),
+            ("flat", 2 * MILLION, "jsonl", "--mapping", str(HERE / "flat.yaml")),
+        ):
+            case = partial(self.ampfill, data(kind, rows, suffix), rows, *flags)
+            name = f"{rows:,} {kind}.{suffix}"
+            report({f"{name}, {tree.name}": partial(case, tree=tree) for tree in trees}, rounds=3)
 
-        cases: Cases = {
-            **{f"flat {one}": case("flat", one) for one in ("jsonl", "avro", "parquet", "csv")},
-            "YAML mapping": case("flat", "jsonl", "--mapping", str(HERE / "flat.yaml")),
-            "--order time": case("flat", "jsonl", "--order", "time"),
-        }
-        report(cases, rounds=3)
+    def letters(self) -> None:
+        for kind, rows, suffix, *flags in (
+            ("flat", 2 * MILLION, "jsonl"),
+            ("ga4", 1_900_000, "parquet", "--mapping", "ga4"),
+        ):
+            clean, flawed = data(kind, rows, suffix), data(f"{kind}_flawed", rows, suffix)
+            good = rows - rows // 1_000
+            cases: Cases = {
+                f"{rows:,} {kind}": partial(self.ampfill, clean, rows, *flags),
+                "one in 1,000 refused": partial(self.ampfill, flawed, good, *flags, exit_code=3),
+            }
+            report(cases, rounds=3)
 
     def scale(self) -> None:
         # At Amplitude's limit for one device, its 5 million events would take 93 minutes.
@@ -239,15 +262,18 @@ def report(cases: Cases, rounds: int, once: Collection[str] = ()) -> None:
                 runs[name].append(case())
     base = None
     for name, results in runs.items():
-        seconds, cpu_seconds, peak_mb = map(statistics.median, zip(*results, strict=True))
+        seconds, cpu_seconds, main_seconds, peak_mb = map(
+            statistics.median, zip(*results, strict=True)
+        )
         base = base or seconds
         spread = (
             f"{min(results).seconds:.1f} to {max(results).seconds:.1f} s" if results[1:] else ""
         )
         figures = (
-            f"{seconds:7.1f} s {cpu_seconds:7.1f} CPU s {peak_mb:6.0f} MB {seconds / base:7.2f}x"
+            f"{seconds:7.1f} s {cpu_seconds:7.1f} CPU s {main_seconds:6.1f} of them main "
+            f"{peak_mb:6.0f} MB {seconds / base:7.2f}x"
         )
-        print(f"{name:32}{figures}  {spread}", flush=True)
+        print(f"{name:36}{figures}  {spread}", flush=True)
 
 
 def main(suites: list[str]) -> None:

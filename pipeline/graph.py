@@ -27,7 +27,9 @@ def build(
         rows = pipeline | f"ReadInput{label}" >> ReadInput(
             job.run, part.source, part.history, job.key_check
         )
-        events = rows.main | f"MapEvents{label}" >> MapEvents(job.run, part.events, job.processes)
+        events = rows.main | f"MapEvents{label}" >> MapEvents(
+            job.run, part.new_encoder, job.processes
+        )
         stages += [Stage(f"Read{label}", rows, part.name), Stage(f"Map{label}", events, part.name)]
         mapped.append(events.main)
     new = tuple(mapped) | ScreenEvents(

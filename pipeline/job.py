@@ -2,9 +2,10 @@
 
 import secrets
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 
 from pipeline.config.inputs import input_request
 from pipeline.config.options import DEFAULT_OUTPUT, Options
@@ -17,6 +18,7 @@ from transforms.core.errors import UsageError
 from transforms.core.run_ids import run_id_at
 from transforms.deliver.key_check import KeyCheck
 from transforms.deliver.settings import DeliverySettings
+from transforms.events.encoder import Encoder
 from transforms.events.mapping.loading import load_mapping
 from transforms.events.processes import useful_processes
 from transforms.events.settings import EventSettings, MappingSource
@@ -27,6 +29,7 @@ from transforms.read.input import Input, InputRequest
 from transforms.read.table import open_input
 from transforms.runtime import storage
 from transforms.runtime.context import RunContext, run_context
+from transforms.upgrade.encoder import UpgradingEncoder
 
 _LOCAL_PARTITIONS = 8
 _SORTED_PARTITIONS = 64  # Each is then small enough to sort in memory, up to 13 million events.
@@ -59,8 +62,13 @@ class JobInput:
     name: str
     source: Input
     events: EventSettings
+    first_release_days: range
     history: InputLedger
     reviews_mapping: bool
+
+    @property
+    def new_encoder(self) -> Callable[[], Encoder]:
+        return partial(UpgradingEncoder, self.events, self.first_release_days)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,14 +108,12 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
     run = run_context(storage.join(output, "runs", run_id))
     partitions = options.partitions or _usual_partitions(options, runner)
     events, terms, requests = {}, {}, {}
-    has_groups = order.replayed is not None
     for name, part in parts.items():
         with about_input(name):
             request = input_request(part.options, output, runner)
-            settings = event_settings(part.options, part.mapping, int(now * 1000), partitions)
+            settings = event_settings(part.options, part.mapping, int(now * 1000))
             events[name] = replace(settings, input_name=name)
             mapping = load_mapping(settings)
-            has_groups |= mapping.kind == "groups"
             terms[name] = terms_of(mapping, part.options, part.reading, events[name], request.paths)
             requests[name] = replace(request, needs_positions=mapping.keeps_identical_rows, now=now)
     paths = [path for request in requests.values() for path in request.paths]
@@ -118,7 +124,7 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
         raise UsageError(
             "Dataflow's workers cannot reach this disk. Put --input and --output on gs://."
         )
-    delivery = replace(delivery_settings(options, runner, sends), has_groups=has_groups)
+    delivery = delivery_settings(options, runner, sends)
     ledger = Ledger(
         folder=storage.join(output, "ledger"),
         run=run,
@@ -139,12 +145,8 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
         JobInput(
             name=name,
             source=sources[name],
-            events=replace(
-                events[name],
-                packs_by_receipt=not is_one_bundle,
-                former_columns=ledger.former_columns(name),
-                first_release_days=ledger.first_release_days(),
-            ),
+            events=replace(events[name], earlier_columns=ledger.earlier_columns(name)),
+            first_release_days=ledger.first_release_days(),
             history=InputLedger(ledger, name),
             reviews_mapping=part.letters is None or part.options.mapping is not None,
         )
@@ -176,7 +178,9 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
         run=run,
         facts=facts,
         inputs=inputs,
-        batching=Batching(is_ordered=facts.is_ordered, is_in_process=runner.is_in_process),
+        batching=Batching(
+            partitions=partitions, is_ordered=facts.is_ordered, is_in_process=runner.is_in_process
+        ),
         delivery=delivery,
         ledger=ledger,
         output=output,

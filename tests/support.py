@@ -10,6 +10,7 @@ import threading
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import parse_qs
 
 import pytest
@@ -18,13 +19,14 @@ from pipeline.cli import main
 from pipeline.sandbox.service import Sandbox
 from pipeline.sandbox.settings import SandboxSettings
 from transforms.core import dead_letters
-from transforms.core.chunk import unpack
-from transforms.core.records import DeadLetter, Notice, Origin, RowSet
+from transforms.core.receipt import as_bytes
+from transforms.core.records import DeadLetter, Notice, Origin
+from transforms.core.rows import RowSet
 from transforms.destinations.table import DESTINATIONS
-from transforms.events.encoder import Encoder
 from transforms.events.settings import EventSettings, MappingSource
 from transforms.read.files.ranges import FileRange, read_range
 from transforms.read.formats.file_part import ReadSettings, parsed
+from transforms.upgrade.encoder import UpgradingEncoder
 
 KEY = "k3y-0f-the-pr0ject-9f8e7d6c"
 ROOT = Path(__file__).parent.parent
@@ -104,14 +106,31 @@ def event_settings(yaml=None, python=None, preset=None, destination="httpapi", *
     return EventSettings(mapping=mapping, destination=target, **bounds | given)
 
 
+class Event(NamedTuple):
+    body: bytes
+    key: str
+    user: str | None
+    time: int
+    position: int
+    receipt: bytes
+
+
+def one_by_one(events):
+    bodies, facts = events.table["body"].to_pylist(), events.facts
+    numbers = facts["time"].tolist(), facts["position"].tolist()
+    ids, receipts = map(events.names, ("key", "user")), as_bytes(events.receipts())
+    return list(map(Event, bodies, *ids, *numbers, receipts))
+
+
 class Mapped:
     """What the mapping stage makes of some rows."""
 
     def __init__(self, given, source="rows.jsonl", has_schema=False, **settings):
         columns = tuple(dict.fromkeys(name for one in given for name in one))
-        batch = RowSet(Origin(source), given, range(1, len(given) + 1), columns, has_schema)
-        pieces, self.letters, self.tally = Encoder(event_settings(**settings)).encode(batch)
-        self.encoded = [event for piece in pieces for event in unpack(piece.data)]
+        batch = RowSet.of(Origin(source), given, range(1, len(given) + 1), columns, has_schema)
+        encoder = UpgradingEncoder(event_settings(**settings))
+        self.batch, self.letters, self.tally = encoder.encode(batch)
+        self.encoded = one_by_one(self.batch)
         self.events = [json.loads(event.body) for event in self.encoded]
         self.reasons = [letter.reason for letter in self.letters]
         self.warnings = dict(self.tally.warnings)

@@ -9,4 +9,4 @@ class Check(PipelineCommand):
     sends = False
 
     def last_stage(self, job: Job) -> RecordFn:
-        return RecordFn(job.run, job.batching.ordering, job.delivery.destination)
+        return RecordFn(job.run, job.batching.ordering)

@@ -33,9 +33,7 @@ def destination_of(options: Options) -> Destination:
     )
 
 
-def event_settings(
-    options: Options, mapping: MappingSource, now: int, partitions: int
-) -> EventSettings:
+def event_settings(options: Options, mapping: MappingSource, now: int) -> EventSettings:
     times = TimeReader(checked_zone(options.timezone))
 
     def moment(flag: str) -> int | None:
@@ -57,7 +55,6 @@ def event_settings(
         raise UsageError("--since must be before --until, or no event would be kept.")
     return EventSettings(
         now=now,
-        partitions=partitions,
         mapping=mapping,
         timezone=options.timezone,
         time_format=options.time_format and checked_format(options.time_format),

@@ -1,13 +1,14 @@
 """What the ledger stores of an input's settings, to know whether a later run has the same."""
 
 from pipeline.config.options import Options
-from transforms.events.mapping.binding import Mapping
 from transforms.events.mapping.fingerprint import fingerprint, only_set
+from transforms.events.mapping.protocol import Mapping
 from transforms.events.settings import EventSettings
 from transforms.ledger.inputs.guard import READING_RULE
 from transforms.ledger.inputs.history import Scope
 from transforms.ledger.inputs.terms import Terms
 from transforms.read.formats.file_part import ReadSettings
+from transforms.upgrade.fingerprints import first_fingerprints
 
 
 def terms_of(
@@ -26,7 +27,6 @@ def terms_of(
     most_bytes = events.destination.limits.max_event_bytes
     limits = (options.min_id_length, options.min_time, options.max_time, most_bytes)
     selection = fingerprint(mapping.selection(), limits, options.keep_scientific_ids)
-    contents = (mapping.content(), mapping.former_content())
     is_events = mapping.kind == "events"
     return Terms(
         name=events.input_name,
@@ -35,7 +35,7 @@ def terms_of(
         rules={name: fingerprint(rule) for name, rule in identity.items()} if is_events else {},
         mapping=fingerprint(identity if is_events else [mapping.kind, events.mapping.path]),
         scope=Scope(selection, events.since, events.until),
-        former_mappings=frozenset(fingerprint(content, *flags.values()) for content in contents),
+        former_mappings=first_fingerprints(mapping, events.mapping, list(flags.values())),
         changed_rows=options.changed_rows,
         is_partial=options.limit is not None,
         allow_mapping_change=options.allow_mapping_change,

@@ -24,9 +24,9 @@ from pipeline.job import Job, JobInput, about_input
 from pipeline.runners.shipping import ship_code, use_own_image
 from transforms.core.errors import RunStopped, UsageError
 from transforms.core.tally import Tally
-from transforms.events.mapping.binding import Shape
 from transforms.events.mapping.keys import check_key
 from transforms.events.mapping.loading import load_mapping
+from transforms.events.mapping.source import Shape
 from transforms.outcomes.summary import Summary, read_summary
 from transforms.runtime import storage
 from transforms.runtime.stop import StopSignal

@@ -17,7 +17,8 @@ from pipeline.stored.runs import StoredRun
 from transforms.core import dead_letters, jsontext
 from transforms.core.arrays import Flags, grouped, joined
 from transforms.core.receipt import RECEIPT, Receipts, only_receipts
-from transforms.core.records import DeadLetter, RowSet
+from transforms.core.records import DeadLetter
+from transforms.core.rows import RowSet
 from transforms.ledger.inputs.history import InputRecord
 from transforms.ledger.ledger import history_in, receipts_folder
 from transforms.ledger.receipts.delivered import are_delivered
@@ -138,7 +139,7 @@ def _rows_of(path: str, letters: Letters) -> Iterator[tuple[object, ...]]:
 def _numbered_letters(path: str) -> Iterator[tuple[int, DeadLetter]]:
     for item in parsed(read_range(FileRange(path, 0, 0), DEAD_LETTER_FILES)):
         if isinstance(item, RowSet):
-            yield from zip(item.positions, letters_in(item), strict=True)
+            yield from zip(item.positions.tolist(), letters_in(item), strict=True)
         elif isinstance(item, DeadLetter):
             yield item.position or 0, item
 

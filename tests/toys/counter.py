@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from transforms.core.records import Origin, RowSet
+from transforms.core.records import Origin
+from transforms.core.rows import RowSet
 from transforms.runtime.stage import StageFn, StageTransform, run_stage
 from transforms.runtime.storage import Entry
 
@@ -18,7 +19,7 @@ class Counter:
     def sample(self):
         numbers = range(int(self.address.removeprefix("count://")))
         rows = [{"event": "Counted", "device_id": f"d{n}", "time": 10**12} for n in numbers]
-        return RowSet(Origin(self.address), rows, numbers, tuple(rows[0]))
+        return RowSet.of(Origin(self.address), rows, numbers, tuple(rows[0]))
 
     def reader(self, run):
         return _Read(_CountFn(run))

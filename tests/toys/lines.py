@@ -1,6 +1,6 @@
 """A whole destination: one line of text for each event."""
 
-from transforms.core import fields
+from transforms.core.columns.texts import texts_of
 from transforms.destinations.destination import Destination, Limits, Payload
 from transforms.destinations.replies import Next, Verdict, common_verdict
 
@@ -9,12 +9,12 @@ class Lines(Destination):
     service = "lines"
     key_variables = ("LINES_KEY",)
 
-    def wire_form(self, table):
-        columns = map(table.column, (fields.FINAL_ID, "event_type", "device_id"))
-        return [" ".join(values).encode() for values in zip(*columns, strict=True)]
+    def wire_form(self, table, scope):
+        columns = (table.final_id, table["event_type"], table["device_id"])
+        return texts_of(scope.each("{} {} {}".format, *columns).to_list())
 
     def payload(self, events, key, now):
-        return Payload(b"\n".join(event.body for event in events), {"X-Key": key.value})
+        return Payload(events.bodies(b"", b"\n", b""), {"X-Key": key.value})
 
     def judge(self, events, reply, key):
         if reply.body == b"took %d" % len(events):

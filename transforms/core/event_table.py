@@ -1,87 +1,107 @@
-"""A batch of events held as one list for each field, so that most checks run a column at once."""
+"""A batch of events as one column for each field, from the mapping until they are encoded."""
 
-from collections import Counter
-from collections.abc import Callable, Iterable
-from itertools import chain, compress, repeat
-from typing import Any
+from dataclasses import dataclass, field, replace
 
-from transforms.core.errors import Refused
+import numpy as np
+
+from transforms.core import fields
+from transforms.core.arrays import Indexes, ranks_among_equals
+from transforms.core.columns.built import json_of_fields, named, objects
+from transforms.core.columns.column import Column, Store, nulls, whole
+from transforms.core.columns.texts import Texts
 from transforms.core.records import Row
 
+_IN_A_LETTER = {"#page_name": "page_name", "#id_salt": "salt", "#key": "key"}
+"""How a dead letter spells what goes beside its event's fields."""
+_BESIDE = (*_IN_A_LETTER.values(), "rank", "final_id")
 
+
+@dataclass
 class EventTable:
-    """None is an absent value. `numbers` says which of the given events each row still is."""
-
-    def __init__(self, events: list[Row]) -> None:
-        self.numbers = list(range(len(events)))
-        self.columns: dict[str, list[Any]] = {
-            name: list(map(dict.get, events, repeat(name))) for name in sorted(set().union(*events))
-        }
-        self.refusals: dict[int, Refused] = {}
-        self._shapes: dict[str, Counter[tuple[str, type]]] = {}
+    rows: Indexes
+    """The row that each event came from."""
+    places: Indexes
+    """Each event's place among those of its row."""
+    page_name: Column
+    salt: Column
+    """Tells apart events whose fields are all the same."""
+    key: Column
+    """The values of the mapping's `key`, and the event's place among its type in its row."""
+    rank: Column
+    """For a profile: of several rows for one user or group, the highest counts."""
+    final_id: Column
+    """The insert_id, whether it was mapped or derived."""
+    columns: dict[str, Column] = field(default_factory=dict)
+    """By field. One that is null throughout is left out."""
+    has_own_time: bool = True
+    """False for a profile, so that its update is the same from one run to the next."""
+    _text: Texts = None
 
     @classmethod
-    def of_columns(cls, columns: dict[str, list[Any]], length: int) -> "EventTable":
-        table = cls([])
-        table.numbers, table.columns = list(range(length)), dict(sorted(columns.items()))
+    def of_rows(cls, rows: Indexes) -> "EventTable":
+        none = nulls(len(rows))
+        return cls(
+            rows,
+            ranks_among_equals(rows),
+            page_name=none,
+            salt=none,
+            key=none,
+            rank=none,
+            final_id=none,
+        )
+
+    @classmethod
+    def of_events(cls, events: list[Row], rows: Indexes) -> "EventTable":
+        table, given = cls.of_rows(rows), whole(Store(events))
+        for name in dict.fromkeys(name for event in events for name in event):
+            if name in _IN_A_LETTER:
+                setattr(table, _IN_A_LETTER[name], given.child(name))
+            else:
+                table[name] = given.child(name)
         return table
 
     def __len__(self) -> int:
-        return len(self.numbers)
+        return len(self.rows)
 
-    def column(self, name: str) -> list[Any]:
-        return self.columns.get(name) or [None] * len(self)
+    def __getitem__(self, name: str) -> Column:
+        return self.columns[name] if name in self.columns else nulls(len(self))
 
-    def shape_of(self, name: str) -> Counter[tuple[str, type]]:
-        """For a column of objects that will change no more: how often each key has each type."""
-        if name not in self._shapes:
-            self._shapes[name] = _shape(list(filter(None, self.columns.get(name, ()))))
-        return self._shapes[name]
+    def __setitem__(self, name: str, column: Column) -> None:
+        self._text = None
+        if column.store.size and column.is_given().any():
+            self.columns[name] = column
+        else:
+            self.columns.pop(name, None)
 
-    def row(self, index: int) -> Row:
-        return {name: v[index] for name, v in self.columns.items() if v[index] is not None}
+    def copy(self) -> "EventTable":
+        return replace(self, columns=dict(self.columns))
 
-    def refuse(self, index: int, refusal: Refused) -> None:
-        """An event's first refusal stands. It stays in the table until `drop_refused`."""
-        self.refusals.setdefault(self.numbers[index], refusal.with_traceback(None))
+    def keep(self, at: Indexes) -> None:
+        """Only these events, in this order."""
+        if not np.array_equal(at, np.arange(len(self))):
+            self.rows, self.places, self._text = self.rows[at], self.places[at], None
+            self.columns = {name: column.take(at) for name, column in self.columns.items()}
+            for name in _BESIDE:
+                setattr(self, name, getattr(self, name).take(at))
 
-    def each(self, function: Callable[[Any], Any], values: Iterable[Any]) -> list[Any]:
-        """A result for each row, or None where the function refuses the row's value."""
-        results = []
-        for index, value in enumerate(values):
-            try:
-                results.append(function(value))
-            except (Refused, UnicodeError, RecursionError) as error:
-                self.refuse(index, as_refusal(error))
-                results.append(None)
-        return results
+    def events(self) -> Column:
+        """Each as an object of its fields."""
+        return objects(named(self.columns), len(self))
 
-    def keep(self, wanted: list[bool]) -> None:
-        self.numbers = list(compress(self.numbers, wanted))
-        self.columns = {name: list(compress(v, wanted)) for name, v in self.columns.items()}
+    def text(self) -> Texts:
+        """Each as the JSON from which an insert_id is derived.
 
-    def drop_refused(self) -> None:
-        if self.refusals:
-            self.keep([number not in self.refusals for number in self.numbers])
+        The sync flag is left out, so that a rerun with it changed is not a new history.
+        """
+        if self._text is None:
+            unhashed = (fields.SKIP_SYNC, "" if self.has_own_time else "time")
+            hashed = {name: one for name, one in self.columns.items() if name not in unhashed}
+            self._text = json_of_fields(hashed, len(self))
+        return self._text
 
+    def beside(self) -> dict[str, Column]:
+        return {spelt: getattr(self, name) for spelt, name in _IN_A_LETTER.items()}
 
-def _shape(objects: list[Row]) -> Counter[tuple[str, type]]:
-    """Counting pairs is slow, and comes last: objects are often alike, and keys keep their type."""
-    keys = list(chain.from_iterable(objects))
-    types = list(map(type, chain.from_iterable(map(dict.values, objects))))
-    width, count = len(objects[0]) if objects else 0, len(objects)
-    if keys == keys[:width] * count and types == types[:width] * count:
-        return Counter(dict.fromkeys(zip(keys[:width], types, strict=False), count))
-    type_of = dict(zip(keys, types, strict=True))
-    if list(map(type_of.__getitem__, keys)) == types:
-        return Counter({(key, type_of[key]): n for key, n in Counter(keys).items()})
-    return Counter(zip(keys, types, strict=True))
-
-
-def as_refusal(error: Exception) -> Refused:
-    if isinstance(error, Refused):
-        return error
-    if isinstance(error, UnicodeError):
-        message = "The row has text that is not valid Unicode. Correct it, or exclude its column."
-        return Refused("invalid_encoding", message)
-    return Refused("row_too_deep", "The row is nested too deeply. Export it flatter.")
+    def for_letters(self, at: Indexes) -> list[Row]:
+        chosen = {name: one.take(at) for name, one in (self.columns | self.beside()).items()}
+        return objects(named(chosen), len(at)).to_list()

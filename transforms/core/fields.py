@@ -4,21 +4,6 @@ SKIP_SYNC = "$skip_user_properties_sync"
 IDENTIFY = "$identify"
 GROUP_IDENTIFY = "$groupidentify"
 
-# Presets pass these to the encoder beside an event's fields. They are never sent.
-PAGE_NAME = "#page_name"
-ID_SALT = "#id_salt"
-RANK = "#rank"
-"""For a profile: of several rows for one user or group, the highest counts."""
-KEY = "#key"
-"""The values of the mapping's `key`, and the event's place among its row's events."""
-# The encoder passes these to a destination's wire form.
-CANONICAL = "#canonical"
-"""The event as the JSON text from which an insert_id is derived."""
-ENCODED_PROPERTIES = "#encoded_properties"
-"""event_properties again, as JSON text where that has been made already."""
-FINAL_ID = "#final_id"
-"""The insert_id, whether it was mapped or derived."""
-
 PENDING_ID = "pending-until-the-ledger-is-read"
 """A profile's insert_id, until its update has a number."""
 
@@ -93,3 +78,5 @@ PLACEHOLDER_IDS = IDS_THAT_AMPLITUDE_REFUSES | frozenset(
 """What languages, data frames and spreadsheets print for no value, in lower case."""
 SHORT_TEXT_CHARACTERS = 1_024
 """No destination cuts text of this length, so quick checks may pass it."""
+SHALLOW_LEVELS = 30
+"""Nor does any refuse objects that are nested this deep, even inside a few more."""

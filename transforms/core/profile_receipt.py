@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from transforms.core.arrays import run_starts
+from transforms.core.columns.texts import Texts, side_by_side
 from transforms.core.receipt import KIND_BITS, RECEIPT, IdKind, Receipts, set_identities
 
 _CONTENT_BITS = 44
@@ -13,12 +14,11 @@ _BELOW_STATE = _CONTENT_BITS + KIND_BITS
 _NUMBERS_START_SECONDS = 1_700_000_000
 
 
-def profile_receipts(names: list[str], content_ids: list[str], kind: IdKind) -> Receipts:
-    """With no update's number yet. `content_ids` are hex digits."""
+def profile_receipts(names: Texts, contents: NDArray[np.uint64], kind: IdKind) -> Receipts:
+    """With no update's number yet. `contents` are digests, of which the top bits are kept."""
     receipts = np.zeros(len(names), RECEIPT)
-    set_identities(receipts, [f"{kind:d}\0{name}" for name in names])
-    contents = [int(text[: _CONTENT_BITS // 4], 16) for text in content_ids]
-    receipts["occurrence"] = np.array(contents, np.uint64) << KIND_BITS | np.uint64(kind)
+    set_identities(receipts, side_by_side(b"%d\0" % kind, names))
+    receipts["occurrence"] = contents >> 64 - _CONTENT_BITS << KIND_BITS | np.uint64(kind)
     return receipts
 
 

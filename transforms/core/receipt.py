@@ -5,7 +5,7 @@ occurrence the event is: its device, type and time.
 """
 
 import enum
-from collections.abc import Sequence
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,10 @@ from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest, xxh3_128_digest
 
 from transforms.core import fields
-from transforms.core.records import DAY_MS, Event
+from transforms.core.columns import texts
+from transforms.core.columns.column import Column
+from transforms.core.columns.texts import Texts
+from transforms.core.records import DAY_MS
 
 Receipts = NDArray[Any]
 """Of RECEIPT, or of a wider type with the same fields."""
@@ -42,34 +45,29 @@ PROFILE_KINDS = (IdKind.USER, IdKind.GROUP)
 
 
 def make_receipts(
-    keys: list[str],
-    insert_ids: list[str],
-    times: list[int],
-    event_types: list[str],
-    kinds: int | Sequence[int],
-) -> Receipts:
-    """`keys` are device ids, else user ids."""
-    receipts = np.empty(len(keys), RECEIPT)
-    marks, moments = np.array(kinds, np.uint64), np.array(times, np.int64)
-    devices = _hashes(keys)
+    keys: Column, insert_ids: Column, times: NDArray[np.int64], event_types: Column, kinds: Any
+) -> tuple[Receipts, NDArray[np.uint64]]:
+    """With the digests of the `keys`, which are device ids, else user ids."""
+    receipts, marks = np.empty(len(keys), RECEIPT), np.array(kinds, np.uint64)
+    devices = digests_in(keys)
     if np.all(marks == IdKind.KEYED):
-        set_identities(receipts, insert_ids)
+        set_identities(receipts, insert_ids.utf8())
     else:
-        set_identities(receipts, list(map("\0".join, zip(keys, insert_ids, strict=True))))
-        receipts["slot"] = devices >> 48
-    receipts["day"] = moments // DAY_MS % _DAYS
-    by_type = {name: _type_hash(name) for name in set(event_types)}
-    types = np.fromiter(map(by_type.__getitem__, event_types), np.uint64, len(keys))
-    digest = _mixed(_mixed(devices ^ types) ^ moments.view(np.uint64)) >> _TYPE_BITS + KIND_BITS
+        set_identities(receipts, texts.side_by_side(keys.utf8(), b"\0", insert_ids.utf8()))
+        receipts["slot"] = slots_of(devices)
+    receipts["day"] = times // DAY_MS % _DAYS
+    names, codes = event_types.distinct()
+    types = np.fromiter(map(_type_hash, names), np.uint64, len(names))[codes]
+    digest = mixed(mixed(devices ^ types) ^ times.view(np.uint64)) >> _TYPE_BITS + KIND_BITS
     receipts["occurrence"] = (
         types >> 64 - _TYPE_BITS << 64 - _TYPE_BITS | digest << KIND_BITS | marks
     )
-    return receipts
+    return receipts, devices
 
 
-def set_identities(receipts: Receipts, names: list[str]) -> None:
+def set_identities(receipts: Receipts, names: Texts) -> None:
     """The slot and digest of something that is known by a name, whatever its device."""
-    digests = np.frombuffer(b"".join(map(xxh3_128_digest, map(str.encode, names))), _DIGEST)
+    digests = np.frombuffer(b"".join(map(xxh3_128_digest, texts.to_list(names))), _DIGEST)
     for part in ("slot", "high", "low"):
         receipts[part] = digests[part]
 
@@ -86,11 +84,19 @@ def type_code(name: str) -> int:
     return _type_hash(name) >> 64 - _TYPE_BITS
 
 
-def _hashes(texts: list[str]) -> NDArray[np.uint64]:
-    return np.fromiter(map(xxh3_64_intdigest, map(str.encode, texts)), np.uint64, len(texts))
+def digests_of(names: Collection[bytes]) -> NDArray[np.uint64]:
+    return np.fromiter(map(xxh3_64_intdigest, names), np.uint64, len(names))
 
 
-def _mixed(values: NDArray[Any]) -> NDArray[Any]:
+def digests_in(ids: Column) -> NDArray[np.uint64]:
+    """0 for a null."""
+    if ids.store.size >= len(ids):
+        return np.where(ids.is_given(), digests_of(texts.to_list(ids.utf8())), 0)
+    by_value = np.append(digests_of(texts.to_list(ids.store.utf8)), np.uint64(0))
+    return np.where(ids.is_given(), by_value[ids.codes], 0)
+
+
+def mixed(values: NDArray[Any]) -> NDArray[Any]:
     """SplitMix64's finaliser."""
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
         values = np.multiply(values ^ values >> shift, np.uint64(factor))
@@ -101,15 +107,16 @@ def as_bytes(receipts: Receipts) -> list[bytes]:
     return list(receipts.view(f"V{RECEIPT.itemsize}").tolist())
 
 
-def receipts_of(events: Sequence[Event]) -> Receipts:
-    return np.frombuffer(b"".join([event.receipt for event in events]), RECEIPT)
-
-
 def only_receipts(wider: Receipts) -> Receipts:
-    receipts = np.empty(len(wider), RECEIPT)
-    for name in RECEIPT.names or ():
-        receipts[name] = wider[name]
-    return receipts
+    return as_type(wider, RECEIPT)
+
+
+def as_type(records: Receipts, kind: np.dtype[Any]) -> Receipts:
+    """For types of which one begins with the other. What is added is zeros."""
+    rows, width = np.zeros((len(records), kind.itemsize), np.uint8), records.dtype.itemsize
+    given = np.ascontiguousarray(records).view(np.uint8).reshape(-1, width)
+    rows[:, :width] = given[:, : kind.itemsize]
+    return rows.view(kind).ravel()
 
 
 def kind_of(receipt: bytes) -> int:
@@ -135,8 +142,8 @@ def type_codes_of(receipts: Receipts) -> NDArray[np.int64]:
     return codes
 
 
-def device_slots(keys: list[str]) -> NDArray[Any]:
-    return _hashes(keys) >> 48
+def slots_of(devices: NDArray[np.uint64]) -> NDArray[Any]:
+    return devices >> 48
 
 
 def partitions_of(slots: NDArray[Any], partitions: int) -> NDArray[np.int64]:

@@ -11,7 +11,6 @@ from uuid import UUID
 
 import numpy as np
 
-BECAME_UUID = "became_uuid"
 _UUID_BYTES = 16
 _EPOCH = dt.datetime(1970, 1, 1)
 _NANOS = 1_000_000_000
@@ -19,6 +18,10 @@ _DAYS_IN_400_YEARS = 146_097
 _MAX_INTEGER_DIGITS = 400
 
 PER_SECOND = {"s": 1, "ms": 1_000, "us": 1_000_000, "ns": _NANOS}
+
+
+class Millis(int):
+    """A time whose unit is settled, and must not be inferred from its size again."""
 
 
 def timestamp_text(ticks: int, per_second: int, utc: bool) -> str:
@@ -68,12 +71,14 @@ def bytes_text(data: bytes, notes: Counter[str] | None = None) -> str:
         text = data.decode()
         if len(data) != _UUID_BYTES or text.isprintable():
             return text
+    if len(data) == _UUID_BYTES:
+        return str(UUID(bytes=data))
     if notes is not None:
-        notes[BECAME_UUID if len(data) == _UUID_BYTES else "binary_as_base64"] += 1
-    return str(UUID(bytes=data)) if len(data) == _UUID_BYTES else first_release_text(data)
+        notes["binary_as_base64"] += 1
+    return text_or_base64(data)
 
 
-def first_release_text(data: bytes) -> str:
+def text_or_base64(data: bytes) -> str:
     try:
         return data.decode()
     except UnicodeDecodeError:
@@ -93,7 +98,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, Decimal):
         return decimal_value(value)
     if isinstance(value, bytes):
-        return first_release_text(value)
+        return text_or_base64(value)
     if isinstance(value, UUID):
         return str(value)
     if isinstance(value, str):

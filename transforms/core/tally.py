@@ -10,6 +10,7 @@ MAX_NAMES = 5_000
 OTHER_TYPES = "(other types)"
 EXAMPLES_PER_REASON = 3
 SAMPLED_TYPES = 50
+_MOST_CURRENCIES = 300
 
 
 class Names(set[str]):
@@ -106,6 +107,13 @@ class Tally:
     def note_delivered(self, by_input: Counter[str]) -> None:
         self.delivered += by_input.total()
         self.by_input.update({(name, "delivered"): count for name, count in by_input.items()})
+
+    def note_revenue(self, amounts: Iterable[tuple[str, int]]) -> None:
+        totals = self.revenue_micros
+        for currency, micros in amounts:
+            totals[currency if currency in totals or len(totals) < _MOST_CURRENCIES else ""] += (
+                micros
+            )
 
     def note_skipped(self, path: str) -> None:
         self.files_skipped += 1

@@ -1,9 +1,8 @@
 """One request and its verdict, with gzip for as long as the route takes it."""
 
 import time
-from collections.abc import Sequence
 
-from transforms.core.records import Event
+from transforms.core.events import Events
 from transforms.deliver.http import Connection
 from transforms.destinations.destination import Destination
 from transforms.destinations.replies import Next, Reply, Verdict
@@ -22,7 +21,7 @@ class Exchange:
         self.gzip_refusal = ""
         """What a route that takes only plain bodies said to a compressed one."""
 
-    def post(self, connection: Connection, events: Sequence[Event]) -> tuple[list[Reply], Verdict]:
+    def post(self, connection: Connection, events: Events) -> tuple[list[Reply], Verdict]:
         """The verdict is on the last of the replies."""
         # Built for each attempt, because a signature goes stale.
         payload = self._destination.payload(events, self._key, time.time())

@@ -4,13 +4,17 @@ import time
 from contextlib import closing
 from dataclasses import dataclass
 
+import numpy as np
+
+from transforms.core.columns.texts import texts_of
 from transforms.core.errors import RunStopped
-from transforms.core.records import Event, Origin
+from transforms.core.events import FACTS, Events
+from transforms.core.records import Origin
 from transforms.deliver.http import Connection
 from transforms.deliver.settings import DeliverySettings
 
 # With no event at all, Amplitude could complain of that before it looks at the key.
-_NO_EVENT = [Event(b"{}", "", None, 0, b"", 0, b"", Origin(""))]
+_NO_EVENT = Events.of(Origin(""), np.zeros(1, FACTS), body=texts_of([b"{}"]))
 
 
 @dataclass(frozen=True)

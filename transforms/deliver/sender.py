@@ -14,7 +14,8 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from transforms.core.errors import RunStopped
-from transforms.core.records import DeadLetter, Event, count_by_input, undelivered
+from transforms.core.events import Events
+from transforms.core.records import DeadLetter
 from transforms.deliver.exchange import Exchange
 from transforms.deliver.http import Connection
 from transforms.deliver.rate_share import RateShare
@@ -81,7 +82,7 @@ class Sender:
 
     # Called by the pipeline's thread.
 
-    def send(self, events: list[Event]) -> Iterator[DeliveryUpdate]:
+    def send(self, events: Events) -> Iterator[DeliveryUpdate]:
         """Hand over events, and wait while too many are held."""
 
         most = self._settings.destination.most_in_a_request(events)
@@ -120,17 +121,17 @@ class Sender:
 
     # Called by the scheduler, on the driving thread.
 
-    def delivered(self, events: list[Event]) -> None:
+    def delivered(self, events: Events) -> None:
         if not events:
             return
         self._journal.record(events)
-        self._update.delivered.update(count_by_input(events))
+        self._update.delivered.update(events.count_by_input())
         self._progress.delivered += len(events)
 
-    def dead(self, event: Event, refusal: Refusal) -> None:
-        self._journal.record_refusal(event)
-        self._update.letters.append(undelivered(event, *refusal))
-        self._progress.undelivered += 1
+    def dead(self, events: Events, refusal: Refusal) -> None:
+        self._journal.record_refusals(events)
+        self._update.letters += events.letters(*refusal)
+        self._progress.undelivered += len(events)
 
     def is_backed_up(self) -> bool:
         updates = (self._update, *self._updates.copy())

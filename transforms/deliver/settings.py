@@ -15,8 +15,6 @@ class DeliverySettings:
     key_source: KeySource
     request_timeout: float = 60
     gzip: bool = True
-    has_groups: bool = True
-    """False if it is known that no input has profiles of groups."""
     has_several_processes: bool = False
 
     def for_groups(self) -> "DeliverySettings":

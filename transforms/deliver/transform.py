@@ -1,14 +1,13 @@
 """The delivery stage."""
 
 from collections.abc import Iterable, Iterator
-from itertools import compress
 from typing import Any
 
 from apache_beam.io.components.adaptive_throttler import ThrottlingSignaler
 from apache_beam.metrics import Metrics
 
-from transforms.core.receipt import IdKind, kinds_of, receipts_of
-from transforms.core.records import Event, count_by_input
+from transforms.core.events import Events
+from transforms.core.receipt import IdKind, kinds_of
 from transforms.deliver.sender import DeliveryUpdate, Sender
 from transforms.deliver.settings import DeliverySettings
 from transforms.destinations.secret import Secret
@@ -25,7 +24,7 @@ class PostFn(BatchFn):
     def __init__(
         self, run: RunContext, ordering: Ordering, receipts: ReceiptBook, settings: DeliverySettings
     ) -> None:
-        super().__init__(run, ordering, settings.destination)
+        super().__init__(run, ordering)
         self._receipts = receipts
         self._settings = settings
         self._senders: dict[str, Sender] = {}
@@ -37,16 +36,13 @@ class PostFn(BatchFn):
         self._earlier_tries = self._receipts.earlier_tries()
         self._throttled_seconds = 0.0
 
-    def take(self, partition: int, events: list[Event]) -> Iterator[Any]:
+    def take(self, partition: int, events: Events) -> Iterator[Any]:
         if (is_done := self._earlier_tries.are_delivered(partition, events)).any():
-            self.tally.note_delivered(count_by_input(list(compress(events, is_done))))
-            events = list(compress(events, ~is_done))
-        if (
-            self._settings.has_groups
-            and (is_group := kinds_of(receipts_of(events)) == IdKind.GROUP).any()
-        ):
-            yield from self._send(self._settings.for_groups(), list(compress(events, is_group)))
-            events = list(compress(events, ~is_group))
+            self.tally.note_delivered(events.only(is_done).count_by_input())
+            events = events.only(~is_done)
+        if (is_group := kinds_of(events.facts) == IdKind.GROUP).any():
+            yield from self._send(self._settings.for_groups(), events.only(is_group))
+            events = events.only(~is_group)
         if events:
             yield from self._send(self._settings, events)
 
@@ -61,7 +57,7 @@ class PostFn(BatchFn):
         while self._senders:
             self._senders.popitem()[1].abandon()
 
-    def _send(self, settings: DeliverySettings, events: list[Event]) -> Iterator[Any]:
+    def _send(self, settings: DeliverySettings, events: Events) -> Iterator[Any]:
         if settings.endpoint not in self._senders:
             key = self._key = self._key or settings.key_source.load()
             journal = self._receipts.journal(key)

@@ -2,13 +2,19 @@
 
 import contextlib
 import re
-from collections.abc import Iterable, Sequence
-from operator import itemgetter
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from transforms.core import fields, jsontext
+from transforms.core.columns import texts
+from transforms.core.columns.scope import Scope
+from transforms.core.columns.texts import Texts
 from transforms.core.event_table import EventTable
-from transforms.core.records import Event, Row
+from transforms.core.events import Events
+from transforms.core.records import Row
 from transforms.destinations.destination import (
     ENVELOPE_BYTES,
     Destination,
@@ -76,21 +82,23 @@ class Amplitude(Destination):
         indexed_user_properties=1_000,
     )
 
-    def wire_form(self, table: EventTable) -> list[bytes]:
+    def wire_form(self, table: EventTable, scope: Scope) -> Texts:
         """The canonical text with its end rewritten, so that an event is encoded only once."""
-        openings = map(itemgetter(slice(-1)), table.column(fields.CANONICAL))
-        ids: Iterable[str] = map(',"insert_id":"%s"'.__mod__, table.column(fields.FINAL_ID))
-        if any(given := table.column("insert_id")):
-            ids = ("" if is_in_body else text for is_in_body, text in zip(given, ids, strict=True))
-        endings = map(_ENDINGS.__getitem__, table.column(fields.SKIP_SYNC))
-        return list(map(b"".join, zip(openings, map(str.encode, ids), endings, strict=True)))
+        is_in_body, flags = table["insert_id"].is_given(), table[fields.SKIP_SYNC]
+        if is_in_body.all() and not flags.is_given().any():
+            return table.text()
+        ids = texts.side_by_side(b',"insert_id":', table.final_id.where(~is_in_body).json())
+        ids = pc.if_else(is_in_body, pa.scalar(b"", texts.TEXTS), ids)
+        values, codes = flags.distinct()
+        endings = texts.texts_of([_ENDINGS[flag] for flag in values]).take(codes)
+        return texts.side_by_side(pc.binary_slice(table.text(), 0, -1), ids, endings)
 
-    def payload(self, events: Sequence[Event], key: Secret, now: float) -> Payload:
-        body = b'{"api_key":%b,"options":{"min_id_length":%d},"events":[%b]}' % (
+    def payload(self, events: Events, key: Secret, now: float) -> Payload:
+        opening = b'{"api_key":%b,"options":{"min_id_length":%d},"events":[' % (
             jsontext.dumps(key.value),
             self.min_id_length,
-            b",".join([event.body for event in events]),
         )
+        body = events.bodies(opening, b",", b"]}")
         return Payload(body, {"Content-Type": "application/json"}, may_gzip=True)
 
     def revenue_of(self, body: Row) -> tuple[str, float]:
@@ -110,7 +118,7 @@ class Amplitude(Destination):
     def groups_endpoint(self, endpoint: str) -> str:
         return re.sub(r"(/2/httpapi|(?<!/)/[^/]+)?/*$", "/groupidentify", endpoint, count=1)
 
-    def judge(self, events: Sequence[Event], reply: Reply, key: Secret) -> Verdict:
+    def judge(self, events: Events, reply: Reply, key: Secret) -> Verdict:
         body = jsontext.loads_object(reply.body)
         count = body.get("events_ingested")
         if reply.is_2xx and type(count) is int and 0 <= count <= len(events):
@@ -139,7 +147,7 @@ class Amplitude(Destination):
         return common_verdict(reply, said, _KEY_ADVICE, is_own)
 
     def _singled_out(
-        self, events: Sequence[Event], body: dict[str, Any], said: str, key: Secret
+        self, events: Events, body: dict[str, Any], said: str, key: Secret
     ) -> Verdict | None:
         """The verdict, if the reply blames some of these events or their ids."""
         refused = {
@@ -151,17 +159,15 @@ class Amplitude(Destination):
         }
         refused |= dict.fromkeys(valid_indexes(body.get("silenced_events"), len(events)), _SILENCED)
         silenced = _present(events, body.get("silenced_devices"), None)
-        refused |= {
-            index: _SILENCED for index, event in enumerate(events) if silenced.covers(event)
-        }
-
+        refused |= dict.fromkeys(np.flatnonzero(silenced.covers(events)).tolist(), _SILENCED)
         over_quota = _present(
             events, body.get("exceeded_daily_quota_devices"), body.get("exceeded_daily_quota_users")
         )
         throttled = _present(events, body.get("throttled_devices"), body.get("throttled_users"))
-        indexed = (events[i] for i in valid_indexes(body.get("throttled_events"), len(events)))
-        unnamed = {e.key for e in indexed if not throttled.covers(e) and not over_quota.covers(e)}
-        throttled = Ids(throttled.devices | unnamed, throttled.users)
+        at = np.array(valid_indexes(body.get("throttled_events"), len(events)), np.intp)
+        indexed = events.take(at)
+        unnamed = indexed.only(~throttled.covers(indexed) & ~over_quota.covers(indexed))
+        throttled = Ids(throttled.devices.union(unnamed.names("key")), throttled.users)
         if not (refused or throttled or over_quota):
             return None
         rate: Any = body.get("eps_threshold")
@@ -175,15 +181,15 @@ class Amplitude(Destination):
         )
 
 
-def _present(events: Sequence[Event], devices: object, users: object) -> Ids:
+def _present(events: Events, devices: object, users: object) -> Ids:
     """Those of the named ids that these events have."""
 
     def named(given: object) -> frozenset[str]:
         return frozenset(map(str, given)) if isinstance(given, dict | list) else frozenset()
 
     return Ids(
-        named(devices) & {event.key for event in events},
-        named(users) & {event.user for event in events},
+        named(devices) & set(events.names("key")),
+        named(users) & set(events.names("user")),
     )
 
 

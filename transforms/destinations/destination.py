@@ -5,12 +5,15 @@ A destination does no I/O and keeps no state.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
+from transforms.core.columns.scope import Scope
+from transforms.core.columns.texts import Texts
 from transforms.core.event_table import EventTable
-from transforms.core.records import Event, Row
+from transforms.core.events import Events
+from transforms.core.records import Row
 from transforms.destinations.replies import Reply, Verdict
 from transforms.destinations.secret import Secret
 
@@ -85,14 +88,14 @@ class Destination(ABC):
     page_events: tuple[str, ...] = ()
 
     @abstractmethod
-    def wire_form(self, table: EventTable) -> list[bytes]:
-        """The body of each valid event. The table also has `fields.CANONICAL` and `FINAL_ID`."""
+    def wire_form(self, table: EventTable, scope: Scope) -> Texts:
+        """The body of each valid event. The scope refuses those that can have none."""
 
     @abstractmethod
-    def payload(self, events: Sequence[Event], key: Secret, now: float) -> Payload: ...
+    def payload(self, events: Events, key: Secret, now: float) -> Payload: ...
 
     @abstractmethod
-    def judge(self, events: Sequence[Event], reply: Reply, key: Secret) -> Verdict: ...
+    def judge(self, events: Events, reply: Reply, key: Secret) -> Verdict: ...
 
     def for_groups(self) -> "Destination":
         """Where the profiles of groups go."""
@@ -101,7 +104,7 @@ class Destination(ABC):
     def groups_endpoint(self, endpoint: str) -> str:
         return endpoint
 
-    def most_in_a_request(self, events: Sequence[Event]) -> int:
+    def most_in_a_request(self, events: Events) -> int:
         """How many of events like these are sure to fit, apart from their bytes."""
         return self.limits.max_events
 

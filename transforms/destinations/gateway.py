@@ -2,15 +2,17 @@
 
 import hmac
 import re
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from transforms.core import fields, jsontext
+from transforms.core.columns.scope import Scope
+from transforms.core.columns.texts import Texts
 from transforms.core.errors import Refused
 from transforms.core.event_table import EventTable
+from transforms.core.events import Events
 from transforms.core.names import listed
-from transforms.core.records import Event, Row
+from transforms.core.records import Row
 from transforms.core.scalars import utc_text
 from transforms.destinations.destination import Destination, Limits, MessageIdentity, Payload
 from transforms.destinations.replies import (
@@ -79,15 +81,14 @@ class Gateway(Destination):
     service = "gateway"
     key_variables = ("GATEWAY_SECRET", "GATEWAY_PIPELINE_KEY")
 
-    def wire_form(self, table: EventTable) -> list[bytes]:
-        return table.each(self._encoded_message, map(table.row, range(len(table))))
+    def wire_form(self, table: EventTable, scope: Scope) -> Texts:
+        return scope.each(self._message_of, table.events(), table.final_id, table.page_name).json()
 
-    def _encoded_message(self, event: Row) -> bytes:
-        page_name = event.get(fields.PAGE_NAME)
+    def _message_of(self, event: Row, insert_id: str, page_name: str | None) -> Row:
         if page_name is None and event["event_type"] in self.page_events:
             names = map(event.get("event_properties", {}).get, ("name", "page_title", "title"))
             page_name = str(next(filter(None, names), event["event_type"]))
-        return jsontext.canonical(_message(event, event[fields.FINAL_ID], page_name))
+        return _message(event, insert_id, page_name)
 
     def revenue_of(self, body: Row) -> tuple[str, float]:
         properties = body.get("properties", {})
@@ -97,8 +98,8 @@ class Gateway(Destination):
     def identify(self, body: Row) -> MessageIdentity:
         return MessageIdentity(*map(body.get, ("anonymousId", "userId", "timestamp", "messageId")))
 
-    def payload(self, events: Sequence[Event], key: Secret, now: float) -> Payload:
-        body = b'{"batch":[%b]}' % b",".join([event.body for event in events])
+    def payload(self, events: Events, key: Secret, now: float) -> Payload:
+        body = events.bodies(b'{"batch":[', b",", b"]}")
         headers = {"Content-Type": "application/json"}
         if _signs(key):
             stamp = str(int(now * 1000))
@@ -108,7 +109,7 @@ class Gateway(Destination):
             headers["Authorization"] = f"Bearer {key.value}"
         return Payload(body, headers)
 
-    def judge(self, events: Sequence[Event], reply: Reply, key: Secret) -> Verdict:
+    def judge(self, events: Events, reply: Reply, key: Secret) -> Verdict:
         body = jsontext.loads_object(reply.body)
         if reply.is_2xx and body.get("success") is True:
             errors = body.get("errors")
@@ -144,7 +145,7 @@ def _signs(key: Secret) -> bool:
 
 def _message(event: Row, insert_id: str, page_name: str | None) -> Row:
     kind = event["event_type"]
-    traits = _traits(event, "user_properties")
+    traits = _traits(event, "user_properties", insert_id)
     groups = event.get("groups", {})
     members = [one for ids in groups.values() for one in (ids if type(ids) is list else [ids])]
     context = _context(event)
@@ -158,7 +159,9 @@ def _message(event: Row, insert_id: str, page_name: str | None) -> Row:
     if kind == fields.GROUP_IDENTIFY:
         if len(members) != 1:
             raise _unsupported(f"A group message has one group, and this event has {len(members)}.")
-        message.update(type="group", groupId=members[0], traits=_traits(event, "group_properties"))
+        message.update(
+            type="group", groupId=members[0], traits=_traits(event, "group_properties", insert_id)
+        )
     elif kind == fields.IDENTIFY:
         message.update(type="identify", traits=traits)
     elif page_name is not None:
@@ -187,9 +190,9 @@ def _properties(event: Row) -> Row:
     return {**event.get("event_properties", {}), **revenue}
 
 
-def _traits(event: Row, name: str) -> Any:
+def _traits(event: Row, name: str, insert_id: str) -> Any:
     properties = event.get(name, {})
-    if event[fields.FINAL_ID] == fields.PENDING_ID and properties.keys() <= {"$set", "$unset"}:
+    if insert_id == fields.PENDING_ID and properties.keys() <= {"$set", "$unset"}:
         # In a profile's traits, null clears.
         return properties.get("$set", {}) | dict.fromkeys(properties.get("$unset", ()))
     others = sorted(fields.OPERATORS.intersection(properties) - {"$set"})

@@ -1,12 +1,15 @@
 """Amplitude's Group Identify API, which takes a form and answers in plain text."""
 
-from collections.abc import Sequence
 from urllib.parse import urlencode
 
 from transforms.core import jsontext
+from transforms.core.columns import texts
+from transforms.core.columns.scope import Scope
+from transforms.core.columns.texts import Texts
 from transforms.core.errors import Refused
 from transforms.core.event_table import EventTable
-from transforms.core.records import Event, Row
+from transforms.core.events import Events
+from transforms.core.records import Row
 from transforms.destinations.destination import ENVELOPE_BYTES, Destination, Limits, Payload
 from transforms.destinations.replies import Next, Reply, Verdict, common_verdict
 from transforms.destinations.secret import Secret
@@ -22,19 +25,19 @@ class GroupIdentify(Destination):
     service = "amplitude"
     key_variables = ("AMPLITUDE_API_KEY",)
 
-    def wire_form(self, table: EventTable) -> list[bytes]:
-        return table.each(_identification, map(table.row, range(len(table))))
+    def wire_form(self, table: EventTable, scope: Scope) -> Texts:
+        return scope.each(_identification, table["groups"], table["group_properties"]).json()
 
-    def most_in_a_request(self, events: Sequence[Event]) -> int:
-        items = (jsontext.loads_object(event.body) for event in events)
+    def most_in_a_request(self, events: Events) -> int:
+        items = map(jsontext.loads_object, texts.to_list(events.table["body"]))
         return max(1, MOST_PROPERTIES // max(1, *map(_count_properties, items)))
 
-    def payload(self, events: Sequence[Event], key: Secret, now: float) -> Payload:
-        items = b"[%b]" % b",".join([event.body for event in events])
+    def payload(self, events: Events, key: Secret, now: float) -> Payload:
+        items = events.bodies(b"[", b",", b"]")
         body = urlencode({"api_key": key.value, "identification": items}).encode()
         return Payload(body, {"Content-Type": "application/x-www-form-urlencoded"})
 
-    def judge(self, events: Sequence[Event], reply: Reply, key: Secret) -> Verdict:
+    def judge(self, events: Events, reply: Reply, key: Secret) -> Verdict:
         said, body = key.quote(reply.text), jsontext.loads_object(reply.body)
         if reply.is_2xx and (said.strip('"').lower() == "success" or body.get("code") == 200):
             return Verdict(Next.DELIVERED, status=reply.status)
@@ -45,17 +48,16 @@ class GroupIdentify(Destination):
         )
 
 
-def _identification(event: Row) -> bytes:
-    [(kind, value)] = event["groups"].items()
-    properties = event.get("group_properties", {})
-    item = {"group_type": kind, "group_value": value, "group_properties": properties}
+def _identification(groups: Row, properties: Row | None) -> Row:
+    [(kind, value)] = groups.items()
+    item = {"group_type": kind, "group_value": value, "group_properties": properties or {}}
     if (count := _count_properties(item)) > MOST_PROPERTIES:
         raise Refused(
             "event_too_large",
             f"The group has {count:,} properties, and Amplitude takes {MOST_PROPERTIES:,} at "
             "most. Exclude some.",
         )
-    return jsontext.canonical(item)
+    return item
 
 
 def _count_properties(item: Row) -> int:

@@ -7,7 +7,8 @@ from email.utils import parsedate_to_datetime
 from functools import partial
 from typing import NamedTuple
 
-from transforms.core.records import Event
+from transforms.core.arrays import Flags
+from transforms.core.events import Events
 
 
 class Reply(NamedTuple):
@@ -36,8 +37,8 @@ class Ids(NamedTuple):
     devices: frozenset[str] = frozenset()
     users: frozenset[str] = frozenset()
 
-    def covers(self, event: Event) -> bool:
-        return event.key in self.devices or event.user in self.users
+    def covers(self, events: Events) -> Flags:
+        return events.are_among("key", self.devices) | events.are_among("user", self.users)
 
     def __bool__(self) -> bool:
         return bool(self.devices or self.users)

@@ -12,14 +12,13 @@ import socket
 import subprocess
 import sys
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from transforms.core.errors import RunStopped
-from transforms.core.records import RowSet, Unparsed
+from transforms.core.rows import RowSet, Unparsed
 from transforms.events.encoder import Encoded, Encoder
-from transforms.events.settings import EventSettings
-from transforms.runtime.garbage import fewer_collections
+from transforms.runtime.garbage import fewer_collections, share_one_heap
 
 _LENGTH_BYTES = 8
 _MOST_PROCESSES = 4
@@ -36,7 +35,7 @@ def useful_processes() -> int:
 class MappingProcesses:
     """Gives results in the order of their rows."""
 
-    def __init__(self, settings: EventSettings, count: int) -> None:
+    def __init__(self, new_encoder: Callable[[], Encoder], count: int) -> None:
         self._count = count
         self._threads = ThreadPoolExecutor(count, "ampfill-helper")
         self._pending: deque[Future[bytes]] = deque()
@@ -55,11 +54,11 @@ class MappingProcesses:
             ours.settimeout(None)
             self._children.append((child, ours))
             self._idle.put(ours)
-        self._greeting = {ours: pickle.dumps(settings) for _, ours in self._children}
+        self._greeting = {ours: pickle.dumps(new_encoder) for _, ours in self._children}
 
     def submit(self, rows: RowSet | Unparsed) -> Iterator[Encoded]:
         self._pending.append(self._threads.submit(self._ask, pickle.dumps(rows, protocol=5)))
-        while self._pending and (self._pending[0].done() or len(self._pending) > 3 * self._count):
+        while self._pending and (self._pending[0].done() or len(self._pending) > 2 * self._count):
             yield self._next()
 
     def drain(self) -> Iterator[Encoded]:
@@ -112,11 +111,13 @@ def _exactly(connection: socket.socket, size: int) -> bytes:
 
 
 def _serve(connection: socket.socket) -> None:
+    share_one_heap()
     with fewer_collections(), contextlib.suppress(EOFError, ConnectionError):
         connection.settimeout(None)
-        encoder = Encoder(pickle.loads(_receive(connection)))
+        encoder = pickle.loads(_receive(connection))()
         while True:
-            _send(connection, pickle.dumps(encoder.encode(pickle.loads(_receive(connection)))))
+            encoded = encoder.encode(pickle.loads(_receive(connection)))
+            _send(connection, pickle.dumps(encoded, protocol=5))
 
 
 if __name__ == "__main__":

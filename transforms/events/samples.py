@@ -4,20 +4,42 @@ from collections.abc import Collection
 from typing import Any
 
 from transforms.core import fields, jsontext
+from transforms.core.dead_letters import place_of
+from transforms.core.event_table import EventTable
+from transforms.core.events import Events
 from transforms.core.names import fold
 from transforms.core.records import Row
+from transforms.core.rows import RowSet
+from transforms.core.tally import SAMPLED_TYPES, Tally
 
 _LONGEST_TEXT = 200
 _LONGEST_LIST = 25
 _MOST_KEYS = 80
 
 
-def row_text(row: Row, used: Collection[str], excluded: frozenset[str]) -> str:
-    """Only what the mapping reads. A report is passed around, so it hides what is excluded."""
-    return _text({name: value for name, value in row.items() if name in used}, excluded)
+class Sampler:
+    def __init__(self, used: Collection[str], excluded: frozenset[str]) -> None:
+        """A report is passed around, so it shows only the columns in use, less what is excluded."""
+        self._used = used
+        self._excluded = excluded
+        self._sampled: set[str] = set()
+
+    def take(self, table: EventTable, events: Events, rows: RowSet, tally: Tally) -> None:
+        types = table["event_type"]
+        new = set(types.distinct()[0]) - self._sampled if len(self._sampled) < SAMPLED_TYPES else ()
+        for kind in sorted(new)[:SAMPLED_TYPES]:
+            self._sampled.add(kind)
+            at = int(types.is_among(kind).argmax())
+            [row], [letter] = rows.take(table.rows[[at]]).rows, events[at : at + 1].letters("", "")
+            shown = {name: value for name, value in row.items() if name in self._used}
+            tally.samples[kind] = (
+                place_of(letter),
+                _text(shown, self._excluded),
+                _event_text(events.table["body"][at].as_py()),
+            )
 
 
-def event_text(body: bytes) -> str:
+def _event_text(body: bytes) -> str:
     event = jsontext.loads_object(body.replace(fields.PENDING_ID.encode(), b"..."))
     return _text(event, frozenset()) if event else body[:_LONGEST_TEXT].decode(errors="replace")
 

@@ -1,9 +1,14 @@
 """Everything that decides which event a row becomes."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from transforms.core.fields import PLACEHOLDER_IDS
 from transforms.destinations.destination import Destination
+from transforms.events.values.times import TimeReader
+
+_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__|Unnamed: 0(\.\d+)?")
 
 
 @dataclass(frozen=True)
@@ -15,6 +20,23 @@ class MappingSource:
     text: str = ""
     path: str = ""
     """The absolute path of a file."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Conventions:
+    """How rows are read, where no flag or mapping has a say."""
+
+    placeholder_ids: frozenset[str] = PLACEHOLDER_IDS
+    time_reader: type[TimeReader] = TimeReader
+    drops_index_columns: bool = True
+    skipped_steps: frozenset[object] = frozenset()
+    """Of presets."""
+
+    def is_data(self, name: str, names: tuple[str, ...]) -> bool:
+        """False for a data frame's index, which says only where a row stood."""
+        # A first column with no name is read as column_1.
+        is_unnamed = names[:1] == (name,) == ("column_1",) and "column_2" not in names
+        return not (self.drops_index_columns and (is_unnamed or _INDEX.fullmatch(name)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,15 +55,9 @@ class EventSettings:
     keep_scientific_ids: bool = False
     skip_user_properties_sync: bool = False
     ordered: bool = False
-    partitions: int = 1
-    packs_by_receipt: bool = False
-    """For a run that groups events before the ledger sees them."""
     input_name: str = ""
-    first_release_days: range = range(0)
-    """The days on which the ledger may have receipts of version 1."""
-    as_first_release: bool = False
-    """Leaves later corrections out, to find what that release sent for a row."""
-    former_columns: tuple[str, ...] = ()
+    conventions: Conventions = Conventions()
+    earlier_columns: tuple[str, ...] = ()
     """For profiles, the columns that earlier runs saw."""
 
     def for_any_time(self) -> "EventSettings":

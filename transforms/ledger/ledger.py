@@ -130,7 +130,7 @@ class Ledger:
             return ReceiptLookup(self._receipts, self.run_id, 1).first_release_days()
         return range(0)
 
-    def former_columns(self, name: str) -> tuple[str, ...]:
+    def earlier_columns(self, name: str) -> tuple[str, ...]:
         terms = self.inputs[name]
         with storage_errors(self.folder, "read"):
             readings = [] if terms.rules else self._history.earlier().readings

@@ -1,8 +1,10 @@
 """What `check` learns by seeing all of a partition's events, in bounded memory."""
 
 from collections import Counter
+from collections.abc import Iterable
+from itertools import compress
 
-from transforms.core.records import Event
+from transforms.core.events import Events
 from transforms.core.tally import MAX_NAMES, Tally, busiest
 
 EXACT_IDS = 300_000
@@ -16,26 +18,27 @@ class Profiler:
         self._latest: dict[str, tuple[int, str | None]] = {}
         self._tally = Tally()
 
-    def add(self, events: list[Event]) -> None:
-        self._devices.update([event.key for event in events if event.key != event.user])
-        self._users.update([event.user for event in events if event.user is not None])
+    def add(self, events: Events) -> None:
+        keys, users, facts = events.names("key"), events.names("user"), events.facts
+        self._devices.update(compress(keys, (facts["device"] != facts["user"]).tolist()))
+        self._users.update(filter(None, users))
         if max(len(self._devices), len(self._users), len(self._latest)) > self._exact_ids:
             self._devices = busiest(self._devices, self._exact_ids // 4)
             self._users = busiest(self._users, self._exact_ids // 4)
             self._latest.clear()
             self._tally.ids_are_estimated = True
-        self._tally.event_bytes += sum([len(event.body) for event in events])
-        self._note_order(events)
+        self._tally.event_bytes += int(events.sizes.sum())
+        self._note_order(zip(keys, facts["time"].tolist(), users, strict=True))
 
-    def _note_order(self, events: list[Event]) -> None:
+    def _note_order(self, events: Iterable[tuple[str, int, str | None]]) -> None:
         latest = self._latest
-        for event in events:
-            time, user = latest.get(event.key) or (event.time, event.user)
-            if event.time >= time:
-                latest[event.key] = event.time, event.user
+        for key, time, user in events:
+            latest_time, latest_user = latest.get(key) or (time, user)
+            if time >= latest_time:
+                latest[key] = time, user
             else:
                 self._tally.out_of_order += 1
-                self._tally.order_sensitive += user != event.user
+                self._tally.order_sensitive += user != latest_user
 
     def add_to(self, tally: Tally) -> None:
         tally.devices.update(busiest(self._devices, MAX_NAMES))

@@ -9,7 +9,8 @@ import msgspec
 
 from transforms.core import dead_letters, jsontext
 from transforms.core.errors import RunStopped
-from transforms.core.records import DeadLetter, Event, count_by_input
+from transforms.core.events import Events
+from transforms.core.records import DeadLetter
 from transforms.core.tally import EXAMPLES_PER_REASON, Tally
 from transforms.outcomes.profile import Profiler
 from transforms.outcomes.staging import StagedFile, publish
@@ -44,10 +45,10 @@ class RecordFn(BatchFn):
         self._file = StagedFile(self.run, EVENTS_FOLDER)
         self._profiler = Profiler()
 
-    def take(self, partition: int, events: list[Event]) -> Iterable[Any]:
-        self._file.write(b"\n".join([*(event.body for event in events), b""]))
+    def take(self, partition: int, events: Events) -> Iterable[Any]:
+        self._file.write(events.bodies(b"", b"\n", b"\n"))
         self._profiler.add(events)
-        self.tally.note_delivered(count_by_input(events))
+        self.tally.note_delivered(events.count_by_input())
         self.run.progress.delivered += len(events)
         return ()
 

@@ -8,7 +8,7 @@ import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from transforms.core.errors import RunStopped, UsageError
-from transforms.core.records import RowSet
+from transforms.core.rows import RowSet
 from transforms.core.tally import Tally
 from transforms.read.formats.file_part import ReadSettings
 from transforms.runtime.context import RunContext

@@ -8,7 +8,9 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_M_ARENA_MAX = -8
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+# Large buffers come and go with each batch. Given back to the system, they would be faulted in anew.
+_HEAP_SETTINGS = {_M_ARENA_MAX: 1, _M_MMAP_THRESHOLD: 32 << 20, _M_TRIM_THRESHOLD: 64 << 20}
 _ALLOCATIONS_PER_COLLECTION = 200_000
 
 
@@ -32,4 +34,5 @@ def share_one_heap() -> None:
         arrow.set_memory_pool(arrow.system_memory_pool())
     if sys.platform == "linux":
         with contextlib.suppress(OSError, AttributeError):
-            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+            for setting, value in _HEAP_SETTINGS.items():
+                ctypes.CDLL(None).mallopt(setting, value)

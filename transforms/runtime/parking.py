@@ -1,13 +1,13 @@
-"""Bytes kept in a temporary file while they are grouped.
+"""Events, packed to cross a GroupByKey.
 
 The local runner holds all of a GroupByKey's input in memory, three times over. When both sides of
 it are in one process, only the bytes' place in the file needs to go through.
 """
 
 import threading
-from typing import Any
+from typing import NamedTuple
 
-from transforms.core.chunk import Page
+from transforms.core.events import Events, Page, unpacked
 from transforms.runtime.context import RunContext
 from transforms.runtime.spill import Spill
 
@@ -18,22 +18,29 @@ class _SharedFile:
         self.lock = threading.Lock()  # The local runner may have several worker threads.
 
 
-class Parked:
-    def __init__(self, run: RunContext, page: Page) -> None:
-        self._run = run
-        self._page = page
+class _Parked(NamedTuple):
+    run: RunContext
+    page: Page
 
-    @classmethod
-    def of(cls, data: bytes, run: RunContext) -> "Parked":
-        file = run.shared(_SharedFile)
-        with file.lock:
-            return cls(run, file.spill.put_bytes(data))
 
-    def take(self) -> bytes:
-        """Once only."""
-        file = self._run.shared(_SharedFile)
-        with file.lock:
-            return file.spill.take_bytes(self._page)
+Parcel = bytes | _Parked
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Parked, (self._run, self._page)
+
+def parcel_of(events: Events, run: RunContext | None) -> Parcel:
+    """With a run, it waits in a temporary file of this process."""
+    packed = events.packed()
+    if run is None:
+        return packed
+    file = run.shared(_SharedFile)
+    with file.lock:
+        return _Parked(run, file.spill.put_bytes(packed))
+
+
+def opened(parcel: Parcel) -> Events:
+    """Once only."""
+    if isinstance(parcel, bytes):
+        return unpacked(parcel)
+    file = parcel.run.shared(_SharedFile)
+    with file.lock:
+        packed = file.spill.take_bytes(parcel.page)
+    return unpacked(packed)

@@ -1,11 +1,10 @@
 """What one stage needs of another. The graph passes these in, so stages import no other stage."""
 
 from collections.abc import Iterable
-from typing import Protocol
+from typing import Any, Protocol
 
 from transforms.core.arrays import Flags
-from transforms.core.chunk import Chunk
-from transforms.core.records import Event
+from transforms.core.events import Events
 from transforms.core.tally import Tally
 from transforms.destinations.secret import Secret
 from transforms.runtime.storage import Entry
@@ -26,7 +25,7 @@ class InputHistory(Protocol):
 
 
 class Ordering(Protocol):
-    def arrange(self, chunks: Iterable[Chunk]) -> Iterable[list[Event]]:
+    def arrange(self, chunks: Iterable[Any]) -> Iterable[Events]:
         """A batch's events, in the order in which they are to be sent."""
 
 
@@ -35,9 +34,9 @@ class ReceiptJournal(Protocol):
 
     unwritten: int
 
-    def record(self, events: list[Event]) -> None: ...
+    def record(self, events: Events) -> None: ...
 
-    def record_refusal(self, event: Event) -> None: ...
+    def record_refusals(self, events: Events) -> None: ...
 
     def note_sending(self) -> None: ...
 
@@ -47,7 +46,7 @@ class ReceiptJournal(Protocol):
 
 
 class EarlierTries(Protocol):
-    def are_delivered(self, partition: int, events: list[Event]) -> Flags: ...
+    def are_delivered(self, partition: int, events: Events) -> Flags: ...
 
 
 class ReceiptBook(Protocol):

@@ -4,18 +4,11 @@ import contextlib
 import tempfile
 from typing import IO
 
-from transforms.core.chunk import (
-    CHUNK_BYTES,
-    PAGE_EVENTS,
-    Page,
-    compress,
-    decompress,
-    in_parts,
-    pack,
-    unpack,
-)
 from transforms.core.errors import RunStopped
-from transforms.core.records import Event
+from transforms.core.events import Events, Page, unpacked
+
+_PAGE_EVENTS = 2_000
+_PAGE_BYTES = 1_000_000
 
 
 class Spill:
@@ -26,12 +19,12 @@ class Spill:
         self._pages = 0
         self.size = 0
 
-    def put(self, events: list[Event]) -> list[Page]:
-        parts = in_parts(events, PAGE_EVENTS, CHUNK_BYTES)
-        return [self.put_bytes(compress(pack(part))) for part in parts]
+    def put(self, events: Events) -> list[Page]:
+        parts = events.in_parts(_PAGE_EVENTS, _PAGE_BYTES)
+        return [self.put_bytes(part.packed()) for part in parts]
 
-    def take(self, page: Page) -> list[Event]:
-        return unpack(decompress(self.take_bytes(page)))
+    def take(self, page: Page) -> Events:
+        return unpacked(self.take_bytes(page))
 
     def put_bytes(self, data: bytes) -> Page:
         try:

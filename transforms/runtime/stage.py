@@ -9,18 +9,32 @@ from apache_beam.metrics import Metrics
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.typehints.decorators import IOTypeHints
 
-from transforms.core.chunk import Chunk
 from transforms.core.errors import RunStopped, UsageError
-from transforms.core.records import DeadLetter, Event
+from transforms.core.events import Events, unpacked
+from transforms.core.records import DeadLetter
 from transforms.core.tally import Tally
-from transforms.destinations.destination import Destination
 from transforms.runtime.context import RunContext
-from transforms.runtime.revenue import count_revenue
 from transforms.runtime.roles import Ordering
 
 _DEAD_LETTERS = "dead_letters"
 _TALLIES = "tallies"
 METRICS_NAMESPACE = "ampfill"
+
+
+class _EventsCoder(beam.coders.Coder):
+    """Beam asks elements for their size as they pass, and would otherwise encode them to learn it."""
+
+    def encode(self, events: Events) -> bytes:
+        return events.packed()
+
+    def decode(self, packed: bytes) -> Events:
+        return unpacked(packed)
+
+    def estimate_size(self, events: Events) -> int:
+        return events.weight
+
+
+beam.coders.registry.register_coder(Events, _EventsCoder)
 
 
 class Outputs(NamedTuple):
@@ -37,6 +51,9 @@ class StageTransform(beam.PTransform):
 
 class StageFn(beam.DoFn):
     """Counts into `self.tally`, which is output with the bundle and so never counted twice."""
+
+    gives: Any = Any
+    """The type of its main output."""
 
     def __init__(self, run: RunContext) -> None:
         self.run = run
@@ -76,12 +93,11 @@ class BatchFn(StageFn):
 
     label: str
 
-    def __init__(self, run: RunContext, ordering: Ordering, destination: Destination) -> None:
+    def __init__(self, run: RunContext, ordering: Ordering) -> None:
         super().__init__(run)
         self._ordering = ordering
-        self._destination = destination
 
-    def process(self, batch: tuple[int, Iterable[Chunk]]) -> Iterator[Any]:
+    def process(self, batch: tuple[int, Iterable[Any]]) -> Iterator[Any]:
         partition, chunks = batch
         stop = self.run.stop
         try:
@@ -89,12 +105,12 @@ class BatchFn(StageFn):
                 if stop.requested():
                     return
                 if events:
-                    count_revenue(events, self._destination, self.tally)
+                    self.tally.note_revenue(events.revenue())
                     yield from self.take(partition, events)
         except (RunStopped, UsageError) as error:
             stop.request(RunStopped(str(error)))
 
-    def take(self, partition: int, events: list[Event]) -> Iterable[Any]:
+    def take(self, partition: int, events: Events) -> Iterable[Any]:
         raise NotImplementedError
 
 
@@ -110,4 +126,5 @@ def count_metric(name: str, amount: int) -> None:
 def run_stage(inputs: beam.PCollection, label: str, fn: StageFn, *side_inputs: Any) -> Outputs:
     step = beam.ParDo(fn, *side_inputs).with_outputs(_DEAD_LETTERS, _TALLIES, main="main")
     tagged = inputs | label >> step
+    tagged.main.element_type = fn.gives
     return Outputs(tagged.main, tagged[_DEAD_LETTERS], tagged[_TALLIES])

@@ -10,11 +10,13 @@ from pipeline.commands.init import guesses, tables
 from transforms.core import fields
 from transforms.core.errors import UsageError
 from transforms.core.names import listed
-from transforms.core.records import RowSet
+from transforms.core.rows import RowSet
 from transforms.events.mapping.by_name import match_columns
-from transforms.events.mapping.columns import data_columns, is_empty
 from transforms.events.mapping.loaders import deletion_marks, is_loaders_own
+from transforms.events.mapping.paths import Columns
 from transforms.events.mapping.presets.table import PRESETS, recognised_preset
+from transforms.events.settings import Conventions
+from transforms.events.values.conversions import is_empty
 
 Samples = dict[str, list[Any]]
 """The filled values of each column."""
@@ -31,8 +33,8 @@ def draft_mapping(sample: RowSet) -> list[str]:
     names = tuple(dict.fromkeys([*sample.columns, *(key for row in sample.rows for key in row)]))
     values = {
         name: [row[name] for row in sample.rows if not is_empty(row.get(name))]
-        for name in data_columns(names, False)
-        if not is_loaders_own(name)
+        for name in names
+        if Conventions().is_data(name, names) and not is_loaders_own(name)
     }
     preset = recognised_preset(names, sample.rows)
     kind, id_column = ("events", "") if preset else tables.table_kind(values, sample)
@@ -83,7 +85,9 @@ def _extending(preset: str, values: Samples) -> Iterator[str]:
 
 def _from_columns(values: Samples, sample: RowSet) -> Iterator[str]:
     source = sample.origin.file
-    matched = {f: c for f, c in match_columns(tuple(values)).items() if guesses.fits(f, values[c])}
+    matched = {
+        f: c for f, c in match_columns(Columns(tuple(values))).items() if guesses.fits(f, values[c])
+    }
     guessed = guesses.missing_fields(matched, values)
     matched |= guessed
     for need, options in (("a time", {"time"}), ("a user or device id", set(fields.ID_FIELDS))):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from transforms.core.errors import UsageError
 from transforms.core.names import fold
-from transforms.core.records import RowSet
+from transforms.core.rows import RowSet
 from transforms.read.files.listing import list_files
 from transforms.read.input import InputRequest
 from transforms.read.table import open_input

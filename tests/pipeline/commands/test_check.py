@@ -68,7 +68,7 @@ def test_an_id_past_the_daily_quota_is_named():
 
 def test_past_its_bounds_the_profile_estimates_and_says_so():
     profiler, tally = Profiler(exact_ids=500), Tally()
-    events = Mapped(rows(6_000, devices=3_000) * 2 + rows(900, start=10_000, devices=1)).encoded
+    events = Mapped(rows(6_000, devices=3_000) * 2 + rows(900, start=10_000, devices=1)).batch
     for start in range(0, len(events), 300):
         profiler.add(events[start : start + 300])
     profiler.add_to(tally)

@@ -1,17 +1,14 @@
 import pickle
 import random
 
-from tests.support import Mapped, rows
+from tests.support import Mapped, one_by_one, rows
 from transforms.batch.ordering import sorted_by_time
-from transforms.core.chunk import Chunk, pack_by_partition
 
 
 def test_a_partition_larger_than_memory_is_sorted_through_disk():
-    given = rows(5_000)
+    given = rows(15_000)
     random.Random(1).shuffle(given)
-    events = Mapped(given, ordered=True).encoded
-    chunks = [
-        pickle.loads(pickle.dumps(Chunk([piece.data]))) for piece in pack_by_partition(events, 1)
-    ]
-    offered = [event for part in sorted_by_time(chunks, run_bytes=900_000) for event in part]
-    assert offered == sorted(events, key=lambda event: event.time)
+    mapped = Mapped(given, ordered=True)
+    chunks = [pickle.loads(pickle.dumps(part)) for part in mapped.batch.in_parts(500, 10**6)]
+    offered = [event for part in sorted_by_time(chunks, 1_900_000) for event in one_by_one(part)]
+    assert offered == sorted(mapped.encoded, key=lambda event: event.time)

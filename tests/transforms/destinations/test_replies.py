@@ -12,7 +12,7 @@ from transforms.destinations.amplitude import BATCH
 from transforms.destinations.gateway import GATEWAY
 from transforms.destinations.replies import Next, Reply, retry_after_seconds
 
-EVENTS = Mapped(rows(3)).encoded
+EVENTS = Mapped(rows(3)).batch
 
 
 @pytest.mark.parametrize(

@@ -2,9 +2,9 @@ import pytest
 
 from tests.support import T0, Mapped, event_settings, row, rows
 from transforms.core.errors import UsageError
-from transforms.events.mapping.binding import Shape
 from transforms.events.mapping.fingerprint import fingerprint
 from transforms.events.mapping.loading import load_mapping
+from transforms.events.mapping.source import Shape
 
 BASIC = "event_type: event_type\ndevice_id: device_id\ntime: time\n"
 FULL = """

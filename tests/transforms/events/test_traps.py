@@ -3,6 +3,7 @@
 import pytest
 
 from tests.support import T0, Mapped, ampfill, row, rows, write_jsonl
+from transforms.upgrade.conventions import FIRST_CONVENTIONS
 
 BROWSER = "Mozilla/5.0 (Linux; Android 10; CUBOT X30) Chrome/120.0 Safari/537.36"
 TRACK = {"type": "track", "event": "e", "anonymousId": "anon-1", "timestamp": T0, "messageId": "m"}
@@ -62,7 +63,7 @@ def test_the_revenue_total_is_what_amplitude_will_book():
 
 
 def first_and_today(given, **how):
-    return Mapped([given], as_first_release=True, **how).event, Mapped([given], **how).event
+    return Mapped([given], conventions=FIRST_CONVENTIONS, **how).event, Mapped([given], **how).event
 
 
 def test_presets_spell_values_as_amplitude_does_and_keep_their_ids():

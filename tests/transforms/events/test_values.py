@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from transforms.core.columns.texts import as_json
 from transforms.core.errors import Refused
 from transforms.core.fields import PLACEHOLDER_IDS
 from transforms.core.names import show
@@ -139,7 +140,7 @@ def test_ids():
 )
 def test_the_quick_check_passes_only_ids_that_need_nothing(values):
     for column in (values, *([value] for value in values)):
-        if are_plain_ids(column, 2):
+        if are_plain_ids(as_json(column), 2).all():
             for value in (value for value in column if value is not None):
                 assert id_text("id", value) == value
                 assert len(value) >= 2
@@ -148,7 +149,7 @@ def test_the_quick_check_passes_only_ids_that_need_nothing(values):
 
 @given(st.lists(st.none() | st.uuids().map(str) | st.from_regex(r"\Auser-[0-9a-z]{1,9}\Z")))
 def test_the_quick_check_passes_ordinary_ids(values):
-    assert are_plain_ids(values, 5)
+    assert are_plain_ids(as_json(values), 5).tolist() == [one is not None for one in values]
 
 
 @pytest.mark.parametrize("text", ["(1,234.50)", "1234.5-", "\N{MINUS SIGN}1234.5"])

@@ -6,14 +6,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support import T0, Mapped, row, rows
-from transforms.core.chunk import MARK, pack_by_partition, unpack
 from transforms.core.errors import RunStopped
 from transforms.ledger.receipts.journal import Journal
 from transforms.ledger.receipts.lookup import ReceiptLookup, Standing
 from transforms.ledger.receipts.upkeep import count_sent_events, merge_small_files
 from transforms.runtime import storage
 
-EVENTS = Mapped([row(n, devices=700, time=T0 + n % 9 * 86_400_000) for n in range(20_000)]).encoded
+EVENTS = Mapped([row(n, devices=700, time=T0 + n % 9 * 86_400_000) for n in range(20_000)]).batch
 
 
 def record(events, folder="receipts", run_id="earlier"):
@@ -28,21 +27,18 @@ def lookup(folder="receipts", partitions=1):
 
 
 def unsent(finder, events):
-    found = []
-    for piece in pack_by_partition(events, 1):
-        standings, _ = finder.look(np.frombuffer(piece.marks, MARK))
-        pairs = zip(unpack(piece.data), standings, strict=True)
-        found += [event for event, standing in pairs if standing == Standing.UNKNOWN]
-    return found
+    """Their numbers."""
+    standings, _ = finder.look(events.facts)
+    return (events.facts["position"][standings == Standing.UNKNOWN] - 1).tolist()
 
 
 @settings(max_examples=8)
 @given(partitions=st.integers(1, 40), every=st.integers(2, 5))
 def test_receipts_hold_for_any_number_of_partitions(tmp_path_factory, partitions, every):
     folder = str(tmp_path_factory.mktemp("receipts"))
-    record(EVENTS[::every], folder)
+    record(EVENTS.take(np.arange(0, 20_000, every)), folder)
     left = unsent(lookup(folder, partitions), EVENTS)
-    assert sorted(event.position - 1 for event in left) == [n for n in range(20_000) if n % every]
+    assert left == [n for n in range(20_000) if n % every]
 
 
 def test_a_journal_keeps_one_file_and_small_files_are_merged():
@@ -53,10 +49,10 @@ def test_a_journal_keeps_one_file_and_small_files_are_merged():
     for start in range(20, 200, 20):
         record(EVENTS[start : start + 20])
     early_reader = lookup()
-    assert unsent(early_reader, Mapped(rows(1, time=T0 - 10**9)).encoded)
+    assert unsent(early_reader, Mapped(rows(1, time=T0 - 10**9)).batch)
     merge_small_files(storage.absolute("receipts"), "later")
     assert len(list(Path("receipts").iterdir())) == 1
-    assert unsent(early_reader, EVENTS[:300]) == EVENTS[200:300]
+    assert unsent(early_reader, EVENTS[:300]) == list(range(200, 300))
     record(EVENTS[150:250])
     assert count_sent_events(storage.absolute("receipts")) == 250
 
@@ -65,9 +61,9 @@ def test_only_the_days_asked_about_are_read_and_damage_there_stops_the_run():
     record(EVENTS)
     [file] = Path("receipts").iterdir()
     file.write_bytes(file.read_bytes()[:-1] + b"?")
-    assert unsent(lookup(), EVENTS[::9]) == []
+    assert unsent(lookup(), EVENTS.take(np.arange(0, 20_000, 9))) == []
     with pytest.raises(RunStopped, match="damaged"):
-        unsent(lookup(), EVENTS[8::9])
+        unsent(lookup(), EVENTS.take(np.arange(8, 20_000, 9)))
 
 
 def test_a_receipt_is_written_two_seconds_after_its_acknowledgement():
@@ -77,7 +73,7 @@ def test_a_receipt_is_written_two_seconds_after_its_acknowledgement():
     now = 1.9
     journal.record(EVENTS[10:20])
     journal.write_if_due()
-    assert unsent(lookup(), EVENTS[:20]) == EVENTS[:20]
+    assert unsent(lookup(), EVENTS[:20]) == list(range(20))
     now = 2.0
     journal.write_if_due()
     journal.wait()

@@ -9,7 +9,8 @@ import requests
 
 from tests.support import T0, ampfill, jsonl, numbers, row, rows, send, write_jsonl
 from tests.transforms.read.formats.test_formats import avro, parquet
-from transforms.core.chunk import MARK
+from transforms.core.columns.column import column_of
+from transforms.core.events import MARK
 from transforms.core.receipt import RECEIPT, IdKind, make_receipts
 from transforms.core.tally import Tally
 from transforms.ledger.receipts.files import Family
@@ -111,7 +112,8 @@ def traffic(bucket, monkeypatch):
 def made_up_receipts(count):
     names = [f"device-{n % 5_000}" for n in range(count)]
     times = [T0 + n * 2_000 for n in range(count)]
-    return make_receipts(names, list(map(str, range(count))), times, ["e"] * count, IdKind.CONTENT)
+    keys, ids, types = map(column_of, (names, list(map(str, range(count))), ["e"] * count))
+    return make_receipts(keys, ids, np.array(times), types, IdKind.CONTENT)[0]
 
 
 def test_a_ledger_goes_up_at_most_three_times_and_down_at_most_twice(bucket, traffic, monkeypatch):

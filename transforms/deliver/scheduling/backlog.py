@@ -1,206 +1,236 @@
-"""Events that wait to be sent, in one first-in, first-out lane for each device.
+"""Events that wait to be sent, in lanes.
 
-A lane is ready, parked until the pacer's next window, or out with a request. Only a ready lane
-can join a request. That keeps a device to one request at a time, and its events in order.
+Every event enters the shared lane that its device's digest picks. A device that is throttled, over
+its share or far busier than the others is then moved to a lane of its own, so that it delays
+nobody. A user's devices share one, if it is the user that has to wait.
+
+A device is out from when a request takes some of its events until they are released, and no other
+request takes any meanwhile. That keeps its events in order. A lane that has given what it can
+rests until one of its devices is answered, or the pacer's next window begins.
 """
 
-from collections import deque
-from collections.abc import Iterable
-from itertools import groupby
-from operator import attrgetter
-from typing import NamedTuple, Protocol
+import numpy as np
+from numpy.typing import NDArray
 
-from transforms.core.chunk import PAGE_EVENTS, Page
-from transforms.core.records import Event
-from transforms.deliver.scheduling.pacer import Pacer
+from transforms.core.arrays import Indexes, among
+from transforms.core.events import Events
+from transforms.deliver.scheduling.lane import Lane, PageStore
+from transforms.deliver.scheduling.pacer import Digests, Pacer
+from transforms.deliver.scheduling.request import size_of
 
-_EVENT_OVERHEAD_BYTES = 400
-_PAGE_OVERHEAD_BYTES = 300
-_LONG_LANE_BYTES = 4_000_000
-key_of = attrgetter("key")
-
-
-def weight(events: list[Event]) -> int:
-    """Roughly the memory that these events take."""
-    return sum([len(event.body) for event in events]) + _EVENT_OVERHEAD_BYTES * len(events)
-
-
-class Load(NamedTuple):
-    """Events, with what would otherwise take another pass over them to find."""
-
-    events: list[Event]
-    keys: list[str]
-    weight: int
-
-    @property
-    def size(self) -> int:
-        """The bytes of the events, and of a comma for each."""
-        return self.weight - (_EVENT_OVERHEAD_BYTES - 1) * len(self.events)
-
-
-def load_of(events: list[Event]) -> Load:
-    return Load(events, list(dict.fromkeys(map(key_of, events))), weight(events))
-
-
-class PageStore(Protocol):
-    """Keeps events out of memory. Each page is taken once."""
-
-    size: int
-
-    def put(self, events: list[Event]) -> list[Page]: ...
-
-    def take(self, page: Page) -> list[Event]: ...
-
-
-class _Stored(NamedTuple):
-    page: Page
-    user: str | None
-    """Of its first event, if known. While that user may send nothing, the page stays on disk."""
+_SORTED_AT_ONCE_BYTES = 16_000_000
+_LOOKED_AHEAD = 600
+_CELLS_A_LANE = 1_024
+_ONE = np.int32(1)
+_CROWD = 256
+"""A device with this many events at the front of a shared lane is in the others' way."""
+_LONG_LANE = 4_000
 
 
 class Backlog:
-    def __init__(self, spill: PageStore) -> None:
-        self._tails: dict[str, list[Event]] = {}
-        # What comes before a lane's tail: events that were put back, and pages on disk.
-        self._fronts: dict[str, deque[list[Event] | _Stored]] = {}
-        self._ready: deque[str] = deque()
-        self.parked: list[str] = []
-        self._parked_and_spilled = 0
+    def __init__(self, spill: PageStore, lanes: int) -> None:
         self.spill = spill
+        self._arrivals: list[Events] = []
+        self._shared = [Lane() for _ in range(lanes)]
+        self._own: dict[int, Lane] = {}
+        self._routes: dict[int, Lane] = {}
+        """By device."""
+        self._out = np.zeros(lanes * _CELLS_A_LANE, np.int32)
+        """How many events are out, by device. Those that share a cell wait for each other."""
+        self._out_in_all = 0
+        self._ready: dict[Lane, None] = {}
+        """In their turn. None of them is empty."""
+        self._resting: dict[Lane, None] = {}
+        self._unspilled: set[Lane] = set()
         self.waiting = 0
         """How many events are not out with a request."""
         self.weight = 0
         """Of the events in memory that have not ended, including those out with a request."""
 
     def is_empty(self) -> bool:
-        return not self._tails
+        return not (self.waiting or self._out_in_all)
 
     def has_ready(self) -> bool:
-        return bool(self._ready)
+        return bool(self._ready or self._arrivals)
+
+    def has_resting(self) -> bool:
+        return bool(self._resting and self.waiting)
+
+    def held_devices(self) -> int:
+        return len(self._routes)
 
     def ready_events(self, enough: int) -> int:
         """How many events could be taken, counting no further than needed to reach `enough`."""
-        if len(self._ready) >= enough:
-            return enough
-        if self._fronts and not self._fronts.keys().isdisjoint(self._ready):
-            return enough
-        return sum(map(len, map(self._tails.__getitem__, self._ready)))
+        count = 0
+        for lane in self._ready:
+            if (count := count + lane.length) >= enough:
+                return count
+        return self.ready_events(enough) if self._sort_arrivals() else count
 
-    def add(self, events: list[Event]) -> None:
-        tails = self._tails
-        for event in events:
-            tail = tails.get(event.key)
-            if tail is None:
-                tails[event.key] = [event]
-                self._ready.append(event.key)
-            else:
-                tail.append(event)
+    def add(self, events: Events) -> None:
+        """Lanes cost by the piece, so events are sorted into them only when they are needed."""
+        self._arrivals.append(events)
         self.waiting += len(events)
-        self.weight += weight(events)
-        self._parked_and_spilled = 0
+        self.weight += events.weight
+        if sum(one.weight for one in self._arrivals) > _SORTED_AT_ONCE_BYTES:
+            self._sort_arrivals()
 
-    def take(self, pacer: Pacer, max_events: int, max_bytes: int) -> Load:
-        """Events for one request, each lane's together. Their lanes are out until released."""
-        taken: list[Event] = []
-        keys = []
-        ready, tails, fronts = self._ready, self._tails, self._fronts
-        device_left, user_left, quota = pacer.devices.left, pacer.users.left, pacer.quota
-        room, bytes_left = max_events, max_bytes + 1
-        while ready and room:
-            key = ready.popleft()
-            allowed = device_left.get(key, quota)
-            wanted = allowed if allowed < room else room
-            lane = self._front(key, wanted, user_left) if key in fronts else tails[key]
-            count = 0
-            for event in lane:
-                if count == wanted:
-                    break
-                user = event.user
-                left = quota if user is None else user_left.get(user, quota)
-                if not left:
-                    break
-                size = len(event.body) + 1
-                if size > bytes_left and (count or taken):
-                    room = count
-                    break
-                bytes_left -= size
-                if user is not None:
-                    user_left[user] = left - 1
-                count += 1
-            if count:
-                keys.append(key)
-                taken += lane[:count]
-                del lane[:count]
-                device_left[key] = allowed - count
-                room -= count
-            elif room:
-                self.parked.append(key)
-            else:
-                ready.appendleft(key)
-        self.waiting -= len(taken)
-        size = max_bytes + 1 - bytes_left - len(taken)
-        return Load(taken, keys, size + _EVENT_OVERHEAD_BYTES * len(taken))
+    def take(self, pacer: Pacer, room: int, bytes_left: int) -> Events:
+        """Events for one request. Their devices are out until released."""
+        taken: list[Events] = []
+        self.ready_events(room)
+        bytes_left += 1  # The last event needs no comma.
+        while self._ready and room:
+            lane = next(iter(self._ready))
+            events, is_cut_short = self._take_from(lane, pacer, room, bytes_left, bool(taken))
+            taken += filter(None, [events])
+            room, bytes_left = room - len(events), bytes_left - size_of(events)
+            if is_cut_short:
+                break
+        events = Events.joined(taken)
+        np.add.at(self._out, self._cells(events), _ONE)
+        self._out_in_all += len(events)
+        self.waiting -= len(events)
+        return events
 
-    def put_back(self, events: list[Event]) -> None:
-        """Return events to the front of their lanes, which are still out."""
+    def put_back(self, events: Events) -> None:
+        """To the front of their lanes."""
         self.waiting += len(events)
-        for key, run in groupby(events, key_of):
-            self._fronts.setdefault(key, deque()).appendleft(list(run))
+        routed, others = self._divided(events)
+        for lane, some in (*routed, *self._by_shared_lane(others)):
+            lane.append(some, in_front=True)
+        self.release(events)
 
-    def release(self, keys: Iterable[str]) -> None:
-        tails, fronts = self._tails, self._fronts
-        for key in keys:
-            if key in fronts and not any(fronts[key]):
-                del fronts[key]
-            if tails[key] or key in fronts:
-                self._ready.append(key)
-            else:
-                del tails[key]
+    def release(self, events: Events) -> None:
+        """They are no longer out. A device is free once none of its events is."""
+        np.subtract.at(self._out, self._cells(events), _ONE)
+        self._out_in_all -= len(events)
+        self.wake_lanes_of(events)
+        for device in self._routes.keys() & events.facts["device"].tolist() if self._routes else ():
+            self._wake(self._routes[device])
 
-    def unpark(self) -> None:
+    def wake_lanes_of(self, events: Events) -> None:
+        for number in np.flatnonzero(np.bincount(self._lane_numbers(events))).tolist():
+            self._wake(self._shared[number])
+
+    def wake_all(self) -> None:
         # They go first, because the slowest device decides when the run ends.
-        self._ready.extendleft(reversed(self.parked))
-        self.parked.clear()
-        self._parked_and_spilled = 0
+        slowest = [lane for lane in self._resting if lane.owner is not None and lane.length]
+        self._ready = dict.fromkeys(slowest) | self._ready
+        for lane in list(self._resting):
+            self._wake(lane)
 
-    def spill_long_lanes(self) -> None:
-        for key, tail in self._tails.items():
-            if len(tail) >= 4 * PAGE_EVENTS:
-                self._spill(key)
+    def spill_own_lanes(self) -> None:
+        """Those that are long or must wait. A shared lane soon empties by itself."""
+        for lane in [
+            one for one in self._unspilled if one in self._resting or one.length > _LONG_LANE
+        ]:
+            self._unspilled.remove(lane)
+            self.weight -= lane.weight
+            lane.spill(self.spill)
+            self.weight += lane.weight
 
-    def spill_parked_lanes(self) -> None:
-        """A busy user fills memory through many short lanes, none of which may send."""
-        for key in self.parked[self._parked_and_spilled :]:
-            if self._tails[key]:
-                self._spill(key)
-        self._parked_and_spilled = len(self.parked)
+    def _take_from(
+        self, lane: Lane, pacer: Pacer, room: int, bytes_left: int, has_some: bool
+    ) -> tuple[Events, bool]:
+        """What may go of the lane's first events, and whether the request is full."""
+        is_shared = lane.owner is None
+        events = self._pop(
+            lane, room if lane.owner is None else min(room, pacer.left_for(lane.owner))
+        )
+        if is_shared and self._out.take(self._cells(events)).any():
+            events = Events.joined([events, self._pop(lane, _LOOKED_AHEAD)])
+        is_free = self._out.take(self._cells(events)) == 0
+        waits_for = pacer.holders_of(events, is_free)
+        may_go = is_free & (waits_for == 0)
+        counts, sizes = np.cumsum(may_go), np.cumsum(np.where(may_go, events.sizes + 1, 0))
+        goes = (
+            may_go & (counts <= room) & ((sizes <= bytes_left) | ((counts == 1) & (not has_some)))
+        )
+        going, left = events.only(goes), events.only(~goes)
+        pacer.charge(going)
+        if is_shared and (left or lane.length):
+            self._give_own_lanes(events.facts["device"], waits_for)
+            left = self._forwarded(left)
+        lane.append(left, in_front=True)
+        is_cut_short = len(going) < np.count_nonzero(may_go)
+        has_more = is_shared and lane.length and not (left or len(going) == room)
+        if not (has_more or (is_cut_short and not going)):
+            self._rest(lane)
+        return going, bool(is_cut_short)
 
-    def _spill(self, key: str) -> None:
-        tail = self._tails[key]
-        first, *others = self.spill.put(tail)
-        stored = [_Stored(first, tail[0].user), *(_Stored(page, None) for page in others)]
-        self._fronts.setdefault(key, deque()).extend(stored)
-        self.weight += _PAGE_OVERHEAD_BYTES * len(stored) - weight(tail)
-        tail.clear()
+    def _pop(self, lane: Lane, count: int) -> Events:
+        self.weight -= lane.weight
+        events = lane.pop(count, self.spill)
+        self.weight += lane.weight + events.weight
+        return self._forwarded(events) if lane.owner is None else events
 
-    def _front(self, key: str, wanted: int, user_left: dict[str, int]) -> list[Event]:
-        """The lane's first events as one list: `wanted` of them, if so many can go now."""
-        parts = self._fronts[key]
-        joined: list[Event] = []
-        while parts and len(joined) < wanted:
-            part = parts[0]
-            if isinstance(part, _Stored):
-                is_held = part.user is not None and user_left.get(part.user) == 0
-                if is_held or (joined and weight(joined) > _LONG_LANE_BYTES):
-                    break
-                part = self.spill.take(part.page)
-                self.weight += weight(part) - _PAGE_OVERHEAD_BYTES
-            parts.popleft()
-            joined += part
-        if parts:
-            if joined:
-                parts.appendleft(joined)
-            return joined
-        del self._fronts[key]
-        self._tails[key][:0] = joined
-        return self._tails[key]
+    def _cells(self, events: Events) -> Indexes:
+        return np.asarray(events.facts["device"] % len(self._out), np.intp)
+
+    def _give_own_lanes(self, devices: Digests, waits_for: Digests) -> None:
+        ordered = np.sort(devices)
+        crowding = ordered[_CROWD:][ordered[_CROWD:] == ordered[:-_CROWD]]
+        if not (len(crowding) or waits_for.any()):
+            return
+        owners = np.where(among(devices, crowding), devices, 0)
+        owners = np.where(waits_for > 0, waits_for, owners)
+        at = np.flatnonzero(owners)
+        at = at[np.unique(devices[at], return_index=True)[1]]
+        for device, owner in zip(devices[at].tolist(), owners[at].tolist(), strict=True):
+            if owner not in self._own:
+                self._own[owner] = Lane(owner)
+                self._resting[self._own[owner]] = None
+            self._routes[device] = self._own[owner]
+            self._own[owner].devices.add(device)
+
+    def _forwarded(self, events: Events) -> Events:
+        """Less those whose devices have other lanes, which go there."""
+        routed, others = self._divided(events)
+        for lane, some in routed:
+            self._append(lane, some)
+            self._unspilled.add(lane)
+        return others
+
+    def _divided(self, events: Events) -> tuple[list[tuple[Lane, Events]], Events]:
+        devices = events.facts["device"].tolist() if self._routes else ()
+        if self._routes.keys().isdisjoint(devices):
+            return [], events
+        lanes = map(self._routes.get, devices)
+        owners = np.array([lane.owner if lane else 0 for lane in lanes], np.uint64)
+        by_owner = dict(events.by(owners))
+        others = by_owner.pop(0, events[:0])
+        return [(self._own[owner], some) for owner, some in by_owner.items()], others
+
+    def _sort_arrivals(self) -> bool:
+        arrivals, self._arrivals = Events.joined(self._arrivals), []
+        for lane, events in self._by_shared_lane(arrivals):
+            self._append(lane, events)
+        return bool(arrivals)
+
+    def _by_shared_lane(self, events: Events) -> list[tuple[Lane, Events]]:
+        return [(self._shared[n], some) for n, some in events.by(self._lane_numbers(events))]
+
+    def _lane_numbers(self, events: Events) -> NDArray[np.uint16]:
+        """By the digest's low bits, as its high ones pick the partition."""
+        return np.asarray(events.facts["device"] % len(self._shared), np.uint16)
+
+    def _append(self, lane: Lane, events: Events) -> None:
+        lane.append(events)
+        if lane not in self._resting:
+            self._ready[lane] = None
+
+    def _rest(self, lane: Lane) -> None:
+        del self._ready[lane]
+        if lane.owner is None or lane.length:
+            self._resting[lane] = None
+        else:
+            del self._own[lane.owner]
+            self._unspilled.discard(lane)
+            for device in lane.devices:
+                del self._routes[device]
+
+    def _wake(self, lane: Lane) -> None:
+        self._resting.pop(lane, None)
+        if lane.length:
+            self._ready[lane] = None

@@ -8,7 +8,7 @@ billed. A route that is broken answers it as it answers everything.
 from typing import NamedTuple
 
 from transforms.core.errors import RunStopped
-from transforms.core.records import Event
+from transforms.core.events import Events
 from transforms.deliver.scheduling.request import Request, Signs
 from transforms.destinations.replies import Next, Refusal, Verdict
 
@@ -20,7 +20,7 @@ _STRIKES_TO_SPLIT = 2
 _STRIKES_TO_GIVE_UP = 12
 _UNAVAILABLE = 503
 
-Blamed = list[tuple[Event, Refusal]]
+Blamed = list[tuple[Events, Refusal]]
 
 
 class _Suspect(NamedTuple):
@@ -48,9 +48,7 @@ class Suspects:
 
     def blame(self) -> Blamed:
         held, self._held = self._held, []
-        return [
-            (one.request.events[0], one.verdict.if_alone) for one in held if one.verdict.if_alone
-        ]
+        return [(one.request.events, one.verdict.if_alone) for one in held if one.verdict.if_alone]
 
     def blame_after(self, probe: Verdict) -> Blamed:
         """Retryable, so that a rerun asks again. Raises RunStopped if the route is at fault."""

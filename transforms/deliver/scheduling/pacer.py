@@ -1,19 +1,29 @@
 """How many more events each device and user may send in the current second.
 
-Counting in fixed windows costs one dictionary entry per active id, and forgets idle ones.
+Ids are counted in a table, by their digests, so that counting costs no object for an id. Two that
+share a cell share one allowance, which can only slow them. Each window mixes the digests anew, so
+they do not meet again.
 """
 
 import math
-from collections import Counter
-from collections.abc import Iterable
 from dataclasses import dataclass
 
-from transforms.core.records import Event
+import numpy as np
+from numpy.typing import NDArray
+
+from transforms.core.arrays import Flags, Indexes, first_of_run, ranks_among_equals, run_starts
+from transforms.core.events import Events
+from transforms.core.receipt import digests_of
 from transforms.destinations.destination import RATE_MARGIN
 from transforms.destinations.replies import Ids
 
-_UNLIMITED = 1 << 40
+Digests = NDArray[np.uint64]
+
+_UNLIMITED = 1 << 30
 _RECOVERY = 1.1
+_CELL_BITS = 18
+_MIXER = 0x9E3779B97F4A7C15
+_ONE = np.int32(1)
 
 
 @dataclass
@@ -24,26 +34,61 @@ class _Penalty:
 
 
 class Allowances:
-    """For one kind of id. An id that is not in `left` has the whole quota."""
+    """For one kind of id."""
 
     def __init__(self) -> None:
-        self.left: dict[str, int] = {}
-        self.penalties: dict[str, _Penalty] = {}
+        self.penalties: dict[int, _Penalty] = {}
+        self._left = np.zeros(1 << _CELL_BITS, np.int32)
+        self._factor = 1
 
     def renew(self, now: float, quota: int) -> None:
-        self.left.clear()
+        self._factor = self._factor * _MIXER % 2**64
+        self._left.fill(quota)
         for name, penalty in list(self.penalties.items()):
             if now < penalty.until:
-                self.left[name] = 0
+                self._lower(name, 0)
             elif penalty.share < min(quota, 100_000):
-                self.left[name] = max(1, int(penalty.share))
+                self._lower(name, max(1, int(penalty.share)))
                 penalty.share = max(1, penalty.share) * _RECOVERY
             else:
                 del self.penalties[name]
 
-    def penalise(self, name: str, until: float, share: float) -> None:
+    def left_for(self, name: int) -> int:
+        return int(self._left[self._cell(name)])
+
+    def are_spent(self, ids: Digests, wanted: Flags) -> Flags:
+        """For each wanted event, whether those before it use up what its id has left."""
+        cells, is_spent = self._cells(ids[wanted]), np.zeros(len(ids), bool)
+        left = self._left.take(cells)
+        ordered, least = np.sort(cells.astype(np.int32)), int(left.min(initial=_UNLIMITED))
+        if least < len(cells) and np.any(ordered[least:] == ordered[: len(cells) - least]):
+            is_spent[wanted] = ranks_among_equals(cells) >= left
+        return is_spent
+
+    def charge(self, ids: Digests) -> None:
+        np.subtract.at(self._left, self._cells(ids), _ONE)
+
+    def refund(self, ids: Digests, quota: int) -> None:
+        cells = self._cells(ids)
+        cells = cells[~np.isin(cells, list(map(self._cell, self.penalties)))]
+        np.add.at(self._left, cells, _ONE)
+        self._left[cells] = np.minimum(self._left[cells], quota)
+
+    def limit(self, quota: int) -> None:
+        np.minimum(self._left, quota, out=self._left)
+
+    def penalise(self, name: int, until: float, share: float) -> None:
         self.penalties[name] = _Penalty(until, share)
-        self.left[name] = 0
+        self._lower(name, 0)
+
+    def _lower(self, name: int, left: int) -> None:
+        self._left[self._cell(name)] = min(left, self.left_for(name))
+
+    def _cell(self, name: int) -> int:
+        return name * self._factor % 2**64 >> 64 - _CELL_BITS
+
+    def _cells(self, ids: Digests) -> Indexes:
+        return (ids * np.uint64(self._factor) >> 64 - _CELL_BITS).astype(np.intp)
 
 
 class Pacer:
@@ -67,28 +112,48 @@ class Pacer:
         self.users.renew(now, self.quota)
         return True
 
-    def throttle(self, ids: Ids, sent: list[Event], limit: float | None, until: float) -> None:
+    def left_for(self, name: int) -> int:
+        """For a device or a user, whichever has less."""
+        return min(self.devices.left_for(name), self.users.left_for(name))
+
+    def holders_of(self, events: Events, wanted: Flags) -> Digests:
+        """For each wanted event that must wait, the device or user that it waits for. Else 0."""
+        devices, users = events.facts["device"], events.facts["user"]
+        holders = np.where(self.devices.are_spent(devices, wanted), devices, 0)
+        is_spent = self.users.are_spent(users, wanted & (holders == 0) & (users != 0))
+        if is_spent.any():
+            holders[is_spent] = users[is_spent]
+            # A device's later events wait too, whoever their user is.
+            order = np.argsort(devices, kind="stable")
+            latest = np.maximum.accumulate(np.where(holders[order] > 0, np.arange(len(order)), -1))
+            is_behind = latest >= first_of_run(run_starts(devices[order]))
+            holders[order[is_behind]] = holders[order[latest[is_behind]]]
+        return holders
+
+    def charge(self, events: Events) -> None:
+        users = events.facts["user"]
+        self.devices.charge(events.facts["device"])
+        self.users.charge(users[users != 0])
+
+    def throttle(self, ids: Ids, sent: Events, limit: float | None, until: float) -> None:
         """Hold these ids. Adopt a limit that is news; otherwise halve their share of a request."""
         is_news = limit is not None and limit * RATE_MARGIN < self._rate
         if limit is not None and is_news:
             self._set_rate(limit * RATE_MARGIN)
-            for allowances in (self.devices, self.users):
-                for name, left in allowances.left.items():
-                    allowances.left[name] = min(left, self.quota)
-        for allowances, names, counts in (
-            (self.devices, ids.devices, Counter(event.key for event in sent)),
-            (self.users, ids.users, Counter(event.user or "" for event in sent)),
+            self.devices.limit(self.quota)
+            self.users.limit(self.quota)
+        for allowances, names, given in (
+            (self.devices, ids.devices, sent.facts["device"]),
+            (self.users, ids.users, sent.facts["user"]),
         ):
-            for name in names:
-                share = self.quota if is_news else min(counts[name], self.quota) / 2
-                allowances.penalise(name, until, share)
+            for name in digests_of(list(map(str.encode, names))):
+                share = self.quota if is_news else min(int(np.sum(given == name)), self.quota) / 2
+                allowances.penalise(int(name), until, share)
 
-    def refund(self, events: Iterable[Event]) -> None:
+    def refund(self, events: Events) -> None:
         """These were charged for, and then not ingested through no fault of their ids."""
-        for event in events:
-            for allowances, name in ((self.devices, event.key), (self.users, event.user)):
-                if name in allowances.left and name not in allowances.penalties:
-                    allowances.left[name] = min(allowances.left[name] + 1, self.quota)
+        self.devices.refund(events.facts["device"], self.quota)
+        self.users.refund(events.facts["user"], self.quota)
 
     def held_ids(self, now: float) -> int:
         penalties = (*self.devices.penalties.values(), *self.users.penalties.values())

@@ -3,8 +3,10 @@
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from transforms.core.records import Event
-from transforms.deliver.scheduling.backlog import Load, key_of, load_of
+import numpy as np
+
+from transforms.core.arrays import run_starts
+from transforms.core.events import Events
 
 
 class Signs(NamedTuple):
@@ -16,8 +18,8 @@ class Signs(NamedTuple):
 
 @dataclass
 class Request:
-    load: Load
-    later: list[list[Event]] = field(default_factory=list)
+    events: Events
+    later: list[Events] = field(default_factory=list)
     """Further pieces of one device's bisected run, which go after this one."""
     failures: int = 0
     """In a row, with no sign between them that the route works."""
@@ -29,10 +31,6 @@ class Request:
     """How many events the run had delivered when this request, or its parent, first failed."""
     was_refused: bool = False
 
-    @property
-    def events(self) -> list[Event]:
-        return self.load.events
-
     def note_fault(self, delivered: int) -> None:
         if self.delivered_at_fault is None:
             self.delivered_at_fault = delivered
@@ -42,19 +40,16 @@ class Request:
         return self.delivered_at_fault is not None and delivered > self.delivered_at_fault
 
 
-def keys_of(events: list[Event]) -> set[str]:
-    return set(map(key_of, events))
+def size_of(events: Events) -> int:
+    """Their bytes, and a comma for each."""
+    return int(events.sizes.sum()) + len(events)
 
 
 def halves(request: Request) -> list[Request]:
     """Two requests that can go side by side or, for one device, one after the other."""
-    events, middle = request.events, len(request.events) // 2
-    edges = [at for at in range(1, len(events)) if events[at].key != events[at - 1].key]
-    if not edges:
-        return [
-            replace(request, load=load_of(events[:middle]), later=[events[middle:], *request.later])
-        ]
-    edge = min(edges, key=lambda at: abs(at - middle))
-    return [
-        replace(request, load=load_of(part), later=[]) for part in (events[:edge], events[edge:])
-    ]
+    events = request.events.take(np.argsort(request.events.facts["device"], kind="stable"))
+    edges, middle = np.flatnonzero(run_starts(events.facts["device"]))[1:], len(events) // 2
+    if not len(edges):
+        return [replace(request, events=events[:middle], later=[events[middle:], *request.later])]
+    edge = edges[abs(edges - middle).argmin()]
+    return [replace(request, events=part, later=[]) for part in (events[:edge], events[edge:])]

@@ -3,7 +3,7 @@
 It is given a clock, a transport and a place to spill to, and is told what each reply meant, so it
 runs as well on simulated time as on real time.
 
-A request holds its devices' lanes from when it is built until its events end or are put back.
+A request holds its devices from when it is built until its events end or are put back.
 Retries and bisection happen inside that hold, so nothing overtakes them.
 """
 
@@ -15,18 +15,23 @@ from collections import deque
 from collections.abc import Callable
 from typing import Protocol
 
+import numpy as np
+
+from transforms.core.arrays import flags_at
 from transforms.core.errors import RunStopped
-from transforms.core.records import Event
-from transforms.deliver.scheduling.backlog import Backlog, Load, PageStore, load_of, weight
-from transforms.deliver.scheduling.blame import Crashes, Suspects
+from transforms.core.events import NO_EVENTS, Events
+from transforms.deliver.scheduling.backlog import Backlog
+from transforms.deliver.scheduling.blame import Blamed, Crashes, Suspects
+from transforms.deliver.scheduling.lane import PageStore
 from transforms.deliver.scheduling.outage import Outage
 from transforms.deliver.scheduling.pacer import Pacer
 from transforms.deliver.scheduling.policy import Policy
-from transforms.deliver.scheduling.request import Request, halves, keys_of
+from transforms.deliver.scheduling.request import Request, halves, size_of
 from transforms.destinations.replies import Ids, Next, Refusal, Verdict
 
 _LINGER_SECONDS = 1.0
 _GATHERED_REQUESTS = 24
+_LANES_A_REQUEST = 3
 _SLOWED_DOWN_BEFORE_SPLIT = 4
 _SMALL_REQUEST = 32
 _OVER_QUOTA = Refusal(
@@ -38,9 +43,9 @@ _OVER_QUOTA = Refusal(
 
 
 class Outcomes(Protocol):
-    def delivered(self, events: list[Event]) -> None: ...
+    def delivered(self, events: Events) -> None: ...
 
-    def dead(self, event: Event, refusal: Refusal) -> None: ...
+    def dead(self, events: Events, refusal: Refusal) -> None: ...
 
     def is_backed_up(self) -> bool:
         """Whether dead letters are coming faster than they are collected."""
@@ -60,7 +65,7 @@ class Scheduler:
         self._clock = clock
         self._transport = transport
         self._outcomes = outcomes
-        self._backlog = Backlog(spill)
+        self._backlog = Backlog(spill, _LANES_A_REQUEST * min(max(policy.concurrency, 4), 1_000))
         self._pacer = Pacer(policy.id_rate)
         self._due: deque[Request] = deque()
         self._delayed: list[tuple[float, int, Request]] = []
@@ -83,19 +88,12 @@ class Scheduler:
         self.is_draining = False
         """No more events are coming, so requests need not be full."""
 
-    def add(self, events: list[Event]) -> None:
+    def add(self, events: Events) -> None:
         if not events:
             return
-        backlog = self._backlog
-        backlog.add(events)
-        sample = events[:: 1 + len(events) // 50]
-        self._event_bytes = sum(len(event.body) for event in sample) / len(sample)
+        self._backlog.add(events)
+        self._event_bytes = float(events.sizes.mean())
         self._linger_until = min(self._linger_until, self._clock() + _LINGER_SECONDS)
-        if self._must_spill():
-            backlog.spill_long_lanes()
-
-    def _must_spill(self) -> bool:
-        return self.is_full() and self._backlog.spill.size < self._policy.spill_bytes
 
     @property
     def _delivered(self) -> int:
@@ -115,18 +113,18 @@ class Scheduler:
         """Whether the server's throttling, and no pace of our own, keeps requests from going."""
         now = self._clock()
         is_held = now < self._paused_until or bool(
-            self._backlog.parked and self._pacer.held_ids(now)
+            self._backlog.has_resting() and self._pacer.held_ids(now)
         )
         return is_held and not self.in_flight and not self.is_idle()
 
     def waiting_ids(self) -> int:
-        return max(len(self._backlog.parked), self._pacer.held_ids(self._clock()))
+        return max(self._backlog.held_devices(), self._pacer.held_ids(self._clock()))
 
     def dispatch(self) -> float:
         """Start what may go now. Returns when to call again, if no reply or event comes first."""
         now = self._clock()
         if self._pacer.advance(now):
-            self._backlog.unpark()
+            self._backlog.wake_all()
         while self._delayed and self._delayed[0][0] <= now:
             self._due.append(heapq.heappop(self._delayed)[2])
         if self._suspects and self.is_draining and self._backlog.is_empty():
@@ -144,17 +142,17 @@ class Scheduler:
             if self.max_rate:
                 self.rate_allows_at = now + len(request.events) / self.max_rate
             self._transport(request)
-        if self._must_spill():
-            self._backlog.spill_parked_lanes()
+        if self.is_full() and self._backlog.spill.size < self._policy.spill_bytes:
+            self._backlog.spill_own_lanes()
         times = [self._paused_until, self.rate_allows_at, self._linger_until]
         times += [due for due, *_ in self._delayed[:1]]
-        times += [self._pacer.window_end] if self._backlog.parked else []
+        times += [self._pacer.window_end] if self._backlog.has_resting() else []
         return min((time for time in times if time > now), default=math.inf)
 
     def _probe(self) -> None:
         if not self._is_probing:
             self._is_probing = True
-            self._due.appendleft(Request(load_of([])))
+            self._due.appendleft(Request(NO_EVENTS))
 
     def _next_request(self, now: float) -> Request | None:
         if self._due:
@@ -165,9 +163,9 @@ class Scheduler:
             if not self._is_worth_sending(most, now):
                 break
             self._linger_until = now + _LINGER_SECONDS
-            load = self._without_over_quota(backlog.take(self._pacer, most, self._max_bytes))
-            if load.events:
-                return Request(load)
+            events = self._without_over_quota(backlog.take(self._pacer, most, self._max_bytes))
+            if events:
+                return Request(events)
         return None
 
     def _is_worth_sending(self, most: int, now: float) -> bool:
@@ -181,15 +179,15 @@ class Scheduler:
         has_gathered = is_all_there_is or backlog.waiting >= _GATHERED_REQUESTS * full
         return has_gathered and backlog.ready_events(full) >= min(full, backlog.waiting)
 
-    def _without_over_quota(self, load: Load) -> Load:
+    def _without_over_quota(self, events: Events) -> Events:
         if not self._over_quota:
-            return load
-        dropped = list(filter(self._over_quota.covers, load.events))
-        kept = list(itertools.filterfalse(self._over_quota.covers, load.events))
+            return events
+        is_over = self._over_quota.covers(events)
+        dropped, kept = events.only(is_over), events.only(~is_over)
         self._pacer.refund(dropped)
-        self._dead_letter([(event, _OVER_QUOTA) for event in dropped])
-        self._backlog.release(keys_of(dropped) - keys_of(kept))
-        return load_of(kept)
+        self._dead_letter([(dropped, _OVER_QUOTA)] if dropped else [])
+        self._backlog.release(dropped)
+        return kept
 
     def handle(self, request: Request, verdict: Verdict) -> None:
         """Act on what a reply meant. Raises RunStopped."""
@@ -199,6 +197,7 @@ class Scheduler:
         if not events:
             self._handle_probe(request, verdict)
             return
+        self._backlog.wake_lanes_of(events)
         if verdict.next is Next.STOP:
             raise RunStopped(verdict.message)
         if verdict.next in (Next.RETRY, Next.SLOW_DOWN, Next.UNREACHABLE, Next.UNACKNOWLEDGED):
@@ -208,18 +207,18 @@ class Scheduler:
             self._isolate(request, verdict)
             return
 
-        self._dead_letter([(events[index], refusal) for index, refusal in verdict.refused.items()])
-        rest = events
-        if verdict.refused:
-            rest = [event for index, event in enumerate(events) if index not in verdict.refused]
+        self._dead_letter([(events[n : n + 1], refusal) for n, refusal in verdict.refused.items()])
+        is_refused = flags_at(np.array(list(verdict.refused), np.intp), len(events))
+        rest = events.only(~is_refused)
         if verdict.next is Next.DELIVERED:
-            self._deliver(load_of(rest) if verdict.refused else request.load)
+            self._deliver(rest)
             self._move_on(request)
         elif verdict.throttled or verdict.over_quota:
+            self._backlog.release(events.only(is_refused))
             self._hold_back(request, rest, verdict)
         elif rest:
-            self._backlog.release(keys_of(events) - keys_of(rest))
-            remainder = Request(load_of(rest), request.later, was_refused=True)
+            self._backlog.release(events.only(is_refused))
+            remainder = Request(rest, request.later, was_refused=True)
             # A reply may name only the first bad event. If more follow, halves find them sooner.
             is_worth_halving = request.was_refused and len(rest) > _SMALL_REQUEST
             self._due.extendleft(reversed(halves(remainder) if is_worth_halving else [remainder]))
@@ -238,31 +237,30 @@ class Scheduler:
         else:
             self._dead_letter(self._suspects.blame_after(verdict))
 
-    def _deliver(self, load: Load) -> None:
-        self._backlog.weight -= load.weight
-        self._crashes.note_delivery(len(load.events))
-        self._largest_delivered = max(self._largest_delivered, load.size)
+    def _deliver(self, events: Events) -> None:
+        self._backlog.weight -= events.weight
+        self._crashes.note_delivery(len(events))
+        self._largest_delivered = max(self._largest_delivered, size_of(events))
         self._outage.end()
         self._slots = min(self._policy.concurrency, self._slots + 1 / self._slots)
-        self._outcomes.delivered(load.events)
+        self._outcomes.delivered(events)
         self._dead_letter(self._suspects.blame())
 
-    def _dead_letter(self, refused: list[tuple[Event, Refusal]]) -> None:
-        for event, refusal in refused:
+    def _dead_letter(self, refused: Blamed) -> None:
+        for events, refusal in refused:
             self._outage.end()
-            self._outcomes.dead(event, refusal)
-        self._backlog.weight -= weight([event for event, _ in refused])
+            self._outcomes.dead(events, refusal)
+            self._backlog.weight -= events.weight
 
     def _move_on(self, request: Request, is_search: bool = True) -> None:
         """The request's events have ended."""
+        self._backlog.release(request.events)
         if request.later:
-            following = Request(load_of(request.later[0]), request.later[1:])
+            following = Request(request.later[0], request.later[1:])
             following.delivered_at_fault = request.delivered_at_fault if is_search else None
             self._due.appendleft(following)
-        else:
-            self._backlog.release(request.load.keys)
 
-    def _hold_back(self, request: Request, rest: list[Event], verdict: Verdict) -> None:
+    def _hold_back(self, request: Request, rest: Events, verdict: Verdict) -> None:
         """Put the events back. The pacer then passes over the throttled ids, and no others."""
         self._over_quota = Ids(*map(frozenset.union, self._over_quota, verdict.over_quota))
         self._pacer.refund(rest)
@@ -271,8 +269,7 @@ class Scheduler:
             until = self._clock() + self._policy.throttle_wait
             self._pacer.throttle(throttled, request.events, verdict.id_rate, until)
             self._outage.note(verdict, self._clock())
-        self._backlog.put_back([*rest, *itertools.chain.from_iterable(request.later)])
-        self._backlog.release(request.load.keys)
+        self._backlog.put_back(Events.joined([rest, *request.later]))
         self._linger_until = self._clock()
 
     def _retry(self, request: Request, verdict: Verdict) -> None:
@@ -282,7 +279,7 @@ class Scheduler:
             may_probe = crashes.may_probe(request, verdict, failing)
             crashes.note_failure(request, may_probe)
             if refusal := crashes.gives_up_on(request, verdict):
-                self._dead_letter([(request.events[0], refusal)])
+                self._dead_letter([(request.events, refusal)])
                 self._move_on(request, is_search=False)
                 return
             must_split = crashes.should_split(request, failing)
@@ -310,7 +307,7 @@ class Scheduler:
             self._suspects.add(request, verdict, self._delivered)
             self._move_on(request)
             return
-        size = request.load.size
+        size = size_of(request.events)
         # A request no larger than one that passed is refused for some event, not for its size.
         if verdict.next is Next.SHRINK and size > self._largest_delivered:
             self._max_bytes = min(self._max_bytes, max(size // 2, self._largest_delivered))

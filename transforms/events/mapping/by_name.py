@@ -1,17 +1,22 @@
 """The mapping used when none is given: columns fill the fields that they are named like."""
 
-from collections.abc import Sequence
+from functools import partial
 
 from transforms.core import fields
+from transforms.core.arrays import flags_at
+from transforms.core.columns.built import are_repeated, named, objects
+from transforms.core.columns.column import Column, Entries, choose, joined
+from transforms.core.columns.kinds import OBJECT, UNFILLED, WORDS
 from transforms.core.errors import UsageError
 from transforms.core.event_table import EventTable
 from transforms.core.names import listed
 from transforms.core.records import Row
-from transforms.events.mapping.binding import Binding, Shape, Warn
-from transforms.events.mapping.columns import Columns, data_columns, filled_columns
 from transforms.events.mapping.fingerprint import IDENTIFYING
+from transforms.events.mapping.paths import Columns
 from transforms.events.mapping.presets.table import recognised_preset
-from transforms.events.values.conversions import to_object
+from transforms.events.mapping.source import Shape, Source
+from transforms.events.settings import Conventions
+from transforms.events.values.objects import own_entries
 
 SYNONYMS = {
     "event_type": ("event", "event_name"),
@@ -21,14 +26,13 @@ SYNONYMS = {
 REQUIRED = {"an event type": ("event_type",), "an id": fields.ID_FIELDS, "a time": ("time",)}
 
 
-def match_columns(names: tuple[str, ...]) -> dict[str, str]:
+def match_columns(columns: Columns) -> dict[str, str]:
     """The column for each field that has one."""
-    columns = Columns(names)
     matched = {}
     for field in fields.FIELDS:
-        named, candidates = columns.spellings(field), _synonyms(field, columns)
-        if named or len(candidates) == 1:
-            matched[field] = (named or candidates)[0]
+        spelled, candidates = columns.spellings(field), _synonyms(field, columns)
+        if spelled or len(candidates) == 1:
+            matched[field] = (spelled or candidates)[0]
     return matched
 
 
@@ -38,57 +42,41 @@ def _synonyms(field: str, columns: Columns) -> list[str]:
 
 class ByNameMapping:
     kind = "events"
-    has_other_ids = False
     keeps_identical_rows = False
     key: tuple[str, ...] = ()
     wanted_columns: frozenset[str] = frozenset()
     excluded: frozenset[str] = frozenset()
 
-    def __init__(self, warn: Warn, as_first_release: bool) -> None:
-        self._as_first_release = as_first_release
-        self._warn = warn
+    def __init__(self, conventions: Conventions) -> None:
+        self._conventions = conventions
 
-    def bind(self, shape: Shape) -> Binding:
-        matched = match_columns(shape.columns)
-        pairs = tuple(matched.items())
-        rest = self._rest(shape, matched)
-        has_plan = "plan" in matched
+    def check(self, shape: Shape) -> None:
+        """It takes what there is."""
 
-        def to_events(row: Row) -> Sequence[Row]:
-            event = {}
-            for field, column in pairs:
-                event[field] = row.get(column)
-            properties = filled_columns(row, rest)
+    def apply(self, source: Source) -> EventTable:
+        source.used.update(source.names)
+        matched, table = match_columns(source.columns), EventTable.of_rows(source.owners)
+        for field, name in matched.items():
+            table[field] = source.column(name)
+        properties = source.rest(partial(self._is_left, source.shape, matched))
+        if "plan" in matched:
             # In most exports `plan` is a subscription tier, and not Amplitude's tracking plan.
-            if has_plan and not _is_object(event["plan"]):
-                properties |= filled_columns(row, [matched["plan"]])
-                del event["plan"]
-            if properties:
-                given = event.get("event_properties")
-                event["event_properties"] = self._merged(properties, given) if given else properties
-            return (event,)
+            plans = table["plan"]
+            is_plan = plans.are(OBJECT) | plans.where(plans.are(WORDS)).test(_begins_an_object)
+            tiers = named({matched["plan"]: plans.where(~is_plan)}, UNFILLED)
+            properties, table["plan"] = joined([properties, tiers]), plans.where(is_plan)
+        if len(properties.rows):
+            table["event_properties"] = _merged(source, properties, table["event_properties"])
+        return table
 
-        is_event_already = (
-            len(pairs) == len(shape.columns) and not has_plan and all(a == b for a, b in pairs)
-        )
-        return Binding(_as_it_is if is_event_already else to_events, set(shape.columns))
+    def _is_left(self, shape: Shape, matched: dict[str, str], name: str) -> bool:
+        return name not in matched.values() and self._conventions.is_data(name, shape.columns)
 
-    def _rest(self, shape: Shape, matched: dict[str, str]) -> list[str]:
-        names = data_columns(shape.columns, self._as_first_release)
-        return [name for name in names if name not in matched.values()]
-
-    def _merged(self, columns: Row, given: object) -> Row:
-        own = {k: v for k, v in to_object("event_properties", given).items() if v is not None}
-        for name in own.keys() & columns.keys():
-            if own[name] != columns[name]:
-                self._warn("property_collision", name)
-        return columns | own
-
-    def finish(self, table: EventTable) -> bool:
-        return False
+    def finish(self, table: EventTable) -> None:
+        """Its events stay as it gave them."""
 
     def review(self, shape: Shape, sample: list[Row]) -> list[str]:
-        matched = match_columns(shape.columns)
+        matched = match_columns(Columns(shape.columns))
         preset = recognised_preset(shape.columns, sample)
         hint = f"This looks like an export from {preset}: try --mapping {preset}." if preset else ""
         lacking = [
@@ -106,7 +94,7 @@ class ByNameMapping:
                     "A table of users or accounts needs one with `kind: users` or `kind: groups`."
                 )
             )
-        if rest := self._rest(shape, matched):
+        if rest := list(filter(partial(self._is_left, shape, matched), shape.columns)):
             own = filter(None, [matched.pop("event_properties", None)])
             matched["event_properties"] = listed([*own, *rest])
         lines = [f"{field} <- {column}" for field, column in matched.items()]
@@ -118,18 +106,29 @@ class ByNameMapping:
     def content(self) -> object:
         return "automatic"
 
-    former_content = content
-
     def selection(self) -> object:
         return None
 
 
-def _as_it_is(row: Row) -> Sequence[Row]:
-    return (row,)
+def _begins_an_object(text: str | None) -> bool:
+    return text is not None and text.lstrip().startswith("{")
 
 
-def _is_object(value: object) -> bool:
-    return isinstance(value, dict) or (isinstance(value, str) and value.lstrip().startswith("{"))
+def _merged(source: Source, cells: Entries, given: Column) -> Column:
+    """A row's own event_properties win over its other columns."""
+
+    def compare(key: str, of_column: object, own: object) -> None:
+        if of_column != own:
+            source.warn("property_collision", key)
+
+    has_cells = flags_at(cells.rows, len(source))
+    both = joined([cells, own_entries(source, "event_properties", given.where(has_cells))])
+    if len(both.rows) > len(cells.rows) and (is_twice := are_repeated(both)).any():
+        count = len(cells.rows)
+        earlier = objects(cells.only(is_twice[:count]), len(source)).entries()
+        later = objects(both.only(is_twice), len(source)).entries()
+        source.over(later.rows).each(compare, later.keys, earlier.values, later.values)
+    return choose(has_cells, objects(both, len(source)), given)
 
 
 def _with_candidates(need: str, field: str, shape: Shape) -> str:

@@ -2,16 +2,20 @@
 
 import contextlib
 import re
-from collections import Counter
-from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
-from transforms.core import fields, jsontext
+import numpy as np
+
+from transforms.core import jsontext
+from transforms.core.arrays import ranks_among_equals
+from transforms.core.columns.column import column_of, nulls
 from transforms.core.errors import Refused, UsageError
+from transforms.core.event_table import EventTable
 from transforms.core.names import suggestion
-from transforms.core.records import Row
-from transforms.events.mapping.binding import Binding, Shape
-from transforms.events.mapping.columns import Columns, is_empty
+from transforms.events.mapping.paths import Columns
+from transforms.events.mapping.source import Shape, Source
+from transforms.events.values.conversions import is_empty
 from transforms.events.values.ids import id_text
 from transforms.events.values.times import TimeReader
 
@@ -30,32 +34,22 @@ def check_key(key: tuple[str, ...], shape: Shape) -> None:
             )
 
 
-def with_key(
-    binding: Binding, key: tuple[str, ...], shape: Shape, keep_scientific: bool
-) -> Binding:
-    if shape.has_schema:
-        check_key(key, shape)
-    columns = Columns(shape.columns)
-    parts = [(path, columns.locate(path)) for path in key]
-    binding.used.update(located.column for _, located in parts if located)
-
-    def to_events(row: Row) -> Sequence[Row]:
-        events = binding.to_events(row)
-        if not events:
-            return events
-        texts = [_text(path, found and found.get(row), keep_scientific) for path, found in parts]
-        places: Counter[str] = Counter()
-        for event in events:
-            kind = str(event.get("event_type"))
-            event.pop("insert_id", None)
-            event[fields.KEY] = jsontext.canonical([texts, places[kind]]).decode()
-            places[kind] += 1
-        return events
-
-    return binding._replace(to_events=to_events)
+def add_key(table: EventTable, source: Source, key: tuple[str, ...], keep_scientific: bool) -> None:
+    source.used.update(found.column for found in map(source.columns.locate, key) if found)
+    texts = [source.each(partial(_text, keep_scientific, path), source.value(path)) for path in key]
+    places = np.zeros(len(table), np.intp)
+    if table.places.any():
+        types = table["event_type"].map(str)
+        places = ranks_among_equals(table.rows * types.store.size + types.codes)
+    table["insert_id"] = nulls(len(table))
+    table.key = source.each(_key, column_of(places.tolist()), *texts)
 
 
-def _text(path: str, value: Any, keep_scientific: bool) -> str:
+def _key(place: int, *texts: str) -> str:
+    return jsontext.canonical([texts, place]).decode()
+
+
+def _text(keep_scientific: bool, path: str, value: Any) -> str:
     """The same for a CSV cell and for a typed column. Permanent, as ids are made of it."""
     if is_empty(value):
         raise Refused(

@@ -4,9 +4,11 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
-from transforms.core.errors import Refused
-from transforms.core.records import Row
-from transforms.events.mapping.columns import Getter, dig, is_empty
+from transforms.core.arrays import Flags
+from transforms.core.columns.scope import Scope
+from transforms.core.rows import RowSet
+from transforms.events.mapping.paths import Located, Node
+from transforms.events.values.conversions import is_empty
 
 _OWN_COLUMN = re.compile(
     r"_(airbyte|ab_cdc|ab_source|sdc|fivetran|metadata|dlt)_.*|(source|datastream)_metadata"
@@ -38,12 +40,13 @@ _MARKS: dict[str, tuple[Callable[[Any], bool], str]] = {
 
 
 class DeletionMark(NamedTuple):
-    get: Getter
+    place: Located
     means_deleted: Callable[[Any], bool]
     where: str
 
-    def is_on(self, row: Row) -> bool:
-        return self.means_deleted(self.get(row))
+    def is_on(self, rows: RowSet) -> Flags:
+        name, path = self.place
+        return Node(name, rows.column(name)).at(Scope(len(rows)), path).test(self.means_deleted)
 
 
 def deletion_marks(names: Iterable[str]) -> Iterator[DeletionMark]:
@@ -54,15 +57,5 @@ def deletion_marks(names: Iterable[str]) -> Iterator[DeletionMark]:
     for path, (means_deleted, kept) in marks.items():
         head, _, tail = path.partition(".")
         if column := by_lower.get(head):
-            yield DeletionMark(_getter(column, tail), means_deleted, f"where: {{{path}: {kept}}}")
-
-
-def _getter(column: str, path: str) -> Getter:
-    def get(row: Row) -> Any:
-        value = row.get(column)
-        try:
-            return dig(value, path, column) if path and value is not None else value
-        except Refused:
-            return None
-
-    return get
+            place = Located(column, tail or None)
+            yield DeletionMark(place, means_deleted, f"where: {{{path}: {kept}}}")

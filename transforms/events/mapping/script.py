@@ -6,21 +6,23 @@ import sys
 import traceback
 import types
 from collections.abc import Mapping, Sequence
+from itertools import chain
 
+import numpy as np
 from xxhash import xxh3_64_hexdigest
 
+from transforms.core.columns.column import Store, whole
 from transforms.core.errors import Refused, UsageError
 from transforms.core.event_table import EventTable
 from transforms.core.records import Row
 from transforms.core.scalars import plain
-from transforms.events.mapping.binding import Binding, Shape
 from transforms.events.mapping.fingerprint import describe_code, without_other_fields
+from transforms.events.mapping.source import Shape, Source
 from transforms.events.settings import MappingSource
 
 
 class ScriptMapping:
     kind = "events"
-    has_other_ids = False
     wanted_columns: frozenset[str] = frozenset()
     excluded: frozenset[str] = frozenset()
 
@@ -45,8 +47,14 @@ class ScriptMapping:
         is_key = isinstance(key, list | tuple) and all(isinstance(name, str) for name in key)
         self.key: tuple[str, ...] = tuple(key) if is_key else ()
 
-    def bind(self, shape: Shape) -> Binding:
-        return Binding(self._to_events, set(shape.columns))
+    def check(self, shape: Shape) -> None:
+        """It names no columns."""
+
+    def apply(self, source: Source) -> EventTable:
+        source.used.update(source.names)
+        given = source.each(self._to_events, whole(Store(source.rows.rows))).to_list()
+        source.select(np.arange(len(given)).repeat([len(events or ()) for events in given]))
+        return EventTable.of_events(list(chain.from_iterable(filter(None, given))), source.owners)
 
     def _to_events(self, row: Row) -> Sequence[Row]:
         try:
@@ -68,8 +76,8 @@ class ScriptMapping:
         where = f" at line {lines[-1]}" if lines else ""
         return f"{type(error).__name__}{where}: {str(error)[:300]}"
 
-    def finish(self, table: EventTable) -> bool:
-        return False
+    def finish(self, table: EventTable) -> None:
+        """Its events stay as it gave them."""
 
     def review(self, shape: Shape, sample: list[Row]) -> list[str]:
         return [f"Mapping with {self._source.name}"]
@@ -80,9 +88,6 @@ class ScriptMapping:
 
     def content(self) -> object:
         return describe_code(ast.parse(self._source.text))
-
-    def former_content(self) -> object:
-        return ast.unparse(ast.parse(self._source.text))
 
     def selection(self) -> object:
         return None

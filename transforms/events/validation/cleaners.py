@@ -2,13 +2,20 @@
 
 import math
 import re
-import sys
 from collections.abc import Callable
-from typing import Annotated, Any, NoReturn
+from functools import partial
+from typing import Any, NoReturn
 
-from msgspec import Meta
+import numpy as np
 
 from transforms.core import fields
+from transforms.core.arrays import Flags
+from transforms.core.columns import texts
+from transforms.core.columns.built import has_entries
+from transforms.core.columns.column import LARGEST, Column
+from transforms.core.columns.kinds import FLOAT, INT, OBJECT, WORDS
+from transforms.core.columns.scope import Scope, Warn
+from transforms.core.columns.texts import DOUBTFUL, Texts
 from transforms.core.errors import Refused
 from transforms.core.names import show, suggestion
 from transforms.events.settings import EventSettings
@@ -21,61 +28,58 @@ from transforms.events.values.conversions import (
     to_text,
     unwrapped,
 )
-from transforms.events.values.ids import id_text, is_dressed
+from transforms.events.values.ids import are_plain_ids, id_text, is_dressed
 
 Cleaner = Callable[[str, Any], Any]
 """Takes a field's name and value. Gives the value to send, or None. Raises Refused."""
 
+IDS = (*fields.ID_FIELDS, "insert_id")
+_WHOLE_NUMBERS = (*fields.INTEGER_FIELDS, "session_id")
 _DEGREES = {"location_lat": 90, "location_lng": 180}
 _LONG = range(-(2**63), 2**63)
 
-_Long = Annotated[int, Meta(ge=_LONG[0], le=_LONG[-1])]
-_Finite = Annotated[float, Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
-_Short = Annotated[str, Meta(max_length=fields.SHORT_TEXT_CHARACTERS)]
-_Flat = Annotated[dict[str, _Short | int | _Finite | bool], Meta(min_length=1)]
-
-ALREADY_CLEAN: dict[str, Any] = {
-    **dict.fromkeys(("quantity", "event_id", "session_id", fields.RANK), list[_Long | None]),
-    **dict.fromkeys(("price", "revenue"), list[_Finite | None]),
-    "user_properties": list[_Flat | None],
-    **dict.fromkeys((fields.ID_SALT, fields.KEY), list[str | None]),
-    fields.SKIP_SYNC: list[bool | None],
-}
-"""A column of one of these types needs no cleaner, and msgspec can check that in one call."""
-
 
 class Cleaners:
-    def __init__(self, settings: EventSettings, warn: Callable[[str, str], None]) -> None:
+    def __init__(self, settings: EventSettings, warn: Warn) -> None:
         self._settings = settings
         self._warn = warn
         self._rules = settings.destination.rules
         self._shortest_id = settings.destination.min_id_length
-        self._placeholders = (
-            fields.IDS_THAT_AMPLITUDE_REFUSES
-            if settings.as_first_release
-            else fields.PLACEHOLDER_IDS
-        )
+        self._placeholders = settings.conventions.placeholder_ids
         self._objects = objects = ObjectCleaner(warn, self._rules)
         self._by_field: dict[str, Cleaner] = {
             **dict.fromkeys(fields.TEXT_FIELDS, self._text),
             **dict.fromkeys(fields.ID_FIELDS, self._id),
             **dict.fromkeys(fields.FLOAT_FIELDS, self._float),
-            **dict.fromkeys((*fields.INTEGER_FIELDS, "session_id"), self._long),
-            **dict.fromkeys((fields.PAGE_NAME, fields.ID_SALT, fields.KEY), to_text),
-            fields.RANK: self._long,
+            **dict.fromkeys(_WHOLE_NUMBERS, self._long),
             "insert_id": self._insert_id,
             "currency": self._currency,
-            "event_properties": objects.properties,
-            "user_properties": objects.profile_properties,
-            "group_properties": objects.profile_properties,
-            "ingestion_metadata": objects.properties,
             "groups": objects.groups,
             "plan": objects.plan,
             fields.SKIP_SYNC: to_bool,
         }
 
-    def of(self, name: str) -> Cleaner:
-        return self._by_field.get(name, _unknown_field)
+    def cleaned(self, scope: Scope, name: str, column: Column) -> Column:
+        if name in ("event_properties", "ingestion_metadata"):
+            return self._objects.properties(scope, name, column)
+        if name in ("user_properties", "group_properties"):
+            return self._objects.profile_properties(scope, name, column)
+        if name in ("groups", "plan"):
+            column = column.where(has_entries(column) | ~column.are(OBJECT))
+        cleaner = partial(self._by_field.get(name, _unknown_field), name)
+        return scope.mend(column.is_given() & ~self._are_clean(name, column), cleaner, column)
+
+    def _are_clean(self, name: str, column: Column) -> Flags:
+        """True only where the field's rule would change nothing and say nothing."""
+        if name in IDS:
+            return column.test_json(partial(are_plain_ids, shortest=self._shortest_id))
+        if name in fields.TEXT_FIELDS:
+            return column.are(WORDS) & column.test_json(_are_bare) & ~column.has_flaw(DOUBTFUL)
+        if name in _WHOLE_NUMBERS:
+            return column.are(INT) & (abs(column.integers()) < LARGEST)
+        if name in ("price", "revenue"):
+            return column.are(FLOAT) & ~column.has_flaw(DOUBTFUL)
+        return np.zeros(len(column), bool)
 
     def _text(self, name: str, value: Any) -> str | None:
         if type(value) is dict and (value := unwrapped(name, value, "text")) is None:
@@ -147,6 +151,15 @@ class Cleaners:
         if not re.fullmatch("[A-Za-z]{3}", code):
             raise invalid(name, value, "a three-letter ISO 4217 code such as USD")
         return code.upper()
+
+
+def _are_bare(written: Texts) -> Flags:
+    """By their JSON: text that begins and ends with a visible ASCII character, and no escape."""
+    data, offsets = texts.buffer_of(written)
+    first, last = data.take(offsets[:-1] + 1, mode="clip"), data.take(offsets[1:] - 2, mode="clip")
+    are_visible = (np.minimum(first, last) > ord(" ")) & (np.maximum(first, last) <= ord("~"))
+    escapes = texts.counts_between(texts.places_of(data, b"\\"), offsets)
+    return np.asarray(are_visible & (escapes == 0))
 
 
 def _unknown_field(name: str, value: Any) -> NoReturn:

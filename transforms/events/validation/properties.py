@@ -1,71 +1,64 @@
 """An event's objects: properties, groups and the tracking plan."""
 
 import math
-from collections.abc import Callable
-from operator import itemgetter
+from functools import partial
 from typing import Any
 
 from transforms.core import fields
+from transforms.core.arrays import flags_at
+from transforms.core.columns.built import has_entries, objects_or_nulls
+from transforms.core.columns.column import Column, Entries, choose, joined
+from transforms.core.columns.kinds import NULL, OBJECT
+from transforms.core.columns.scope import Scope, Warn
+from transforms.core.columns.texts import DOUBTFUL
 from transforms.core.errors import Refused
 from transforms.core.names import listed, show
 from transforms.core.records import Row
 from transforms.destinations.destination import EventRules
 from transforms.events.values.conversions import invalid, to_object, to_text
 from transforms.events.values.ids import id_text
+from transforms.events.values.objects import as_objects
 
-_STRETCH = fields.SHORT_TEXT_CHARACTERS // 2
-
-
-def keys_in(objects: list[Any]) -> set[str]:
-    return set().union(*filter(None, objects))
+_SHORT = fields.SHORT_TEXT_CHARACTERS
 
 
-def doubtful_objects(texts: list[bytes], max_depth: float) -> list[int]:
-    """Those that may be no object, or empty, or hold a null, a long string or deep nesting."""
-    joined = b"".join(texts)
-    are_objects = set(map(itemgetter(slice(2)), texts)) == {b'{"'}
-    are_flat = are_objects and b"[" not in joined and joined.count(b"{") == len(texts)
-    if are_flat and b"null" not in joined and max(map(len, texts)) <= fields.SHORT_TEXT_CHARACTERS:
-        return []
-    longest = min(2 * max_depth, fields.SHORT_TEXT_CHARACTERS)
-    return [
-        index
-        for index, text in enumerate(texts)
-        if b"null" in text
-        or text[:2] != b'{"'
-        or (len(text) > longest and _may_be_large(text, max_depth))
-    ]
-
-
-def _may_be_large(text: bytes, max_depth: float) -> bool:
-    # Looking for one byte is many times quicker than counting it, or looking for two.
-    is_nested = b"[" in text or text.find(b"{", 1) > 0
-    if is_nested and text.count(b"{") + text.count(b"[") >= max_depth:
-        return True
-    if len(text) <= fields.SHORT_TEXT_CHARACTERS:
-        return False
-    # A string past the limit covers one of these stretches whole.
-    starts = range(0, len(text) - _STRETCH + 1, _STRETCH)
-    return (b"\\" in text and b'\\"' in text) or any(
-        text.find(b'"', at, at + _STRETCH) < 0 for at in starts
-    )
+def with_operands(entries: Entries) -> Entries:
+    """With each operator's own entries in its place."""
+    is_grouped = entries.keys.is_among(*fields.OPERATORS) & entries.values.are(OBJECT)
+    grouped = entries.only(is_grouped)
+    return joined([entries.only(~is_grouped), grouped.values.entries().within(grouped.rows)])
 
 
 class ObjectCleaner:
     """Nulls are left out: one format omits them and another cannot, yet the events must match."""
 
-    def __init__(self, warn: Callable[[str, str], None], rules: EventRules) -> None:
+    def __init__(self, warn: Warn, rules: EventRules) -> None:
         self._warn = warn
         self._rules = rules
 
-    def properties(self, name: str, value: Any) -> Row | None:
-        return self._clean_object(name, to_object(name, value), depth=1) or None
+    def properties(self, scope: Scope, name: str, column: Column) -> Column:
+        return self._cleaned(scope, name, as_objects(scope, name, column).entries())
 
-    def profile_properties(self, name: str, value: Any) -> Row | None:
+    def profile_properties(self, scope: Scope, name: str, column: Column) -> Column:
         """User or group properties, which may be grouped under operators."""
-        found = to_object(name, value)
-        if fields.OPERATORS.isdisjoint(found):
-            return self.properties(name, found)
+        given = as_objects(scope, name, column)
+        rows, keys, values = entries = given.entries()
+        is_operator = keys.is_among(*fields.OPERATORS)
+        if not is_operator.any():
+            return self._cleaned(scope, name, entries)
+        is_usual = is_operator & ~keys.is_among("$clearAll") & ~values.has_flaw(DOUBTFUL)
+        is_usual &= has_entries(values.where(is_usual))
+        is_odd = flags_at(rows[is_operator], len(given)) & flags_at(rows[~is_usual], len(given))
+        others = scope.where(is_odd).each(partial(self._with_operators, name), given)
+        return choose(is_odd, others, self._cleaned(scope, name, entries.only(~is_odd[rows])))
+
+    def _cleaned(self, scope: Scope, name: str, entries: Entries) -> Column:
+        rows, keys, values = entries
+        clean = partial(self._clean, name, depth=1)
+        values = scope.over(rows).mend(values.has_flaw(DOUBTFUL), clean, keys, values)
+        return objects_or_nulls(Entries(rows, keys, values).without(NULL), len(scope))
+
+    def _with_operators(self, name: str, found: Row) -> Row | None:
         found = {key: item for key, item in found.items() if item is not None or key == "$clearAll"}
         plain = found.keys() - fields.OPERATORS
         if plain and len(plain) < len(found):
@@ -81,7 +74,7 @@ class ObjectCleaner:
                 raise invalid(f"{name}.{operator}", operands, "an object")
             elif operator == "$unset":
                 found[operator] = {key: "-" if v is None else v for key, v in operands.items()}
-        cleaned = self.properties(name, found) or {}
+        cleaned = self._clean_object(name, found, depth=1)
         return {key: item for key, item in cleaned.items() if item != {}} or None
 
     def groups(self, name: str, value: Any) -> Row | None:
@@ -112,15 +105,20 @@ class ObjectCleaner:
     def _clean_object(self, name: str, value: Row, depth: int) -> Row:
         cleaned = {}
         for key, item in value.items():
-            item = self._clean(name, key, item, depth)
-            if item is not None:
+            kind = type(item)
+            if (
+                kind is int
+                or kind is bool
+                or (kind is str and len(item) <= _SHORT)
+                or (item is not None and (item := self._clean(name, key, item, depth)) is not None)
+            ):
                 cleaned[key] = item
         return cleaned
 
     def _clean(self, name: str, key: str, value: Any, depth: int) -> Any:
         kind = type(value)
         if kind is str:
-            if len(value) > fields.SHORT_TEXT_CHARACTERS:
+            if len(value) > _SHORT:
                 self.check_length(f"{name}.{key}", value)
         elif kind is float and not math.isfinite(value):
             self._warn("non_finite_number", f"{name}.{key} is {value}")

@@ -1,186 +1,137 @@
 """From what a mapping gave to events that the destination will accept.
 
-Each check first asks whether a whole column passes, and looks at single values only if not.
+Each check first tests a whole column, and looks at single values only where that fails.
 """
 
-import math
-from collections import defaultdict
-from collections.abc import Callable
+import re
+from functools import partial
 from typing import Any
 
-import msgspec
-
 from transforms.core import fields, jsontext
+from transforms.core.columns.built import named, objects
+from transforms.core.columns.column import Column, choose, joined
+from transforms.core.columns.kinds import FLOAT, INT, NULL, TEXT
+from transforms.core.columns.scope import Scope, Warn
+from transforms.core.columns.texts import UNENCODABLE
 from transforms.core.errors import Refused
-from transforms.core.event_table import EventTable, as_refusal
+from transforms.core.event_table import EventTable
 from transforms.core.names import show
 from transforms.core.scalars import utc_text
 from transforms.events.settings import EventSettings
-from transforms.events.validation.cleaners import ALREADY_CLEAN, Cleaners
-from transforms.events.validation.properties import doubtful_objects, keys_in
-from transforms.events.values.conversions import to_object
-from transforms.events.values.ids import are_plain_ids, is_dressed, may_be_rounded_float32, rounded
-from transforms.events.values.times import TimeReader
+from transforms.events.validation.cleaners import IDS, Cleaners
+from transforms.events.values.conversions import to_text
+from transforms.events.values.ids import may_be_rounded_float32, rounded
+from transforms.events.values.objects import as_objects
+from transforms.events.values.time_columns import read_times
 
-_IDS = (*fields.ID_FIELDS, "insert_id")
-_REMEMBERED_TEXTS = 100_000
+# The surrogates that are left out stand for bytes that were not UTF-8.
+_HALF_CHARACTER = re.compile("[\ud800-\udc7f\udd00-\udfff]")
+_NO_TYPE = Refused(
+    "missing_field", "The row has no event_type. Map it to a column with one, or to a `value`."
+)
+_NO_GROUP = Refused(
+    "missing_field", f"A {fields.GROUP_IDENTIFY} event needs groups. Map its group."
+)
 
 
 class Validator:
-    def __init__(self, settings: EventSettings, warn: Callable[[str, str], None]) -> None:
+    def __init__(self, settings: EventSettings, warn: Warn) -> None:
         self._settings = settings
         self._rules = settings.destination.rules
         self._warn = warn
         self._cleaners = Cleaners(settings, warn)
-        self._times = TimeReader(
-            settings.timezone,
-            format=settings.time_format,
-            warn=warn,
-            reads_zone_names=not settings.as_first_release,
+        self._times = settings.conventions.time_reader(
+            settings.timezone, format=settings.time_format, warn=warn
         )
-        self._since = -math.inf if settings.since is None else settings.since
-        self._until = math.inf if settings.until is None else settings.until
-        self._good_texts: defaultdict[str, set[str | None]] = defaultdict(lambda: {None})
 
-    def clean(self, table: EventTable, has_float32: bool = False) -> None:
-        """An event that is in neither the table nor its refusals is outside --since or --until."""
-        self._settle_times(table)
-        self._move_sessions(table)
-        for name in _IDS if has_float32 and not self._settings.keep_scientific_ids else ():
-            for index, value in enumerate(table.column(name)):
-                if may_be_rounded_float32(value):
-                    table.refuse(index, rounded(name, value))
-        given_ids = [table.column(name) for name in fields.ID_FIELDS]
-        for name, values in list(table.columns.items()):
-            if name == "event_properties":
-                self._clean_properties(table)
-            elif name != "time":
-                table.columns[name] = self._as_clean(name, values) or self._cleaned(table, name)
-        self._check_types(table)
-        self._check_ids(table, given_ids)
-        table.drop_refused()
-        self._check_products(table)
+    def clean(self, table: EventTable, scope: Scope, has_float32: bool) -> None:
+        """The scope refuses bad events, and leaves out those outside --since or --until."""
+        self._settle_times(table, scope)
+        # Each field is cleaned aside, so that an event's other warnings count all the same.
+        self._move_sessions(table, scope.aside())
+        if has_float32 and not self._settings.keep_scientific_ids:
+            for name in IDS:
+                ids = table[name]
+                scope.aside().where(ids.are(FLOAT)).each(partial(_check_float32, name), ids)
+        given_ids = [table[name] for name in fields.ID_FIELDS]
+        table.page_name, table.salt, table.key = (
+            scope.aside().mend(~one.are(NULL | TEXT), partial(to_text, name), one)
+            for name, one in table.beside().items()
+        )
+        for name in sorted(table.columns.keys() - {"time"}):
+            table[name] = self._cleaners.cleaned(scope.aside(), name, table[name])
+        scope.close_refused()
+        self._check_types(table, scope)
+        has_no_id = table["user_id"].are(NULL) & table["device_id"].are(NULL)
+        scope.where(has_no_id).each(_refuse_without_id, *given_ids)
+        self._check_products(table, scope)
+        self._mend_text(table, scope)
 
-    def _clean_properties(self, table: EventTable) -> None:
-        """Their JSON text, which is needed anyway, shows at a glance that most need no cleaning."""
-        objects, cleaner = table.columns["event_properties"], self._cleaners.of("event_properties")
-        try:
-            texts = list(map(jsontext.canonical, objects))
-        except (UnicodeError, RecursionError):
-            table.columns["event_properties"] = self._cleaned(table, "event_properties")
-            return
-        encoded: list[Any] = list(map(msgspec.Raw, texts))
-        objects = table.columns["event_properties"] = list(objects)
-        for index in doubtful_objects(texts, self._rules.max_depth):
-            try:
-                cleaned = (
-                    None if objects[index] is None else cleaner("event_properties", objects[index])
-                )
-            except (Refused, UnicodeError, RecursionError) as error:
-                table.refuse(index, as_refusal(error))
-                cleaned = None
-            objects[index] = encoded[index] = cleaned or None
-        table.columns[fields.ENCODED_PROPERTIES] = encoded
+    def _settle_times(self, table: EventTable, scope: Scope) -> None:
+        given, settings = table["time"], self._settings
+        table["time"] = read_times(scope, self._times, given, INT)
+        times = table["time"].integers()
+        if settings.since is not None:
+            scope.leave_out(times < settings.since)
+        if settings.until is not None:
+            scope.leave_out(times >= settings.until)
+        is_outside = (times < settings.min_time) | (times > settings.max_time)
+        scope.where(is_outside).each(self._refuse_time, given, table["time"])
 
-    def _settle_times(self, table: EventTable) -> None:
-        given, settings = table.column("time"), self._settings
-        times = self._times.as_plain_millis(given) or table.each(self._times.millis, given)
-        table.columns["time"] = times
-        low, high = max(self._since, settings.min_time), min(self._until, settings.max_time + 1)
-        if not table.refusals and low <= min(times, default=low) and max(times, default=low) < high:
-            return
-        for index, time in enumerate(times):
-            if time is not None and self._since <= time < self._until and not low <= time < high:
-                table.refuse(index, self._out_of_range(given[index], time))
-        table.keep([time is not None and low <= time < high for time in times])
-
-    def _as_clean(self, name: str, values: list[Any]) -> list[Any] | None:
-        """The column, if it passes as a whole."""
-        if name in _IDS and are_plain_ids(values, self._settings.destination.min_id_length):
-            return values
-        try:
-            if name not in ALREADY_CLEAN:
-                return values if self._good_texts[name].issuperset(values) else None
-            clean: list[Any] = msgspec.convert(values, ALREADY_CLEAN[name])
-        except (TypeError, OverflowError, UnicodeError, msgspec.ValidationError):
-            return None
-        has_operators = name == "user_properties" and fields.OPERATORS & keys_in(clean)
-        return None if has_operators else clean
-
-    def _cleaned(self, table: EventTable, name: str) -> list[Any]:
-        cleaner, good = self._cleaners.of(name), self._good_texts[name]
-
-        def clean(value: Any) -> Any:
-            is_text = type(value) is str
-            if value is None or (is_text and value in good):
-                return value
-            cleaned = cleaner(name, value)
-            is_short = is_text and len(value) <= fields.SHORT_TEXT_CHARACTERS
-            if is_short and cleaned == value and not is_dressed(value):
-                good.add(value)
-            return cleaned
-
-        cleaned = table.each(clean, table.columns[name])
-        if len(good) > _REMEMBERED_TEXTS:
-            del self._good_texts[name]
-        return cleaned
-
-    def _move_sessions(self, table: EventTable) -> None:
+    def _move_sessions(self, table: EventTable, scope: Scope) -> None:
         """A session_id that is not a number becomes an event property."""
-        sessions = table.columns.get("session_id")
-        if sessions is None or self._as_clean("session_id", sessions) is not None:
-            return
-        properties = table.columns["event_properties"] = table.column("event_properties")
+        sessions, trial = table["session_id"], Scope(len(table))
+        table["session_id"] = self._cleaners.cleaned(trial, "session_id", sessions)
+        if trial.refusals:
+            moved = scope.where(~trial.is_open)
+            moved.each(lambda one: self._warn("session_id_not_a_number", show(one)), sessions)
+            given = table["event_properties"]
+            own = as_objects(moved, "event_properties", moved.chosen(given)).entries()
+            both = objects(joined([named({"session_id": sessions}), own]), len(table))
+            table["event_properties"] = choose(moved.active(), both, given)
 
-        to_number = self._cleaners.of("session_id")
+    def _check_types(self, table: EventTable, scope: Scope) -> None:
+        types = table["event_type"]
+        scope.refuse(types.are(NULL), _NO_TYPE)
+        scope.refuse(types.is_among(fields.GROUP_IDENTIFY) & table["groups"].are(NULL), _NO_GROUP)
+        scope.where(types.is_among(*self._rules.reserved_event_types)).each(_refuse_type, types)
 
-        def move(index: int) -> None:
-            session = sessions[index]
-            try:
-                sessions[index] = None if session is None else to_number("session_id", session)
-            except Refused:
-                self._warn("session_id_not_a_number", show(session))
-                own = to_object("event_properties", properties[index])
-                properties[index], sessions[index] = {"session_id": session} | own, None
+    def _check_products(self, table: EventTable, scope: Scope) -> None:
+        if self._rules.products_need_revenue:
+            products = table["productId"].otherwise(table["revenueType"])
+            is_free = products.is_given() & table["price"].are(NULL) & table["revenue"].are(NULL)
+            scope.where(is_free).each(
+                lambda product: self._warn("product_without_revenue", show(product)), products
+            )
 
-        table.each(move, range(len(table)))
+    def _mend_text(self, table: EventTable, scope: Scope) -> None:
+        def mended(name: str, column: Column) -> Column:
+            column = scope.mend(column.has_flaw(UNENCODABLE), partial(self._mended, name), column)
+            scope.aside().mend(column.has_flaw(UNENCODABLE), jsontext.canonical, column)
+            return column
 
-    def _check_types(self, table: EventTable) -> None:
-        types = table.column("event_type")
-        reserved = self._rules.reserved_event_types
-        if {None, fields.GROUP_IDENTIFY, *reserved}.isdisjoint(types):
-            return
-        for index, (kind, groups) in enumerate(zip(types, table.column("groups"), strict=True)):
-            if kind is None:
-                message = "The row has no event_type. Map it to a column with one, or to a `value`."
-                table.refuse(index, Refused("missing_field", message))
-            elif kind == fields.GROUP_IDENTIFY and groups is None:
-                message = f"A {kind} event needs groups. Map its group."
-                table.refuse(index, Refused("missing_field", message))
-            elif kind in reserved:
-                message = f"Amplitude reserves the event type {kind!r}. Use `rename_events`."
-                table.refuse(index, Refused("reserved_event_type", message))
+        for name, column in list(table.columns.items()):
+            if column.has_flaw(UNENCODABLE).any():
+                table[name] = mended(name, column)
+        if table.page_name.has_flaw(UNENCODABLE).any():
+            table.page_name = mended("name", table.page_name)
+        scope.close_refused()
 
-    def _check_ids(self, table: EventTable, given_ids: list[list[Any]]) -> None:
-        users, devices = map(table.column, fields.ID_FIELDS)
-        if all(devices) or all(users):
-            return
-        for index, ids in enumerate(zip(users, devices, strict=True)):
-            if not any(ids):
-                table.refuse(index, _no_id([column[index] for column in given_ids]))
+    def _mended(self, name: str, value: Any) -> Any:
+        """Text that was cut in the middle of an emoji. In an id, the lost half would matter."""
+        if isinstance(value, dict):
+            return {self._mended(name, k): self._mended(name, v) for k, v in value.items()}
+        if isinstance(value, list):
+            return [self._mended(name, item) for item in value]
+        if not isinstance(value, str) or name in IDS or not _HALF_CHARACTER.search(value):
+            return value
+        self._warn("half_character", name)
+        return _HALF_CHARACTER.sub("\ufffd", value)
 
-    def _check_products(self, table: EventTable) -> None:
-        names = ("productId", "revenueType", "price", "revenue")
-        if not self._rules.products_need_revenue or table.columns.keys().isdisjoint(names[:2]):
-            return
-        for product, kind, price, revenue in zip(*map(table.column, names), strict=True):
-            if (product or kind) and price is None and revenue is None:
-                self._warn("product_without_revenue", show(product or kind))
-
-    def _out_of_range(self, given: Any, time: int) -> Refused:
+    def _refuse_time(self, given: Any, time: int) -> None:
         early = time < self._settings.min_time
         bound = self._settings.min_time if early else self._settings.max_time
-        return Refused(
+        raise Refused(
             "time_out_of_range",
             f"time is {show(given)}, read as {utc_text(time)[:40]}, which is "
             f"{'before' if early else 'after'} {utc_text(bound)[:10]}. If it was misread, set "
@@ -190,10 +141,20 @@ class Validator:
         )
 
 
-def _no_id(ids: list[Any]) -> Refused:
+def _check_float32(name: str, value: float) -> None:
+    if may_be_rounded_float32(value):
+        raise rounded(name, value)
+
+
+def _refuse_type(kind: str) -> None:
+    message = f"Amplitude reserves the event type {kind!r}. Use `rename_events`."
+    raise Refused("reserved_event_type", message)
+
+
+def _refuse_without_id(*ids: Any) -> None:
     given = [f"{name} {show(one)}" for name, one in zip(fields.ID_FIELDS, ids, strict=True) if one]
     placeholders = f" ({' and '.join(given)} counts as none)" if given else ""
-    return Refused(
+    raise Refused(
         "missing_id",
         f"The row has no user_id and no device_id{placeholders}. Map one of them to a column "
         "that is always filled.",

@@ -22,13 +22,17 @@ _BOOLEANS = dict.fromkeys(("true", "t", "yes", "y", "1"), True) | dict.fromkeys(
     ("false", "f", "no", "n", "0"), False
 )
 _LIKELY_KEY = re.compile("(?i)id$|utc|iso|time|date|value|name")
-_TYPED_SLOTS = ("string_value", "int_value", "float_value", "double_value")
-_SLOT_KEYS = frozenset({*_TYPED_SLOTS, "set_timestamp_micros"})
 
 
 def invalid(name: str, value: object, expected: str, fix: str = "") -> Refused:
     fix = fix or f"Correct the value, or change what the mapping gives to {name}."
     return Refused("invalid_field", f"{name} is {show(value)}, which is not {expected}. {fix}")
+
+
+def is_empty(value: Any) -> bool:
+    if type(value) is str:
+        return not value or value.isspace()
+    return value is None or value != value
 
 
 def unwrapped(name: str, wrapper: Row, expected: str, reason: str = "invalid_field") -> Any:
@@ -115,7 +119,7 @@ def to_object(name: str, value: Any) -> Row:
     if parsed is None or isinstance(parsed, dict):
         return parsed or {}
     if isinstance(parsed, list) and all(isinstance(p, dict) and "key" in p for p in parsed):
-        return {str(p["key"]): _typed(p.get("value")) for p in parsed if p["key"] is not None}
+        return {str(p["key"]): typed_value(p.get("value")) for p in parsed if p["key"] is not None}
     raise invalid(name, value, "an object, JSON text of one, or a list of key/value records")
 
 
@@ -130,16 +134,22 @@ TYPES: dict[str, Callable[[str, Any], Any]] = {
 }
 
 
-def _typed(value: Any) -> Any:
+TYPED_SLOTS = {
+    "string_value": None,
+    "int_value": to_int,
+    "float_value": to_float,
+    "double_value": to_float,
+}
+SLOT_KEYS = frozenset({*TYPED_SLOTS, "set_timestamp_micros"})
+
+
+def typed_value(value: Any) -> Any:
     """GA4 puts a value in one of several slots. BigQuery's JSON has the numeric ones as text."""
-    if not isinstance(value, dict) or not _SLOT_KEYS.issuperset(value):
+    if not isinstance(value, dict) or not SLOT_KEYS.issuperset(value):
         return value
-    for slot in _TYPED_SLOTS:
-        found = value.get(slot)
-        if found is not None and slot != "string_value":
-            return (to_int if slot == "int_value" else to_float)(slot, found)
-        if found is not None:
-            return found
+    for slot, convert in TYPED_SLOTS.items():
+        if (found := value.get(slot)) is not None:
+            return convert(slot, found) if convert else found
     return None
 
 

@@ -1,9 +1,17 @@
 """User, device and insert ids as text."""
 
 import re
+import string
 from decimal import Decimal
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from transforms.core.arrays import Flags
+from transforms.core.columns import texts
+from transforms.core.columns.texts import Texts
 from transforms.core.errors import Refused
 from transforms.core.fields import PLACEHOLDER_IDS, SHORT_TEXT_CHARACTERS
 from transforms.core.names import show
@@ -12,9 +20,10 @@ from transforms.events.values.conversions import invalid, to_text, unwrapped
 
 _WHOLE = re.compile(r"(-?[1-9]\d*|0)\.0+", re.ASCII)
 _SCIENTIFIC = re.compile(r"\d([.,]\d+)?[eE]\+\d\d?", re.ASCII)
-_ENDS_IN_POINT_ZERO = re.compile(r"\.0+ ")
 _DRESSED = re.compile(r"""=?".+"|'.+|\d{1,3}(,\d{3})+(\.0+)?""", re.ASCII | re.DOTALL)
 _EXACT_FLOAT_DIGITS = 15
+_UNUSUAL = ~texts.byte_set((string.ascii_letters + string.digits + '_:.@/|$-"').encode())
+_PLACEHOLDERS_AS_JSON = pa.array([f'"{text}"' for text in PLACEHOLDER_IDS], pa.large_string())
 
 
 def id_text(name: str, value: Any, keep_scientific: bool = False) -> str | None:
@@ -50,24 +59,16 @@ def is_dressed(text: str) -> bool:
     return bool(_DRESSED.fullmatch(text))
 
 
-def are_plain_ids(values: list[Any], shortest: int) -> bool:
-    """True only if each is None, or text that needs no change, warning or refusal."""
-    texts = [value for value in values if value is not None] if None in values else values
-    if set(map(type, texts)) != {str}:
-        return not texts
-    lengths = set(map(len, texts))
-    joined = " ".join(texts).lower() + " "
-    words = joined.split()
-    return (
-        shortest <= min(lengths)
-        and max(lengths) <= SHORT_TEXT_CHARACTERS
-        and " ".join(words) + " " == joined
-        and len(words) == len(texts)
-        and PLACEHOLDER_IDS.isdisjoint(words)
-        and not ("+" in joined and "e+" in joined)
-        and not any(mark in joined for mark in ",\"'")
-        and not _ENDS_IN_POINT_ZERO.search(joined)
-    )
+def are_plain_ids(written: Texts, shortest: int) -> Flags:
+    """By their JSON: true only for text that needs no change, warning or refusal."""
+    data, offsets = texts.buffer_of(written)
+    lengths, are_plain = np.diff(offsets) - len('""'), data[offsets[:-1]] == ord('"')
+    are_plain &= texts.counts_between(np.flatnonzero(_UNUSUAL.take(data)), offsets) == 0
+    has_point_zero = texts.counts_between(texts.places_of(data, b".0"), offsets) > 0
+    are_plain &= ~(has_point_zero & (data[offsets[1:] - 2] == ord("0")))
+    lower = pc.ascii_lower(written.view(pa.large_string()))
+    are_plain &= ~texts.as_flags(pc.is_in(lower, _PLACEHOLDERS_AS_JSON))
+    return are_plain & (shortest <= lengths) & (lengths <= SHORT_TEXT_CHARACTERS)
 
 
 def _is_rounded(value: Any, text: str) -> bool:

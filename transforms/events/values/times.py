@@ -10,9 +10,10 @@ from decimal import Decimal
 from typing import Any
 from zoneinfo import ZoneInfo, available_timezones
 
+from transforms.core.columns.scope import TAKEN_AS_UTC
 from transforms.core.errors import Refused, UsageError
 from transforms.core.names import nearest, show
-from transforms.core.scalars import PER_SECOND
+from transforms.core.scalars import PER_SECOND, Millis
 from transforms.events.values.conversions import unwrapped
 
 UNITS = (*PER_SECOND, "excel")
@@ -23,10 +24,7 @@ _MILLISECOND = timedelta(milliseconds=1)
 _EXCEL_DAYS_AT_EPOCH = 25_569
 # Each unit covers the years 1973 to 5138, so a number's size tells which it is.
 _UNITS_BY_SIZE = ("s", "ms", "us", "ns")
-_FEWEST_MS, _FEWEST_US = 10**11, 10**14
-_MS_DIGITS = 13
-TAKEN_AS_UTC = "taken_as_utc"
-_FEWEST = (_FEWEST_MS, _FEWEST_US, 10**17)
+FEWEST_OF_UNIT = (10**11, 10**14, 10**17)
 
 _ISO = re.compile(
     r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d+)?(?:Z| UTC|[-+]\d\d(?::\d\d)?)?", re.ASCII
@@ -57,10 +55,6 @@ _SPELLINGS = [
     )
 ]
 _DAY_AND_MONTH = re.compile(r"\d\d?([-/.])\d\d?\1\d\d(\d\d)?\b")
-
-
-class Millis(int):
-    """A time whose unit is settled, and must not be inferred from its size again."""
 
 
 def zone_named(name: str) -> tzinfo:
@@ -106,29 +100,14 @@ class TimeReader:
         format: str | None = None,
         unit: str | None = None,
         warn: Callable[[str, str], None] = lambda kind, example: None,
-        reads_zone_names: bool = True,
+        warns_of_utc: bool = True,
     ) -> None:
-        self._reads_zone_names = reads_zone_names
         self._zone = zone_named(zone)
-        self._format = format
-        self._unit = unit
         self._warn = warn
-
-    def as_plain_millis(self, values: list[Any]) -> list[Any] | None:
-        """What `millis` would give for each, if they are all plainly milliseconds already."""
-        kinds = set(map(type, values))
-        if kinds == {Millis}:
-            return list(map(int, values))
-        if self._format or self._unit:
-            return None
-        if kinds == {str} and set(map(len, values)) == {_MS_DIGITS}:
-            digits = "".join(values)
-            if not (digits.isascii() and digits.isdecimal()):
-                return None
-            values = list(map(int, values))
-        elif kinds != {int}:
-            return None
-        return values if min(values) >= _FEWEST_MS and max(values) < _FEWEST_US else None
+        self.is_in_utc = self._zone is UTC
+        self.format = format
+        self.unit = unit
+        self.warns_of_utc = warns_of_utc
 
     def millis(self, value: Any) -> int:
         kind = type(value)
@@ -138,8 +117,8 @@ class TimeReader:
             raise Refused("missing_field", "The row has no time. Map time to a column with one.")
         if kind is dict:
             return self._from_object(value)
-        if self._format and kind in (str, int):
-            return self._from_format(str(value).strip(), self._format)
+        if self.format and kind in (str, int):
+            return self._from_format(str(value).strip(), self.format)
         if kind is str:
             return self._from_text(value.strip())
         if kind is int:
@@ -157,13 +136,13 @@ class TimeReader:
         return self.millis(unwrapped("time", value, "a time", "invalid_time"))
 
     def _from_number(self, number: int | Decimal) -> int:
-        if self._unit == "excel":
+        if self.unit == "excel":
             elapsed = round((number - _EXCEL_DAYS_AT_EPOCH) * 86_400_000)
             try:
                 return self._from_datetime(_EPOCH + elapsed * _MILLISECOND)
             except OverflowError:
                 raise _unreadable(number) from None
-        unit = self._unit or _UNITS_BY_SIZE[bisect_right(_FEWEST, abs(int(number)))]
+        unit = self.unit or _UNITS_BY_SIZE[bisect_right(FEWEST_OF_UNIT, abs(int(number)))]
         numerator, denominator = number.as_integer_ratio()
         return numerator * 1000 // (denominator * PER_SECOND[unit])
 
@@ -194,17 +173,21 @@ class TimeReader:
         try:
             # %f reads six digits at most.
             trimmed = re.sub(r"(?<=[.,]\d{6})\d+", "", text) if "%f" in pattern else text
-            if "%Z" in pattern and self._reads_zone_names:
-                return self._from_datetime(_with_named_zone(trimmed, pattern, self._zone))
-            return self._from_datetime(datetime.strptime(trimmed, pattern))
+            return self._from_datetime(self._parsed(trimmed, pattern))
         except (ValueError, OverflowError):
             message = f"time is {show(text)}, which is not like {pattern!r}. Correct the format."
             raise Refused("invalid_time", message) from None
 
+    def _parsed(self, text: str, pattern: str) -> datetime:
+        if "%Z" in pattern:
+            return _with_named_zone(text, pattern, self._zone)
+        return datetime.strptime(text, pattern)
+
     def _from_datetime(self, moment: datetime) -> int:
         if moment.tzinfo is None:
             if self._zone is UTC:
-                self._warn(TAKEN_AS_UTC, "")
+                if self.warns_of_utc:
+                    self._warn(TAKEN_AS_UTC, "")
                 return (moment - _EPOCH) // _MILLISECOND
             moment = moment.replace(tzinfo=self._zone)
             if moment.utcoffset() != moment.replace(fold=1).utcoffset():

@@ -144,7 +144,9 @@ def write_receipts(folder: str, run_id: str, family: Family, parts: Iterable[Rec
     receipts = joined(list(parts), RECEIPT)
     rows = receipts.view(np.uint8).reshape(-1, RECEIPT.itemsize)
     rows = rows[:, : family.receipt_bytes] if family.is_by_day else rows.take(_SLOT_FIRST, axis=1)
-    stored = np.sort(np.ascontiguousarray(rows).view(f"S{rows.shape[1]}").ravel(), kind="stable")
+    # Numbers sort many times faster than bytes, and leave the sort by bytes next to nothing to do.
+    rows = rows.take(np.argsort(rows[:, :8].copy().view(">u8").ravel().astype(np.uint64)), axis=0)
+    stored = np.sort(rows.view(f"S{rows.shape[1]}").ravel(), kind="stable")
     stored = stored[run_starts(stored)]
     has_slots = np.zeros(_BITMAP_BYTES * 8, bool)
     has_slots[receipts["slot"] // SLOTS_PER_BIT] = True

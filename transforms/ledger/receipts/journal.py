@@ -7,8 +7,8 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 
-from transforms.core.receipt import IdKind, Receipts, kind_of, receipts_of
-from transforms.core.records import Event
+from transforms.core.events import Events
+from transforms.core.receipt import IdKind, Receipts, kinds_of
 from transforms.ledger.faults import storage_errors
 from transforms.ledger.hours import HOUR_SECONDS, note_hour
 from transforms.ledger.owner import Claim
@@ -51,15 +51,18 @@ class Journal:
         self._noted_hour = 0
         self.unwritten = 0
 
-    def record(self, events: list[Event]) -> None:
+    def record(self, events: Events) -> None:
         self.unwritten += len(events)
-        for family, receipts in by_family(receipts_of(events)):
+        for family, receipts in by_family(events.receipts()):
             self.mark(family, receipts)
 
-    def record_refusal(self, event: Event) -> None:
-        """So that a replay knows the event from a changed version of one of its siblings."""
-        if kind_of(event.receipt) == IdKind.CONTENT:
-            self.mark(Family.REFUSED, receipts_of([event]))
+    def record_refusals(self, events: Events) -> None:
+        """So that a replay knows an event from a changed version of one of its siblings."""
+        self.mark_derived(Family.REFUSED, events)
+
+    def mark_derived(self, family: Family, events: Events) -> None:
+        """Those whose insert_ids are made of their content."""
+        self.mark(family, events.receipts().compress(kinds_of(events.facts) == IdKind.CONTENT))
 
     def mark(self, family: Family, receipts: Receipts) -> None:
         if len(receipts):

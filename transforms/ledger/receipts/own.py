@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from transforms.core.arrays import Flags, among
-from transforms.core.receipt import Receipts, receipts_of, slots_in
-from transforms.core.records import Event
+from transforms.core.events import Events
+from transforms.core.receipt import Receipts, slots_in
 from transforms.ledger.faults import storage_errors
 from transforms.ledger.receipts.files import (
     SENT_EVENTS,
@@ -28,13 +28,13 @@ class OwnReceipts:
         self._partitions = partitions
         self._known: dict[int, NDArray[np.uint64]] = {}
 
-    def are_delivered(self, partition: int, events: list[Event]) -> Flags:
+    def are_delivered(self, partition: int, events: Events) -> Flags:
         if partition not in self._known:
             with storage_errors(self._folder, "read"):
                 self._known[partition] = storage.retrying_vanished(partial(self._load, partition))
         if not len(self._known[partition]):
             return np.zeros(len(events), bool)
-        return among(_digests(receipts_of(events)), self._known[partition])
+        return among(_digests(events.facts), self._known[partition])
 
     def _load(self, partition: int) -> NDArray[np.uint64]:
         marker, found = storage.join(self._scratch, f"begun-{partition}"), [np.empty(0, np.uint64)]

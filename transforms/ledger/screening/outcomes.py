@@ -1,15 +1,18 @@
 """Acting on fates: counting, warning, and writing dead letters."""
 
+import numpy as np
+
+from transforms.core.arrays import Flags
 from transforms.core.dead_letters import place_of
-from transforms.core.receipt import PROFILE_KINDS, IdKind, kind_of, receipts_of
-from transforms.core.records import DeadLetter, Event, Origin, undelivered
+from transforms.core.events import Events
+from transforms.core.receipt import IdKind, are_profiles, kinds_of
+from transforms.core.records import DeadLetter, Origin
 from transforms.core.tally import Tally
 from transforms.ledger.ledger import Ledger
 from transforms.ledger.receipts.files import Family
 from transforms.ledger.receipts.journal import Journal
-from transforms.ledger.screening.fates import Fate
+from transforms.ledger.screening.fates import Fate, Fates
 
-_SENT = int(Fate.SENT)
 _CHOICES = (
     "If it is the same row, `--changed_rows skip` counts it as sent. If it is another event, "
     "release it with `ampfill replay --changed_rows send`."
@@ -48,45 +51,48 @@ class Outcomes:
         self._tally.by_input[origin.input, "already_sent"] += already_sent
         self._ledger.run.progress.already_sent += already_sent
 
-    def of(self, events: list[Event], fates: list[int]) -> tuple[list[Event], list[DeadLetter]]:
-        """The events are from one file. Gives those that go, and the dead letters."""
-        origin = events[0].origin
-        policy = self._ledger.changed_rows(origin.input)
-        going, letters, changed = [], [], []
-        for event, fate in zip(events, fates, strict=True):
-            if fate == _SENT:
-                continue
-            is_changed = fate == Fate.CHANGED
-            if fate == Fate.NEW or (is_changed and policy == "send"):
-                going.append(event)
-                continue
-            if is_changed:
-                changed.append(event)
-            if fate in _LETTERS and not (is_changed and policy == "skip"):
-                letters.append(undelivered(event, *_LETTERS[fate]))
-            elif kind := self._warning(event, fate):
-                self._tally.warn(kind, place_of(undelivered(event, kind, "")))
-        outdated = fates.count(Fate.OUTDATED)
+    def of(self, events: Events, fates: Fates) -> tuple[Flags, list[DeadLetter]]:
+        """Which of the events go, and the dead letters."""
+        goes, letters = np.zeros(len(events), bool), []
+        for origin, is_its in events.by_origin():
+            goes[is_its], more = self._of_file(origin, events.only(is_its), fates[is_its])
+            letters += more
+        return goes, letters
+
+    def _of_file(
+        self, origin: Origin, events: Events, fates: Fates
+    ) -> tuple[Flags, list[DeadLetter]]:
+        policy, is_changed = self._ledger.changed_rows(origin.input), fates == Fate.CHANGED
+        goes = (fates == Fate.NEW) | (is_changed & (policy == "send"))
+        letters = [
+            letter
+            for fate, words in _LETTERS.items()
+            if fate != Fate.CHANGED or policy not in ("send", "skip")
+            for letter in events.only(fates == fate).letters(*words)
+        ]
+        is_variant, is_keyed = fates == Fate.VARIANT, kinds_of(events.facts) == IdKind.KEYED
+        is_repeat = (fates == Fate.REPEAT) & ~are_profiles(events.facts)
+        for kind, applies in (
+            ("changed_rows_skipped", is_changed & (policy == "skip")),
+            ("shared_key", is_variant & is_keyed),
+            ("shared_insert_id", is_variant & ~is_keyed),
+            ("identical_rows", is_repeat & (not self._ledger.sends)),
+        ):
+            if len(at := np.flatnonzero(applies)):
+                self._tally.warn(kind, place_of(*events.take(at[:1]).letters(kind, "")), len(at))
+        outdated = int(np.sum(fates == Fate.OUTDATED))
         self._tally.filtered += outdated
         self._tally.by_input[origin.input, "filtered"] += outdated
         if len(letters) < len(events):
-            self.count(origin, len(events) - len(going) - len(letters) - outdated)
+            self.count(origin, len(events) - int(goes.sum()) - len(letters) - outdated)
         self._ledger.run.progress.undelivered += len(letters)
-        self._keep_held(changed)
-        return going, letters
+        if held := events.only(is_changed & ~goes):
+            self._keep_held(origin, held)
+        return goes, letters
 
-    def _warning(self, event: Event, fate: int) -> str | None:
-        if fate == Fate.CHANGED:
-            return "changed_rows_skipped"
-        if fate == Fate.VARIANT:
-            return "shared_key" if kind_of(event.receipt) == IdKind.KEYED else "shared_insert_id"
-        is_repeat = fate == Fate.REPEAT and kind_of(event.receipt) not in PROFILE_KINDS
-        return "identical_rows" if is_repeat and not self._ledger.sends else None
-
-    def _keep_held(self, events: list[Event]) -> None:
+    def _keep_held(self, origin: Origin, events: Events) -> None:
         """Read beside its earlier version, a held row would look like one more line item."""
-        self._tally.files_with_held_rows.update(event.origin.file for event in events[:1])
+        self._tally.files_with_held_rows.add(origin.file)
         if self._journal:
-            derived = [event for event in events if kind_of(event.receipt) == IdKind.CONTENT]
-            self._journal.mark(Family.HELD, receipts_of(derived))
+            self._journal.mark_derived(Family.HELD, events)
             self._journal.write_if_due()

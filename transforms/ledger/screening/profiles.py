@@ -1,7 +1,7 @@
 """Which profiles have changed, and the number of each one's update."""
 
 from collections import Counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,9 +9,10 @@ from xxhash import xxh3_128_hexdigest
 
 from transforms.core import fields
 from transforms.core.arrays import first_of_run, run_starts
+from transforms.core.columns import texts
+from transforms.core.events import Events
 from transforms.core.profile_receipt import contents_of, states_of, stored_for, with_states
-from transforms.core.receipt import Receipts, as_bytes, only_receipts, receipts_of
-from transforms.core.records import Event
+from transforms.core.receipt import Receipts, as_bytes, only_receipts
 from transforms.ledger.screening.fates import Fate, Fates
 
 _PENDING = fields.PENDING_ID.encode()
@@ -64,9 +65,21 @@ def _choose_rows(seen: Receipts) -> Fates:
     return fates
 
 
-def number_updates(events: list[Event], numbers: list[int]) -> None:
-    """Gives each the receipt that it will have once acknowledged, and an insert_id made of that."""
-    receipts = as_bytes(with_states(receipts_of(events), 2 * np.array(numbers, np.int64) + 1))
-    for event, receipt in zip(events, receipts, strict=True):
-        event.receipt = receipt
-        event.body = event.body.replace(_PENDING, xxh3_128_hexdigest(receipt).encode())
+def numbered_updates(events: Events, numbers: NDArray[Any]) -> Events:
+    """Each with the receipt that it will have once acknowledged, and an insert_id made of that."""
+    receipts, facts = (
+        with_states(events.receipts(), 2 * numbers.astype(np.int64) + 1),
+        events.facts.copy(),
+    )
+    for name in ("day", "occurrence"):
+        facts[name] = receipts[name]
+    digests = "".join(map(xxh3_128_hexdigest, as_bytes(receipts))).encode()
+    ids = np.frombuffer(digests, np.uint8).reshape(len(events), len(_PENDING))
+    data, offsets = texts.buffer_of(events.table["body"])
+    data, places = data.copy(), texts.places_of(data, _PENDING)
+    data[places[:, None] + np.arange(len(_PENDING))] = ids[
+        offsets.searchsorted(places, "right") - 1
+    ]
+    return Events(events.table, facts, events.origins).with_texts(
+        "body", texts.from_buffer(data, offsets)
+    )

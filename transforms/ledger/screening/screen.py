@@ -1,57 +1,44 @@
 """Lets new events through, and accounts for the others.
 
-Most events are plainly new or plainly sent, and are not even unpacked. The rest wait on disk until
+Most events are plainly new or plainly sent. The rest wait on disk until
 every event of their slots has been seen.
 """
 
 from collections.abc import Iterator
-from itertools import compress as chosen
 
 import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from transforms.core.arrays import Flags
-from transforms.core.chunk import (
-    MARK,
-    PackedEvents,
-    Page,
-    compress,
-    decompress,
-    pack,
-    pack_by_partition,
-    unpack,
-)
+from transforms.core.events import MARK, Events, Page
 from transforms.core.profile_receipt import first_number
 from transforms.core.receipt import (
-    PROFILE_KINDS,
     IdKind,
     Receipts,
     are_profiles,
-    kind_of,
+    as_type,
     kinds_of,
     only_receipts,
-    partitions_of,
 )
-from transforms.core.records import DeadLetter, Event, Origin
+from transforms.core.records import DeadLetter, Origin
 from transforms.core.run_ids import started_at
 from transforms.core.tally import Tally
 from transforms.ledger.ledger import Ledger
 from transforms.ledger.receipts.files import Family
 from transforms.ledger.receipts.lookup import Standing
 from transforms.ledger.screening.fates import (
-    Fate,
     Fates,
     settle,
     twins_among,
     versions_across_files,
 )
 from transforms.ledger.screening.outcomes import Outcomes
-from transforms.ledger.screening.profiles import Compared, compare, number_updates
+from transforms.ledger.screening.profiles import Compared, compare, numbered_updates
 from transforms.ledger.screening.sightings import NO_TICKET, SIGHTING, Sightings
 from transforms.runtime.spill import Spill
 
-Screened = tuple[list[PackedEvents], list[DeadLetter]]
+Screened = tuple[Events, list[DeadLetter]]
 
 
 class Screen:
@@ -71,37 +58,41 @@ class Screen:
         self._tickets = 0
         self._has_event_ids = False
 
-    def add(self, pieces: list[PackedEvents]) -> list[PackedEvents]:
-        """Those of the events that can go now, by device."""
-        seen = self._sightings_of(pieces)
+    def add(self, events: Events) -> Events:
+        """Those that can go now."""
+        seen = as_type(as_type(events.facts, MARK), SIGHTING)
+        seen["standing"] = Standing.UNKNOWN
         waits = self._must_wait(seen)
         self._has_event_ids |= bool(seen["twin"].any())
-        self._find_former_events(pieces, seen)
+        self._find_aliases(events.facts["alias"], seen)
         is_sent = seen["standing"] <= Standing.SENT_BY_FIRST_RELEASE
         waits &= ~is_sent
         seen["ticket"] = np.where(waits, self._tickets + np.cumsum(waits) - 1, NO_TICKET)
         self._tickets += int(waits.sum())
         self._learn_occurrences(seen)
-        is_counted, goes = np.ones(len(seen), bool), ~(waits | is_sent)
-        passing, start = [], 0
-        for piece in pieces:
-            part, start = slice(start, start + piece.length), start + piece.length
-            if piece.origin in self._unread_by_send:
-                is_counted[part] = ~is_sent[part]
-            passing += self._divide(piece, seen[part], goes[part], waits[part])
+        is_counted = np.ones(len(seen), bool)
+        for origin, is_its in events.by_origin():
+            seen["file"][is_its] = self._number_of(origin)
+            if origin in self._unread_by_send:
+                is_counted &= ~(is_its & is_sent)
+            if np.any(is_its & ~waits):
+                self._outcomes.count(origin, already_sent=int(np.sum(is_its & is_sent)))
         self._sightings.add(seen if is_counted.all() else seen.compress(is_counted))
-        return passing
+        if waits.any():
+            self._waiting.append(self._spill.put_bytes(events.only(waits).packed()))
+        return events.only(~(waits | is_sent))
 
     def finish(self) -> Iterator[Screened]:
         start = 0
         fates, numbers = self._settle()
         for page in self._waiting:
-            events = unpack(decompress(self._spill.take_bytes(page)))
+            events = self._spill.take(page)
             part, start = slice(start, start + len(events)), start + len(events)
-            going, letters = self._outcomes.of(events, fates[part].tolist())
-            if going and kind_of(going[0].receipt) in PROFILE_KINDS:
-                number_updates(going, numbers[part][fates[part] == Fate.NEW].tolist())
-            yield self._packed(going), letters
+            goes, letters = self._outcomes.of(events, fates[part])
+            is_profile = are_profiles(events.facts)
+            if updates := events.only(goes & is_profile):
+                yield numbered_updates(updates, numbers[part][goes & is_profile]), []
+            yield events.only(goes & ~is_profile), letters
         if self._journal:
             self._journal.write()
 
@@ -109,22 +100,14 @@ class Screen:
         self._sightings.close()
         self._spill.close()
 
-    def _sightings_of(self, pieces: list[PackedEvents]) -> Receipts:
-        marks = np.frombuffer(b"".join([piece.marks for piece in pieces]), np.uint8)
-        rows = np.zeros((len(marks) // MARK.itemsize, SIGHTING.itemsize), np.uint8)
-        rows[:, : MARK.itemsize] = marks.reshape(-1, MARK.itemsize)
-        seen = rows.view(SIGHTING).ravel()
-        for origin in {piece.origin for piece in pieces} - self._files.keys():
+    def _number_of(self, origin: Origin) -> int:
+        if origin not in self._files:
             # Ranges of one file differ in what their positions count.
-            self._files[origin] = self._files.setdefault(
-                replace(origin, unit="row"), len(self._files)
-            )
+            whole_file = replace(origin, unit="row")
+            self._files[origin] = self._files.setdefault(whole_file, len(self._files))
             if self._ledger.send_would_skip(origin):
                 self._unread_by_send.add(origin)
-        files = [self._files[piece.origin] for piece in pieces]
-        seen["file"] = np.repeat(files, [piece.length for piece in pieces])
-        seen["standing"] = Standing.UNKNOWN
-        return seen
+        return self._files[origin]
 
     def _must_wait(self, seen: Receipts) -> Flags:
         """Also fills in the standings."""
@@ -140,15 +123,14 @@ class Screen:
                 waits |= (kinds == IdKind.MAPPED) & lookup.has(Family.FIRST_RELEASE)
         return waits
 
-    def _find_former_events(self, pieces: list[PackedEvents], seen: Receipts) -> None:
+    def _find_aliases(self, aliases: Receipts, seen: Receipts) -> None:
         """A row that the first release made another event of has been sent, if that event was."""
-        if self._lookup and any(piece.former for piece in pieces):
-            parts = [piece.former or bytes(len(piece.marks)) for piece in pieces]
-            standings, _ = self._lookup.look(np.frombuffer(b"".join(parts), MARK))
-            was_sent = (standings <= Standing.SENT_BY_FIRST_RELEASE) & (
-                seen["standing"] != Standing.SENT
-            )
-            seen["standing"][was_sent] = Standing.SENT_BY_FIRST_RELEASE
+        at = np.flatnonzero((aliases["low"] != 0) & (seen["standing"] != Standing.SENT))
+        if self._lookup and len(at):
+            marks = as_type(aliases.take(at), MARK)
+            marks["device_slot"] = marks["slot"]
+            was_sent = self._lookup.look(marks)[0] <= Standing.SENT_BY_FIRST_RELEASE
+            seen["standing"][at[was_sent]] = Standing.SENT_BY_FIRST_RELEASE
 
     def _learn_occurrences(self, seen: Receipts) -> None:
         """From now on, a change to a row that the first release sent is noticed."""
@@ -157,29 +139,6 @@ class Screen:
             is_old &= kinds_of(seen) == IdKind.CONTENT
             self._journal.mark(Family.SEEN, only_receipts(seen.compress(is_old)))
             self._journal.write_if_due()
-
-    def _divide(
-        self, piece: PackedEvents, seen: Receipts, goes: Flags, waits: Flags
-    ) -> list[PackedEvents]:
-        going, waiting = np.count_nonzero(goes), np.count_nonzero(waits)
-        if waiting < piece.length:
-            self._outcomes.count(piece.origin, already_sent=int(piece.length - going - waiting))
-        if going == piece.length:
-            ends = np.array([seen["device_slot"].min(), seen["device_slot"].max()])
-            if set(partitions_of(ends, self._ledger.partitions).tolist()) == {piece.partition}:
-                return [piece]
-        if waiting == piece.length:
-            self._waiting.append(self._spill.put_bytes(compress(piece.data)))
-        elif going or waiting:
-            events = unpack(piece.data)
-            if waiting:
-                data = pack(list(chosen(events, waits.tolist())))
-                self._waiting.append(self._spill.put_bytes(compress(data)))
-            return self._packed(list(chosen(events, goes.tolist())))
-        return []
-
-    def _packed(self, events: list[Event]) -> list[PackedEvents]:
-        return pack_by_partition(events, self._ledger.partitions)
 
     def _settle(self) -> tuple[Fates, NDArray[np.uint32]]:
         """By ticket: each waiting event's fate and, for a profile, the number of its update."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from transforms.core.arrays import Flags, joined, run_starts
-from transforms.core.chunk import MARK, Page
+from transforms.core.events import MARK, Page
 from transforms.core.receipt import Receipts, occurrences_of
 from transforms.runtime.spill import Spill
 

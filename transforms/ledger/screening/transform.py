@@ -1,28 +1,24 @@
 """The screening stage."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import Any
 
 import apache_beam as beam
-import msgspec
 
-from transforms.core.chunk import CHUNK_BYTES, PackedEvents, compress, decompress
 from transforms.core.errors import RunStopped, UsageError
+from transforms.core.events import Events
 from transforms.core.receipt import SLOTS, slots_in
 from transforms.ledger.faults import storage_errors
 from transforms.ledger.ledger import Ledger
 from transforms.ledger.screening.screen import Screen
-from transforms.runtime.parking import Parked
+from transforms.runtime.gathering import Gatherer
+from transforms.runtime.parking import Parcel, opened, parcel_of
 from transforms.runtime.stage import Outputs, StageFn, StageTransform, as_dead_letters, run_stage
-
-_MAX_HELD_BYTES = 32_000_000
-_Parcel = bytes | Parked
 
 
 class ScreenEvents(StageTransform):
-    """Each input's packed events to those that no run has sent, packed by device.
+    """Each input's events to those that no run has sent.
 
     `is_one_bundle` says that one worker sees them all in one go, so that they need no grouping.
     """
@@ -59,10 +55,10 @@ class _LedgerFn(StageFn):
         except (RunStopped, UsageError) as error:
             self.run.stop.request(RunStopped(str(error)))
 
-    def _add(self, screen: Screen, pieces: list[PackedEvents]) -> list[list[PackedEvents]]:
+    def _add(self, screen: Screen, events: Events) -> list[Events]:
         with self._stopping_run(), storage_errors(self._ledger.folder, "read"):
             if not self.run.stop.requested():
-                return list(filter(None, [screen.add(pieces)]))
+                return list(filter(None, [screen.add(events)]))
         return []
 
     def _finish(self, screen: Screen) -> Iterator[Any]:
@@ -75,23 +71,27 @@ class _LedgerFn(StageFn):
                     result = next(results, None)
                 if result is None:
                     return
-                pieces, letters = result
-                yield from filter(None, [pieces])
+                events, letters = result
+                yield from filter(None, [events])
                 yield from as_dead_letters(letters)
 
 
 class _ScreenBundleFn(_LedgerFn):
+    gives = Events
+
     def begin(self) -> None:
         self._screen = Screen(self._ledger, range(SLOTS), self.tally)
 
-    def process(self, pieces: list[PackedEvents]) -> Iterator[Any]:
-        yield from self._add(self._screen, pieces)
+    def process(self, events: Events) -> Iterator[Any]:
+        yield from self._add(self._screen, events)
 
     def end(self) -> Iterator[Any]:
         return self._finish(self._screen)
 
 
 class _ScreenGroupFn(_LedgerFn):
+    gives = Events
+
     def begin(self) -> None:
         # A guard may have refused another input a moment ago, on another worker.
         self.run.stop.cause()
@@ -100,38 +100,28 @@ class _ScreenGroupFn(_LedgerFn):
         partition, parcels = group
         screen = Screen(self._ledger, slots_in(partition, self._ledger.partitions), self.tally)
         for parcel in parcels:
-            data = decompress(parcel if isinstance(parcel, bytes) else parcel.take())
-            yield from self._add(screen, msgspec.msgpack.decode(data, type=list[PackedEvents]))
+            yield from self._add(screen, opened(parcel))
         yield from self._finish(screen)
 
 
 class _GatherFn(_LedgerFn):
-    """Joins small pieces, as a shuffle costs by the element."""
+    """Keys events by their receipts, which for those with a `key` is not by their devices."""
 
     def __init__(self, ledger: Ledger, is_in_process: bool) -> None:
         super().__init__(ledger)
         self._is_in_process = is_in_process
 
     def begin(self) -> None:
-        self._pieces: dict[int, list[PackedEvents]] = defaultdict(list)
-        self._sizes: dict[int, int] = defaultdict(int)
+        self._gatherer = Gatherer(self._ledger.partitions, "slot")
 
-    def process(self, pieces: list[PackedEvents]) -> Iterator[Any]:
-        for piece in pieces:
-            self._pieces[piece.partition].append(piece)
-            self._sizes[piece.partition] += len(piece.data)
-            if self._sizes[piece.partition] >= CHUNK_BYTES:
-                yield from self._give(piece.partition)
-        if sum(self._sizes.values()) > _MAX_HELD_BYTES:
-            yield from self.end()
+    def process(self, events: Events) -> Iterator[Any]:
+        yield from self._parcels(self._gatherer.add(events))
 
-    def end(self) -> Iterator[Any]:
-        for partition in list(self._pieces):
-            yield from self._give(partition)
+    def end(self) -> list[tuple[int, Parcel]]:
+        return self._parcels(self._gatherer.rest())
 
-    def _give(self, partition: int) -> list[tuple[int, _Parcel]]:
-        del self._sizes[partition]
-        data = compress(msgspec.msgpack.encode(self._pieces.pop(partition)))
+    def _parcels(self, chunks: Iterable[tuple[int, Events]]) -> list[tuple[int, Parcel]]:
+        run = self.run if self._is_in_process else None
         with self._stopping_run():
-            return [(partition, Parked.of(data, self.run) if self._is_in_process else data)]
+            return [(partition, parcel_of(chunk, run)) for partition, chunk in chunks]
         return []

@@ -1,16 +1,17 @@
 """Dead letters as input."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from itertools import compress, groupby
+from itertools import compress
 from typing import Any, NamedTuple
 
-import numpy as np
 from numpy.typing import NDArray
 
 from transforms.core import dead_letters, jsontext
 from transforms.core.arrays import among
 from transforms.core.receipt import kind_of
-from transforms.core.records import DeadLetter, Origin, RowSet, Stage
+from transforms.core.records import DeadLetter, Origin, Stage
+from transforms.core.rows import RowSet
 from transforms.read.formats.file_part import Item, ReadSettings
 
 DEAD_LETTER_FILES = ReadSettings(format="jsonl")
@@ -47,28 +48,23 @@ def replayed(items: Iterable[Item], selection: Selection) -> Iterator[Item | Pas
             is_others = isinstance(item, DeadLetter) and (item.position or 0) not in selection.taken
             yield from () if is_others else [item]
             continue
-        is_taken = among(np.array(item.positions), selection.taken).tolist()
-        for number, (kind, group) in enumerate(
-            groupby(compress(letters_in(item), is_taken), _kind)
-        ):
-            alike = list(group)
+        by_kind = defaultdict(list)
+        for letter in compress(letters_in(item), among(item.positions, selection.taken).tolist()):
+            by_kind[_kind(letter)].append(letter)
+        for number, (kind, alike) in enumerate(by_kind.items()):
             if kind is None:
                 yield from alike
                 continue
-            yield RowSet(
-                kind.origin,
-                [letter.row if letter.event is None else letter.event for letter in alike],  # type: ignore[misc]
-                [letter.position or 0 for letter in alike],
-                kind.columns,
-                kind.has_schema,
-                (*item.rank, number),
-                kind.mapped_by,
-                [letter.receipt for letter in alike if letter.receipt],
-            )
+            held = [letter.row if letter.event is None else letter.event for letter in alike]
+            positions = [letter.position or 0 for letter in alike]
+            rows = RowSet.of(kind.origin, held, positions, kind.columns, kind.has_schema)  # type: ignore[arg-type]
+            rows.rank, rows.mapped_by = (*item.rank, number), kind.mapped_by
+            rows.receipts = [letter.receipt for letter in alike if letter.receipt]
+            yield rows
 
 
 def letters_in(row_set: RowSet) -> Iterator[DeadLetter]:
-    for record, position in zip(row_set.rows, row_set.positions, strict=True):
+    for record, position in zip(row_set.rows, row_set.positions.tolist(), strict=True):
         try:
             letter = dead_letters.from_record(record)
         except ValueError as error:

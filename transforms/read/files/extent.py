@@ -6,7 +6,8 @@ from typing import Any
 
 import pyarrow.parquet as pq
 
-from transforms.core.records import DeadLetter, RowSet
+from transforms.core.records import DeadLetter
+from transforms.core.rows import RowSet
 from transforms.read.files.ranges import FileRange
 from transforms.read.formats.file_part import parsed
 from transforms.read.streams.stream import StoredFile, Unreachable
@@ -30,7 +31,7 @@ def estimate_rows(
         items: Any = read(FileRange(entry.path, entry.size, 0), sizes.append)
         with contextlib.closing(items):
             for item in parsed(items):
-                rows += len(item.rows) if isinstance(item, RowSet) else isinstance(item, DeadLetter)
+                rows += len(item) if isinstance(item, RowSet) else isinstance(item, DeadLetter)
                 if rows >= _COUNTED_ROWS or sum(sizes) >= _COUNTED_BYTES:
                     return _scaled(rows, sizes, entries)
     return _scaled(rows, sizes, entries)

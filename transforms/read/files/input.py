@@ -6,8 +6,11 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
+import numpy as np
+
 from transforms.core.errors import UsageError
-from transforms.core.records import DeadLetter, RowSet
+from transforms.core.records import DeadLetter
+from transforms.core.rows import RowSet
 from transforms.core.tally import Tally
 from transforms.read.files.dead_letters import PassedOver, Selection, replayed
 from transforms.read.files.extent import estimate_rows
@@ -63,7 +66,7 @@ class FileInput:
             with closing(items):
                 for item in islice(parsed(items), _SAMPLED_ITEMS):
                     if isinstance(item, RowSet) and not item.mapped_by:
-                        return item
+                        return item.take(np.arange(min(len(item), _SAMPLED_ITEMS)))
                     if isinstance(item, DeadLetter) and item.reason == NEEDS_SETTING:
                         refusal = refusal or f"Cannot read {item.origin.file}. {item.message}"
         if refusal and self.letters is None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from zipfile import ZipFile, ZipInfo
 
 from transforms.core.errors import Refused, UsageError
-from transforms.core.records import RowSet, Unparsed
+from transforms.core.rows import RowSet, Unparsed
 from transforms.read.files.listing import is_manifest, is_marker
 from transforms.read.files.partitions import with_place
 from transforms.read.formats import workbook

@@ -5,9 +5,11 @@ from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 import apache_beam as beam
+import numpy as np
 
 from transforms.core.errors import RunStopped, UsageError
-from transforms.core.records import DeadLetter, Notice, RowSet, Unparsed
+from transforms.core.records import DeadLetter, Notice
+from transforms.core.rows import RowSet, Unparsed
 from transforms.read.files.dead_letters import PassedOver
 from transforms.read.files.ranges import FileRange
 from transforms.read.formats.file_part import Item, Skipped
@@ -87,9 +89,9 @@ class _ReadFn(StageFn):
             elif isinstance(item, Unparsed):
                 yield item
             elif isinstance(item, RowSet):
-                if len(item.rows) > rows_left:
-                    del item.rows[int(rows_left) :]
-                rows_left -= len(item.rows)
+                if len(item) > rows_left:
+                    item = item.take(np.arange(int(rows_left)))
+                rows_left -= len(item)
                 yield item
             else:
                 rows_left -= 1

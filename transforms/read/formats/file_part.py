@@ -4,11 +4,15 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from transforms.core.records import DeadLetter, Notice, Origin, RowSet, Unit, Unparsed
+from transforms.core.records import DeadLetter, Notice, Origin, Unit
+from transforms.core.rows import RowSet, Unparsed
+from transforms.read.streams.stream import BLOCK_BYTES
 from transforms.read.streams.text import MAX_ROW_BYTES, has_zeros
 
 MAX_ROW_DEPTH = 200
-ROWS_PER_SET = 2_000
+ROWS_PER_SET = 8_000
+BYTES_PER_SET = 8 * BLOCK_BYTES
+"""A set of rows has about this much at most. Work on a column has a cost for each set."""
 
 
 class Skipped(NamedTuple):
@@ -19,6 +23,11 @@ class Skipped(NamedTuple):
 
 
 Item = RowSet | Unparsed | DeadLetter | Notice | Skipped
+
+
+def block_bytes(head: bytes) -> int:
+    """For a set of rows, in a text that begins so."""
+    return min(BYTES_PER_SET, ROWS_PER_SET * (1 + len(head) // (1 + head.count(b"\n"))))
 
 
 def parsed(items: Iterable[Item]) -> Iterator[Item]:

@@ -7,7 +7,8 @@ from typing import Any
 
 from transforms.core.errors import UsageError
 from transforms.core.names import fold, listed, show, suggestion
-from transforms.core.records import Notice, RowSet
+from transforms.core.records import Notice
+from transforms.core.rows import RowSet
 from transforms.read.formats.delimited.layout import column_names, header_index
 from transforms.read.formats.file_part import ROWS_PER_SET, FilePart, Item
 from transforms.read.streams.compression import random_access
@@ -55,7 +56,7 @@ def read_file(file: Any, part: FilePart) -> Iterator[Item]:
     some = top[start:] or list(islice(filled, ROWS_PER_SET))
     while some:
         rows = [dict(zip(names, map(_value, cells), strict=False)) for _, cells in some]
-        yield RowSet(part.origin("row"), rows, [number for number, _ in some], tuple(names))
+        yield RowSet.of(part.origin("row"), rows, [number for number, _ in some], tuple(names))
         some = list(islice(filled, ROWS_PER_SET))
 
 

@@ -1,12 +1,13 @@
 """Arrays that Parquet's own structure has leaked into, as {"list": [{"element": ...}]}."""
 
+from dataclasses import replace
 from typing import Any
 
-from transforms.core.records import RowSet, correct_rows
+from transforms.core.rows import RowSet
 
 
 def unwrap_lists(row_set: RowSet) -> RowSet:
-    return correct_rows(row_set, lambda row: {name: _unwrapped(v) for name, v in row.items()})
+    return replace(row_set, corrections=(*row_set.corrections, _unwrapped))
 
 
 def _unwrapped(value: Any) -> Any:

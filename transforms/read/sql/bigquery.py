@@ -15,42 +15,33 @@ from xxhash import xxh3_64_hexdigest
 from transforms.core.dead_letters import NO_POSITION
 from transforms.core.errors import UsageError
 from transforms.core.names import fold, show, suggestion
-from transforms.core.records import Origin, Row, RowSet
+from transforms.core.records import Origin, Row
+from transforms.core.rows import RowSet
 from transforms.core.scalars import plain
-from transforms.core.tally import Tally
 from transforms.read.formats.file_part import ROWS_PER_SET
 from transforms.read.formats.wrapped_lists import unwrap_lists
 from transforms.read.input import InputRequest
 from transforms.read.sql.statements import SCHEME, Cursor, select, table_id
+from transforms.read.sql.table_input import TableInput
 from transforms.runtime.context import RunContext
 from transforms.runtime.stage import Outputs, StageFn, StageTransform, run_stage
 from transforms.runtime.storage import Entry
 
 
 @dataclass(frozen=True, kw_only=True)
-class BigQueryInput:
-    name: str
+class BigQueryInput(TableInput):
     project: str
     table: str | None
     """Set when the table can be exported whole, which runs no query."""
-    sql: str
     columns: tuple[str, ...]
-    cursor: Cursor | None
-    now: float
     has_wrapped_lists: bool = False
     is_one_bundle = False
-
-    def entries(self, tally: Tally) -> list[Entry]:
-        return [Entry(self.name, 0, "", self.cursor.type if self.cursor else "")]
-
-    def estimated_rows(self) -> None:
-        return None
 
     def reader(self, run: RunContext) -> "_ReadBigQuery":
         return _ReadBigQuery(run, self)
 
     def sample(self) -> RowSet:
-        return RowSet(Origin(self.name), [], [], self.columns)
+        return RowSet.of(Origin(self.name), [], [], self.columns)
 
 
 def open_bigquery(request: InputRequest) -> BigQueryInput:
@@ -181,7 +172,7 @@ class _GatherFn(StageFn):
     def process(self, row: Row, opened: list[list[Entry]]) -> Iterator[RowSet]:
         if opened and not self.run.stop.requested():
             self._rows.append(plain(row))
-            if len(self._rows) >= ROWS_PER_SET // 4:
+            if len(self._rows) >= ROWS_PER_SET // 2:
                 yield from self.end()
 
     def end(self) -> Iterator[RowSet]:
@@ -191,5 +182,5 @@ class _GatherFn(StageFn):
         if cursor := source.cursor:
             for row in rows:
                 self.tally.note_cursor(cursor.position(row[cursor.column], source.now))
-        row_set = RowSet(Origin(source.name), rows, [NO_POSITION] * len(rows), source.columns)
+        row_set = RowSet.of(Origin(source.name), rows, [NO_POSITION] * len(rows), source.columns)
         yield unwrap_lists(row_set) if source.has_wrapped_lists else row_set

@@ -10,46 +10,38 @@ from functools import partial
 from typing import Any
 
 import apache_beam as beam
+import numpy as np
 from xxhash import xxh3_64_hexdigest
 
+from transforms.core.columns.column import whole
 from transforms.core.errors import RunStopped, UsageError
 from transforms.core.names import fold, show, suggestion
-from transforms.core.records import Origin, RowSet, Unparsed
-from transforms.core.scalars import BECAME_UUID
-from transforms.core.tally import Tally
+from transforms.core.records import Origin
+from transforms.core.rows import Records, RowSet, Unparsed
 from transforms.read.formats.delimited.layout import column_names
 from transforms.read.input import InputRequest
 from transforms.read.sql.connection import Database
 from transforms.read.sql.statements import Cursor, without_semicolon
+from transforms.read.sql.table_input import TableInput
 from transforms.read.typed_values import json_value
 from transforms.runtime.context import RunContext
 from transforms.runtime.stage import Outputs, StageFn, StageTransform, run_stage
 from transforms.runtime.storage import Entry
 
 _SAMPLED_ROWS = 200
-_FETCHED_ROWS = 1_000
+_FETCHED_ROWS = 4_000
 _FETCHED_BYTES = 4_000_000
 _EPOCH = dt.datetime(1970, 1, 1)
 _AS_THEY_ARE = {str, int, float, bool, type(None)}
 
 
 @dataclass(frozen=True, kw_only=True)
-class DatabaseInput:
-    name: str
+class DatabaseInput(TableInput):
     database: Database
-    sql: str
     limit: int | None
-    now: float
-    cursor: Cursor | None = None
     lowest: int | None = None
     """The cursor's position, less the lookback."""
     is_one_bundle = True
-
-    def entries(self, tally: Tally) -> list[Entry]:
-        return [Entry(self.name, 0, "", self.cursor.type if self.cursor else "")]
-
-    def estimated_rows(self) -> None:
-        return None
 
     def reader(self, run: RunContext) -> "_ReadDatabase":
         return _ReadDatabase(run, self)
@@ -170,9 +162,9 @@ def _to_rows(name: str, keys: list[str], values: list[tuple[Any, ...]], first: i
         else [json_value(v, notes) for v in column]
         for column in zip(*values, strict=True)
     ]
-    rows = [dict(zip(names, cells, strict=True)) for cells in zip(*columns, strict=True)]
-    notes.pop(BECAME_UUID, None)
-    return [RowSet(Origin(name), rows, range(first, first + len(rows)), tuple(names), notes=notes)]
+    cells = whole(Records(names, list(zip(*columns, strict=True))))
+    positions = np.arange(first, first + len(cells))
+    return [RowSet(Origin(name), cells, positions, tuple(names), rank=(first,), notes=notes)]
 
 
 class _ReadDatabase(StageTransform):

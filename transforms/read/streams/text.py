@@ -2,12 +2,13 @@
 
 import codecs
 from collections.abc import Iterator
+from itertools import chain, repeat
 from typing import NamedTuple
 
 import numpy as np
 
 from transforms.core.errors import Refused
-from transforms.read.streams.stream import MOST_PADDING_BYTES, Damaged, Stream
+from transforms.read.streams.stream import BLOCK_BYTES, MOST_PADDING_BYTES, Damaged, Stream
 
 MAX_ROW_BYTES = 16_000_000
 BLANK = b" \t\r\n\x00\x1a"
@@ -43,6 +44,13 @@ def has_zeros(data: bytes) -> bool:
 
 def is_blank(data: bytes) -> bool:
     return not data.strip(BLANK) and not has_zeros(data)
+
+
+def is_utf8(data: bytes) -> bool:
+    try:
+        return data.isascii() or bool(data.decode())
+    except UnicodeDecodeError:
+        return False
 
 
 def refuse_zeros(row: bytes) -> None:
@@ -89,23 +97,26 @@ def as_utf8(stream: Stream, encoding: str | None) -> Stream:
     return Stream(read_some)
 
 
-def line_blocks(stream: Stream) -> Iterator[bytes | LongLine | BrokenLine]:
-    """The stream in blocks of whole lines."""
-    unfinished = b""
+def line_blocks(stream: Stream, size: int = BLOCK_BYTES) -> Iterator[bytes | LongLine | BrokenLine]:
+    """The stream in blocks of whole lines. The first is small, for those who want only a look."""
+    unfinished, sizes = b"", chain([min(size, BLOCK_BYTES)], repeat(size))
     skipped: LongLine | None = None
     while True:
         try:
-            block = stream.read()
+            block = stream.read(next(sizes))
         except Damaged as cause:
             if unfinished.endswith(b"\r") and not skipped:
                 yield unfinished
                 unfinished = b""
             yield BrokenLine(unfinished[:1000], cause)
             return
-        data = unfinished + block
         # A last "\r" may be the first half of "\r\n", so it waits for the next block too.
-        end = 1 + max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) if block else len(data)
-        lines, unfinished = data[:end], data[end:]
+        end = 1 + block.rfind(b"\n")
+        end = max(end, 1 + block.rfind(b"\r", end, -1))
+        if end or not block or unfinished.endswith(b"\r"):
+            lines, unfinished = b"".join([unfinished, memoryview(block)[:end]]), block[end:]
+        else:
+            lines, unfinished = b"", unfinished + block
         if lines and (skipped or len(lines) > MAX_ROW_BYTES):
             first = lines.splitlines(keepends=True)[0]
             if skipped or len(first) > MAX_ROW_BYTES:

@@ -6,7 +6,7 @@ import json
 import math
 import random
 
-from tests.support import KEY, Mapped, WatchedSandbox
+from tests.support import KEY, Mapped, WatchedSandbox, one_by_one
 from transforms.deliver.scheduling.policy import Policy
 from transforms.deliver.scheduling.scheduler import Scheduler
 from transforms.destinations.amplitude import BATCH
@@ -50,11 +50,11 @@ class Simulation:
         return Reply(response.status, json.dumps(response.body).encode())
 
     def start(self, request):
-        busy = {event.key for *_, other, _ in self.in_flight for event in other.events}
-        assert busy.isdisjoint(event.key for event in request.events)
+        busy = {key for *_, other, _ in self.in_flight for key in other.events.names("key")}
+        assert busy.isdisjoint(request.events.names("key"))
         assert len(self.in_flight) < self.policy.concurrency
         assert len(request.events) <= self.policy.max_events
-        size = len(b",".join(event.body for event in request.events))
+        size = len(request.events.bodies(b"", b",", b""))
         assert size <= self.policy.max_bytes or len(request.events) == 1
         self.requests.append((self.now, request.events))
         arrival = self.now + self.latency()
@@ -63,16 +63,16 @@ class Simulation:
         )
 
     def delivered(self, events):
-        self.deliveries += [(self.now, event) for event in events]
+        self.deliveries += [(self.now, event) for event in one_by_one(events)]
 
-    def dead(self, event, refusal):
-        self.deaths.append((event, refusal))
+    def dead(self, events, refusal):
+        self.deaths += [(event, refusal) for event in one_by_one(events)]
 
     def is_backed_up(self):
         return False
 
     def run(self, rows, at_once=2000):
-        events, scheduler = Mapped(rows).encoded, self.scheduler
+        events, scheduler = Mapped(rows).batch, self.scheduler
         batches = [events[at : at + at_once] for at in range(0, len(events), at_once)][::-1]
         while batches or not scheduler.is_idle():
             while batches and not scheduler.is_full():

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.support import numbers, row, rows
+from tests.support import numbers, one_by_one, row, rows
 from tests.transforms.deliver.scheduling.simulation import Simulation, ingested, reply
 from transforms.core.errors import RunStopped
 from transforms.destinations.replies import Reply
@@ -21,7 +21,7 @@ def with_hot(count, one_in, **hot):
 def random_reply(pick, events):
     if not events:
         return ingested(events)
-    one, index = pick.choice(events), pick.randrange(len(events))
+    one, index = pick.choice(one_by_one(events)), pick.randrange(len(events))
     return pick.choice(
         [ingested(events)] * 8
         + [Reply(None), Reply(502, b"<html>"), reply(408), reply(413), reply(400), reply(429)]
@@ -88,7 +88,7 @@ def test_a_user_on_many_devices_is_paced_before_any_429():
 
 def test_an_ids_share_shrinks_until_its_requests_pass():
     def answer(events):
-        is_over = Counter(event.key for event in events)[HOT] > 40
+        is_over = Counter(events.names("key"))[HOT] > 40
         return reply(429, throttled_devices={HOT: 99}) if is_over else ingested(events)
 
     assert len(Simulation(answer).run(with_hot(2_000, 2)).deliveries) == 2_000

@@ -41,7 +41,8 @@ READ_DIFFERENTLY = {
 def documented_rows():
     text = (SAMPLES / "SOURCES.md").read_text() if SAMPLES.is_dir() else ""
     return [
-        (name, int(count)) for name, count in re.findall(r"^\| `(.+?)` \| (\d+) \|", text, re.M)
+        (name, int(count))
+        for name, count in re.findall(r"^\| `([^`]+[^/`])` \| (\d+) \|", text, re.M)
     ]
 
 

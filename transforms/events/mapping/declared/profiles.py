@@ -3,81 +3,68 @@
 import math
 import re
 import struct
-from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from transforms.core import fields
+from transforms.core.columns.column import constant, nulls
 from transforms.core.errors import Refused
-from transforms.core.names import suggestion
-from transforms.core.records import Row
-from transforms.events.mapping.binding import Binding, Shape
-from transforms.events.mapping.columns import Columns, data_columns, is_empty
+from transforms.core.event_table import EventTable
+from transforms.core.scalars import Millis
 from transforms.events.mapping.declared.mapping import DeclaredMapping
-from transforms.events.mapping.declared.rules import Compiler
-from transforms.events.mapping.declared.spec import Rule
-from transforms.events.values.conversions import invalid, to_float
+from transforms.events.mapping.source import Source
+from transforms.events.values.conversions import invalid, is_empty, to_float
 from transforms.events.values.ids import id_text
-from transforms.events.values.times import Millis, TimeReader
+from transforms.events.values.times import TimeReader
 
 _BELOW_MILLISECONDS = re.compile(r":\d\d[.,]\d{3}(\d+)")
 
 
 class ProfileMapping(DeclaredMapping):
-    def bind(self, shape: Shape) -> Binding:
-        spec, settings = self._spec, self._settings
-        # JSON leaves nulls out, so a column that has become null everywhere is no longer seen.
-        former = () if shape.has_schema else settings.former_columns
-        columns = Columns(tuple(dict.fromkeys([*shape.columns, *former])))
-        for path in self._absent(columns) if shape.has_schema else ():
-            raise self._lacks(shape, path, suggestion(path, shape.columns))
-        compiler = Compiler(columns, settings, self._warn)
-        values = [(name, compiler.choice(name, rules)) for name, rules in spec.values.items()]
-        blocks = [
-            (name, (compiler.profile if name.endswith("_properties") else compiler.block)(name, b))
-            for name, b in spec.blocks.items()
-        ]
-        rest = [name for name in data_columns(columns.names, False) if name not in compiler.used]
-        conditions = list(map(compiler.condition, spec.where))
-        latest = spec.latest_by and compiler.choice("latest_by", (Rule((spec.latest_by,)),))
-        if any(block.rest for block in spec.blocks.values()):
-            compiler.used.update(rest)
-        times = TimeReader(settings.timezone, format=settings.time_format)
-        is_group, now = spec.kind == "groups", Millis(settings.now)
-
-        def to_events(row: Row) -> Sequence[Row]:
-            for holds in conditions:
-                if not holds(row):
-                    return ()
-            event = {"event_type": fields.IDENTIFY, "time": now}
-            for name, get in values:
-                event[name] = get(row)
-            for name, build in blocks:
-                event[name] = build(row, None, rest)
-            if latest:
-                event[fields.RANK] = _rank(latest(row), times)
-            return (_as_group(event) if is_group else event,)
-
-        return Binding(to_events, compiler.used)
+    def apply(self, source: Source) -> EventTable:
+        spec, settings, rules = self._spec, self._settings, self._rules
+        if not source.shape.has_schema:
+            # JSON leaves nulls out, so a column that has become null everywhere is no longer seen.
+            source.columns = source.columns.beside(settings.earlier_columns)
+        is_left = self._note_columns(source)
+        self._filter(source)
+        table, length = EventTable.of_rows(source.owners), len(source)
+        table.has_own_time = False
+        table["event_type"] = constant(fields.IDENTIFY, length)
+        table["time"] = constant(Millis(settings.now), length)
+        for name, choice in spec.values.items():
+            table[name] = rules.choice(source, name, choice)
+        for name, block in spec.blocks.items():
+            if name.endswith("_properties"):
+                table[name] = rules.profile(source, name, block, is_left)
+            else:
+                table[name] = rules.block(source, name, block, nulls(length), is_left)
+        if spec.latest_by:
+            times = TimeReader(settings.timezone, format=settings.time_format)
+            table.rank = source.each(partial(_rank, times=times), source.value(spec.latest_by))
+        if spec.kind == "groups":
+            _as_groups(table, source)
+        return table
 
     def identity(self) -> dict[str, object]:
         return {}
 
 
-def _as_group(event: Row) -> Row:
-    names = {}
+def _as_groups(table: EventTable, source: Source) -> None:
+    names = []
     for name in ("group_type", "group_value"):
-        given = event.pop(name)
-        names[name] = None if is_empty(given) else id_text(name, given)
-        if names[name] is None:
-            raise Refused("missing_field", f"The row has no {name}. Map it to a column with one.")
-    kind, value = names.values()
+        names.append(source.each(partial(_group_name, name), table[name]))
+        table[name] = nulls(len(table))
+    table["event_type"] = constant(fields.GROUP_IDENTIFY, len(table))
+    table["groups"] = source.each(lambda kind, value: {kind: value}, *names)
     # Everything that is sent has a device, which keeps a group's updates to one request at a time.
-    device = f"group:{kind}:{value}"
-    return event | {
-        "event_type": fields.GROUP_IDENTIFY,
-        "groups": {kind: value},
-        "device_id": device,
-    }
+    table["device_id"] = source.each("group:{}:{}".format, *names)
+
+
+def _group_name(name: str, given: Any) -> str:
+    if is_empty(given) or (text := id_text(name, given)) is None:
+        raise Refused("missing_field", f"The row has no {name}. Map it to a column with one.")
+    return text
 
 
 def _rank(value: Any, times: TimeReader) -> int:

@@ -1,159 +1,143 @@
-"""A mapping file's rules, compiled into functions for one set of columns."""
+"""What each rule of a mapping file gives, as a column."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from transforms.core import fields
+from transforms.core.arrays import Flags, flags_at
+from transforms.core.columns.built import named, objects, objects_or_nulls
+from transforms.core.columns.column import Column, Entries, choose, constant, joined
+from transforms.core.columns.kinds import EMPTY, INT, MILLIS, NAN, NULL, OBJECT, UNFILLED
 from transforms.core.names import fold
 from transforms.core.records import Row
-from transforms.events.mapping.binding import Warn
-from transforms.events.mapping.columns import (
-    Columns,
-    Getter,
-    filled_columns,
-    first_filled,
-    is_empty,
-)
 from transforms.events.mapping.declared.spec import TEMPLATE_PART, Block, Choice, Condition, Rule
+from transforms.events.mapping.source import Source
 from transforms.events.settings import EventSettings
-from transforms.events.values.conversions import TYPES, to_object, to_text
-from transforms.events.values.times import TAKEN_AS_UTC, Millis, TimeReader
-
-BlockBuilder = Callable[[Row, Any, list[str]], Row]
-"""Takes the row, what a preset already put in the object, and the columns that are left."""
+from transforms.events.values.conversions import TYPES, is_empty, to_text
+from transforms.events.values.objects import Wanted, as_objects, own_entries
+from transforms.events.values.time_columns import read_times
 
 
-class Compiler:
-    def __init__(self, columns: Columns, settings: EventSettings, warn: Warn) -> None:
-        self._columns = columns
+class Rules:
+    def __init__(self, settings: EventSettings) -> None:
         self._settings = settings
-        self._warn = warn
-        self.used: set[str] = set()
 
-    def choice(self, name: str, rules: Choice) -> Getter:
-        return first_filled([self._rule(name, rule) for rule in rules])
+    def choice(self, source: Source, name: str, rules: Choice) -> Column:
+        return source.first_filled([partial(self._rule, name=name, rule=rule) for rule in rules])
 
-    def condition(self, condition: Condition) -> Callable[[Row], bool]:
-        """Values are compared as text, so that a CSV cell and a typed column agree."""
-        get = self._path(condition.path)
-        wanted = {_comparable(text) for text in condition.texts}
+    def block(
+        self, source: Source, name: str, block: Block, inherited: Column, is_left: Wanted
+    ) -> Column:
+        """`inherited` is what a preset already put in the object."""
+        parts = [source.rest(is_left)] if block.rest else []
+        parts.append(own_entries(source, name, inherited))
+        parts += [self._from(source, name, rule).without(NULL) for rule in block.sources]
+        built = _without_excluded(source, joined(parts), block)
+        own = named(self._fields(source, block), UNFILLED)
+        length, operators = len(source), _operators(block)
+        has_operators = flags_at(built.rows[built.keys.is_among(*fields.OPERATORS)], length)
+        has_operators |= bool(block.operator or operators)
+        plain = objects(joined([built, own]), length)
+        if not has_operators.any():
+            return plain
+        group = partial(_under_operators, operators=operators, default=block.operator)
+        grouped = source.where(has_operators).each(group, objects(built, length), plain)
+        return choose(has_operators, grouped, plain)
 
-        def holds(row: Row) -> bool:
-            value = get(row)
-            text = None if value is None else TYPES["string"](condition.path, value)
-            return (_comparable(text or "") in wanted) != condition.negated
-
-        return holds
-
-    def block(self, name: str, block: Block) -> BlockBuilder:
-        sources = [self._rule(f"{name}.from", rule) for rule in block.sources]
-        named = [(key, self.choice(key, choice)) for key, choice in block.fields.items()]
-        operators = {key: c[0].operator for key, c in block.fields.items() if c[0].operator}
-        excluded = set(map(fold, block.exclude))
-        self.used.update(column for column in self._columns.names if fold(column) in excluded)
-
-        def build(row: Row, inherited: Any, rest: list[str]) -> Row:
-            built = filled_columns(row, rest) if block.rest else {}
-            if inherited:
-                built |= _without_nulls(to_object(name, inherited))
-            for source in sources:
-                built |= _without_nulls(to_object(name, source(row)))
-            if excluded:
-                built = _excluding(built, excluded)
-            own = {key: v for key, get in named if (v := get(row)) is not None and v != ""}
-            if block.operator or operators or not fields.OPERATORS.isdisjoint(built):
-                return _under_operators(built, own, operators, block.operator)
-            return built | own
-
-        return build
-
-    def profile(self, name: str, block: Block) -> BlockBuilder:
+    def profile(self, source: Source, name: str, block: Block, is_left: Wanted) -> Column:
         """Like `block`, but a property with no value is cleared."""
-        sources = [self._rule(f"{name}.from", rule) for rule in block.sources]
-        named = [(key, self.choice(key, choice)) for key, choice in block.fields.items()]
-        operators = {key: c[0].operator for key, c in block.fields.items() if c[0].operator}
-        usual, excluded = block.operator or "$set", set(map(fold, block.exclude))
-        self.used.update(column for column in self._columns.names if fold(column) in excluded)
+        parts = [source.rest(is_left, without=0)] if block.rest else []
+        for rule in block.sources:
+            parts.append(_without_excluded(source, self._from(source, name, rule), block))
+        parts.append(named(self._fields(source, block), without=0))
+        length, own, usual = len(source), _operators(block), block.operator or "$set"
+        given = objects(joined(parts), length).entries()
+        operators = given.keys.map(lambda key: own.get(key, usual))
+        has_value, is_set = ~given.values.are(UNFILLED | NAN), operators.is_among("$set")
+        cleared = given.only(is_set & ~has_value)
+        by_operator = {
+            "$set": given.only(is_set & has_value),
+            "$setOnce": given.only(~is_set & has_value),
+            "$unset": cleared._replace(values=constant("-", len(cleared.rows))),
+        }
+        operands = {key: objects_or_nulls(one, length) for key, one in by_operator.items()}
+        return objects(named(operands), length)
 
-        def build(row: Row, _: Any, rest: list[str]) -> Row:
-            values = {key: row.get(key) for key in rest} if block.rest else {}
-            for source in sources:
-                values |= _excluding(to_object(name, source(row)), excluded)
-            for key, get in named:
-                values[key] = get(row)
-            built: Row = {}
-            for key, value in values.items():
-                operator = operators.get(key, usual)
-                if value is not None and value != "" and value == value:
-                    built.setdefault(operator, {})[key] = value
-                elif operator == "$set":
-                    built.setdefault("$unset", {})[key] = "-"
-            return built
+    def _from(self, source: Source, name: str, rule: Rule) -> Entries:
+        return as_objects(source, name, self._rule(source, f"{name}.from", rule)).entries()
 
-        return build
+    def _fields(self, source: Source, block: Block) -> dict[str, Column]:
+        return {key: self.choice(source, key, choice) for key, choice in block.fields.items()}
 
-    def _rule(self, name: str, rule: Rule) -> Getter:
+    def _rule(self, source: Source, name: str, rule: Rule) -> Column:
         if rule.columns:
-            get = first_filled([self._path(path) for path in rule.columns])
+            values = source.first_filled([partial(Source.value, path=one) for one in rule.columns])
+        elif rule.template:
+            values = _filled_in(source, rule.template, rule.paths())
         else:
-            get = self._template(rule.template) if rule.template else lambda row: rule.value
-        convert = self._converter(rule)
-        if convert is None and rule.default is None:
-            return get
+            values = constant(rule.value, len(source))
+        is_time = rule.format or rule.unit or rule.timezone
+        if is_time or rule.type or rule.default is not None:
+            values = choose(values.are(EMPTY), constant(rule.default, len(source)), values)
+        given = source.where(values.is_given())
+        if is_time:
+            return self._times(given, name, rule, values)
+        return given.each(partial(TYPES[rule.type], name), values) if rule.type else values
 
-        def get_converted(row: Row) -> Any:
-            value = get(row)
-            if is_empty(value):
-                value = rule.default
-            return value if value is None or convert is None else convert(name, value)
-
-        return get_converted
-
-    def _converter(self, rule: Rule) -> Callable[[str, Any], Any] | None:
-        if not (rule.format or rule.unit or rule.timezone):
-            return TYPES.get(rule.type or "")
-        reader = TimeReader(
-            rule.timezone or self._settings.timezone,
-            format=rule.format or (None if rule.unit else self._settings.time_format),
+    def _times(self, source: Source, name: str, rule: Rule, values: Column) -> Column:
+        settings = self._settings
+        reader = settings.conventions.time_reader(
+            rule.timezone or settings.timezone,
+            format=rule.format or (None if rule.unit else settings.time_format),
             unit=rule.unit,
-            warn=self._warn_unless_about_utc if rule.timezone else self._warn,
-            reads_zone_names=not self._settings.as_first_release,
+            warn=source.warn,
+            warns_of_utc=not rule.timezone,
         )
-        return lambda name, value: (Millis if name == "time" else int)(reader.millis(value))
+        return read_times(source, reader, values, MILLIS if name == "time" else INT)
 
-    def _warn_unless_about_utc(self, kind: str, example: str) -> None:
-        if kind != TAKEN_AS_UTC:
-            self._warn(kind, example)
 
-    def _path(self, path: str) -> Getter:
-        located = self._columns.locate(path)
-        if located is None:
-            return lambda row: None
-        self.used.add(located.column)
-        return located.get
+def holds(source: Source, condition: Condition) -> Flags:
+    """Values are compared as text, so that a CSV cell and a typed column agree."""
+    wanted = {_comparable(text) for text in condition.texts}
 
-    def _template(self, template: str) -> Getter:
-        """Gives nothing if any of its columns is empty, so that half a name is never sent."""
-        paths = list(filter(None, TEMPLATE_PART.findall(template)))
-        getters = list(map(self._path, paths))
-        pattern = TEMPLATE_PART.sub(lambda part: "{}" if part[1] else part[0], template)
+    def is_wanted(value: Any) -> bool:
+        text = None if value is None else TYPES["string"](condition.path, value)
+        return (_comparable(text or "") in wanted) != condition.negated
 
-        def fill(row: Row) -> str | None:
-            values = [get(row) for get in getters]
-            if any(map(is_empty, values)):
-                return None
-            return pattern.format(*((text or "").strip() for text in map(to_text, paths, values)))
+    return source.each(is_wanted, source.value(condition.path)).test(bool)
 
-        return fill
+
+def _filled_in(source: Source, template: str, paths: tuple[str, ...]) -> Column:
+    """Nothing if any of its columns is empty, so that half a name is never sent."""
+    pattern = TEMPLATE_PART.sub(lambda part: "{}" if part[1] else part[0], template)
+
+    def fill(*values: Any) -> str | None:
+        if any(map(is_empty, values)):
+            return None
+        return pattern.format(*((text or "").strip() for text in map(to_text, paths, values)))
+
+    if not paths:
+        return constant(fill(), len(source))
+    return source.each(fill, *map(source.value, paths))
+
+
+def _operators(block: Block) -> dict[str, str]:
+    return {key: rules[0].operator for key, rules in block.fields.items() if rules[0].operator}
+
+
+def _without_excluded(source: Source, entries: Entries, block: Block) -> Entries:
+    if not block.exclude:
+        return entries
+    excluded = set(map(fold, block.exclude))
+    rows, keys, values = entries.only(entries.keys.test(lambda key: fold(key) not in excluded))
+    are_operands = keys.is_among(*fields.OPERATORS) & values.are(OBJECT)
+    excluding = partial(_excluding, excluded=excluded)
+    return Entries(rows, keys, source.over(rows).mend(are_operands, excluding, values))
 
 
 def _comparable(text: str) -> str:
     text = text.strip()
     return text.lower() if text.lower() in ("true", "false") else text
-
-
-def _without_nulls(values: Row) -> Row:
-    return {key: value for key, value in values.items() if value is not None}
 
 
 def _excluding(values: Row, excluded: set[str]) -> Row:
@@ -166,14 +150,14 @@ def _excluding(values: Row, excluded: set[str]) -> Row:
     }
 
 
-def _under_operators(built: Row, own: Row, operators: dict[str, str], default: str | None) -> Row:
+def _under_operators(built: Row, every: Row, operators: dict[str, str], default: str | None) -> Row:
     """Amplitude cannot mix operators with plain keys, so those go under the default operator."""
     grouped = {
         key: dict(value) if type(value) is dict else value
         for key, value in built.items()
         if key in fields.OPERATORS
     }
-    for key, value in (built | own).items():
+    for key, value in every.items():
         if key not in fields.OPERATORS:
             operator = operators.get(key) or default or "$set"
             operands = grouped.setdefault(operator, {})

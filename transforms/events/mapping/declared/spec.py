@@ -99,6 +99,13 @@ class Spec:
             for choice in block.fields.values():
                 yield from choice
 
+    def wanted_columns(self) -> frozenset[str]:
+        return frozenset(
+            [path for rule in self.rules() if not rule.optional for path in rule.paths()]
+            + [condition.path for condition in self.where]
+            + ([self.latest_by] if self.latest_by else [])
+        )
+
 
 def parse_spec(document: Any) -> Spec:
     top = _keys(plain(document), "the file")

@@ -1,10 +1,10 @@
 """Amplitude's own Export API files, and its warehouse tables."""
 
-from collections.abc import Mapping, Sequence
-
 from transforms.core import fields
-from transforms.core.records import Row
-from transforms.events.mapping.presets.preset import Preset, VendorRow
+from transforms.core.arrays import Flags
+from transforms.core.columns.built import objects
+from transforms.core.columns.column import Column, constant
+from transforms.events.mapping.presets.preset import Draft, Preset, Table, utc_time
 
 _SAME_NAME = (
     *("event_type", "user_id", "device_id", "session_id", "event_properties", "user_properties"),
@@ -12,43 +12,56 @@ _SAME_NAME = (
     *("device_manufacturer", "country", "region", "city", "dma", "language", "location_lat"),
     *("location_lng", "idfa", "idfv", "adid", "library", "partner_id"),
 )
-_FIELDS = {name: (name,) for name in _SAME_NAME} | {
+_FIELDS: Table = {
+    **{name: (name,) for name in _SAME_NAME},
     "insert_id": ("$insert_id", "uuid"),
     "event_id": ("event_id",),
     "ip": ("ip_address",),
     "carrier": ("device_carrier",),
     "app_version": ("version_name",),
+    "time": utc_time("event_time"),
+    # Each event has a snapshot of the profile as it was then, which must not replace today's.
+    fields.SKIP_SYNC: lambda source: constant(True, len(source)),
 }
-# An export keeps an event's revenue fields among its properties.
 _REVENUE = ("revenue", "price", "quantity", "productId", "revenueType", "currency")
 
 
-def _to_events(row: VendorRow, options: Mapping[str, str]) -> Sequence[Row]:
-    event = row.take_each(_FIELDS)
-    event["time"] = row.take_utc("event_time")
-    if "event_id" not in event and row.has("_fivetran_synced"):
-        event["event_id"] = row.take("id")
-    if event.get("event_type") == fields.GROUP_IDENTIFY:
-        event["group_properties"] = row.take("group_properties")
-    properties = row.take_object("event_properties")
-    if properties.get("$revenue") is not None or properties.get("$price") is not None:
-        event |= {name: properties.get(f"${name}") for name in _REVENUE}
-        if not row.as_first_release:
-            # Amplitude books `$revenue` among the properties too, and writes it there itself.
-            moved = {f"${name}" for name in _REVENUE}
-            event["event_properties"] = {k: v for k, v in properties.items() if k not in moved}
-    # Each event has a snapshot of the profile as it was then, which must not replace today's.
-    event[fields.SKIP_SYNC] = True
-    return (event,)
+def _of_some_rows(draft: Draft) -> None:
+    source, event = draft.source, draft.event
+    if source.has("_fivetran_synced"):
+        numbers = event["event_id"]
+        event["event_id"] = numbers.otherwise(source.where(~numbers.is_given()).take("id"))
+    is_group = event["event_type"].is_among(fields.GROUP_IDENTIFY)
+    event["group_properties"] = source.where(is_group).take("group_properties")
+
+
+def _revenue(draft: Draft) -> None:
+    """An export keeps an event's revenue fields among its properties."""
+    properties = draft.event["event_properties"] = draft.source.take_objects("event_properties")
+    if (books := _books(properties)).any():
+        for name in _REVENUE:
+            draft.event[name] = properties.child(f"${name}").where(books)
+
+
+def revenue_only_once(draft: Draft) -> None:
+    """Amplitude books `$revenue` among the properties too, and writes it there itself."""
+    properties = draft.event["event_properties"]
+    if (books := _books(properties)).any():
+        entries = properties.entries()
+        is_moved = books[entries.rows] & entries.keys.is_among(*(f"${one}" for one in _REVENUE))
+        draft.event["event_properties"] = objects(entries.only(~is_moved), len(books))
+
+
+def _books(properties: Column) -> Flags:
+    return properties.child("$revenue").is_given() | properties.child("$price").is_given()
 
 
 PRESET = Preset(
-    _to_events,
+    (_FIELDS, _of_some_rows, _revenue, revenue_only_once),
     signatures=(
         ("amplitude_id", "event_type", "event_time"),
         ("uuid", "event_type", "event_time", "server_upload_time"),
     ),
     needs={"time": ("event_time",), "user_id": ("user_id", "device_id")},
     respells=False,
-    has_changed=True,
 )

@@ -1,109 +1,150 @@
 """Google Analytics 4: the BigQuery export, and Fivetran's flat table."""
 
-from collections.abc import Callable, Mapping, Sequence
+import re
 from typing import Any
 
-from transforms.core import fields
-from transforms.core.records import Row
-from transforms.events.mapping.presets.preset import Preset, VendorRow
-from transforms.events.values.conversions import to_float, to_int, to_json
+from transforms.core.arrays import flags_at
+from transforms.core.columns.built import lists, named, objects
+from transforms.core.columns.column import Column, choose, constant, joined
+from transforms.core.columns.kinds import LIST, NULL, OBJECT, UNFILLED
+from transforms.events.mapping.presets.preset import (
+    Draft,
+    Preset,
+    Rule,
+    Table,
+    columns_of,
+    utc_time,
+)
+from transforms.events.mapping.source import Source
+from transforms.events.values.conversions import invalid, to_float, to_json
+from transforms.events.values.objects import with_numbers
 
-_NOT_SET = ("(not set)", "", None)
-IDS = {
+_NOT_SET = "(not set)"
+_TIME = ("event_timestamp", "timestamp")
+_WITH_REVENUE = ("purchase", "in_app_purchase", "refund")
+_ITEM_AMOUNT = re.compile("price|item_revenue|item_refund")
+_LONGEST_SESSION = 11
+
+
+def _if_set(*paths: str) -> Rule:
+    def take(source: Source) -> Column:
+        values = source.take(*paths)
+        return values.where(~values.is_among(_NOT_SET))
+
+    return take
+
+
+_FIELDS: Table = {
     "event_type": ("event_name", "name"),
     "user_id": ("user_id",),
     "device_id": ("user_pseudo_id",),
+    "platform": _if_set("platform"),
+    "os_name": _if_set("device.operating_system"),
+    "os_version": _if_set("device.operating_system_version"),
+    "device_brand": _if_set("device.mobile_brand_name"),
+    "device_model": _if_set("device.mobile_model_name"),
+    "language": _if_set("device.language"),
+    "idfv": _if_set("device.vendor_id"),
+    "app_version": _if_set("app_info.version"),
+    "country": _if_set("geo.country"),
+    "region": _if_set("geo.region"),
+    "city": _if_set("geo.city"),
+    "dma": _if_set("geo.metro"),
+    "time": utc_time(*_TIME),
 }
-CONTEXT = {
-    "platform": ("platform",),
-    "os_name": ("device.operating_system",),
-    "os_version": ("device.operating_system_version",),
-    "device_brand": ("device.mobile_brand_name",),
-    "device_model": ("device.mobile_model_name",),
-    "language": ("device.language",),
-    "idfv": ("device.vendor_id",),
-    "app_version": ("app_info.version",),
-    "country": ("geo.country",),
-    "region": ("geo.region",),
-    "city": ("geo.city",),
-    "dma": ("geo.metro",),
-}
-PROPERTIES = {
-    "device_category": ("device.category",),
-    "browser": ("device.web_info.browser",),
-    "browser_version": ("device.web_info.browser_version",),
-    "hostname": ("device.web_info.hostname", "event_dimensions.hostname"),
-    "transaction_id": ("ecommerce.transaction_id",),
-    **{f"traffic_source_{n}": (f"traffic_source.{n}",) for n in ("name", "medium", "source")},
-}
-ORDER_NUMBERS = {
+_ORDER_NUMBERS: Table = {
     name: (f"ecommerce.{name}",)
     for name in ("total_item_quantity", "tax_value_in_usd", "shipping_value_in_usd")
 }
-ITEM_NUMBERS = ("price", "item_revenue", "item_refund")
-WITH_REVENUE = ("purchase", "in_app_purchase", "refund")
-TIME = ("event_timestamp", "timestamp")
+_PROPERTIES: Table = {
+    "device_category": _if_set("device.category"),
+    "browser": _if_set("device.web_info.browser"),
+    "browser_version": _if_set("device.web_info.browser_version"),
+    "hostname": _if_set("device.web_info.hostname", "event_dimensions.hostname"),
+    "transaction_id": _if_set("ecommerce.transaction_id"),
+    **{f"traffic_source_{n}": _if_set(f"traffic_source.{n}") for n in ("name", "medium", "source")},
+}
 
 
-def _to_events(row: VendorRow, options: Mapping[str, str]) -> Sequence[Row]:
-    event = row.take_each(IDS) | _set_only(row.take_each(CONTEXT))
-    event["time"] = row.take_utc(*TIME)
-    parameters = row.take_prefixed("param_") | row.take_object("event_params")
-    numbers = {name: to_float(name, v) for name, v in row.take_each(ORDER_NUMBERS).items()}
-    properties = _set_only(row.take_each(PROPERTIES)) | numbers
-    if items := to_json("items", row.take("items")):
-        properties["items"] = list(map(_item, items))
-    event["event_properties"] = properties | {
-        name: value for name, value in parameters.items() if value is not None
-    }
-    event["user_properties"] = row.take_object("user_properties")
+def _properties(draft: Draft) -> None:
+    source, length = draft.source, len(draft.source)
+    given = joined([draft.take_prefixed("param_"), source.take_objects("event_params").entries()])
+    parameters = objects(given, length).entries().without(NULL)
+    numbers = named(columns_of(source, _ORDER_NUMBERS))
+    numbers = with_numbers(source, numbers, integers=lambda key: False, floats=lambda key: True)
+    own = named(columns_of(source, _PROPERTIES) | {"items": _items(source)})
+    draft.event["event_properties"] = objects(joined([own, numbers, parameters]), length)
+    draft.event["user_properties"] = source.take_objects("user_properties")
 
-    is_ios = str(event.get("platform")).upper() == "IOS"
-    event["idfa" if is_ios else "adid"] = row.take("device.advertising_id")
-    session = str(parameters.get("ga_session_id"))
-    if session.isdecimal() and len(session) <= 11:
-        event["session_id"] = int(session) * 1000
+
+def _items(source: Source) -> Column:
+    given = source.take("items")
+    given = source.mend(~given.are(NULL | LIST), _as_list, given)
+    rows, _, items = listed = given.items()
+    entries = items.entries().without(UNFILLED)
+    entries = entries.only(~entries.values.is_among(_NOT_SET))
+    entries = with_numbers(source.over(rows), entries, "quantity".__eq__, _ITEM_AMOUNT.match)
+    items = choose(items.are(OBJECT), objects(entries, len(items)), items)
+    return lists(listed._replace(values=items), len(given)).where(flags_at(rows, len(given)))
+
+
+def _as_list(value: Any) -> list[Any]:
+    try:
+        return list(to_json("items", value) or ())
+    except TypeError:
+        raise invalid("items", value, "a list", "Correct the value.") from None
+
+
+def _device_and_session(draft: Draft) -> None:
+    source, event = draft.source, draft.event
+    is_ios = event["platform"].test(lambda platform: str(platform).upper() == "IOS")
+    advertising = source.take("device.advertising_id")
+    event["idfa"], event["adid"] = advertising.where(is_ios), advertising.where(~is_ios)
+    event["session_id"] = event["event_properties"].child("ga_session_id").map(_session)
     # There is no event id, and events of one millisecond can differ in nothing but these.
-    ticks = str(row.take(*TIME))
-    micros = ticks[-3:] if ticks.isdecimal() else ""
-    event[fields.ID_SALT] = f"\n{micros}\n{row.take('batch_event_index') or 0}"
-    return (event | revenue_of(row.take, event.get("event_type"), parameters),)
+    event.salt = source.each(
+        lambda micros, index: f"\n{micros}\n{index or 0}",
+        source.take(*_TIME).map(_microseconds),
+        source.take("batch_event_index"),
+    )
 
 
-def revenue_of(take: Callable[..., Any], kind: object, parameters: Row) -> Row:
+def _session(seconds: object) -> int | None:
+    text = str(seconds)
+    return int(text) * 1000 if text.isdecimal() and len(text) <= _LONGEST_SESSION else None
+
+
+def _microseconds(ticks: object) -> str:
+    text = str(ticks)
+    return text[-3:] if text.isdecimal() else ""
+
+
+def _revenue(draft: Draft) -> None:
     """The order's total, once. Its items stay properties."""
-    if kind not in WITH_REVENUE:
-        return {}
-    total = "ecommerce.refund_value" if kind == "refund" else "ecommerce.purchase_revenue"
-    amount = take(f"{total}_in_usd", "event_value_in_usd", "value_in_usd")
-    currency: Any = "USD"
-    if amount is None:
-        amount, currency = take(total), parameters.get("currency")
-    revenue = None if amount is None else to_float("revenue", amount)
-    if revenue is None:
-        return {}
-    revenue = -abs(revenue) if kind == "refund" else revenue
-    return {"revenue": revenue, "revenueType": kind, "currency": currency}
+    event, types = draft.event, draft.event["event_type"]
+    is_refund = types.is_among("refund")
+    source = draft.source.where(types.is_among(*_WITH_REVENUE))
+    for total, rows in (
+        ("ecommerce.refund_value", source.where(is_refund)),
+        ("ecommerce.purchase_revenue", source.where(~is_refund)),
+    ):
+        dollars = rows.take(f"{total}_in_usd", "event_value_in_usd", "value_in_usd")
+        amounts = dollars.otherwise(rows.where(~dollars.is_given()).take(total))
+        revenue = rows.where(amounts.is_given()).each(_amount, types, amounts)
+        own = event["event_properties"].child("currency")
+        currency = choose(dollars.is_given(), constant("USD", len(own)), own)
+        event["revenue"] = event["revenue"].otherwise(revenue)
+        event["currency"] = event["currency"].otherwise(currency.where(revenue.is_given()))
+    event["revenueType"] = types.where(event["revenue"].is_given())
 
 
-def _item(item: Any) -> Any:
-    if not isinstance(item, dict):
-        return item
-    item = _set_only(item)
-    for name, value in item.items():
-        if name == "quantity":
-            item[name] = to_int(name, value)
-        elif name.startswith(ITEM_NUMBERS):
-            item[name] = to_float(name, value)
-    return item
-
-
-def _set_only(values: Row) -> Row:
-    return {name: value for name, value in values.items() if value not in _NOT_SET}
+def _amount(kind: str, given: Any) -> float | None:
+    amount = to_float("revenue", given)
+    return -abs(amount) if kind == "refund" and amount is not None else amount
 
 
 PRESET = Preset(
-    _to_events,
+    (_FIELDS, _properties, _device_and_session, _revenue),
     signatures=(("user_pseudo_id",),),
-    needs={"time": TIME, "user_id": ("user_id", "user_pseudo_id")},
+    needs={"time": _TIME, "user_id": ("user_id", "user_pseudo_id")},
 )

@@ -1,16 +1,17 @@
 """Mixpanel's raw export, and its flat warehouse tables."""
 
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 from transforms.core import fields, jsontext
-from transforms.core.records import Row
+from transforms.core.columns.built import objects
+from transforms.core.columns.column import Column, choose, joined
+from transforms.core.columns.kinds import EMPTY, INT
 from transforms.core.scalars import timestamp_text
 from transforms.events.encoding import insert_id
-from transforms.events.mapping.columns import is_empty
-from transforms.events.mapping.presets.preset import Preset, VendorRow
+from transforms.events.mapping.presets.preset import UTC_TIMES, Draft, Preset, Rule, either
+from transforms.events.mapping.source import Source
 from transforms.events.values.ids import id_text
-from transforms.events.values.times import TimeReader
+from transforms.events.values.time_columns import read_times
 
 _FIELDS = {
     "os_name": ("$os",),
@@ -28,62 +29,123 @@ _FIELDS = {
     "location_lat": ("$latitude",),
     "location_lng": ("$longitude",),
 }
+_TAKEN = (
+    *("time", "distinct_id", "$device_id", "$user_id", "$insert_id"),
+    *(name for names in _FIELDS.values() for name in names),
+)
+_OF_IDENTIFY = ("$anon_id", "$anon_distinct_id", "$identified_id")
 _BOOKKEEPING = ("_", "event_id", "mp_processing_time_ms", "$mp_api_", "mp_api_", "$import")
-# Amplitude has no way to join two user ids, and would count these as activity.
-_IDENTITY_ONLY = ("$create_alias", "$merge")
 _ANONYMOUS = "$device:"
-_UTC_TIMES = TimeReader()
 
 
-def _to_events(row: VendorRow, options: Mapping[str, str]) -> Sequence[Row]:
-    properties = dict(row.take_object("properties"))
-
-    def take(*names: str) -> Any:
-        values = [properties.pop(name, None) for name in names]
-        return next((value for value in (row.take(*names), *values) if not is_empty(value)), None)
-
-    event = {name: take(*keys) for name, keys in _FIELDS.items()}
-    event["event_type"] = row.take("event", "event_name", "name")
-    if event["event_type"] in _IDENTITY_ONLY and not row.as_first_release:
-        return ()
-    time = take("time")
-    # Older projects export their own zone's clock as if it were UTC. Written without a zone,
-    # the time is read in --timezone.
-    millis = _UTC_TIMES.millis(time)
-    is_epoch = not isinstance(time, str) or time.replace(".", "").isdecimal()
-    event["time"] = timestamp_text(millis, 1000, utc=False) if is_epoch else time
-
-    given = take("distinct_id")
-    distinct = "" if given is None else id_text("distinct_id", given) or ""
-    device, user = take("$device_id"), take("$user_id")
-    if distinct.startswith(_ANONYMOUS):
-        device = device or distinct.removeprefix(_ANONYMOUS)
-    elif distinct != device:
-        user = user or distinct
-    if event["event_type"] == fields.IDENTIFY and not row.as_first_release:
-        anonymous = str(take("$anon_id", "$anon_distinct_id") or "").removeprefix(_ANONYMOUS)
-        device, user = anonymous or device, take("$identified_id") or user
-    event |= {"device_id": device, "user_id": user}
-
-    # Mixpanel tells events apart by all four of these, and reuses $insert_id alone.
-    if (reused := take("$insert_id")) is not None:
-        identity = [event["event_type"], millis, distinct, str(reused)]
-        event["insert_id"] = insert_id.derive(jsontext.canonical(identity))
-    own = {
-        name: value for name, value in properties.items() if not name.startswith(_BOOKKEEPING[2:])
-    }
-    own = row.take_where(_is_own) | own
-    amounts = (own.get(name) for name in ("$amount", "$revenue", "revenue"))
-    event["revenue"] = next((amount for amount in amounts if amount is not None), None)
-    return (event | {"event_properties": own},)
+def _given(source: Source) -> Column:
+    return source.take_objects("properties")
 
 
-def _is_own(name: str) -> bool:
-    return not name.startswith(_BOOKKEEPING)
+def _take(source: Source, *names: str) -> Column:
+    """From a flat table's column, else from among the properties."""
+    properties, found = source.once(_given), source.take(*names)
+    for name in names:
+        found = found.otherwise(properties.child(name).without(EMPTY))
+    return found
+
+
+def _property(names: tuple[str, ...]) -> Rule:
+    return lambda source: _take(source, *names)
+
+
+def without_aliases(draft: Draft) -> None:
+    """Amplitude has no way to join two user ids, and would count these as activity."""
+    draft.source.leave_out(draft.event["event_type"].is_among("$create_alias", "$merge"))
+
+
+def _millis(source: Source) -> Column:
+    return read_times(source, UTC_TIMES, _take(source, "time"), INT)
+
+
+def _distinct_ids(source: Source) -> Column:
+    return source.each(_distinct_id, _take(source, "distinct_id"))
+
+
+def _distinct_id(given: Any) -> str:
+    return "" if given is None else id_text("distinct_id", given) or ""
+
+
+def _time(draft: Draft) -> None:
+    """Older projects export their own zone's clock as if it were UTC.
+
+    Written without a zone, the time is read in --timezone.
+    """
+    source, given = draft.source, _take(draft.source, "time")
+    is_epoch = given.test(lambda t: not isinstance(t, str) or t.replace(".", "").isdecimal())
+    clocks = source.each(lambda millis: timestamp_text(millis, 1000, False), source.once(_millis))
+    draft.event["time"] = choose(is_epoch, clocks, given)
+
+
+def _ids(draft: Draft) -> None:
+    source = draft.source
+    ids = source.once(_distinct_ids), _take(source, "$device_id"), _take(source, "$user_id")
+    draft.event["device_id"] = source.each(_device, *ids[:2])
+    draft.event["user_id"] = source.each(_user, *ids)
+
+
+def _device(distinct: str, device: Any) -> Any:
+    is_anonymous = distinct.startswith(_ANONYMOUS)
+    return (device or distinct.removeprefix(_ANONYMOUS)) if is_anonymous else device
+
+
+def _user(distinct: str, device: Any, user: Any) -> Any:
+    return user if distinct.startswith(_ANONYMOUS) or distinct == device else user or distinct
+
+
+def _properties(draft: Draft) -> None:
+    given = draft.source.once(_given).entries()
+    is_own = given.keys.test(lambda key: not (key in _TAKEN or key.startswith(_BOOKKEEPING[2:])))
+    draft.event["event_properties"] = objects(given.only(is_own), len(draft.event))
+
+
+def linked_ids(draft: Draft) -> None:
+    """An `$identify` names the two ids that it joins."""
+    event = draft.event
+    if not (is_identify := event["event_type"].is_among(fields.IDENTIFY)).any():
+        return
+    source = draft.source.where(is_identify)
+    given = _take(source, *_OF_IDENTIFY[:2])
+    anonymous = source.each(lambda one: str(one or "").removeprefix(_ANONYMOUS), given)
+    event["device_id"] = either(anonymous, event["device_id"])
+    event["user_id"] = either(source.chosen(_take(source, _OF_IDENTIFY[2])), event["user_id"])
+    own = event["event_properties"].entries()
+    is_moved = is_identify[own.rows] & own.keys.is_among(*_OF_IDENTIFY)
+    event["event_properties"] = objects(own.only(~is_moved), len(event))
+
+
+def _insert_id(draft: Draft) -> None:
+    """Mixpanel tells events apart by all four of these, and reuses $insert_id alone."""
+    source, reused = draft.source, _take(draft.source, "$insert_id")
+    draft.event["insert_id"] = source.where(reused.is_given()).each(
+        lambda *identity: insert_id.derive(jsontext.canonical(identity)),
+        draft.event["event_type"],
+        source.once(_millis),
+        source.once(_distinct_ids),
+        reused.map(str),
+    )
+
+
+def _other_columns(draft: Draft) -> None:
+    event = draft.event
+    cells = draft.take_where(lambda name: not name.startswith(_BOOKKEEPING))
+    own = objects(joined([cells, event["event_properties"].entries()]), len(event))
+    event["event_properties"] = own
+    for name in ("$amount", "$revenue", "revenue"):
+        event["revenue"] = event["revenue"].otherwise(own.child(name))
 
 
 PRESET = Preset(
-    _to_events,
+    (
+        {name: _property(names) for name, names in _FIELDS.items()},
+        {"event_type": ("event", "event_name", "name")},
+        *(without_aliases, _time, _ids, _properties, linked_ids, _insert_id, _other_columns),
+    ),
     signatures=(("event", "properties.distinct_id"), ("distinct_id", "time")),
     needs={"time": ("time", "properties"), "user_id": ("distinct_id", "properties")},
 )

@@ -1,16 +1,20 @@
 """Snowplow's enriched events, and its warehouse table."""
 
 import re
-from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
-from typing import Any
 
-from transforms.core.records import Row
-from transforms.events.mapping.presets.preset import Preset, VendorRow
-from transforms.events.values.conversions import to_float, to_int, to_json
+import numpy as np
 
-_FIELDS = {
+from transforms.core.arrays import run_starts
+from transforms.core.columns.built import are_repeated, lists, objects, with_sorted_keys
+from transforms.core.columns.column import Column, Entries, joined, nulls
+from transforms.core.columns.kinds import LIST, NULL, OBJECT, TEXT
+from transforms.events.mapping.presets.preset import Draft, Preset, Table, either, utc_time
+from transforms.events.values.conversions import to_json
+from transforms.events.values.objects import with_numbers
+
+_TIME = ("derived_tstamp", "collector_tstamp")
+_FIELDS: Table = {
     "event_type": ("event_name", "event"),
     "user_id": ("user_id",),
     "device_id": ("domain_userid", "network_userid"),
@@ -25,8 +29,8 @@ _FIELDS = {
     "city": ("geo_city",),
     "location_lat": ("geo_latitude",),
     "location_lng": ("geo_longitude",),
+    "time": utc_time(*_TIME),
 }
-_TIME = ("derived_tstamp", "collector_tstamp")
 _PROPERTY = re.compile(
     r"app_id|domain_session(id|idx)|page_(url|title|referrer|urlhost|urlpath)|br_(name|version)"
     r"|dvce_type|refr_(medium|source|term)|(mkt|se|tr|ti|pp)_.*"
@@ -36,51 +40,61 @@ _FLOAT = re.compile(r"se_value|tr_(total|tax|shipping)(_base)?|ti_price(_base)?"
 _INTEGER = re.compile(r"domain_sessionidx|ti_quantity|pp_.*")
 
 
-def _to_events(row: VendorRow, options: Mapping[str, str]) -> Sequence[Row]:
-    event = row.take_each(_FIELDS) | {"time": row.take_utc(*_TIME)}
-    columns = row.take_where(_PROPERTY.fullmatch)
-    properties = columns | {
-        name: read(name, columns[name]) for name, read in _numbers(tuple(columns))
-    }
-    kind = row.take("event")
-    if kind == "struct":
-        event["event_type"] = properties.get("se_action") or event["event_type"]
-    if kind == "transaction":
-        event |= {"revenue": properties.get("tr_total"), "currency": properties.get("tr_currency")}
-
-    properties |= _by_name(_contexts(row))
-    wrapped = row.take_object("unstruct_event").get("data")
-    payloads = [to_json(*column) for column in row.take_prefixed("unstruct_event_").items()]
-    for payload in (*payloads, wrapped.get("data") if isinstance(wrapped, dict) else None):
-        properties |= payload if isinstance(payload, dict) else {}
-    return (event | {"event_properties": properties},)
+def _columns(draft: Draft) -> None:
+    source, event = draft.source, draft.event
+    cells = draft.take_where(_PROPERTY.fullmatch)
+    cells = with_numbers(source, cells, _INTEGER.fullmatch, _FLOAT.fullmatch)
+    properties = event["event_properties"] = objects(cells, len(event))
+    kinds = source.take("event")
+    actions = properties.child("se_action").where(kinds.is_among("struct"))
+    event["event_type"] = either(actions, event["event_type"])
+    for name, column in (("revenue", "tr_total"), ("currency", "tr_currency")):
+        event[name] = properties.child(column).where(kinds.is_among("transaction"))
 
 
-def _contexts(row: VendorRow) -> list[tuple[str, Any]]:
+def _contexts_and_payload(draft: Draft) -> None:
+    contexts = _one_for_each_name(_contexts(draft))
+    wrapped = draft.source.take_objects("unstruct_event").child("data").child("data")
+    rows, _, payloads = _parsed(draft, "unstruct_event_")
+    parts = [draft.event["event_properties"].entries(), contexts, payloads.entries().within(rows)]
+    draft.event["event_properties"] = objects(joined([*parts, wrapped.entries()]), len(wrapped))
+
+
+def _contexts(draft: Draft) -> Entries:
     """Each context, named as the warehouse names its column, without the version."""
-    found = [
-        (_context_name(str(context.get("schema"))), context.get("data"))
-        for column in ("contexts", "derived_contexts")
-        for context in _listed(row.take_object(column).get("data"))
-        if type(context) is dict
-    ]
-    for name, cell in row.take_prefixed("contexts_").items():
-        found += [(_VERSION.sub("", name), data) for data in _listed(to_json(name, cell))]
-    return found
+    parts = []
+    for column in ("contexts", "derived_contexts"):
+        listed = _listed(draft.source.take_objects(column).child("data"))
+        rows, _, contexts = listed.only(listed.values.are(OBJECT))
+        names = contexts.child("schema").map(lambda schema: _context_name(str(schema)))
+        parts.append(Entries(rows, names, contexts.child("data")))
+    rows, columns, cells = _parsed(draft, "contexts_")
+    places, _, data = _listed(cells)
+    names = columns.map(lambda name: _VERSION.sub("", name)).take(places)
+    return joined([*parts, Entries(rows[places], names, data)])
 
 
-def _by_name(contexts: list[tuple[str, Any]]) -> Row:
+def _parsed(draft: Draft, prefix: str) -> Entries:
+    rows, keys, cells = draft.take_prefixed(prefix)
+    return Entries(rows, keys, draft.source.over(rows).mend(cells.are(TEXT), to_json, keys, cells))
+
+
+def _listed(column: Column) -> Entries:
+    """A value that is no list counts as a list of itself."""
+    alone = np.flatnonzero(~column.are(NULL | LIST))
+    both = joined([column.items(), Entries(alone, nulls(len(alone)), column.take(alone))])
+    return both.take(np.argsort(both.rows, kind="stable")) if len(alone) else both
+
+
+def _one_for_each_name(contexts: Entries) -> Entries:
     """Several of one name become a list."""
-    if len(named := dict(contexts)) == len(contexts):
-        return named
-    listed = defaultdict(list)
-    for name, data in contexts:
-        listed[name].append(data)
-    return {name: found if found[1:] else found[0] for name, found in listed.items()}
-
-
-def _listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [] if value is None else [value]
+    is_repeated = are_repeated(contexts)
+    repeated, places = with_sorted_keys(contexts.only(is_repeated))
+    order = np.argsort(places, kind="stable")
+    starts = run_starts(places[order])
+    items = repeated.take(order)._replace(rows=np.cumsum(starts) - 1)
+    listed = repeated.take(order[starts])._replace(values=lists(items, int(starts.sum())))
+    return joined([contexts.only(~is_repeated), listed])
 
 
 @lru_cache(maxsize=2_000)
@@ -89,14 +103,8 @@ def _context_name(schema: str) -> str:
     return re.sub(r"(?<=[a-z\d])(?=[A-Z])|\W", "_", "_".join(vendor_and_name)).lower()
 
 
-@lru_cache(maxsize=2_000)
-def _numbers(names: tuple[str, ...]) -> list[tuple[str, Callable[[str, Any], Any]]]:
-    numeric = (name for name in names if _FLOAT.fullmatch(name) or _INTEGER.fullmatch(name))
-    return [(name, to_float if _FLOAT.fullmatch(name) else to_int) for name in numeric]
-
-
 PRESET = Preset(
-    _to_events,
+    (_FIELDS, _columns, _contexts_and_payload),
     signatures=(("collector_tstamp", "event_id"), ("derived_tstamp", "event_id")),
     needs={"time": _TIME, "user_id": ("user_id", "domain_userid", "network_userid")},
 )

@@ -5,7 +5,7 @@ They are changed after the insert_id has been derived, which keeps ids as they a
 
 import re
 from collections.abc import Collection
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from importlib import resources
 
 from transforms.core.event_table import EventTable
@@ -43,7 +43,9 @@ def _countries() -> dict[str, str]:
 
 
 @lru_cache(maxsize=10_000)
-def _spelled(field: str, value: str) -> str:
+def _spelled(field: str, value: str | None) -> str | None:
+    if value is None:
+        return None
     if field == "platform":
         return _PLATFORMS.get(value.lower(), value)
     if field == "country":
@@ -52,12 +54,7 @@ def _spelled(field: str, value: str) -> str:
     return named[1] if named else value
 
 
-def respell(table: EventTable, own_fields: Collection[str]) -> bool:
-    """Whether anything changed. `own_fields` have the user's rules, and are left alone."""
-    has_changed = False
+def respell(table: EventTable, own_fields: Collection[str]) -> None:
+    """`own_fields` have the user's rules, and are left alone."""
     for field in {"platform", "country", "os_version"}.intersection(table.columns) - {*own_fields}:
-        values = table.columns[field]
-        spelled = {value: value and _spelled(field, value) for value in set(values)}
-        if any(old != new for old, new in spelled.items()):
-            table.columns[field], has_changed = list(map(spelled.__getitem__, values)), True
-    return has_changed
+        table[field] = table[field].map(partial(_spelled, field))

@@ -1,9 +1,11 @@
 """The presets by name."""
 
+from transforms.core.columns.kinds import OBJECT
 from transforms.core.records import Row
-from transforms.events.mapping.columns import Columns
-from transforms.events.mapping.presets import amplitude, ga4, mixpanel, segment, snowplow
+from transforms.events.mapping.presets import amplitude, ga4, mixpanel, snowplow
 from transforms.events.mapping.presets.preset import Preset
+from transforms.events.mapping.presets.segment import preset as segment
+from transforms.events.mapping.source import Shape, Source
 
 PRESETS: dict[str, Preset] = {
     "amplitude": amplitude.PRESET,
@@ -15,14 +17,15 @@ PRESETS: dict[str, Preset] = {
 
 
 def recognised_preset(names: tuple[str, ...], sample: list[Row]) -> str | None:
-    columns = Columns(names)
+    source = Source.of_sample(Shape(names, False, ""), sample)
 
     def is_present(path: str) -> bool:
-        located = columns.locate(path)
+        located = source.columns.locate(path)
         if located is None or "." not in path:
             return located is not None
-        objects = (row for row in sample if isinstance(row.get(located.column), dict))
-        return any(located.get(row) is not None for row in objects)
+        return bool(
+            source.where(source.column(located.column).are(OBJECT)).value(path).is_given().any()
+        )
 
     for name, preset in PRESETS.items():
         if any(all(map(is_present, signature)) for signature in preset.signatures):

@@ -1,10 +1,10 @@
 """Avro container files, a block at a time, so that one bad block costs only its own rows."""
 
 import bz2
-import io
 import json
 import lzma
 import zlib
+from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import cramjam
 import fastavro
 
-from transforms.core.records import DeadLetter, RowSet, Unparsed
-from transforms.core.scalars import BECAME_UUID
-from transforms.read.formats.avro.values import begin_block, read_long, with_json_values
-from transforms.read.formats.file_part import ROWS_PER_SET, FilePart, Item
+from transforms.core.records import DeadLetter, Row, Unit
+from transforms.core.rows import RowSet, Unparsed
+from transforms.read.formats.avro.decoder import Block, reader_for
+from transforms.read.formats.avro.values import read_long
+from transforms.read.formats.file_part import BYTES_PER_SET, ROWS_PER_SET, FilePart, Item
 from transforms.read.formats.wrapped_lists import unwrap_lists
 from transforms.read.streams.compression import zstd
 from transforms.read.streams.stream import BLOCK_BYTES, Damaged, Stream, Unreachable
@@ -23,7 +24,6 @@ from transforms.read.streams.stream import BLOCK_BYTES, Damaged, Stream, Unreach
 MAX_BLOCK_BYTES = 128_000_000
 _MAGIC = b"Obj\x01"
 _SYNC_BYTES = 16
-_MOST_GATHERED = 8
 _METADATA_SCHEMA = {"type": "map", "values": "bytes"}
 _TOO_LARGE = f"a block is over the limit of {MAX_BLOCK_BYTES:,} bytes"
 
@@ -63,7 +63,7 @@ _CODECS: dict[bytes, Callable[[bytes], bytes]] = {
 
 
 class _Header(NamedTuple):
-    block_schema: Any
+    schema: bytes
     columns: tuple[str, ...]
     codec: bytes
     sync: bytes
@@ -74,8 +74,16 @@ class _Block(NamedTuple):
     offset: int
     first_row: int | None
     length: int
-    encoded_length: bytes
     data: bytes
+
+    @property
+    def unit(self) -> Unit:
+        return "offset" if self.first_row is None else "row"
+
+
+class StoredBlocks(NamedTuple):
+    schema: bytes
+    blocks: list[Block]
 
 
 def read(stream: Stream, part: FilePart) -> Iterator[Item]:
@@ -93,30 +101,28 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
 
     gathered: list[_Block] = []
 
+    size = length = 0
+
     def flush() -> Iterator[Unparsed]:
+        nonlocal size, length
+        size = length = 0
         if gathered:
             yield Unparsed(partial(_to_rows, gathered.copy(), header, part))
             gathered.clear()
 
-    for found in _blocks(stream, part, header.sync):
+    for found in _blocks(stream, part, header):
         if isinstance(found, DeadLetter):
-            yield from flush()
+            yield from flush()  # The blocks after it may have no row numbers.
             yield found
         else:
             gathered.append(found)
-            if _is_enough(gathered):
+            size, length = size + len(found.data), length + found.length
+            if size >= BYTES_PER_SET // 2 or length >= ROWS_PER_SET:
                 yield from flush()
     yield from flush()
 
 
-def _is_enough(blocks: list[_Block]) -> bool:
-    """Small blocks are parsed a few at once. Only a few, as each may expand to the limit."""
-    is_large = sum(len(block.data) for block in blocks) >= BLOCK_BYTES
-    is_long = sum(block.length for block in blocks) >= ROWS_PER_SET
-    return is_large or is_long or len(blocks) >= _MOST_GATHERED
-
-
-def _blocks(stream: Stream, part: FilePart, sync: bytes) -> Iterator[_Block | DeadLetter]:
+def _blocks(stream: Stream, part: FilePart, header: _Header) -> Iterator[_Block | DeadLetter]:
     # Row numbers are known only from the start of a file, and until a block is lost.
     next_row = None if part.start else 1
     while part.end is None or stream.offset < part.end:
@@ -124,7 +130,7 @@ def _blocks(stream: Stream, part: FilePart, sync: bytes) -> Iterator[_Block | De
         try:
             if not stream.peek(1) and not stream.read(1):
                 return
-            block = _take_block(stream, sync, next_row)
+            block = _take_block(stream, header.sync, next_row)
         except (ValueError, Damaged) as error:
             yield part.damage(error, "offset", offset)
             if isinstance(error, Damaged):
@@ -132,31 +138,37 @@ def _blocks(stream: Stream, part: FilePart, sync: bytes) -> Iterator[_Block | De
             next_row = None
         else:
             next_row = next_row and next_row + block.length
-            if block.length or block.data:
-                yield block
+            try:
+                data = _unpacked(block, header) if block.length or block.data else b""
+            except Exception as error:  # The codecs raise many types.
+                yield _lost(block, error, part)
+            else:
+                yield from [block._replace(data=data)] if data else ()
+
+
+def _lost(block: _Block, error: Exception, part: FilePart) -> DeadLetter:
+    return part.damage(str(error) or "a block cannot be decoded", "offset", block.offset)
 
 
 def _to_rows(
     blocks: list[_Block], header: _Header, part: FilePart
 ) -> Iterator[RowSet | DeadLetter]:
+    rows: list[Row] = []
+    positions: list[int] = []
+    stored = StoredBlocks(header.schema, [])
     for block in blocks:
+        content = Block(block.data, block.length)
         try:
-            notes = begin_block(block.length, as_first_release=False)
-            rows, former = _decode(block, header), None
-            if notes.pop(BECAME_UUID, 0):
-                begin_block(block.length, as_first_release=True)
-                former = _decode(block, header)
-        except Exception as error:  # The decoder and the codecs raise many types.
-            yield part.damage(str(error) or "a block cannot be decoded", "offset", block.offset)
+            rows += content.rows(header.schema)
+        except Exception as error:  # The converters raise many types.
+            yield _lost(block, error, part)
             continue
-        if not rows:
-            continue
-        if block.first_row is None:
-            found = RowSet(part.origin("offset"), rows, [block.offset] * len(rows), header.columns)
-        else:
-            numbers = range(block.first_row, block.first_row + len(rows))
-            found = RowSet(part.origin("row"), rows, numbers, header.columns)
-        found.former_rows, found.notes = former, notes
+        first = block.first_row
+        positions += range(first, first + block.length) if first else [block.offset] * block.length
+        stored.blocks.append(content)
+    if rows:
+        found = RowSet.of(part.origin(blocks[0].unit), rows, positions, header.columns)
+        found.stored, found.notes = stored, sum((one.notes for one in stored.blocks), Counter())
         yield unwrap_lists(found) if header.has_wrapped_lists else found
 
 
@@ -171,10 +183,9 @@ def _read_header(stream: Stream) -> _Header:
     codec = metadata.get("avro.codec", b"null")
     if codec not in _CODECS or len(sync) < _SYNC_BYTES:
         raise ValueError(f"it is cut short, or its codec {codec!r} is unknown")
-    # A block is encoded as an array's items are, so fastavro can decode it in one call.
-    block_schema = fastavro.parse_schema({"type": "array", "items": with_json_values(schema)})
+    reader_for(metadata["avro.schema"])
     return _Header(
-        block_schema,
+        metadata["avro.schema"],
         tuple(f["name"] for f in schema["fields"]),
         codec,
         sync,
@@ -197,24 +208,16 @@ def _take_block(stream: Stream, sync: bytes, first_row: int | None) -> _Block:
         _skip_past(stream, sync)
         raise
     data = stream.read(start + size + _SYNC_BYTES)[start:-_SYNC_BYTES]
-    return _Block(offset, first_row, count, prefix[:count_end], data)
+    return _Block(offset, first_row, count, data)
 
 
-def _decode(block: _Block, header: _Header) -> list[Any]:
+def _unpacked(block: _Block, header: _Header) -> bytes:
     data = _CODECS[header.codec](block.data)
     if len(data) > MAX_BLOCK_BYTES:
         raise ValueError(_TOO_LARGE)
     if block.length > len(data) or (data and not block.length):
         raise ValueError("a block's row count is wrong")
-    if not data:
-        return []
-    file = io.BytesIO(block.encoded_length + data + b"\0")
-    rows: Any = fastavro.schemaless_reader(
-        file, header.block_schema, None, handle_unicode_errors="surrogateescape"
-    )
-    if file.read(1) or len(rows) != block.length:
-        raise ValueError("a block does not match the schema")
-    return list(rows)
+    return data
 
 
 def _skip_past(stream: Stream, sync: bytes) -> None:

@@ -57,6 +57,14 @@ class Splitter:
                     waiting.extendleft(reversed(followers))
                     yield number, text, refusal
 
+    def goes_on(self, line: str) -> bool:
+        """Whether a record that begins with this line is not finished by it."""
+        try:
+            self._dialect.split(line.rstrip("\r\n"), self._delimiter, self._padded)
+        except (Unfinished, Malformed) as error:
+            return isinstance(error, Unfinished)
+        return False
+
     def _split(
         self, number: int, first: str, following: Iterator[Line], taken: list[Line]
     ) -> tuple[str, list[str] | Refused]:

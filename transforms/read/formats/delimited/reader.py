@@ -1,24 +1,28 @@
 """Delimited text: CSV, TSV and the warehouses' unloads."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import TypeVar
+from functools import partial
+from typing import NamedTuple, TypeVar
 
+import numpy as np
+
+from transforms.core.arrays import Indexes, flags_at
+from transforms.core.columns.column import Column, nulls, whole
 from transforms.core.errors import Refused, UsageError
 from transforms.core.names import show
-from transforms.core.records import DeadLetter, Notice, Row, RowSet, Unparsed
+from transforms.core.records import DeadLetter, Notice
+from transforms.core.rows import Records, RowSet, Unparsed, in_order
 from transforms.read.formats.delimited import spreadsheet
-from transforms.read.formats.delimited.cells import Line, Splitter, may_hold_rows
-from transforms.read.formats.delimited.dialects import DIALECTS, Unfinished
+from transforms.read.formats.delimited.cells import Line, Record, Splitter, may_hold_rows
 from transforms.read.formats.delimited.layout import (
     Layout,
     detect_layout,
     is_plausible_header,
 )
 from transforms.read.formats.delimited.rows import RowBuilder
-from transforms.read.formats.file_part import ROWS_PER_SET, FilePart, Item
-from transforms.read.streams.stream import BLOCK_BYTES, HEAD_BYTES, Stream
+from transforms.read.formats.file_part import BYTES_PER_SET, FilePart, Item, block_bytes
+from transforms.read.streams.stream import HEAD_BYTES, Stream
 from transforms.read.streams.text import (
     BrokenLine,
     LongLine,
@@ -29,6 +33,16 @@ from transforms.read.streams.text import (
 
 _SAMPLED_LINES = 200
 _T = TypeVar("_T")
+
+
+class StoredLines(NamedTuple):
+    """The text of each row, and how it was split."""
+
+    texts: Callable[[], dict[int, str]]
+    """By line number."""
+    columns: tuple[str, ...]
+    layout: Layout
+    named_dialect: str | None
 
 
 def recognises(head: bytes) -> bool:
@@ -80,65 +94,67 @@ class _LineReader:
         self.has_rows = False
 
     def read_block(self, number: int, block: bytes) -> Iterator[RowSet | DeadLetter | Notice]:
-        """For lines that each hold a whole record."""
-        rows = self._builder.plain_rows(block)
-        if rows is None or self._has_former_rows:
-            return self.read(_lines(number, block, self._layout))
-        return iter([self._row_set(rows, range(number, number + len(rows)), [])])
+        """For lines that, by the look of them, each hold a whole record."""
+        grid = self._builder.grid_of(block)
+        if grid is not None:
+            starts = grid.line_starts.tolist()
+            odd = np.flatnonzero(~flags_at(grid.lines, len(starts) - 1)).tolist()
+            lines = [(number + n, _decoded(block[starts[n] : starts[n + 1]])) for n in odd]
+            if not any(self._splitter.goes_on(line) for _, line in lines):
+                usual = whole(grid.fields(self._builder.columns)), number + grid.lines
+                texts = partial(_texts_by_number, number, block)
+                return self._rows(self._splitter.records(lines), texts, usual)
+        return self.read(_lines(number, block, self._layout))
 
     def read(
         self, lines: list[Line], more: Callable[[], list[Line]] = list
     ) -> Iterator[RowSet | DeadLetter | Notice]:
-        builder, part, layout = self._builder, self._part, self._layout
-        rows: list[Row] = []
-        former: list[Row] = []
-        positions: list[int] = []
-        size = 0
-        for number, text, cells in self._splitter.records(lines, more):
+        found = self._splitter.records(lines, more)
+        while some := list(_up_to(BYTES_PER_SET // 4, found)):
+            texts = partial(dict, [(number, text) for number, text, _ in some])
+            yield from self._rows(some, texts, (nulls(0), np.empty(0, np.intp)))
+        yield from _taken(self._builder.notices)
+
+    def _rows(
+        self,
+        records: Iterable[Record],
+        texts: Callable[[], dict[int, str]],
+        usual: tuple[Column, Indexes],
+    ) -> Iterator[RowSet | DeadLetter | Notice]:
+        """The records, mended one by one, among the usual rows with their line numbers."""
+        builder, part, rows, numbers = self._builder, self._part, [], []
+        for number, text, cells in records:
             try:
                 if "\0" in text:
                     refuse_zeros(text.encode(errors="surrogateescape"))
                 if isinstance(cells, Refused):
                     raise cells
-                if ("\n" in text or "\r" in text) and may_hold_rows(cells, layout.delimiter):
+                if ("\n" in text or "\r" in text) and may_hold_rows(cells, self._layout.delimiter):
                     yield Notice("rows_in_a_cell", f"{part.path} line {number}")
                 if (row := builder.row(text, cells)) is not None:
                     rows.append(row)
-                    positions.append(number)
-                    self.has_rows = True
-                    if self._has_former_rows:
-                        former.append(self._former_row(text))
+                    numbers.append(number)
             except Refused as refusal:
                 raw = text.encode(errors="surrogateescape")
                 yield part.letter(refusal.reason, refusal.message, "line", number, raw)
-            size += len(text)
-            if rows and (len(rows) >= ROWS_PER_SET or size > BLOCK_BYTES):
-                yield self._row_set(rows, positions, former)
-                rows, positions, former, size = [], [], [], 0
         yield from _taken(builder.notices)
-        if rows:
-            yield self._row_set(rows, positions, former)
+        parts = [usual[0], whole(Records(builder.columns, rows))]
+        found, positions = in_order(parts, [usual[1], np.array(numbers, np.intp)])
+        if len(positions):
+            self.has_rows = True
+            stored = StoredLines(texts, builder.columns, self._layout, part.settings.dialect)
+            yield RowSet(part.origin("line"), found, positions, builder.columns, stored=stored)
 
-    def _row_set(self, rows: list[Row], positions: Sequence[int], former: list[Row]) -> RowSet:
-        origin, columns = self._part.origin("line"), self._builder.columns
-        return RowSet(origin, rows, positions, columns, former_rows=former or None)
 
-    @cached_property
-    def _has_former_rows(self) -> bool:
-        return (
-            DIALECTS.get(self._part.settings.dialect or "", self._layout.dialect)
-            != self._layout.dialect
-        )
+def _texts_by_number(number: int, block: bytes) -> dict[int, str]:
+    return dict(enumerate(map(_decoded, block.splitlines()), number))
 
-    def _former_row(self, text: str) -> Row:
-        """The first release took a warehouse's quotes for part of the cells."""
-        dialect = DIALECTS[self._part.settings.dialect or ""]
-        try:
-            return dict(
-                zip(self._builder.columns, dialect.split(text, self._layout.delimiter), strict=True)
-            )
-        except (Unfinished, ValueError):
-            return {}
+
+def _up_to(size: int, records: Iterator[Record]) -> Iterator[Record]:
+    for record in records:
+        yield record
+        if (size := size - len(record[1])) <= 0:
+            return
 
 
 def _decoded(line: bytes) -> str:
@@ -148,7 +164,7 @@ def _decoded(line: bytes) -> str:
 def _blocks(stream: Stream, part: FilePart, asides: list[Item]) -> Iterator[tuple[int, bytes]]:
     """Each with the number of its first line."""
     number = 1
-    for block in line_blocks(stream):
+    for block in line_blocks(stream, block_bytes(stream.head)):
         if isinstance(block, BrokenLine):
             asides.append(part.damage(block.cause, "line", number, block.beginning))
         elif isinstance(block, LongLine):

@@ -1,18 +1,17 @@
-"""A record's cells as a row."""
+"""A record's cells, mended to fit the file's columns."""
 
-import csv
+import codecs
 from dataclasses import replace
-from itertools import chain, repeat
-from operator import itemgetter
 
 from transforms.core.errors import Refused
 from transforms.core.names import listed, show
-from transforms.core.records import Notice, Row
+from transforms.core.records import Notice
 from transforms.read.formats.delimited import spreadsheet
-from transforms.read.formats.delimited.dialects import Quoted
+from transforms.read.formats.delimited.grid import Grid
 from transforms.read.formats.delimited.layout import Layout, column_names, is_header
 from transforms.read.formats.delimited.snowplow import FEWEST_CELLS
 from transforms.read.formats.file_part import FilePart
+from transforms.read.streams.text import is_utf8
 
 # Not NA, which is a country and a region.
 _NULL_WORDS = frozenset(
@@ -29,7 +28,9 @@ class RowBuilder:
         self._warned: set[str] = set()
         self._header = self._recoded(layout.header)
         self._header_spellings = {self._header[0], layout.header[0]}
-        names, self._repeats = column_names(self._header)
+        names, repeats = column_names(self._header)
+        places = {name: place for place, name in enumerate(names)}
+        self._repeats = [(places[new], places[old]) for new, old in repeats.items()]
         self.columns = tuple(names)
         decimal = part.settings.decimal or ("comma" if layout.delimiter == ";" else "point")
         self._commas = spreadsheet.DecimalCommas(layout.sample) if decimal == "comma" else None
@@ -39,9 +40,9 @@ class RowBuilder:
         if layout.titles:
             self._warn("title_skipped", show(layout.titles[0]))
         if self._repeats:
-            self._warn("repeated_column", listed(self._repeats))
+            self._warn("repeated_column", listed(repeats))
 
-    def row(self, text: str, cells: list[str]) -> Row | None:
+    def row(self, text: str, cells: list[str]) -> list[str] | None:
         """None for a blank line, and for the header, also where joined files repeat it."""
         if not text.isascii():
             cells = self._recoded(cells)
@@ -63,46 +64,24 @@ class RowBuilder:
             self._null_words = frozenset()
         if self._commas:
             cells = self._with_decimal_points(cells, self._commas)
-        row = dict(zip(self.columns, cells, strict=False))
-        for renamed, original in self._repeats.items():
-            if row[renamed] == row[original]:
-                row[renamed] = ""
-        return row
+        for renamed, original in self._repeats:
+            if cells[renamed] == cells[original]:
+                cells[renamed] = ""
+        return cells
 
-    def plain_rows(self, block: bytes) -> list[Row] | None:
-        """What `row` would give for each line, if it would have nothing to mend in any."""
+    def grid_of(self, block: bytes) -> Grid | None:
+        """Of the lines for which `row` would have nothing to do. None if it may for any."""
         layout = self._layout
-        if layout.padded or self._commas or self._repeats or b"\0" in block:
+        if layout.padded or self._commas or self._repeats or not layout.delimiter.isascii():
             return None
-        records = self._records_in(block)
-        if not records or set(map(len, records)) != {len(self.columns)}:
+        has_bare_returns = b"\r" in block and block.count(b"\r") != block.count(b"\r\n")
+        if has_bare_returns or b"\0" in block or not (block.endswith(b"\n") and is_utf8(block)):
             return None
-        firsts = set(map(itemgetter(0), records))
-        is_blank = any(not first.strip("\x1a \t") for first in firsts) and not all(
-            any(cell.strip("\x1a \t") for cell in cells) for cells in records
-        )
-        has_header = not firsts.isdisjoint(self._header_spellings) or any(
-            first[:1] == "\ufeff" for first in firsts
-        )
-        words = {*self._null_words, *layout.dialect.null_cells}
-        if is_blank or has_header or (words and not words.isdisjoint(chain.from_iterable(records))):
-            return None
-        return list(map(dict, map(zip, repeat(self.columns), records)))
-
-    def _records_in(self, block: bytes) -> list[list[str]] | None:
-        dialect, delimiter = self._layout.dialect, self._layout.delimiter
-        try:
-            lines = list(map(bytes.decode, block.splitlines()))
-            if dialect.special is None or dialect.special.encode() not in block:
-                return list(map(str.split, lines, repeat(delimiter)))
-            if type(dialect) is not Quoted:
-                return None
-            records = list(
-                csv.reader(lines, delimiter=delimiter, quotechar=dialect.special, strict=True)
-            )
-        except (UnicodeDecodeError, csv.Error):
-            return None
-        return records if len(records) == len(lines) else None
+        grid = Grid(block, layout.dialect, layout.delimiter, len(self.columns))
+        is_odd = grid.having({*self._null_words, *layout.dialect.null_cells})
+        is_odd |= grid.having(self._header_spellings, 1) | grid.beginning_with(codecs.BOM_UTF8[0])
+        grid.keep(~is_odd)
+        return grid
 
     def _fitted(self, cells: list[str]) -> list[str]:
         width = len(self.columns)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 from transforms.core.errors import Refused
-from transforms.core.records import RowSet
+from transforms.core.rows import RowSet
 from transforms.read.formats.file_part import ROWS_PER_SET, FilePart, Item
 from transforms.read.formats.json.framing import wrapped_rows_at
 from transforms.read.formats.json.row import SAMPLED_ROWS, keys_of, parse_row
@@ -54,7 +54,7 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
             return
         if rows:
             columns = columns or keys_of(rows[:SAMPLED_ROWS])
-            row_set = RowSet(part.origin("row"), rows, positions, columns, has_schema=False)
+            row_set = RowSet.of(part.origin("row"), rows, positions, columns, has_schema=False)
             yield unwrap_lists(row_set) if has_wrapped_lists else row_set
 
 

@@ -1,17 +1,24 @@
 """JSON Lines."""
 
-from bisect import bisect_left
-from collections.abc import Iterator, Sequence
+import contextlib
+from collections.abc import Iterator
 from functools import partial
-from itertools import accumulate, chain, pairwise
+from itertools import chain, pairwise
+from typing import NamedTuple
 
 import msgspec
+import numpy as np
 
 from transforms.core import jsontext
+from transforms.core.columns import texts
+from transforms.core.columns.column import Store, nulls, whole
+from transforms.core.columns.projection import decoded
+from transforms.core.columns.texts import Texts
 from transforms.core.errors import Refused
-from transforms.core.records import SLICE_ROWS, DeadLetter, Row, RowSet, Unit, Unparsed
+from transforms.core.records import DeadLetter, Row, Unit
+from transforms.core.rows import RowSet, Unparsed, beyond, in_order
 from transforms.read.formats.delimited.dialects import DIALECTS, Escaped
-from transforms.read.formats.file_part import MAX_ROW_DEPTH, FilePart, Item
+from transforms.read.formats.file_part import FilePart, Item, block_bytes
 from transforms.read.formats.json.framing import begins_with_joined_objects, object_ends
 from transforms.read.formats.json.row import SAMPLED_ROWS, is_too_deep, keys_of, parse_row
 from transforms.read.formats.wrapped_lists import unwrap_lists
@@ -22,10 +29,17 @@ from transforms.read.streams.text import (
     LongLine,
     count_line_ends,
     is_blank,
+    is_utf8,
     line_blocks,
 )
 
 _decode_object = msgspec.json.Decoder(dict).decode
+
+
+class CopiedLines(NamedTuple):
+    """The line of each row, where PostgreSQL's COPY has escaped it."""
+
+    lines: list[bytes]
 
 
 def recognises(head: bytes) -> bool:
@@ -51,7 +65,7 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
         stream.seek(part.start - 1)
     offset, number = stream.offset, 1
 
-    for block in line_blocks(stream):
+    for block in line_blocks(stream, block_bytes(stream.head)):
         here = offset if part.start else number
         if part.end is not None and offset >= part.end:
             return
@@ -70,53 +84,57 @@ def _parse_block(
     block: bytes, offset: int, number: int, part: FilePart, unit: Unit, columns: tuple[str, ...]
 ) -> Iterator[RowSet | DeadLetter]:
     """The block's lines that start inside the part's range."""
-    lines, has_wrapped_lists = block.splitlines(keepends=True), b'"element"' in block
-    starts = list(accumulate(map(len, lines[:-1]), initial=offset))
-    positions = starts if unit == "offset" else range(number, number + len(lines))
-    stop = bisect_left(starts, part.end) if part.end else len(lines)
-    for first in range(bisect_left(starts, part.start), stop, SLICE_ROWS):
-        some = slice(first, min(first + SLICE_ROWS, stop))
-        for item in _parse(lines[some], positions[some], part, unit, columns):
-            yield unwrap_lists(item) if has_wrapped_lists and isinstance(item, RowSet) else item
+    lines, is_copy = _lines_in(block), part.settings.dialect == "postgres"
+    starts = offset + texts.buffer_of(lines)[1][:-1]
+    some = slice(*starts.searchsorted([part.start, part.end or np.inf]))
+    positions = (starts if unit == "offset" else number + np.arange(len(lines)))[some]
+    lines = lines[some]
+    cells = nulls(len(lines)) if is_copy else decoded(_if_utf8(lines, block), "row", columns)
+    odd_rows: list[Row] = []
+    odd_places: list[int] = []
+    odd = np.flatnonzero(~cells.is_given())
+    for place, line in zip(odd.tolist(), texts.to_list(lines.take(odd)), strict=True):
+        try:
+            odd_rows += (found := _odd_rows(line, part))
+            odd_places += [place] * len(found)
+        except Refused as refusal:
+            text = line.rstrip(b"\r\n")
+            yield part.letter(refusal.reason, refusal.message, unit, int(positions[place]), text)
+    usual = np.flatnonzero(cells.is_given())
+    places = [usual, np.array(odd_places, np.intp)]
+    cells, at = in_order([cells.take(usual) if len(odd) else cells, whole(Store(odd_rows))], places)
+    if len(at):
+        others, _ = in_order([nulls(len(usual)), beyond(columns, odd_rows)], places)
+        row_set = RowSet(part.origin(unit), cells, positions[at], columns, False, others)
+        row_set.stored = CopiedLines(texts.to_list(lines.take(at))) if is_copy else None
+        is_wrapped = len(texts.places_of(np.frombuffer(block, np.uint8), b'"element"'))
+        yield unwrap_lists(row_set) if is_wrapped else row_set
 
 
-def _parse(
-    lines: list[bytes],
-    positions: Sequence[int],
-    part: FilePart,
-    unit: Unit,
-    columns: tuple[str, ...],
-) -> Iterator[RowSet | DeadLetter]:
-    try:
-        rows = list(map(_decode_object, lines))
-        is_short = max(map(len, lines), default=0) < 2 * MAX_ROW_DEPTH
-        all_good = is_short or not any(map(is_too_deep, lines, rows))
-    except (ValueError, msgspec.DecodeError, RecursionError):
-        all_good = False
-    is_copy = part.settings.dialect == "postgres"
-    former: list[Row] = []
-    if is_copy or not all_good:
-        rows, kept = [], []
-        for line, position in zip(lines, positions, strict=True):
-            if not is_blank(line) and not (is_copy and line.strip() == b"\\."):
-                try:
-                    found = _rows_in(line, part)
-                    rows += found
-                    kept += [position] * len(found)
-                    former += [jsontext.loads_object(line)] * len(found) if is_copy else ()
-                except Refused as refusal:
-                    text = line.rstrip(b"\r\n")
-                    yield part.letter(refusal.reason, refusal.message, unit, position, text)
-        positions = kept
-    if rows:
-        yield RowSet(
-            part.origin(unit),
-            rows,
-            positions,
-            columns,
-            has_schema=False,
-            former_rows=former or None,
-        )
+def _lines_in(block: bytes) -> Texts:
+    """With their ends."""
+    if b"\r" in block and block.count(b"\r") != block.count(b"\r\n"):
+        return texts.texts_of(block.splitlines(keepends=True))
+    ends = texts.places_of(np.frombuffer(block, np.uint8)[:-1], b"\n") + 1
+    return texts.from_buffer(block, np.concatenate([[0], ends, [len(block)]]))
+
+
+def _if_utf8(lines: Texts, block: bytes) -> Texts:
+    """The others are empty, as what is skipped in decoding is not checked."""
+    if is_utf8(block):
+        return lines
+    return texts.texts_of([line if is_utf8(line) else b"" for line in texts.to_list(lines)])
+
+
+def _odd_rows(line: bytes, part: FilePart) -> list[Row]:
+    """Raises Refused."""
+    if part.settings.dialect != "postgres":
+        with contextlib.suppress(ValueError, msgspec.DecodeError, RecursionError):
+            if not is_too_deep(line, row := _decode_object(line)):
+                return [row]
+    elif line.strip() == b"\\.":
+        return []
+    return [] if is_blank(line) else _rows_in(line, part)
 
 
 def _rows_in(line: bytes, part: FilePart) -> list[Row]:

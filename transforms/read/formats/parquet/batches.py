@@ -1,17 +1,28 @@
 """Arrow batches as rows, for Parquet and ORC."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.types as kinds
 
-from transforms.core.records import SLICE_ROWS, ArrowRows, DeadLetter, RowSet, Unparsed
+from transforms.core.columns.column import whole
+from transforms.core.records import DeadLetter
+from transforms.core.rows import HAS_FLOAT32, RowSet, Unparsed
 from transforms.read.formats.file_part import FilePart
-from transforms.read.formats.parquet.values import ArrowValues, rows_from
+from transforms.read.formats.parquet.columns import Structs
+from transforms.read.formats.parquet.values import ArrowValues
 from transforms.read.formats.wrapped_lists import unwrap_lists
 
 FAILURES = (pa.ArrowException, OSError, ValueError)
+_LOST_TOGETHER = 400
+"""Rows, around a value that cannot be converted."""
+_PLAIN = (
+    *(kinds.is_string, kinds.is_large_string, kinds.is_integer, kinds.is_floating),
+    *(kinds.is_boolean, kinds.is_timestamp, kinds.is_date, kinds.is_decimal128, kinds.is_null),
+)
 
 
 class Table(NamedTuple):
@@ -26,45 +37,48 @@ def table_of(schema: pa.Schema, names: list[str], intervals: frozenset[str] = fr
 
 
 def unparsed(batch: pa.RecordBatch, table: Table, numbers: range, part: FilePart) -> Unparsed:
-    rows = Unparsed(partial(_to_rows, batch, table, numbers, part))
-    if not table.has_wrapped_lists and batch.schema.names == table.names:
-        rows.columns = ArrowRows(batch, RowSet(part.origin("row"), [], numbers, tuple(table.names)))
-        rows.narrowed = partial(_narrowed, batch, table, numbers, part)
-    return rows
-
-
-def _narrowed(
-    batch: pa.RecordBatch, table: Table, numbers: range, part: FilePart, names: Collection[str]
-) -> Unparsed:
-    batch = batch.select([name for name in table.names if name in names])
-    return Unparsed(partial(_to_rows, batch, table, numbers, part))
+    return Unparsed(partial(_to_rows, batch.rename_columns(table.names), table, numbers, part))
 
 
 def _to_rows(
     batch: pa.RecordBatch, table: Table, numbers: range, part: FilePart
 ) -> Iterator[RowSet | DeadLetter]:
-    for start in range(0, len(numbers), SLICE_ROWS):
-        some, where = batch.slice(start, SLICE_ROWS), numbers[start : start + SLICE_ROWS]
-        try:
-            row_set = _row_set(some, table, where, part)
-        except FAILURES as error:
-            yield lost(part, where[0], where[-1], error)
-        else:
-            yield unwrap_lists(row_set) if table.has_wrapped_lists else row_set
+    try:
+        row_set = _row_set(batch, table, numbers, part)
+    except FAILURES as error:
+        if len(numbers) <= _LOST_TOGETHER:
+            yield lost(part, numbers[0], numbers[-1], error)
+            return
+        for start in range(0, len(numbers), _LOST_TOGETHER):
+            some = slice(start, start + _LOST_TOGETHER)
+            yield from _to_rows(batch[some], table, numbers[some], part)
+    else:
+        yield unwrap_lists(row_set) if table.has_wrapped_lists else row_set
 
 
 def _row_set(batch: pa.RecordBatch, table: Table, numbers: range, part: FilePart) -> RowSet:
+    """Columns whose values may warn or fail are converted at once, whether or not they are used."""
     reader = ArrowValues()
-    names = table.names if batch.num_columns == len(table.names) else batch.schema.names
-    columns = [
-        (reader.intervals if name in table.intervals else reader.values)(column)
-        for name, column in zip(names, batch.columns, strict=True)
-    ]
-    rows = rows_from(names, columns, len(numbers))
-    row_set = RowSet(part.origin("row"), rows, numbers, tuple(table.names), notes=reader.notes)
-    if reader.has_corrected:
-        row_set.former_rows = ArrowValues(True).rows(names, batch.columns, len(numbers))
-    return row_set
+    fields: dict[str, Any] = dict(zip(table.names, batch.columns, strict=True))
+    for name, array in fields.items():
+        leaves = list(_leaves(array.type))
+        if any(kinds.is_float32(leaf) or kinds.is_float16(leaf) for leaf in leaves):
+            reader.notes[HAS_FLOAT32] = 1
+        if not all(any(is_it(leaf) for is_it in _PLAIN) for leaf in leaves):
+            fields[name] = (reader.intervals if name in table.intervals else reader.values)(array)
+    cells = whole(Structs(fields, np.ones(len(numbers), bool)))
+    positions, names = np.arange(numbers.start, numbers.stop), tuple(table.names)
+    return RowSet(part.origin("row"), cells, positions, names, notes=reader.notes, stored=batch)
+
+
+def _leaves(kind: pa.DataType) -> Iterator[pa.DataType]:
+    if kinds.is_dictionary(kind):
+        yield from _leaves(kind.value_type)
+    elif kinds.is_nested(kind):
+        for number in range(kind.num_fields):
+            yield from _leaves(kind.field(number).type)
+    else:
+        yield kind
 
 
 def lost(part: FilePart, first_row: int, last_row: int, error: Exception) -> DeadLetter:

@@ -16,7 +16,7 @@ from transforms.read.formats.parquet.batches import (
     table_of,
     unparsed,
 )
-from transforms.read.formats.parquet.sizes import batch_rows, in_usual_sizes
+from transforms.read.formats.parquet.sizes import in_usual_sizes, reading_of
 from transforms.read.streams.compression import random_access
 from transforms.read.streams.stream import BLOCK_BYTES, Stream
 from transforms.read.streams.text import MAX_ROW_BYTES
@@ -29,14 +29,7 @@ def recognises(head: bytes) -> bool:
 def read(stream: Stream, part: FilePart) -> Iterator[Item]:
     with random_access(stream) as file:
         try:
-            table = pq.ParquetFile(
-                file,
-                buffer_size=2 * BLOCK_BYTES,
-                pre_buffer=False,
-                # As nanoseconds, an INT96 in the year 9999 would wrap around to 1816.
-                coerce_int96_timestamp_unit="us",
-                page_checksum_verification=True,
-            )
+            table = _opened(file)
             leaves = map(table.schema.column, range(len(table.schema)))
             intervals = frozenset(one.path for one in leaves if one.converted_type == "INTERVAL")
             columns = table_of(
@@ -59,6 +52,18 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
             yield part.damage(cause, "row", first_row)
 
 
+def _opened(file: Any, **how: Any) -> pq.ParquetFile:
+    return pq.ParquetFile(
+        file,
+        buffer_size=BLOCK_BYTES // 2,
+        pre_buffer=False,
+        # As nanoseconds, an INT96 in the year 9999 would wrap around to 1816.
+        coerce_int96_timestamp_unit="us",
+        page_checksum_verification=True,
+        **how,
+    )
+
+
 def _read_group(
     file: Any, table: pq.ParquetFile, index: int, first_row: int, columns: Table, part: FilePart
 ) -> Iterator[Item]:
@@ -69,8 +74,9 @@ def _read_group(
         yield from (part.oversize("row", row, b"") for row in range(first_row, last_row + 1))
         return
     try:
-        rows = batch_rows(file, table.metadata, index)
-        batches = table.iter_batches(rows, row_groups=[index], use_threads=False)
+        rows, as_dictionaries = reading_of(file, table.metadata, index)
+        opened = _opened(file, metadata=table.metadata, read_dictionary=as_dictionaries)
+        batches = opened.iter_batches(rows, row_groups=[index], use_threads=False)
         for batch in chain.from_iterable(map(in_usual_sizes, batches)):
             numbers = range(first_row, first_row + batch.num_rows)
             yield unparsed(batch, columns, numbers, part)

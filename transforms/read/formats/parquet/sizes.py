@@ -1,28 +1,42 @@
 """How many rows to decode at once. Dictionaries let a few stored bytes stand for gigabytes."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute
 import pyarrow.parquet as pq
 
-from transforms.read.formats.file_part import ROWS_PER_SET
+from transforms.read.formats.file_part import BYTES_PER_SET, ROWS_PER_SET
 from transforms.read.streams.stream import BLOCK_BYTES
 
-USUAL_BATCH_BYTES = 4 * BLOCK_BYTES
+USUAL_BATCH_BYTES = BYTES_PER_SET
 _WORST_BATCH_BYTES = 64_000_000
 _VALUE_BYTES = 8
+_FIRST_ROWS = 500
+_SMALL_DICTIONARY_BYTES = 32_000
 _TOO_SMALL_TO_MEASURE = 4_096
 
 
-def batch_rows(file: Any, metadata: pq.FileMetaData, index: int) -> int:
+class Reading(NamedTuple):
+    rows: int
+    """To decode at once."""
+    as_dictionaries: list[str]
+    """Columns of a few short texts, which are best left as they are stored."""
+
+
+def reading_of(file: Any, metadata: pq.FileMetaData, index: int) -> Reading:
     group = metadata.row_group(index)
-    rows, worst = max(group.num_rows, 1), 0
+    rows, worst, as_dictionaries = max(group.num_rows, 1), 0, []
     for chunk in map(group.column, range(group.num_columns)):
-        worst += chunk.num_values * (_VALUE_BYTES + _longest_value(file, metadata, index, chunk))
+        longest = _longest_value(file, metadata, index, chunk)
+        worst += chunk.num_values * (_VALUE_BYTES + longest)
+        if chunk.has_dictionary_page and 0 < longest <= _TOO_SMALL_TO_MEASURE:
+            stored = chunk.data_page_offset - chunk.dictionary_page_offset
+            as_dictionaries += [chunk.path_in_schema] * (0 < stored <= _SMALL_DICTIONARY_BYTES)
     usual = USUAL_BATCH_BYTES * rows // max(group.total_byte_size, 1)
-    return int(max(1, min(ROWS_PER_SET, usual, _WORST_BATCH_BYTES * rows // max(worst, 1))))
+    most = min(ROWS_PER_SET, usual, _WORST_BATCH_BYTES * rows // max(worst, 1))
+    return Reading(max(1, int(most)), as_dictionaries)
 
 
 def _longest_value(file: Any, metadata: pq.FileMetaData, index: int, chunk: Any) -> int:
@@ -41,7 +55,7 @@ def _longest_value(file: Any, metadata: pq.FileMetaData, index: int, chunk: Any)
         file, metadata=metadata, read_dictionary=path, buffer_size=BLOCK_BYTES, pre_buffer=False
     )
     # The dictionary comes whole with the first value.
-    for batch in table.iter_batches(ROWS_PER_SET, [index], path, use_threads=False):
+    for batch in table.iter_batches(_FIRST_ROWS, [index], path, use_threads=False):
         for values in (one for column in batch.columns for one in _dictionaries(column)):
             if len(values):
                 return int(pa.compute.max(pa.compute.binary_length(values)).as_py())

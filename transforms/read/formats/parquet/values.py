@@ -15,7 +15,7 @@ import pyarrow.compute
 import pyarrow.types as kinds
 
 from transforms.core import scalars
-from transforms.core.records import HAS_FLOAT32, Row
+from transforms.core.records import Row
 from transforms.read.formats.parquet.nesting import in_lists, with_nulls
 from transforms.read.formats.parquet.variant import is_variant, variants_of
 
@@ -23,10 +23,8 @@ from transforms.read.formats.parquet.variant import is_variant, variants_of
 class ArrowValues:
     """`notes` counts the warnings that the values raise."""
 
-    def __init__(self, as_first_release: bool = False) -> None:
-        self._as_first_release = as_first_release
+    def __init__(self) -> None:
         self.notes: Counter[str] = Counter()
-        self.has_corrected = False
 
     def rows(self, names: list[str], columns: list[pa.Array], length: int) -> list[Row]:
         return rows_from(names, list(map(self.values, columns)), length)
@@ -39,10 +37,7 @@ class ArrowValues:
             is_uuid = kind.extension_name == "arrow.uuid"
             return _each(str, array) if is_uuid else self.values(array.storage)
         if kinds.is_struct(kind):
-            if is_variant(kind) and not self._as_first_release:
-                self.has_corrected = True
-                return variants_of(array, self.values)
-            return with_nulls(self.rows([f.name for f in kind], array.flatten(), len(array)), array)
+            return self._structs(array)
         if kinds.is_map(kind):
             entries = array.cast(pa.list_(pa.struct([kind.key_field, kind.item_field])))
             return [None if pairs is None else _map(pairs) for pairs in self.values(entries)]
@@ -52,9 +47,15 @@ class ArrowValues:
 
     def intervals(self, array: pa.Array) -> list[Any]:
         """In seconds, with 30 days to a month, as databases count."""
-        self.has_corrected = True
         parts = _each(struct.Struct("<III").unpack, array)
         return [one and (one[0] * 30 + one[1]) * 86_400 + one[2] / 1000 for one in parts]
+
+    def _structs(self, array: pa.Array) -> list[Any]:
+        return variants_of(array, self.values) if is_variant(array.type) else self._objects(array)
+
+    def _objects(self, array: pa.Array) -> list[Any]:
+        names = [field.name for field in array.type]
+        return with_nulls(self.rows(names, array.flatten(), len(array)), array)
 
     def _scalars(self, array: pa.Array) -> list[Any]:
         kind = array.type
@@ -65,16 +66,12 @@ class ArrowValues:
         if kinds.is_float64(kind) or kinds.is_integer(kind) or kinds.is_boolean(kind):
             return list(array.to_pylist() if array.null_count else _to_list(array))
         if kinds.is_floating(kind):
-            self.notes[HAS_FLOAT32] = 1
             return _each(scalars.short_float, array)
         return _each(self._other, array)
 
     def _other(self, value: Any) -> Any:
-        if type(value) is not bytes or self._as_first_release:
-            return scalars.plain(value)
-        text = scalars.bytes_text(value, self.notes)
-        self.has_corrected |= bool(self.notes.pop(scalars.BECAME_UUID, 0))
-        return text
+        is_bytes = type(value) is bytes
+        return scalars.bytes_text(value, self.notes) if is_bytes else scalars.plain(value)
 
 
 def rows_from(names: list[str], columns: list[list[Any]], length: int) -> list[Row]:

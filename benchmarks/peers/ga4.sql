@@ -1,4 +1,4 @@
--- The same fields as the ga4 preset gives, as one JSON text for each event.
+-- The same fields as the ga4 preset gives, as JSON text and a comma for each event.
 CREATE MACRO known(text) AS nullif(nullif(text, '(not set)'), '');
 
 SELECT to_json({
@@ -22,5 +22,5 @@ SELECT to_json({
      {key: 'items', value: CASE WHEN len(items) > 0 THEN to_json(list_transform(items, lambda i: {
        item_id: i.item_id, item_name: i.item_name, item_brand: i.item_brand, price: i.price,
        item_category: i.item_category, item_list_index: i.item_list_index, quantity: i.quantity})) END}]))
-})::VARCHAR
+}) || ','
 FROM read_parquet($path)

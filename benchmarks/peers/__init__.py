@@ -1,0 +1,3 @@
+"""What engineers use instead of ampfill."""
+
+KEY = "benchmark-key"

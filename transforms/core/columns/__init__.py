@@ -1,0 +1,1 @@
+"""Columns of JSON values, and applying a rule to one. `column.py` has the idea."""

@@ -1,0 +1,172 @@
+"""Objects, lists and numbers that are built from arrays, and never as Python values."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from itertools import islice, repeat
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from transforms.core.arrays import Flags, Indexes, flags_at
+from transforms.core.columns import texts
+from transforms.core.columns.column import (
+    ABSENT,
+    NO_ENTRIES,
+    Column,
+    Entries,
+    Store,
+    constant,
+    joined,
+    whole,
+)
+from transforms.core.columns.kinds import INT, LIST, MILLIS, NULL, OBJECT, Kinds
+from transforms.core.columns.texts import DOUBTFUL, TEXTS, UNENCODABLE, Texts
+from transforms.core.scalars import Millis
+
+
+class _Nested(Store):
+    def __init__(self, members: Entries, size: int, kind: int) -> None:
+        self.size, self._members, self._kind = size, members, kind
+        self.kinds = np.full(size, kind, np.uint16)
+        self.entries = members if kind == OBJECT else NO_ENTRIES
+        self.items = members if kind == LIST else NO_ENTRIES
+
+    def read(self, at: Indexes) -> list[Any]:
+        is_object, chosen = self._kind == OBJECT, Column(self, at)
+        rows, keys, values = chosen.entries() if is_object else chosen.items()
+        members = zip(keys.to_list(), values.to_list(), strict=True) if is_object else None
+        sizes = np.bincount(rows, minlength=len(at)).tolist()
+        runs = map(islice, repeat(members or iter(values.to_list())), sizes)
+        return list(map(dict if is_object else list, runs))
+
+    @cached_property
+    def json(self) -> Texts:
+        rows, keys, values = self._members
+        labels, ends, of_labels = texts.texts_of([b","]), b"[]", np.zeros(len(rows), np.intp)
+        if self._kind == OBJECT:
+            labels, ends, of_labels = (
+                texts.side_by_side(b",", keys.store.json, b":"),
+                b"{}",
+                keys.codes,
+            )
+        with_null = [texts.texts_of([b"null"]), values.store.json]
+        members = (rows, of_labels, values.codes + 1)
+        return texts.enclosed(labels, with_null, members, self.size, ends)
+
+    @cached_property
+    def flaws(self) -> NDArray[np.uint8]:
+        rows, keys, values = self._members
+        flaws = np.zeros(self.size, np.uint8)
+        flaws[rows[values.has_flaw(DOUBTFUL) | values.are(NULL)]] = DOUBTFUL
+        flaws[rows[values.has_flaw(UNENCODABLE) | keys.has_flaw(UNENCODABLE)]] = (
+            DOUBTFUL | UNENCODABLE
+        )
+        return flaws
+
+    def child(self, key: str) -> Column:
+        found = self._under(key)
+        return found.values.placed(found.rows, self.size)
+
+    def has(self, key: str) -> Flags:
+        return flags_at(self._under(key).rows, self.size)
+
+    def keys(self) -> set[str]:
+        return set(self.entries.keys.store.all)
+
+    def _under(self, key: str) -> Entries:
+        keys = self.entries.keys
+        return self.entries.only(
+            keys.codes == (keys.store.all.index(key) if key in keys.store.all else ABSENT)
+        )
+
+
+class _SortedKeys(Store):
+    """Each once."""
+
+
+class _Numbers(Store):
+    def __init__(self, numbers: NDArray[np.int64], kind: int) -> None:
+        self.size, self.integers = len(numbers), numbers
+        self.kinds: Kinds = np.full(self.size, kind, np.uint16)
+        self.flaws = np.zeros(self.size, np.uint8)
+        self._kind = kind
+
+    def read(self, at: Indexes) -> list[Any]:
+        numbers: list[Any] = self.integers[at].tolist()
+        return list(map(Millis, numbers)) if self._kind == MILLIS else numbers
+
+    @cached_property
+    def json(self) -> Texts:
+        return pa.array(self.integers).cast(pa.large_string()).view(TEXTS)
+
+
+def numbers(values: NDArray[np.int64], kind: int = INT) -> Column:
+    return whole(_Numbers(values, kind))
+
+
+def lists(items: Entries, length: int) -> Column:
+    """The items are in the order of their rows."""
+    return whole(_Nested(items, length, LIST))
+
+
+def objects(entries: Entries, length: int) -> Column:
+    """Where a row has a key twice, the later wins."""
+    entries, places = with_sorted_keys(entries)
+    if np.any(places[1:] <= places[:-1]):
+        order = np.argsort(places, kind="stable")
+        places = places[order]
+        entries = entries.take(order[np.append(places[1:] != places[:-1], True)])
+    return whole(_Nested(entries, length, OBJECT))
+
+
+def with_sorted_keys(entries: Entries) -> tuple[Entries, NDArray[np.int64]]:
+    """Also a number for each entry, which sorts by row and then by key."""
+    if isinstance(entries.keys.store, _SortedKeys):
+        return entries, entries.rows * entries.keys.store.size + entries.keys.codes
+    used, codes = entries.keys.distinct()
+    names = sorted(set(used))
+    rank_of = dict(zip(names, range(len(names)), strict=True))
+    ranks = np.fromiter(map(rank_of.__getitem__, used), np.intp, len(used))[codes]
+    return entries._replace(keys=Column(_SortedKeys(names), ranks)), entries.rows * len(
+        names
+    ) + ranks
+
+
+def are_repeated(entries: Entries) -> Flags:
+    """Whether its row has its key more than once."""
+    _, places, counts = np.unique(
+        with_sorted_keys(entries)[1], return_inverse=True, return_counts=True
+    )
+    return np.asarray(counts[places] > 1)
+
+
+def named(columns: Mapping[str, Column], without: int = NULL) -> Entries:
+    """An entry for each cell that is not of those kinds."""
+    parts = []
+    for name, column in columns.items():
+        if not column.store.size and without & NULL:
+            continue
+        rows = np.flatnonzero(~column.are(without))
+        parts.append(Entries(rows, constant(name, len(rows)), column.take(rows)))
+    return joined(parts)
+
+
+def has_entries(column: Column) -> Flags:
+    if not column.may_be(OBJECT):
+        return np.zeros(len(column), bool)
+    return flags_at(column.store.entries.rows, column.store.size + 1)[column.codes]
+
+
+def objects_or_nulls(entries: Entries, length: int) -> Column:
+    return objects(entries, length).where(flags_at(entries.rows, length))
+
+
+def json_of_fields(columns: Mapping[str, Column], length: int) -> Texts:
+    """The JSON of `objects(named(columns))`, for names that need no escape."""
+    members = [
+        (f',"{name}":'.encode(), one.store.json, np.where(one.is_given(), one.codes, ABSENT))
+        for name, one in sorted(columns.items())
+    ]
+    return texts.records(members, length)

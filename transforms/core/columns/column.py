@@ -1,0 +1,440 @@
+"""A column of JSON values.
+
+A column is a store of values, and for each row the code of its value there. Most columns of a batch
+have few distinct values, so what is worked out for a value is worked out in the store, once.
+Picking and blanking rows changes only the codes.
+
+A store need not hold Python objects. Those over Arrow arrays, JSON text or other columns make them
+only for the rows that are asked for.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
+from itertools import accumulate, chain, compress, count, repeat
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from transforms.core.arrays import Flags, Indexes, grouped, numbered, picked, runs_at
+from transforms.core.columns import texts
+from transforms.core.columns.kinds import (
+    FLOAT,
+    INT,
+    LIST,
+    MILLIS,
+    NAN,
+    NESTED,
+    NULL,
+    OBJECT,
+    WORDS,
+    Kinds,
+    kinds_of,
+)
+from transforms.core.columns.texts import Texts
+
+ABSENT = -1
+"""The code of a null. As an index it finds an array's last item, which is kept for it."""
+LARGEST = 2**63 - 1
+"""`integers` gives this, with its sign, for any that is larger."""
+
+_COMPARABLE = ({str, int, type(None)}, {str, bool, type(None)})
+"""Python takes 1, 1.0 and True for one key. Within these sets, equal values are the same."""
+
+
+class Entries(NamedTuple):
+    """The members of objects, each with its object's row. A list's items have no keys."""
+
+    rows: Indexes
+    keys: "Column"
+    values: "Column"
+
+    def take(self, at: Indexes) -> "Entries":
+        return Entries(self.rows.take(at), self.keys.take(at), self.values.take(at))
+
+    def only(self, wanted: Flags) -> "Entries":
+        return self if wanted.all() else self.take(np.flatnonzero(wanted))
+
+    def without(self, kinds: int) -> "Entries":
+        return self.only(~self.values.are(kinds))
+
+    def within(self, rows: Indexes) -> "Entries":
+        """For the entries of values that are themselves entries of these rows."""
+        return self._replace(rows=rows[self.rows])
+
+
+class Store:
+    """Python values in a list. A subclass that holds them otherwise has its own `read`."""
+
+    is_valid_unicode = False
+    """Known to be, so that `utf8` has lost nothing."""
+
+    def __init__(self, values: list[Any]) -> None:
+        self.all, self.size = values, len(values)
+
+    def read(self, at: Indexes) -> list[Any]:
+        return picked(self.all, at)
+
+    @cached_property
+    def all(self) -> list[Any]:
+        return self.read(self.every)
+
+    @cached_property
+    def every(self) -> Indexes:
+        return np.arange(self.size)
+
+    @cached_property
+    def kinds(self) -> Kinds:
+        return kinds_of(self.all)
+
+    @cached_property
+    def may_hold(self) -> int:
+        """All of its kinds together."""
+        return int(np.bitwise_or.reduce(self.kinds))
+
+    @cached_property
+    def json(self) -> Texts:
+        return texts.as_json(self.all)
+
+    @cached_property
+    def utf8(self) -> Texts:
+        """Right for each value that is valid text."""
+        given = (one if type(one) is str else "" for one in self.all)
+        return texts.texts_of([text.encode(errors="replace") for text in given])
+
+    @cached_property
+    def flaws(self) -> NDArray[np.uint8]:
+        return texts.flaws_of(self.json, self.kinds & (NESTED | FLOAT | NAN) > 0)
+
+    @cached_property
+    def integers(self) -> NDArray[np.int64]:
+        found, (at, values) = np.zeros(self.size, np.int64), self._of_kind(INT | MILLIS)
+        if values and not -LARGEST <= min(values) <= max(values) <= LARGEST:
+            values = [max(-LARGEST, min(value, LARGEST)) for value in values]
+        found[at] = np.fromiter(values, np.int64, len(values))
+        return found
+
+    def child(self, key: str) -> "Column":
+        at, objects = self._objects
+        return column_of(list(map(dict.get, objects, repeat(key)))).placed(at, self.size)
+
+    def has(self, key: str) -> Flags:
+        found, (at, objects) = np.zeros(self.size, bool), self._objects
+        found[at] = np.fromiter(map(dict.__contains__, objects, repeat(key)), bool, len(at))
+        return found
+
+    def keys(self) -> set[str]:
+        return set().union(*self._objects[1])
+
+    @cached_property
+    def entries(self) -> Entries:
+        """In the order of their rows, as are `items`."""
+        at, objects = self._objects
+        values = whole(Store(list(chain.from_iterable(map(dict.values, objects)))))
+        keys = deduplicated(list(chain.from_iterable(objects)))
+        return Entries(at.repeat(np.fromiter(map(len, objects), np.intp, len(at))), keys, values)
+
+    @cached_property
+    def items(self) -> Entries:
+        at, lists = self._of_kind(LIST)
+        values = whole(Store(list(chain.from_iterable(lists))))
+        rows = at.repeat(np.fromiter(map(len, lists), np.intp, len(at)))
+        return Entries(rows, nulls(len(rows)), values)
+
+    @cached_property
+    def _objects(self) -> tuple[Indexes, list[Any]]:
+        return self._of_kind(OBJECT)
+
+    def _of_kind(self, kinds: int) -> tuple[Indexes, list[Any]]:
+        is_wanted = self.kinds & kinds > 0
+        at = np.flatnonzero(is_wanted)
+        if len(at) in (0, self.size):
+            return at, self.all if len(at) else []
+        return at, list(compress(self.all, is_wanted.tobytes()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Store, (self.all,)
+
+
+class Column:
+    __slots__ = ("_kinds", "codes", "store")
+
+    def __init__(self, store: Store, codes: Indexes) -> None:
+        self.store = store
+        self.codes = codes
+        self._kinds: Kinds | None = None
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def take(self, at: Indexes) -> "Column":
+        return Column(self.store, self.codes.take(at))
+
+    def where(self, wanted: Flags) -> "Column":
+        """Null in the other rows."""
+        if not self.store.size or np.count_nonzero(wanted) == len(wanted):
+            return self
+        return Column(self.store, np.where(wanted, self.codes, ABSENT))
+
+    def without(self, kinds: int) -> "Column":
+        return self.where(~self.are(kinds)) if self.may_be(kinds & ~NULL) else self
+
+    def placed(self, at: Indexes, length: int) -> "Column":
+        """A column that has these values in the given rows, which are in order."""
+        if len(at) == length:
+            return self
+        codes = np.full(length, ABSENT)
+        codes[at] = self.codes
+        return Column(self.store, codes)
+
+    def otherwise(self, other: "Column") -> "Column":
+        if not (self.store.size and other.store.size):
+            return self if self.store.size else other
+        return choose(self.is_given(), self, other)
+
+    def to_list(self) -> list[Any]:
+        if self.codes is self.store.every:
+            return self.store.all
+        values, codes = self.distinct()
+        return picked(values, codes)
+
+    def distinct(self) -> tuple[list[Any], Indexes]:
+        """The values in use, and each row's place among them."""
+        if self.codes is self.store.every:
+            return self.store.all, self.codes
+        if not self.store.size:
+            return [None] * bool(len(self)), np.zeros(len(self), np.intp)
+        firsts, places = numbered(self.codes + 1, self.store.size + 1)
+        used = self.codes[firsts]
+        has_null = bool(len(used) and used[0] == ABSENT)
+        return [None] * has_null + self.store.read(used[int(has_null) :]), places
+
+    def map(self, function: Callable[[Any], Any]) -> "Column":
+        """For a function that refuses nothing and warns of nothing. Scope has the other kind."""
+        values, codes = self.distinct()
+        return column_of(list(map(function, values))).take(codes)
+
+    def test(self, holds: Callable[[Any], object]) -> Flags:
+        values, codes = self.distinct()
+        return np.fromiter(map(holds, values), bool, len(values))[codes]
+
+    def test_json(self, holds: Callable[[Texts], Flags]) -> Flags:
+        """For a test of many values at once, by their JSON text. A null fails it."""
+        return self._by_row(holds(self.store.json), False)
+
+    def counted(self) -> Counter[Any]:
+        values, codes = self.distinct()
+        counts: Counter[Any] = Counter()
+        for value, times in zip(values, np.bincount(codes).tolist(), strict=True):
+            counts[value] += times
+        return counts
+
+    def is_among(self, *words: str) -> Flags:
+        if not self.may_be(WORDS):
+            return np.zeros(len(self), bool)
+        wanted, store = frozenset(words), self.store
+        if store.may_hold & NESTED or store.size > len(self):
+            return self.where(self.are(WORDS)).test(wanted.__contains__)
+        are_wanted = np.fromiter(map(wanted.__contains__, store.all), bool, store.size)
+        return self._by_row(are_wanted, False) if are_wanted.any() else np.zeros(len(self), bool)
+
+    def may_be(self, kinds: int) -> bool:
+        """A quick no, for kinds other than null."""
+        return bool(self.store.may_hold & kinds)
+
+    def kinds(self) -> Kinds:
+        if self._kinds is None:
+            self._kinds = self._by_row(self.store.kinds, NULL)
+        return self._kinds
+
+    def are(self, kinds: int) -> Flags:
+        if not (kinds & NULL or self.may_be(kinds)):
+            return np.zeros(len(self), bool)
+        return (self.kinds() & kinds).astype(bool)
+
+    def is_given(self) -> Flags:
+        return self.kinds() != NULL if self.store.may_hold & NULL else self.codes >= 0
+
+    def has_flaw(self, flaw: int) -> Flags:
+        has_it = self.store.flaws & flaw > 0
+        return self._by_row(has_it, False) if has_it.any() else np.zeros(len(self), bool)
+
+    def integers(self) -> NDArray[np.int64]:
+        """0 for what is no whole number."""
+        return self._by_row(self.store.integers, 0)
+
+    def json(self) -> Texts:
+        return self._texts_by_row(self.store.json, b"null")
+
+    def utf8(self) -> Texts:
+        """For a column of text. A null is empty."""
+        return self._texts_by_row(self.store.utf8, b"")
+
+    def _texts_by_row(self, by_value: Texts, for_null: bytes) -> Texts:
+        if len(self) and self.codes.min() >= 0:
+            return texts.taken(by_value, self.codes)
+        return pa.concat_arrays([texts.texts_of([for_null]), by_value]).take(self.codes + 1)
+
+    def child(self, key: str) -> "Column":
+        """Null for what is no object."""
+        if not self.may_be(OBJECT) or not (child := self.store.child(key)).store.size:
+            return nulls(len(self))
+        return Column(child.store, self._by_row(child.codes, ABSENT))
+
+    def has(self, key: str) -> Flags:
+        has_it = self.store.has(key)
+        return self._by_row(has_it, False) if has_it.any() else np.zeros(len(self), bool)
+
+    def entries(self) -> Entries:
+        return self._members(self.store.entries) if self.are(OBJECT).any() else NO_ENTRIES
+
+    def items(self) -> Entries:
+        return self._members(self.store.items) if self.are(LIST).any() else NO_ENTRIES
+
+    def _members(self, members: Entries) -> Entries:
+        if self.codes is self.store.every:
+            return members
+        given = self.codes[self.codes >= 0]
+        if np.all(given[1:] > given[:-1]):  # As when rows have only been blanked or left out.
+            row_of = np.full(self.store.size + 1, ABSENT)
+            row_of[self.codes] = np.arange(len(self))
+            rows = row_of.take(members.rows)
+            return members._replace(rows=rows).only(rows >= 0)
+        rows, at = runs_at(np.bincount(members.rows, minlength=self.store.size + 1), self.codes)
+        return Entries(rows, members.keys.take(at), members.values.take(at))
+
+    def _by_row(self, by_value: NDArray[Any], for_null: Any) -> NDArray[Any]:
+        if self.codes is self.store.every:
+            return by_value
+        extended = np.empty(len(by_value) + 1, by_value.dtype)
+        extended[:-1], extended[-1] = by_value, for_null
+        return extended.take(self.codes)
+
+
+class _Chain(Store):
+    """Stores, one after another."""
+
+    def __init__(self, parts: list[Store]) -> None:
+        self.parts = parts
+        self._starts = list(accumulate((part.size for part in parts), initial=0))
+        self.size = self._starts[-1]
+        self.is_valid_unicode = all(part.is_valid_unicode for part in parts)
+
+    def read(self, at: Indexes) -> list[Any]:
+        values = np.empty(len(at), object)
+        for number, places in grouped(np.searchsorted(self._starts, at, "right") - 1):
+            found = self.parts[number].read(at[places] - self._starts[number])
+            values[places] = np.fromiter(found, object, len(places))
+        return list(values.tolist())
+
+    @cached_property
+    def kinds(self) -> Kinds:
+        return np.concatenate([part.kinds for part in self.parts])
+
+    @cached_property
+    def json(self) -> Texts:
+        return pa.concat_arrays([part.json for part in self.parts])
+
+    @cached_property
+    def utf8(self) -> Texts:
+        return pa.concat_arrays([part.utf8 for part in self.parts])
+
+    @cached_property
+    def flaws(self) -> NDArray[np.uint8]:
+        return np.concatenate([part.flaws for part in self.parts])
+
+    @cached_property
+    def integers(self) -> NDArray[np.int64]:
+        return np.concatenate([part.integers for part in self.parts])
+
+    def child(self, key: str) -> Column:
+        return concatenated([part.child(key) for part in self.parts])
+
+    def has(self, key: str) -> Flags:
+        return np.concatenate([part.has(key) for part in self.parts])
+
+    def keys(self) -> set[str]:
+        return set().union(*(part.keys() for part in self.parts))
+
+    @cached_property
+    def entries(self) -> Entries:
+        return self._of_parts(Column.entries)
+
+    @cached_property
+    def items(self) -> Entries:
+        return self._of_parts(Column.items)
+
+    def _of_parts(self, members: Callable[[Column], Entries]) -> Entries:
+        found = zip(map(members, map(whole, self.parts)), self._starts, strict=False)
+        return joined([one._replace(rows=one.rows + start) for one, start in found])
+
+
+_NOTHING = Store([])
+
+
+def whole(store: Store) -> Column:
+    return Column(store, store.every)
+
+
+@lru_cache(maxsize=16)
+def nulls(length: int) -> Column:
+    return Column(_NOTHING, np.full(length, ABSENT))
+
+
+NO_ENTRIES = Entries(np.empty(0, np.intp), nulls(0), nulls(0))
+
+
+def constant(value: Any, length: int) -> Column:
+    return Column(Store([value]), np.zeros(length, np.intp))
+
+
+def column_of(values: list[Any]) -> Column:
+    types = set(map(type, values))
+    return deduplicated(values) if any(map(types.issubset, _COMPARABLE)) else whole(Store(values))
+
+
+def deduplicated(values: list[Any]) -> Column:
+    firsts: dict[Any, int] = {None: ABSENT}
+    first_of = np.fromiter(map(firsts.setdefault, values, count()), np.intp, len(values))
+    del firsts[None]
+    if len(firsts) == len(values):
+        return whole(Store(values))
+    codes = np.append(np.cumsum(first_of == np.arange(len(values))) - 1, ABSENT)
+    return Column(Store(list(firsts)), codes[first_of])
+
+
+def concatenated(columns: Sequence[Column]) -> Column:
+    stores = {id(one.store): one.store for one in columns if len(one) and one.store.size}
+    starts = dict(
+        zip(stores, accumulate((s.size for s in stores.values()), initial=0), strict=False)
+    )
+    codes = [np.empty(0, np.intp)]
+    for one in columns:
+        start = starts.get(id(one.store))
+        codes.append(np.where(one.codes < 0, ABSENT, one.codes + start) if start else one.codes)
+    if len(stores) <= 1:
+        return Column(next(iter(stores.values()), _NOTHING), np.concatenate(codes))
+    parts = [p for s in stores.values() for p in (s.parts if isinstance(s, _Chain) else [s])]
+    return Column(_Chain(parts), np.concatenate(codes))
+
+
+def choose(is_first: Flags, first: Column, second: Column) -> Column:
+    if is_first.all() or not (second.store.size and np.any(second.is_given() > is_first)):
+        return first.where(is_first)
+    if not (first.store.size and np.any(first.is_given() & is_first)):
+        return second.where(~is_first)
+    both, length = concatenated([first, second]), len(first)
+    return Column(both.store, np.where(is_first, both.codes[:length], both.codes[length:]))
+
+
+def joined(parts: Sequence[Entries]) -> Entries:
+    parts = [part for part in parts if len(part.rows)]
+    if len(parts) <= 1:
+        return parts[0] if parts else NO_ENTRIES
+    return Entries(
+        np.concatenate([part.rows for part in parts]),
+        concatenated([part.keys for part in parts]),
+        concatenated([part.values for part in parts]),
+    )

@@ -1,0 +1,139 @@
+"""Applying a rule that is written for one value to a column.
+
+It runs once for each distinct value. What it refuses costs only the rows that have that value, and
+what it warns of is counted for each of them.
+"""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from transforms.core.arrays import Flags, Indexes, numbered
+from transforms.core.columns.column import Column, Store, choose, nulls
+from transforms.core.errors import Refused
+from transforms.core.tally import Tally
+
+TAKEN_AS_UTC = "taken_as_utc"
+
+
+class Warn:
+    """What a rule calls to warn. It need not know how many rows its value stands for."""
+
+    def __init__(self) -> None:
+        self.tally = Tally()
+        self.rows = 1
+
+    def __call__(self, kind: str, example: str) -> None:
+        self.count(kind, example, self.rows)
+
+    def count(self, kind: str, example: str, rows: int) -> None:
+        if kind == TAKEN_AS_UTC:
+            self.tally.taken_as_utc += rows
+        elif rows:
+            self.tally.warn(kind, example, rows)
+
+
+class Scope:
+    """The places of a column to which a rule applies. Each belongs to an owner, such as a row.
+
+    Once an owner is refused or left out, no rule applies to its places.
+    """
+
+    def __init__(self, length: int, warn: Warn | None = None) -> None:
+        self.warn = warn or Warn()
+        self.owners: Indexes = np.arange(length)
+        self.is_open: Flags = np.ones(length, bool)
+        """By owner."""
+        self.refusals: dict[int, Refused] = {}
+        """By owner, the first."""
+        self._is_chosen: Flags | None = None
+
+    def __len__(self) -> int:
+        return len(self.owners)
+
+    def active(self) -> Flags:
+        is_open = np.ones(len(self), bool) if self.is_open.all() else self.is_open.take(self.owners)
+        return is_open if self._is_chosen is None else is_open & self._is_chosen
+
+    def where(self, wanted: Flags) -> Self:
+        narrower = self._copy()
+        narrower._is_chosen = wanted if self._is_chosen is None else wanted & self._is_chosen
+        return narrower
+
+    def _copy(self) -> Self:
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__)
+        return other
+
+    def chosen(self, column: Column) -> Column:
+        """Null outside `where`."""
+        return column if self._is_chosen is None else column.where(self._is_chosen)
+
+    def over(self, places: Indexes) -> "Scope":
+        """For a column of entries, each of which is in one of this scope's places."""
+        inner = self._copy()
+        inner.owners = self.owners[places]
+        inner._is_chosen = None if self._is_chosen is None else self._is_chosen[places]
+        return inner
+
+    def aside(self) -> "Scope":
+        """Its refusals count, but the rules of this scope go on applying to what it refuses."""
+        other = self._copy()
+        other.is_open = self.is_open.copy()
+        return other
+
+    def close_refused(self) -> None:
+        """Catches up with the scopes that went aside."""
+        self.is_open[list(self.refusals)] = False
+
+    def leave_out(self, unwanted: Flags) -> None:
+        self.is_open[self.owners[unwanted & self.active()]] = False
+
+    def refuse(self, unwanted: Flags, refusal: Refused) -> None:
+        for place in np.flatnonzero(unwanted).tolist():
+            self.refuse_place(place, refusal)
+
+    def refuse_place(self, place: int, refusal: Refused) -> None:
+        owner = int(self.owners[place])
+        if self.is_open[owner] and (self._is_chosen is None or self._is_chosen[place]):
+            self.refusals.setdefault(owner, refusal)
+            self.is_open[owner] = False
+
+    def each(self, rule: Callable[..., Any], *columns: Column) -> Column:
+        """What the rule gives for each place's values. Null where it refuses or does not apply."""
+        at = np.flatnonzero(self.active())
+        if not len(at):
+            return nulls(len(self))
+        firsts, codes = at[:1], np.zeros(len(at), np.intp)
+        for column in columns:
+            size = column.store.size + 1
+            firsts, codes = numbered(codes * size + column.codes[at] + 1, len(firsts) * size)
+        given = zip(*(column.take(at[firsts]).to_list() for column in columns), strict=True)
+        results: list[Any] = []
+        failures, warn = {}, self.warn
+        for warn.rows, values in zip(np.bincount(codes).tolist(), given, strict=True):
+            try:
+                results.append(rule(*values))
+            except (Refused, UnicodeError, RecursionError) as error:
+                failures[len(results)] = _as_refusal(error)
+                results.append(None)
+        warn.rows = 1
+        for number in np.flatnonzero(np.isin(codes, list(failures))).tolist() if failures else ():
+            self.refuse_place(at[number], failures[codes[number]])
+        return Column(Store(results), codes).placed(at, len(self))
+
+    def mend(self, is_odd: Flags, rule: Callable[..., Any], *columns: Column) -> Column:
+        """The last column, with what the rule gives in the places that are odd."""
+        if not is_odd.any():
+            return columns[-1]
+        return choose(is_odd, self.where(is_odd).each(rule, *columns), columns[-1])
+
+
+def _as_refusal(error: Exception) -> Refused:
+    if isinstance(error, Refused):
+        return error.with_traceback(None)
+    if isinstance(error, UnicodeError):
+        message = "The row has text that is not valid Unicode. Correct it, or exclude its column."
+        return Refused("invalid_encoding", message)
+    return Refused("row_too_deep", "The row is nested too deeply. Export it flatter.")

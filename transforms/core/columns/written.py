@@ -1,0 +1,225 @@
+"""Values that are still the text that a file has: plain strings, or JSON."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from itertools import chain
+from typing import Any
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from transforms.core import jsontext
+from transforms.core.arrays import Flags, Indexes, flags_at
+from transforms.core.columns import texts
+from transforms.core.columns.column import (
+    ABSENT,
+    Column,
+    Entries,
+    Store,
+    deduplicated,
+    nulls,
+    whole,
+)
+from transforms.core.columns.kinds import (
+    BOOL,
+    FLOAT,
+    INT,
+    LIST,
+    NESTED,
+    NO_TEXT,
+    NULL,
+    OBJECT,
+    WORDS,
+    Kinds,
+    kinds_of,
+)
+from transforms.core.columns.texts import Texts, byte_set
+
+_SAMPLED = 128
+_LONG_BYTES = 300
+_INT64_DIGITS = 18
+
+# The first byte of each character that Python takes for white space, and an escape.
+_MAY_BE_SPACE = byte_set(bytes(range(ord(" ") + 1)) + b"\\\xc2\xe1\xe2\xe3")
+_KIND_BY_START = np.full(256, INT, np.uint16)
+for _start, _kind in zip(b'"{[tfn ', (WORDS, OBJECT, LIST, BOOL, BOOL, NULL, NULL), strict=True):
+    _KIND_BY_START[_start] = _kind
+
+_decode_lines = msgspec.json.Decoder().decode_lines
+_decode_members = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode_lines
+_decode_items = msgspec.json.Decoder(list[msgspec.Raw]).decode_lines
+encode_lines = msgspec.json.Encoder().encode_lines
+
+
+def column_in(store: Callable[[Texts], Store], written: Texts) -> Column:
+    """Each distinct text once, unless they are long or seldom come twice."""
+    first = written[:_SAMPLED]
+    is_varied = len(first.unique()) == _SAMPLED or first.nbytes > _LONG_BYTES * _SAMPLED
+    if is_varied and not written.null_count:
+        return whole(store(written))
+    coded = written.dictionary_encode()
+    return Column(store(coded.dictionary), codes_of(coded))
+
+
+def codes_of(coded: pa.DictionaryArray) -> Indexes:
+    indices = coded.indices
+    stored = np.frombuffer(indices.buffers()[1], str(indices.type))
+    codes = stored[indices.offset :][: len(indices)].astype(np.intp)
+    if indices.null_count:
+        codes[texts.as_flags(indices.is_null())] = ABSENT
+    return codes
+
+
+class _Written(Store):
+    def __init__(self, written: Texts) -> None:
+        self.size, self.written = len(written), written
+        self._data, self._offsets = texts.buffer_of(written)
+
+    def _byte_at(self, place: int) -> NDArray[np.uint8]:
+        if not len(self._data):
+            return np.zeros(self.size, np.uint8)
+        return self._data.take(self._offsets[:-1] + place, mode="clip")
+
+    def _holding(self, is_marked: Flags) -> Flags:
+        """Which texts have one of the marked bytes."""
+        return texts.counts_between(np.flatnonzero(is_marked), self._offsets) > 0
+
+    def _with_blanks(self, kinds: Kinds, quotes: int) -> Kinds:
+        is_text = kinds == WORDS
+        is_empty = np.diff(self._offsets) == 2 * quotes
+        kinds[is_text & is_empty] = NO_TEXT
+        at = np.flatnonzero(is_text & ~is_empty & _MAY_BE_SPACE[self._byte_at(quotes)])
+        if len(at):
+            kinds[at] = kinds_of(self.read(at))
+        return kinds
+
+    def _json_beside(self, usual: Texts, is_odd: Flags) -> Texts:
+        """The odd ones are written anew."""
+        at = np.flatnonzero(is_odd)
+        if not len(at):
+            return usual
+        parts = [texts.as_json(self.read(some)) for some in self._slices(at)]
+        if len(at) == self.size:
+            return pa.concat_arrays(parts)
+        places = self.every.copy()
+        places[at] = self.size + np.arange(len(at))
+        return pa.concat_arrays([usual, *parts]).take(places)
+
+    def _slices(self, at: Indexes) -> Iterator[Indexes]:
+        return (at[part] for part in texts.slices_of(np.diff(self._offsets)[at]))
+
+
+class Strings(_Written):
+    is_valid_unicode = True
+
+    def read(self, at: Indexes) -> list[Any]:
+        return texts.to_list(texts.taken(self.written, at).view(pa.large_string()))
+
+    @cached_property
+    def kinds(self) -> Kinds:
+        return self._with_blanks(np.full(self.size, WORDS, np.uint16), quotes=0)
+
+    @cached_property
+    def json(self) -> Texts:
+        data = self._data
+        needs_escape = self._holding((data < ord(" ")) | (data == ord('"')) | (data == ord("\\")))
+        return self._json_beside(texts.side_by_side(b'"', self.written, b'"'), needs_escape)
+
+    @cached_property
+    def utf8(self) -> Texts:
+        return self.written
+
+
+class Json(_Written):
+    """Valid JSON, each on one line."""
+
+    def read(self, at: Indexes) -> list[Any]:
+        try:
+            return list(_decode_lines(self._lines(at)))
+        except (ValueError, msgspec.DecodeError):  # Half a character, or a number out of range.
+            return list(map(jsontext.loads, texts.to_list(texts.taken(self.written, at))))
+
+    @cached_property
+    def kinds(self) -> Kinds:
+        kinds = _KIND_BY_START[self._byte_at(0)]
+        if len(at := np.flatnonzero(kinds == INT)):
+            data, offsets = texts.buffer_of(texts.taken(self.written, at))
+            marks = np.flatnonzero((data == ord(".")) | (data > ord("9")))
+            kinds[at[texts.counts_between(marks, offsets) > 0]] = FLOAT
+        return self._with_blanks(kinds, quotes=1)
+
+    @cached_property
+    def json(self) -> Texts:
+        first = self._byte_at(0)
+        is_odd = (self.kinds & (NESTED | FLOAT) > 0) | (first == ord(" ")) | self._has_escape
+        is_odd |= (first == ord("-")) & (self._byte_at(1) == ord("0"))
+        return self._json_beside(self.written, is_odd)
+
+    @cached_property
+    def utf8(self) -> Texts:
+        return (
+            Store.utf8.func(self)
+            if self._has_escape.any()
+            else pc.binary_slice(self.written, 1, -1)
+        )
+
+    @cached_property
+    def integers(self) -> NDArray[np.int64]:
+        found, at = np.zeros(self.size, np.int64), np.flatnonzero(self.kinds == INT)
+        if np.any(np.diff(self._offsets)[at] > _INT64_DIGITS):
+            return Store.integers.func(self)
+        if len(at):
+            found[at] = texts.taken(self.written, at).view(pa.large_string()).cast(pa.int64())
+        return found
+
+    def child(self, key: str) -> Column:
+        found = self._under(key)
+        return found.values.placed(found.rows, self.size)
+
+    def has(self, key: str) -> Flags:
+        return flags_at(self._under(key).rows, self.size)
+
+    def keys(self) -> set[str]:
+        return set(self.entries.keys.store.all)
+
+    @cached_property
+    def entries(self) -> Entries:
+        keys: list[str] = []
+
+        def values_of(objects: list[Any]) -> Any:
+            keys.extend(chain.from_iterable(objects))
+            return map(dict.values, objects)
+
+        try:
+            rows, values = self._members(OBJECT, _decode_members, values_of)
+        except (ValueError, msgspec.DecodeError):  # A key has half a character.
+            return Store.entries.func(self)
+        return Entries(rows, deduplicated(keys), values)
+
+    @cached_property
+    def items(self) -> Entries:
+        rows, values = self._members(LIST, _decode_items, iter)
+        return Entries(rows, nulls(len(rows)), values)
+
+    def _members(
+        self, kind: int, decode: Callable[[Any], list[Any]], values_of: Callable[[list[Any]], Any]
+    ) -> tuple[Indexes, Column]:
+        at, sizes, lines = np.flatnonzero(self.kinds == kind), list[int](), []
+        for some in self._slices(at):
+            holders = decode(self._lines(some))
+            sizes += map(len, holders)
+            lines.append(encode_lines(list(chain.from_iterable(values_of(holders)))))
+        return at.repeat(sizes), column_in(Json, texts.from_lines(b"".join(lines)))
+
+    def _under(self, key: str) -> Entries:
+        return self.entries.only(self.entries.keys.is_among(key))
+
+    def _lines(self, at: Indexes) -> memoryview:
+        return texts.joined(texts.taken(self.written, at), b"\n")
+
+    @cached_property
+    def _has_escape(self) -> Flags:
+        return self._holding(self._data == ord("\\"))

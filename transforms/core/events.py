@@ -1,0 +1,182 @@
+"""Encoded events: the one kind of element from the mapping stage to the request.
+
+Their bodies lie in one buffer, with arrays beside it. A stage picks and joins them by array, so
+that an event is never an object of its own.
+"""
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import cramjam
+import msgspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute
+from numpy.typing import NDArray
+from xxhash import xxh3_64_intdigest
+
+from transforms.core.arrays import Flags, Indexes, grouped, joined
+from transforms.core.columns import texts
+from transforms.core.columns.texts import TEXTS, Texts
+from transforms.core.receipt import RECEIPT, Receipts, only_receipts
+from transforms.core.records import DeadLetter, Origin
+
+MARK = np.dtype([*RECEIPT.descr, ("device_slot", "u2"), ("detail", "i8"), ("twin", "u8")])
+"""What the ledger needs to know of an event.
+
+`detail` is a profile's rank, or a digest of an event whose insert_id is not made of its content.
+`twin` is a digest of its device, time and event_id, if it has one.
+"""
+FACTS = np.dtype(
+    [
+        *MARK.descr,
+        ("alias", RECEIPT),  # Another receipt under which it may have been sent, or zeros.
+        ("device", "u8"),  # Digests of its key, of its user or else 0, and of its origin.
+        ("user", "u8"),
+        ("origin", "u8"),
+        ("time", "i8"),  # For a profile, its rank.
+        ("position", "i8"),
+        ("revenue_micros", "f8"),
+    ]
+)
+_SCHEMA = pa.schema(dict.fromkeys(("body", "key", "user", "currency", "order"), TEXTS))
+"""`key` is the device_id, else the user_id. `order` is filled only for `--order time`."""
+_BYTES_BESIDE_BODY = 250
+
+
+class Page(NamedTuple):
+    """Where packed events wait in a temporary file."""
+
+    offset: int
+    size: int
+
+
+class Events:
+    def __init__(self, table: pa.RecordBatch, facts: NDArray[Any], origins: dict[int, Origin]):
+        self.table = table
+        self.facts = facts
+        self.origins = origins
+
+    @classmethod
+    def of(cls, origin: Origin, facts: NDArray[Any], **columns: Texts) -> "Events":
+        facts["origin"] = digest = xxh3_64_intdigest(ascii(origin).encode())
+        arrays = [columns.get(name, pa.nulls(len(facts), TEXTS)) for name in _SCHEMA.names]
+        return cls(pa.RecordBatch.from_arrays(arrays, schema=_SCHEMA), facts, {digest: origin})
+
+    @classmethod
+    def joined(cls, parts: Iterable["Events"]) -> "Events":
+        filled = list(filter(None, parts))
+        if len(filled) <= 1:
+            return filled[0] if filled else NO_EVENTS
+        facts = joined([part.facts for part in filled], FACTS)
+        origins = {digest: one for part in filled for digest, one in part.origins.items()}
+        if len(origins) > len(filled):
+            origins = {digest: origins[digest] for digest in np.unique(facts["origin"]).tolist()}
+        return cls(pa.concat_batches([part.table for part in filled]), facts, origins)
+
+    def __len__(self) -> int:
+        return len(self.facts)
+
+    def __getitem__(self, part: slice) -> "Events":
+        """It shares its buffers, and keeps them whole in memory."""
+        return Events(self.table[part], self.facts[part], self.origins)
+
+    def take(self, at: Indexes) -> "Events":
+        return Events(self.table.take(at), self.facts.take(at), self.origins)
+
+    def only(self, wanted: Flags) -> "Events":
+        if wanted.all():
+            return self
+        return self.take(np.flatnonzero(wanted)) if wanted.any() else NO_EVENTS
+
+    def by(self, keys: NDArray[Any]) -> Iterator[tuple[int, "Events"]]:
+        """Each key with its events, in their order."""
+        for key, at in grouped(keys):
+            yield key, self if len(at) == len(self) else self.take(at)
+
+    def in_parts(self, most_events: int, most_bytes: int) -> Iterator["Events"]:
+        start, ends = 0, np.cumsum(self.sizes)
+        while start < len(self):
+            stop = int(ends.searchsorted(ends[start] - self.sizes[start] + most_bytes)) + 1
+            stop = min(stop, start + most_events)
+            yield self[start:stop]
+            start = stop
+
+    def with_texts(self, name: str, column: Texts) -> "Events":
+        table = self.table.set_column(_SCHEMA.get_field_index(name), name, column)
+        return Events(table, self.facts, self.origins)
+
+    @cached_property
+    def sizes(self) -> NDArray[np.int64]:
+        return texts.lengths_of(self.table["body"])
+
+    @cached_property
+    def weight(self) -> int:
+        """Roughly the memory that they take. The weights of parts add up to that of the whole."""
+        return int(self.sizes.sum()) + _BYTES_BESIDE_BODY * len(self)
+
+    def bodies(self, before: bytes, between: bytes, after: bytes) -> bytes:
+        """As one text."""
+        return b"".join([before, texts.joined(self.table["body"], between), after])
+
+    def names(self, column: str) -> list[Any]:
+        """Each one's `key` or `user`, as text or None."""
+        return [name or None for name in texts.to_list(self.table[column].view(pa.large_string()))]
+
+    def are_among(self, column: str, names: Collection[str]) -> Flags:
+        return texts.as_flags(
+            pa.compute.is_in(self.table[column], texts.texts_of(list(filter(None, names))))
+        )
+
+    def receipts(self) -> Receipts:
+        return only_receipts(self.facts)
+
+    def by_origin(self) -> Iterator[tuple[Origin, Flags]]:
+        digests = self.facts["origin"]
+        for digest in np.unique(digests).tolist() if len(self.origins) > 1 else self.origins:
+            yield self.origins[digest], digests == np.uint64(digest)
+
+    def count_by_input(self) -> Counter[str]:
+        counts: Counter[str] = Counter()
+        for origin, is_its in self.by_origin():
+            counts[origin.input] += int(is_its.sum())
+        return counts
+
+    def revenue(self) -> Iterator[tuple[str, int]]:
+        """The currency and the millionths of each event that books any."""
+        micros = self.facts["revenue_micros"]
+        at = np.flatnonzero(micros)
+        currencies = self.table["currency"].take(at).view(pa.large_string())
+        return zip(texts.to_list(currencies), map(int, micros[at].tolist()), strict=True)
+
+    def letters(self, reason: str, message: str, retryable: bool = False) -> list[DeadLetter]:
+        return [
+            DeadLetter(
+                "deliver",
+                reason,
+                message,
+                self.origins[int(facts["origin"])],
+                int(facts["position"]),
+                event=body,
+                retryable=retryable,
+                receipt=facts.tobytes()[: RECEIPT.itemsize],
+            )
+            for body, facts in zip(texts.to_list(self.table["body"]), self.facts, strict=True)
+        ]
+
+    def packed(self) -> bytes:
+        """Compressed, for a shuffle or a temporary file."""
+        parts = (memoryview(self.table.serialize()), self.facts.tobytes(), self.origins)
+        return bytes(cramjam.zstd.compress(msgspec.msgpack.encode(parts), level=1))
+
+
+NO_EVENTS = Events.of(Origin(""), np.zeros(0, FACTS))
+
+_decode = msgspec.msgpack.Decoder(tuple[bytes, bytes, dict[int, Origin]]).decode
+
+
+def unpacked(data: bytes) -> Events:
+    table, facts, origins = _decode(cramjam.zstd.decompress(data))
+    return Events(pa.ipc.read_record_batch(table, _SCHEMA), np.frombuffer(facts, FACTS), origins)

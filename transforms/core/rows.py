@@ -1,0 +1,168 @@
+"""What the reading stage gives to the mapping stage."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import repeat
+from operator import itemgetter
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from transforms.core.arrays import Flags, Indexes, picked
+from transforms.core.columns.column import (
+    Column,
+    Store,
+    column_of,
+    concatenated,
+    constant,
+    nulls,
+    whole,
+)
+from transforms.core.columns.kinds import OBJECT
+from transforms.core.records import DeadLetter, Notice, Origin, Row, Stage
+
+HAS_FLOAT32 = "has_float32"
+
+
+@dataclass
+class RowSet:
+    origin: Origin
+    cells: Column
+    """An object for each row."""
+    positions: Indexes
+    columns: tuple[str, ...]
+    """The file's schema or, for JSON, the keys of its first rows."""
+    has_schema: bool = True
+    others: Column = field(default_factory=lambda: nulls(0))
+    """With no schema: for a row that has keys beyond `columns`, an object of those."""
+    rank: tuple[int, ...] = ()
+    """Sorts batches into input order."""
+    mapped_by: Stage | None = None
+    """For replayed events, which need no mapping: the stage that refused them."""
+    receipts: Sequence[bytes] = ()
+    """For replayed events, those that their dead letters hold. They are all of one kind."""
+    notes: Mapping[str, int] = field(default_factory=dict)
+    """Counts of the warnings that reading them raised, and of HAS_FLOAT32."""
+    from_path: Row = field(default_factory=dict)
+    """Values that the file's path gives to each row that lacks them."""
+    corrections: tuple[Callable[[Any], Any], ...] = ()
+    """Each cell goes through these."""
+    stored: object = None
+    """What the reader made `cells` of, if that is more than they hold."""
+
+    def __post_init__(self) -> None:
+        if len(self.others) != len(self.cells):
+            self.others = nulls(len(self.cells))
+
+    @classmethod
+    def of(
+        cls,
+        origin: Origin,
+        rows: list[Row],
+        positions: Sequence[int],
+        columns: tuple[str, ...],
+        has_schema: bool = True,
+    ) -> Self:
+        others = nulls(0) if has_schema else beyond(columns, rows)
+        numbers = np.array(positions, np.intp)
+        return cls(origin, whole(Store(rows)), numbers, columns, has_schema, others)
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def take(self, at: Indexes) -> "RowSet":
+        return replace(
+            self,
+            cells=self.cells.take(at),
+            positions=self.positions[at],
+            others=self.others.take(at),
+            receipts=picked(list(self.receipts), at) if self.receipts else (),
+        )
+
+    def column(self, name: str) -> Column:
+        column = self.cells.child(name)
+        if name in self.from_path:
+            from_path = constant(self.from_path[name], len(self))
+            column = column.otherwise(from_path.where(~self.cells.has(name)))
+        return self.corrected(column)
+
+    def corrected(self, cells: Column) -> Column:
+        for correct in self.corrections:
+            cells = cells.map(correct)
+        return cells
+
+    @cached_property
+    def rows(self) -> list[Row]:
+        rows = self.cells.to_list()
+        if self.from_path:
+            rows = [self.from_path | row for row in rows]
+        for correct in self.corrections:
+            rows = [{name: correct(value) for name, value in row.items()} for row in rows]
+        return rows
+
+    def parse(self) -> Iterable["RowSet"]:
+        return [self]
+
+
+class Unparsed(NamedTuple):
+    """Rows that are still bytes. The mapping stage parses them, perhaps in another process."""
+
+    parse: Callable[[], Iterable[RowSet | DeadLetter | Notice]]
+
+
+def beyond(columns: tuple[str, ...], rows: list[Row]) -> Column:
+    """RowSet's `others`."""
+    known = frozenset(columns)
+    at = [n for n, row in enumerate(rows) if not known.issuperset(row)]
+    others = [{key: rows[n][key] for key in sorted(rows[n].keys() - known)} for n in at]
+    return whole(Store(others)).placed(np.array(at, np.intp), len(rows))
+
+
+class Fields(Store):
+    """Rows that all have the same columns."""
+
+    def __init__(self, names: Sequence[str], size: int) -> None:
+        self.size, self.kinds = size, np.full(size, OBJECT, np.uint16)
+        self._places = {name: place for place, name in enumerate(names)}
+
+    def column(self, place: int) -> Column:
+        raise NotImplementedError
+
+    def records(self, at: Indexes) -> list[Any]:
+        raise NotImplementedError
+
+    def read(self, at: Indexes) -> list[Any]:
+        return list(map(dict, map(zip, repeat(self._places), self.records(at))))
+
+    def child(self, key: str) -> Column:
+        return self.column(self._places[key]) if key in self._places else nulls(self.size)
+
+    def has(self, key: str) -> Flags:
+        return np.full(self.size, key in self._places)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Records, (list(self._places), self.records(self.every))
+
+
+class Records(Fields):
+    """Rows as sequences of cells."""
+
+    def __init__(self, names: Sequence[str], records: list[Any]) -> None:
+        super().__init__(names, len(records))
+        self._records = records
+
+    def column(self, place: int) -> Column:
+        return column_of(list(map(itemgetter(place), self._records)))
+
+    def records(self, at: Indexes) -> list[Any]:
+        return picked(self._records, at)
+
+
+def in_order(parts: list[Column], places: list[Indexes]) -> tuple[Column, Indexes]:
+    """Rows that were read in different ways, with the place that each has in their block."""
+    every = np.concatenate(places)
+    if sum(bool(len(part)) for part in parts) == 1:
+        return max(parts, key=len), every
+    order = np.argsort(every, kind="stable")
+    return concatenated(parts).take(order), every[order]

@@ -1,0 +1,77 @@
+"""What goes beside the bodies in a batch of events."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from xxhash import xxh32_intdigest
+
+from transforms.core import jsontext
+from transforms.core.arrays import Flags, Indexes
+from transforms.core.columns import texts
+from transforms.core.columns.column import Column
+from transforms.core.columns.texts import Texts
+from transforms.core.events import FACTS, Events
+from transforms.core.receipt import (
+    IdKind,
+    Receipts,
+    are_profiles,
+    as_type,
+    digests_in,
+    kinds_of,
+    slots_of,
+)
+from transforms.core.rows import RowSet
+from transforms.destinations.destination import Destination
+
+_LONGEST_CURRENCY = 20
+
+
+def events_of(
+    bodies: Texts,
+    receipts: Receipts,
+    rows: RowSet,
+    at: Indexes,
+    *,
+    keys: Column,
+    users: Column,
+    times: NDArray[np.int64],
+    devices: NDArray[np.uint64] | None = None,
+) -> Events:
+    """`at` are their rows. A profile's time is its rank. `devices` are the keys' digests."""
+    facts = as_type(receipts, FACTS)
+    facts["device"] = digests_in(keys) if devices is None else devices
+    facts["user"] = facts["device"] if keys is users else digests_in(users)
+    facts["time"], facts["position"] = times, rows.positions[at]
+    if are_profiles(receipts).any():
+        facts["device_slot"], facts["detail"] = facts["slot"], times
+    else:
+        facts["device_slot"] = slots_of(facts["device"])
+        if np.any(kinds_of(receipts) != IdKind.CONTENT):
+            facts["detail"] = np.fromiter(map(xxh32_intdigest, texts.to_list(bodies)), np.int64)
+    return Events.of(
+        rows.origin, facts, body=bodies, key=keys.utf8(), user=users.where(users.is_given()).utf8()
+    )
+
+
+def with_revenue(events: Events, may_book: Flags, destination: Destination) -> Events:
+    at, currencies = np.flatnonzero(may_book), np.full(len(events), None)
+    for place, body in zip(at.tolist(), texts.to_list(events.table["body"].take(at)), strict=True):
+        currency, amount = destination.revenue_of(jsontext.loads_object(body))
+        if amount and math.isfinite(amount * 1e6):
+            events.facts["revenue_micros"][place] = round(amount * 1e6)
+            currencies[place] = currency[:_LONGEST_CURRENCY]
+    return events.with_texts("currency", texts.texts_of(currencies.tolist())) if len(at) else events
+
+
+def order_of(times: NDArray[Any], event_ids: Any, is_identify: Any, place: Sequence[Any]) -> Texts:
+    """By time, then event_id, then `$identify` first, then place in the input.
+
+    The bytes sort as a tuple of these 64-bit numbers would.
+    """
+    columns = np.broadcast_arrays(times, event_ids, np.logical_not(is_identify), *place)
+    numbers = (np.stack(columns, axis=1).astype(np.int64).view(np.uint64) ^ 2**63).astype(">u8")
+    offsets = np.arange(len(times) + 1) * 8 * len(columns)
+    return texts.from_buffer(numbers.tobytes(), offsets)

@@ -1,0 +1,132 @@
+"""Applying a mapping to rows, whose columns may differ from one row to the next."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from transforms.core.arrays import Indexes, flags_at
+from transforms.core.columns.scope import Warn
+from transforms.core.errors import Refused, UsageError
+from transforms.core.event_table import EventTable
+from transforms.core.names import fold, show
+from transforms.core.rows import RowSet
+from transforms.core.scalars import Millis
+from transforms.core.tally import Tally
+from transforms.events.mapping.keys import add_key, check_key
+from transforms.events.mapping.loaders import deletion_marks
+from transforms.events.mapping.paths import Columns
+from transforms.events.mapping.protocol import Mapping
+from transforms.events.mapping.source import Shape, Source
+
+
+class Mapped(NamedTuple):
+    tables: list[EventTable]
+    """Of unvalidated events, one for each shape of row."""
+    refusals: dict[int, Refused]
+    """By row."""
+
+
+class Mapper:
+    def __init__(self, mapping: Mapping, keep_scientific: bool, warn: Warn) -> None:
+        self._mapping = mapping
+        self._keep_scientific = keep_scientific
+        self._warn = warn
+        self.columns_used: set[str] = set()
+        self._asked = {fold("column_1"), fold("column_2")}
+        """The names that the mapping has looked for. No other can change how a row is read."""
+        self._columns = lru_cache(maxsize=256)(lambda names: Columns(names, self._asked))
+        for path in (*mapping.key, *mapping.wanted_columns):
+            self._columns(()).locate(path)
+
+    def map(self, rows: RowSet) -> Mapped:
+        if rows.mapped_by:
+            return Mapped([_as_replayed(rows)], {})
+        counted = self._warn.tally
+        while True:
+            self._warn.tally, asked = Tally(), len(self._asked)
+            mapped = self._map_shapes(rows)
+            # It has looked for a new name, which may set some of these rows apart.
+            if len(self._asked) == asked or not rows.others.is_given().any():
+                self._warn.tally = counted.merge(self._warn.tally)
+                return mapped
+
+    def _map_shapes(self, rows: RowSet) -> Mapped:
+        mapped, tally = Mapped([], {}), self._warn.tally
+        for shape, at in self._shapes(rows):
+            source = Source(rows, at, shape, self._columns(shape.columns), self._warn)
+            table = self._apply(source)
+            table.keep(np.flatnonzero(source.active()))
+            mapped.tables.append(table)
+            mapped.refusals.update(source.refusals)
+            self._count_columns(source, tally)
+        kept = np.concatenate([table.rows for table in mapped.tables])
+        has_events = flags_at(kept, len(rows))
+        tally.fanned_out += len(kept) - int(has_events.sum())
+        tally.filtered += int(np.sum(~has_events)) - len(mapped.refusals)
+        for table in mapped.tables:
+            _warn_of_shared_ids(table, tally)
+        for mark in deletion_marks({*rows.columns, *rows.others.store.keys()}):
+            if count := int(np.sum(mark.is_on(rows) & has_events)):
+                tally.warn("deleted_rows", mark.where, count)
+                break
+        return mapped
+
+    def _shapes(self, rows: RowSet) -> Iterator[tuple[Shape, Indexes]]:
+        """Each with its rows. A row's shape never depends on its neighbours."""
+        others = rows.others.entries()
+        known = frozenset(rows.columns)
+        others = others.only(others.keys.test(lambda k: fold(k) in self._asked and k not in known))
+        extras, alike = defaultdict(list), defaultdict(list)
+        for row, key in zip(others.rows.tolist(), others.keys.to_list(), strict=True):
+            extras[row].append(key)
+        for row, keys in extras.items():
+            alike[tuple(keys)].append(row)
+        plain = np.flatnonzero(~flags_at(others.rows, len(rows)))
+        for more, at in {(): plain.tolist(), **alike}.items():
+            if len(at):
+                yield Shape((*rows.columns, *more), rows.has_schema, rows.origin.file), np.array(at)
+
+    def _apply(self, source: Source) -> EventTable:
+        mapping = self._mapping
+        try:
+            mapping.check(source.shape)
+            if source.shape.has_schema:
+                check_key(mapping.key, source.shape)
+        except UsageError as error:
+            source.used.update(source.names)
+            source.refuse(source.active(), Refused("missing_column", str(error)))
+            return EventTable.of_rows(source.owners)
+        table = mapping.apply(source)
+        if mapping.key:
+            add_key(table, source, mapping.key, self._keep_scientific)
+        return table
+
+    def _count_columns(self, source: Source, tally: Tally) -> None:
+        wanted, excluded = self._mapping.wanted_columns, self._mapping.excluded
+        self.columns_used |= source.used
+        if excluded:
+            tally.columns_excluded.note(name for name in source.names if fold(name) in excluded)
+        tally.columns_seen.note(source.names)
+        tally.columns_used.note(source.used)
+        tally.paths_wanted.note(wanted)
+        tally.paths_found.note(filter(self._columns(source.shape.columns).locate, wanted))
+
+
+def _as_replayed(rows: RowSet) -> EventTable:
+    table = EventTable.of_events(rows.rows, np.arange(len(rows)))
+    if rows.mapped_by == "deliver":
+        table["time"] = table["time"].map(lambda time: Millis(time) if type(time) is int else time)
+    return table
+
+
+def _warn_of_shared_ids(table: EventTable, tally: Tally) -> None:
+    has_siblings = np.isin(table.rows, table.rows[table.places > 0])
+    for name in ("insert_id", "event_id") if has_siblings.any() else ():
+        at = np.flatnonzero(has_siblings & table[name].is_given())
+        given = zip(table.rows[at].tolist(), table[name].take(at).map(show).to_list(), strict=True)
+        for (_, value), count in Counter(given).items():
+            if count > 1:
+                tally.warn(f"siblings_share_{name}", f"{count} events have {value}")

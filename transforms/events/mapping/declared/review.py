@@ -1,0 +1,134 @@
+"""Whether a declared mapping fits an input, judged by its first rows before a run starts."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+from transforms.core import fields
+from transforms.core.columns.scope import Scope
+from transforms.core.errors import UsageError
+from transforms.core.event_table import EventTable
+from transforms.core.names import fold, listed, nearest, suggestion
+from transforms.core.records import Row
+from transforms.events.mapping.declared.spec import Block, Spec
+from transforms.events.mapping.paths import Columns, Node
+from transforms.events.mapping.presets.table import PRESETS
+from transforms.events.mapping.source import Shape, Source
+from transforms.events.values.objects import as_objects
+
+_TYPO_SIMILARITY = 0.8
+_SAMPLED_ROWS = 200
+"""A first look at fewer JSON rows than this has seen the whole file."""
+
+
+class Review:
+    """Each check raises UsageError."""
+
+    def __init__(self, name: str, spec: Spec, shape: Shape) -> None:
+        self._name = name
+        self._spec = spec
+        self._shape = shape
+        self._preset = PRESETS.get(spec.extends or "")
+
+    def check_schema(self, columns: Columns) -> None:
+        for path in self._absent(columns):
+            raise self._lacks(path, suggestion(path, columns.names))
+
+    def check_names(self, sample: list[Row], unused: list[str]) -> None:
+        shape = self._shape
+        columns = Columns(shape.columns)
+        # JSON may omit a column from its first rows, so only a likely typo is refused there.
+        for path in self._absent(columns):
+            if match := nearest(path.partition(".")[0], unused, _TYPO_SIMILARITY):
+                raise self._lacks(path, f"Did you mean {match!r}?")
+        for path in sorted(self._spec.wanted_columns() - set(shape.columns)):
+            if match := _misspelled_key(path, Source.of_sample(shape, sample)):
+                raise self._lacks(path, f"Did you mean {match!r}?")
+        for needed in (("event_type",), ("time",), fields.ID_FIELDS):
+            if self._plainly_lacks(needed, columns):
+                raise UsageError(
+                    f"{self._name} finds no {' or '.join(needed)} in {shape.source}, whose columns "
+                    f"are: {listed(shape.columns)}. Run `ampfill init` on it for a draft mapping."
+                    + "".join(map(self._as_constant, self._absent(columns)))
+                )
+
+    def check_exclusions(
+        self, sample: list[Row], apply: Callable[[Spec, Source], EventTable]
+    ) -> None:
+        """A misspelt name would send the very column that it was meant to keep back."""
+        shape = self._shape
+        for name, block in self._spec.blocks.items():
+            if not block.exclude:
+                continue
+            known = {
+                *shape.columns,
+                *self._keys_in(name, block, Source.of_sample(shape, sample), apply),
+            }
+            spelled = set(map(fold, known))
+            # With no rows to look into, the keys of objects are unknown.
+            is_known_whole = bool(sample) or not (block.sources or self._preset)
+            for excluded in block.exclude:
+                if fold(excluded) in spelled:
+                    continue
+                # Objects differ from row to row, so a key may just be absent from the sample.
+                is_closed = not (block.sources or self._preset) and (
+                    shape.has_schema or len(sample) < _SAMPLED_ROWS
+                )
+                others = [one for one in known if fold(one) not in map(fold, block.exclude)]
+                if is_closed or (is_known_whole and nearest(excluded, others, _TYPO_SIMILARITY)):
+                    raise UsageError(
+                        f"{self._name} excludes {excluded!r} from {name}, but {shape.source} has "
+                        f"no such column or key. {suggestion(excluded, sorted(known))}"
+                    )
+
+    def _keys_in(
+        self, name: str, block: Block, source: Source, apply: Callable[[Spec, Source], EventTable]
+    ) -> Iterator[str]:
+        """Those that the object would have if it excluded nothing."""
+        spec = replace(self._spec, blocks={name: replace(block, exclude=())}, where=())
+        for built in apply(spec, source)[name].where(source.active()).to_list():
+            for key, value in (built or {}).items():
+                yield from value if key in fields.OPERATORS and type(value) is dict else [key]
+
+    def _as_constant(self, path: str) -> str:
+        """People write `event_type: Purchase`, and mean the text."""
+        for name, rules in self._spec.values.items():
+            if (
+                len(rules) == 1
+                and rules[0].columns == (path,)
+                and name not in (*fields.ID_FIELDS, "time")
+            ):
+                return f" If that is the text itself, write `{name}: {{value: {path}}}`."
+        return ""
+
+    def _plainly_lacks(self, needed: tuple[str, ...], columns: Columns) -> bool:
+        rules = [rule for name in needed for rule in self._spec.values.get(name, ())]
+        paths = [path for rule in rules for path in rule.paths()]
+        if self._preset and not rules:
+            paths = list(self._preset.needs.get(needed[0], ()))
+        has_constant = any(not rule.paths() or rule.default is not None for rule in rules)
+        return bool(paths) and not has_constant and not any(map(columns.locate, paths))
+
+    def _absent(self, columns: Columns) -> Iterator[str]:
+        return (
+            path for path in sorted(self._spec.wanted_columns()) if columns.locate(path) is None
+        )
+
+    def _lacks(self, path: str, advice: str) -> UsageError:
+        advice += self._as_constant(path)
+        return UsageError(
+            f"{self._name} names the column {path!r}, which {self._shape.source} lacks. {advice} If only "
+            f"some of the input has it, write {{column: {path}, optional: true}}."
+        )
+
+
+def _misspelled_key(path: str, source: Source) -> str | None:
+    """The path that was likely meant, if no sampled object has this one's last key."""
+    parent, _, key = path.rpartition(".")
+    if not (parent and source.has(parent)):
+        return None
+    values = source.value(parent)
+    if Node(parent, values).at(source, key).is_given().any():
+        return None
+    keys = as_objects(Scope(len(values)), parent, values).entries().keys.distinct()[0]
+    match = None if key in keys else nearest(key, keys, _TYPO_SIMILARITY)
+    return match and f"{parent}.{match}"

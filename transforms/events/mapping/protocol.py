@@ -1,0 +1,38 @@
+"""What every kind of mapping offers."""
+
+from typing import Protocol
+
+from transforms.core.event_table import EventTable
+from transforms.core.records import Row
+from transforms.events.mapping.source import Shape, Source
+
+
+class Mapping(Protocol):
+    keeps_identical_rows: bool
+    key: tuple[str, ...]
+    kind: str
+    """`events`, `users` or `groups`."""
+    wanted_columns: frozenset[str]
+    excluded: frozenset[str]
+    """Folded names that it keeps back wherever they are."""
+
+    def check(self, shape: Shape) -> None:
+        """Raises UsageError if the shape's schema lacks a column that the mapping names."""
+
+    def apply(self, source: Source) -> EventTable:
+        """Unvalidated events, one for each place that the source has afterwards."""
+
+    def finish(self, table: EventTable) -> None:
+        """Changes valid events once they have their insert_ids."""
+
+    def review(self, shape: Shape, sample: list[Row]) -> list[str]:
+        """Lines that describe the mapping. Raises UsageError if it plainly does not fit."""
+
+    def identity(self) -> dict[str, object]:
+        """The rules that say which event a row is, by name, as JSON values."""
+
+    def content(self) -> object:
+        """All that decides the events, without comments and layout."""
+
+    def selection(self) -> object:
+        """What decides only which rows are kept."""

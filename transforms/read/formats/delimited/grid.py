@@ -1,0 +1,92 @@
+"""The cells of a block of lines, found by array. A line that is in any way odd is left out."""
+
+from collections.abc import Collection
+
+import numpy as np
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from transforms.core.arrays import Flags, Indexes, flags_at
+from transforms.core.columns import texts
+from transforms.core.columns.column import Column
+from transforms.core.columns.texts import Texts, byte_set
+from transforms.core.columns.written import Strings, column_in
+from transforms.core.rows import Fields
+from transforms.read.formats.delimited.dialects import Dialect, Quoted
+
+_BLANK = byte_set(b"\x1a \t")
+
+
+class Grid:
+    """Where each cell starts and ends, in the lines that have `width` plain ones."""
+
+    def __init__(self, block: bytes, dialect: Dialect, delimiter: str, width: int) -> None:
+        """Each line ends in a line feed, and has an even number of quotes."""
+        self._data = data = np.frombuffer(block, np.uint8)
+        marks = np.flatnonzero((data == ord(delimiter)) | (data == ord("\n")))
+        special = (dialect.special or "").encode()
+        specials = texts.places_of(data, special) if special and special in block else marks[:0]
+        quotes = type(dialect) is Quoted and len(specials) > 0
+        if quotes:
+            marks = marks[specials.searchsorted(marks) & 1 == 0]
+        last_marks = np.flatnonzero(data[marks] == ord("\n"))
+        self.line_starts = np.append(0, marks[last_marks] + 1)
+        self.lines = np.flatnonzero(np.diff(last_marks, prepend=-1) == width)
+        self._ends = marks[last_marks[self.lines, None] + np.arange(1 - width, 1)]
+        self._starts = np.hstack([self.line_starts[self.lines, None], self._ends[:, :-1] + 1])
+        self._ends[:, -1] -= data[self._ends[:, -1] - 1] == ord("\r")
+        unexplained = texts.counts_between(specials, self.line_starts)[self.lines]
+        if quotes:
+            is_quoted = (data[self._starts] == special[0]) & (data[self._ends - 1] == special[0])
+            is_quoted &= self._ends - self._starts > 1
+            self._starts, self._ends = self._starts + is_quoted, self._ends - is_quoted
+            unexplained -= 2 * is_quoted.sum(axis=1)
+        self._firsts = data[self._starts]
+        is_filled = np.any(~_BLANK[self._firsts] & (self._ends > self._starts), axis=1)
+        self.keep((unexplained == 0) & is_filled)
+
+    def keep(self, wanted: Flags) -> None:
+        if not wanted.all():
+            self.lines, self._firsts = self.lines[wanted], self._firsts[wanted]
+            self._starts, self._ends = self._starts[wanted], self._ends[wanted]
+
+    def having(self, words: Collection[str], columns: int | None = None) -> Flags:
+        """Which lines have one of these in a cell, among the first so many."""
+        spelt = [word.encode(errors="surrogateescape") for word in words]
+        starts, ends = self._starts[:, :columns], self._ends[:, :columns]
+        if b"" in spelt:
+            return self.having(set(words) - {""}, columns) | np.any(starts == ends, axis=1)
+        is_short = ends - starts <= max(map(len, spelt), default=-1)
+        may_be = byte_set(bytes(word[0] for word in spelt))[self._firsts[:, :columns]] & is_short
+        lines = np.nonzero(may_be)[0]
+        is_word = pc.is_in(self._cells(starts[may_be], ends[may_be]), texts.texts_of(spelt))
+        return flags_at(lines[texts.as_flags(is_word)], len(self.lines))
+
+    def beginning_with(self, byte: int) -> Flags:
+        return np.asarray(self._firsts[:, 0] == byte)
+
+    def fields(self, names: tuple[str, ...]) -> Fields:
+        return _Cells(self, names)
+
+    def cells_of(self, column: int | slice, at: Indexes | slice = slice(None)) -> Texts:
+        return self._cells(self._starts[at, column].ravel(), self._ends[at, column].ravel())
+
+    def _cells(self, starts: NDArray[np.intp], ends: NDArray[np.intp]) -> Texts:
+        """They are in the block's order. What lies between them is passed over."""
+        offsets = np.append(np.stack([starts, ends], axis=1), len(self._data))
+        return texts.from_buffer(self._data, offsets).take(np.arange(0, 2 * len(starts), 2))
+
+
+class _Cells(Fields):
+    def __init__(self, grid: Grid, names: tuple[str, ...]) -> None:
+        super().__init__(names, len(grid.lines))
+        self._grid = grid
+
+    def column(self, place: int) -> Column:
+        return column_in(Strings, self._grid.cells_of(place))
+
+    def records(self, at: Indexes) -> list[list[str]]:
+        order = np.argsort(at)
+        cells = Strings(self._grid.cells_of(slice(None), at[order])).all
+        width = len(cells) // max(len(at), 1)
+        return [cells[n * width : (n + 1) * width] for n in np.argsort(order).tolist()]

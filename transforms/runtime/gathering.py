@@ -1,0 +1,32 @@
+"""Cutting events into chunks of one partition each, as Beam's cost is by the element."""
+
+from collections.abc import Iterator
+
+from transforms.core.events import Events
+from transforms.core.receipt import partitions_of
+
+_CHUNK_EVENTS = 500
+_CHUNK_BYTES = 1_000_000
+_MOST_HELD_BYTES = 16_000_000
+
+
+class Gatherer:
+    def __init__(self, partitions: int, slot: str) -> None:
+        """`slot` names the fact that places an event: its device's slot, or its receipt's."""
+        self._partitions = partitions
+        self._slot = slot
+        self._held: list[Events] = []
+        self._length = self._weight = 0
+
+    def add(self, events: Events) -> Iterator[tuple[int, Events]]:
+        self._held.append(events)
+        self._length += len(events)
+        self._weight += events.weight
+        if self._length >= _CHUNK_EVENTS * self._partitions or self._weight > _MOST_HELD_BYTES:
+            yield from self.rest()
+
+    def rest(self) -> Iterator[tuple[int, Events]]:
+        events, self._held, self._length, self._weight = Events.joined(self._held), [], 0, 0
+        for partition, some in events.by(partitions_of(events.facts[self._slot], self._partitions)):
+            for chunk in some.in_parts(len(some), _CHUNK_BYTES):
+                yield partition, chunk
