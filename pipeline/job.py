@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 
 from pipeline.config.inputs import input_request
 from pipeline.config.options import DEFAULT_OUTPUT, Options
@@ -29,7 +28,7 @@ from transforms.read.input import Input, InputRequest
 from transforms.read.table import open_input
 from transforms.runtime import storage
 from transforms.runtime.context import RunContext, run_context
-from transforms.upgrade.encoder import UpgradingEncoder
+from transforms.upgrade.encoder import encoder_for
 
 _LOCAL_PARTITIONS = 8
 _SORTED_PARTITIONS = 64  # Each is then small enough to sort in memory, up to 13 million events.
@@ -62,13 +61,9 @@ class JobInput:
     name: str
     source: Input
     events: EventSettings
-    first_release_days: range
+    new_encoder: Callable[[], Encoder]
     history: InputLedger
     reviews_mapping: bool
-
-    @property
-    def new_encoder(self) -> Callable[[], Encoder]:
-        return partial(UpgradingEncoder, self.events, self.first_release_days)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,12 +136,16 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
     is_one_bundle = runner.is_one_worker and [one.is_one_bundle for one in sources.values()] == [
         True
     ]
+    events = {
+        name: replace(settings, earlier_columns=ledger.earlier_columns(name))
+        for name, settings in events.items()
+    }
     inputs = [
         JobInput(
             name=name,
             source=sources[name],
-            events=replace(events[name], earlier_columns=ledger.earlier_columns(name)),
-            first_release_days=ledger.first_release_days(),
+            events=events[name],
+            new_encoder=encoder_for(events[name], ledger),
             history=InputLedger(ledger, name),
             reviews_mapping=part.letters is None or part.options.mapping is not None,
         )

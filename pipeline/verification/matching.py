@@ -15,7 +15,7 @@ from pipeline.verification.export import Exported
 from transforms.core.arrays import Flags, among, joined
 from transforms.core.receipt import IDENTIFY_CODE, RECEIPT, Receipts, type_code, type_codes_of
 from transforms.ledger.hours import HOUR_SECONDS
-from transforms.ledger.receipts.files import Family, ReceiptFile
+from transforms.ledger.receipts.files import ReceiptFile
 
 _MATCHED_AT_ONCE = 10_000_000
 _READ_BYTES = 1 << 24
@@ -105,7 +105,7 @@ def match(
                 continue
             is_missing = _would_show(file, absent, list(shown_types(file)))
             findings.note("not_shown", absent.compress(~is_missing))
-            if file.family is not Family.FIRST_RELEASE:
+            if file.family.has_details:
                 findings.identifies += int(np.sum(type_codes_of(absent) == IDENTIFY_CODE))
             findings.note("missing", absent.compress(is_missing))
             findings.missing.append(absent.compress(is_missing))
@@ -121,7 +121,7 @@ def _share_of(
 
 
 def _would_show(file: ReceiptFile, receipts: Receipts, codes: list[int]) -> Flags:
-    if file.family is Family.FIRST_RELEASE:
+    if not file.family.has_details:
         return np.full(len(receipts), bool(codes))  # They have no type.
     types = type_codes_of(receipts)
     would_show: Flags = np.isin(types, codes) & (types != IDENTIFY_CODE)

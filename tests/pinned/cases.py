@@ -233,8 +233,8 @@ def _receipts():
     for file in list_receipt_files("out/ledger/receipts"):
         for receipt in file.read():
             text = receipt.tobytes().hex()
-            is_numbered_by_the_clock = file.family is Family.PROFILES
-            yield f"{file.family.value} {text[4:32] + text[36:] if is_numbered_by_the_clock else text}"
+            has_clock = file.family is Family.PROFILES
+            yield f"{file.family.value} {text[4:32] + text[36:] if has_clock else text}"
 
 
 def observe_case(name, **how):

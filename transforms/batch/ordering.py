@@ -19,7 +19,7 @@ _OFFERED_BYTES = 8_000_000
 
 class AsTheyCome:
     def arrange(self, chunks: Iterable[Events]) -> Iterator[Events]:
-        return iter(chunks)
+        yield Events.joined(chunks)
 
 
 class InTimeOrder:

@@ -6,9 +6,9 @@ import numpy as np
 
 from transforms.core import fields
 from transforms.core.arrays import Indexes, ranks_among_equals
-from transforms.core.columns.built import json_of_fields, named, objects
+from transforms.core.columns.built import named, objects
 from transforms.core.columns.column import Column, Store, nulls, whole
-from transforms.core.columns.texts import Texts
+from transforms.core.columns.texts import Texts, records
 from transforms.core.records import Row
 
 _IN_A_LETTER = {"#page_name": "page_name", "#id_salt": "salt", "#key": "key"}
@@ -36,6 +36,8 @@ class EventTable:
     has_own_time: bool = True
     """False for a profile, so that its update is the same from one run to the next."""
     _text: Texts = None
+    _members: dict[str, Texts] = field(default_factory=dict)
+    """Each field's part of the text."""
 
     @classmethod
     def of_rows(cls, rows: Indexes) -> "EventTable":
@@ -67,19 +69,20 @@ class EventTable:
         return self.columns[name] if name in self.columns else nulls(len(self))
 
     def __setitem__(self, name: str, column: Column) -> None:
-        self._text = None
+        self._text = self._members[name] = None
         if column.store.size and column.is_given().any():
             self.columns[name] = column
         else:
             self.columns.pop(name, None)
 
     def copy(self) -> "EventTable":
-        return replace(self, columns=dict(self.columns))
+        return replace(self, columns=dict(self.columns), _members=dict(self._members))
 
     def keep(self, at: Indexes) -> None:
         """Only these events, in this order."""
         if not np.array_equal(at, np.arange(len(self))):
             self.rows, self.places, self._text = self.rows[at], self.places[at], None
+            self._members = {}
             self.columns = {name: column.take(at) for name, column in self.columns.items()}
             for name in _BESIDE:
                 setattr(self, name, getattr(self, name).take(at))
@@ -95,8 +98,11 @@ class EventTable:
         """
         if self._text is None:
             unhashed = (fields.SKIP_SYNC, "" if self.has_own_time else "time")
-            hashed = {name: one for name, one in self.columns.items() if name not in unhashed}
-            self._text = json_of_fields(hashed, len(self))
+            names = sorted(self.columns.keys() - unhashed)
+            for name in names:
+                if self._members.get(name) is None:
+                    self._members[name] = self.columns[name].labelled(b',"%b":' % name.encode())
+            self._text = records([self._members[name] for name in names])
         return self._text
 
     def beside(self) -> dict[str, Column]:

@@ -92,9 +92,8 @@ class Events:
         return self.take(np.flatnonzero(wanted)) if wanted.any() else NO_EVENTS
 
     def by(self, keys: NDArray[Any]) -> Iterator[tuple[int, "Events"]]:
-        """Each key with its events, in their order."""
-        for key, at in grouped(keys):
-            yield key, self if len(at) == len(self) else self.take(at)
+        """Each key with a copy of its events, in their order."""
+        return ((key, self.take(at)) for key, at in grouped(keys))
 
     def in_parts(self, most_events: int, most_bytes: int) -> Iterator["Events"]:
         start, ends = 0, np.cumsum(self.sizes)

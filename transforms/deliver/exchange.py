@@ -2,11 +2,15 @@
 
 import time
 
+from isal import isal_zlib
+
 from transforms.core.events import Events
 from transforms.deliver.http import Connection
-from transforms.destinations.destination import Destination
+from transforms.destinations.destination import Destination, Payload
 from transforms.destinations.replies import Next, Reply, Verdict
 from transforms.destinations.secret import Secret
+
+_GZIP = 31
 
 
 class Exchange:
@@ -23,16 +27,15 @@ class Exchange:
 
     def post(self, connection: Connection, events: Events) -> tuple[list[Reply], Verdict]:
         """The verdict is on the last of the replies."""
-        # Built for each attempt, because a signature goes stale.
-        payload = self._destination.payload(events, self._key, time.time())
-        is_compressed = payload.may_gzip and self._uses_gzip
-        reply = connection.post(payload, is_compressed)
+        payload = self._payload(events, self._uses_gzip)
+        is_compressed = "Content-Encoding" in payload.headers
+        reply = connection.post(payload)
         verdict = self._destination.judge(events, reply, self._key)
         self._is_gzip_proven |= is_compressed and verdict.next in (Next.DELIVERED, Next.RESEND)
         is_settled = self._is_gzip_proven or (self._has_tried_plain and self._uses_gzip)
         if not (events and is_compressed and verdict.may_be_encoding) or is_settled:
             return [reply], verdict
-        second = connection.post(payload)
+        second = connection.post(self._payload(events, with_gzip=False))
         plain = self._destination.judge(events, second, self._key)
         if plain.next not in (Next.RETRY, Next.UNREACHABLE):
             self._has_tried_plain = True
@@ -42,3 +45,11 @@ class Exchange:
             if not is_alike:
                 self._uses_gzip, self.gzip_refusal = False, verdict.message
         return [reply, second], plain
+
+    def _payload(self, events: Events, with_gzip: bool) -> Payload:
+        """Built for each attempt, because a signature goes stale."""
+        payload = self._destination.payload(events, self._key, time.time())
+        if not (with_gzip and payload.may_gzip):
+            return payload
+        headers = payload.headers | {"Content-Encoding": "gzip"}
+        return Payload(isal_zlib.compress(payload.body, 1, wbits=_GZIP), headers)

@@ -10,7 +10,6 @@ from typing import Any
 from urllib.parse import urlsplit
 
 import requests
-from isal import igzip
 from requests.adapters import HTTPAdapter
 from urllib3.exceptions import MaxRetryError
 
@@ -81,20 +80,21 @@ class Connection:
         self._timeout = timeout
         self._deadline = _Deadline(timeout)
         self._session = new_session(url)
-        self._session.mount(f"{urlsplit(url).scheme}://", _DeadlineAdapter(self._deadline))
+        self._adapter = _DeadlineAdapter(self._deadline)
+        self._request = self._session.prepare_request(requests.Request("POST", url))
 
-    def post(self, payload: Payload, with_gzip: bool = False) -> Reply:
-        body, headers = payload.body, payload.headers
-        if with_gzip:
-            body, headers = igzip.compress(body, 1), {**headers, "Content-Encoding": "gzip"}
+    def post(self, payload: Payload) -> Reply:
+        # Straight to the adapter: a session's cookies and redirects cost as much as the call.
+        request = self._request.copy()
+        request.body = payload.body
+        request.headers.update(payload.headers | {"Content-Length": str(len(payload.body))})
         try:
-            with self._session.post(
-                self._url,
-                data=body,
-                headers=headers,
-                timeout=(min(_CONNECT_SECONDS, self._timeout), self._timeout),
-                allow_redirects=False,
+            with self._adapter.send(
+                request,
                 stream=True,
+                timeout=(min(_CONNECT_SECONDS, self._timeout), self._timeout),
+                verify=self._session.verify or True,
+                proxies=self._session.proxies,
             ) as response:
                 wait = retry_after_seconds(response.headers.get("Retry-After"), time.time())
                 reply = Reply(response.status_code, _body_of(response), wait)
@@ -106,7 +106,7 @@ class Connection:
         return Reply(None, b"no whole reply in %g s" % self._timeout) if is_late else reply
 
     def close(self) -> None:
-        self._session.close()
+        self._adapter.close()
 
 
 def new_session(url: str) -> requests.Session:

@@ -214,14 +214,21 @@ class Sender:
         with contextlib.closing(
             Connection(settings.endpoint, settings.request_timeout)
         ) as connection:
-            for request in iter(self._outbox.get, None):
-                started = time.monotonic()
-                try:
-                    replies, verdict = self.exchange.post(connection, request.events)
-                    seconds = time.monotonic() - started
-                    self._inbox.put(partial(self._handle, request, replies, verdict, seconds))
-                except Exception as error:
-                    self._inbox.put(partial(self._fail, error))
+            # Through a call, so that a thread that waits holds on to no events.
+            while self._post_next(connection):
+                pass
+
+    def _post_next(self, connection: Connection) -> bool:
+        if (request := self._outbox.get()) is None:
+            return False
+        started = time.monotonic()
+        try:
+            replies, verdict = self.exchange.post(connection, request.events)
+            seconds = time.monotonic() - started
+            self._inbox.put(partial(self._handle, request, replies, verdict, seconds))
+        except Exception as error:
+            self._inbox.put(partial(self._fail, error))
+        return True
 
     def _handle(
         self, request: Request, replies: list[Reply], verdict: Verdict, seconds: float

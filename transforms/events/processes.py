@@ -11,9 +11,11 @@ import queue
 import socket
 import subprocess
 import sys
+from array import array
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, cast
 
 from transforms.core.errors import RunStopped
 from transforms.core.rows import RowSet, Unparsed
@@ -21,6 +23,8 @@ from transforms.events.encoder import Encoded, Encoder
 from transforms.runtime.garbage import fewer_collections, share_one_heap
 
 _LENGTH_BYTES = 8
+_LARGE_BYTES = 500_000
+_SOCKET_BYTES = 4_000_000
 _MOST_PROCESSES = 4
 _LEAN = {"ARROW_DEFAULT_MEMORY_POOL": "system", "OPENBLAS_NUM_THREADS": "1"}
 
@@ -38,11 +42,14 @@ class MappingProcesses:
     def __init__(self, new_encoder: Callable[[], Encoder], count: int) -> None:
         self._count = count
         self._threads = ThreadPoolExecutor(count, "ampfill-helper")
-        self._pending: deque[Future[bytes]] = deque()
+        self._pending: deque[Future[Encoded]] = deque()
         self._idle: queue.SimpleQueue[socket.socket] = queue.SimpleQueue()
         self._children: list[tuple[subprocess.Popen[bytes], socket.socket]] = []
         for _ in range(count):
             ours, theirs = socket.socketpair()
+            for end in (ours, theirs):
+                with contextlib.suppress(OSError):  # Fewer turns for each message, where allowed.
+                    end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BYTES)
             with theirs:
                 child = subprocess.Popen(
                     [sys.executable, "-P", "-m", __name__, str(theirs.fileno())],
@@ -54,10 +61,10 @@ class MappingProcesses:
             ours.settimeout(None)
             self._children.append((child, ours))
             self._idle.put(ours)
-        self._greeting = {ours: pickle.dumps(new_encoder) for _, ours in self._children}
+        self._greeting = {ours: new_encoder for _, ours in self._children}
 
     def submit(self, rows: RowSet | Unparsed) -> Iterator[Encoded]:
-        self._pending.append(self._threads.submit(self._ask, pickle.dumps(rows, protocol=5)))
+        self._pending.append(self._threads.submit(self._ask, rows))
         while self._pending and (self._pending[0].done() or len(self._pending) > 2 * self._count):
             yield self._next()
 
@@ -74,32 +81,45 @@ class MappingProcesses:
 
     def _next(self) -> Encoded:
         try:
-            encoded: Encoded = pickle.loads(self._pending.popleft().result())
+            return self._pending.popleft().result()
         except (EOFError, OSError):
             raise RunStopped(
                 "A mapping process ended unexpectedly. If it ran out of memory, or the mapping "
                 "cannot run in one, pass --processes 0."
             ) from None
-        return encoded
 
-    def _ask(self, request: bytes) -> bytes:
+    def _ask(self, rows: RowSet | Unparsed) -> Encoded:
         connection = self._idle.get()
         try:
             if greeting := self._greeting.pop(connection, None):
                 _send(connection, greeting)
-            _send(connection, request)
-            return _receive(connection)
+            _send(connection, rows)
+            return cast(Encoded, _receive(connection))
         finally:
             self._idle.put(connection)
 
 
-def _send(connection: socket.socket, message: bytes) -> None:
-    connection.sendall(len(message).to_bytes(_LENGTH_BYTES))
-    connection.sendall(message)
+def _send(connection: socket.socket, message: object) -> None:
+    """Arrays go beside the pickle, so that they are not copied into it and out again."""
+    buffers: list[pickle.PickleBuffer] = []
+    pickled = pickle.dumps(message, protocol=5, buffer_callback=lambda one: _is_small(one, buffers))
+    parts = [memoryview(pickled), *(one.raw() for one in buffers)]
+    connection.sendall(array("q", [len(parts), *map(len, parts)]))
+    for part in parts:
+        connection.sendall(part)
 
 
-def _receive(connection: socket.socket) -> bytes:
-    return _exactly(connection, int.from_bytes(_exactly(connection, _LENGTH_BYTES)))
+def _is_small(buffer: pickle.PickleBuffer, large: list[pickle.PickleBuffer]) -> bool:
+    is_small = memoryview(buffer).nbytes < _LARGE_BYTES
+    large += [] if is_small else [buffer]
+    return is_small
+
+
+def _receive(connection: socket.socket) -> Any:
+    [count] = array("q", _exactly(connection, _LENGTH_BYTES))
+    sizes = array("q", _exactly(connection, count * _LENGTH_BYTES))
+    pickled, *buffers = [_exactly(connection, size) for size in sizes]
+    return pickle.loads(pickled, buffers=buffers)
 
 
 def _exactly(connection: socket.socket, size: int) -> bytes:
@@ -114,10 +134,9 @@ def _serve(connection: socket.socket) -> None:
     share_one_heap()
     with fewer_collections(), contextlib.suppress(EOFError, ConnectionError):
         connection.settimeout(None)
-        encoder = pickle.loads(_receive(connection))()
+        encoder = _receive(connection)()
         while True:
-            encoded = encoder.encode(pickle.loads(_receive(connection)))
-            _send(connection, pickle.dumps(encoded, protocol=5))
+            _send(connection, encoder.encode(_receive(connection)))
 
 
 if __name__ == "__main__":

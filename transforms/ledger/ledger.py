@@ -17,7 +17,7 @@ from transforms.ledger.inputs.guard import conflicts
 from transforms.ledger.inputs.history import History, InputRecord
 from transforms.ledger.inputs.terms import REPLAYED, Terms
 from transforms.ledger.owner import Claim, Ownership
-from transforms.ledger.receipts.files import list_receipt_files
+from transforms.ledger.receipts.files import Family, list_receipt_files
 from transforms.ledger.receipts.journal import Journal
 from transforms.ledger.receipts.lookup import ReceiptLookup
 from transforms.ledger.receipts.own import OwnReceipts
@@ -124,10 +124,10 @@ class Ledger:
                 return None
             return self.inputs[name].cursor_in(_ByPath(self._history.earlier().readings)[path])
 
-    def first_release_days(self) -> range:
+    def days_with(self, family: Family) -> range:
         # Damage is left for `open` to report, with a summary.
         with suppress(RunStopped), storage_errors(self.folder, "read"):
-            return ReceiptLookup(self._receipts, self.run_id, 1).first_release_days()
+            return ReceiptLookup(self._receipts, self.run_id, 1).days_with(family)
         return range(0)
 
     def earlier_columns(self, name: str) -> tuple[str, ...]:

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
-# Large buffers come and go with each batch. Given back to the system, they would be faulted in anew.
-_HEAP_SETTINGS = {_M_ARENA_MAX: 1, _M_MMAP_THRESHOLD: 32 << 20, _M_TRIM_THRESHOLD: 64 << 20}
+# Large buffers come and go with each batch. Given back, they would be faulted in anew.
+_HEAP_SETTINGS = {_M_ARENA_MAX: 1, _M_MMAP_THRESHOLD: 32 << 20, _M_TRIM_THRESHOLD: 32 << 20}
 _ALLOCATIONS_PER_COLLECTION = 200_000
 
 

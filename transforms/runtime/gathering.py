@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from transforms.core.events import Events
 from transforms.core.receipt import partitions_of
 
-_CHUNK_EVENTS = 500
+_CHUNK_EVENTS = 600
 _CHUNK_BYTES = 1_000_000
-_MOST_HELD_BYTES = 16_000_000
+_MOST_HELD_BYTES = 24_000_000
 
 
 class Gatherer:
@@ -15,6 +15,7 @@ class Gatherer:
         """`slot` names the fact that places an event: its device's slot, or its receipt's."""
         self._partitions = partitions
         self._slot = slot
+        self._most_bytes = min(partitions * _CHUNK_BYTES // 3, _MOST_HELD_BYTES)
         self._held: list[Events] = []
         self._length = self._weight = 0
 
@@ -22,7 +23,7 @@ class Gatherer:
         self._held.append(events)
         self._length += len(events)
         self._weight += events.weight
-        if self._length >= _CHUNK_EVENTS * self._partitions or self._weight > _MOST_HELD_BYTES:
+        if self._length >= _CHUNK_EVENTS * self._partitions or self._weight > self._most_bytes:
             yield from self.rest()
 
     def rest(self) -> Iterator[tuple[int, Events]]:

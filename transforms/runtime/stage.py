@@ -22,7 +22,7 @@ METRICS_NAMESPACE = "ampfill"
 
 
 class _EventsCoder(beam.coders.Coder):
-    """Beam asks elements for their size as they pass, and would otherwise encode them to learn it."""
+    """Beam samples the sizes of elements, and would otherwise encode them for that."""
 
     def encode(self, events: Events) -> bytes:
         return events.packed()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,15 @@ from transforms.core.records import DAY_MS
 from transforms.core.rows import RowSet
 from transforms.events.encoder import Encoder
 from transforms.events.settings import EventSettings
+from transforms.ledger.ledger import Ledger
+from transforms.ledger.receipts.files import Family
 from transforms.upgrade.conventions import FIRST_CONVENTIONS, PRESETS_WITH_FIRST_IDS
 from transforms.upgrade.rows import first_rows
+
+
+def encoder_for(settings: EventSettings, ledger: Ledger) -> Callable[[], Encoder]:
+    """Makes encoders that know the rows which this ledger's earlier releases sent."""
+    return partial(UpgradingEncoder, settings, ledger.days_with(Family.FIRST_RELEASE))
 
 
 class UpgradingEncoder(Encoder):

@@ -18,7 +18,9 @@ class FailingStorage:
     def __init__(self, patch, at, for_good):
         self.writes = 0
         for name in ("create", "move", "delete"):
-            patch.setattr(storage, name, self._failing(getattr(storage, name), at, for_good))
+            failing = self._failing(getattr(storage, name), at, for_good)
+            patch.setattr(storage, name, failing)
+            patch.setattr(storage.files, name, failing)
 
     def _failing(self, write, at, for_good):
         def attempt(*arguments):

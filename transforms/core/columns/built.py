@@ -146,7 +146,7 @@ def named(columns: Mapping[str, Column], without: int = NULL) -> Entries:
     """An entry for each cell that is not of those kinds."""
     parts = []
     for name, column in columns.items():
-        if not column.store.size and without & NULL:
+        if without & NULL and not column.may_be(~without):
             continue
         rows = np.flatnonzero(~column.are(without))
         parts.append(Entries(rows, constant(name, len(rows)), column.take(rows)))
@@ -161,12 +161,3 @@ def has_entries(column: Column) -> Flags:
 
 def objects_or_nulls(entries: Entries, length: int) -> Column:
     return objects(entries, length).where(flags_at(entries.rows, length))
-
-
-def json_of_fields(columns: Mapping[str, Column], length: int) -> Texts:
-    """The JSON of `objects(named(columns))`, for names that need no escape."""
-    members = [
-        (f',"{name}":'.encode(), one.store.json, np.where(one.is_given(), one.codes, ABSENT))
-        for name, one in sorted(columns.items())
-    ]
-    return texts.records(members, length)

@@ -101,8 +101,9 @@ class Store:
     @cached_property
     def utf8(self) -> Texts:
         """Right for each value that is valid text."""
-        given = (one if type(one) is str else "" for one in self.all)
-        return texts.texts_of([text.encode(errors="replace") for text in given])
+        return texts.texts_of(
+            [one.encode("utf-8", "replace") if type(one) is str else b"" for one in self.all]
+        )
 
     @cached_property
     def flaws(self) -> NDArray[np.uint8]:
@@ -267,6 +268,11 @@ class Column:
 
     def json(self) -> Texts:
         return self._texts_by_row(self.store.json, b"null")
+
+    def labelled(self, label: bytes) -> Texts:
+        """Each one's JSON after the label. Nothing for a null."""
+        given = self.where(self.is_given())
+        return given._texts_by_row(texts.side_by_side(label, self.store.json), b"")
 
     def utf8(self) -> Texts:
         """For a column of text. A null is empty."""

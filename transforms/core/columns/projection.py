@@ -9,7 +9,7 @@ import contextlib
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from functools import cache, cached_property, lru_cache
-from itertools import chain
+from itertools import chain, repeat
 from typing import Any, NamedTuple
 
 import msgspec
@@ -27,6 +27,8 @@ from transforms.core.columns.written import Json, column_in, encode_lines
 
 _LEFT_OUT = Raw(b" null")
 """For a key that an object lacks. Its space tells it from a null that was written."""
+_STATES: dict[type, int] = {type(UNSET): 0, type(None): 1}
+"""Left out, null, and 2 for any other."""
 _DEEPEST = 200
 _LONGEST_NUMBER = 4_300
 """Python refuses a number of more digits."""
@@ -159,17 +161,22 @@ class _Gathered:
     def add(self, values: Sequence[Any]) -> None:
         self._length += len(values)
         if self._is_text:
-            if values and values[0] is _LEFT_OUT and values.count(_LEFT_OUT) == len(values):
+            is_left_out = values and values[0] is values[-1] is _LEFT_OUT
+            if is_left_out and values == (_LEFT_OUT,) * len(values):
                 self._left_out += len(values)
                 self._lines.append(b" null\n" * len(values))
             else:
                 self._lines.append(encode_lines(values))
             return
-        given = [one for one in values if one is not None and one is not UNSET]
+        given: Sequence[Any] = (
+            list(filter(None, values))
+            if self._items is None
+            else [one for one in values if type(one) is list]
+        )
         if len(given) == len(values):
             self._states += b"\2" * len(values)
         else:
-            self._states.extend([0 if one is UNSET else 1 + (one is not None) for one in values])
+            self._states.extend(map(_STATES.get, map(type, values), repeat(2)))
         if self._items:
             self._sizes += map(len, given)
             self._items.add(list(chain.from_iterable(given)))

@@ -22,7 +22,7 @@ DOUBTFUL, UNENCODABLE = 1, 2
 """What a value's JSON text may show: that it may need cleaning, or that it has no such text."""
 _NO_JSON = b"\0"
 
-_SLICE_BYTES = 200_000
+_SLICE_BYTES = 400_000
 """Python objects are made of this much text at a time, so that they stay in the cache."""
 
 _encoder = msgspec.json.Encoder(order="deterministic", enc_hook=int)
@@ -76,11 +76,13 @@ def buffer_of(texts: Texts) -> tuple[NDArray[np.uint8], NDArray[np.int64]]:
     """The bytes, and where each text starts in them. The last offset is their end."""
     _, starts, data = texts.buffers()
     offsets = np.frombuffer(starts, np.int64, len(texts) + 1, 8 * texts.offset)
-    return np.frombuffer(data, np.uint8)[offsets[0] : offsets[-1]], offsets - offsets[0]
+    first = offsets[0]
+    return np.frombuffer(data, np.uint8)[first : offsets[-1]], offsets - first if first else offsets
 
 
 def lengths_of(texts: Texts) -> NDArray[np.int64]:
-    return np.diff(buffer_of(texts)[1])
+    offsets = np.frombuffer(texts.buffers()[1], np.int64, len(texts) + 1, 8 * texts.offset)
+    return offsets[1:] - offsets[:-1]
 
 
 def as_flags(booleans: Any) -> Flags:
@@ -92,10 +94,10 @@ def places_of(data: NDArray[np.uint8], wanted: bytes) -> Indexes:
     last = len(wanted) - 1
     if not last:
         return np.flatnonzero(data == wanted[0])
-    places = np.flatnonzero(
-        (data[: max(len(data) - last, 0)] == wanted[0]) & (data[last:] == wanted[last])
-    )
-    for at in range(1, last):
+    is_start = data[: max(len(data) - last, 0)] == wanted[0]
+    is_start &= data[1 : len(is_start) + 1] == wanted[1]
+    places = np.flatnonzero(is_start)
+    for at in range(2, last + 1):
         places = places[data[places + at] == wanted[at]]
     return places
 
@@ -162,25 +164,15 @@ def enclosed(
     at = 2 * np.arange(len(owners)) + owners
     sequence[at], sequence[at + 1] = of_labels + 2, of_values + (2 + len(labels))
     sequence[starts[1:] - 1] = sizes == 0
-    return _assembled([texts_of([ends[1:], ends]), labels, *values], sequence, starts, ends[0])
+    pieces = pa.concat_arrays([texts_of([ends[1:], ends]), labels, *values])
+    data, offsets = buffer_of(pieces.take(sequence))
+    data[offsets[starts[:-1]]] = ends[0]
+    return from_buffer(data, offsets[starts])
 
 
-def records(members: list[tuple[bytes, Texts, Indexes]], count: int) -> Texts:
-    """`count` objects, none of them empty. A member is a label, values, and each object's or -1."""
-    pieces = [texts_of([b"", b"}", *(label for label, _, _ in members)])]
-    sequence, start = np.ones((2 * len(members) + 1, count), np.int32), len(pieces[0])
-    for number, (_, values, codes) in enumerate(members):
-        is_given = codes >= 0
-        sequence[2 * number] = is_given * (2 + number)
-        sequence[2 * number + 1] = is_given * (start + codes)
-        pieces.append(values)
-        start += len(values)
-    return _assembled(pieces, sequence.T.ravel(), np.arange(count + 1) * len(sequence), ord("{"))
-
-
-def _assembled(pieces: list[Texts], sequence: NDArray[Any], starts: Indexes, opening: int) -> Texts:
-    """Runs of the sequence as texts, with the opening in place of each one's first byte."""
-    data, offsets = buffer_of(pa.concat_arrays(pieces).take(sequence))
-    offsets = offsets[starts]
-    data[offsets[:-1]] = opening
-    return from_buffer(data, offsets)
+def records(members: list[Texts]) -> Texts:
+    """Objects, none of them empty. Each member is empty or begins with a comma."""
+    found = side_by_side(*members, b"}")
+    data, offsets = buffer_of(found)
+    data[offsets[:-1]] = ord("{")
+    return found

@@ -56,10 +56,10 @@ encode_lines = msgspec.json.Encoder().encode_lines
 
 def column_in(store: Callable[[Texts], Store], written: Texts) -> Column:
     """Each distinct text once, unless they are long or seldom come twice."""
-    first = written[:_SAMPLED]
-    is_varied = len(first.unique()) == _SAMPLED or first.nbytes > _LONG_BYTES * _SAMPLED
-    if is_varied and not written.null_count:
-        return whole(store(written))
+    if len(written) > _SAMPLED and not written.null_count:
+        first = written[:_SAMPLED]
+        if texts.lengths_of(first).mean() > _LONG_BYTES or len(first.unique()) > 0.9 * _SAMPLED:
+            return whole(store(written))
     coded = written.dictionary_encode()
     return Column(store(coded.dictionary), codes_of(coded))
 
@@ -161,16 +161,14 @@ class Json(_Written):
     @cached_property
     def utf8(self) -> Texts:
         return (
-            Store.utf8.func(self)
-            if self._has_escape.any()
-            else pc.binary_slice(self.written, 1, -1)
+            Store(self.all).utf8 if self._has_escape.any() else pc.binary_slice(self.written, 1, -1)
         )
 
     @cached_property
     def integers(self) -> NDArray[np.int64]:
         found, at = np.zeros(self.size, np.int64), np.flatnonzero(self.kinds == INT)
         if np.any(np.diff(self._offsets)[at] > _INT64_DIGITS):
-            return Store.integers.func(self)
+            return Store(self.all).integers
         if len(at):
             found[at] = texts.taken(self.written, at).view(pa.large_string()).cast(pa.int64())
         return found
@@ -196,7 +194,7 @@ class Json(_Written):
         try:
             rows, values = self._members(OBJECT, _decode_members, values_of)
         except (ValueError, msgspec.DecodeError):  # A key has half a character.
-            return Store.entries.func(self)
+            return Store(self.all).entries
         return Entries(rows, deduplicated(keys), values)
 
     @cached_property

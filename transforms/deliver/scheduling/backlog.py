@@ -9,16 +9,18 @@ request takes any meanwhile. That keeps its events in order. A lane that has giv
 rests until one of its devices is answered, or the pacer's next window begins.
 """
 
+from itertools import pairwise
+
 import numpy as np
 from numpy.typing import NDArray
 
-from transforms.core.arrays import Indexes, among
+from transforms.core.arrays import Indexes, among, starts_of
 from transforms.core.events import Events
 from transforms.deliver.scheduling.lane import Lane, PageStore
 from transforms.deliver.scheduling.pacer import Digests, Pacer
 from transforms.deliver.scheduling.request import size_of
 
-_SORTED_AT_ONCE_BYTES = 16_000_000
+_SORTED_AT_ONCE_BYTES = 12_000_000
 _LOOKED_AHEAD = 600
 _CELLS_A_LANE = 1_024
 _ONE = np.int32(1)
@@ -209,7 +211,13 @@ class Backlog:
         return bool(arrivals)
 
     def _by_shared_lane(self, events: Events) -> list[tuple[Lane, Events]]:
-        return [(self._shared[n], some) for n, some in events.by(self._lane_numbers(events))]
+        """One copy serves all lanes, as they empty at much the same time."""
+        numbers = self._lane_numbers(events)
+        ordered = events.take(np.argsort(numbers, kind="stable"))
+        edges = pairwise(starts_of(np.bincount(numbers)).tolist())
+        return [
+            (lane, ordered[a:b]) for lane, (a, b) in zip(self._shared, edges, strict=False) if b > a
+        ]
 
     def _lane_numbers(self, events: Events) -> NDArray[np.uint16]:
         """By the digest's low bits, as its high ones pick the partition."""

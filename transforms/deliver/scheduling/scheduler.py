@@ -31,7 +31,7 @@ from transforms.destinations.replies import Ids, Next, Refusal, Verdict
 
 _LINGER_SECONDS = 1.0
 _GATHERED_REQUESTS = 24
-_LANES_A_REQUEST = 3
+_LANES_A_REQUEST = 2
 _SLOWED_DOWN_BEFORE_SPLIT = 4
 _SMALL_REQUEST = 32
 _OVER_QUOTA = Refusal(

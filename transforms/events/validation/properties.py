@@ -54,7 +54,7 @@ class ObjectCleaner:
 
     def _cleaned(self, scope: Scope, name: str, entries: Entries) -> Column:
         rows, keys, values = entries
-        clean = partial(self._clean, name, depth=1)
+        clean = partial(self._clean, name)
         values = scope.over(rows).mend(values.has_flaw(DOUBTFUL), clean, keys, values)
         return objects_or_nulls(Entries(rows, keys, values).without(NULL), len(scope))
 
@@ -106,16 +106,13 @@ class ObjectCleaner:
         cleaned = {}
         for key, item in value.items():
             kind = type(item)
-            if (
-                kind is int
-                or kind is bool
-                or (kind is str and len(item) <= _SHORT)
-                or (item is not None and (item := self._clean(name, key, item, depth)) is not None)
-            ):
+            if not (kind is int or kind is bool or (kind is str and len(item) <= _SHORT)):
+                item = None if item is None else self._clean(name, key, item, depth)
+            if item is not None:
                 cleaned[key] = item
         return cleaned
 
-    def _clean(self, name: str, key: str, value: Any, depth: int) -> Any:
+    def _clean(self, name: str, key: str, value: Any, depth: int = 1) -> Any:
         kind = type(value)
         if kind is str:
             if len(value) > _SHORT:

@@ -18,6 +18,8 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}((,\d{3})+\.\d+|(,\d{3}){2,})", re.ASCI
 _NEGATIVE = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-|\N{MINUS SIGN}([\d.,]+)", re.ASCII)
 _NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)", re.IGNORECASE)
 _MAX_NUMBER_CHARACTERS = 400
+_EXACT_DIGITS = 300
+"""A longer number is no finite float."""
 _BOOLEANS = dict.fromkeys(("true", "t", "yes", "y", "1"), True) | dict.fromkeys(
     ("false", "f", "no", "n", "0"), False
 )
@@ -79,6 +81,8 @@ def to_int(name: str, value: Any) -> int | None:
         return value
     number = value
     if isinstance(value, str):
+        if value.isascii() and value.isdecimal() and len(value) < _EXACT_DIGITS:
+            return int(value)
         digits = _digits(name, value)
         if digits is None:
             return None

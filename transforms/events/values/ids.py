@@ -68,7 +68,7 @@ def are_plain_ids(written: Texts, shortest: int) -> Flags:
     are_plain &= ~(has_point_zero & (data[offsets[1:] - 2] == ord("0")))
     lower = pc.ascii_lower(written.view(pa.large_string()))
     are_plain &= ~texts.as_flags(pc.is_in(lower, _PLACEHOLDERS_AS_JSON))
-    return are_plain & (shortest <= lengths) & (lengths <= SHORT_TEXT_CHARACTERS)
+    return np.asarray(are_plain & (shortest <= lengths) & (lengths <= SHORT_TEXT_CHARACTERS))
 
 
 def _is_rounded(value: Any, text: str) -> bool:

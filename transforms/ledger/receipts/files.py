@@ -46,10 +46,16 @@ class Family(enum.Enum):
         return self not in (Family.IDS, Family.PROFILES)
 
     @property
+    def has_details(self) -> bool:
+        """Whether a receipt says more than its digest and day."""
+        return self is not Family.FIRST_RELEASE
+
+    @property
     def receipt_bytes(self) -> int:
-        return 16 if self is Family.FIRST_RELEASE else RECEIPT.itemsize
+        return RECEIPT.itemsize if self.has_details else 16
 
 
+WITH_MAPPED_IDS = (Family.IDS, Family.FIRST_RELEASE)
 SENT_EVENTS = (Family.FIRST_RELEASE, Family.CONTENT, Family.IDS)
 _FAMILY_OF_KIND = {
     IdKind.CONTENT: Family.CONTENT,
@@ -142,17 +148,20 @@ class ReceiptFile(NamedTuple):
 def write_receipts(folder: str, run_id: str, family: Family, parts: Iterable[Receipts]) -> str:
     """Returns the new file's path."""
     receipts = joined(list(parts), RECEIPT)
+    days = f"{receipts['day'].min():05d}-{receipts['day'].max():05d}"
+    has_slots = np.zeros(_BITMAP_BYTES * 8, bool)
+    has_slots[receipts["slot"] // SLOTS_PER_BIT] = True
     rows = receipts.view(np.uint8).reshape(-1, RECEIPT.itemsize)
+    del receipts
     rows = rows[:, : family.receipt_bytes] if family.is_by_day else rows.take(_SLOT_FIRST, axis=1)
     # Numbers sort many times faster than bytes, and leave the sort by bytes next to nothing to do.
     rows = rows.take(np.argsort(rows[:, :8].copy().view(">u8").ravel().astype(np.uint64)), axis=0)
-    stored = np.sort(rows.view(f"S{rows.shape[1]}").ravel(), kind="stable")
-    stored = stored[run_starts(stored)]
-    has_slots = np.zeros(_BITMAP_BYTES * 8, bool)
-    has_slots[receipts["slot"] // SLOTS_PER_BIT] = True
-    blocks = [
-        stored[at : at + BLOCK_RECEIPTS].tobytes() for at in range(0, len(stored), BLOCK_RECEIPTS)
-    ]
+    stored = rows.view(f"S{rows.shape[1]}").ravel()
+    stored.sort(kind="stable")
+    if not (is_new := run_starts(stored)).all():
+        stored = stored[is_new]
+    content, size = stored.view(np.uint8).data, BLOCK_RECEIPTS * stored.itemsize
+    blocks = [content[at : at + size] for at in range(0, len(content), size)]
     entries = [
         (int.from_bytes(b[:4]), int.from_bytes(b[-stored.itemsize :][:4]), xxh3_64_intdigest(b))
         for b in blocks
@@ -163,10 +172,9 @@ def write_receipts(folder: str, run_id: str, family: Family, parts: Iterable[Rec
         + np.packbits(has_slots).tobytes()
         + np.array(entries, _INDEX_ENTRY).tobytes()
     )
-    days = f"{receipts['day'].min():05d}-{receipts['day'].max():05d}"
     name = f"{days}_{len(stored)}_{run_id}_{uuid.uuid4().hex[:16]}{family.value}.receipts"
     path, checksum = storage.join(folder, name), xxh3_64_intdigest(header).to_bytes(_CHECKSUM_BYTES)
-    storage.write(path, b"".join([header, checksum, *blocks]))
+    storage.write(path, b"".join([header, checksum, content]))
     return path
 
 

@@ -68,6 +68,10 @@ class Day(NamedTuple):
         return np.where(is_found, self.standings[at], np.uint8(Standing.UNKNOWN))
 
 
+def were_sent(standings: NDArray[np.uint8]) -> Flags:
+    return standings < Standing.HELD
+
+
 def _are_in(receipts: Receipts, slots: range) -> Flags:
     are_in: Flags = (receipts["slot"] >= slots[0]) & (receipts["slot"] <= slots[-1])
     return are_in
@@ -114,9 +118,9 @@ class ReceiptLookup:
             if len(day.lows):
                 yield day, places
 
-    def first_release_days(self) -> range:
+    def days_with(self, family: Family) -> range:
         with self._lock:
-            files = [file for file in self._listing() if file.family is Family.FIRST_RELEASE]
+            files = [file for file in self._listing() if file.family is family]
         first = min((file.first_day for file in files), default=0)
         return range(first, max((file.last_day + 1 for file in files), default=0))
 

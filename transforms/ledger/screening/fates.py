@@ -14,8 +14,8 @@ from transforms.core.receipt import (
     kinds_of,
     occurrences_of,
 )
-from transforms.ledger.receipts.files import Family
-from transforms.ledger.receipts.lookup import ReceiptLookup, Standing
+from transforms.ledger.receipts.files import WITH_MAPPED_IDS, Family
+from transforms.ledger.receipts.lookup import ReceiptLookup, Standing, were_sent
 from transforms.ledger.screening.sightings import NO_TICKET
 
 
@@ -45,8 +45,7 @@ class Settled(NamedTuple):
 
 def settle(seen: Receipts, slots: range, lookup: ReceiptLookup | None) -> Settled:
     """`seen` are sightings of events. With no lookup, only repeats are found."""
-    is_sent = seen["standing"] <= Standing.SENT_BY_FIRST_RELEASE
-    fates = np.where(is_sent, Fate.SENT, Fate.NEW).astype(np.uint8)
+    fates = np.where(were_sent(seen["standing"]), Fate.SENT, Fate.NEW).astype(np.uint8)
     waits = seen["ticket"] != NO_TICKET
     if lookup:
         _find_own_ids(seen, waits, fates, slots, lookup)
@@ -64,7 +63,7 @@ def _find_own_ids(
         return
     asked = seen.take(places)
     is_keyed = kinds_of(asked) == IdKind.KEYED
-    families = [Family.IDS] if is_keyed.all() else [Family.IDS, Family.FIRST_RELEASE]
+    families = (Family.IDS,) if is_keyed.all() else WITH_MAPPED_IDS
     earlier = lookup.on_any_day(families, slots, asked)
     has_id = among(_digests(asked), np.sort(_digests(earlier)))
     is_same = among(_with_occurrence(asked), np.sort(_with_occurrence(earlier)))

@@ -25,8 +25,8 @@ from transforms.core.records import DeadLetter, Origin
 from transforms.core.run_ids import started_at
 from transforms.core.tally import Tally
 from transforms.ledger.ledger import Ledger
-from transforms.ledger.receipts.files import Family
-from transforms.ledger.receipts.lookup import Standing
+from transforms.ledger.receipts.files import WITH_MAPPED_IDS, Family
+from transforms.ledger.receipts.lookup import Standing, were_sent
 from transforms.ledger.screening.fates import (
     Fates,
     settle,
@@ -65,7 +65,7 @@ class Screen:
         waits = self._must_wait(seen)
         self._has_event_ids |= bool(seen["twin"].any())
         self._find_aliases(events.facts["alias"], seen)
-        is_sent = seen["standing"] <= Standing.SENT_BY_FIRST_RELEASE
+        is_sent = were_sent(seen["standing"])
         waits &= ~is_sent
         seen["ticket"] = np.where(waits, self._tickets + np.cumsum(waits) - 1, NO_TICKET)
         self._tickets += int(waits.sum())
@@ -120,7 +120,7 @@ class Screen:
             waits |= is_shared | (seen["standing"] == Standing.HELD)
             if np.any(kinds != IdKind.CONTENT):
                 waits |= (kinds != IdKind.CONTENT) & lookup.has(Family.IDS)
-                waits |= (kinds == IdKind.MAPPED) & lookup.has(Family.FIRST_RELEASE)
+                waits |= (kinds == IdKind.MAPPED) & lookup.has(*WITH_MAPPED_IDS)
         return waits
 
     def _find_aliases(self, aliases: Receipts, seen: Receipts) -> None:
@@ -129,7 +129,7 @@ class Screen:
         if self._lookup and len(at):
             marks = as_type(aliases.take(at), MARK)
             marks["device_slot"] = marks["slot"]
-            was_sent = self._lookup.look(marks)[0] <= Standing.SENT_BY_FIRST_RELEASE
+            was_sent = were_sent(self._lookup.look(marks)[0])
             seen["standing"][at[was_sent]] = Standing.SENT_BY_FIRST_RELEASE
 
     def _learn_occurrences(self, seen: Receipts) -> None:

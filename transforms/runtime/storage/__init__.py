@@ -1,230 +1,42 @@
 """Files: local, on GCS or on S3."""
 
-import contextlib
-import os
-import shutil
-import threading
-import uuid
-from collections.abc import Callable, Iterator
-from functools import cache
-from pkgutil import resolve_name
-from typing import BinaryIO, TypeVar, cast
-
-from transforms.core.errors import UsageError
-from transforms.runtime.storage.bucket import Buckets
-from transforms.runtime.storage.bucket import Entry as Entry
-
-SCHEMES = {"gs://": "gcs:Gcs", "s3://": "s3:S3"}
-_CLIENT_VARIABLES = (
-    "STORAGE_EMULATOR_HOST",
-    "AWS_ENDPOINT_URL",
-    "AWS_PROFILE",
-    "AWS_ACCESS_KEY_ID",
+from transforms.runtime.storage.bucket import Entry
+from transforms.runtime.storage.clients import SCHEMES, explain, require_support
+from transforms.runtime.storage.files import (
+    close_durably,
+    create,
+    delete,
+    exists,
+    move,
+    open_raw,
+    probe,
+    read,
+    write,
 )
-_LISTING_ATTEMPTS = 3
-_READ_ATTEMPTS = 20
-_T = TypeVar("_T")
-_making_client = threading.Lock()
+from transforms.runtime.storage.listing import files_in, retrying_vanished, settled_files_in, walk
+from transforms.runtime.storage.paths import absolute, as_text, is_remote, join, name_of
 
-
-def _buckets(path: str) -> Buckets:
-    with _making_client:
-        return _client(path.partition("://")[0] + "://", *map(os.environ.get, _CLIENT_VARIABLES))
-
-
-@cache
-def _client(scheme: str, *environment: str | None) -> Buckets:
-    if scheme not in SCHEMES:
-        raise UsageError(f"{scheme} is not supported. Use a local path, {' or '.join(SCHEMES)}.")
-    try:
-        return cast(Buckets, resolve_name(f"{__name__}.{SCHEMES[scheme]}")())
-    except ModuleNotFoundError:
-        raise UsageError(f"{scheme} paths need boto3. Run: pip install 'ampfill[s3]'") from None
-
-
-def require_support(path: str) -> None:
-    """Raises UsageError."""
-    if is_remote(path):
-        _buckets(path)
-
-
-def is_remote(path: str) -> bool:
-    return "://" in path
-
-
-def absolute(path: str) -> str:
-    return path if is_remote(path) else os.path.abspath(os.path.expanduser(path))
-
-
-def join(folder: str, *names: str) -> str:
-    return "/".join([folder.rstrip("/"), *names])
-
-
-def name_of(path: str) -> str:
-    return path.rpartition("/")[2]
-
-
-def as_text(path: str) -> str:
-    """A file's name need not be valid Unicode, but what is written about it must be."""
-    return path.encode(errors="backslashreplace").decode()
-
-
-def open_raw(path: str) -> BinaryIO:
-    return cast(BinaryIO, _buckets(path).open(path) if is_remote(path) else open(path, "rb"))
-
-
-def create(path: str, mime_type: str = "application/octet-stream") -> BinaryIO:
-    if is_remote(path):
-        return _buckets(path).create(path, mime_type)
-    os.makedirs(os.path.dirname(path), exist_ok=True)
-    return open(path, "wb")
-
-
-def exists(path: str) -> bool:
-    return _buckets(path).exists(path) if is_remote(path) else os.path.exists(path)
-
-
-def read(path: str, start: int = 0, size: int = -1) -> bytes:
-    """Raises FileNotFoundError for a missing file on any file system."""
-    if is_remote(path):
-        return _buckets(path).read(path, start, size)
-    with open(path, "rb") as file:
-        file.seek(start)
-        return file.read(size)
-
-
-def write(path: str, data: bytes, mime_type: str = "application/octet-stream") -> None:
-    """Write durably, so that a reader sees the whole file or none of it."""
-    if is_remote(path):
-        _buckets(path).write(path, data, mime_type)
-        return
-    folder = os.path.dirname(path)
-    draft = join(folder, f".{uuid.uuid4().hex}.tmp")
-    try:
-        with create(draft) as file:
-            file.write(data)
-            close_durably(file, draft)
-        os.replace(draft, path)
-    finally:
-        delete(draft)
-    _sync_folder(folder)
-
-
-def close_durably(file: BinaryIO, path: str) -> None:
-    with file:
-        if not is_remote(path):
-            file.flush()
-            os.fsync(file.fileno())
-
-
-def _sync_folder(folder: str) -> None:
-    if os.name == "posix":
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-
-
-def probe(folder: str) -> None:
-    """Raises if files cannot be written to the folder."""
-    path = join(folder, f".{uuid.uuid4().hex}.tmp")
-    write(path, bytes(4096))
-    delete(path)
-
-
-def move(sources: list[str], targets: list[str]) -> None:
-    for source, target in zip(sources, targets, strict=True):
-        if is_remote(target):
-            _buckets(target).move(source, target)
-        else:
-            os.makedirs(os.path.dirname(target), exist_ok=True)
-            os.replace(source, target)
-    for folder in {os.path.dirname(target) for target in targets if not is_remote(target)}:
-        _sync_folder(folder)
-
-
-def delete(*paths: str) -> None:
-    """Delete files or local folders. One that is already gone is fine."""
-    for path in paths:
-        with contextlib.suppress(FileNotFoundError, NotADirectoryError):
-            if is_remote(path):
-                _buckets(path).delete(path)
-            else:
-                (shutil.rmtree if os.path.isdir(path) else os.remove)(path)
-
-
-def walk(prefix: str) -> Iterator[Entry]:
-    """Lazily list a local file or folder, or every object whose name starts with `prefix`."""
-    if is_remote(prefix):
-        try:
-            yield from _buckets(prefix).walk(prefix)
-        except (OSError, UsageError):
-            raise
-        except Exception as error:  # The GCS client's errors share no base class with OSError.
-            raise OSError(explain(error)) from error
-    elif os.path.isdir(prefix):
-        for name in sorted(os.listdir(prefix)):
-            path = join(prefix, name)
-            if not _links_to_ancestor(path):
-                yield from walk(path)
-    else:
-        try:
-            status = os.stat(prefix)
-        except FileNotFoundError:
-            return
-        size = status.st_size
-        yield Entry(prefix, size, f"{size}:{status.st_mtime_ns}:{status.st_ctime_ns}")
-
-
-def files_in(folder: str) -> list[Entry]:
-    """A folder's files, without hidden ones and unfinished writes."""
-    return [entry for entry in walk(join(folder, "")) if name_of(entry.path)[:1] not in ("", ".")]
-
-
-def retrying_vanished(action: Callable[[], _T]) -> _T:
-    """Run an action that lists and reads files again, if another run replaced one meanwhile."""
-    for _ in range(_READ_ATTEMPTS):
-        with contextlib.suppress(FileNotFoundError):
-            return action()
-    return action()
-
-
-def settled_files_in(folder: str) -> list[Entry]:
-    """For a folder in which other runs replace files, writing the new before deleting the old.
-
-    One listing could miss both. Two that agree cannot.
-    """
-    previous, current = None, files_in(folder)
-    for _ in range(_LISTING_ATTEMPTS):
-        previous, current = current, files_in(folder)
-        if previous == current:
-            return current
-    # So many writers are busy that no two agree. What either saw is enough: a reader that finds
-    # a file gone lists again.
-    return sorted({*(previous or ()), *current})
-
-
-def _links_to_ancestor(path: str) -> bool:
-    if not os.path.islink(path):
-        return False
-    parent = join(os.path.realpath(os.path.dirname(path)), "")
-    return parent.startswith(join(os.path.realpath(path), ""))
-
-
-def explain(error: BaseException) -> str:
-    """One line on why a file operation failed."""
-    details = getattr(error, "exception_details", None)
-    if details:
-        error = next(iter(details.values()))
-    response = getattr(error, "response", None)
-    status = getattr(error, "code", None) or getattr(response, "status_code", None)
-    if status == 404:
-        return "the bucket or object does not exist. Check its name"
-    if status in (401, 403):
-        return (
-            f"permission was denied (HTTP {int(status)}). Grant this account access to the bucket, "
-            "or run `gcloud auth application-default login`"
-        )
-    lines = str(getattr(error, "strerror", None) or error).splitlines()
-    return lines[0][:300] if lines else type(error).__name__
+__all__ = [
+    "SCHEMES",
+    "Entry",
+    "absolute",
+    "as_text",
+    "close_durably",
+    "create",
+    "delete",
+    "exists",
+    "explain",
+    "files_in",
+    "is_remote",
+    "join",
+    "move",
+    "name_of",
+    "open_raw",
+    "probe",
+    "read",
+    "require_support",
+    "retrying_vanished",
+    "settled_files_in",
+    "walk",
+    "write",
+]

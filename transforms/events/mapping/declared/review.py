@@ -116,8 +116,8 @@ class Review:
     def _lacks(self, path: str, advice: str) -> UsageError:
         advice += self._as_constant(path)
         return UsageError(
-            f"{self._name} names the column {path!r}, which {self._shape.source} lacks. {advice} If only "
-            f"some of the input has it, write {{column: {path}, optional: true}}."
+            f"{self._name} names the column {path!r}, which {self._shape.source} lacks. {advice} "
+            f"If only some of the input has it, write {{column: {path}, optional: true}}."
         )
 
 

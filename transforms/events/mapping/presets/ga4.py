@@ -4,8 +4,8 @@ import re
 from typing import Any
 
 from transforms.core.arrays import flags_at
-from transforms.core.columns.built import lists, named, objects
-from transforms.core.columns.column import Column, choose, constant, joined
+from transforms.core.columns.built import lists, named, numbers, objects
+from transforms.core.columns.column import LARGEST, Column, Store, choose, constant, joined
 from transforms.core.columns.kinds import LIST, NULL, OBJECT, UNFILLED
 from transforms.events.mapping.presets.preset import (
     Draft,
@@ -24,6 +24,7 @@ _TIME = ("event_timestamp", "timestamp")
 _WITH_REVENUE = ("purchase", "in_app_purchase", "refund")
 _ITEM_AMOUNT = re.compile("price|item_revenue|item_refund")
 _LONGEST_SESSION = 11
+_THREE_DIGITS = Store([f"{number:03}" for number in range(1000)])
 
 
 def _if_set(*paths: str) -> Rule:
@@ -70,10 +71,10 @@ def _properties(draft: Draft) -> None:
     source, length = draft.source, len(draft.source)
     given = joined([draft.take_prefixed("param_"), source.take_objects("event_params").entries()])
     parameters = objects(given, length).entries().without(NULL)
-    numbers = named(columns_of(source, _ORDER_NUMBERS))
-    numbers = with_numbers(source, numbers, integers=lambda key: False, floats=lambda key: True)
+    amounts = named(columns_of(source, _ORDER_NUMBERS))
+    amounts = with_numbers(source, amounts, integers=lambda key: False, floats=lambda key: True)
     own = named(columns_of(source, _PROPERTIES) | {"items": _items(source)})
-    draft.event["event_properties"] = objects(joined([own, numbers, parameters]), length)
+    draft.event["event_properties"] = objects(joined([own, amounts, parameters]), length)
     draft.event["user_properties"] = source.take_objects("user_properties")
 
 
@@ -100,11 +101,18 @@ def _device_and_session(draft: Draft) -> None:
     is_ios = event["platform"].test(lambda platform: str(platform).upper() == "IOS")
     advertising = source.take("device.advertising_id")
     event["idfa"], event["adid"] = advertising.where(is_ios), advertising.where(~is_ios)
-    event["session_id"] = event["event_properties"].child("ga_session_id").map(_session)
+    given, ticks = event["event_properties"].child("ga_session_id"), source.take(*_TIME)
+    seconds = given.integers()
+    is_usual = (seconds > 0) & (seconds < 10**_LONGEST_SESSION)
+    event["session_id"] = choose(
+        is_usual, numbers(seconds * 1000), given.where(~is_usual).map(_session)
+    )
+    is_usual = (ticks.integers() >= 1000) & (ticks.integers() < LARGEST)
+    micros = Column(_THREE_DIGITS, ticks.integers() % 1000)
     # There is no event id, and events of one millisecond can differ in nothing but these.
     event.salt = source.each(
         lambda micros, index: f"\n{micros}\n{index or 0}",
-        source.take(*_TIME).map(_microseconds),
+        choose(is_usual, micros, ticks.where(~is_usual).map(_microseconds)),
         source.take("batch_event_index"),
     )
 

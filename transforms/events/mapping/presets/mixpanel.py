@@ -1,16 +1,20 @@
 """Mixpanel's raw export, and its flat warehouse tables."""
 
+from functools import partial
 from typing import Any
 
+import numpy as np
+
 from transforms.core import fields, jsontext
-from transforms.core.columns.built import objects
-from transforms.core.columns.column import Column, choose, joined
-from transforms.core.columns.kinds import EMPTY, INT
+from transforms.core.columns.built import lists, objects
+from transforms.core.columns.column import Column, Entries, choose, concatenated, joined, nulls
+from transforms.core.columns.kinds import EMPTY, INT, NULL, TEXT
+from transforms.core.columns.texts import UNENCODABLE
 from transforms.core.scalars import timestamp_text
 from transforms.events.encoding import insert_id
 from transforms.events.mapping.presets.preset import UTC_TIMES, Draft, Preset, Rule, either
 from transforms.events.mapping.source import Source
-from transforms.events.values.ids import id_text
+from transforms.events.values.ids import are_plain_ids, id_text
 from transforms.events.values.time_columns import read_times
 
 _FIELDS = {
@@ -64,7 +68,8 @@ def _millis(source: Source) -> Column:
 
 
 def _distinct_ids(source: Source) -> Column:
-    return source.each(_distinct_id, _take(source, "distinct_id"))
+    given = _take(source, "distinct_id")
+    return source.mend(~given.test_json(partial(are_plain_ids, shortest=1)), _distinct_id, given)
 
 
 def _distinct_id(given: Any) -> str:
@@ -122,13 +127,20 @@ def linked_ids(draft: Draft) -> None:
 def _insert_id(draft: Draft) -> None:
     """Mixpanel tells events apart by all four of these, and reuses $insert_id alone."""
     source, reused = draft.source, _take(draft.source, "$insert_id")
-    draft.event["insert_id"] = source.where(reused.is_given()).each(
-        lambda *identity: insert_id.derive(jsontext.canonical(identity)),
-        draft.event["event_type"],
-        source.once(_millis),
-        source.once(_distinct_ids),
-        reused.map(str),
-    )
+    at = np.flatnonzero(reused.is_given() & source.active())
+    parts = [draft.event["event_type"], source.once(_millis), source.once(_distinct_ids)]
+    parts.append(source.mend(~reused.are(TEXT | NULL), str, reused))
+    identities = lists(_in_turn([part.take(at) for part in parts]), len(at))
+    source.over(at).mend(identities.has_flaw(UNENCODABLE), jsontext.canonical, identities)
+    ids = insert_id.derive_all(identities.json(), nulls(len(at)))
+    draft.event["insert_id"] = ids.placed(at, len(reused))
+
+
+def _in_turn(columns: list[Column]) -> Entries:
+    """The items of a list for each row."""
+    rows = np.arange(len(columns[0])).repeat(len(columns))
+    order = np.arange(len(rows)).reshape(len(columns), -1).T.ravel()
+    return Entries(rows, nulls(len(rows)), concatenated(columns).take(order))
 
 
 def _other_columns(draft: Draft) -> None:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from transforms.core.arrays import Flags, Indexes, flags_at
 from transforms.core.columns import texts
-from transforms.core.columns.column import Column
+from transforms.core.columns.column import Column, constant
 from transforms.core.columns.texts import Texts, byte_set
 from transforms.core.columns.written import Strings, column_in
 from transforms.core.rows import Fields
@@ -55,7 +55,8 @@ class Grid:
         spelt = [word.encode(errors="surrogateescape") for word in words]
         starts, ends = self._starts[:, :columns], self._ends[:, :columns]
         if b"" in spelt:
-            return self.having(set(words) - {""}, columns) | np.any(starts == ends, axis=1)
+            has_empty: Flags = np.any(starts == ends, axis=1)
+            return self.having(set(words) - {""}, columns) | has_empty
         is_short = ends - starts <= max(map(len, spelt), default=-1)
         may_be = byte_set(bytes(word[0] for word in spelt))[self._firsts[:, :columns]] & is_short
         lines = np.nonzero(may_be)[0]
@@ -64,6 +65,9 @@ class Grid:
 
     def beginning_with(self, byte: int) -> Flags:
         return np.asarray(self._firsts[:, 0] == byte)
+
+    def filled_columns(self) -> Flags:
+        return np.asarray(np.any(self._ends > self._starts, axis=0))
 
     def fields(self, names: tuple[str, ...]) -> Fields:
         return _Cells(self, names)
@@ -80,9 +84,11 @@ class Grid:
 class _Cells(Fields):
     def __init__(self, grid: Grid, names: tuple[str, ...]) -> None:
         super().__init__(names, len(grid.lines))
-        self._grid = grid
+        self._grid, self._is_filled = grid, grid.filled_columns()
 
     def column(self, place: int) -> Column:
+        if not self._is_filled[place]:
+            return constant("", self.size)
         return column_in(Strings, self._grid.cells_of(place))
 
     def records(self, at: Indexes) -> list[list[str]]:

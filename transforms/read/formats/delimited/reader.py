@@ -111,7 +111,9 @@ class _LineReader:
     ) -> Iterator[RowSet | DeadLetter | Notice]:
         found = self._splitter.records(lines, more)
         while some := list(_up_to(BYTES_PER_SET // 4, found)):
-            texts = partial(dict, [(number, text) for number, text, _ in some])
+            texts: Callable[[], dict[int, str]] = partial(
+                dict, [(number, text) for number, text, _ in some]
+            )
             yield from self._rows(some, texts, (nulls(0), np.empty(0, np.intp)))
         yield from _taken(self._builder.notices)
 

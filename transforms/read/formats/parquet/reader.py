@@ -55,7 +55,7 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
 def _opened(file: Any, **how: Any) -> pq.ParquetFile:
     return pq.ParquetFile(
         file,
-        buffer_size=BLOCK_BYTES // 2,
+        buffer_size=BLOCK_BYTES // 4,
         pre_buffer=False,
         # As nanoseconds, an INT96 in the year 9999 would wrap around to 1816.
         coerce_int96_timestamp_unit="us",

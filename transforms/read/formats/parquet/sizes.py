@@ -12,6 +12,7 @@ from transforms.read.streams.stream import BLOCK_BYTES
 
 USUAL_BATCH_BYTES = BYTES_PER_SET
 _WORST_BATCH_BYTES = 64_000_000
+_USUAL_VALUES = 600_000
 _VALUE_BYTES = 8
 _FIRST_ROWS = 500
 _SMALL_DICTIONARY_BYTES = 32_000
@@ -27,14 +28,16 @@ class Reading(NamedTuple):
 
 def reading_of(file: Any, metadata: pq.FileMetaData, index: int) -> Reading:
     group = metadata.row_group(index)
-    rows, worst, as_dictionaries = max(group.num_rows, 1), 0, []
+    rows, worst, values, as_dictionaries = max(group.num_rows, 1), 0, 0, []
     for chunk in map(group.column, range(group.num_columns)):
+        values += chunk.num_values
         longest = _longest_value(file, metadata, index, chunk)
         worst += chunk.num_values * (_VALUE_BYTES + longest)
         if chunk.has_dictionary_page and 0 < longest <= _TOO_SMALL_TO_MEASURE:
             stored = chunk.data_page_offset - chunk.dictionary_page_offset
             as_dictionaries += [chunk.path_in_schema] * (0 < stored <= _SMALL_DICTIONARY_BYTES)
     usual = USUAL_BATCH_BYTES * rows // max(group.total_byte_size, 1)
+    usual = min(usual, _USUAL_VALUES * rows // max(values, 1))
     most = min(ROWS_PER_SET, usual, _WORST_BATCH_BYTES * rows // max(worst, 1))
     return Reading(max(1, int(most)), as_dictionaries)
 
@@ -52,7 +55,11 @@ def _longest_value(file: Any, metadata: pq.FileMetaData, index: int, chunk: Any)
         return int(chunk.total_uncompressed_size)
     path = [chunk.path_in_schema]
     table = pq.ParquetFile(
-        file, metadata=metadata, read_dictionary=path, buffer_size=BLOCK_BYTES, pre_buffer=False
+        file,
+        metadata=metadata,
+        read_dictionary=path,
+        buffer_size=BLOCK_BYTES // 8,
+        pre_buffer=False,
     )
     # The dictionary comes whole with the first value.
     for batch in table.iter_batches(_FIRST_ROWS, [index], path, use_threads=False):
