@@ -10,6 +10,7 @@ from tests.support import KEY, ROOT
 PINNED = json.loads((ROOT / "tests/fixtures/release-2/results.json").read_text())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_events_receipts_letters_and_warnings_are_as_released(name, monkeypatch):
     monkeypatch.setenv("GATEWAY_SECRET", KEY)

@@ -298,3 +298,10 @@ def test_snowplow_sample():
     assert properties["targetUrl"] == "https://ygiygfk.co.uk/p"
     assert properties["domain_sessionidx"] == 8863
     assert properties["com_snowplowanalytics_snowplow_web_page"]["id"].startswith("ed512154")
+
+
+def test_ga4_items_that_are_no_list_cost_only_their_row():
+    mapped = Mapped([GA4 | {"items": 7}, GA4], preset="ga4")
+    assert len(mapped.events) == 1
+    [letter] = mapped.letters
+    assert "items" in letter.message

@@ -142,6 +142,13 @@ def test_a_key_alone_identifies_a_row(sandbox):
     assert not sandbox.overlaps
 
 
+def test_of_rows_that_share_a_key_the_first_is_sent(sandbox):
+    given = [row(n, order=n % 3) for n in range(60)]
+    run = send(sandbox, write_jsonl("a", given), *mapped(MAPPING + REST + "key: [order]"))
+    run.expect(delivered=3, already_sent=57)
+    assert numbers(sandbox.events) == [0, 1, 2]
+
+
 def test_a_keys_id_is_permanent_and_the_same_in_every_format():
     def ids(*values):
         given = [row(at=value) for value in values]
