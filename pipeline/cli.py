@@ -11,7 +11,7 @@ from pipeline.config.flags import parse_flags
 from pipeline.display.terminal import complain, say
 from transforms.core.errors import RunStopped, UsageError
 from transforms.core.names import suggestion
-from transforms.runtime.garbage import fewer_collections, share_one_heap
+from transforms.runtime.garbage import fewer_collections, keep_heaps_small
 
 _USAGE = [
     "usage: ampfill COMMAND [flags]",
@@ -28,7 +28,7 @@ _USAGE = [
 def main(arguments: Sequence[str] | None = None, *, is_template: bool = False) -> int:
     """Run a command, and return its exit code."""
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or [""]
-    share_one_heap()
+    keep_heaps_small()
     try:
         with fewer_collections():
             return _dispatch(command, rest, is_template)

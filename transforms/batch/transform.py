@@ -16,7 +16,7 @@ from transforms.runtime.gathering import Gatherer
 from transforms.runtime.parking import parcel_of
 from transforms.runtime.roles import Ordering
 
-_CHUNKS_PER_BATCH = 4
+_CHUNKS_PER_BATCH = 2
 _Keyed = tuple[int, Events]
 
 

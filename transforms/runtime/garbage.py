@@ -9,8 +9,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
-# Large buffers come and go with each batch. Given back, they would be faulted in anew.
-_HEAP_SETTINGS = {_M_ARENA_MAX: 1, _M_MMAP_THRESHOLD: 32 << 20, _M_TRIM_THRESHOLD: 32 << 20}
+# A batch's buffers stay in the heap, as they would be faulted in anew. Larger ones leave holes.
+_HEAP_SETTINGS = {_M_ARENA_MAX: 1, _M_MMAP_THRESHOLD: 3 << 20, _M_TRIM_THRESHOLD: 16 << 20}
+_KEEP_FREED_MS = 200
 _ALLOCATIONS_PER_COLLECTION = 200_000
 
 
@@ -28,11 +29,23 @@ def fewer_collections() -> Iterator[None]:
         gc.set_threshold(*thresholds)
 
 
-def share_one_heap() -> None:
-    """Arrow and each posting thread would keep freed memory of their own, some 100 MB in all."""
+def keep_heaps_small() -> None:
+    """Each posting thread would keep freed memory of its own, some 100 MB in all."""
+    # Of Arrow's allocators, jemalloc keeps the least between buffers of many sizes.
     if arrow := sys.modules.get("pyarrow"):
-        arrow.set_memory_pool(arrow.system_memory_pool())
+        if "jemalloc" in arrow.supported_memory_backends():
+            arrow.jemalloc_set_decay_ms(_KEEP_FREED_MS)
+            arrow.set_memory_pool(arrow.jemalloc_memory_pool())
+        else:
+            arrow.set_memory_pool(arrow.system_memory_pool())
     if sys.platform == "linux":
         with contextlib.suppress(OSError, AttributeError):
             for setting, value in _HEAP_SETTINGS.items():
                 ctypes.CDLL(None).mallopt(setting, value)
+
+
+def release_freed_memory() -> None:
+    """Gives back the holes in the heap, which would add up over a long run."""
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError, AttributeError):
+            ctypes.CDLL(None).malloc_trim(0)

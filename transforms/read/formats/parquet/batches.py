@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.types as kinds
 
 from transforms.core.columns.column import whole
 from transforms.core.records import DeadLetter
 from transforms.core.rows import HAS_FLOAT32, RowSet, Unparsed
 from transforms.read.formats.file_part import FilePart
-from transforms.read.formats.parquet.columns import Structs
+from transforms.read.formats.parquet.columns import Structs, dictionaries_in
 from transforms.read.formats.parquet.values import ArrowValues
 from transforms.read.formats.wrapped_lists import unwrap_lists
 
@@ -58,6 +59,10 @@ def _to_rows(
 
 def _row_set(batch: pa.RecordBatch, table: Table, numbers: range, part: FilePart) -> RowSet:
     """Columns whose values may warn or fail are converted at once, whether or not they are used."""
+    for coded in dictionaries_in(batch.columns):  # Arrow reads a damaged code without a check.
+        lowest, highest = (one.as_py() for one in pc.min_max(coded.indices).values())
+        if lowest is not None and not 0 <= lowest <= highest < len(coded.dictionary):
+            raise ValueError("a value is not in its column's dictionary")
     reader = ArrowValues()
     fields: dict[str, Any] = dict(zip(table.names, batch.columns, strict=True))
     for name, array in fields.items():

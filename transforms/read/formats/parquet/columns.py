@@ -1,6 +1,7 @@
 """Arrow arrays as columns. A value becomes a Python object only if it is asked for, and once."""
 
 import contextlib
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -54,6 +55,16 @@ def column_from(array: pa.Array) -> Column:
     if kinds.is_signed_integer(kind):
         return Column(numbers(values.to_numpy().astype(np.int64)).store, codes)
     return Column(Store(ArrowValues().values(values)), codes)
+
+
+def dictionaries_in(arrays: Iterable[pa.Array]) -> Iterator[pa.DictionaryArray]:
+    for array in arrays:
+        if kinds.is_dictionary(array.type):
+            yield array
+        elif kinds.is_struct(array.type):
+            yield from dictionaries_in(array.flatten())
+        elif kinds.is_nested(array.type):
+            yield from dictionaries_in([array.values])
 
 
 class Structs(Store):

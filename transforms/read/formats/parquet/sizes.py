@@ -8,6 +8,7 @@ import pyarrow.compute
 import pyarrow.parquet as pq
 
 from transforms.read.formats.file_part import BYTES_PER_SET, ROWS_PER_SET
+from transforms.read.formats.parquet.columns import dictionaries_in
 from transforms.read.streams.stream import BLOCK_BYTES
 
 USUAL_BATCH_BYTES = BYTES_PER_SET
@@ -63,20 +64,10 @@ def _longest_value(file: Any, metadata: pq.FileMetaData, index: int, chunk: Any)
     )
     # The dictionary comes whole with the first value.
     for batch in table.iter_batches(_FIRST_ROWS, [index], path, use_threads=False):
-        for values in (one for column in batch.columns for one in _dictionaries(column)):
+        for values in (one.dictionary for one in dictionaries_in(batch.columns)):
             if len(values):
                 return int(pa.compute.max(pa.compute.binary_length(values)).as_py())
     return 0
-
-
-def _dictionaries(array: pa.Array) -> Iterator[pa.Array]:
-    if pa.types.is_dictionary(array.type):
-        yield array.dictionary
-    elif pa.types.is_struct(array.type):
-        for field in array.flatten():
-            yield from _dictionaries(field)
-    elif pa.types.is_nested(array.type):
-        yield from _dictionaries(array.values)
 
 
 def in_usual_sizes(batch: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
