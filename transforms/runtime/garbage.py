@@ -42,10 +42,3 @@ def keep_heaps_small() -> None:
         with contextlib.suppress(OSError, AttributeError):
             for setting, value in _HEAP_SETTINGS.items():
                 ctypes.CDLL(None).mallopt(setting, value)
-
-
-def release_freed_memory() -> None:
-    """Gives back the holes in the heap, which would add up over a long run."""
-    if sys.platform == "linux":
-        with contextlib.suppress(OSError, AttributeError):
-            ctypes.CDLL(None).malloc_trim(0)

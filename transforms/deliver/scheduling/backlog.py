@@ -20,7 +20,7 @@ from transforms.deliver.scheduling.lane import Lane, PageStore
 from transforms.deliver.scheduling.pacer import Digests, Pacer
 from transforms.deliver.scheduling.request import size_of
 
-_SORTED_AT_ONCE_BYTES = 12_000_000
+_SORTED_AT_ONCE_BYTES = 6_000_000
 _LOOKED_AHEAD = 600
 _CELLS_A_LANE = 1_024
 _ONE = np.int32(1)

@@ -14,7 +14,6 @@ from transforms.ledger.hours import HOUR_SECONDS, note_hour
 from transforms.ledger.owner import Claim
 from transforms.ledger.receipts.files import Family, by_family, write_receipts
 from transforms.runtime import storage
-from transforms.runtime.garbage import release_freed_memory
 
 WRITE_AFTER_SECONDS = 2.0
 FULL_FILE_RECEIPTS = 500_000
@@ -132,4 +131,3 @@ class Journal:
             storage.delete(*replaced)
         if is_full:
             del self._drafts[family]
-            release_freed_memory()
