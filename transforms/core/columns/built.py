@@ -14,6 +14,7 @@ from transforms.core.columns import texts
 from transforms.core.columns.column import (
     ABSENT,
     NO_ENTRIES,
+    ByEntries,
     Column,
     Entries,
     Store,
@@ -26,7 +27,7 @@ from transforms.core.columns.texts import DOUBTFUL, TEXTS, UNENCODABLE, Texts
 from transforms.core.scalars import Millis
 
 
-class _Nested(Store):
+class _Nested(ByEntries):
     def __init__(self, members: Entries, size: int, kind: int) -> None:
         self.size, self._members, self._kind = size, members, kind
         self.kinds = np.full(size, kind, np.uint16)
@@ -64,16 +65,6 @@ class _Nested(Store):
             DOUBTFUL | UNENCODABLE
         )
         return flaws
-
-    def child(self, key: str) -> Column:
-        found = self._under(key)
-        return found.values.placed(found.rows, self.size)
-
-    def has(self, key: str) -> Flags:
-        return flags_at(self._under(key).rows, self.size)
-
-    def keys(self) -> set[str]:
-        return set(self.entries.keys.store.all)
 
     def _under(self, key: str) -> Entries:
         keys = self.entries.keys

@@ -18,7 +18,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from transforms.core.arrays import Flags, Indexes, grouped, numbered, picked, runs_at
+from transforms.core.arrays import Flags, Indexes, flags_at, grouped, numbered, picked, runs_at
 from transforms.core.columns import texts
 from transforms.core.columns.kinds import (
     FLOAT,
@@ -157,6 +157,23 @@ class Store:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Store, (self.all,)
+
+
+class ByEntries(Store):
+    """For a store whose `entries` are at hand, without its objects being made."""
+
+    def child(self, key: str) -> "Column":
+        found = self._under(key)
+        return found.values.placed(found.rows, self.size)
+
+    def has(self, key: str) -> Flags:
+        return flags_at(self._under(key).rows, self.size)
+
+    def keys(self) -> set[str]:
+        return set(self.entries.keys.store.all)
+
+    def _under(self, key: str) -> Entries:
+        return self.entries.only(self.entries.keys.is_among(key))
 
 
 class Column:

@@ -12,10 +12,11 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from transforms.core import jsontext
-from transforms.core.arrays import Flags, Indexes, flags_at
+from transforms.core.arrays import Flags, Indexes
 from transforms.core.columns import texts
 from transforms.core.columns.column import (
     ABSENT,
+    ByEntries,
     Column,
     Entries,
     Store,
@@ -133,7 +134,7 @@ class Strings(_Written):
         return self.written
 
 
-class Json(_Written):
+class Json(_Written, ByEntries):
     """Valid JSON, each on one line."""
 
     def read(self, at: Indexes) -> list[Any]:
@@ -173,16 +174,6 @@ class Json(_Written):
             found[at] = texts.taken(self.written, at).view(pa.large_string()).cast(pa.int64())
         return found
 
-    def child(self, key: str) -> Column:
-        found = self._under(key)
-        return found.values.placed(found.rows, self.size)
-
-    def has(self, key: str) -> Flags:
-        return flags_at(self._under(key).rows, self.size)
-
-    def keys(self) -> set[str]:
-        return set(self.entries.keys.store.all)
-
     @cached_property
     def entries(self) -> Entries:
         keys: list[str] = []
@@ -211,9 +202,6 @@ class Json(_Written):
             sizes += map(len, holders)
             lines.append(encode_lines(list(chain.from_iterable(values_of(holders)))))
         return at.repeat(sizes), column_in(Json, texts.from_lines(b"".join(lines)))
-
-    def _under(self, key: str) -> Entries:
-        return self.entries.only(self.entries.keys.is_among(key))
 
     def _lines(self, at: Indexes) -> memoryview:
         return texts.joined(texts.taken(self.written, at), b"\n")
