@@ -20,7 +20,7 @@ from typing import Any, cast
 from transforms.core.errors import RunStopped
 from transforms.core.rows import RowSet, Unparsed
 from transforms.events.encoder import Encoded, Encoder
-from transforms.runtime.garbage import fewer_collections, keep_heaps_small
+from transforms.runtime.garbage import fewer_collections, reuse_buffers
 
 _LENGTH_BYTES = 8
 _LARGE_BYTES = 500_000
@@ -131,7 +131,7 @@ def _exactly(connection: socket.socket, size: int) -> bytes:
 
 
 def _serve(connection: socket.socket) -> None:
-    keep_heaps_small()
+    reuse_buffers()
     with fewer_collections(), contextlib.suppress(EOFError, ConnectionError):
         connection.settimeout(None)
         encoder = _receive(connection)()

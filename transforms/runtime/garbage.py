@@ -9,8 +9,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
-# A batch's buffers stay in the heap, as they would be faulted in anew. Larger ones leave holes.
-_HEAP_SETTINGS = {_M_ARENA_MAX: 1, _M_MMAP_THRESHOLD: 3 << 20, _M_TRIM_THRESHOLD: 16 << 20}
 _KEEP_FREED_MS = 200
 _ALLOCATIONS_PER_COLLECTION = 200_000
 
@@ -38,7 +36,17 @@ def keep_heaps_small() -> None:
             arrow.set_memory_pool(arrow.jemalloc_memory_pool())
         else:
             arrow.set_memory_pool(arrow.system_memory_pool())
+    # Larger buffers would leave holes in the heap.
+    _set_heap({_M_ARENA_MAX: 1, _M_MMAP_THRESHOLD: 3 << 20, _M_TRIM_THRESHOLD: 16 << 20})
+
+
+def reuse_buffers() -> None:
+    """For a helper, which frees all after each piece. Given back, they would be faulted in anew."""
+    _set_heap({_M_MMAP_THRESHOLD: 32 << 20, _M_TRIM_THRESHOLD: 32 << 20})
+
+
+def _set_heap(settings: dict[int, int]) -> None:
     if sys.platform == "linux":
         with contextlib.suppress(OSError, AttributeError):
-            for setting, value in _HEAP_SETTINGS.items():
+            for setting, value in settings.items():
                 ctypes.CDLL(None).mallopt(setting, value)
