@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
-_KEEP_FREED_MS = 200
 _ALLOCATIONS_PER_COLLECTION = 200_000
 
 
@@ -32,12 +31,11 @@ def keep_heaps_small() -> None:
     # Of Arrow's allocators, jemalloc keeps the least between buffers of many sizes.
     if arrow := sys.modules.get("pyarrow"):
         if "jemalloc" in arrow.supported_memory_backends():
-            arrow.jemalloc_set_decay_ms(_KEEP_FREED_MS)
             arrow.set_memory_pool(arrow.jemalloc_memory_pool())
         else:
             arrow.set_memory_pool(arrow.system_memory_pool())
-    # Larger buffers would leave holes in the heap.
-    _set_heap({_M_ARENA_MAX: 1, _M_MMAP_THRESHOLD: 3 << 20, _M_TRIM_THRESHOLD: 16 << 20})
+    # A request's buffers stay in the heap, to be used again. Larger ones would leave holes in it.
+    _set_heap({_M_ARENA_MAX: 1, _M_MMAP_THRESHOLD: 8 << 20, _M_TRIM_THRESHOLD: 32 << 20})
 
 
 def reuse_buffers() -> None:
