@@ -30,20 +30,21 @@ class Reading(NamedTuple):
 def reading_of(file: Any, metadata: pq.FileMetaData, index: int) -> Reading:
     group = metadata.row_group(index)
     rows, worst, values, as_dictionaries = max(group.num_rows, 1), 0, 0, []
-    for chunk in map(group.column, range(group.num_columns)):
+    for number in range(group.num_columns):
+        chunk, path = group.column(number), metadata.schema.column(number).path
         values += chunk.num_values
-        longest = _longest_value(file, metadata, index, chunk)
+        longest = _longest_value(file, metadata, index, chunk, path)
         worst += chunk.num_values * (_VALUE_BYTES + longest)
         if chunk.has_dictionary_page and 0 < longest <= _TOO_SMALL_TO_MEASURE:
             stored = chunk.data_page_offset - chunk.dictionary_page_offset
-            as_dictionaries += [chunk.path_in_schema] * (0 < stored <= _SMALL_DICTIONARY_BYTES)
+            as_dictionaries += [path] * (0 < stored <= _SMALL_DICTIONARY_BYTES)
     usual = USUAL_BATCH_BYTES * rows // max(group.total_byte_size, 1)
     usual = min(usual, _USUAL_VALUES * rows // max(values, 1))
     most = min(ROWS_PER_SET, usual, _WORST_BATCH_BYTES * rows // max(worst, 1))
     return Reading(max(1, int(most)), as_dictionaries)
 
 
-def _longest_value(file: Any, metadata: pq.FileMetaData, index: int, chunk: Any) -> int:
+def _longest_value(file: Any, metadata: pq.FileMetaData, index: int, chunk: Any, path: str) -> int:
     """Among those that are stored once and repeated."""
     if chunk.physical_type != "BYTE_ARRAY":
         return 0
@@ -54,16 +55,15 @@ def _longest_value(file: Any, metadata: pq.FileMetaData, index: int, chunk: Any)
         return min(chunk.total_uncompressed_size, 1_000_000) if shares_prefixes else 0
     if chunk.total_uncompressed_size <= _TOO_SMALL_TO_MEASURE:
         return int(chunk.total_uncompressed_size)
-    path = [chunk.path_in_schema]
     table = pq.ParquetFile(
         file,
         metadata=metadata,
-        read_dictionary=path,
+        read_dictionary=[path],
         buffer_size=BLOCK_BYTES // 8,
         pre_buffer=False,
     )
     # The dictionary comes whole with the first value.
-    for batch in table.iter_batches(_FIRST_ROWS, [index], path, use_threads=False):
+    for batch in table.iter_batches(_FIRST_ROWS, [index], [path], use_threads=False):
         for values in (one.dictionary for one in dictionaries_in(batch.columns)):
             if len(values):
                 return int(pa.compute.max(pa.compute.binary_length(values)).as_py())
