@@ -6,6 +6,7 @@ import io
 import json
 import lzma
 import os
+import random
 import zipfile
 from pathlib import Path
 
@@ -13,8 +14,6 @@ import fastavro
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from tests.support import ampfill, collect, jsonl, read, rows, write
 from transforms.read.files.ranges import FileRange, read_range
@@ -63,21 +62,20 @@ FILES = {
 }
 
 
+def damaged(whole, chance):
+    for _ in range(250):
+        at = chance.randrange(16, len(whole))
+        size = min(chance.choice([1, 9, 100, 10_000]), len(whole) - at)
+        yield whole[:at] + bytes(size) + whole[at + size :]
+        yield whole[:at] + bytes([whole[at] ^ 1 << chance.randrange(8)]) + whole[at + 1 :]
+        # Avro has no count of its blocks, so a file cut between two is whole.
+        if not whole[:at].endswith(b"0123456789abcdef"):
+            yield whole[:at]
+
+
 @pytest.mark.parametrize("kind", FILES)
-@settings(max_examples=250)
-@given(data=st.data())
-def test_damage_gives_the_original_rows_or_a_dead_letter(kind, data):
-    whole = FILES[kind]
-    at = data.draw(st.integers(16, len(whole) - 1))
-    size = min(data.draw(st.sampled_from([1, 9, 100, 10_000])), len(whole) - at)
-    flipped = bytes([whole[at] ^ 1 << data.draw(st.integers(0, 7))])
-    changes = [
-        whole[:at] + bytes(size) + whole[at + size :],
-        whole[:at] + flipped + whole[at + 1 :],
-    ]
-    # Avro has no count of its blocks, so a file cut between two is whole.
-    changes += [whole[:at]] * (not whole[:at].endswith(b"0123456789abcdef"))
-    for changed in changes:
+def test_damage_gives_the_original_rows_or_a_dead_letter(kind):
+    for changed in damaged(FILES[kind], random.Random(kind)):
         got = read(write("f", changed))
         if kind in ("avro", "parquet"):
             # Their schemas have no checksum, so only the rows' number is sure.
@@ -207,3 +205,8 @@ def test_odd_yaml_is_refused_or_read(value, code):
     run = ampfill("check", "--input", write("f", THIRDS[0]), "--mapping", mapping)
     assert run.code == code
     assert code or run.events[0]["event_type"] == "\N{GRINNING FACE}"
+
+
+def test_a_row_group_that_misnames_a_column_is_read_by_the_schema():
+    at = PARQUET.index(b"event_type", PARQUET.index(b"event_type") + 1)
+    assert read(write("f", PARQUET[:at] + b"\0" + PARQUET[at + 1 :])).rows == ROWS

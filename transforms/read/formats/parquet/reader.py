@@ -1,5 +1,6 @@
 """Parquet, a row group at a time, so that one bad group costs only its own rows."""
 
+import io
 from collections.abc import Iterator
 from itertools import chain
 from typing import Any
@@ -16,6 +17,7 @@ from transforms.read.formats.parquet.batches import (
     table_of,
     unparsed,
 )
+from transforms.read.formats.parquet.footer import stored_bytes
 from transforms.read.formats.parquet.sizes import in_usual_sizes, reading_of
 from transforms.read.streams.compression import random_access
 from transforms.read.streams.stream import BLOCK_BYTES, Stream
@@ -40,13 +42,18 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
                 yield part.damage(f"its footer cannot be read: {first_line(error)}", "row", 1)
             return
 
-        first_row, offset = 1, 0
+        first_row, offset, size = 1, 0, file.seek(0, io.SEEK_END)
         for index in range(table.num_row_groups):
-            group = table.metadata.row_group(index)
-            if offset >= part.start and (part.end is None or offset < part.end):
-                yield from _read_group(file, table, index, first_row, columns, part)
-            first_row += group.num_rows
-            offset += sum(group.column(c).total_compressed_size for c in range(group.num_columns))
+            rows = table.metadata.row_group(index).num_rows
+            is_ours = offset >= part.start and (part.end is None or offset < part.end)
+            try:
+                offset += stored_bytes(table.metadata, index, size)
+            except FAILURES as error:
+                yield from [lost(part, first_row, first_row + rows - 1, error)] * is_ours
+            else:
+                if is_ours:
+                    yield from _read_group(file, table, index, first_row, columns, part)
+            first_row += rows
         if first_row - 1 != table.metadata.num_rows and not part.start:
             cause = f"its footer declares {table.metadata.num_rows:,} rows"
             yield part.damage(cause, "row", first_row)
