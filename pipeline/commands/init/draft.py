@@ -11,9 +11,7 @@ from transforms.core import fields
 from transforms.core.errors import UsageError
 from transforms.core.names import listed
 from transforms.core.rows import RowSet
-from transforms.events.mapping.by_name import match_columns
 from transforms.events.mapping.loaders import deletion_marks, is_loaders_own
-from transforms.events.mapping.paths import Columns
 from transforms.events.mapping.presets.table import PRESETS, recognised_preset
 from transforms.events.settings import Conventions
 from transforms.events.values.conversions import is_empty
@@ -85,9 +83,7 @@ def _extending(preset: str, values: Samples) -> Iterator[str]:
 
 def _from_columns(values: Samples, sample: RowSet) -> Iterator[str]:
     source = sample.origin.file
-    matched = {
-        f: c for f, c in match_columns(Columns(tuple(values))).items() if guesses.fits(f, values[c])
-    }
+    matched = guesses.named_fields(values)
     guessed = guesses.missing_fields(matched, values)
     matched |= guessed
     for need, options in (("a time", {"time"}), ("a user or device id", set(fields.ID_FIELDS))):

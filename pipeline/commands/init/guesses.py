@@ -7,6 +7,8 @@ from typing import Any
 
 from transforms.core import fields
 from transforms.core.errors import Refused
+from transforms.events.mapping.by_name import match_columns
+from transforms.events.mapping.paths import Columns
 from transforms.events.values.conversions import to_bool, to_float, to_int, to_object, to_text
 from transforms.events.values.ids import id_text
 from transforms.events.values.times import TimeReader
@@ -53,6 +55,12 @@ _CHECKS: dict[str, Callable[[str, Any], object]] = {
     **dict.fromkeys(fields.OBJECT_FIELDS, to_object),
     fields.SKIP_SYNC: to_bool,
 }
+
+
+def named_fields(values: dict[str, list[Any]]) -> dict[str, str]:
+    """By field, the column that has its name and values that fit it."""
+    matched = match_columns(Columns(tuple(values)))
+    return {field: column for field, column in matched.items() if fits(field, values[column])}
 
 
 def fits(field: str, values: list[Any]) -> bool:

@@ -5,8 +5,6 @@ from typing import Any
 
 from pipeline.commands.init import guesses
 from transforms.core.rows import RowSet
-from transforms.events.mapping.by_name import match_columns
-from transforms.events.mapping.paths import Columns
 
 _NOUNS = {
     "users": "user|customer|member|contact|person|people|profile|subscriber",
@@ -18,9 +16,7 @@ _UPDATED = re.compile(r"(last_)?(updated|modified)(_at|_on|_time|_date)?")
 
 def table_kind(values: dict[str, list[Any]], sample: RowSet) -> tuple[str, str]:
     """The mapping's `kind` and, for profiles, the column that says whose each is."""
-    matched = {
-        f: c for f, c in match_columns(Columns(tuple(values))).items() if guesses.fits(f, values[c])
-    }
+    matched = guesses.named_fields(values)
     fields = matched | guesses.missing_fields(matched, values)
     names = {guesses.snake(name): name for name in values}
     for kind, nouns in _NOUNS.items():

@@ -97,10 +97,6 @@ def utc_time(*paths: str) -> Rule:
     return lambda source: read_times(source, UTC_TIMES, source.take(*paths))
 
 
-def objects_in(*paths: str) -> Rule:
-    return lambda source: source.take_objects(*paths)
-
-
 def either(first: Column, second: Column) -> Column:
     """As Python's `or`."""
     return choose(first.test(bool), first, second)
