@@ -214,7 +214,10 @@ def _open_inputs(
 def _usual_partitions(options: Options, runner: Runner) -> int:
     if not runner.is_local:
         return _CLUSTER_PARTITIONS
-    return _SORTED_PARTITIONS if options.order == "time" else _LOCAL_PARTITIONS
+    if options.order == "time":
+        return _SORTED_PARTITIONS
+    # One worker has nobody to share with, and cutting its events apart would only copy them.
+    return 1 if runner.is_one_worker else _LOCAL_PARTITIONS
 
 
 def _pace(delivery: DeliverySettings) -> Pace:

@@ -1,12 +1,17 @@
 """The commands. Each module is imported only when it runs, so that `--help` needs no Beam."""
 
+import sys
 from dataclasses import fields
+from importlib import metadata
 from pkgutil import resolve_name
 
-from pipeline.commands.command import Command
-from pipeline.config.flags import Usage
+from pipeline.commands.command import Arguments, Command
+from pipeline.config.flags import Usage, parse_flags
 from pipeline.config.options import options_of
+from pipeline.display.terminal import say
 from pipeline.sandbox.settings import SandboxSettings
+from transforms.core.errors import UsageError
+from transforms.core.names import suggestion
 
 _EXAMPLES = {
     "send": "--input exports/ --mapping mapping.yaml --api_key_file amplitude.key",
@@ -37,9 +42,34 @@ _TABLE = {
     "demo.command:Demo": _usage("demo", "Send the bundled example export to a sandbox."),
 }
 COMMANDS = {usage.name: usage for usage in _TABLE.values()}
+_USAGE = [
+    "usage: ampfill COMMAND [flags]",
+    "",
+    "Move event history from warehouse exports into Amplitude, with every row accounted for.",
+    "",
+    *(f"  {name:9}{usage.purpose}" for name, usage in COMMANDS.items()),
+    "",
+    "`ampfill COMMAND --help` lists a command's flags. Beam's own options pass through.",
+    "Exit codes: 0 done, 3 done with dead letters, 1 stopped early, 2 bad usage or input.",
+]
 
 
 def load_command(name: str) -> Command:
     [place] = (place for place, usage in _TABLE.items() if usage.name == name)
     command: Command = resolve_name(f"{__package__}.{place}")(COMMANDS[name])
     return command
+
+
+def run_command(command: str, arguments: list[str], is_template: bool) -> int:
+    if command in ("", "-h", "--help", "help"):
+        say(*_USAGE, to=sys.stdout if command else sys.stderr)
+        return 0 if command else UsageError.exit_code
+    if command == "--version":
+        say(f"ampfill {metadata.version('ampfill')}")
+        return 0
+    if command not in COMMANDS:
+        name = command.partition("=")[0][:20]
+        raise UsageError(f"{name!r} is not a command. {suggestion(name, COMMANDS)}")
+
+    given, others = parse_flags(COMMANDS[command], arguments)
+    return load_command(command).run(Arguments(given, others, is_template))

@@ -213,8 +213,8 @@ class Options:
     partitions: int | None = _option(
         None,
         int,
-        "Groups of devices that workers share out. By default 8, or 64 with --order time, or 256 "
-        "on a cluster.",
+        "Groups of devices that workers share out. By default 1 for one worker, 8 for several, 64 "
+        "with --order time, and 256 on a cluster.",
         above=0,
         most=65_536,
     )

@@ -18,8 +18,8 @@ _OFFERED_BYTES = 8_000_000
 
 
 class AsTheyCome:
-    def arrange(self, chunks: Iterable[Events]) -> Iterator[Events]:
-        yield Events.joined(chunks)
+    def arrange(self, chunks: Iterable[Events]) -> Iterable[Events]:
+        return chunks
 
 
 class InTimeOrder:

@@ -23,7 +23,7 @@ from transforms.core.columns.texts import TEXTS, Texts
 from transforms.core.receipt import RECEIPT, Receipts, only_receipts
 from transforms.core.records import DeadLetter, Origin
 
-MARK = np.dtype([*RECEIPT.descr, ("device_slot", "u2"), ("detail", "i8"), ("twin", "u8")])
+MARK = np.dtype([*RECEIPT.descr, ("detail", "i8"), ("twin", "u8"), ("device_slot", "u4")])
 """What the ledger needs to know of an event.
 
 `detail` is a profile's rank, or a digest of an event whose insert_id is not made of its content.
@@ -32,6 +32,7 @@ MARK = np.dtype([*RECEIPT.descr, ("device_slot", "u2"), ("detail", "i8"), ("twin
 FACTS = np.dtype(
     [
         *MARK.descr,
+        ("size", "u4"),  # Of its body.
         ("alias", RECEIPT),  # Another receipt under which it may have been sent, or zeros.
         ("device", "u8"),  # Digests of its key, of its user or else 0, and of its origin.
         ("user", "u8"),
@@ -54,19 +55,23 @@ class Page(NamedTuple):
 
 
 class Events:
-    def __init__(self, table: pa.RecordBatch, facts: NDArray[Any], origins: dict[int, Origin]):
-        self.table = table
+    def __init__(
+        self, tables: list[pa.RecordBatch], facts: NDArray[Any], origins: dict[int, Origin]
+    ) -> None:
+        self._tables = tables
         self.facts = facts
         self.origins = origins
 
     @classmethod
     def of(cls, origin: Origin, facts: NDArray[Any], **columns: Texts) -> "Events":
         facts["origin"] = digest = xxh3_64_intdigest(ascii(origin).encode())
+        facts["size"] = texts.lengths_of(columns["body"])
         arrays = [columns.get(name, pa.nulls(len(facts), TEXTS)) for name in _SCHEMA.names]
-        return cls(pa.RecordBatch.from_arrays(arrays, schema=_SCHEMA), facts, {digest: origin})
+        return cls([pa.RecordBatch.from_arrays(arrays, schema=_SCHEMA)], facts, {digest: origin})
 
     @classmethod
     def joined(cls, parts: Iterable["Events"]) -> "Events":
+        """Their texts are copied only when they are needed, and so once for several joins."""
         filled = list(filter(None, parts))
         if len(filled) <= 1:
             return filled[0] if filled else NO_EVENTS
@@ -74,17 +79,23 @@ class Events:
         origins = {digest: one for part in filled for digest, one in part.origins.items()}
         if len(origins) > len(filled):
             origins = {digest: origins[digest] for digest in np.unique(facts["origin"]).tolist()}
-        return cls(pa.concat_batches([part.table for part in filled]), facts, origins)
+        return cls([table for part in filled for table in part._tables], facts, origins)
+
+    @property
+    def table(self) -> pa.RecordBatch:
+        if len(tables := self._tables) > 1:
+            self._tables = tables = [pa.concat_batches(tables)]
+        return tables[0]
 
     def __len__(self) -> int:
         return len(self.facts)
 
     def __getitem__(self, part: slice) -> "Events":
         """It shares its buffers, and keeps them whole in memory."""
-        return Events(self.table[part], self.facts[part], self.origins)
+        return Events([self.table[part]], self.facts[part], self.origins)
 
     def take(self, at: Indexes) -> "Events":
-        return Events(self.table.take(at), self.facts.take(at), self.origins)
+        return Events([self.table.take(at)], self.facts.take(at), self.origins)
 
     def only(self, wanted: Flags) -> "Events":
         if wanted.all():
@@ -104,21 +115,25 @@ class Events:
             start = stop
 
     def with_texts(self, name: str, column: Texts) -> "Events":
+        """A body keeps its size."""
         table = self.table.set_column(_SCHEMA.get_field_index(name), name, column)
-        return Events(table, self.facts, self.origins)
+        return Events([table], self.facts, self.origins)
 
-    @cached_property
+    def with_facts(self, facts: NDArray[Any]) -> "Events":
+        return Events(self._tables, facts, self.origins)
+
+    @property
     def sizes(self) -> NDArray[np.int64]:
-        return texts.lengths_of(self.table["body"])
+        return self.facts["size"].astype(np.int64)
 
     @cached_property
     def weight(self) -> int:
         """Roughly the memory that they take. The weights of parts add up to that of the whole."""
-        return int(self.sizes.sum()) + _BYTES_BESIDE_BODY * len(self)
+        return int(np.add.reduce(self.facts["size"])) + _BYTES_BESIDE_BODY * len(self)
 
-    def bodies(self, before: bytes, between: bytes, after: bytes) -> bytes:
+    def bodies(self, between: bytes) -> memoryview:
         """As one text."""
-        return b"".join([before, texts.joined(self.table["body"], between), after])
+        return texts.joined(self.table["body"], between)
 
     def names(self, column: str) -> list[Any]:
         """Each one's `key` or `user`, as text or None."""
@@ -171,11 +186,11 @@ class Events:
         return bytes(cramjam.zstd.compress(msgspec.msgpack.encode(parts), level=1))
 
 
-NO_EVENTS = Events.of(Origin(""), np.zeros(0, FACTS))
+NO_EVENTS = Events.of(Origin(""), np.zeros(0, FACTS), body=texts.texts_of([]))
 
 _decode = msgspec.msgpack.Decoder(tuple[bytes, bytes, dict[int, Origin]]).decode
 
 
 def unpacked(data: bytes) -> Events:
     table, facts, origins = _decode(cramjam.zstd.decompress(data))
-    return Events(pa.ipc.read_record_batch(table, _SCHEMA), np.frombuffer(facts, FACTS), origins)
+    return Events([pa.ipc.read_record_batch(table, _SCHEMA)], np.frombuffer(facts, FACTS), origins)

@@ -52,4 +52,5 @@ class Exchange:
         if not (with_gzip and payload.may_gzip):
             return payload
         headers = payload.headers | {"Content-Encoding": "gzip"}
-        return Payload(isal_zlib.compress(payload.body, 1, wbits=_GZIP), headers)
+        gzip = isal_zlib.compressobj(1, wbits=_GZIP)
+        return Payload([*map(gzip.compress, payload.parts), gzip.flush()], headers)

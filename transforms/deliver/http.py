@@ -34,23 +34,33 @@ class _Deadline:
 
     def __init__(self, seconds: float) -> None:
         self._seconds = seconds
-        self._timer: threading.Timer | None = None
-        self.has_passed = False
+        self._awaited: tuple[socket.socket, float] | None = None
+        self._lock = threading.Lock()
+        self._has_passed = False
+        self.closed = threading.Event()
+        threading.Thread(target=self._watch, name="ampfill-deadline", daemon=True).start()
 
     def start(self, connection: socket.socket) -> None:
-        self._timer = threading.Timer(self._seconds, self._cut, [connection])
-        self._timer.daemon = True
-        self._timer.start()
+        self._awaited = connection, time.monotonic() + self._seconds
 
-    def cancel(self) -> None:
-        if self._timer:
-            self._timer.cancel()
-        self.has_passed = False
+    def end(self) -> bool:
+        """Whether the reply was cut."""
+        with self._lock:
+            has_passed, self._has_passed, self._awaited = self._has_passed, False, None
+        return has_passed
 
-    def _cut(self, connection: socket.socket) -> None:
-        self.has_passed = True
-        with contextlib.suppress(OSError, TypeError):
-            socket.socket.shutdown(connection, socket.SHUT_RDWR)
+    def _watch(self) -> None:
+        """No request wakes it, as none that starts later can be due before it looks again."""
+        wait = self._seconds
+        while not self.closed.wait(wait):
+            with self._lock:
+                awaited, wait = self._awaited, self._seconds
+                if awaited and (left := awaited[1] - time.monotonic()) > 0:
+                    wait = left
+                elif awaited:
+                    self._has_passed = True
+                    with contextlib.suppress(OSError, TypeError):
+                        socket.socket.shutdown(awaited[0], socket.SHUT_RDWR)
 
 
 class _DeadlineAdapter(HTTPAdapter):
@@ -86,8 +96,8 @@ class Connection:
     def post(self, payload: Payload) -> Reply:
         # Straight to the adapter: a session's cookies and redirects cost as much as the call.
         request = self._request.copy()
-        request.body = payload.body
-        request.headers.update(payload.headers | {"Content-Length": str(len(payload.body))})
+        request.body = body = b"".join(payload.parts)
+        request.headers.update(payload.headers | {"Content-Length": str(len(body))})
         try:
             with self._adapter.send(
                 request,
@@ -101,11 +111,11 @@ class Connection:
         except requests.RequestException as error:
             reply = _failure(error)
         finally:
-            is_late = self._deadline.has_passed
-            self._deadline.cancel()
+            is_late = self._deadline.end()
         return Reply(None, b"no whole reply in %g s" % self._timeout) if is_late else reply
 
     def close(self) -> None:
+        self._deadline.closed.set()
         self._adapter.close()
 
 

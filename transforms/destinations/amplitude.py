@@ -98,8 +98,8 @@ class Amplitude(Destination):
             jsontext.dumps(key.value),
             self.min_id_length,
         )
-        body = events.bodies(opening, b",", b"]}")
-        return Payload(body, {"Content-Type": "application/json"}, may_gzip=True)
+        parts = (opening, events.bodies(b","), b"]}")
+        return Payload(parts, {"Content-Type": "application/json"}, may_gzip=True)
 
     def revenue_of(self, body: Row) -> tuple[str, float]:
         properties = body.get("event_properties", {})

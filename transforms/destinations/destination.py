@@ -5,7 +5,7 @@ A destination does no I/O and keeps no state.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
@@ -58,7 +58,8 @@ class EventRules:
 
 
 class Payload(NamedTuple):
-    body: bytes
+    parts: Sequence[bytes | memoryview]
+    """The body, which is compressed where its parts lie."""
     headers: dict[str, str]
     may_gzip: bool = False
 

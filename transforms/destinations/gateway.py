@@ -99,7 +99,7 @@ class Gateway(Destination):
         return MessageIdentity(*map(body.get, ("anonymousId", "userId", "timestamp", "messageId")))
 
     def payload(self, events: Events, key: Secret, now: float) -> Payload:
-        body = events.bodies(b'{"batch":[', b",", b"]}")
+        body = b'{"batch":[%b]}' % events.bodies(b",")
         headers = {"Content-Type": "application/json"}
         if _signs(key):
             stamp = str(int(now * 1000))
@@ -107,7 +107,7 @@ class Gateway(Destination):
             headers |= {"X-Timestamp": stamp, "X-Signature": f"sha256={digest.hex()}"}
         else:
             headers["Authorization"] = f"Bearer {key.value}"
-        return Payload(body, headers)
+        return Payload([body], headers)
 
     def judge(self, events: Events, reply: Reply, key: Secret) -> Verdict:
         body = jsontext.loads_object(reply.body)

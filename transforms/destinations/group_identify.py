@@ -33,9 +33,9 @@ class GroupIdentify(Destination):
         return max(1, MOST_PROPERTIES // max(1, *map(_count_properties, items)))
 
     def payload(self, events: Events, key: Secret, now: float) -> Payload:
-        items = events.bodies(b"[", b",", b"]")
+        items = b"[%b]" % events.bodies(b",")
         body = urlencode({"api_key": key.value, "identification": items}).encode()
-        return Payload(body, {"Content-Type": "application/x-www-form-urlencoded"})
+        return Payload([body], {"Content-Type": "application/x-www-form-urlencoded"})
 
     def judge(self, events: Events, reply: Reply, key: Secret) -> Verdict:
         said, body = key.quote(reply.text), jsontext.loads_object(reply.body)

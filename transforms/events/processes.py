@@ -6,27 +6,24 @@ multiprocessing would import the user's main module again, and leave helpers beh
 
 import contextlib
 import os
-import pickle
 import queue
 import socket
 import subprocess
 import sys
-from array import array
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, cast
+from typing import cast
 
 from transforms.core.errors import RunStopped
 from transforms.core.rows import RowSet, Unparsed
+from transforms.events.channel import Channel
 from transforms.events.encoder import Encoded, Encoder
-from transforms.runtime.garbage import fewer_collections, reuse_buffers
+from transforms.runtime.garbage import LEAN_IMPORTS, fewer_collections, use_one_heap
 
-_LENGTH_BYTES = 8
-_LARGE_BYTES = 500_000
 _SOCKET_BYTES = 4_000_000
 _MOST_PROCESSES = 4
-_LEAN = {"ARROW_DEFAULT_MEMORY_POOL": "system", "OPENBLAS_NUM_THREADS": "1"}
+_ENVIRONMENT = LEAN_IMPORTS | {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1"}
 
 
 def useful_processes() -> int:
@@ -53,12 +50,11 @@ class MappingProcesses:
             with theirs:
                 child = subprocess.Popen(
                     [sys.executable, "-P", "-m", __name__, str(theirs.fileno())],
-                    env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)} | _LEAN,
+                    env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)} | _ENVIRONMENT,
                     stdin=subprocess.DEVNULL,
                     pass_fds=[theirs.fileno()],
                     process_group=0,  # Ctrl-C is for the launcher to handle.
                 )
-            ours.settimeout(None)
             self._children.append((child, ours))
             self._idle.put(ours)
         self._greeting = {ours: new_encoder for _, ours in self._children}
@@ -91,53 +87,22 @@ class MappingProcesses:
     def _ask(self, rows: RowSet | Unparsed) -> Encoded:
         connection = self._idle.get()
         try:
+            channel = Channel(connection)
             if greeting := self._greeting.pop(connection, None):
-                _send(connection, greeting)
-            _send(connection, rows)
-            return cast(Encoded, _receive(connection))
+                channel.send(greeting)
+            channel.send(rows)
+            return cast(Encoded, channel.receive())
         finally:
             self._idle.put(connection)
 
 
-def _send(connection: socket.socket, message: object) -> None:
-    """Arrays go beside the pickle, so that they are not copied into it and out again."""
-    buffers: list[pickle.PickleBuffer] = []
-    pickled = pickle.dumps(message, protocol=5, buffer_callback=lambda one: _is_small(one, buffers))
-    parts = [memoryview(pickled), *(one.raw() for one in buffers)]
-    connection.sendall(array("q", [len(parts), *map(len, parts)]))
-    for part in parts:
-        connection.sendall(part)
-
-
-def _is_small(buffer: pickle.PickleBuffer, large: list[pickle.PickleBuffer]) -> bool:
-    is_small = memoryview(buffer).nbytes < _LARGE_BYTES
-    large += [] if is_small else [buffer]
-    return is_small
-
-
-def _receive(connection: socket.socket) -> Any:
-    [count] = array("q", _exactly(connection, _LENGTH_BYTES))
-    sizes = array("q", _exactly(connection, count * _LENGTH_BYTES))
-    pickled, *buffers = [_exactly(connection, size) for size in sizes]
-    return pickle.loads(pickled, buffers=buffers)
-
-
-def _exactly(connection: socket.socket, size: int) -> bytes:
-    # One call for the whole message, as each return must wait its turn for the GIL.
-    data = connection.recv(size, socket.MSG_WAITALL)
-    if not data:
-        raise EOFError
-    return data if len(data) == size else data + _exactly(connection, size - len(data))
-
-
-def _serve(connection: socket.socket) -> None:
-    reuse_buffers()
+def _serve(channel: Channel) -> None:
+    use_one_heap()
     with fewer_collections(), contextlib.suppress(EOFError, ConnectionError):
-        connection.settimeout(None)
-        encoder = _receive(connection)()
+        encoder = channel.receive()()
         while True:
-            _send(connection, encoder.encode(_receive(connection)))
+            channel.send(encoder.encode(channel.receive()))
 
 
 if __name__ == "__main__":
-    _serve(socket.socket(fileno=int(sys.argv[1])))
+    _serve(Channel(socket.socket(fileno=int(sys.argv[1]))))

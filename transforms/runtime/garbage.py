@@ -4,11 +4,15 @@ import atexit
 import contextlib
 import ctypes
 import gc
+import importlib
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+LEAN_IMPORTS = {"ARROW_DEFAULT_MEMORY_POOL": "system", "OPENBLAS_NUM_THREADS": "1"}
+"""Arrow and numpy read these once."""
 _ALLOCATIONS_PER_COLLECTION = 200_000
 
 
@@ -26,21 +30,19 @@ def fewer_collections() -> Iterator[None]:
         gc.set_threshold(*thresholds)
 
 
-def keep_heaps_small() -> None:
-    """Each posting thread would keep freed memory of its own, some 100 MB in all."""
-    # Of Arrow's allocators, jemalloc keeps the least between buffers of many sizes.
-    if arrow := sys.modules.get("pyarrow"):
-        if "jemalloc" in arrow.supported_memory_backends():
-            arrow.set_memory_pool(arrow.jemalloc_memory_pool())
-        else:
-            arrow.set_memory_pool(arrow.system_memory_pool())
-    # A request's buffers stay in the heap, to be used again. Larger ones would leave holes in it.
-    _set_heap({_M_ARENA_MAX: 1, _M_MMAP_THRESHOLD: 8 << 20, _M_TRIM_THRESHOLD: 32 << 20})
+def use_one_heap() -> None:
+    """For buffers, which are then used again. A page that is new costs ten times its copy.
 
-
-def reuse_buffers() -> None:
-    """For a helper, which frees all after each piece. Given back, they would be faulted in anew."""
-    _set_heap({_M_MMAP_THRESHOLD: 32 << 20, _M_TRIM_THRESHOLD: 32 << 20})
+    Otherwise Arrow and each posting thread would keep freed memory of their own.
+    """
+    added = {name: value for name, value in LEAN_IMPORTS.items() if name not in os.environ}
+    os.environ.update(added)
+    try:
+        importlib.import_module("pyarrow").default_memory_pool()
+    finally:
+        for name in added:
+            del os.environ[name]
+    _set_heap({_M_ARENA_MAX: 1, _M_MMAP_THRESHOLD: 32 << 20, _M_TRIM_THRESHOLD: 64 << 20})
 
 
 def _set_heap(settings: dict[int, int]) -> None:

@@ -6,7 +6,8 @@ from transforms.core.events import Events
 from transforms.core.receipt import partitions_of
 
 _CHUNK_EVENTS = 600
-_CHUNK_BYTES = 1_000_000
+_CHUNK_BYTES = 330_000
+_LARGEST_CHUNK_BYTES = 8_000_000
 _MOST_HELD_BYTES = 24_000_000
 
 
@@ -15,7 +16,7 @@ class Gatherer:
         """`slot` names the fact that places an event: its device's slot, or its receipt's."""
         self._partitions = partitions
         self._slot = slot
-        self._most_bytes = min(partitions * _CHUNK_BYTES // 3, _MOST_HELD_BYTES)
+        self._most_bytes = min(partitions * _CHUNK_BYTES, _MOST_HELD_BYTES)
         self._held: list[Events] = []
         self._length = self._weight = 0
 
@@ -28,6 +29,7 @@ class Gatherer:
 
     def rest(self) -> Iterator[tuple[int, Events]]:
         events, self._held, self._length, self._weight = Events.joined(self._held), [], 0, 0
-        for partition, some in events.by(partitions_of(events.facts[self._slot], self._partitions)):
-            for chunk in some.in_parts(len(some), _CHUNK_BYTES):
+        numbers = partitions_of(events.facts[self._slot], self._partitions)
+        for partition, some in events.by(numbers) if self._partitions > 1 else [(0, events)]:
+            for chunk in some.in_parts(len(some), _LARGEST_CHUNK_BYTES):
                 yield partition, chunk

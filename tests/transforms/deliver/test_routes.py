@@ -57,7 +57,7 @@ def test_a_name_that_does_not_resolve_is_no_connection(monkeypatch):
         raise socket.gaierror(socket.EAI_NONAME, "Name or service not known")
 
     monkeypatch.setattr(socket, "getaddrinfo", fail)
-    reply = Connection("http://localhost:1/batch", 5).post(Payload(b"", {}))
+    reply = Connection("http://localhost:1/batch", 5).post(Payload([], {}))
     assert reply.text == "no connection (Name or service not known)"
     assert not reply.connected
 
@@ -65,7 +65,7 @@ def test_a_name_that_does_not_resolve_is_no_connection(monkeypatch):
 def test_a_reply_that_trickles_in_is_cut_off(start_sandbox):
     sandbox = start_sandbox(trickle=0.2, answer="sign_in")
     connection = Connection(f"{sandbox.url}/batch", 0.5)
-    payload = Payload(b'{"events": []}', {})
+    payload = Payload([b'{"events": []}'], {})
     assert connection.post(payload).text == "no whole reply in 0.5 s"
     sandbox.settings.trickle = 0
     assert connection.post(payload).status == 200

@@ -20,13 +20,14 @@ from transforms.deliver.scheduling.lane import Lane, PageStore
 from transforms.deliver.scheduling.pacer import Digests, Pacer
 from transforms.deliver.scheduling.request import size_of
 
-_SORTED_AT_ONCE_BYTES = 6_000_000
+_SORTED_AT_ONCE_BYTES = 1_500_000
 _LOOKED_AHEAD = 600
 _CELLS_A_LANE = 1_024
 _ONE = np.int32(1)
 _CROWD = 256
 """A device with this many events at the front of a shared lane is in the others' way."""
 _LONG_LANE = 4_000
+_MOST_SHARES = 2
 
 
 class Backlog:
@@ -83,8 +84,8 @@ class Backlog:
         self.ready_events(room)
         bytes_left += 1  # The last event needs no comma.
         while self._ready and room:
-            lane = next(iter(self._ready))
-            events, is_cut_short = self._take_from(lane, pacer, room, bytes_left, bool(taken))
+            lanes = self._next_lanes(room, bytes_left)
+            events, is_cut_short = self._take_from(lanes, pacer, room, bytes_left, bool(taken))
             taken += filter(None, [events])
             room, bytes_left = room - len(events), bytes_left - size_of(events)
             if is_cut_short:
@@ -132,15 +133,25 @@ class Backlog:
             lane.spill(self.spill)
             self.weight += lane.weight
 
+    def _next_lanes(self, room: int, bytes_left: int) -> list[Lane]:
+        """The next lane or, as it costs no more, as many shared ones as fit whole."""
+        lanes = []
+        for lane in self._ready:
+            room, bytes_left = room - lane.length, bytes_left - lane.weight
+            if lane.owner is not None or min(room, bytes_left) < 0:
+                break
+            lanes.append(lane)
+        return lanes or [next(iter(self._ready))]
+
     def _take_from(
-        self, lane: Lane, pacer: Pacer, room: int, bytes_left: int, has_some: bool
+        self, lanes: list[Lane], pacer: Pacer, room: int, bytes_left: int, has_some: bool
     ) -> tuple[Events, bool]:
-        """What may go of the lane's first events, and whether the request is full."""
+        """What may go of the lanes' first events, and whether the request is full."""
+        lane = lanes[-1]
         is_shared = lane.owner is None
-        events = self._pop(
-            lane, room if lane.owner is None else min(room, pacer.left_for(lane.owner))
-        )
-        if is_shared and self._out.take(self._cells(events)).any():
+        count = room if lane.owner is None else min(room, pacer.left_for(lane.owner))
+        events = Events.joined([self._pop(one, count) for one in lanes])
+        if is_shared and lane.length and self._out.take(self._cells(events)).any():
             events = Events.joined([events, self._pop(lane, _LOOKED_AHEAD)])
         is_free = self._out.take(self._cells(events)) == 0
         waits_for = pacer.holders_of(events, is_free)
@@ -154,11 +165,13 @@ class Backlog:
         if is_shared and (left or lane.length):
             self._give_own_lanes(events.facts["device"], waits_for)
             left = self._forwarded(left)
-        lane.append(left, in_front=True)
+        for its_lane, some in self._by_shared_lane(left) if lanes[1:] else [(lane, left)]:
+            its_lane.append(some, in_front=True)
         is_cut_short = len(going) < np.count_nonzero(may_go)
         has_more = is_shared and lane.length and not (left or len(going) == room)
         if not (has_more or (is_cut_short and not going)):
-            self._rest(lane)
+            for one in lanes:
+                self._rest(one)
         return going, bool(is_cut_short)
 
     def _pop(self, lane: Lane, count: int) -> Events:
@@ -207,11 +220,15 @@ class Backlog:
     def _sort_arrivals(self) -> bool:
         arrivals, self._arrivals = Events.joined(self._arrivals), []
         for lane, events in self._by_shared_lane(arrivals):
-            self._append(lane, events)
+            # A lane that has fallen behind must not keep the others' events in memory.
+            is_behind = lane.weight * len(self._shared) > _MOST_SHARES * self.weight
+            self._append(lane, events.take(np.arange(len(events))) if is_behind else events)
         return bool(arrivals)
 
     def _by_shared_lane(self, events: Events) -> list[tuple[Lane, Events]]:
         """One copy serves all lanes, as they empty at much the same time."""
+        if not events:
+            return []
         numbers = self._lane_numbers(events)
         ordered = events.take(np.argsort(numbers, kind="stable"))
         edges = pairwise(starts_of(np.bincount(numbers)).tolist())

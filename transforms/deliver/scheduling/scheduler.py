@@ -30,7 +30,7 @@ from transforms.deliver.scheduling.request import Request, halves, size_of
 from transforms.destinations.replies import Ids, Next, Refusal, Verdict
 
 _LINGER_SECONDS = 1.0
-_GATHERED_REQUESTS = 24
+_GATHERED_REQUESTS = 12
 _LANES_A_REQUEST = 2
 _SLOWED_DOWN_BEFORE_SPLIT = 4
 _SMALL_REQUEST = 32

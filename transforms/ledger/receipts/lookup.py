@@ -29,6 +29,8 @@ from transforms.ledger.receipts.files import (
 from transforms.runtime import storage
 
 _CACHED_DAY_BYTES = 200_000_000
+_SHARES_OF_A_DAY = 8
+"""Where nothing else divides it, as a busy day's receipts would not fit in the cache."""
 _CACHED_BLOCKS = 700
 _BLOCKS_PER_READ = 64
 _T = TypeVar("_T")
@@ -83,7 +85,7 @@ class ReceiptLookup:
     def __init__(self, folder: str, run_id: str, partitions: int) -> None:
         self._folder = folder
         self._run_id = run_id
-        self._partitions = partitions
+        self._partitions = partitions if partitions > 1 else _SHARES_OF_A_DAY
         self._lock = threading.RLock()
         self._files: list[ReceiptFile] | None = None
         self._indexes: dict[ReceiptFile, Index] = {}

@@ -80,6 +80,4 @@ def numbered_updates(events: Events, numbers: NDArray[Any]) -> Events:
     data[places[:, None] + np.arange(len(_PENDING))] = ids[
         offsets.searchsorted(places, "right") - 1
     ]
-    return Events(events.table, facts, events.origins).with_texts(
-        "body", texts.from_buffer(data, offsets)
-    )
+    return events.with_facts(facts).with_texts("body", texts.from_buffer(data, offsets))

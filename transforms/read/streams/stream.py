@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 HEAD_BYTES = 256 * 1024
 BLOCK_BYTES = 512 * 1024
 MOST_PADDING_BYTES = 8
+_STORED_BLOCK_BYTES = 16 * BLOCK_BYTES
 
 
 class Damaged(Exception):
@@ -82,10 +83,12 @@ class Stream:
         self.head = self.peek(HEAD_BYTES)
 
     def peek(self, size: int) -> bytes:
-        parts, length = [self._buffer], len(self._buffer)
+        parts, length = [self._buffer] if self._buffer else [], len(self._buffer)
+        # A decompressor that fails loses all that it was asked for.
+        most = _STORED_BLOCK_BYTES if self.file else BLOCK_BYTES
         while length < size and self._failure is None:
             try:
-                part = self._read_some(min(max(size - length, io.DEFAULT_BUFFER_SIZE), BLOCK_BYTES))
+                part = self._read_some(max(min(size - length, most), io.DEFAULT_BUFFER_SIZE))
             except (Damaged, Unreachable) as error:
                 self._failure = error
             except Exception as error:  # Each decompressor has error types of its own.

@@ -46,7 +46,7 @@ class Simulation:
 
     def ask_sandbox(self, events):
         payload = BATCH.payload(events, SECRET, self.now)
-        response = self.sandbox.post("/batch", payload.headers, payload.body)
+        response = self.sandbox.post("/batch", payload.headers, b"".join(payload.parts))
         return Reply(response.status, json.dumps(response.body).encode())
 
     def start(self, request):
