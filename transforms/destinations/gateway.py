@@ -99,7 +99,7 @@ class Gateway(Destination):
         return MessageIdentity(*map(body.get, ("anonymousId", "userId", "timestamp", "messageId")))
 
     def payload(self, events: Events, key: Secret, now: float) -> Payload:
-        body = b'{"batch":[%b]}' % events.bodies(b",")
+        body = b"".join([b'{"batch":[', events.bodies(b","), b"]}"])
         headers = {"Content-Type": "application/json"}
         if _signs(key):
             stamp = str(int(now * 1000))
