@@ -1,6 +1,7 @@
 """Sets and groups of numbers, as arrays."""
 
 from collections.abc import Iterator
+from functools import reduce
 from itertools import pairwise
 from typing import Any
 
@@ -9,6 +10,20 @@ from numpy.typing import NDArray
 
 Flags = NDArray[np.bool_]
 Indexes = NDArray[np.intp]
+
+_MANY_FLAGS = 100_000
+
+
+def places_in(flags: Flags) -> Indexes:
+    """Where they are set. In a long array with few, eight are passed over at a time."""
+    if len(flags) > _MANY_FLAGS and flags.flags.c_contiguous:
+        cut = len(flags) - len(flags) % 8
+        words = flags[:cut].view(np.uint64)
+        if np.count_nonzero(words[:_MANY_FLAGS:8]) < min(len(words), _MANY_FLAGS) // 100:
+            at = (words != 0).nonzero()[0]
+            inner = words.take(at).view(bool).nonzero()[0]
+            return np.append(at.take(inner >> 3) << 3 | inner & 7, cut + flags[cut:].nonzero()[0])
+    return flags.nonzero()[0]
 
 
 def among(values: NDArray[Any], ordered: NDArray[Any]) -> Flags:
@@ -22,19 +37,19 @@ def among(values: NDArray[Any], ordered: NDArray[Any]) -> Flags:
 def grouped(keys: NDArray[Any]) -> Iterator[tuple[int, Indexes]]:
     """Each key, with the places that have it, in order."""
     order = np.argsort(keys, kind="stable")
-    for start, stop in pairwise([*np.flatnonzero(run_starts(keys[order])).tolist(), len(keys)]):
+    for start, stop in pairwise([*places_in(run_starts(keys[order])).tolist(), len(keys)]):
         yield int(keys[order[start]]), order[start:stop]
 
 
 def run_starts(*ordered: NDArray[Any]) -> Flags:
     """Where any of these columns differs from the row before."""
     starts = np.ones(len(ordered[0]), bool)
-    starts[1:] = np.logical_or.reduce([column[1:] != column[:-1] for column in ordered])
+    starts[1:] = reduce(np.logical_or, [column[1:] != column[:-1] for column in ordered])
     return starts
 
 
 def first_of_run(starts: Flags) -> Indexes:
-    return np.flatnonzero(starts).take(np.cumsum(starts) - 1)
+    return places_in(starts).take(np.cumsum(starts) - 1)
 
 
 def joined(arrays: list[NDArray[Any]], kind: np.dtype[Any]) -> NDArray[Any]:
@@ -51,15 +66,18 @@ def flags_at(places: Indexes, length: int) -> Flags:
 
 
 def picked(values: list[Any], at: Indexes) -> list[Any]:
-    if len(at) == len(values) and np.array_equal(at, np.arange(len(at))):
-        return values
-    return list(map(values.__getitem__, at.tolist()))
+    return values if is_every(at, len(values)) else list(map(values.__getitem__, at.tolist()))
+
+
+def is_every(at: Indexes, length: int) -> bool:
+    """Whether these are all the places there are, in order."""
+    return len(at) == length and not np.count_nonzero(at != np.arange(length))
 
 
 def starts_of(sizes: NDArray[Any]) -> NDArray[np.int64]:
     """Where each of a row of runs starts, and then where the last ends."""
     starts = np.zeros(len(sizes) + 1, np.int64)
-    np.cumsum(sizes, out=starts[1:])
+    sizes.cumsum(out=starts[1:], dtype=np.int64)
     return starts
 
 
@@ -77,8 +95,9 @@ def numbered(codes: Indexes, limit: int) -> tuple[Indexes, Indexes]:
         return np.unique(codes, return_index=True, return_inverse=True)[1:]
     places = np.full(limit, -1)
     places[codes] = np.arange(len(codes))
-    is_used = places >= 0
-    return places[is_used], (np.cumsum(is_used) - 1)[codes]
+    used = places_in(places >= 0)
+    firsts, places[used] = places.take(used), np.arange(len(used))
+    return firsts, places.take(codes)
 
 
 def ranks_among_equals(values: NDArray[Any]) -> Indexes:

@@ -2,10 +2,8 @@
 
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
 from transforms.core import fields
-from transforms.core.arrays import Indexes, ranks_among_equals
+from transforms.core.arrays import Indexes, is_every, ranks_among_equals
 from transforms.core.columns.built import named, objects
 from transforms.core.columns.column import Column, Store, nulls, whole
 from transforms.core.columns.texts import Texts, records
@@ -35,9 +33,6 @@ class EventTable:
     """By field. One that is null throughout is left out."""
     has_own_time: bool = True
     """False for a profile, so that its update is the same from one run to the next."""
-    _text: Texts = None
-    _members: dict[str, Texts] = field(default_factory=dict)
-    """Each field's part of the text."""
 
     @classmethod
     def of_rows(cls, rows: Indexes) -> "EventTable":
@@ -69,20 +64,18 @@ class EventTable:
         return self.columns[name] if name in self.columns else nulls(len(self))
 
     def __setitem__(self, name: str, column: Column) -> None:
-        self._text = self._members[name] = None
         if column.store.size and column.is_given().any():
             self.columns[name] = column
         else:
             self.columns.pop(name, None)
 
     def copy(self) -> "EventTable":
-        return replace(self, columns=dict(self.columns), _members=dict(self._members))
+        return replace(self, columns=dict(self.columns))
 
     def keep(self, at: Indexes) -> None:
         """Only these events, in this order."""
-        if not np.array_equal(at, np.arange(len(self))):
-            self.rows, self.places, self._text = self.rows[at], self.places[at], None
-            self._members = {}
+        if not is_every(at, len(self)):
+            self.rows, self.places = self.rows[at], self.places[at]
             self.columns = {name: column.take(at) for name, column in self.columns.items()}
             for name in _BESIDE:
                 setattr(self, name, getattr(self, name).take(at))
@@ -91,19 +84,15 @@ class EventTable:
         """Each as an object of its fields."""
         return objects(named(self.columns), len(self))
 
-    def text(self) -> Texts:
-        """Each as the JSON from which an insert_id is derived.
+    def text(self, **more: Column) -> Texts:
+        """Each as the JSON from which an insert_id is derived, with `more` at its end.
 
         The sync flag is left out, so that a rerun with it changed is not a new history.
         """
-        if self._text is None:
-            unhashed = (fields.SKIP_SYNC, "" if self.has_own_time else "time")
-            names = sorted(self.columns.keys() - unhashed)
-            for name in names:
-                if self._members.get(name) is None:
-                    self._members[name] = self.columns[name].labelled(b',"%b":' % name.encode())
-            self._text = records([self._members[name] for name in names])
-        return self._text
+        unhashed = (fields.SKIP_SYNC, "" if self.has_own_time else "time")
+        hashed = [(name, self.columns[name]) for name in sorted(self.columns.keys() - unhashed)]
+        members = (*hashed, *(pair for pair in more.items() if pair[1].is_given().any()))
+        return records([(name.encode(), column.coded_json()) for name, column in members])
 
     def beside(self) -> dict[str, Column]:
         return {spelt: getattr(self, name) for spelt, name in _IN_A_LETTER.items()}

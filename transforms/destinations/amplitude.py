@@ -5,11 +5,8 @@ import re
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from transforms.core import fields, jsontext
-from transforms.core.columns import texts
 from transforms.core.columns.scope import Scope
 from transforms.core.columns.texts import Texts
 from transforms.core.event_table import EventTable
@@ -47,11 +44,6 @@ _SILENCED = Refusal(
 )
 
 
-_ENDINGS = {
-    None: b"}",
-    True: f',"{fields.SKIP_SYNC}":true}}'.encode(),
-    False: f',"{fields.SKIP_SYNC}":false}}'.encode(),
-}
 _RESERVED = (
     "Start Session",
     "End Session",
@@ -83,15 +75,8 @@ class Amplitude(Destination):
     )
 
     def wire_form(self, table: EventTable, scope: Scope) -> Texts:
-        """The canonical text with its end rewritten, so that an event is encoded only once."""
-        is_in_body, flags = table["insert_id"].is_given(), table[fields.SKIP_SYNC]
-        if is_in_body.all() and not flags.is_given().any():
-            return table.text()
-        ids = texts.side_by_side(b',"insert_id":', table.final_id.where(~is_in_body).json())
-        ids = pc.if_else(is_in_body, pa.scalar(b"", texts.TEXTS), ids)
-        values, codes = flags.distinct()
-        endings = texts.texts_of([_ENDINGS[flag] for flag in values]).take(codes)
-        return texts.side_by_side(pc.binary_slice(table.text(), 0, -1), ids, endings)
+        ids = table.final_id.where(~table["insert_id"].is_given())
+        return table.text(insert_id=ids, **{fields.SKIP_SYNC: table[fields.SKIP_SYNC]})
 
     def payload(self, events: Events, key: Secret, now: float) -> Payload:
         opening = b'{"api_key":%b,"options":{"min_id_length":%d},"events":[' % (

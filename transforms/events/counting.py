@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from transforms.core import fields
-from transforms.core.arrays import Flags
+from transforms.core.arrays import Flags, places_in
 from transforms.core.columns.column import Column
 from transforms.core.columns.kinds import BOOL, FLOAT, INT, LIST, OBJECT
 from transforms.core.event_table import EventTable
@@ -65,4 +65,4 @@ def count_times(table: EventTable, settings: EventSettings, tally: Tally) -> Non
 
 
 def _counted(column: Column, wanted: Flags) -> Counter[str]:
-    return column.take(np.flatnonzero(wanted)).counted()
+    return column.take(places_in(wanted)).counted()

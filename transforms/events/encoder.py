@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
-from transforms.core.arrays import Indexes
+from transforms.core.arrays import Indexes, places_in
 from transforms.core.columns.column import column_of
 from transforms.core.columns.scope import Scope, Warn
 from transforms.core.errors import Refused
@@ -95,7 +95,7 @@ class Encoder:
         for given in tables:
             table, scope = given.copy(), Scope(len(given), self._warn)
             self._validator.clean(table, scope, HAS_FLOAT32 in rows.notes)
-            valid = np.flatnonzero(scope.is_open)
+            valid = places_in(scope.is_open)
             self._warn.tally.filtered += len(table) - len(valid) - len(scope.refusals)
             table.keep(valid)
             if len(table):
@@ -117,7 +117,7 @@ class Encoder:
         if table.has_own_time:
             count_times(table, self.settings, tally)
         if self._traps:
-            self._traps.look(table, tally)
+            self._traps.look(table, events, tally)
         if not rows.mapped_by:
             self._sampler.take(table, events, rows, tally)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transforms.core.arrays import Indexes, flags_at
+from transforms.core.arrays import Indexes, flags_at, places_in
 from transforms.core.columns.scope import Warn
 from transforms.core.errors import Refused, UsageError
 from transforms.core.event_table import EventTable
@@ -58,7 +58,7 @@ class Mapper:
         for shape, at in self._shapes(rows):
             source = Source(rows, at, shape, self._columns(shape.columns), self._warn)
             table = self._apply(source)
-            table.keep(np.flatnonzero(source.active()))
+            table.keep(places_in(source.active()))
             mapped.tables.append(table)
             mapped.refusals.update(source.refusals)
             self._count_columns(source, tally)
@@ -84,7 +84,7 @@ class Mapper:
             extras[row].append(key)
         for row, keys in extras.items():
             alike[tuple(keys)].append(row)
-        plain = np.flatnonzero(~flags_at(others.rows, len(rows)))
+        plain = places_in(~flags_at(others.rows, len(rows)))
         for more, at in {(): plain.tolist(), **alike}.items():
             if len(at):
                 yield Shape((*rows.columns, *more), rows.has_schema, rows.origin.file), np.array(at)
@@ -125,7 +125,7 @@ def _as_replayed(rows: RowSet) -> EventTable:
 def _warn_of_shared_ids(table: EventTable, tally: Tally) -> None:
     has_siblings = np.isin(table.rows, table.rows[table.places > 0])
     for name in ("insert_id", "event_id") if has_siblings.any() else ():
-        at = np.flatnonzero(has_siblings & table[name].is_given())
+        at = places_in(has_siblings & table[name].is_given())
         given = zip(table.rows[at].tolist(), table[name].take(at).map(show).to_list(), strict=True)
         for (_, value), count in Counter(given).items():
             if count > 1:

@@ -13,7 +13,7 @@ from xxhash import xxh3_128_hexdigest
 from tests.pinned.rows import ODD_FLOATS, ODD_INTEGERS, ODD_TEXTS, ODD_VALUES
 from tests.support import Mapped, read, row, write
 from transforms.core import fields, jsontext
-from transforms.core.columns import texts
+from transforms.core.columns import canonical, texts
 from transforms.core.columns.column import column_of, nulls
 from transforms.core.columns.scope import Scope
 from transforms.events.encoding.insert_id import derive_all
@@ -38,8 +38,8 @@ def test_a_field_is_cleaned_as_if_every_value_were_looked_at(name, monkeypatch):
     rows = [row(0, **{name: one}) for value in values for one in (value, {"key": value})]
     quick = Mapped(rows)
     monkeypatch.setattr(Cleaners, "_are_clean", lambda _, name, column: np.zeros(len(column), bool))
-    flaws_of = texts.flaws_of
-    monkeypatch.setattr(texts, "flaws_of", lambda *given: flaws_of(*given) | texts.DOUBTFUL)
+    flaws_of = canonical.flaws_of
+    monkeypatch.setattr(canonical, "flaws_of", lambda *given: flaws_of(*given) | canonical.DOUBTFUL)
     plain = Mapped(rows)
     assert (quick.encoded, quick.reasons) == (plain.encoded, plain.reasons)
     assert quick.warnings == plain.warnings

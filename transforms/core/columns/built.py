@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from transforms.core.arrays import Flags, Indexes, flags_at
+from transforms.core.arrays import Flags, Indexes, flags_at, places_in
 from transforms.core.columns import texts
+from transforms.core.columns.canonical import DOUBTFUL, NULLS, UNENCODABLE, Flaws
 from transforms.core.columns.column import (
-    ABSENT,
     NO_ENTRIES,
     ByEntries,
     Column,
@@ -23,7 +23,7 @@ from transforms.core.columns.column import (
     whole,
 )
 from transforms.core.columns.kinds import INT, LIST, MILLIS, NULL, OBJECT, Kinds
-from transforms.core.columns.texts import DOUBTFUL, TEXTS, UNENCODABLE, Texts
+from transforms.core.columns.texts import TEXTS, Coded, Texts
 from transforms.core.scalars import Millis
 
 
@@ -45,32 +45,22 @@ class _Nested(ByEntries):
     @cached_property
     def json(self) -> Texts:
         rows, keys, values = self._members
-        labels, ends, of_labels = texts.texts_of([b","]), b"[]", np.zeros(len(rows), np.intp)
-        if self._kind == OBJECT:
-            labels, ends, of_labels = (
-                texts.side_by_side(b",", keys.store.json, b":"),
-                b"{}",
-                keys.codes,
-            )
-        with_null = [texts.texts_of([b"null"]), values.store.json]
-        members = (rows, of_labels, values.codes + 1)
-        return texts.enclosed(labels, with_null, members, self.size, ends)
+        members = Coded(values.store.json, values.codes)
+        if self._kind == LIST:
+            commas = Coded(texts.constants(b","), np.zeros(len(rows), np.intp))
+            return texts.enclosed(rows, commas, members, self.size, b"[]")
+        labels = Coded(texts.wrapped(b",", keys.store.json, b":"), keys.codes)
+        return texts.enclosed(rows, labels, members, self.size, b"{}")
 
     @cached_property
-    def flaws(self) -> NDArray[np.uint8]:
+    def flaws(self) -> Flaws:
         rows, keys, values = self._members
         flaws = np.zeros(self.size, np.uint8)
-        flaws[rows[values.has_flaw(DOUBTFUL) | values.are(NULL)]] = DOUBTFUL
-        flaws[rows[values.has_flaw(UNENCODABLE) | keys.has_flaw(UNENCODABLE)]] = (
-            DOUBTFUL | UNENCODABLE
-        )
+        flaws[rows[values.has_flaw(NULLS) | ~values.is_given()]] = NULLS
+        flaws[rows[values.has_flaw(DOUBTFUL)]] = DOUBTFUL
+        is_unencodable = values.has_flaw(UNENCODABLE) | keys.has_flaw(UNENCODABLE)
+        flaws[rows[is_unencodable]] = DOUBTFUL | UNENCODABLE
         return flaws
-
-    def _under(self, key: str) -> Entries:
-        keys = self.entries.keys
-        return self.entries.only(
-            keys.codes == (keys.store.all.index(key) if key in keys.store.all else ABSENT)
-        )
 
 
 class _SortedKeys(Store):
@@ -139,7 +129,7 @@ def named(columns: Mapping[str, Column], without: int = NULL) -> Entries:
     for name, column in columns.items():
         if without & NULL and not column.may_be(~without):
             continue
-        rows = np.flatnonzero(~column.are(without))
+        rows = places_in(~column.are(without))
         parts.append(Entries(rows, constant(name, len(rows)), column.take(rows)))
     return joined(parts)
 

@@ -18,8 +18,18 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from transforms.core.arrays import Flags, Indexes, flags_at, grouped, numbered, picked, runs_at
-from transforms.core.columns import texts
+from transforms.core.arrays import (
+    Flags,
+    Indexes,
+    flags_at,
+    grouped,
+    numbered,
+    picked,
+    places_in,
+    runs_at,
+)
+from transforms.core.columns import canonical, texts
+from transforms.core.columns.canonical import DOUBTFUL, Flaws
 from transforms.core.columns.kinds import (
     FLOAT,
     INT,
@@ -33,7 +43,7 @@ from transforms.core.columns.kinds import (
     Kinds,
     kinds_of,
 )
-from transforms.core.columns.texts import Texts
+from transforms.core.columns.texts import Coded, Texts
 
 ABSENT = -1
 """The code of a null. As an index it finds an array's last item, which is kept for it."""
@@ -55,7 +65,7 @@ class Entries(NamedTuple):
         return Entries(self.rows.take(at), self.keys.take(at), self.values.take(at))
 
     def only(self, wanted: Flags) -> "Entries":
-        return self if wanted.all() else self.take(np.flatnonzero(wanted))
+        return self if wanted.all() else self.take(places_in(wanted))
 
     def without(self, kinds: int) -> "Entries":
         return self.only(~self.values.are(kinds))
@@ -70,6 +80,8 @@ class Store:
 
     is_valid_unicode = False
     """Known to be, so that `utf8` has lost nothing."""
+    flaw_of_nulls = DOUBTFUL
+    """In its JSON, where a NaN would be one too."""
 
     def __init__(self, values: list[Any]) -> None:
         self.all, self.size = values, len(values)
@@ -96,7 +108,7 @@ class Store:
 
     @cached_property
     def json(self) -> Texts:
-        return texts.as_json(self.all)
+        return canonical.as_json(self.all)
 
     @cached_property
     def utf8(self) -> Texts:
@@ -106,8 +118,14 @@ class Store:
         )
 
     @cached_property
-    def flaws(self) -> NDArray[np.uint8]:
-        return texts.flaws_of(self.json, self.kinds & (NESTED | FLOAT | NAN) > 0)
+    def flaws(self) -> Flaws:
+        written = self.json
+        may_hide_nulls = self.kinds & (NESTED | FLOAT | NAN) > 0
+        return canonical.flaws_of(written, may_hide_nulls, self.flaw_of_nulls)
+
+    @cached_property
+    def any_flaws(self) -> int:
+        return int(np.bitwise_or.reduce(self.flaws))
 
     @cached_property
     def integers(self) -> NDArray[np.int64]:
@@ -150,7 +168,7 @@ class Store:
 
     def _of_kind(self, kinds: int) -> tuple[Indexes, list[Any]]:
         is_wanted = self.kinds & kinds > 0
-        at = np.flatnonzero(is_wanted)
+        at = places_in(is_wanted)
         if len(at) in (0, self.size):
             return at, self.all if len(at) else []
         return at, list(compress(self.all, is_wanted.tobytes()))
@@ -275,9 +293,13 @@ class Column:
     def is_given(self) -> Flags:
         return self.kinds() != NULL if self.store.may_hold & NULL else self.codes >= 0
 
+    def flaws(self) -> Flaws:
+        return self._by_row(self.store.flaws, 0)
+
     def has_flaw(self, flaw: int) -> Flags:
-        has_it = self.store.flaws & flaw > 0
-        return self._by_row(has_it, False) if has_it.any() else np.zeros(len(self), bool)
+        if not self.store.any_flaws & flaw:
+            return np.zeros(len(self), bool)
+        return self._by_row(self.store.flaws & flaw > 0, False)
 
     def integers(self) -> NDArray[np.int64]:
         """0 for what is no whole number."""
@@ -286,10 +308,10 @@ class Column:
     def json(self) -> Texts:
         return self._texts_by_row(self.store.json, b"null")
 
-    def labelled(self, label: bytes) -> Texts:
-        """Each one's JSON after the label. Nothing for a null."""
-        given = self.where(self.is_given())
-        return given._texts_by_row(texts.side_by_side(label, self.store.json), b"")
+    def coded_json(self) -> Coded:
+        """Nothing for a null."""
+        given = self.where(self.is_given()) if self.may_be(NULL) else self
+        return Coded(self.store.json, given.codes)
 
     def utf8(self) -> Texts:
         """For a column of text. A null is empty."""
@@ -298,7 +320,7 @@ class Column:
     def _texts_by_row(self, by_value: Texts, for_null: bytes) -> Texts:
         if len(self) and self.codes.min() >= 0:
             return texts.taken(by_value, self.codes)
-        return pa.concat_arrays([texts.texts_of([for_null]), by_value]).take(self.codes + 1)
+        return texts.taken(pa.concat_arrays([texts.constants(for_null), by_value]), self.codes + 1)
 
     def child(self, key: str) -> "Column":
         """Null for what is no object."""
@@ -365,7 +387,7 @@ class _Chain(Store):
         return pa.concat_arrays([part.utf8 for part in self.parts])
 
     @cached_property
-    def flaws(self) -> NDArray[np.uint8]:
+    def flaws(self) -> Flaws:
         return np.concatenate([part.flaws for part in self.parts])
 
     @cached_property

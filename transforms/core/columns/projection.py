@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from functools import cache, cached_property, lru_cache
 from itertools import chain, repeat
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import msgspec
 import numpy as np
@@ -18,18 +18,19 @@ from msgspec import UNSET, Raw
 from msgspec.structs import astuple
 from numpy.typing import NDArray
 
-from transforms.core.arrays import Flags, Indexes
-from transforms.core.columns import texts
+from transforms.core.arrays import Flags, Indexes, places_in
+from transforms.core.columns import search, texts
+from transforms.core.columns.canonical import Flaws
 from transforms.core.columns.column import Column, Entries, Store, nulls, whole
 from transforms.core.columns.kinds import LIST, NESTED, OBJECT, Kinds
 from transforms.core.columns.texts import Texts
-from transforms.core.columns.written import Json, column_in, encode_lines
+from transforms.core.columns.written import Json, encode_lines, json_column
+from transforms.core.jsontext import MAX_ROW_DEPTH
 
 _LEFT_OUT = Raw(b" null")
 """For a key that an object lacks. Its space tells it from a null that was written."""
 _STATES: dict[type, int] = {type(UNSET): 0, type(None): 1}
 """Left out, null, and 2 for any other."""
-_DEEPEST = 200
 _LONGEST_NUMBER = 4_300
 """Python refuses a number of more digits."""
 
@@ -108,7 +109,7 @@ def decoded(written: Texts, kind: Hashable, keys: tuple[str, ...] | None = None)
         _Gathered(plan, is_object=keys is not None),
         ~_are_doubtful(written, has_lines=keys is None),
     )
-    candidates = np.flatnonzero(fits)
+    candidates = places_in(fits)
     for part in texts.slices_of(texts.lengths_of(written)[candidates]):
         at, found = candidates[part], list[Any]()
         rest, failures = iter(texts.to_list(texts.taken(written, at))), 0
@@ -119,7 +120,7 @@ def decoded(written: Texts, kind: Hashable, keys: tuple[str, ...] | None = None)
                 fits[at[len(found) + failures]] = False
                 failures += 1
         gathered.add(found)
-    at = np.flatnonzero(fits)
+    at = places_in(fits)
     column = gathered.column(use, lambda: whole(Json(texts.taken(written, at))), keys)
     return column.placed(at, len(written))
 
@@ -133,15 +134,14 @@ def _are_doubtful(written: Texts, has_lines: bool) -> Flags:
     if not len(data):
         return is_doubtful
     is_doubtful |= data.take(offsets[:-1], mode="clip") != ord("{")
+    is_doubtful |= search.may_nest_beyond(MAX_ROW_DEPTH, data, offsets)
     if has_lines:
-        is_doubtful |= texts.counts_between(texts.places_of(data, b"\n"), offsets) > 0
-    if lengths.max() > 2 * _DEEPEST:
-        is_doubtful |= texts.counts_between(texts.openings_in(data), offsets) > _DEEPEST
+        is_doubtful |= search.holding(data == ord("\n"), offsets)
     if lengths.max() > _LONGEST_NUMBER:
         step = 64
         are_digits = (data[::step] - ord("0") < 10).view(np.uint8)
-        runs = texts.places_of(are_digits, b"\1" * (_LONGEST_NUMBER // step - 1))
-        is_doubtful |= texts.counts_between(runs * step, offsets) > 0
+        runs = search.places_of(are_digits, b"\1" * (_LONGEST_NUMBER // step - 1))
+        is_doubtful |= search.counts_between(runs * step, offsets) > 0
     return is_doubtful
 
 
@@ -190,16 +190,17 @@ class _Gathered:
             return np.frombuffer(self._states, np.uint8) > 0
         if self._left_out == self._length:
             return np.zeros(self._length, bool)
-        data, offsets = texts.buffer_of(self._texts)
-        return np.asarray(data[offsets[:-1]] != ord(" "))
+        store, codes = self._column.store, self._column.codes
+        data, offsets = texts.buffer_of(cast(Json, store).written)
+        return np.asarray(data[offsets[:-1]] != ord(" "))[codes]
 
     def column(
         self, use: _Use, in_full: Callable[[], Column], keys: tuple[str, ...] | None = None
     ) -> Column:
         if self._is_text:
             is_absent = self._left_out == self._length
-            return nulls(self._length) if is_absent else _noted(column_in(Json, self._texts), use)
-        at = np.flatnonzero(np.frombuffer(self._states, np.uint8) == 2)
+            return nulls(self._length) if is_absent else _noted(self._column, use)
+        at = places_in(np.frombuffer(self._states, np.uint8) == 2)
         kinds = np.full(len(at), LIST if self._items else OBJECT, np.uint16)
         store = _Projected(kinds, use, lambda: in_full().take(at), self._parts, keys)
         if self._items:
@@ -207,8 +208,9 @@ class _Gathered:
         return whole(store).placed(at, self._length)
 
     @cached_property
-    def _texts(self) -> Texts:
-        return texts.from_lines(b"".join(self._lines))
+    def _column(self) -> Column:
+        lines, self._lines = b"".join(self._lines), []
+        return json_column(lines)
 
 
 def _noted(column: Column, use: _Use) -> Column:
@@ -243,6 +245,10 @@ class _Projected(Store):
     @cached_property
     def json(self) -> Texts:
         return self._whole().json()
+
+    @cached_property
+    def flaws(self) -> Flaws:
+        return self._whole().flaws()
 
     @cached_property
     def integers(self) -> NDArray[np.int64]:

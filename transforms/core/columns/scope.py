@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from transforms.core.arrays import Flags, Indexes, numbered
+from transforms.core.arrays import Flags, Indexes, numbered, places_in
 from transforms.core.columns.column import Column, Store, choose, nulls
 from transforms.core.errors import Refused
 from transforms.core.tally import Tally
@@ -91,7 +91,7 @@ class Scope:
         self.is_open[self.owners[unwanted & self.active()]] = False
 
     def refuse(self, unwanted: Flags, refusal: Refused) -> None:
-        for place in np.flatnonzero(unwanted).tolist():
+        for place in places_in(unwanted).tolist():
             self.refuse_place(place, refusal)
 
     def refuse_place(self, place: int, refusal: Refused) -> None:
@@ -102,7 +102,7 @@ class Scope:
 
     def each(self, rule: Callable[..., Any], *columns: Column) -> Column:
         """What the rule gives for each place's values. Null where it refuses or does not apply."""
-        at = np.flatnonzero(self.active())
+        at = places_in(self.active())
         if not len(at):
             return nulls(len(self))
         firsts, codes = at[:1], np.zeros(len(at), np.intp)
@@ -119,7 +119,7 @@ class Scope:
                 failures[len(results)] = _as_refusal(error)
                 results.append(None)
         warn.rows = 1
-        for number in np.flatnonzero(np.isin(codes, list(failures))).tolist() if failures else ():
+        for number in places_in(np.isin(codes, list(failures))).tolist() if failures else ():
             self.refuse_place(at[number], failures[codes[number]])
         return Column(Store(results), codes).placed(at, len(self))
 

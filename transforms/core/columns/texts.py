@@ -1,35 +1,43 @@
-"""Many texts in one buffer: making them, looking into them and joining them."""
+"""Many texts in one buffer: making them, picking them and joining them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import pairwise, starmap
-from typing import Any
+from typing import Any, NamedTuple
 
-import msgspec
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from transforms.core import fields
-from transforms.core.arrays import Flags, Indexes, flags_at, run_starts, starts_of
+from transforms.core.arrays import Flags, Indexes, places_in, run_starts, starts_of
 
 Texts = Any
 """An Arrow array of TEXTS."""
 TEXTS = pa.large_binary()
+Bytes = NDArray[np.uint8]
 
-DOUBTFUL, UNENCODABLE = 1, 2
-"""What a value's JSON text may show: that it may need cleaning, or that it has no such text."""
-_NO_JSON = b"\0"
-
+_LISTS, _INDEXES = pa.large_list(TEXTS), pa.from_numpy_dtype(np.intp)
 _SLICE_BYTES = 400_000
 """Python objects are made of this much text at a time, so that they stay in the cache."""
+# Arrow's wrappers of these cost more than the call, for a short array.
+_take, _join = pc.get_function("array_take").call, pc.get_function("binary_join").call
 
-_encoder = msgspec.json.Encoder(order="deterministic", enc_hook=int)
+
+class Coded(NamedTuple):
+    """A text for each row, by its place among these. At -1 it is empty."""
+
+    texts: Texts
+    codes: Indexes
 
 
 def texts_of(values: list[Any]) -> Texts:
     return pa.array(values, TEXTS)
+
+
+@lru_cache(maxsize=256)
+def constants(*values: bytes) -> Texts:
+    return texts_of(list(values))
 
 
 def to_list(texts: Texts) -> list[Any]:
@@ -41,38 +49,104 @@ def from_buffer(data: Any, offsets: NDArray[np.int64]) -> Texts:
     return pa.Array.from_buffers(TEXTS, len(offsets) - 1, buffers)
 
 
-def from_lines(lines: bytes) -> Texts:
-    """Each ends in a line feed."""
-    ends = np.flatnonzero(np.frombuffer(lines, np.uint8) == ord("\n"))
-    return from_buffer(lines.replace(b"\n", b""), np.append(0, ends - np.arange(len(ends))))
+def lines_in(block: bytes) -> Texts:
+    """With their ends. The last need not have one."""
+    ends = places_in(np.frombuffer(block, np.uint8)[:-1] == ord("\n"))
+    offsets = np.zeros(len(ends) + 1 + bool(block), np.int64)
+    offsets[1 : len(ends) + 1], offsets[-1] = ends + 1, len(block)
+    return from_buffer(block, offsets)
+
+
+def trimmed(texts: Texts, front: int, back: int) -> Texts:
+    """Less so many bytes at each end."""
+    return pc.binary_slice(texts, front, -back)
+
+
+def between(data: Bytes, starts: Indexes, ends: Indexes) -> Texts:
+    """These are in order, and do not overlap."""
+    offsets = np.empty(2 * len(starts) + 1, np.int64)
+    offsets[:-1:2], offsets[1::2], offsets[-1] = starts, ends, len(data)
+    return _picked(from_buffer(data, offsets), np.arange(0, 2 * len(starts), 2))
 
 
 def taken(texts: Texts, at: Indexes) -> Texts:
-    is_run = len(at) and at[-1] - at[0] == len(at) - 1 and np.all(at[1:] > at[:-1])
-    return texts[at[0] : at[-1] + 1] if is_run else texts.take(at)
+    is_run = len(at) and at[-1] - at[0] == len(at) - 1 and (at[1:] > at[:-1]).all()
+    return texts[at[0] : at[-1] + 1] if is_run else _picked(texts, at)
+
+
+def _picked(texts: Texts, at: Indexes) -> Texts:
+    places = pa.py_buffer(np.ascontiguousarray(at, np.intp))
+    return _take([texts, pa.Array.from_buffers(_INDEXES, len(at), [None, places])])
 
 
 def joined(texts: Texts, separator: bytes) -> memoryview:
-    whole = pa.LargeListArray.from_arrays(pa.array(np.array([0, len(texts)])), texts)
-    return buffer_of(pc.binary_join(whole, _scalar(separator)))[0].data
+    ends = pa.py_buffer(np.array([0, len(texts)], np.int64))
+    whole = pa.Array.from_buffers(_LISTS, 1, [None, ends], children=[texts])
+    return buffer_of(_join([whole, constants(separator)]))[0].data
+
+
+def wrapped(before: bytes, texts: Texts, after: bytes) -> Texts:
+    """Each between the two."""
+    data = joined(pa.concat_arrays([constants(b""), texts, constants(b"")]), after + before)
+    shifts = np.arange(len(texts) + 1) * (len(before) + len(after)) + len(after)
+    return from_buffer(data, buffer_of(texts)[1] + shifts)
+
+
+def side_by_side(*parts: Coded | Texts | bytes) -> Texts:
+    """Each row's parts, joined by one `take`. Bytes are the same for every row."""
+    columns = (one for one in parts if not isinstance(one, bytes))
+    length = next(len(one.codes if isinstance(one, Coded) else one) for one in columns)
+    sequence, pieces, start = np.empty((len(parts), length), np.intp), [], 0
+    for places, part in zip(sequence, parts, strict=True):
+        if isinstance(part, Coded):
+            more = [constants(b""), part.texts]
+            np.add(part.codes, start + 1, out=places)
+        elif isinstance(part, bytes):
+            more, places[:] = [constants(part)], start
+        else:
+            more, places[:] = [part], np.arange(start, start + length)
+        pieces += more
+        start += sum(map(len, more))
+    data, offsets = buffer_of(_picked(pa.concat_arrays(pieces), sequence.T.ravel()))
+    return from_buffer(data, offsets[:: len(parts)].copy())
+
+
+def records(members: Sequence[tuple[bytes, Coded]]) -> Texts:
+    """JSON objects, none of them empty. A row has each key for which it has a value."""
+    parts: list[Coded] = []
+    for key, values in members:
+        parts += (Coded(constants(b',"%b":' % key), np.minimum(values.codes, 0)), values)
+    found = side_by_side(*parts, b"}")
+    data, offsets = buffer_of(found)
+    data[offsets[:-1]] = ord("{")
+    return found
+
+
+def enclosed(rows: Indexes, labels: Coded, values: Coded, count: int, ends: bytes) -> Texts:
+    """`count` JSON objects or lists, of members that are in the order of their rows.
+
+    Each label begins with a comma. A value at -1 is null.
+    """
+    sizes = np.bincount(rows, minlength=count)
+    starts = starts_of(2 * sizes + 1)
+    sequence = np.empty(starts[-1], np.intp)
+    at = np.arange(0, 2 * len(rows), 2) + rows
+    sequence[at], sequence[1:][at] = labels.codes + (3 + len(values.texts)), values.codes + 3
+    sequence[starts[1:] - 1] = sizes == 0
+    pieces = pa.concat_arrays([constants(ends[1:], ends, b"null"), values.texts, labels.texts])
+    data, offsets = buffer_of(_picked(pieces, sequence))
+    offsets = offsets.take(starts)
+    data[offsets[:-1]] = ends[0]
+    return from_buffer(data, offsets)
 
 
 def slices_of(sizes: NDArray[np.int64]) -> Iterator[slice]:
     """Of texts that have these sizes."""
-    numbers = np.cumsum(sizes) // _SLICE_BYTES
-    return starmap(slice, pairwise([*np.flatnonzero(run_starts(numbers)).tolist(), len(sizes)]))
+    numbers = sizes.cumsum() // _SLICE_BYTES
+    return starmap(slice, pairwise([*places_in(run_starts(numbers)).tolist(), len(sizes)]))
 
 
-def byte_set(members: bytes) -> Flags:
-    return flags_at(np.frombuffer(members, np.uint8).astype(np.intp), 256)
-
-
-@lru_cache(maxsize=64)
-def _scalar(text: bytes) -> pa.Scalar:
-    return pa.scalar(text, TEXTS)
-
-
-def buffer_of(texts: Texts) -> tuple[NDArray[np.uint8], NDArray[np.int64]]:
+def buffer_of(texts: Texts) -> tuple[Bytes, NDArray[np.int64]]:
     """The bytes, and where each text starts in them. The last offset is their end."""
     _, starts, data = texts.buffers()
     offsets = np.frombuffer(starts, np.int64, len(texts) + 1, 8 * texts.offset)
@@ -87,92 +161,3 @@ def lengths_of(texts: Texts) -> NDArray[np.int64]:
 
 def as_flags(booleans: Any) -> Flags:
     return np.asarray(booleans.to_numpy(zero_copy_only=False), bool)
-
-
-def places_of(data: NDArray[np.uint8], wanted: bytes) -> Indexes:
-    """Many times quicker than Arrow's own search."""
-    last = len(wanted) - 1
-    if not last:
-        return np.flatnonzero(data == wanted[0])
-    is_start = data[: max(len(data) - last, 0)] == wanted[0]
-    is_start &= data[1 : len(is_start) + 1] == wanted[1]
-    places = np.flatnonzero(is_start)
-    for at in range(2, last + 1):
-        places = places[data[places + at] == wanted[at]]
-    return places
-
-
-def counts_between(places: Indexes, offsets: NDArray[np.int64]) -> Indexes:
-    if len(places) < len(offsets) // 4:
-        return np.bincount(offsets.searchsorted(places, "right") - 1, minlength=len(offsets) - 1)
-    return np.diff(places.searchsorted(offsets))
-
-
-def openings_in(data: NDArray[np.uint8]) -> Indexes:
-    """Where there is a `[` or a `{`. They differ in one bit."""
-    return np.flatnonzero(data | 0x20 == ord("{"))
-
-
-def as_json(values: list[Any]) -> Texts:
-    """With sorted keys, so that equal values give equal bytes."""
-    try:
-        return from_lines(_encoder.encode_lines(values))
-    except (UnicodeError, RecursionError):
-        return texts_of(list(map(_json_or_mark, values)))
-
-
-def _json_or_mark(value: Any) -> bytes:
-    try:
-        return _encoder.encode(value)
-    except (UnicodeError, RecursionError):
-        return _NO_JSON
-
-
-def flaws_of(texts: Texts, may_hide_nulls: Flags) -> NDArray[np.uint8]:
-    """Doubtful is JSON that may hold a null, a number that is none, long text or deep nesting."""
-    data, offsets = buffer_of(texts)
-    is_doubtful = np.diff(offsets) > fields.SHORT_TEXT_CHARACTERS
-    if may_hide_nulls.any():
-        has_null = counts_between(places_of(data, b"null"), offsets) > 0
-        is_deep = counts_between(openings_in(data), offsets) > fields.SHALLOW_LEVELS
-        is_doubtful |= may_hide_nulls & (has_null | is_deep)
-    is_marked = data[offsets[:-1]] == _NO_JSON[0]
-    return np.where(is_marked, DOUBTFUL | UNENCODABLE, is_doubtful).astype(np.uint8)
-
-
-def side_by_side(*parts: Texts | bytes) -> Texts:
-    """Each row's parts, joined. Bytes are the same for every row."""
-    arguments = [_scalar(one) if isinstance(one, bytes) else one for one in (*parts, b"")]
-    return pc.binary_join_element_wise(*arguments)
-
-
-def enclosed(
-    labels: Texts,
-    values: list[Texts],
-    members: tuple[Indexes, Indexes, Indexes],
-    count: int,
-    ends: bytes,
-) -> Texts:
-    """`count` objects or lists. Each member is an owner's number, a label's and a value's.
-
-    Members are in order, and each label begins with a comma. All is copied once, by one `take`.
-    """
-    owners, of_labels, of_values = members
-    sizes = np.bincount(owners, minlength=count)
-    starts = starts_of(2 * sizes + 1)
-    sequence = np.empty(starts[-1], np.intp)
-    at = 2 * np.arange(len(owners)) + owners
-    sequence[at], sequence[at + 1] = of_labels + 2, of_values + (2 + len(labels))
-    sequence[starts[1:] - 1] = sizes == 0
-    pieces = pa.concat_arrays([texts_of([ends[1:], ends]), labels, *values])
-    data, offsets = buffer_of(pieces.take(sequence))
-    data[offsets[starts[:-1]]] = ends[0]
-    return from_buffer(data, offsets[starts])
-
-
-def records(members: list[Texts]) -> Texts:
-    """Objects, none of them empty. Each member is empty or begins with a comma."""
-    found = side_by_side(*members, b"}")
-    data, offsets = buffer_of(found)
-    data[offsets[:-1]] = ord("{")
-    return found

@@ -12,14 +12,16 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from transforms.core import jsontext
-from transforms.core.arrays import Flags, Indexes
-from transforms.core.columns import texts
+from transforms.core.arrays import Flags, Indexes, numbered, places_in
+from transforms.core.columns import canonical, search, texts
+from transforms.core.columns.canonical import DOUBTFUL, NULLS
 from transforms.core.columns.column import (
     ABSENT,
     ByEntries,
     Column,
     Entries,
     Store,
+    choose,
     deduplicated,
     nulls,
     whole,
@@ -37,14 +39,14 @@ from transforms.core.columns.kinds import (
     Kinds,
     kinds_of,
 )
-from transforms.core.columns.texts import Texts, byte_set
+from transforms.core.columns.texts import Texts
 
 _SAMPLED = 128
 _LONG_BYTES = 300
 _INT64_DIGITS = 18
 
 # The first byte of each character that Python takes for white space, and an escape.
-_MAY_BE_SPACE = byte_set(bytes(range(ord(" ") + 1)) + b"\\\xc2\xe1\xe2\xe3")
+_MAY_BE_SPACE = search.byte_set(bytes(range(ord(" ") + 1)) + b"\\\xc2\xe1\xe2\xe3")
 _KIND_BY_START = np.full(256, INT, np.uint16)
 for _start, _kind in zip(b'"{[tfn ', (WORDS, OBJECT, LIST, BOOL, BOOL, NULL, NULL), strict=True):
     _KIND_BY_START[_start] = _kind
@@ -52,6 +54,7 @@ for _start, _kind in zip(b'"{[tfn ', (WORDS, OBJECT, LIST, BOOL, BOOL, NULL, NUL
 _decode_lines = msgspec.json.Decoder().decode_lines
 _decode_members = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode_lines
 _decode_items = msgspec.json.Decoder(list[msgspec.Raw]).decode_lines
+_dictionary_encode = pc.get_function("dictionary_encode").call
 encode_lines = msgspec.json.Encoder().encode_lines
 
 
@@ -59,10 +62,26 @@ def column_in(store: Callable[[Texts], Store], written: Texts) -> Column:
     """Each distinct text once, unless they are long or seldom come twice."""
     if len(written) > _SAMPLED and not written.null_count:
         first = written[:_SAMPLED]
-        if texts.lengths_of(first).mean() > _LONG_BYTES or len(first.unique()) > 0.9 * _SAMPLED:
+        is_long = len(texts.buffer_of(first)[0]) > _LONG_BYTES * _SAMPLED
+        if is_long or len(set(texts.to_list(first))) > 0.9 * _SAMPLED:
             return whole(store(written))
-    coded = written.dictionary_encode()
+    coded = _dictionary_encode([written])
     return Column(store(coded.dictionary), codes_of(coded))
+
+
+def json_column(lines: bytes) -> Column:
+    """Of a value on each line."""
+    return column_in(lambda each: Json(texts.trimmed(each, 0, 1)), texts.lines_in(lines))
+
+
+def without_null_members(column: Column) -> Column:
+    """At any depth, in the values that are not doubtful."""
+    has_nulls = column.has_flaw(NULLS) & ~column.has_flaw(DOUBTFUL)
+    if not len(at := places_in(has_nulls)):
+        return column
+    firsts, codes = numbered(column.codes[at], column.store.size)
+    cleaned = _Canonical(canonical.without_null_members(column.take(at[firsts]).json()))
+    return choose(has_nulls, Column(cleaned, codes).placed(at, len(column)), column)
 
 
 def codes_of(coded: pa.DictionaryArray) -> Indexes:
@@ -78,39 +97,36 @@ class _Written(Store):
     def __init__(self, written: Texts) -> None:
         self.size, self.written = len(written), written
         self._data, self._offsets = texts.buffer_of(written)
+        self._lengths = self._offsets[1:] - self._offsets[:-1]
 
     def _byte_at(self, place: int) -> NDArray[np.uint8]:
         if not len(self._data):
             return np.zeros(self.size, np.uint8)
         return self._data.take(self._offsets[:-1] + place, mode="clip")
 
-    def _holding(self, is_marked: Flags) -> Flags:
-        """Which texts have one of the marked bytes."""
-        return texts.counts_between(np.flatnonzero(is_marked), self._offsets) > 0
-
     def _with_blanks(self, kinds: Kinds, quotes: int) -> Kinds:
         is_text = kinds == WORDS
-        is_empty = np.diff(self._offsets) == 2 * quotes
+        is_empty = self._lengths == 2 * quotes
         kinds[is_text & is_empty] = NO_TEXT
-        at = np.flatnonzero(is_text & ~is_empty & _MAY_BE_SPACE[self._byte_at(quotes)])
+        at = places_in(is_text & ~is_empty & _MAY_BE_SPACE[self._byte_at(quotes)])
         if len(at):
             kinds[at] = kinds_of(self.read(at))
         return kinds
 
     def _json_beside(self, usual: Texts, is_odd: Flags) -> Texts:
         """The odd ones are written anew."""
-        at = np.flatnonzero(is_odd)
+        at = places_in(is_odd)
         if not len(at):
             return usual
-        parts = [texts.as_json(self.read(some)) for some in self._slices(at)]
+        parts = [canonical.as_json(self.read(some)) for some in self._slices(at)]
         if len(at) == self.size:
             return pa.concat_arrays(parts)
         places = self.every.copy()
         places[at] = self.size + np.arange(len(at))
-        return pa.concat_arrays([usual, *parts]).take(places)
+        return texts.taken(pa.concat_arrays([usual, *parts]), places)
 
     def _slices(self, at: Indexes) -> Iterator[Indexes]:
-        return (at[part] for part in texts.slices_of(np.diff(self._offsets)[at]))
+        return (at[part] for part in texts.slices_of(self._lengths[at]))
 
 
 class Strings(_Written):
@@ -126,8 +142,9 @@ class Strings(_Written):
     @cached_property
     def json(self) -> Texts:
         data = self._data
-        needs_escape = self._holding((data < ord(" ")) | (data == ord('"')) | (data == ord("\\")))
-        return self._json_beside(texts.side_by_side(b'"', self.written, b'"'), needs_escape)
+        is_special = (data < ord(" ")) | (data == ord('"')) | (data == ord("\\"))
+        needs_escape = search.holding(is_special, self._offsets)
+        return self._json_beside(texts.wrapped(b'"', self.written, b'"'), needs_escape)
 
     @cached_property
     def utf8(self) -> Texts:
@@ -137,19 +154,21 @@ class Strings(_Written):
 class Json(_Written, ByEntries):
     """Valid JSON, each on one line."""
 
+    flaw_of_nulls = NULLS
+
     def read(self, at: Indexes) -> list[Any]:
         try:
             return list(_decode_lines(self._lines(at)))
         except (ValueError, msgspec.DecodeError):  # Half a character, or a number out of range.
+            self.flaw_of_nulls = DOUBTFUL
             return list(map(jsontext.loads, texts.to_list(texts.taken(self.written, at))))
 
     @cached_property
     def kinds(self) -> Kinds:
         kinds = _KIND_BY_START[self._byte_at(0)]
-        if len(at := np.flatnonzero(kinds == INT)):
+        if len(at := places_in(kinds == INT)):
             data, offsets = texts.buffer_of(texts.taken(self.written, at))
-            marks = np.flatnonzero((data == ord(".")) | (data > ord("9")))
-            kinds[at[texts.counts_between(marks, offsets) > 0]] = FLOAT
+            kinds[at[search.holding((data == ord(".")) | (data > ord("9")), offsets)]] = FLOAT
         return self._with_blanks(kinds, quotes=1)
 
     @cached_property
@@ -161,14 +180,12 @@ class Json(_Written, ByEntries):
 
     @cached_property
     def utf8(self) -> Texts:
-        return (
-            Store(self.all).utf8 if self._has_escape.any() else pc.binary_slice(self.written, 1, -1)
-        )
+        return Store(self.all).utf8 if self._has_escape.any() else texts.trimmed(self.written, 1, 1)
 
     @cached_property
     def integers(self) -> NDArray[np.int64]:
-        found, at = np.zeros(self.size, np.int64), np.flatnonzero(self.kinds == INT)
-        if np.any(np.diff(self._offsets)[at] > _INT64_DIGITS):
+        found, at = np.zeros(self.size, np.int64), places_in(self.kinds == INT)
+        if np.any(self._lengths[at] > _INT64_DIGITS):
             return Store(self.all).integers
         if len(at):
             found[at] = texts.taken(self.written, at).view(pa.large_string()).cast(pa.int64())
@@ -196,16 +213,22 @@ class Json(_Written, ByEntries):
     def _members(
         self, kind: int, decode: Callable[[Any], list[Any]], values_of: Callable[[list[Any]], Any]
     ) -> tuple[Indexes, Column]:
-        at, sizes, lines = np.flatnonzero(self.kinds == kind), list[int](), []
+        at, sizes, lines = places_in(self.kinds == kind), list[int](), []
         for some in self._slices(at):
             holders = decode(self._lines(some))
             sizes += map(len, holders)
             lines.append(encode_lines(list(chain.from_iterable(values_of(holders)))))
-        return at.repeat(sizes), column_in(Json, texts.from_lines(b"".join(lines)))
+        return at.repeat(sizes), json_column(b"".join(lines))
 
     def _lines(self, at: Indexes) -> memoryview:
         return texts.joined(texts.taken(self.written, at), b"\n")
 
     @cached_property
     def _has_escape(self) -> Flags:
-        return self._holding(self._data == ord("\\"))
+        return search.holding(self._data == ord("\\"), self._offsets)
+
+
+class _Canonical(Json):
+    @cached_property
+    def json(self) -> Texts:
+        return self.written

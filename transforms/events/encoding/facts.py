@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from xxhash import xxh32_intdigest
 
 from transforms.core import jsontext
-from transforms.core.arrays import Flags, Indexes
+from transforms.core.arrays import Flags, Indexes, places_in
 from transforms.core.columns import texts
 from transforms.core.columns.column import Column
 from transforms.core.columns.texts import Texts
@@ -57,7 +57,7 @@ def events_of(
 
 
 def with_revenue(events: Events, may_book: Flags, destination: Destination) -> Events:
-    at, currencies = np.flatnonzero(may_book), np.full(len(events), None)
+    at, currencies = places_in(may_book), np.full(len(events), None)
     for place, body in zip(at.tolist(), texts.to_list(events.table["body"].take(at)), strict=True):
         currency, amount = destination.revenue_of(jsontext.loads_object(body))
         if amount and math.isfinite(amount * 1e6):

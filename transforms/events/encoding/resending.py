@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from transforms.core import jsontext
+from transforms.core.arrays import places_in
 from transforms.core.columns.column import Column
 from transforms.core.columns.scope import Scope
 from transforms.core.errors import Refused
@@ -41,7 +42,7 @@ def resent_messages(rows: RowSet, destination: Destination) -> tuple[Events, lis
     """Those that are not in an event's form."""
     scope = Scope(len(rows))
     found = scope.each(lambda body: _identity(body, destination), rows.cells)
-    at = np.flatnonzero(scope.is_open)
+    at = places_in(scope.is_open)
     found, bodies = found.take(at), rows.cells.take(at)
     keys, users, ids = map(found.child, ("key", "user", "insert_id"))
     times, names = found.child("time").integers(), bodies.child("event").map(str)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from transforms.core import fields
-from transforms.core.arrays import Indexes
+from transforms.core.arrays import Indexes, places_in
 from transforms.core.columns import texts
 from transforms.core.columns.column import choose, constant
 from transforms.core.columns.kinds import NULL
@@ -38,7 +38,7 @@ class Wire:
         finish(table)
         bodies = self._destination.wire_form(table, scope)
         self._check_sizes(bodies, scope)
-        if len(kept := np.flatnonzero(scope.active())) < len(table):
+        if len(kept := places_in(scope.active())) < len(table):
             table.keep(kept)
             bodies = bodies.take(kept)
         events = self._events(table, bodies, rows)
@@ -68,7 +68,7 @@ class Wire:
 
     def _check_sizes(self, bodies: Texts, scope: Scope) -> None:
         sizes, most = texts.lengths_of(bodies), self._destination.limits.max_event_bytes
-        for place in np.flatnonzero(sizes > most).tolist():
+        for place in places_in(sizes > most).tolist():
             message = (
                 f"The event is {sizes[place]:,} bytes, and the destination takes {most:,} at most. "
                 "Exclude its largest properties."

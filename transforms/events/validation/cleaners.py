@@ -10,12 +10,13 @@ import numpy as np
 
 from transforms.core import fields
 from transforms.core.arrays import Flags
-from transforms.core.columns import texts
+from transforms.core.columns import search, texts
 from transforms.core.columns.built import has_entries
+from transforms.core.columns.canonical import DOUBTFUL
 from transforms.core.columns.column import LARGEST, Column
 from transforms.core.columns.kinds import FLOAT, INT, OBJECT, WORDS
 from transforms.core.columns.scope import Scope, Warn
-from transforms.core.columns.texts import DOUBTFUL, Texts
+from transforms.core.columns.texts import Texts
 from transforms.core.errors import Refused
 from transforms.core.names import show, suggestion
 from transforms.events.settings import EventSettings
@@ -158,8 +159,7 @@ def _are_bare(written: Texts) -> Flags:
     data, offsets = texts.buffer_of(written)
     first, last = data.take(offsets[:-1] + 1, mode="clip"), data.take(offsets[1:] - 2, mode="clip")
     are_visible = (np.minimum(first, last) > ord(" ")) & (np.maximum(first, last) <= ord("~"))
-    escapes = texts.counts_between(texts.places_of(data, b"\\"), offsets)
-    return np.asarray(are_visible & (escapes == 0))
+    return np.asarray(are_visible & ~search.holding(data == ord("\\"), offsets))
 
 
 def _unknown_field(name: str, value: Any) -> NoReturn:

@@ -7,10 +7,11 @@ from typing import Any
 from transforms.core import fields
 from transforms.core.arrays import flags_at
 from transforms.core.columns.built import has_entries, objects_or_nulls
+from transforms.core.columns.canonical import DOUBTFUL, NULLS
 from transforms.core.columns.column import Column, Entries, choose, joined
 from transforms.core.columns.kinds import NULL, OBJECT
 from transforms.core.columns.scope import Scope, Warn
-from transforms.core.columns.texts import DOUBTFUL
+from transforms.core.columns.written import without_null_members
 from transforms.core.errors import Refused
 from transforms.core.names import listed, show
 from transforms.core.records import Row
@@ -46,7 +47,7 @@ class ObjectCleaner:
         is_operator = keys.is_among(*fields.OPERATORS)
         if not is_operator.any():
             return self._cleaned(scope, name, entries)
-        is_usual = is_operator & ~keys.is_among("$clearAll") & ~values.has_flaw(DOUBTFUL)
+        is_usual = is_operator & ~keys.is_among("$clearAll") & ~values.has_flaw(DOUBTFUL | NULLS)
         is_usual &= has_entries(values.where(is_usual))
         is_odd = flags_at(rows[is_operator], len(given)) & flags_at(rows[~is_usual], len(given))
         others = scope.where(is_odd).each(partial(self._with_operators, name), given)
@@ -55,7 +56,8 @@ class ObjectCleaner:
     def _cleaned(self, scope: Scope, name: str, entries: Entries) -> Column:
         rows, keys, values = entries
         clean = partial(self._clean, name)
-        values = scope.over(rows).mend(values.has_flaw(DOUBTFUL), clean, keys, values)
+        is_odd, values = values.has_flaw(DOUBTFUL), without_null_members(values)
+        values = scope.over(rows).mend(is_odd, clean, keys, values)
         return objects_or_nulls(Entries(rows, keys, values).without(NULL), len(scope))
 
     def _with_operators(self, name: str, found: Row) -> Row | None:

@@ -1,21 +1,22 @@
 """Warnings about what Amplitude accepts, and then ignores or counts wrongly."""
 
 import re
-from collections import Counter
 from functools import lru_cache
 
 import numpy as np
 
 from transforms.core import fields, jsontext
-from transforms.core.arrays import Flags
+from transforms.core.arrays import Flags, places_in
+from transforms.core.columns.canonical import DOUBTFUL
 from transforms.core.columns.column import Column, Entries
 from transforms.core.columns.kinds import FLOAT, INT, LIST, OBJECT
-from transforms.core.columns.texts import DOUBTFUL
 from transforms.core.event_table import EventTable
+from transforms.core.events import Events
 from transforms.core.names import fold, show
-from transforms.core.tally import Tally, busiest
+from transforms.core.tally import Tally
 from transforms.events.settings import EventSettings
 from transforms.events.validation.properties import with_operands
+from transforms.events.validation.updates import UpdateCounts
 
 _BOT = re.compile(
     r"(?<!cu)bot\b|crawl|spider|slurp|headless|phantomjs|lighthouse|preview|scrap|monitor|https?://",
@@ -23,17 +24,14 @@ _BOT = re.compile(
 )
 _BESIDE_PLATFORM = ("os_name", "os_version", "device_brand", "device_manufacturer", "device_model")
 _EPOCH_SECONDS = range(10**8, 10**11)
-_MANY_UPDATES = 100
-_USERS_FOLLOWED = 200_000
 
 
 class Traps:
     def __init__(self, settings: EventSettings) -> None:
         self._settings = settings
-        self._updates: Counter[str] = Counter()
-        self._told: set[str] = set()
+        self._updates = UpdateCounts()
 
-    def look(self, table: EventTable, tally: Tally) -> None:
+    def look(self, table: EventTable, events: Events, tally: Tally) -> None:
         _look_at_updates(table["user_properties"].entries(), tally)
         if not table.has_own_time:
             return
@@ -53,28 +51,13 @@ class Traps:
         for block in ("event_properties", "user_properties"):
             keys = table[block].entries().keys
             is_id = keys.test(lambda key: fold(key) == "insertid")
-            names = keys.take(np.flatnonzero(is_id)).map(f"{block}.{{}}".format)
+            names = keys.take(places_in(is_id)).map(f"{block}.{{}}".format)
             _warn(tally, "insert_id_as_property", names, np.ones(len(names), bool))
         _warn(tally, "identify_skips_sync", types, skips & types.is_among(fields.IDENTIFY))
-        self._count_updates(table, table["user_properties"].is_given() & ~skips, tally)
-
-    def _count_updates(self, table: EventTable, updating: Flags, tally: Tally) -> None:
-        """Only users with many reach the tally, which must stay small."""
-        users = table["user_id"].otherwise(table["device_id"])
-        names, updates = users.take(np.flatnonzero(updating)).to_list(), self._updates
-        updates.update(names)
-        if max(map(updates.__getitem__, names), default=0) > _MANY_UPDATES:
-            for name in set(names):
-                if updates[name] > _MANY_UPDATES:
-                    # What is left keeps the user among those with many.
-                    tally.property_updates[name] += updates[name] - _MANY_UPDATES * (
-                        name in self._told
-                    )
-                    updates[name] = _MANY_UPDATES
-                    self._told.add(name)
-        if len(updates) > _USERS_FOLLOWED:
-            self._updates = busiest(updates, _USERS_FOLLOWED // 10)
-            self._told &= self._updates.keys()
+        at = places_in(table["user_properties"].is_given() & ~skips)
+        users, devices = events.facts["user"][at], events.facts["device"][at]
+        names = table["user_id"].otherwise(table["device_id"]).take(at)
+        self._updates.add(np.where(users, users, devices), names, tally)
 
 
 def _look_at_updates(entries: Entries, tally: Tally) -> None:
@@ -103,5 +86,5 @@ def _is_odd_agent(agent: str | None) -> bool:
 
 
 def _warn(tally: Tally, kind: str, examples: Column, applies: Flags) -> None:
-    if len(at := np.flatnonzero(applies)):
+    if len(at := places_in(applies)):
         tally.warn(kind, show(*examples.take(at[:1]).to_list()), len(at))

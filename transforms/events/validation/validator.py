@@ -9,10 +9,10 @@ from typing import Any
 
 from transforms.core import fields, jsontext
 from transforms.core.columns.built import named, objects
+from transforms.core.columns.canonical import UNENCODABLE
 from transforms.core.columns.column import Column, choose, joined
 from transforms.core.columns.kinds import FLOAT, INT, NULL, TEXT
 from transforms.core.columns.scope import Scope, Warn
-from transforms.core.columns.texts import UNENCODABLE
 from transforms.core.errors import Refused
 from transforms.core.event_table import EventTable
 from transforms.core.names import show

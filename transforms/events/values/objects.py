@@ -4,9 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
-
-from transforms.core.arrays import flags_at, numbered
+from transforms.core.arrays import flags_at, numbered, places_in
 from transforms.core.columns.built import objects
 from transforms.core.columns.column import Column, Entries, choose
 from transforms.core.columns.kinds import BOOL, FLOAT, INT, LIST, NAN, NULL, OBJECT, TEXT, WORDS
@@ -46,7 +44,7 @@ def as_objects(scope: Scope, name: str, column: Column) -> Column:
 
 def _with_texts_decoded(name: str, column: Column) -> Column:
     """Those that are plainly the JSON of an object."""
-    if not (column.store.is_valid_unicode and len(at := np.flatnonzero(column.are(WORDS)))):
+    if not (column.store.is_valid_unicode and len(at := places_in(column.are(WORDS)))):
         return column
     firsts, codes = numbered(column.codes[at], column.store.size)
     found = decoded(column.take(at[firsts]).utf8(), name).take(codes).placed(at, len(column))

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from transforms.core.arrays import Flags
-from transforms.core.columns import texts
+from transforms.core.columns import search, texts
 from transforms.core.columns.built import numbers
 from transforms.core.columns.column import LARGEST, Column, choose
 from transforms.core.columns.kinds import INT, MILLIS, WORDS
@@ -67,7 +67,7 @@ def _read_matching(
     matches = pc.match_substring_regex(written, pattern)
     if (is_matching := texts.as_flags(matches)).any():
         bare = pc.binary_slice(written.filter(matches), 1, -1)
-        if kind == _INSTANT and len(texts.places_of(texts.buffer_of(bare)[0], b"U")):
+        if kind == _INSTANT and len(search.places_of(texts.buffer_of(bare)[0], b"U")):
             bare = pc.replace_substring(bare, " UTC", "Z")
         with contextlib.suppress(pa.ArrowInvalid):  # One names a day that does not exist.
             found[is_matching] = bare.view(pa.large_string()).cast(kind).view(pa.int64()).to_numpy()

@@ -9,7 +9,7 @@ from xxhash import xxh3_128_hexdigest
 
 from transforms.core import fields
 from transforms.core.arrays import first_of_run, run_starts
-from transforms.core.columns import texts
+from transforms.core.columns import search, texts
 from transforms.core.events import Events
 from transforms.core.profile_receipt import contents_of, states_of, stored_for, with_states
 from transforms.core.receipt import Receipts, as_bytes, only_receipts
@@ -76,7 +76,7 @@ def numbered_updates(events: Events, numbers: NDArray[Any]) -> Events:
     digests = "".join(map(xxh3_128_hexdigest, as_bytes(receipts))).encode()
     ids = np.frombuffer(digests, np.uint8).reshape(len(events), len(_PENDING))
     data, offsets = texts.buffer_of(events.table["body"])
-    data, places = data.copy(), texts.places_of(data, _PENDING)
+    data, places = data.copy(), search.places_of(data, _PENDING)
     data[places[:, None] + np.arange(len(_PENDING))] = ids[
         offsets.searchsorted(places, "right") - 1
     ]

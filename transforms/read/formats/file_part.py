@@ -9,7 +9,6 @@ from transforms.core.rows import RowSet, Unparsed
 from transforms.read.streams.stream import BLOCK_BYTES
 from transforms.read.streams.text import MAX_ROW_BYTES, has_zeros
 
-MAX_ROW_DEPTH = 200
 ROWS_PER_SET = 6_000
 BYTES_PER_SET = 8 * BLOCK_BYTES
 """A set of rows has about this much at most. Work on a column has a cost for each set."""

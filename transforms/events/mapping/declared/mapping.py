@@ -4,9 +4,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from transforms.core import fields
+from transforms.core.arrays import places_in
 from transforms.core.event_table import EventTable
 from transforms.core.names import fold
 from transforms.core.records import Row
@@ -81,7 +80,7 @@ class DeclaredMapping:
     def _filter(self, source: Source) -> None:
         for condition in self._spec.where:
             source.leave_out(~holds(source, condition))
-        source.select(np.flatnonzero(source.active()))
+        source.select(places_in(source.active()))
 
     def _renamed(self, given: Any) -> str:
         kind = (to_text("event_type", given) or "").strip()

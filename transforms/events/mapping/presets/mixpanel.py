@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from transforms.core import fields, jsontext
+from transforms.core.arrays import places_in
 from transforms.core.columns.built import lists, objects
+from transforms.core.columns.canonical import UNENCODABLE
 from transforms.core.columns.column import Column, Entries, choose, concatenated, joined, nulls
 from transforms.core.columns.kinds import EMPTY, INT, NULL, TEXT
-from transforms.core.columns.texts import UNENCODABLE
 from transforms.core.scalars import timestamp_text
 from transforms.events.encoding import insert_id
 from transforms.events.mapping.presets.preset import UTC_TIMES, Draft, Preset, Rule, either
@@ -127,7 +128,7 @@ def linked_ids(draft: Draft) -> None:
 def _insert_id(draft: Draft) -> None:
     """Mixpanel tells events apart by all four of these, and reuses $insert_id alone."""
     source, reused = draft.source, _take(draft.source, "$insert_id")
-    at = np.flatnonzero(reused.is_given() & source.active())
+    at = places_in(reused.is_given() & source.active())
     parts = [draft.event["event_type"], source.once(_millis), source.once(_distinct_ids)]
     parts.append(source.mend(~reused.are(TEXT | NULL), str, reused))
     identities = lists(_in_turn([part.take(at) for part in parts]), len(at))

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from transforms.core.arrays import run_starts
+from transforms.core.arrays import places_in, run_starts
 from transforms.core.columns.built import are_repeated, lists, objects, with_sorted_keys
 from transforms.core.columns.column import Column, Entries, joined, nulls
 from transforms.core.columns.kinds import LIST, NULL, OBJECT, TEXT
@@ -81,7 +81,7 @@ def _parsed(draft: Draft, prefix: str) -> Entries:
 
 def _listed(column: Column) -> Entries:
     """A value that is no list counts as a list of itself."""
-    alone = np.flatnonzero(~column.are(NULL | LIST))
+    alone = places_in(~column.are(NULL | LIST))
     both = joined([column.items(), Entries(alone, nulls(len(alone)), column.take(alone))])
     return both.take(np.argsort(both.rows, kind="stable")) if len(alone) else both
 

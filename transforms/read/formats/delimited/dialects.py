@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from transforms.core.arrays import places_in
 from transforms.read.formats.delimited.snowplow import ENRICHED_COLUMNS
 from transforms.read.streams.text import MAX_ROW_BYTES
 
@@ -78,8 +79,8 @@ class Quoted(Dialect):
         if super().ends_every_line(block):
             return True
         data = np.frombuffer(block, np.uint8)
-        ends = np.flatnonzero((data == ord("\n")) | (data == ord("\r")))
-        quotes = np.flatnonzero(data == ord(self.special))
+        ends = places_in((data == ord("\n")) | (data == ord("\r")))
+        quotes = places_in(data == ord(self.special))
         is_paired = not len(quotes) % 2 and not np.any(quotes.searchsorted(ends) % 2)
         return is_paired and b"\\" + self.special.encode() not in block
 

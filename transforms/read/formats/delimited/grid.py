@@ -4,12 +4,12 @@ from collections.abc import Collection
 
 import numpy as np
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from transforms.core.arrays import Flags, Indexes, flags_at
-from transforms.core.columns import texts
+from transforms.core.arrays import Flags, Indexes, flags_at, places_in
+from transforms.core.columns import search, texts
 from transforms.core.columns.column import Column, constant
-from transforms.core.columns.texts import Texts, byte_set
+from transforms.core.columns.search import byte_set
+from transforms.core.columns.texts import Texts
 from transforms.core.columns.written import Strings, column_in
 from transforms.core.rows import Fields
 from transforms.read.formats.delimited.dialects import Dialect, Quoted
@@ -23,19 +23,19 @@ class Grid:
     def __init__(self, block: bytes, dialect: Dialect, delimiter: str, width: int) -> None:
         """Each line ends in a line feed, and has an even number of quotes."""
         self._data = data = np.frombuffer(block, np.uint8)
-        marks = np.flatnonzero((data == ord(delimiter)) | (data == ord("\n")))
+        marks = places_in((data == ord(delimiter)) | (data == ord("\n")))
         special = (dialect.special or "").encode()
-        specials = texts.places_of(data, special) if special and special in block else marks[:0]
+        specials = search.places_of(data, special) if special and special in block else marks[:0]
         quotes = type(dialect) is Quoted and len(specials) > 0
         if quotes:
             marks = marks[specials.searchsorted(marks) & 1 == 0]
-        last_marks = np.flatnonzero(data[marks] == ord("\n"))
+        last_marks = places_in(data[marks] == ord("\n"))
         self.line_starts = np.append(0, marks[last_marks] + 1)
-        self.lines = np.flatnonzero(np.diff(last_marks, prepend=-1) == width)
+        self.lines = places_in(np.diff(last_marks, prepend=-1) == width)
         self._ends = marks[last_marks[self.lines, None] + np.arange(1 - width, 1)]
         self._starts = np.hstack([self.line_starts[self.lines, None], self._ends[:, :-1] + 1])
         self._ends[:, -1] -= data[self._ends[:, -1] - 1] == ord("\r")
-        unexplained = texts.counts_between(specials, self.line_starts)[self.lines]
+        unexplained = search.counts_between(specials, self.line_starts)[self.lines]
         if quotes:
             is_quoted = (data[self._starts] == special[0]) & (data[self._ends - 1] == special[0])
             is_quoted &= self._ends - self._starts > 1
@@ -60,7 +60,9 @@ class Grid:
         is_short = ends - starts <= max(map(len, spelt), default=-1)
         may_be = byte_set(bytes(word[0] for word in spelt))[self._firsts[:, :columns]] & is_short
         lines = np.nonzero(may_be)[0]
-        is_word = pc.is_in(self._cells(starts[may_be], ends[may_be]), texts.texts_of(spelt))
+        is_word = pc.is_in(
+            texts.between(self._data, starts[may_be], ends[may_be]), texts.texts_of(spelt)
+        )
         return flags_at(lines[texts.as_flags(is_word)], len(self.lines))
 
     def beginning_with(self, byte: int) -> Flags:
@@ -73,12 +75,9 @@ class Grid:
         return _Cells(self, names)
 
     def cells_of(self, column: int | slice, at: Indexes | slice = slice(None)) -> Texts:
-        return self._cells(self._starts[at, column].ravel(), self._ends[at, column].ravel())
-
-    def _cells(self, starts: NDArray[np.intp], ends: NDArray[np.intp]) -> Texts:
-        """They are in the block's order. What lies between them is passed over."""
-        offsets = np.append(np.stack([starts, ends], axis=1), len(self._data))
-        return texts.from_buffer(self._data, offsets).take(np.arange(0, 2 * len(starts), 2))
+        return texts.between(
+            self._data, self._starts[at, column].ravel(), self._ends[at, column].ravel()
+        )
 
 
 class _Cells(Fields):

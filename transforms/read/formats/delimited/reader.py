@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from transforms.core.arrays import Indexes, flags_at
+from transforms.core.arrays import Indexes, flags_at, places_in
 from transforms.core.columns.column import Column, nulls, whole
 from transforms.core.errors import Refused, UsageError
 from transforms.core.names import show
@@ -98,7 +98,7 @@ class _LineReader:
         grid = self._builder.grid_of(block)
         if grid is not None:
             starts = grid.line_starts.tolist()
-            odd = np.flatnonzero(~flags_at(grid.lines, len(starts) - 1)).tolist()
+            odd = places_in(~flags_at(grid.lines, len(starts) - 1)).tolist()
             lines = [(number + n, _decoded(block[starts[n] : starts[n + 1]])) for n in odd]
             if not any(self._splitter.goes_on(line) for _, line in lines):
                 usual = whole(grid.fields(self._builder.columns)), number + grid.lines

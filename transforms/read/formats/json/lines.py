@@ -10,7 +10,8 @@ import msgspec
 import numpy as np
 
 from transforms.core import jsontext
-from transforms.core.columns import texts
+from transforms.core.arrays import places_in
+from transforms.core.columns import search, texts
 from transforms.core.columns.column import Store, nulls, whole
 from transforms.core.columns.projection import decoded
 from transforms.core.columns.texts import Texts
@@ -92,7 +93,7 @@ def _parse_block(
     cells = nulls(len(lines)) if is_copy else decoded(_if_utf8(lines, block), "row", columns)
     odd_rows: list[Row] = []
     odd_places: list[int] = []
-    odd = np.flatnonzero(~cells.is_given())
+    odd = places_in(~cells.is_given())
     for place, line in zip(odd.tolist(), texts.to_list(lines.take(odd)), strict=True):
         try:
             odd_rows += (found := _odd_rows(line, part))
@@ -100,14 +101,14 @@ def _parse_block(
         except Refused as refusal:
             text = line.rstrip(b"\r\n")
             yield part.letter(refusal.reason, refusal.message, unit, int(positions[place]), text)
-    usual = np.flatnonzero(cells.is_given())
+    usual = places_in(cells.is_given())
     places = [usual, np.array(odd_places, np.intp)]
     cells, at = in_order([cells.take(usual) if len(odd) else cells, whole(Store(odd_rows))], places)
     if len(at):
         others, _ = in_order([nulls(len(usual)), beyond(columns, odd_rows)], places)
         row_set = RowSet(part.origin(unit), cells, positions[at], columns, False, others)
         row_set.stored = CopiedLines(texts.to_list(lines.take(at))) if is_copy else None
-        is_wrapped = len(texts.places_of(np.frombuffer(block, np.uint8), b'"element"'))
+        is_wrapped = len(search.places_of(np.frombuffer(block, np.uint8), b'"element"'))
         yield unwrap_lists(row_set) if is_wrapped else row_set
 
 
@@ -115,8 +116,7 @@ def _lines_in(block: bytes) -> Texts:
     """With their ends."""
     if b"\r" in block and block.count(b"\r") != block.count(b"\r\n"):
         return texts.texts_of(block.splitlines(keepends=True))
-    ends = texts.places_of(np.frombuffer(block, np.uint8)[:-1], b"\n") + 1
-    return texts.from_buffer(block, np.concatenate([[0], ends, [len(block)]]))
+    return texts.lines_in(block)
 
 
 def _if_utf8(lines: Texts, block: bytes) -> Texts:

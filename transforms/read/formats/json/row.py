@@ -9,9 +9,9 @@ from typing import Any
 
 from transforms.core import jsontext
 from transforms.core.errors import Refused
+from transforms.core.jsontext import MAX_ROW_DEPTH
 from transforms.core.names import show
 from transforms.core.records import Row
-from transforms.read.formats.file_part import MAX_ROW_DEPTH
 from transforms.read.streams.text import refuse_zeros
 
 _MOST_KEYS = 1_000

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.types as kinds
 
-from transforms.core.arrays import Flags, Indexes, picked
+from transforms.core.arrays import Flags, Indexes, picked, places_in
 from transforms.core.columns.built import named, numbers
 from transforms.core.columns.column import (
     Column,
@@ -97,7 +97,7 @@ class Structs(Store):
 
     @cached_property
     def entries(self) -> Entries:
-        at, width = np.flatnonzero(self._is_valid), len(self._fields)
+        at, width = places_in(self._is_valid), len(self._fields)
         every = named({key: self.child(key).take(at) for key in self._fields}, without=0)
         return every.take(np.arange(width * len(at)).reshape(width, len(at)).T.ravel()).within(at)
 

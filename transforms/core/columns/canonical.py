@@ -1,0 +1,88 @@
+"""JSON as it is sent, with sorted keys and no spaces: writing it, testing it and cutting it."""
+
+from typing import Any
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from transforms.core import fields
+from transforms.core.arrays import Flags, Indexes, first_of_run, places_in, starts_of
+from transforms.core.columns import search, texts
+from transforms.core.columns.texts import Bytes, Texts
+
+Flaws = NDArray[np.uint8]
+DOUBTFUL, UNENCODABLE, NULLS = 1, 2, 4
+"""What a value's text may show: that the value may need a rule's cleaning, that it has no such
+text, or that it may hold a null."""
+
+_NO_JSON = b"\0"
+_AFTER_A_NUMBER = search.byte_set(b",}]")
+_encoder = msgspec.json.Encoder(order="deterministic", enc_hook=int)
+
+
+def as_json(values: list[Any]) -> Texts:
+    try:
+        return texts.trimmed(texts.lines_in(_encoder.encode_lines(values)), 0, 1)
+    except (UnicodeError, RecursionError):
+        return texts.texts_of(list(map(_json_or_mark, values)))
+
+
+def _json_or_mark(value: Any) -> bytes:
+    try:
+        return _encoder.encode(value)
+    except (UnicodeError, RecursionError):
+        return _NO_JSON
+
+
+def flaws_of(written: Texts, may_hide_nulls: Flags, for_nulls: int) -> Flaws:
+    """Long text and deep nesting are doubtful. So is a null, if it may stand for a NaN."""
+    data, offsets = texts.buffer_of(written)
+    flaws: Flaws = (offsets[1:] - offsets[:-1] > fields.SHORT_TEXT_CHARACTERS).view(np.uint8)
+    if may_hide_nulls.any():
+        flaws |= may_hide_nulls & search.may_nest_beyond(fields.SHALLOW_LEVELS, data, offsets)
+        has_null = search.counts_between(search.places_of(data, b"null"), offsets) > 0
+        flaws[may_hide_nulls & has_null] |= for_nulls
+    flaws[data.take(offsets[:-1]) == _NO_JSON[0]] = DOUBTFUL | UNENCODABLE
+    return flaws
+
+
+def without_point_zero(written: Texts) -> Texts:
+    """With 5.0 as 5, in objects and lists."""
+    data, _ = texts.buffer_of(written)
+    places = search.places_of(data, b".0")
+    places = places[_AFTER_A_NUMBER[data.take(places + 2)]]
+    if not len(places):
+        return written
+    is_odd = np.bitwise_xor.reduceat(_are_quotes(data).view(np.uint8), np.append(0, places))
+    places = places[np.bitwise_xor.accumulate(is_odd[:-1]) == 0]
+    return _without(written, places, places + 2)
+
+
+def without_null_members(written: Texts) -> Texts:
+    data, _ = texts.buffer_of(written)
+    quotes, places = places_in(_are_quotes(data)), search.places_of(data, b":null")
+    quotes_before = quotes.searchsorted(places)
+    is_member = quotes_before % 2 == 0
+    # From the comma or brace before its key.
+    starts, ends = quotes[quotes_before[is_member] - 2] - 1, places[is_member] + len(":null")
+    is_apart = np.ones(len(starts) + 1, bool)
+    is_apart[1:-1] = starts[1:] != ends[:-1]
+    starts, ends = starts[is_apart[:-1]], ends[is_apart[1:]]
+    is_first = data[starts] == ord("{")
+    return _without(written, starts + is_first, ends + (is_first & (data[ends] == ord(","))))
+
+
+def _are_quotes(data: Bytes) -> Flags:
+    """Those that begin or end a string."""
+    are_quotes: Flags = data == ord('"')
+    if len(slashes := places_in(data == ord("\\"))):
+        firsts = first_of_run(np.diff(slashes, prepend=-2) > 1)
+        are_quotes[slashes[(slashes - slashes[firsts]) % 2 == 0] + 1] = False
+    return are_quotes
+
+
+def _without(written: Texts, starts: Indexes, ends: Indexes) -> Texts:
+    data, offsets = texts.buffer_of(written)
+    kept, _ = texts.buffer_of(texts.between(data, np.append(0, ends), np.append(starts, len(data))))
+    return texts.from_buffer(kept, offsets - starts_of(ends - starts)[starts.searchsorted(offsets)])
