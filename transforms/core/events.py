@@ -17,7 +17,7 @@ import pyarrow.compute
 from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest
 
-from transforms.core.arrays import Flags, Indexes, grouped, joined
+from transforms.core.arrays import Flags, Indexes, grouped, joined, places_in, starts_of
 from transforms.core.columns import texts
 from transforms.core.columns.texts import TEXTS, Texts
 from transforms.core.receipt import RECEIPT, Receipts, only_receipts
@@ -79,7 +79,9 @@ class Events:
         origins = {digest: one for part in filled for digest, one in part.origins.items()}
         if len(origins) > len(filled):
             origins = {digest: origins[digest] for digest in np.unique(facts["origin"]).tolist()}
-        return cls([table for part in filled for table in part._tables], facts, origins)
+        whole = cls([table for part in filled for table in part._tables], facts, origins)
+        whole.weight = sum(part.weight for part in filled)
+        return whole
 
     @property
     def table(self) -> pa.RecordBatch:
@@ -105,6 +107,17 @@ class Events:
     def by(self, keys: NDArray[Any]) -> Iterator[tuple[int, "Events"]]:
         """Each key with a copy of its events, in their order."""
         return ((key, self.take(at)) for key, at in grouped(keys))
+
+    def in_runs(self, lengths: Indexes) -> Iterator[tuple[int, "Events"]]:
+        """Each run that is not empty, with its number. They share their buffers."""
+        numbers, starts = places_in(lengths > 0), starts_of(lengths)
+        sizes = np.add.reduceat(self.sizes + _BYTES_BESIDE_BODY, starts[numbers])
+        edges, table = starts.tolist(), self.table
+        for number, weight in zip(numbers.tolist(), sizes.tolist(), strict=True):
+            start, stop = edges[number : number + 2]
+            run = Events([table.slice(start, stop - start)], self.facts[start:stop], self.origins)
+            run.weight = weight
+            yield number, run
 
     def in_parts(self, most_events: int, most_bytes: int) -> Iterator["Events"]:
         start, ends = 0, np.cumsum(self.sizes)
@@ -133,7 +146,8 @@ class Events:
 
     def bodies(self, between: bytes) -> memoryview:
         """As one text."""
-        return texts.joined(self.table["body"], between)
+        parts = [table.column(0) for table in self._tables]
+        return texts.joined(pa.concat_arrays(parts) if parts[1:] else parts[0], between)
 
     def names(self, column: str) -> list[Any]:
         """Each one's `key` or `user`, as text or None."""

@@ -85,7 +85,7 @@ class Mapper:
         for row, keys in extras.items():
             alike[tuple(keys)].append(row)
         plain = places_in(~flags_at(others.rows, len(rows)))
-        for more, at in {(): plain.tolist(), **alike}.items():
+        for more, at in [((), plain), *alike.items()]:
             if len(at):
                 yield Shape((*rows.columns, *more), rows.has_schema, rows.origin.file), np.array(at)
 

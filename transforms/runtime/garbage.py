@@ -13,7 +13,7 @@ from contextlib import contextmanager
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 LEAN_IMPORTS = {"ARROW_DEFAULT_MEMORY_POOL": "system", "OPENBLAS_NUM_THREADS": "1"}
 """Arrow and numpy read these once."""
-_ALLOCATIONS_PER_COLLECTION = 200_000
+_ALLOCATIONS_PER_COLLECTION = 1_000_000
 
 
 @contextmanager
@@ -27,6 +27,10 @@ def fewer_collections() -> Iterator[None]:
     try:
         yield
     finally:
+        # Else the next allocation would start a collection of all that has been made since.
+        if not gc.get_freeze_count():
+            gc.freeze()
+            gc.unfreeze()
         gc.set_threshold(*thresholds)
 
 

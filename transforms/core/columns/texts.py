@@ -18,6 +18,7 @@ TEXTS = pa.large_binary()
 Bytes = NDArray[np.uint8]
 
 _LISTS, _INDEXES = pa.large_list(TEXTS), pa.from_numpy_dtype(np.intp)
+_TO_VIEWS, _FROM_VIEWS = pc.CastOptions(pa.binary_view()), pc.CastOptions(TEXTS)
 _SLICE_BYTES = 400_000
 """Python objects are made of this much text at a time, so that they stay in the cache."""
 # Arrow's wrappers of these cost more than the call, for a short array.
@@ -70,13 +71,18 @@ def between(data: Bytes, starts: Indexes, ends: Indexes) -> Texts:
 
 
 def taken(texts: Texts, at: Indexes) -> Texts:
-    is_run = len(at) and at[-1] - at[0] == len(at) - 1 and (at[1:] > at[:-1]).all()
-    return texts[at[0] : at[-1] + 1] if is_run else _picked(texts, at)
-
-
-def _picked(texts: Texts, at: Indexes) -> Texts:
+    if len(at) and at[-1] - at[0] == len(at) - 1 and (at[1:] > at[:-1]).all():
+        return texts[at[0] : at[-1] + 1]
     places = pa.py_buffer(np.ascontiguousarray(at, np.intp))
     return _take([texts, pa.Array.from_buffers(_INDEXES, len(at), [None, places])])
+
+
+def _picked(pieces: Texts, at: Indexes) -> Texts:
+    """For pieces of very different lengths, for which `take` would guess the room wrongly."""
+    _, views, *data = pc.call_function("cast", [pieces], _TO_VIEWS).buffers()
+    chosen = pa.py_buffer(np.frombuffer(views, "V16", len(pieces)).take(at))
+    whole = pa.Array.from_buffers(pa.binary_view(), len(at), [None, chosen, *data])
+    return pc.call_function("cast", [whole], _FROM_VIEWS)
 
 
 def joined(texts: Texts, separator: bytes) -> memoryview:
@@ -93,7 +99,7 @@ def wrapped(before: bytes, texts: Texts, after: bytes) -> Texts:
 
 
 def side_by_side(*parts: Coded | Texts | bytes) -> Texts:
-    """Each row's parts, joined by one `take`. Bytes are the same for every row."""
+    """Each row's parts, joined. Bytes are the same for every row."""
     columns = (one for one in parts if not isinstance(one, bytes))
     length = next(len(one.codes if isinstance(one, Coded) else one) for one in columns)
     sequence, pieces, start = np.empty((len(parts), length), np.intp), [], 0

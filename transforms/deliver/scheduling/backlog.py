@@ -9,12 +9,10 @@ request takes any meanwhile. That keeps its events in order. A lane that has giv
 rests until one of its devices is answered, or the pacer's next window begins.
 """
 
-from itertools import pairwise
-
 import numpy as np
 from numpy.typing import NDArray
 
-from transforms.core.arrays import Indexes, among, starts_of
+from transforms.core.arrays import Indexes, among
 from transforms.core.events import Events
 from transforms.deliver.scheduling.lane import Lane, PageStore
 from transforms.deliver.scheduling.pacer import Digests, Pacer
@@ -134,12 +132,12 @@ class Backlog:
             self.weight += lane.weight
 
     def _next_lanes(self, room: int, bytes_left: int) -> list[Lane]:
-        """The next lane or, as it costs no more, as many shared ones as fit whole."""
+        """The next lane or, as it costs no more, enough shared ones to fill the room."""
         lanes = []
         for lane in self._ready:
-            room, bytes_left = room - lane.length, bytes_left - lane.weight
-            if lane.owner is not None or min(room, bytes_left) < 0:
+            if lane.owner is not None or room <= 0 or lane.weight > bytes_left:
                 break
+            room, bytes_left = room - lane.length, bytes_left - lane.weight
             lanes.append(lane)
         return lanes or [next(iter(self._ready))]
 
@@ -150,9 +148,9 @@ class Backlog:
         lane = lanes[-1]
         is_shared = lane.owner is None
         count = room if lane.owner is None else min(room, pacer.left_for(lane.owner))
-        events = Events.joined([self._pop(one, count) for one in lanes])
+        events = self._pop(lanes, count)
         if is_shared and lane.length and self._out.take(self._cells(events)).any():
-            events = Events.joined([events, self._pop(lane, _LOOKED_AHEAD)])
+            events = Events.joined([events, self._pop([lane], _LOOKED_AHEAD)])
         is_free = self._out.take(self._cells(events)) == 0
         waits_for = pacer.holders_of(events, is_free)
         may_go = is_free & (waits_for == 0)
@@ -169,16 +167,20 @@ class Backlog:
             its_lane.append(some, in_front=True)
         is_cut_short = len(going) < np.count_nonzero(may_go)
         has_more = is_shared and lane.length and not (left or len(going) == room)
-        if not (has_more or (is_cut_short and not going)):
-            for one in lanes:
-                self._rest(one)
+        for one in lanes[:-1] if has_more or (is_cut_short and not going) else lanes:
+            self._rest(one)
         return going, bool(is_cut_short)
 
-    def _pop(self, lane: Lane, count: int) -> Events:
-        self.weight -= lane.weight
-        events = lane.pop(count, self.spill)
-        self.weight += lane.weight + events.weight
-        return self._forwarded(events) if lane.owner is None else events
+    def _pop(self, lanes: list[Lane], count: int) -> Events:
+        parts: list[Events] = []
+        for lane in lanes:
+            length, weight = lane.length, lane.weight
+            parts += lane.pop(count, self.spill)
+            count -= length - lane.length
+            self.weight += lane.weight - weight
+        events = Events.joined(parts)
+        self.weight += events.weight
+        return self._forwarded(events) if lanes[0].owner is None else events
 
     def _cells(self, events: Events) -> Indexes:
         return np.asarray(events.facts["device"] % len(self._out), np.intp)
@@ -231,10 +233,7 @@ class Backlog:
             return []
         numbers = self._lane_numbers(events)
         ordered = events.take(np.argsort(numbers, kind="stable"))
-        edges = pairwise(starts_of(np.bincount(numbers)).tolist())
-        return [
-            (lane, ordered[a:b]) for lane, (a, b) in zip(self._shared, edges, strict=False) if b > a
-        ]
+        return [(self._shared[n], run) for n, run in ordered.in_runs(np.bincount(numbers))]
 
     def _lane_numbers(self, events: Events) -> NDArray[np.uint16]:
         """By the digest's low bits, as its high ones pick the partition."""

@@ -36,7 +36,7 @@ class Lane:
             self.length += len(events)
             self.weight += events.weight
 
-    def pop(self, count: int, store: PageStore) -> Events:
+    def pop(self, count: int, store: PageStore) -> list[Events]:
         """Its first events: `count` of them, unless they are very large."""
         taken: list[Events] = []
         size = 0
@@ -50,10 +50,9 @@ class Lane:
                 part = part[:count]
             taken.append(part)
             count, size = count - len(part), size + part.weight
-        events = Events.joined(taken)
-        self.length -= len(events)
+        self.length -= sum(map(len, taken))
         self.weight -= size
-        return events
+        return taken
 
     def spill(self, store: PageStore) -> None:
         """What has come since the last time."""

@@ -9,8 +9,8 @@ from transforms.core.rows import RowSet, Unparsed
 from transforms.read.streams.stream import BLOCK_BYTES
 from transforms.read.streams.text import MAX_ROW_BYTES, has_zeros
 
-ROWS_PER_SET = 6_000
-BYTES_PER_SET = 8 * BLOCK_BYTES
+ROWS_PER_SET = 9_000
+BYTES_PER_SET = 16 * BLOCK_BYTES
 """A set of rows has about this much at most. Work on a column has a cost for each set."""
 
 

@@ -32,7 +32,8 @@ class _Watch:
 
     def check(self, just_read: bytes) -> None:
         if just_read:
-            latest = (self._file.tell() - len(just_read), just_read)
+            end = just_read[-BLOCK_BYTES:]
+            latest = (self._file.tell() - len(end), end)
             self._seen = [*self._seen[:1], *self._seen[1:][-1:], latest]
         before, now = self._status, os.fstat(self._file.fileno())
         if (now.st_size, now.st_mtime_ns) == (before.st_size, before.st_mtime_ns):
