@@ -6,6 +6,7 @@ import datetime as dt
 from collections import Counter
 from collections.abc import Mapping
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any
 from uuid import UUID
 
@@ -29,6 +30,7 @@ def timestamp_text(ticks: int, per_second: int, utc: bool) -> str:
     return f"{date_text(days)}T{time_text(ticks, per_second)}{'+00:00' if utc else ''}"
 
 
+@lru_cache(maxsize=1_000)
 def date_text(days: int) -> str:
     try:
         return dt.date.fromordinal(days + 719_163).isoformat()

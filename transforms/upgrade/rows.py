@@ -1,6 +1,7 @@
 """Rows as the first release read them from their files."""
 
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import pyarrow as pa
@@ -9,7 +10,8 @@ from transforms.core import jsontext, scalars
 from transforms.core.columns.column import Column, Store, whole
 from transforms.core.records import Row
 from transforms.core.rows import RowSet, beyond
-from transforms.read.formats.avro.decoder import Block
+from transforms.read.formats.avro.block import Block
+from transforms.read.formats.avro.decoder import decoder_for
 from transforms.read.formats.avro.reader import StoredBlocks
 from transforms.read.formats.delimited.dialects import DIALECTS, Unfinished
 from transforms.read.formats.delimited.reader import StoredLines
@@ -48,7 +50,8 @@ def _read_again(rows: RowSet) -> Column:
         case pa.RecordBatch() as batch:
             found = _ArrowValues().rows(batch.schema.names, batch.columns, batch.num_rows)
         case StoredBlocks(schema, blocks):
-            found = [row for one in blocks for row in _AvroBlock(one.data, one.length).rows(schema)]
+            again = (_AvroBlock(one.data, one.length).rows(decoder_for(schema)) for one in blocks)
+            found = list(chain.from_iterable(again))
         case CopiedLines(lines):  # It did not undo COPY's escapes.
             found = list(map(jsontext.loads_object, lines))
         case StoredLines() as lines if DIALECTS.get(lines.named_dialect or "") not in (

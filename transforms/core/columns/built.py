@@ -18,8 +18,10 @@ from transforms.core.columns.column import (
     Column,
     Entries,
     Store,
+    concatenated,
     constant,
     joined,
+    nulls,
     whole,
 )
 from transforms.core.columns.kinds import INT, LIST, MILLIS, NULL, OBJECT, Kinds
@@ -132,6 +134,22 @@ def named(columns: Mapping[str, Column], without: int = NULL) -> Entries:
         rows = places_in(~column.are(without))
         parts.append(Entries(rows, constant(name, len(rows)), column.take(rows)))
     return joined(parts)
+
+
+def in_every_row(columns: Mapping[str, Column]) -> Entries:
+    """An entry for each cell, in the order of their rows."""
+    if not columns:
+        return NO_ENTRIES
+    values = in_turn(list(columns.values()))
+    keys = Column(Store(list(columns)), np.arange(len(values.rows)) % len(columns))
+    return values._replace(keys=keys)
+
+
+def in_turn(columns: list[Column]) -> Entries:
+    """The items of a list for each row."""
+    rows, values = np.arange(len(columns[0])).repeat(len(columns)), concatenated(columns)
+    codes = values.codes.reshape(len(columns), -1).T.ravel()
+    return Entries(rows, nulls(len(rows)), Column(values.store, codes))
 
 
 def has_entries(column: Column) -> Flags:

@@ -8,8 +8,9 @@ found in the texts themselves, so what was noted changes the speed and never a v
 import contextlib
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, reduce
 from itertools import chain, repeat
+from operator import iadd
 from typing import Any, NamedTuple, cast
 
 import msgspec
@@ -158,17 +159,17 @@ class _Gathered:
         self._sizes: list[int] = []
         self._length = self._left_out = 0
 
-    def add(self, values: Sequence[Any]) -> None:
+    def add(self, values: list[Any]) -> None:
         self._length += len(values)
         if self._is_text:
             is_left_out = values and values[0] is values[-1] is _LEFT_OUT
-            if is_left_out and values == (_LEFT_OUT,) * len(values):
+            if is_left_out and values == [_LEFT_OUT] * len(values):
                 self._left_out += len(values)
                 self._lines.append(b" null\n" * len(values))
             else:
                 self._lines.append(encode_lines(values))
             return
-        given: Sequence[Any] = (
+        given = (
             list(filter(None, values))
             if self._items is None
             else [one for one in values if type(one) is list]
@@ -181,9 +182,9 @@ class _Gathered:
             self._sizes += map(len, given)
             self._items.add(list(chain.from_iterable(given)))
         else:
-            columns = zip(*map(astuple, given), strict=True)
-            for part, column in zip(self._parts.values(), columns, strict=False):
-                part.add(column)
+            fields: list[Any] = reduce(iadd, map(astuple, given), [])
+            for number, part in enumerate(self._parts.values() if given else ()):
+                part.add(fields[number :: len(fields) // len(given)])
 
     def are_present(self) -> Flags:
         if not self._is_text:

@@ -3,13 +3,11 @@
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from transforms.core import fields, jsontext
 from transforms.core.arrays import places_in
-from transforms.core.columns.built import lists, objects
+from transforms.core.columns.built import in_turn, lists, objects
 from transforms.core.columns.canonical import UNENCODABLE
-from transforms.core.columns.column import Column, Entries, choose, concatenated, joined, nulls
+from transforms.core.columns.column import Column, choose, joined, nulls
 from transforms.core.columns.kinds import EMPTY, INT, NULL, TEXT
 from transforms.core.scalars import timestamp_text
 from transforms.events.encoding import insert_id
@@ -131,17 +129,10 @@ def _insert_id(draft: Draft) -> None:
     at = places_in(reused.is_given() & source.active())
     parts = [draft.event["event_type"], source.once(_millis), source.once(_distinct_ids)]
     parts.append(source.mend(~reused.are(TEXT | NULL), str, reused))
-    identities = lists(_in_turn([part.take(at) for part in parts]), len(at))
+    identities = lists(in_turn([part.take(at) for part in parts]), len(at))
     source.over(at).mend(identities.has_flaw(UNENCODABLE), jsontext.canonical, identities)
     ids = insert_id.derive_all(identities.json(), nulls(len(at)))
     draft.event["insert_id"] = ids.placed(at, len(reused))
-
-
-def _in_turn(columns: list[Column]) -> Entries:
-    """The items of a list for each row."""
-    rows = np.arange(len(columns[0])).repeat(len(columns))
-    order = np.arange(len(rows)).reshape(len(columns), -1).T.ravel()
-    return Entries(rows, nulls(len(rows)), concatenated(columns).take(order))
 
 
 def _other_columns(draft: Draft) -> None:

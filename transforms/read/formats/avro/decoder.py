@@ -1,30 +1,26 @@
-"""Avro's binary encoding, read by Python code that is written for the schema.
+"""Python code that is written for an Avro schema. For each type, it can read a value or pass it.
 
-On a nested export this is several times as fast as fastavro, which looks at the schema again for
-every value. Nothing of the file enters the code except as a quoted literal.
+Passing over a row checks it as reading would, and notes where each field and item begins. That
+takes a fraction of the time, and columns.py then reads whole columns from those places. Nothing of
+the file enters the code except as a quoted literal.
 """
 
 import json
+import re
 import struct
-from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
-from transforms.core import scalars
-from transforms.core.records import Row
-from transforms.core.rows import HAS_FLOAT32
-from transforms.read.formats.avro.values import converter_of, read_long
+from transforms.read.formats.avro.values import converter_of, read_long, read_size
 
-MISMATCH = "a block does not match the schema"
-_FREE_VALUES = 1_000_000
-_FREE_VALUES_A_ROW = 200
+Steps = Sequence[str]
+"""Lines that deal with the value in `data` at `at`, and move on. They read it into {0}."""
 
-# Each reads one value from `data` at `at` into {0}, and moves on.
 _LONG = ["n = data[at]; at += 1", "if n < 128: {0} = n >> 1 ^ -(n & 1)"]
 _LONG += ["else: {0}, at = read_long(data, at - 1)"]
 _SIZE = ["n = data[at]; at += 1", "if n & 129: n, at = read_size(data, at - 1)", "else: n >>= 1"]
-_PRIMITIVES = {
+_READS = {
     "null": ["{0} = None; block.count_free()"],
     "boolean": ["{0} = data[at] != 0; at += 1"],
     "int": _LONG,
@@ -34,152 +30,198 @@ _PRIMITIVES = {
     "bytes": [*_SIZE, "{0} = data[at : (at := at + n)]"],
     "string": [*_SIZE, "{0} = data[at : (at := at + n)].decode('utf-8', 'surrogateescape')"],
 }
+_PASSES = {
+    "boolean": ["at += 1"],
+    **dict.fromkeys(
+        ("int", "long"), ("at = at + 1 if data[at] < 128 else varint(data, at).end()",)
+    ),
+    "double": ["at += 8"],
+    "string": [
+        "if (n := data[at]) & 129: n, at = read_size(data, at); at += n",
+        "else: at += (n >> 1) + 1",
+    ],
+}
+_RUNS = ["while data[at]:", " count, at = block.run_at(at)", " for _ in range(count):"]
 
 
-def _read_size(data: bytes, at: int) -> tuple[int, int]:
-    size, at = read_long(data, at)
-    if size < 0:
-        raise ValueError(MISMATCH)
-    return size, at
+class Type(NamedTuple):
+    kind: str
+    """As the schema has it, or "other" if it is read only one value at a time."""
+    reads: Steps
+    passes: Steps
+    parts: Sequence["Type"] = ()
+    """A record's fields, a union's branches, or an array's items."""
+    names: Sequence[str] = ()
+    table: int = -1
+    """It has a line for each record, of where it and its fields begin. For an array it has one for
+    each item, of where the array and the item begin."""
 
 
-class Block:
-    """The rows of one block, and the warnings that they raise."""
-
-    def __init__(self, data: bytes, length: int) -> None:
-        self.data, self.length = data, length
-        self.notes: Counter[str] = Counter()
-        # A null or an empty record takes no bytes, so a tiny block could hold endless numbers.
-        self._free = min(_FREE_VALUES + _FREE_VALUES_A_ROW * length, 20 * _FREE_VALUES)
-
-    def rows(self, schema: bytes) -> list[Row]:
-        """Raises ValueError."""
-        read, rows, at = reader_for(schema), [], 0
-        try:
-            for _ in range(self.length):
-                row, at = read(self.data, at, self)
-                rows.append(row)
-        except (IndexError, struct.error, RecursionError):
-            raise ValueError(MISMATCH) from None
-        if at != len(self.data):
-            raise ValueError(MISMATCH)
-        return rows
-
-    def binary(self, data: bytes) -> str:
-        return scalars.bytes_text(data, self.notes)
-
-    def single(self, number: float) -> float:
-        self.notes[HAS_FLOAT32] = 1
-        return scalars.short_float(number)
-
-    def count_free(self) -> None:
-        self._free -= 1
-        if self._free < 0:
-            raise ValueError("a block claims millions of empty values")
-
-    def run_at(self, at: int) -> tuple[int, int]:
-        """How many items of an array or a map come next, and where."""
-        count, at = read_long(self.data, at)
-        if abs(count) > len(self.data) + self._free:
-            raise ValueError("a block claims millions of empty values")
-        return abs(count), read_long(self.data, at)[1] if count < 0 else at
+def _other(reads: Steps) -> Type:
+    return Type("other", reads, _into("unused", reads))
 
 
-@lru_cache(maxsize=16)
-def reader_for(schema: bytes) -> Callable[[bytes, int, Block], tuple[Row, int]]:
-    """Raises many types for a schema that is not valid."""
-    writer = _Writer()
-    name = writer.function_for(json.loads(schema), "")
-    exec("\n".join(writer.lines), writer.names)
-    return writer.names[name]  # type: ignore[no-any-return]
+def _into(target: str, reads: Steps) -> Steps:
+    return [line.format(target) for line in reads]
 
 
-class _Writer:
-    def __init__(self) -> None:
-        self.lines: list[str] = []
-        self.names: dict[str, Any] = {
+def _indented(steps: Steps, by: int = 1) -> Steps:
+    return [" " * by + line for line in steps]
+
+
+_STRING = Type("string", _READS["string"], _PASSES["string"])
+
+
+class Decoder:
+    def __init__(self, schema: bytes) -> None:
+        """Raises many types for a schema that is not valid."""
+        self.widths: list[int] = []
+        """Of the tables."""
+        self.is_recursive = False
+        self._defined: dict[str, Type] = {}
+        self._readers: dict[tuple[str, ...], Callable[..., tuple[Any, int]]] = {}
+        self._names: dict[str, Any] = {
             "read_long": read_long,
-            "read_size": _read_size,
+            "read_size": read_size,
             "read_float": struct.Struct("<f").unpack_from,
             "read_double": struct.Struct("<d").unpack_from,
+            "varint": re.compile(rb"[\x80-\xff]{1,9}[\x00-\x7f]").match,
         }
-        self._defined: dict[str, list[str]] = {}
-        """By a type's full name, the lines that read it."""
+        self.row = self._record(json.loads(schema), "")
+        self.pass_rows = self._function(
+            ["for _ in range(block.length):", *_indented(self.row.passes), "return at"]
+        )
 
-    def function_for(self, schema: dict[str, Any], space: str) -> str:
-        """For a record, an array or a map."""
-        function, kind = self._name_for(None), schema["type"]
-        if kind in ("array", "map"):
-            item = self._reading(schema["items" if kind == "array" else "values"], space, "item")
-            key = self._reading("string", space, "key") if kind == "map" else []
-            keep = "found[key] = item" if key else "found.append(item)"
-            body = [
-                f"found = {'{}' if key else '[]'}",
-                "while data[at]:",
-                " count, at = block.run_at(at)",
-                " for _ in range(count):",
-                *(f"  {line}" for line in (*key, *item, keep)),
-                "return found, at + 1",
-            ]
-        else:
-            space = self._define(schema, space, [f"{{0}}, at = {function}(data, at, block)"])
-            fields = {f"v{number}": field for number, field in enumerate(schema["fields"])}
-            body = [s for to, one in fields.items() for s in self._reading(one["type"], space, to)]
-            pairs = ", ".join(f"{str(one['name'])!a}: {to}" for to, one in fields.items())
-            body = [*(body or ["block.count_free()"]), f"return {{{pairs}}}, at"]
-        self.lines += [f"def {function}(data, at, block):", *(f" {line}" for line in body)]
-        return function
+    def reader_of(self, kind: Type) -> Callable[..., tuple[Any, int]]:
+        """Like `pass_rows`, it takes the data, a place and a Block."""
+        if (steps := tuple(kind.reads)) not in self._readers:
+            self._readers[steps] = self._function([*_into("found", steps), "return found, at"])
+        return self._readers[steps]
 
-    def _reading(self, schema: Any, space: str, target: str) -> list[str]:
-        return [line.format(target) for line in self._steps(schema, space)]
-
-    def _steps(self, schema: Any, space: str) -> list[str]:
+    def _type(self, schema: Any, space: str) -> Type:
         if isinstance(schema, list):
             return self._union(schema, space)
         schema = {"type": schema} if isinstance(schema, str) else schema
         kind = schema["type"]
         if not isinstance(kind, str):
-            return self._steps(kind, space)
-        if kind in ("record", "error", "array", "map"):
-            return [f"{{0}}, at = {self.function_for(schema, space)}(data, at, block)"]
+            return self._type(kind, space)
+        if kind in ("record", "error"):
+            return self._record(schema, space)
+        if kind in ("array", "map"):
+            return self._collection(schema, space)
+        if kind in ("enum", "fixed", *_READS):
+            return self._scalar(schema, space)
+        if not (found := self._defined.get(f"{space}.{kind}".lstrip("."), self._defined.get(kind))):
+            raise ValueError(f"its type {kind!r} is unknown")
+        self.is_recursive |= found.kind == "unfinished"
+        return found
+
+    def _scalar(self, schema: dict[str, Any], space: str) -> Type:
+        kind = schema["type"]
         if kind == "enum":
-            steps = [*_SIZE, f"{{0}} = {self._name_for(tuple(schema['symbols']))}[n]"]
+            reads = [*_SIZE, f"{{0}} = {self._name_for(tuple(schema['symbols']))}[n]"]
         elif kind == "fixed":
             size = abs(int(schema["size"]))
-            steps = [
-                f"{{0}} = data[at : (at := at + {size})]",
-                *["block.count_free()"] * (not size),
-            ]
-        elif kind in _PRIMITIVES:
-            steps = _PRIMITIVES[kind]
-        elif found := self._defined.get(f"{space}.{kind}".lstrip(".")) or self._defined.get(kind):
-            return found
+            reads = [f"{{0}} = data[at : (at := at + {size})]"] + ["block.count_free()"] * (
+                not size
+            )
         else:
-            raise ValueError(f"its type {kind!r} is unknown")
+            reads = _READS[kind]
         if convert := converter_of(schema):
-            steps = [*steps, f"{{0}} = {self._name_for(convert)}({{0}})"]
+            reads = [*reads, f"{{0}} = {self._name_for(convert)}({{0}})"]
         elif kind in ("bytes", "fixed"):
-            steps = [*steps, "{0} = block.binary({0})"]
+            reads = [*reads, "{0} = block.binary({0})"]
+        elif kind in _PASSES:
+            return Type(kind, reads, _PASSES[kind])
         if kind in ("enum", "fixed"):
-            self._define(schema, space, steps)
-        return steps
+            self._defined[_full_name(schema, space)] = _other(reads)
+        return _other(reads)
 
-    def _union(self, branches: list[Any], space: str) -> list[str]:
+    def _union(self, branches: list[Any], space: str) -> Type:
+        null = Type("null", ["{0} = None"], ["pass"])
+        parts = [null if one == "null" else self._type(one, space) for one in branches]
         is_short = len(branches) <= 64  # Its number then takes one byte, in which it is doubled.
-        lines = ["n = data[at]; at += 1"] if is_short else [*_SIZE, "n *= 2"]
-        for number, branch in enumerate(branches):
-            steps = ["{0} = None"] if branch == "null" else self._steps(branch, space)
-            lines += [f"{'el' * bool(number)}if n == {2 * number}:", *(f" {one}" for one in steps)]
-        return [*lines, f"{'else: ' * bool(branches)}raise IndexError"]
 
-    def _define(self, schema: dict[str, Any], space: str, steps: list[str]) -> str:
-        """Gives the namespace of what is inside it."""
-        name, space = schema["name"], schema.get("namespace", space)
-        full = f"{space}.{name}" if space and "." not in name else name
-        self._defined[full] = steps
-        return str(full.rpartition(".")[0])
+        def chosen(steps: list[Steps]) -> Steps:
+            lines = ["n = data[at]; at += 1"] if is_short else [*_SIZE, "n *= 2"]
+            for number, branch in enumerate(steps):
+                lines += [f"{'el' * bool(number)}if n == {2 * number}:", *_indented(branch)]
+            return [*lines, f"{'else: ' * bool(steps)}raise IndexError"]
+
+        reads, passes = chosen([one.reads for one in parts]), chosen([one.passes for one in parts])
+        return Type("union" if is_short else "other", reads, passes, parts)
+
+    def _record(self, schema: dict[str, Any], space: str) -> Type:
+        called, name = self._called("unfinished"), _full_name(schema, space)
+        self._defined[name] = called.type
+        fields = [self._type(one["type"], name.rpartition(".")[0]) for one in schema["fields"]]
+        names = [str(one["name"]) for one in schema["fields"]]
+        reads = [] if fields else ["block.count_free()"]
+        passes = ["start = at", *reads]
+        for number, field in enumerate(fields):
+            reads += _into(f"v{number}", field.reads)
+            passes += [f"v{number} = at", *field.passes]
+        pairs = ", ".join(f"{one!a}: v{number}" for number, one in enumerate(names))
+        passes.append(self._noting("start", *(f"v{number}" for number in range(len(fields)))))
+        self._function([*reads, f"return {{{pairs}}}, at"], called.reader)
+        self._function([*passes, "return at"], called.passer)
+        self._defined[name] = found = called.type._replace(
+            kind="record", parts=fields, names=names, table=len(self.widths) - 1
+        )
+        return found
+
+    def _collection(self, schema: dict[str, Any], space: str) -> Type:
+        is_map = schema["type"] == "map"
+        item = self._type(schema["values" if is_map else "items"], space)
+        called, value = self._called("other" if is_map else "array"), _into("item", item.reads)
+        if is_map:
+            empty, reads = "{}", [*_into("key", _STRING.reads), *value, "found[key] = item"]
+            passes = [*_STRING.passes, *item.passes]
+        else:
+            empty, reads = "[]", [*value, "found.append(item)"]
+            passes = [self._noting("start", "at"), *item.passes]
+        reads = [f"found = {empty}", *_RUNS, *_indented(reads, 2), "return found, at + 1"]
+        self._function(reads, called.reader)
+        self._function(
+            ["start = at", *_RUNS, *_indented(passes, 2), "return at + 1"], called.passer
+        )
+        return called.type._replace(parts=[item], table=len(self.widths) - 1)
+
+    def _called(self, kind: str) -> "_Called":
+        reader, passer = self._name_for(None), self._name_for(None)
+        call = "(data, at, block)"
+        return _Called(
+            reader, passer, Type(kind, [f"{{0}}, at = {reader}{call}"], [f"at = {passer}{call}"])
+        )
+
+    def _noting(self, *places: str) -> str:
+        """The line that adds these to a new table."""
+        self.widths.append(len(places))
+        pack = self._name_for(struct.Struct(f"{len(places)}I").pack)
+        return f"block.tables[{len(self.widths) - 1}] += {pack}({', '.join(places)})"
+
+    def _function(self, body: Steps, name: str = "") -> Any:
+        name = name or self._name_for(None)
+        exec("\n".join([f"def {name}(data, at, block):", *_indented(body)]), self._names)
+        return self._names[name]
 
     def _name_for(self, value: object) -> str:
-        name = f"name{len(self.names)}"
-        self.names[name] = value
+        name = f"name{len(self._names)}"
+        self._names[name] = value
         return name
+
+
+class _Called(NamedTuple):
+    """A type whose steps call two functions."""
+
+    reader: str
+    passer: str
+    type: Type
+
+
+def _full_name(schema: dict[str, Any], space: str) -> str:
+    name, space = schema["name"], schema.get("namespace", space)
+    return str(f"{space}.{name}" if space and "." not in name else name)
+
+
+decoder_for = lru_cache(maxsize=16)(Decoder)

@@ -11,10 +11,14 @@ from typing import Any, NamedTuple
 
 import cramjam
 import fastavro
+import numpy as np
 
+from transforms.core.columns.column import Store, whole
 from transforms.core.records import DeadLetter, Row, Unit
 from transforms.core.rows import RowSet, Unparsed
-from transforms.read.formats.avro.decoder import Block, reader_for
+from transforms.read.formats.avro.block import Block
+from transforms.read.formats.avro.columns import Scanned
+from transforms.read.formats.avro.decoder import decoder_for
 from transforms.read.formats.avro.values import read_long
 from transforms.read.formats.file_part import BYTES_PER_SET, ROWS_PER_SET, FilePart, Item
 from transforms.read.formats.wrapped_lists import unwrap_lists
@@ -100,7 +104,6 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
         _skip_past(stream, header.sync)
 
     gathered: list[_Block] = []
-
     size = length = 0
 
     def flush() -> Iterator[Unparsed]:
@@ -155,19 +158,23 @@ def _to_rows(
 ) -> Iterator[RowSet | DeadLetter]:
     rows: list[Row] = []
     positions: list[int] = []
-    stored = StoredBlocks(header.schema, [])
+    stored, decoder = StoredBlocks(header.schema, []), decoder_for(header.schema)
     for block in blocks:
         content = Block(block.data, block.length)
         try:
-            rows += content.rows(header.schema)
+            if decoder.is_recursive:  # Its columns would have no end.
+                rows += content.rows(decoder)
+            else:
+                content.scan(decoder)
         except Exception as error:  # The converters raise many types.
             yield _lost(block, error, part)
             continue
         first = block.first_row
         positions += range(first, first + block.length) if first else [block.offset] * block.length
         stored.blocks.append(content)
-    if rows:
-        found = RowSet.of(part.origin(blocks[0].unit), rows, positions, header.columns)
+    if positions:
+        cells = whole(Store(rows)) if rows else Scanned(decoder, stored.blocks).rows()
+        found = RowSet(part.origin(blocks[0].unit), cells, np.array(positions), header.columns)
         found.stored, found.notes = stored, sum((one.notes for one in stored.blocks), Counter())
         yield unwrap_lists(found) if header.has_wrapped_lists else found
 
@@ -183,7 +190,7 @@ def _read_header(stream: Stream) -> _Header:
     codec = metadata.get("avro.codec", b"null")
     if codec not in _CODECS or len(sync) < _SYNC_BYTES:
         raise ValueError(f"it is cut short, or its codec {codec!r} is unknown")
-    reader_for(metadata["avro.schema"])
+    decoder_for(metadata["avro.schema"])
     return _Header(
         metadata["avro.schema"],
         tuple(f["name"] for f in schema["fields"]),

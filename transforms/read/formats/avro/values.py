@@ -9,6 +9,7 @@ from uuid import UUID
 
 from transforms.core import scalars
 
+MISMATCH = "a block does not match the schema"
 _TICKS = {"millis": 1_000, "micros": 1_000_000, "nanos": 1_000_000_000}
 
 
@@ -58,3 +59,10 @@ def read_long(data: bytes, at: int) -> tuple[int, int]:
         if byte < 0x80:
             return (value >> 1) ^ -(value & 1), at + count + 1
     raise ValueError("a length cannot be read")
+
+
+def read_size(data: bytes, at: int) -> tuple[int, int]:
+    size, at = read_long(data, at)
+    if size < 0:
+        raise ValueError(MISMATCH)
+    return size, at

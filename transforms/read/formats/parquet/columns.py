@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.types as kinds
 
 from transforms.core.arrays import Flags, Indexes, picked, places_in
-from transforms.core.columns.built import named, numbers
+from transforms.core.columns.built import in_every_row, numbers
 from transforms.core.columns.column import (
     Column,
     Entries,
@@ -97,9 +97,8 @@ class Structs(Store):
 
     @cached_property
     def entries(self) -> Entries:
-        at, width = places_in(self._is_valid), len(self._fields)
-        every = named({key: self.child(key).take(at) for key in self._fields}, without=0)
-        return every.take(np.arange(width * len(at)).reshape(width, len(at)).T.ravel()).within(at)
+        at = places_in(self._is_valid)
+        return in_every_row({key: self.child(key).take(at) for key in self._fields}).within(at)
 
 
 class _Lists(Store):
