@@ -41,6 +41,17 @@ def grouped(keys: NDArray[Any]) -> Iterator[tuple[int, Indexes]]:
         yield int(keys[order[start]]), order[start:stop]
 
 
+def sort_order(digests: NDArray[Any], *others: NDArray[Any]) -> Indexes:
+    """By these keys in turn, and then by place. Only those that share a digest need more."""
+    native = digests.astype(np.uint64)
+    order = np.argsort(native)
+    starts = run_starts(native.take(order))
+    tied = places_in(~(starts & np.append(starts[1:], True)))
+    at = order[tied]
+    order[tied] = at[np.lexsort([at, *(key[at] for key in reversed((digests, *others)))])]
+    return order
+
+
 def run_starts(*ordered: NDArray[Any]) -> Flags:
     """Where any of these columns differs from the row before."""
     starts = np.ones(len(ordered[0]), bool)

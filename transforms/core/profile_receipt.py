@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from transforms.core.arrays import run_starts
+from transforms.core.arrays import places_in, run_starts
 from transforms.core.columns.texts import Texts, side_by_side
 from transforms.core.receipt import KIND_BITS, RECEIPT, IdKind, Receipts, set_identities
 
@@ -48,8 +48,11 @@ def with_states(receipts: Receipts, states: NDArray[Any]) -> Receipts:
 
 def latest_only(receipts: Receipts) -> Receipts:
     """One for each profile, in the order of `low`."""
-    ordered = receipts.take(np.lexsort((-states_of(receipts), receipts["high"], receipts["low"])))
-    return ordered.compress(run_starts(ordered["low"], ordered["high"]))
+    ordered = receipts.take(np.argsort(receipts["low"].astype(np.uint64)))
+    starts, states = run_starts(ordered["low"], ordered["high"]), states_of(ordered)
+    numbers = starts.cumsum() - 1
+    latest = places_in(states == np.maximum.reduceat(states, places_in(starts))[numbers])
+    return ordered.take(latest[run_starts(numbers[latest])])
 
 
 def stored_for(asked: Receipts, stored: Receipts) -> Receipts:

@@ -19,7 +19,7 @@ Bytes = NDArray[np.uint8]
 
 _LISTS, _INDEXES = pa.large_list(TEXTS), pa.from_numpy_dtype(np.intp)
 _TO_VIEWS, _FROM_VIEWS = pc.CastOptions(pa.binary_view()), pc.CastOptions(TEXTS)
-_SLICE_BYTES = 400_000
+_SLICE_BYTES = 250_000
 """Python objects are made of this much text at a time, so that they stay in the cache."""
 # Arrow's wrappers of these cost more than the call, for a short array.
 _take, _join = pc.get_function("array_take").call, pc.get_function("binary_join").call

@@ -4,11 +4,12 @@ from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from xxhash import xxh3_128_hexdigest
 
 from transforms.core import fields
-from transforms.core.arrays import first_of_run, run_starts
+from transforms.core.arrays import first_of_run, run_starts, sort_order
 from transforms.core.columns import search, texts
 from transforms.core.events import Events
 from transforms.core.profile_receipt import contents_of, states_of, stored_for, with_states
@@ -49,7 +50,7 @@ def compare(seen: Receipts, stored: Receipts, first_number: int, resend: bool) -
 
 def _choose_rows(seen: Receipts) -> Fates:
     """One row for each profile stays NEW, unless its latest rows disagree."""
-    order = np.lexsort((~seen["detail"], -states_of(seen), seen["high"], seen["low"]))
+    order = sort_order(seen["low"], seen["high"], -states_of(seen), ~seen["detail"])
     rows = seen.take(order)
     starts = run_starts(rows["low"], rows["high"])
     first = first_of_run(starts)
@@ -77,7 +78,6 @@ def numbered_updates(events: Events, numbers: NDArray[Any]) -> Events:
     ids = np.frombuffer(digests, np.uint8).reshape(len(events), len(_PENDING))
     data, offsets = texts.buffer_of(events.table["body"])
     data, places = data.copy(), search.places_of(data, _PENDING)
-    data[places[:, None] + np.arange(len(_PENDING))] = ids[
-        offsets.searchsorted(places, "right") - 1
-    ]
+    windows = sliding_window_view(data, len(_PENDING), writeable=True)
+    windows[places] = ids[offsets.searchsorted(places, "right") - 1]
     return events.with_facts(facts).with_texts("body", texts.from_buffer(data, offsets))

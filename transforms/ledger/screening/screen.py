@@ -178,5 +178,5 @@ class Screen:
         self._tally.profiles.update(compared.counts)
         if self._journal:
             self._journal.mark(Family.PROFILES, compared.intents)
-            self._journal.write_if_due()
+            self._journal.write()
         return compared
