@@ -1,5 +1,6 @@
 """Times whole processes against a counting server: `python -m benchmarks.run [SUITE ...]`."""
 
+import compileall
 import os
 import shutil
 import statistics
@@ -77,6 +78,8 @@ class Bench:
     def measure(
         self, arguments: list[str], events: int, exit_code: int = 0, tree: Path = HERE.parent
     ) -> Result:
+        for package in ("pipeline", "transforms"):  # As pip does when it installs them.
+            compileall.compile_dir(tree / package, quiet=1)
         self._server.events, started = 0, time.monotonic()
         environment = os.environ | {"AMPLITUDE_API_KEY": KEY, "NO_PROXY": "127.0.0.1"}
         with (WORK / "last.log").open("w") as log:

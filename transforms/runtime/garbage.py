@@ -46,7 +46,7 @@ def use_one_heap() -> None:
     finally:
         for name in added:
             del os.environ[name]
-    _set_heap({_M_ARENA_MAX: 1, _M_MMAP_THRESHOLD: 32 << 20, _M_TRIM_THRESHOLD: 64 << 20})
+    _set_heap({_M_ARENA_MAX: 1, _M_MMAP_THRESHOLD: 32 << 20, _M_TRIM_THRESHOLD: 128 << 20})
 
 
 def _set_heap(settings: dict[int, int]) -> None:

@@ -152,7 +152,7 @@ class Store:
         """In the order of their rows, as are `items`."""
         at, objects = self._objects
         values = whole(Store(list(chain.from_iterable(map(dict.values, objects)))))
-        keys = deduplicated(list(chain.from_iterable(objects)))
+        keys = keys_in(list(map(tuple, objects)))
         return Entries(at.repeat(np.fromiter(map(len, objects), np.intp, len(at))), keys, values)
 
     @cached_property
@@ -448,6 +448,14 @@ def deduplicated(values: list[Any]) -> Column:
         return whole(Store(values))
     codes = np.append(np.cumsum(first_of == np.arange(len(values))) - 1, ABSENT)
     return Column(Store(list(firsts)), codes[first_of])
+
+
+def keys_in(shapes: list[tuple[str, ...]]) -> Column:
+    """All of them, in turn. Most objects have the same keys as some other."""
+    coded = deduplicated(shapes)
+    distinct = coded.store.all
+    sizes = np.fromiter(map(len, distinct), np.intp, len(distinct))
+    return deduplicated(list(chain.from_iterable(distinct))).take(runs_at(sizes, coded.codes)[1])
 
 
 def concatenated(columns: Sequence[Column]) -> Column:

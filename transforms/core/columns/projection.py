@@ -98,6 +98,11 @@ def _decoder(plan: _Plan, keys: tuple[str, ...] | None) -> tuple[Callable[[bytes
     return msgspec.json.Decoder(None).decode, _AS_TEXT
 
 
+def is_known(kind: Hashable, keys: tuple[str, ...]) -> bool:
+    """Whether any path of such texts has been used. Until then, they are decoded slowly."""
+    return bool(_use_of((kind, keys)).of_keys)
+
+
 def decoded(written: Texts, kind: Hashable, keys: tuple[str, ...] | None = None) -> Column:
     """The object in each text. Null for one that is not plainly valid JSON, or does not fit.
 

@@ -53,7 +53,9 @@ class Scope:
         return len(self.owners)
 
     def active(self) -> Flags:
-        is_open = np.ones(len(self), bool) if self.is_open.all() else self.is_open.take(self.owners)
+        if np.count_nonzero(self.is_open) == len(self.is_open):
+            return np.ones(len(self), bool) if self._is_chosen is None else self._is_chosen.copy()
+        is_open = self.is_open.take(self.owners)
         return is_open if self._is_chosen is None else is_open & self._is_chosen
 
     def where(self, wanted: Flags) -> Self:

@@ -22,7 +22,7 @@ from transforms.core.columns.column import (
     Entries,
     Store,
     choose,
-    deduplicated,
+    keys_in,
     nulls,
     whole,
 )
@@ -193,17 +193,17 @@ class Json(_Written, ByEntries):
 
     @cached_property
     def entries(self) -> Entries:
-        keys: list[str] = []
+        shapes: list[tuple[str, ...]] = []
 
         def values_of(objects: list[Any]) -> Any:
-            keys.extend(chain.from_iterable(objects))
+            shapes.extend(map(tuple, objects))
             return map(dict.values, objects)
 
         try:
             rows, values = self._members(OBJECT, _decode_members, values_of)
         except (ValueError, msgspec.DecodeError):  # A key has half a character.
             return Store(self.all).entries
-        return Entries(rows, deduplicated(keys), values)
+        return Entries(rows, keys_in(shapes), values)
 
     @cached_property
     def items(self) -> Entries:

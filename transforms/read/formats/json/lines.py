@@ -3,17 +3,17 @@
 import contextlib
 from collections.abc import Iterator
 from functools import partial
-from itertools import chain, pairwise
+from itertools import chain, pairwise, starmap
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
 from transforms.core import jsontext
-from transforms.core.arrays import places_in
+from transforms.core.arrays import Indexes, places_in
 from transforms.core.columns import search, texts
 from transforms.core.columns.column import Store, nulls, whole
-from transforms.core.columns.projection import decoded
+from transforms.core.columns.projection import decoded, is_known
 from transforms.core.columns.texts import Texts
 from transforms.core.errors import Refused
 from transforms.core.records import DeadLetter, Row, Unit
@@ -34,6 +34,9 @@ from transforms.read.streams.text import (
     line_blocks,
 )
 
+_WRAPPED = b'"element"'
+_TRIAL_ROWS = 200
+"""So many are mapped first, which shows the paths that are in use."""
 _decode_object = msgspec.json.Decoder(dict).decode
 
 
@@ -41,6 +44,13 @@ class CopiedLines(NamedTuple):
     """The line of each row, where PostgreSQL's COPY has escaped it."""
 
     lines: list[bytes]
+
+
+class _Look(NamedTuple):
+    """What holds for a whole block."""
+
+    is_utf8: bool
+    is_wrapped: bool
 
 
 def recognises(head: bytes) -> bool:
@@ -85,12 +95,29 @@ def _parse_block(
     block: bytes, offset: int, number: int, part: FilePart, unit: Unit, columns: tuple[str, ...]
 ) -> Iterator[RowSet | DeadLetter]:
     """The block's lines that start inside the part's range."""
-    lines, is_copy = _lines_in(block), part.settings.dialect == "postgres"
+    lines = _lines_in(block)
     starts = offset + texts.buffer_of(lines)[1][:-1]
-    some = slice(*starts.searchsorted([part.start, part.end or np.inf]))
-    positions = (starts if unit == "offset" else number + np.arange(len(lines)))[some]
-    lines = lines[some]
-    cells = nulls(len(lines)) if is_copy else decoded(_if_utf8(lines, block), "row", columns)
+    positions = starts if unit == "offset" else number + np.arange(len(lines))
+    start, stop = starts.searchsorted([part.start, part.end or np.inf]).tolist()
+    has_trial = stop - start > 10 * _TRIAL_ROWS and not is_known("row", columns)
+    look = _Look(
+        is_utf8(block), len(search.places_of(np.frombuffer(block, np.uint8), _WRAPPED)) > 0
+    )
+    for some in starmap(slice, pairwise([start, *[start + _TRIAL_ROWS] * has_trial, stop])):
+        yield from _parse_lines(lines[some], positions[some], look, part, unit, columns)
+
+
+def _parse_lines(
+    lines: Texts,
+    positions: Indexes,
+    look: _Look,
+    part: FilePart,
+    unit: Unit,
+    columns: tuple[str, ...],
+) -> Iterator[RowSet | DeadLetter]:
+    is_copy = part.settings.dialect == "postgres"
+    valid = lines if look.is_utf8 else _if_utf8(lines)
+    cells = nulls(len(lines)) if is_copy else decoded(valid, "row", columns)
     odd_rows: list[Row] = []
     odd_places: list[int] = []
     odd = places_in(~cells.is_given())
@@ -108,8 +135,7 @@ def _parse_block(
         others, _ = in_order([nulls(len(usual)), beyond(columns, odd_rows)], places)
         row_set = RowSet(part.origin(unit), cells, positions[at], columns, False, others)
         row_set.stored = CopiedLines(texts.to_list(lines.take(at))) if is_copy else None
-        is_wrapped = len(search.places_of(np.frombuffer(block, np.uint8), b'"element"'))
-        yield unwrap_lists(row_set) if is_wrapped else row_set
+        yield unwrap_lists(row_set) if look.is_wrapped else row_set
 
 
 def _lines_in(block: bytes) -> Texts:
@@ -119,10 +145,8 @@ def _lines_in(block: bytes) -> Texts:
     return texts.lines_in(block)
 
 
-def _if_utf8(lines: Texts, block: bytes) -> Texts:
+def _if_utf8(lines: Texts) -> Texts:
     """The others are empty, as what is skipped in decoding is not checked."""
-    if is_utf8(block):
-        return lines
     return texts.texts_of([line if is_utf8(line) else b"" for line in texts.to_list(lines)])
 
 

@@ -30,10 +30,18 @@ class Reading(NamedTuple):
 def reading_of(file: Any, metadata: pq.FileMetaData, index: int) -> Reading:
     group = metadata.row_group(index)
     rows, worst, values, as_dictionaries = max(group.num_rows, 1), 0, 0, []
-    for number in range(group.num_columns):
-        chunk, path = group.column(number), metadata.schema.column(number).path
+    paths = [metadata.schema.column(number).path for number in range(group.num_columns)]
+    coded = pq.ParquetFile(
+        file,
+        metadata=metadata,
+        read_dictionary=paths,
+        buffer_size=BLOCK_BYTES // 8,
+        pre_buffer=False,
+    )
+    for number, path in enumerate(paths):
+        chunk = group.column(number)
         values += chunk.num_values
-        longest = _longest_value(file, metadata, index, chunk, path)
+        longest = _longest_value(coded, index, chunk, path)
         worst += chunk.num_values * (_VALUE_BYTES + longest)
         if chunk.has_dictionary_page and 0 < longest <= _TOO_SMALL_TO_MEASURE:
             stored = chunk.data_page_offset - chunk.dictionary_page_offset
@@ -44,7 +52,7 @@ def reading_of(file: Any, metadata: pq.FileMetaData, index: int) -> Reading:
     return Reading(max(1, int(most)), as_dictionaries)
 
 
-def _longest_value(file: Any, metadata: pq.FileMetaData, index: int, chunk: Any, path: str) -> int:
+def _longest_value(coded: pq.ParquetFile, index: int, chunk: Any, path: str) -> int:
     """Among those that are stored once and repeated."""
     if chunk.physical_type != "BYTE_ARRAY":
         return 0
@@ -55,15 +63,8 @@ def _longest_value(file: Any, metadata: pq.FileMetaData, index: int, chunk: Any,
         return min(chunk.total_uncompressed_size, 1_000_000) if shares_prefixes else 0
     if chunk.total_uncompressed_size <= _TOO_SMALL_TO_MEASURE:
         return int(chunk.total_uncompressed_size)
-    table = pq.ParquetFile(
-        file,
-        metadata=metadata,
-        read_dictionary=[path],
-        buffer_size=BLOCK_BYTES // 8,
-        pre_buffer=False,
-    )
     # The dictionary comes whole with the first value.
-    for batch in table.iter_batches(_FIRST_ROWS, [index], [path], use_threads=False):
+    for batch in coded.iter_batches(_FIRST_ROWS, [index], [path], use_threads=False):
         for values in (one.dictionary for one in dictionaries_in(batch.columns)):
             if len(values):
                 return int(pa.compute.max(pa.compute.binary_length(values)).as_py())
