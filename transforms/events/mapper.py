@@ -85,9 +85,9 @@ class Mapper:
         for row, keys in extras.items():
             alike[tuple(keys)].append(row)
         plain = places_in(~flags_at(others.rows, len(rows)))
-        for more, at in [((), plain), *alike.items()]:
+        for more, at in [((), plain), *((keys, np.array(at)) for keys, at in alike.items())]:
             if len(at):
-                yield Shape((*rows.columns, *more), rows.has_schema, rows.origin.file), np.array(at)
+                yield Shape((*rows.columns, *more), rows.has_schema, rows.origin.file), at
 
     def _apply(self, source: Source) -> EventTable:
         mapping = self._mapping

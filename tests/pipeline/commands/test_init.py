@@ -69,3 +69,14 @@ def test_presets_are_recognised(name):
     text, run = drafted(SAMPLES / name)
     assert f"extends: {name.partition('/')[0]}" in text
     assert run.code == 0
+
+
+def test_a_draft_sees_a_key_that_the_first_rows_of_a_long_file_lack():
+    given = [
+        {"action": "Bought", "customer_id": f"cust-{n:05}", "created_at": "2024-05-01T10:00:00Z"}
+        | ({"coupon": "SPRING"} if n > 1_500 else {})
+        for n in range(5_000)
+    ]
+    text = ampfill("init", "--input", write_jsonl("f", given)).text
+    assert "from 2,000 rows" in text
+    assert "coupon: coupon" in text

@@ -1,8 +1,12 @@
 """What Amplitude accepts and then gets wrong, and presets that must match live events."""
 
+import numpy as np
 import pytest
 
 from tests.support import T0, Mapped, ampfill, row, rows, write_jsonl
+from transforms.core.columns.column import column_of
+from transforms.core.tally import Tally
+from transforms.events.validation.updates import UpdateCounts
 from transforms.upgrade.conventions import FIRST_CONVENTIONS
 
 BROWSER = "Mozilla/5.0 (Linux; Android 10; CUBOT X30) Chrome/120.0 Safari/537.36"
@@ -134,3 +138,11 @@ def test_segment_honours_opting_out_and_keeps_an_event_priced_in_dollars():
         5,
         False,
     )
+
+
+def test_a_busy_users_updates_add_up_among_very_many_other_users():
+    counts, tally = UpdateCounts(), Tally()
+    for first in range(1, 600_000, 50_000):
+        users = np.append(np.arange(first, first + 50_000), [0] * 15).astype(np.uint64)
+        counts.add(users, column_of(users.tolist()), tally)
+    assert tally.property_updates == {0: 12 * 15}

@@ -174,7 +174,7 @@ class _Gathered:
             else:
                 self._lines.append(encode_lines(values))
             return
-        given = (
+        given: list[Any] = (
             list(filter(None, values))
             if self._items is None
             else [one for one in values if type(one) is list]

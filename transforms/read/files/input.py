@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 
 from transforms.core.errors import UsageError
-from transforms.core.records import DeadLetter
+from transforms.core.records import DeadLetter, Row
 from transforms.core.rows import RowSet
 from transforms.core.tally import Tally
 from transforms.read.files.dead_letters import PassedOver, Selection, replayed
@@ -64,14 +64,29 @@ class FileInput:
         for entry in islice(list_files(self.patterns, self.own_paths), _SAMPLED_FILES):
             items: Any = self.read(FileRange(entry.path, entry.size, 0))
             with closing(items):
-                for item in islice(parsed(items), _SAMPLED_ITEMS):
+                for item in (first_items := islice(parsed(items), _SAMPLED_ITEMS)):
                     if isinstance(item, RowSet) and not item.mapped_by:
-                        return item.take(np.arange(min(len(item), _SAMPLED_ITEMS)))
+                        return _first_rows(item, first_items)
                     if isinstance(item, DeadLetter) and item.reason == NEEDS_SETTING:
                         refusal = refusal or f"Cannot read {item.origin.file}. {item.message}"
         if refusal and self.letters is None:
             raise UsageError(refusal)
         return None
+
+
+def _first_rows(first: RowSet, later: Iterator[Item]) -> RowSet:
+    """However few a reader put in its first set."""
+    rows: list[Row] = []
+    positions: list[int] = []
+    for item in chain([first], later):
+        if isinstance(item, RowSet):
+            if (item.origin, item.columns) != (first.origin, first.columns):
+                break
+            some = item.take(np.arange(min(len(item), _SAMPLED_ITEMS - len(rows))))
+            rows, positions = rows + some.rows, positions + some.positions.tolist()
+            if len(rows) == _SAMPLED_ITEMS:
+                break
+    return RowSet.of(first.origin, rows, positions, first.columns, first.has_schema)
 
 
 def open_files(request: InputRequest) -> FileInput:
