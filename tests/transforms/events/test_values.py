@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from transforms.core.columns.texts import as_json
+from transforms.core.columns.canonical import as_json
 from transforms.core.errors import Refused
 from transforms.core.fields import PLACEHOLDER_IDS
 from transforms.core.names import show
