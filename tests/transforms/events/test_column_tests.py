@@ -2,6 +2,8 @@
 
 import csv
 import io
+import json
+import os
 import re
 
 import numpy as np
@@ -11,7 +13,8 @@ from hypothesis import strategies as st
 from xxhash import xxh3_128_hexdigest
 
 from tests.pinned.rows import ODD_FLOATS, ODD_INTEGERS, ODD_TEXTS, ODD_VALUES
-from tests.support import Mapped, read, row, write
+from tests.support import Mapped, event_settings, jsonl, one_by_one, read, row, write
+from tests.transforms.read.formats.test_formats import parquet
 from transforms.core import fields, jsontext
 from transforms.core.columns import canonical, texts
 from transforms.core.columns.column import column_of, nulls
@@ -20,8 +23,11 @@ from transforms.events.encoding.insert_id import derive_all
 from transforms.events.validation.cleaners import Cleaners
 from transforms.events.values.time_columns import read_times
 from transforms.events.values.times import TimeReader
+from transforms.read.files.ranges import FileRange, read_range
 from transforms.read.formats.delimited import reader
 from transforms.read.formats.delimited.dialects import Quoted
+from transforms.read.formats.file_part import ReadSettings, parsed
+from transforms.upgrade.encoder import UpgradingEncoder
 
 SCALARS = st.sampled_from(
     [None, True, *ODD_TEXTS, *ODD_INTEGERS, *ODD_FLOATS, "a\\", '.0}"', "a\x1f"]
@@ -43,6 +49,18 @@ def test_a_field_is_cleaned_as_if_every_value_were_looked_at(name, monkeypatch):
     plain = Mapped(rows)
     assert (quick.encoded, quick.reasons) == (plain.encoded, plain.reasons)
     assert quick.warnings == plain.warnings
+
+
+@pytest.mark.parametrize("content", [jsonl, parquet])
+@pytest.mark.parametrize("name", ["device_id", "user_id", "insert_id", "city", "price", "time"])
+def test_text_in_a_files_buffers_is_cleaned_as_python_text_is(name, content):
+    # Without any that needs an escape, as those are written anew.
+    rows = [row(0, **{name: one}) for one in ODD_TEXTS if json.dumps(one) == f'"{one}"']
+    path, plain = write("f", content(rows)), Mapped(rows)
+    [found] = parsed(read_range(FileRange(path, os.path.getsize(path), 0), ReadSettings()))
+    events, letters, tally = UpgradingEncoder(event_settings()).encode(found)
+    assert one_by_one(events) == plain.encoded
+    assert ([one.reason for one in letters], tally.warnings) == (plain.reasons, plain.warnings)
 
 
 CLOCKS = st.from_regex(

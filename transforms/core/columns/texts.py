@@ -46,6 +46,8 @@ def to_list(texts: Texts) -> list[Any]:
 
 
 def from_buffer(data: Any, offsets: NDArray[np.int64]) -> Texts:
+    if first := offsets[0]:  # Some of Arrow's kernels take it for 0, and would read astray.
+        data, offsets = memoryview(data)[first:], offsets - first
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(data)]
     return pa.Array.from_buffers(TEXTS, len(offsets) - 1, buffers)
 
