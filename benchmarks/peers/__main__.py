@@ -1,5 +1,6 @@
 """Runs one peer: `python -m benchmarks.peers NAME FILE URL`."""
 
+import gc
 import http.client
 import json
 import sys
@@ -80,6 +81,7 @@ def _post_from_threads(bodies: Iterable[bytes], url: str) -> None:
 def orjson_script(path: str, url: str) -> None:
     import orjson
 
+    gc.disable()  # Its rows hold no cycles.
     with open(path, "rb") as lines:
         batches = iter(lambda: list(map(orjson.loads, islice(lines, BATCH))), [])
         _post_from_threads((orjson.dumps({"api_key": KEY, "events": one}) for one in batches), url)

@@ -36,9 +36,8 @@ def sorted_by_time(chunks: Iterable[Events], run_bytes: int = _RUN_BYTES) -> Ite
             held.append(chunk)
             if (size := size + chunk.weight) > run_bytes:
                 runs.append(deque(spill.put(_sorted(held))))
-                held, size = [], 0
+                size = 0
         fronts: list[tuple[Events, deque[Page]]] = [(_sorted(held), deque())]
-        held.clear()
         fronts += [(spill.take(pages.popleft()), pages) for pages in runs]
         while fronts := [(front, pages) for front, pages in fronts if front]:
             # Nothing that is still on disk comes before this.
@@ -53,5 +52,7 @@ def sorted_by_time(chunks: Iterable[Events], run_bytes: int = _RUN_BYTES) -> Ite
 
 
 def _sorted(parts: list[Events]) -> Events:
+    """Empties `parts`, so that there are two copies at most."""
     events = Events.joined(parts)
+    parts.clear()
     return events.take(pc.sort_indices(events.table["order"]).to_numpy().astype(int))

@@ -61,7 +61,7 @@ class MappingProcesses:
 
     def submit(self, rows: RowSet | Unparsed) -> Iterator[Encoded]:
         self._pending.append(self._threads.submit(self._ask, rows))
-        while self._pending and (self._pending[0].done() or len(self._pending) > 2 * self._count):
+        while self._pending and (self._pending[0].done() or len(self._pending) > self._count + 1):
             yield self._next()
 
     def drain(self) -> Iterator[Encoded]:

@@ -25,7 +25,7 @@ _ONE = np.int32(1)
 _CROWD = 256
 """A device with this many events at the front of a shared lane is in the others' way."""
 _LONG_LANE = 4_000
-_MOST_SHARES = 2
+_MOST_SHARES = 1.2
 
 
 class Backlog:
@@ -223,7 +223,7 @@ class Backlog:
         arrivals, self._arrivals = Events.joined(self._arrivals), []
         for lane, events in self._by_shared_lane(arrivals):
             # A lane that has fallen behind must not keep the others' events in memory.
-            is_behind = lane.weight * len(self._shared) > _MOST_SHARES * self.weight
+            is_behind = lane.length * len(self._shared) > _MOST_SHARES * self.waiting
             self._append(lane, events.take(np.arange(len(events))) if is_behind else events)
         return bool(arrivals)
 

@@ -155,10 +155,9 @@ def write_receipts(folder: str, run_id: str, family: Family, parts: Iterable[Rec
     del receipts
     rows = rows[:, : family.receipt_bytes] if family.is_by_day else rows.take(_SLOT_FIRST, axis=1)
     # Numbers sort many times faster than bytes, and only a tie leaves the bytes anything to do.
-    starts = rows[:, :8].copy().view(">u8").ravel().astype(np.uint64)
-    order = np.argsort(starts)
-    stored = rows.take(order, axis=0).view(f"S{rows.shape[1]}").ravel()
-    if not run_starts(starts[order]).all():
+    rows = rows.take(np.argsort(rows[:, :8].view(">u8")[:, 0].astype(np.uint64)), axis=0)
+    stored = rows.view(f"S{rows.shape[1]}").ravel()
+    if not run_starts(rows[:, :8].view(np.uint64)[:, 0]).all():
         stored.sort(kind="stable")
         stored = stored[run_starts(stored)]
     content, size = stored.view(np.uint8).data, BLOCK_RECEIPTS * stored.itemsize

@@ -16,7 +16,7 @@ from transforms.ledger.receipts.files import Family, by_family, write_receipts
 from transforms.runtime import storage
 
 WRITE_AFTER_SECONDS = 2.0
-FULL_FILE_RECEIPTS = 500_000
+FULL_FILE_RECEIPTS = 250_000
 
 _Batch = dict[Family, list[Receipts]]
 

@@ -14,7 +14,7 @@ SIGHTING = np.dtype([*MARK.descr, ("file", "u4"), ("standing", "u1"), ("ticket",
 """An event that waits for its fate has a ticket."""
 _FILTER_WORDS = 1 << 22
 _SIEVE_PLACES = 1 << 22
-_HELD_SIGHTINGS = 125_000
+_HELD_SIGHTINGS = 60_000
 _SETTLED_AT_ONCE = 250_000
 _BUCKETS = 256
 

@@ -9,9 +9,11 @@ from transforms.core.rows import RowSet, Unparsed
 from transforms.read.streams.stream import BLOCK_BYTES
 from transforms.read.streams.text import MAX_ROW_BYTES, has_zeros
 
-ROWS_PER_SET = 9_000
+ROWS_PER_SET = 8_500
 BYTES_PER_SET = 16 * BLOCK_BYTES
 """A set of rows has about this much at most. Work on a column has a cost for each set."""
+_LINES_PER_SET = 6_000
+"""Fewer, as text is held until its events are made, and large blocks leave holes in the heap."""
 
 
 class Skipped(NamedTuple):
@@ -26,7 +28,7 @@ Item = RowSet | Unparsed | DeadLetter | Notice | Skipped
 
 def block_bytes(head: bytes) -> int:
     """For a set of rows, in a text that begins so."""
-    return min(BYTES_PER_SET, ROWS_PER_SET * (1 + len(head) // (1 + head.count(b"\n"))))
+    return min(BYTES_PER_SET, _LINES_PER_SET * (1 + len(head) // (1 + head.count(b"\n"))))
 
 
 def parsed(items: Iterable[Item]) -> Iterator[Item]:

@@ -12,7 +12,7 @@ from transforms.read.formats.parquet.columns import dictionaries_in
 from transforms.read.streams.stream import BLOCK_BYTES
 
 USUAL_BATCH_BYTES = BYTES_PER_SET
-_WORST_BATCH_BYTES = 128_000_000
+_WORST_BATCH_BYTES = 64_000_000
 _USUAL_VALUES = 1_300_000
 _VALUE_BYTES = 8
 _FIRST_ROWS = 500
