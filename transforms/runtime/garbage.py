@@ -39,6 +39,8 @@ def use_one_heap() -> None:
 
     Otherwise Arrow and each posting thread would keep freed memory of their own.
     """
+    # First, as a thread that Arrow starts would get a heap of its own.
+    _set_heap({_M_ARENA_MAX: 1, _M_MMAP_THRESHOLD: 32 << 20, _M_TRIM_THRESHOLD: 128 << 20})
     added = {name: value for name, value in LEAN_IMPORTS.items() if name not in os.environ}
     os.environ.update(added)
     try:
@@ -46,7 +48,6 @@ def use_one_heap() -> None:
     finally:
         for name in added:
             del os.environ[name]
-    _set_heap({_M_ARENA_MAX: 1, _M_MMAP_THRESHOLD: 32 << 20, _M_TRIM_THRESHOLD: 128 << 20})
 
 
 def _set_heap(settings: dict[int, int]) -> None:
