@@ -17,7 +17,7 @@ import pytest
 
 from tests.support import ampfill, collect, jsonl, read, rows, write
 from transforms.read.files.ranges import FileRange, read_range
-from transforms.read.formats.file_part import BYTES_PER_SET, ReadSettings, parsed
+from transforms.read.formats.file_part import ReadSettings, parsed
 from transforms.read.streams.compression import zstd
 
 ROWS = rows(90)
@@ -169,7 +169,7 @@ def test_parquet_batches_are_bounded_by_their_decoded_size():
     items = parsed(read_range(FileRange(path, os.path.getsize(path), 0), ReadSettings()))
     sizes = [len(item.rows) for item in items]
     assert sum(sizes) == 300
-    assert max(sizes) * 500_000 <= BYTES_PER_SET
+    assert max(sizes) <= 16
 
 
 @pytest.mark.parametrize("mode", ["a", "w"])

@@ -76,6 +76,8 @@ class FileInput:
 
 def _first_rows(first: RowSet, later: Iterator[Item]) -> RowSet:
     """Of two sets, as a reader's first may be a small trial. More could be very large."""
+    if len(first) >= _SAMPLED_ITEMS:
+        return first.take(np.arange(_SAMPLED_ITEMS))
     rows: list[Row] = []
     positions: list[int] = []
     for one in (first, *islice((item for item in later if isinstance(item, RowSet)), 1)):
