@@ -18,6 +18,6 @@ class Policy:
     retry_for: float = 900
     first_contact: float = math.inf
     """How long to try an address that has never answered."""
-    memory_bytes: int = 40_000_000
+    memory_bytes: int = 56_000_000
     """How much waiting events may take, before they spill or reading pauses."""
     spill_bytes: int = 4_000_000_000

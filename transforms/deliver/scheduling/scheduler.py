@@ -31,6 +31,8 @@ from transforms.destinations.replies import Ids, Next, Refusal, Verdict
 
 _LINGER_SECONDS = 1.0
 _GATHERED_REQUESTS = 12
+_GATHERED_SHARE = 0.2
+"""Of the memory, at most. The rest lets reading go on while those requests are out."""
 _LANES_A_REQUEST = 2
 _SLOWED_DOWN_BEFORE_SPLIT = 4
 _SMALL_REQUEST = 32
@@ -176,7 +178,8 @@ class Scheduler:
             return True
         full = max(1, min(most, int(self._max_bytes / self._event_bytes)))
         # Lanes cost more to handle than events do, so they are first left to fill a little.
-        has_gathered = is_all_there_is or backlog.waiting >= _GATHERED_REQUESTS * full
+        fitting = _GATHERED_SHARE * self._policy.memory_bytes / self._event_bytes
+        has_gathered = is_all_there_is or backlog.waiting >= min(_GATHERED_REQUESTS * full, fitting)
         return has_gathered and backlog.ready_events(full) >= min(full, backlog.waiting)
 
     def _without_over_quota(self, events: Events) -> Events:
