@@ -212,7 +212,7 @@ class Column:
         """Null in the other rows."""
         if not self.store.size or np.count_nonzero(wanted) == len(wanted):
             return self
-        return Column(self.store, np.where(wanted, self.codes, ABSENT))
+        return Column(self.store, codes_where(wanted, self.codes))
 
     def without(self, kinds: int) -> "Column":
         return self.where(~self.are(kinds)) if self.may_be(kinds & ~NULL) else self
@@ -419,6 +419,11 @@ class _Chain(Store):
 _NOTHING = Store([])
 
 
+def codes_where(wanted: Flags, codes: NDArray[Any]) -> Indexes:
+    """ABSENT, which has every bit set, in the other rows. np.where would branch on each."""
+    return np.bitwise_or(codes, wanted.view(np.int8) - 1, dtype=np.intp)
+
+
 def whole(store: Store) -> Column:
     return Column(store, store.every)
 
@@ -466,7 +471,7 @@ def concatenated(columns: Sequence[Column]) -> Column:
     codes = [np.empty(0, np.intp)]
     for one in columns:
         start = starts.get(id(one.store))
-        codes.append(np.where(one.codes < 0, ABSENT, one.codes + start) if start else one.codes)
+        codes.append(codes_where(one.codes >= 0, one.codes + start) if start else one.codes)
     if len(stores) <= 1:
         return Column(next(iter(stores.values()), _NOTHING), np.concatenate(codes))
     parts = [p for s in stores.values() for p in (s.parts if isinstance(s, _Chain) else [s])]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from itertools import pairwise, starmap
+from itertools import chain, pairwise, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ _LISTS, _INDEXES = pa.large_list(TEXTS), pa.from_numpy_dtype(np.intp)
 _TO_VIEWS, _FROM_VIEWS = pc.CastOptions(pa.binary_view()), pc.CastOptions(TEXTS)
 _SLICE_BYTES = 250_000
 """Python objects are made of this much text at a time, so that they stay in the cache."""
+_FEW_VALUES = 3
 # Arrow's wrappers of these cost more than the call, for a short array.
 _take, _join = pc.get_function("array_take").call, pc.get_function("binary_join").call
 
@@ -43,6 +44,11 @@ def constants(*values: bytes) -> Texts:
 
 def to_list(texts: Texts) -> list[Any]:
     return texts.to_numpy(zero_copy_only=False).tolist()  # type: ignore[no-any-return]
+
+
+def one_by_one(texts: Texts) -> Iterator[Any]:
+    """For a caller that keeps none of them."""
+    return chain.from_iterable(to_list(texts[part]) for part in slices_of(lengths_of(texts)))
 
 
 def from_buffer(data: Any, offsets: NDArray[np.int64]) -> Texts:
@@ -123,7 +129,11 @@ def records(members: Sequence[tuple[bytes, Coded]]) -> Texts:
     """JSON objects, none of them empty. A row has each key for which it has a value."""
     parts: list[Coded] = []
     for key, values in members:
-        parts += (Coded(constants(b',"%b":' % key), np.minimum(values.codes, 0)), values)
+        label = b',"%b":' % key
+        if _FEW_VALUES * len(values.texts) < len(values.codes):  # Joining costs by the piece.
+            parts.append(Coded(wrapped(label, values.texts, b""), values.codes))
+        else:
+            parts += (Coded(constants(label), np.minimum(values.codes, 0)), values)
     found = side_by_side(*parts, b"}")
     data, offsets = buffer_of(found)
     data[offsets[:-1]] = ord("{")

@@ -16,12 +16,12 @@ from transforms.core.arrays import Flags, Indexes, numbered, places_in
 from transforms.core.columns import canonical, search, texts
 from transforms.core.columns.canonical import DOUBTFUL, NULLS
 from transforms.core.columns.column import (
-    ABSENT,
     ByEntries,
     Column,
     Entries,
     Store,
     choose,
+    codes_where,
     keys_in,
     nulls,
     whole,
@@ -86,11 +86,10 @@ def without_null_members(column: Column) -> Column:
 
 def codes_of(coded: pa.DictionaryArray) -> Indexes:
     indices = coded.indices
-    stored = np.frombuffer(indices.buffers()[1], str(indices.type))
-    codes = stored[indices.offset :][: len(indices)].astype(np.intp)
-    if indices.null_count:
-        codes[texts.as_flags(indices.is_null())] = ABSENT
-    return codes
+    codes = np.frombuffer(indices.buffers()[1], str(indices.type))[indices.offset :][: len(indices)]
+    if not indices.null_count:
+        return codes.astype(np.intp)
+    return codes_where(texts.as_flags(indices.is_valid()), codes)
 
 
 class _Written(Store):

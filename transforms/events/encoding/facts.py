@@ -50,7 +50,7 @@ def events_of(
     else:
         facts["device_slot"] = slots_of(facts["device"])
         if np.any(kinds_of(receipts) != IdKind.CONTENT):
-            facts["detail"] = np.fromiter(map(xxh32_intdigest, texts.to_list(bodies)), np.int64)
+            facts["detail"] = np.fromiter(map(xxh32_intdigest, texts.one_by_one(bodies)), "i8")
     return Events.of(
         rows.origin, facts, body=bodies, key=keys.utf8(), user=users.where(users.is_given()).utf8()
     )

@@ -1,7 +1,6 @@
 """Derived insert_ids. They are permanent: docs/mapping.md defines them, and tests pin them."""
 
 import binascii
-from collections.abc import Iterable
 from operator import add
 
 import msgspec
@@ -30,7 +29,7 @@ def derive_all(canonical: Texts, salts: Column) -> Column:
 
 def digest_all(canonical: Texts, salts: Column) -> bytes:
     """Sixteen bytes for each. One format writes 5 where another writes 5.0, for the same event."""
-    hashed: Iterable[bytes] = texts.to_list(without_point_zero(canonical))
+    hashed = texts.one_by_one(without_point_zero(canonical))
     if salts.is_given().any():
         hashed = map(add, hashed, texts.to_list(salts.utf8()))
     return b"".join(map(xxh3_128_digest, hashed))
