@@ -2,12 +2,17 @@
 
 import random
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from tests.pinned import rows
 from tests.pinned.files import WRITERS
 from tests.support import Mapped, event_settings, one_by_one
-from transforms.core.columns import projection
+from transforms.core.columns import plans
+from transforms.core.columns.projection import decoded
+from transforms.core.columns.texts import texts_of
 from transforms.events.encoder import Encoder
 from transforms.read.files.ranges import FileRange, ReadSettings, read_range
 
@@ -33,7 +38,7 @@ def test_the_paths_that_were_learnt_change_no_result(preset, tmp_path):
     path = tmp_path / "rows.jsonl"
     WRITERS["jsonl"](dirty_rows(preset, 300), path)
     encoder = Encoder(event_settings(preset=preset))
-    projection._use_of.cache_clear()
+    plans.use_of.cache_clear()
     first = outcome(encoder, path)
     assert any(events and letters for events, letters, _ in first)
     for _ in range(3):  # Each reading learns the paths one level further down.
@@ -48,3 +53,51 @@ def test_a_row_gives_the_same_events_alone_as_among_others(preset):
     alone = [event.body for row in given for event in Mapped([row], preset=preset).encoded]
     assert len(alone) > 20
     assert [event.body for event in Mapped(given, preset=preset).encoded] == alone
+
+
+def context(number):
+    odd = ['"z":1e999', '"z":"\\ud800"', f'"z":"{"long " * 300}"', '"z":1.50,"z":2.0']
+    more = odd[number // 31 % 4] if number % 31 == 0 else '"z":null'
+    data = f',"data":{{ {more}, "a":[{number},{{"c":1E2}}]}}'
+    if number % 7 == 0:
+        data = ["", ',"data":null', ',"data":[]', ',"data":" "'][number // 7 % 4]
+    return f'{{"schema":"iglu:acme/c{number % 2}/1"{data}}}'
+
+
+def row_with_contexts(number):
+    listed = ",".join(map(context, range(3 * number, 3 * number + number % 4)))
+    return {
+        "event": "page_view",
+        "user_id": f"user-{number}",
+        "collector_tstamp": "2024-03-01 10:00:00",
+        "contexts": f'{{"data":[{listed}]}}',
+    }
+
+
+def test_values_that_are_decoded_at_once_give_the_same_events(tmp_path):
+    usual, mixed = tmp_path / "usual.parquet", tmp_path / "mixed.parquet"
+    table = pa.Table.from_pylist(list(map(row_with_contexts, range(400))))
+    pq.write_table(table[:10], usual)
+    pq.write_table(table, mixed)
+    encoder = Encoder(event_settings(preset="snowplow"))
+    plans.use_of.cache_clear()
+    first = outcome(encoder, mixed)
+    assert "long_string" in first[0][2]
+    plans.use_of.cache_clear()
+    outcome(encoder, usual)
+    assert plans.use_of(("contexts", None)).of_keys["data"].of_items.of_keys["data"].plan().at_once
+    assert outcome(encoder, mixed) == first
+
+
+def test_a_value_that_was_decoded_at_once_is_still_read_in_its_own_order():
+    lines = [
+        b'{"list":[{"v":0},{"v":{"b":%d,"a":1}},{"v":{"d":%d,"c":1}}]}' % (n, n) for n in range(50)
+    ]
+    plans.use_of.cache_clear()
+    for _ in range(5):
+        values = decoded(texts_of(lines), "test").child("list").items().values.child("v")
+        assert values.json()[5].as_py() == b'{"c":1,"d":1}'
+        assert repr(values.take(np.array([148, 5])).to_list()) == (
+            "[{'b': 49, 'a': 1}, {'d': 1, 'c': 1}]"
+        )
+    assert plans.use_of(("test", None)).of_keys["list"].of_items.of_keys["v"].plan().at_once

@@ -19,11 +19,12 @@ text, or that it may hold a null."""
 _NO_JSON = b"\0"
 _AFTER_A_NUMBER = search.byte_set(b",}]")
 _encoder = msgspec.json.Encoder(order="deterministic", enc_hook=int)
+encode_lines = _encoder.encode_lines
 
 
 def as_json(values: list[Any]) -> Texts:
     try:
-        return texts.trimmed(texts.lines_in(_encoder.encode_lines(values)), 0, 1)
+        return texts.trimmed(texts.lines_in(encode_lines(values)), 0, 1)
     except (UnicodeError, RecursionError):
         return texts.texts_of(list(map(_json_or_mark, values)))
 

@@ -421,7 +421,7 @@ _NOTHING = Store([])
 
 def codes_where(wanted: Flags, codes: NDArray[Any]) -> Indexes:
     """ABSENT, which has every bit set, in the other rows. np.where would branch on each."""
-    return np.bitwise_or(codes, wanted.view(np.int8) - 1, dtype=np.intp)
+    return np.asarray(np.bitwise_or(codes, wanted.view(np.int8) - 1, dtype=np.intp))
 
 
 def whole(store: Store) -> Column:

@@ -74,6 +74,11 @@ def json_column(lines: bytes) -> Column:
     return column_in(lambda each: Json(texts.trimmed(each, 0, 1)), texts.lines_in(lines))
 
 
+def canonical_column(lines: bytes) -> Column:
+    """Of a value on each line, as it is sent."""
+    return whole(_Canonical(texts.trimmed(texts.lines_in(lines), 0, 1)))
+
+
 def without_null_members(column: Column) -> Column:
     """At any depth, in the values that are not doubtful."""
     has_nulls = column.has_flaw(NULLS) & ~column.has_flaw(DOUBTFUL)

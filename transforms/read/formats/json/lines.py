@@ -13,7 +13,8 @@ from transforms.core import jsontext
 from transforms.core.arrays import Indexes, places_in
 from transforms.core.columns import search, texts
 from transforms.core.columns.column import Store, nulls, whole
-from transforms.core.columns.projection import decoded, is_known
+from transforms.core.columns.plans import is_known
+from transforms.core.columns.projection import decoded
 from transforms.core.columns.texts import Texts
 from transforms.core.errors import Refused
 from transforms.core.records import DeadLetter, Row, Unit
