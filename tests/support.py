@@ -186,7 +186,7 @@ def ampfill(*arguments, installed=False):
         with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.redirect_stderr(out):
             code = main(arguments)
         text = out.getvalue()
-    assert "Traceback" not in text or "--verbose" in arguments
+    assert "Traceback" not in text or "--verbose" in arguments, text
     return Run(code, text, max(set(Path().glob("**/runs/*Z-*")) - before, default=None))
 
 

@@ -49,6 +49,8 @@ class _Handler(BaseHTTPRequestHandler):
             self._send(Response(413, {"code": 413, "error": "Payload too large"}))
             return
         body = self.rfile.read(int(length))
+        if len(body) < int(length):
+            raise ConnectionAbortedError
         response = sandbox.post(self.path.partition("?")[0], dict(self.headers), body)
         time.sleep(sandbox.settings.latency)
         self._send(response)

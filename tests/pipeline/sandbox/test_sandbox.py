@@ -1,5 +1,8 @@
 """The sandbox, held to the API pages by a plain HTTP client."""
 
+import socket
+from urllib.parse import urlsplit
+
 import pytest
 import requests
 
@@ -51,3 +54,12 @@ def test_the_gateway_refuses_a_stale_signature(start_sandbox):
     headers = {"X-Timestamp": "1000", "X-Signature": "sha256=" + "0" * 64}
     url = f"{start_sandbox(key=None).url}/v1/batch"
     assert requests.post(url, json={"batch": [{}]}, headers=headers, timeout=5).status_code == 401
+
+
+def test_a_request_that_is_cut_short_is_dropped_quietly(sandbox, capsys):
+    with socket.create_connection(("127.0.0.1", urlsplit(sandbox.url).port), timeout=5) as client:
+        client.sendall(b"POST /batch HTTP/1.1\r\nContent-Length: 100\r\n\r\n{")
+        client.shutdown(socket.SHUT_WR)
+        assert client.recv(100) == b""
+    assert capsys.readouterr().err == ""
+    assert sandbox.requests == []
