@@ -51,7 +51,7 @@ class Use:
         self.is_whole = False
         self.is_list = False
         self.is_rewritten = False
-        """Nearly every value is decoded, only to be written with sorted keys."""
+        """Its values were asked for as JSON, with sorted keys."""
 
     @cached_property
     def of_items(self) -> "Use":

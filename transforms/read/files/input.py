@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -76,14 +76,14 @@ class FileInput:
 
 def _first_rows(first: RowSet, later: Iterator[Item]) -> RowSet:
     """Of two sets, as a reader's first may be a small trial. More could be very large."""
-    if len(first) >= _SAMPLED_ITEMS:
-        return first.take(np.arange(_SAMPLED_ITEMS))
     rows: list[Row] = []
     positions: list[int] = []
-    for one in (first, *islice((item for item in later if isinstance(item, RowSet)), 1)):
+    for one in chain([first], islice((item for item in later if isinstance(item, RowSet)), 1)):
         if (one.origin, one.columns) == (first.origin, first.columns):
             some = one.take(np.arange(min(len(one), _SAMPLED_ITEMS - len(rows))))
             rows, positions = rows + some.rows, positions + some.positions.tolist()
+        if len(rows) == _SAMPLED_ITEMS:
+            break
     return RowSet.of(first.origin, rows, positions, first.columns, first.has_schema)
 
 
