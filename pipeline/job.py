@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
+from pipeline.config.ignored import ignored_flags
 from pipeline.config.inputs import input_request
 from pipeline.config.options import DEFAULT_OUTPUT, Options
 from pipeline.config.run_record import Replayed, input_settings, record_of
@@ -102,13 +103,14 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
     run_id = run_id_at(now, secrets.token_hex(3))
     run = run_context(storage.join(output, "runs", run_id))
     partitions = options.partitions or _usual_partitions(options, runner)
-    events, terms, requests = {}, {}, {}
+    events, terms, requests, mappings = {}, {}, {}, []
     for name, part in parts.items():
         with about_input(name):
             request = input_request(part.options, output, runner)
             settings = event_settings(part.options, part.mapping, int(now * 1000))
             events[name] = replace(settings, input_name=name)
             mapping = load_mapping(settings)
+            mappings.append((part.options, mapping))
             terms[name] = terms_of(mapping, part.options, part.reading, events[name], request.paths)
             requests[name] = replace(request, needs_positions=mapping.keeps_identical_rows, now=now)
     paths = [path for request in requests.values() for path in request.paths]
@@ -169,6 +171,7 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
         rules=delivery.destination.rules,
         pace=_pace(delivery),
         whole_rows=None if sends else _whole_rows(parts, sources),
+        ignored_flags=() if order.replayed else ignored_flags(options, mappings),
         fails_job=runner.is_dataflow,
     )
     usual_processes = useful_processes() if runner.is_one_worker else 0

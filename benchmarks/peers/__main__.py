@@ -15,7 +15,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from benchmarks.peers import KEY
-from transforms.read.formats.delimited.snowplow import ENRICHED_COLUMNS
+from transforms.core.snowplow import ENRICHED_COLUMNS
 
 BATCH = 2_000
 _THREADS = 32

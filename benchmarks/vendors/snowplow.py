@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import msgspec
 
 from benchmarks.vendors.people import Row, moment, new_uuid, page, visitor
-from transforms.read.formats.delimited.snowplow import ENRICHED_COLUMNS
+from transforms.core.snowplow import ENRICHED_COLUMNS
 
 _TIMINGS = 2
 

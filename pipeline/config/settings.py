@@ -16,7 +16,8 @@ from transforms.deliver.settings import DeliverySettings
 from transforms.destinations.destination import ENVELOPE_BYTES, RATE_MARGIN, Destination
 from transforms.destinations.table import DESTINATIONS
 from transforms.events.settings import EventSettings, MappingSource
-from transforms.events.values.times import TimeReader, checked_format, checked_zone
+from transforms.events.values.time_formats import checked_format
+from transforms.events.values.times import TimeReader, checked_zone
 from transforms.runtime import storage
 
 _LOCAL_CONCURRENCY = 24

@@ -36,6 +36,7 @@ def terms_of(
         mapping=fingerprint(identity if is_events else [mapping.kind, events.mapping.path]),
         scope=Scope(selection, events.since, events.until),
         former_mappings=first_fingerprints(mapping, events.mapping, list(flags.values())),
+        preset="" if "insert_id" in identity else str(identity.get("extends", "")),
         changed_rows=options.changed_rows,
         is_partial=options.limit is not None,
         allow_mapping_change=options.allow_mapping_change,

@@ -77,12 +77,8 @@ def next_step(summary: Summary, run: Invocation) -> NextStep:
     if summary.dead_letters:
         flags = {name: run.given[name] for name in _KEY_FLAGS if name in run.given}
         is_waiting = summary.retryable_dead_letters == summary.dead_letters
-        why = (
-            "Once their cause has passed"
-            if is_waiting
-            else "With the flags or mapping that fix them"
-        )
-        if summary.dead_letters_by_reason.keys() == {"changed_since_sent"}:
+        why = "Once their cause has passed" if is_waiting else "Once their causes are mended"
+        if summary.dead_letters_by_reason.keys() <= {"changed_since_sent", "read_differently"}:
             return NextStep(
                 "If these are rows that were sent before, close them as below. If they are other "
                 "events, put `send` for `skip`:",

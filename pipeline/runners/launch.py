@@ -24,6 +24,7 @@ from pipeline.job import Job, JobInput, about_input
 from pipeline.runners.shipping import ship_code, use_own_image
 from transforms.core.errors import RunStopped, UsageError
 from transforms.core.tally import Tally
+from transforms.events.mapping.envelopes import opened
 from transforms.events.mapping.keys import check_key
 from transforms.events.mapping.loading import load_mapping
 from transforms.events.mapping.source import Shape
@@ -83,11 +84,12 @@ def _review(part: JobInput) -> list[str]:
     sample = part.source.sample() if part.reviews_mapping else None
     if sample is None:
         return []
+    mapping = load_mapping(part.events)
+    sample = opened(sample, mapping.fits, mapping.paths).filled()
     shape = Shape(sample.columns, sample.has_schema, sample.origin.file)
     if not sample.has_schema:
         columns = dict.fromkeys([*sample.columns, *(key for row in sample.rows for key in row)])
         shape = shape._replace(columns=tuple(columns))
-    mapping = load_mapping(part.events)
     check_key(mapping.key, shape)
     return mapping.review(shape, sample.rows)
 

@@ -6,8 +6,9 @@ from typing import Annotated, Any
 import msgspec
 
 from transforms.core import jsontext
+from transforms.core.corrections import marks_named, names_of
 from transforms.core.errors import UsageError
-from transforms.core.records import DeadLetter, Origin, Row, Stage, Unit
+from transforms.core.records import DeadLetter, Declared, Origin, Row, Stage, Unit
 
 FORMAT_VERSION = 1
 FOLDER = "dead_letters"
@@ -41,6 +42,10 @@ def to_line(letter: DeadLetter) -> bytes:
         record["input"] = letter.origin.input
     if letter.receipt:
         record["receipt"] = letter.receipt.hex()
+    if letter.marks:
+        record["corrections"] = names_of(letter.marks)
+    if letter.declared:
+        record["declared"] = letter.declared
     return jsontext.dumps(record) + b"\n"
 
 
@@ -71,6 +76,8 @@ class _Stored(msgspec.Struct):
     columns: tuple[str, ...] = ()
     input: str = ""
     receipt: Annotated[str, msgspec.Meta(pattern="^([0-9a-f]{48})?$")] = ""
+    corrections: tuple[str, ...] = ()
+    declared: tuple[Declared, ...] = ()
 
 
 def from_record(record: Row) -> DeadLetter:
@@ -84,6 +91,7 @@ def from_record(record: Row) -> DeadLetter:
         place = [stored.source["file"], stored.source.get("member"), unit, stored.input]
         origin = msgspec.convert(place, Origin)
         position = msgspec.convert(stored.source.get(unit, NO_POSITION), int)
+        marks = marks_named(stored.corrections)
     except (msgspec.ValidationError, KeyError) as error:
         raise ValueError(str(error)) from None
     row = stored.row
@@ -100,4 +108,6 @@ def from_record(record: Row) -> DeadLetter:
         stored.retryable,
         stored.columns,
         bytes.fromhex(stored.receipt),
+        marks,
+        stored.declared,
     )

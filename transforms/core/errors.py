@@ -16,6 +16,8 @@ class RunStopped(Exception):
 class Refused(Exception):
     """One row or event cannot be sent, and becomes a dead letter."""
 
-    def __init__(self, reason: str, message: str) -> None:
+    def __init__(self, reason: str, message: str, if_most: str = "") -> None:
+        """`if_most` is the message where most rows fail so, and the mapping is likely at fault."""
         self.reason = reason
         self.message = message
+        self.if_most = if_most

@@ -3,15 +3,17 @@
 from dataclasses import dataclass, field, replace
 
 from transforms.core import fields
-from transforms.core.arrays import Indexes, is_every, ranks_among_equals
-from transforms.core.columns.built import named, objects
+from transforms.core.arrays import Flags, Indexes, is_every, ranks_among_equals
+from transforms.core.columns.built import named, numbers, objects
 from transforms.core.columns.column import Column, Store, nulls, whole
 from transforms.core.columns.texts import Texts, records
+from transforms.core.corrections import Marks, no_marks
+from transforms.core.hints import Hint
 from transforms.core.records import Row
 
 _IN_A_LETTER = {"#page_name": "page_name", "#id_salt": "salt", "#key": "key"}
 """How a dead letter spells what goes beside its event's fields."""
-_BESIDE = (*_IN_A_LETTER.values(), "rank", "final_id")
+_BESIDE = (*_IN_A_LETTER.values(), "rank", "final_id", "order", "hints")
 
 
 @dataclass
@@ -29,6 +31,11 @@ class EventTable:
     """For a profile: of several rows for one user or group, the highest counts."""
     final_id: Column
     """The insert_id, whether it was mapped or derived."""
+    order: Column
+    """For an event that books an order, what `order_digest` gives."""
+    hints: Column
+    """Its `Hint`, as a number."""
+    marks: Marks
     columns: dict[str, Column] = field(default_factory=dict)
     """By field. One that is null throughout is left out."""
     has_own_time: bool = True
@@ -45,6 +52,9 @@ class EventTable:
             key=none,
             rank=none,
             final_id=none,
+            order=none,
+            hints=none,
+            marks=no_marks(len(rows)),
         )
 
     @classmethod
@@ -75,10 +85,13 @@ class EventTable:
     def keep(self, at: Indexes) -> None:
         """Only these events, in this order."""
         if not is_every(at, len(self)):
-            self.rows, self.places = self.rows[at], self.places[at]
+            self.rows, self.places, self.marks = self.rows[at], self.places[at], self.marks[at]
             self.columns = {name: column.take(at) for name, column in self.columns.items()}
             for name in _BESIDE:
                 setattr(self, name, getattr(self, name).take(at))
+
+    def hint(self, applies: Flags, hint: Hint) -> None:
+        self.hints = numbers(self.hints.integers() | applies * hint.value)
 
     def events(self) -> Column:
         """Each as an object of its fields."""

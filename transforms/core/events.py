@@ -23,15 +23,24 @@ from transforms.core.columns.texts import TEXTS, Texts
 from transforms.core.receipt import RECEIPT, Receipts, only_receipts
 from transforms.core.records import DeadLetter, Origin
 
-MARK = np.dtype([*RECEIPT.descr, ("detail", "i8"), ("twin", "u8"), ("device_slot", "u4")])
+FOR_LEDGER = np.dtype(
+    [
+        *RECEIPT.descr,
+        ("detail", "i8"),
+        ("twin", "u8"),
+        ("device_slot", "u2"),
+        ("marks", "u2"),
+        ("hints", "u4"),  # Wider than it needs, so that what follows stays aligned.
+    ]
+)
 """What the ledger needs to know of an event.
 
 `detail` is a profile's rank, or a digest of an event whose insert_id is not made of its content.
-`twin` is a digest of its device, time and event_id, if it has one.
+`twin` is a digest of its device, time and event_id, if it has one. `marks` are corrections.
 """
 FACTS = np.dtype(
     [
-        *MARK.descr,
+        *FOR_LEDGER.descr,
         ("size", "u4"),  # Of its body.
         ("alias", RECEIPT),  # Another receipt under which it may have been sent, or zeros.
         ("device", "u8"),  # Digests of its key, of its user or else 0, and of its origin.
@@ -40,6 +49,7 @@ FACTS = np.dtype(
         ("time", "i8"),  # For a profile, its rank.
         ("position", "i8"),
         ("revenue_micros", "f8"),
+        ("order_digest", "u8"),  # Or 0.
     ]
 )
 _SCHEMA = pa.schema(dict.fromkeys(("body", "key", "user", "currency", "order"), TEXTS))

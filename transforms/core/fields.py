@@ -8,6 +8,8 @@ PENDING_ID = "pending-until-the-ledger-is-read"
 """A profile's insert_id, until its update has a number."""
 
 ID_FIELDS = ("user_id", "device_id")
+IDENTIFYING = (*ID_FIELDS, "event_type", "time", "insert_id")
+"""The fields that say which event a row is."""
 TEXT_FIELDS = (
     "event_type",
     "app_version",
@@ -63,6 +65,9 @@ OPERATORS = frozenset(
     {"$set", "$setOnce", "$add", "$append", "$prepend", "$unset"}
     | {"$preInsert", "$postInsert", "$remove", "$clearAll"}
 )
+BROWSERS = ("Mozilla/", "Opera/")
+"""How their user agents begin."""
+
 IDS_THAT_AMPLITUDE_REFUSES = frozenset(
     {"anonymous", "nil", "none", "null", "n/a", "na", "undefined", "unknown", '""', "{}"}
     | {"00000000-0000-0000-0000-000000000000", "lmy47d", "0", "-1"}

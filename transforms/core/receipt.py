@@ -23,10 +23,9 @@ Receipts = NDArray[Any]
 RECEIPT = np.dtype(
     [("day", ">u2"), ("slot", ">u2"), ("high", ">u4"), ("low", ">u8"), ("occurrence", ">u8")]
 )
-SLOTS = 1 << 16
+SLOTS = DAYS = 1 << 16
 IDENTIFY_CODE = 0
 KIND_BITS = 4
-_DAYS = 1 << 16
 _TYPE_BITS = 12
 _DIGEST = np.dtype([("unused", ">u2"), ("slot", ">u2"), ("high", ">u4"), ("low", ">u8")])
 
@@ -48,19 +47,19 @@ def make_receipts(
     keys: Column, insert_ids: Column, times: NDArray[np.int64], event_types: Column, kinds: Any
 ) -> tuple[Receipts, NDArray[np.uint64]]:
     """With the digests of the `keys`, which are device ids, else user ids."""
-    receipts, marks = np.empty(len(keys), RECEIPT), np.array(kinds, np.uint64)
+    receipts, id_kinds = np.empty(len(keys), RECEIPT), np.array(kinds, np.uint64)
     devices = digests_in(keys)
-    if np.all(marks == IdKind.KEYED):
+    if np.all(id_kinds == IdKind.KEYED):
         set_identities(receipts, insert_ids.utf8())
     else:
         set_identities(receipts, texts.side_by_side(keys.utf8(), b"\0", insert_ids.utf8()))
         receipts["slot"] = slots_of(devices)
-    receipts["day"] = times // DAY_MS % _DAYS
+    receipts["day"] = times // DAY_MS % DAYS
     names, codes = event_types.distinct()
     types = np.fromiter(map(_type_hash, names), np.uint64, len(names))[codes]
     digest = mixed(mixed(devices ^ types) ^ times.view(np.uint64)) >> _TYPE_BITS + KIND_BITS
     receipts["occurrence"] = (
-        types >> 64 - _TYPE_BITS << 64 - _TYPE_BITS | digest << KIND_BITS | marks
+        types >> 64 - _TYPE_BITS << 64 - _TYPE_BITS | digest << KIND_BITS | id_kinds
     )
     return receipts, devices
 

@@ -10,6 +10,12 @@ Row = dict[str, Any]
 Unit = Literal["line", "row", "offset"]
 Stage = Literal["read", "map", "deliver"]
 
+Declared = tuple[Literal["json", "instant"], tuple[str, ...]]
+"""What a file says of the text at a path: that it is JSON, or a time in UTC that names no zone.
+
+In a path, `*` stands for every key, and nothing for every item of a list.
+"""
+
 DAY_MS = 86_400_000
 
 
@@ -37,6 +43,9 @@ class DeadLetter(Struct):
     """The file's columns, when the row lacks some of them."""
     receipt: bytes = b""
     """The receipt that a valid event will have once it is delivered."""
+    marks: int = 0
+    """The corrections that touched its row, where a replay must know them."""
+    declared: tuple[Declared, ...] = ()
 
 
 class Notice(Struct, frozen=True):

@@ -1,9 +1,10 @@
 """What the reading stage gives to the mapping stage."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import repeat
+from itertools import chain, repeat
 from operator import itemgetter
 from typing import Any, NamedTuple, Self
 
@@ -20,9 +21,11 @@ from transforms.core.columns.column import (
     whole,
 )
 from transforms.core.columns.kinds import OBJECT
-from transforms.core.records import DeadLetter, Notice, Origin, Row, Stage
+from transforms.core.corrections import Marks
+from transforms.core.records import DeadLetter, Declared, Notice, Origin, Row, Stage
 
 HAS_FLOAT32 = "has_float32"
+_MOST_KEYS = 1_000
 
 
 @dataclass
@@ -46,8 +49,11 @@ class RowSet:
     """Counts of the warnings that reading them raised, and of HAS_FLOAT32."""
     from_path: Row = field(default_factory=dict)
     """Values that the file's path gives to each row that lacks them."""
-    corrections: tuple[Callable[[Any], Any], ...] = ()
+    rewrites: tuple[Callable[[Any], Any], ...] = ()
     """Each cell goes through these."""
+    declared: tuple[Declared, ...] = ()
+    marks: Mapping[str | None, Marks] = field(default_factory=dict)
+    """The reader's corrections: those of one column's cells or, under None, of whole rows."""
     stored: object = None
     """What the reader made `cells` of, if that is more than they hold."""
 
@@ -78,6 +84,7 @@ class RowSet:
             positions=self.positions[at],
             others=self.others.take(at),
             receipts=picked(list(self.receipts), at) if self.receipts else (),
+            marks={name: marks[at] for name, marks in self.marks.items()},
         )
 
     def column(self, name: str) -> Column:
@@ -85,11 +92,11 @@ class RowSet:
         if name in self.from_path:
             from_path = constant(self.from_path[name], len(self))
             column = column.otherwise(from_path.where(~self.cells.has(name)))
-        return self.corrected(column)
+        return self.rewritten(column)
 
-    def corrected(self, cells: Column) -> Column:
-        for correct in self.corrections:
-            cells = cells.map(correct)
+    def rewritten(self, cells: Column) -> Column:
+        for rewrite in self.rewrites:
+            cells = cells.map(rewrite)
         return cells
 
     @cached_property
@@ -97,8 +104,8 @@ class RowSet:
         rows = self.cells.to_list()
         if self.from_path:
             rows = [self.from_path | row for row in rows]
-        for correct in self.corrections:
-            rows = [{name: correct(value) for name, value in row.items()} for row in rows]
+        for rewrite in self.rewrites:
+            rows = [{name: rewrite(value) for name, value in row.items()} for row in rows]
         return rows
 
     def parse(self) -> Iterable["RowSet"]:
@@ -109,6 +116,14 @@ class Unparsed(NamedTuple):
     """Rows that are still bytes. The mapping stage parses them, perhaps in another process."""
 
     parse: Callable[[], Iterable[RowSet | DeadLetter | Notice]]
+
+
+def keys_of(rows: Iterable[Row]) -> tuple[str, ...]:
+    """Past a limit, only keys that rows share. Each row pays for every key that is given."""
+    counts = Counter(chain.from_iterable(rows))
+    if len(counts) <= _MOST_KEYS:
+        return tuple(counts)
+    return tuple(key for key, count in counts.most_common(_MOST_KEYS) if count > 1)
 
 
 def beyond(columns: tuple[str, ...], rows: list[Row]) -> Column:

@@ -71,7 +71,7 @@ def bytes_text(data: bytes, notes: Counter[str] | None = None) -> str:
     """The text that the bytes spell, else the UUID that 16 of them are, else their Base64."""
     with contextlib.suppress(UnicodeDecodeError):
         text = data.decode()
-        if len(data) != _UUID_BYTES or text.isprintable():
+        if len(data) != _UUID_BYTES or (text.rstrip("\0") or text).isprintable():
             return text
     if len(data) == _UUID_BYTES:
         return str(UUID(bytes=data))

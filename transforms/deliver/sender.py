@@ -221,8 +221,9 @@ class Sender:
     def _post_next(self, connection: Connection) -> bool:
         if (request := self._outbox.get()) is None:
             return False
-        started = time.monotonic()
         try:
+            self._journal.note_request(request.events)
+            started = time.monotonic()
             replies, verdict = self.exchange.post(connection, request.events)
             seconds = time.monotonic() - started
             self._inbox.put(partial(self._handle, request, replies, verdict, seconds))
@@ -238,6 +239,8 @@ class Sender:
         self._update.is_unsure |= verdict.next is Next.RETRY
         if replies[-1].status == 429:
             self._update.throttled += len(request.events)
+        is_unsure = any(reply.may_have_ingested for reply in replies)
+        self._journal.note_reply(request.events, is_unsure and verdict.next is not Next.DELIVERED)
         self._scheduler.handle(request, verdict)
 
     def _fail(self, error: Exception) -> None:

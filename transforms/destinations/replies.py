@@ -23,6 +23,12 @@ class Reply(NamedTuple):
         return self.status is not None and 200 <= self.status < 300
 
     @property
+    def may_have_ingested(self) -> bool:
+        if self.status is None:
+            return self.connected
+        return self.is_2xx or self.status == 408 or self.status >= 500
+
+    @property
     def text(self) -> str:
         return self.body.decode(errors="replace")
 

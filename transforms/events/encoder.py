@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
+from operator import or_
 from typing import Any, NamedTuple
 
 import msgspec
@@ -42,6 +44,7 @@ class Encoder:
         self.mapping = mapping = load_mapping(settings)
         self._warn = warn = Warn()
         self._letters: list[DeadLetter] = []
+        self._if_most: list[tuple[DeadLetter, str]] = []
         self._mapper = Mapper(mapping, settings.keep_scientific_ids, warn)
         self._sampler = Sampler(self._mapper.columns_used, mapping.excluded)
         if mapping.kind == "events":
@@ -68,11 +71,18 @@ class Encoder:
                 for kind in rows.notes.keys() - {HAS_FLOAT32}:
                     tally.warn(kind, origin.file, rows.notes[kind])
                 parts.append(self._events_of(rows))
+        self._blame_the_mapping(tally.rows_read)
         return Encoded(Events.joined(parts), self._letters, tally)
 
     def forget(self) -> None:
         """What was counted and refused so far."""
-        self._warn.tally, self._letters = Tally(), []
+        self._warn.tally, self._letters, self._if_most = Tally(), [], []
+
+    def _blame_the_mapping(self, rows: int) -> None:
+        """Only where most rows fail. A few that do are at fault themselves."""
+        if 2 * len(self._letters) > rows:
+            for letter, message in self._if_most:
+                letter.message = message
 
     def _events_of(self, rows: RowSet) -> Events:
         destination = self.settings.destination
@@ -128,17 +138,22 @@ class Encoder:
         whole, alone = at[~is_alone], at[is_alone]
         self._refuse_rows(rows, table.rows[whole], [refusals[n] for n in whole.tolist()])
         for n, event in zip(alone.tolist(), table.for_letters(alone), strict=True):
-            self._letters.append(_letter(refusals[n], rows, table.rows[n], event=plain(event)))
+            self._refuse(refusals[n], rows, table.rows[n], event=plain(event), marks=table.marks[n])
 
     def _refuse_rows(self, rows: RowSet, at: Indexes, refusals: list[Refused]) -> None:
         for n, row, refusal in zip(at.tolist(), rows.take(at).rows, refusals, strict=True):
             columns = () if len(row) >= len(rows.columns) else rows.columns
-            self._letters.append(_letter(refusal, rows, n, row=row, columns=columns))
+            self._refuse(refusal, rows, n, row=row, columns=columns, declared=rows.declared)
 
-
-def _letter(refusal: Refused, rows: RowSet, number: int, **content: Any) -> DeadLetter:
-    position = int(rows.positions[number])
-    return DeadLetter("map", refusal.reason, refusal.message, rows.origin, position, **content)
+    def _refuse(self, refusal: Refused, rows: RowSet, number: int, **content: Any) -> None:
+        position = int(rows.positions[number])
+        letter = DeadLetter(
+            "map", refusal.reason, refusal.message, rows.origin, position, **content
+        )
+        letter.marks = int(reduce(or_, (one[number] for one in rows.marks.values()), letter.marks))
+        self._letters.append(letter)
+        if refusal.if_most:
+            self._if_most.append((letter, refusal.if_most))
 
 
 def _salt_by_position(table: EventTable, rows: RowSet) -> None:

@@ -15,8 +15,9 @@ from transforms.core.names import fold, show
 from transforms.core.rows import RowSet
 from transforms.core.scalars import Millis
 from transforms.core.tally import Tally
+from transforms.events.mapping.change_feeds import Changes
+from transforms.events.mapping.envelopes import Opened, opened
 from transforms.events.mapping.keys import add_key, check_key
-from transforms.events.mapping.loaders import deletion_marks
 from transforms.events.mapping.paths import Columns
 from transforms.events.mapping.protocol import Mapping
 from transforms.events.mapping.source import Shape, Source
@@ -44,20 +45,26 @@ class Mapper:
     def map(self, rows: RowSet) -> Mapped:
         if rows.mapped_by:
             return Mapped([_as_replayed(rows)], {})
-        counted = self._warn.tally
+        counted, content = self._warn.tally, opened(rows, self._mapping.fits, self._mapping.paths)
+        changes, rows = Changes(content.layers, self._mapping), content.rows
+        self.columns_used.update(content.holders)
         while True:
             self._warn.tally, asked = Tally(), len(self._asked)
-            mapped = self._map_shapes(rows)
+            mapped = self._map_shapes(content, changes)
             # It has looked for a new name, which may set some of these rows apart.
             if len(self._asked) == asked or not rows.others.is_given().any():
                 self._warn.tally = counted.merge(self._warn.tally)
                 return mapped
 
-    def _map_shapes(self, rows: RowSet) -> Mapped:
-        mapped, tally = Mapped([], {}), self._warn.tally
+    def _map_shapes(self, content: Opened, changes: Changes) -> Mapped:
+        mapped, rows, tally = Mapped([], {}), content.rows, self._warn.tally
         for shape, at in self._shapes(rows):
             source = Source(rows, at, shape, self._columns(shape.columns), self._warn)
+            for place in places_in(np.isin(at, list(content.refusals))).tolist():
+                source.refuse_place(place, content.refusals[at[place]])
+            source.leave_out((content.is_empty | changes.are_left_out)[at])
             table = self._apply(source)
+            table.marks = source.marks[table.rows]
             table.keep(places_in(source.active()))
             mapped.tables.append(table)
             mapped.refusals.update(source.refusals)
@@ -66,12 +73,11 @@ class Mapper:
         has_events = flags_at(kept, len(rows))
         tally.fanned_out += len(kept) - int(has_events.sum())
         tally.filtered += int(np.sum(~has_events)) - len(mapped.refusals)
+        has_own_id = np.full(len(rows), bool(self._mapping.key) or self._mapping.kind != "events")
         for table in mapped.tables:
             _warn_of_shared_ids(table, tally)
-        for mark in deletion_marks({*rows.columns, *rows.others.store.keys()}):
-            if count := int(np.sum(mark.is_on(rows) & has_events)):
-                tally.warn("deleted_rows", mark.where, count)
-                break
+            has_own_id[table.rows] |= table["insert_id"].is_given()
+        changes.warn(tally, has_events, has_own_id)
         return mapped
 
     def _shapes(self, rows: RowSet) -> Iterator[tuple[Shape, Indexes]]:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from transforms.core.errors import RunStopped, UsageError
 from transforms.runtime import storage
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def damaged(path: str, cause: str, if_deleted: str) -> RunStopped:

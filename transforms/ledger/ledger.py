@@ -7,17 +7,22 @@ from functools import partial
 
 from msgspec.structs import replace
 
+from transforms.core.corrections import Marks
 from transforms.core.errors import RunStopped, UsageError
+from transforms.core.receipt import Receipts
 from transforms.core.records import Origin
 from transforms.core.run_ids import run_id_at, started_at
 from transforms.core.tally import Tally
 from transforms.destinations.secret import Secret
+from transforms.ledger.earlier_days import held_marks
 from transforms.ledger.faults import storage_errors
 from transforms.ledger.inputs.guard import conflicts
 from transforms.ledger.inputs.history import History, InputRecord
+from transforms.ledger.inputs.left_over import note_first_runs
 from transforms.ledger.inputs.terms import REPLAYED, Terms
 from transforms.ledger.owner import Claim, Ownership
 from transforms.ledger.receipts.files import Family, list_receipt_files
+from transforms.ledger.receipts.in_flight import clear_notes, earlier_notes, notes_folder
 from transforms.ledger.receipts.journal import Journal
 from transforms.ledger.receipts.lookup import ReceiptLookup
 from transforms.ledger.receipts.own import OwnReceipts
@@ -76,6 +81,10 @@ class Ledger:
         return receipts_folder(self.folder)
 
     @property
+    def _orders(self) -> str:
+        return storage.join(self.folder, "orders")
+
+    @property
     def _history(self) -> History:
         return history_in(self.folder, self.run_id)
 
@@ -105,6 +114,8 @@ class Ledger:
         found = self._guard(terms, planned, earlier)
         if self.sends:
             self._start(terms, planned)
+        with storage_errors(self.run.folder, "write beside"):
+            note_first_runs(self.run.scratch, planned)
         if found:
             tally.warn("mapping_changed", found[0], len(found))
         return wanted
@@ -137,8 +148,12 @@ class Ledger:
         ours = (r for r in readings if (r.input, r.mapping_file) == (name, terms.mapping_file))
         return next((r.columns for r in reversed(list(ours)) if r.columns), ())
 
-    def changed_rows(self, name: str) -> str:
-        return self.inputs[name].changed_rows
+    def held_marks(self) -> Marks:
+        """By day."""
+        return held_marks(self._ownership.sent_before(self._receipts))
+
+    def notes_in_flight(self) -> Receipts:
+        return earlier_notes(notes_folder(self._receipts), self.run_id)
 
     def send_would_skip(self, origin: Origin) -> bool:
         """For `check`, which reads finished files too, and must foresee what `send` holds."""
@@ -161,8 +176,12 @@ class Ledger:
     def journal(self, key: Secret) -> Journal:
         return Journal(self._receipts, self.run_id, Claim(self._ownership, key))
 
-    def marks_journal(self) -> Journal | None:
+    def screens_journal(self) -> Journal | None:
         return Journal(self._receipts, self.run_id) if self.sends else None
+
+    def orders(self) -> tuple[ReceiptLookup | None, Journal | None]:
+        lookup = None if self.resend else ReceiptLookup(self._orders, self.run_id, self.partitions)
+        return lookup, Journal(self._orders, self.run_id) if self.sends else None
 
     def close(self, tally: Tally, is_complete: bool) -> None:
         """Runs once every row is accounted for, so only then can an input count as finished."""
@@ -198,8 +217,10 @@ class Ledger:
             if is_complete and not self.resend:
                 day_old = run_id_at(started_at(self.run_id) - _DAY_SECONDS)
                 merge_small_files(self._receipts, self.run_id, day_old)
+                merge_small_files(self._orders, self.run_id)
             if is_complete:
                 compact_profiles(self._receipts, self.run_id)
+                clear_notes(self._receipts, self.run_id, tally.days)
 
     def _replayed(self, paths: set[str]) -> list[InputRecord]:
         # With several inputs, it is not known which of them a path was read by.
@@ -219,7 +240,7 @@ class Ledger:
         if self.key_source is not None:
             key = self.key_source.load().value
             with storage_errors(self.folder, "write to", UsageError):
-                self._ownership.claim(key, has_receipts, self.adopt_key)
+                self._ownership.claim(key, self._receipts, has_receipts, self.adopt_key)
                 storage.probe(self._receipts)
         if has_receipts:
             return records.readings, True

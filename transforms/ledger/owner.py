@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import msgspec
 
+from transforms.core.corrections import Correction
 from transforms.core.errors import RunStopped, UsageError
 from transforms.destinations.secret import Secret
+from transforms.ledger.earlier_days import Spans, noted_for_all
 from transforms.ledger.faults import FORMAT_VERSION, check_version, damaged
 from transforms.runtime import storage
 
@@ -23,6 +25,8 @@ class _Owner(Versioned):
     destination: str
     key_salt: str
     key_fingerprint: str
+    sent_before: dict[str, Spans] = {}
+    """By correction."""
 
 
 class Ownership:
@@ -37,24 +41,35 @@ class Ownership:
         data = storage.read(self._path)
         try:
             check_version(self._path, msgspec.json.decode(data, type=Versioned).format_version)
-            return msgspec.json.decode(data, type=_Owner)
+            owner = msgspec.json.decode(data, type=_Owner)
         except (msgspec.DecodeError, UnicodeError) as error:
             raise damaged(self._path, str(error), _IF_DELETED) from None
+        if owner.sent_before.keys() - Correction.__members__.keys():
+            raise RunStopped(f"The ledger file {self._path} is from a newer ampfill: upgrade it.")
+        return owner
 
-    def claim(self, key: str, has_receipts: bool, adopt_key: bool) -> None:
+    def sent_before(self, receipts: str) -> dict[str, Spans]:
+        owner = self.read()
+        return noted_for_all(owner.sent_before if owner else {}, receipts)
+
+    def claim(self, key: str, receipts: str, has_receipts: bool, adopt_key: bool) -> None:
         """A ledger without receipts binds nobody, so a mistyped key costs nothing."""
         owner = self.read()
         if owner is None and has_receipts and not adopt_key:
             raise damaged(self._path, "it is missing", _IF_DELETED)
-        if owner is not None:
-            is_ours = owner.destination == self._destination and _fits(owner, key)
-            # Raising the version keeps an earlier release from misreading what this one adds.
-            if is_ours and owner.format_version == FORMAT_VERSION:
-                return
-            if has_receipts:
-                self._compare(owner, None if adopt_key else key)
+        is_ours = owner and owner.destination == self._destination and _fits(owner, key)
+        if owner and has_receipts and not is_ours:
+            self._compare(owner, None if adopt_key else key)
+        days = noted_for_all(owner.sent_before if owner and has_receipts else {}, receipts)
+        # Raising the version keeps an earlier release from misreading what this one adds.
+        if (
+            owner
+            and is_ours
+            and (owner.format_version, owner.sent_before) == (FORMAT_VERSION, days)
+        ):
+            return
         salt = secrets.token_hex(16)
-        owner = _Owner(FORMAT_VERSION, self._destination, salt, _fingerprint(key, salt))
+        owner = _Owner(FORMAT_VERSION, self._destination, salt, _fingerprint(key, salt), days)
         storage.write(self._path, msgspec.json.format(msgspec.json.encode(owner)) + b"\n")
 
     def check(self, key: str | None) -> None:

@@ -13,14 +13,14 @@ REASONS = {
     "wrong_cell_count": "The line has too many or too few cells. Correct it, or set `--dialect`.",
     "missing_column": "This file lacks a column that the mapping names. Mark it `optional`.",
     "mapping_error": "The Python mapping raised. Correct it, and replay with `--mapping`.",
-    "missing_field": "The row has no event type, time or group. Map a fallback, and replay.",
-    "missing_id": "The row has no usable user_id or device_id. Map a fallback, and replay.",
+    "missing_field": "The row has no event type, time or group. If it is an event, fill that in.",
+    "missing_id": "The row has no usable user_id or device_id. If it is an event, fill one in.",
     "id_too_short": "An id is too short. Replay with a lower `--min_id_length`.",
     "rounded_id": "An id has lost digits, as 1.23E+15 has. Export the column as text.",
-    "invalid_time": "The time cannot be read. Replay with `--time_format`.",
+    "invalid_time": "The time cannot be read. Correct it or, if most fail, give `--time_format`.",
     "ambiguous_time": "Day and month could be either way round. Replay with `--time_format`.",
     "time_out_of_range": "The time is implausible. Set its unit, or `--min_time` or `--max_time`.",
-    "invalid_field": "A field has a value of the wrong kind. Correct the mapping, and replay.",
+    "invalid_field": "A field has a value of the wrong kind. The message says what to correct.",
     "too_deep": "A property is nested over 40 levels deep. Exclude it, and replay.",
     "reserved_event_type": "Amplitude reserves this name. Use `rename_events`, and replay.",
     "unsupported_by_gateway": "The event has no form as a gateway message. Change the mapping.",
@@ -30,8 +30,13 @@ REASONS = {
         "The row seems to be one that was sent, with other content. Replay with `--changed_rows "
         "skip` to close it, or with `--changed_rows send` if it is another event."
     ),
+    "read_differently": (
+        "An earlier release misread such rows, and may have sent this one as another event. "
+        "Replay with `--changed_rows skip` if it did, or with `--changed_rows send` if not."
+    ),
     "insert_id_reused": (
-        "Another event of the device has the same insert_id. Use `key` in the mapping instead."
+        "Another event of the device has the same insert_id. Delete the id from the letter, and "
+        "replay it."
     ),
     "conflicting_profiles": (
         "Rows for one user or group differ. Set `latest_by` in the mapping, or export one row each."
@@ -63,6 +68,19 @@ WARNINGS = {
     "dressed_value": (
         "An id or a name has quotes or thousands separators, and was sent so. It will not match "
         "live events: export the column as plain text."
+    ),
+    "cells_not_read": (
+        "A sheet shows something that was not read. Correct errors, unmerge and fill cells, and "
+        "save it from a spreadsheet program so that formulas are computed. Counts cells."
+    ),
+    "cells_unchecked": (
+        "In this kind of workbook, errors read as empty cells and codes lose their leading zeros, "
+        "unnoticed. Save it as .xlsx. Counts files."
+    ),
+    "flag_ignored": "A flag can do nothing for this input or destination. Leave it out.",
+    "typed_wrapper": (
+        "A property looks like a value in DynamoDB's wrapper, and was sent as an object. If it "
+        "is one, map the value inside, as in `fields: {tier: tier.S}`."
     ),
     "half_character": "Text was cut in the middle of a character, which became U+FFFD.",
     "column_never_seen": "The mapping names columns that no row had. Check their spelling.",
@@ -114,7 +132,7 @@ WARNINGS = {
     "long_array": "Amplitude cuts a user property's whole array at 1,024 characters. Shorten it.",
     "not_a_browser": (
         "A project that blocks bots drops events whose user_agent is no browser's. Leave "
-        "`user_agent` out of the mapping, or filter those rows."
+        "`user_agent` out of the mapping, or write `user_agent: null` where it extends a preset."
     ),
     "bad_operator": (
         "Amplitude does not know this operator, or cannot apply it to this value. Spell it like "
@@ -127,6 +145,19 @@ WARNINGS = {
     "session_id_in_seconds": (
         "Amplitude takes a session_id for its start in milliseconds, so these sessions would last "
         "decades. Map it as `{column: NAME, unit: s}`."
+    ),
+    "session_id_not_a_time": (
+        "Amplitude takes a session_id for the session's start in milliseconds, and these are no "
+        "such time. Map the column that holds the start, as `{column: NAME, unit: us}` if it is "
+        "in microseconds, or send the id as an event property."
+    ),
+    "lone_device_field": (
+        "One device field alone clears the user's others, such as the platform and the model. "
+        "Map those too, or send it as a property."
+    ),
+    "lone_location_field": (
+        "One of country, region, city and dma alone clears the user's others. Map those too, or "
+        "send it as a property."
     ),
     "lone_platform": (
         "`platform` alone clears the user's other device fields, such as the OS and the model. "
@@ -156,7 +187,8 @@ WARNINGS = {
     ),
     "shared_insert_id": (
         "Different events of one device share an insert_id, and Amplitude keeps only the first. "
-        "Only that one was sent. Map a unique column, or none."
+        "Only that one was sent. Map a unique column or none, or write `insert_id: null` where "
+        "the mapping extends a preset."
     ),
     "shared_key": (
         "Rows with the same `key` differ, and only the first was sent. If they are separate "
@@ -165,13 +197,45 @@ WARNINGS = {
     "changed_rows_skipped": (
         "Rows that have changed since they were sent count as already sent (`--changed_rows skip`)."
     ),
+    "changed_in_flight": (
+        "Rows that a run was sending when it was cut off have changed since. They may never have "
+        "arrived, so look for them in Amplitude before you close their dead letters."
+    ),
+    "repeated_order_skipped": (
+        "A device booked the same order and amount again, and only the earliest was sent. To send "
+        "all, extend the preset with `preset_options: {repeated_orders: send}`."
+    ),
+    "repeated_order": (
+        "An order's id comes again, and each of its events books revenue. To send one for each "
+        "device and amount, extend the preset with `preset_options: {repeated_orders: skip}`."
+    ),
+    "properties_elsewhere": (
+        "These rows of a `tracks` table go without properties, which are only in each event's own "
+        "table. Give those tables as `--input` too."
+    ),
+    "profile_table": (
+        "A table of users or accounts holds no events, and its rows count as filtered. To sync "
+        "it, give it a mapping of its own with `kind: users` or `kind: groups`."
+    ),
+    "rudderstack_messages": (
+        "These are RudderStack's, whose connector names pages and screens in its own way. To "
+        "match its live events, pass `--mapping rudderstack`."
+    ),
     "versions_in_one_run": (
         "Different files have different events for one device, type and time, and all of them go. "
         "If they are versions of one row, name its `key` in the mapping."
     ),
     "deleted_rows": (
         "A loader has marked these rows as deleted. To leave them out, add the example's `where` "
-        "to the mapping."
+        "to the mapping, which `ampfill init` drafts."
+    ),
+    "changes_left_out": (
+        "A change log's deletions, and its copies of rows before an update, count as filtered. To "
+        "make events of them, name the example's column in `event_type` or `where`."
+    ),
+    "updated_rows": (
+        "A change log has a row again for each update, and each is sent as another event. Give "
+        "the mapping a `key`, or add the example's `where`."
     ),
     "needs_time_order": (
         "Events that set user properties or identity are out of time order, and Amplitude applies "

@@ -48,6 +48,7 @@ class RunFacts:
     is_ordered: bool = False
     whole_rows: int | None = None
     """For a `check` with --limit, about how many rows the whole input has."""
+    ignored_flags: tuple[str, ...] = ()
     fails_job: bool = False
     """A stopped run must fail its job, as nobody may be waiting to read the summary."""
     rules: EventRules = EventRules()
@@ -258,6 +259,8 @@ def _ranked(counts: Counter[str], most: int | None = None) -> dict[str, int]:
 def _add_warnings(tally: Tally, facts: RunFacts) -> None:
     """Those that only the whole run's totals can show."""
     tally.warnings.update(kind for kind, _ in tally.file_warnings)
+    if facts.ignored_flags:
+        tally.warn("flag_ignored", "; ".join(facts.ignored_flags), len(facts.ignored_flags))
     if absent := sorted(tally.paths_wanted - tally.paths_found):
         tally.warn("column_never_seen", ", ".join(absent), len(absent))
     if tally.out_of_order and tally.order_sensitive and not facts.is_ordered:

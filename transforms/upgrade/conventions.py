@@ -3,8 +3,8 @@
 from datetime import datetime
 
 from transforms.core.fields import IDS_THAT_AMPLITUDE_REFUSES
-from transforms.events.mapping.presets import amplitude, mixpanel
-from transforms.events.mapping.presets.segment import connectors
+from transforms.events.mapping.presets import amplitude, ga4, mixpanel, snowplow
+from transforms.events.mapping.presets.segment import connectors, tables
 from transforms.events.mapping.presets.segment import preset as segment
 from transforms.events.settings import Conventions
 from transforms.events.values.times import TimeReader
@@ -22,6 +22,16 @@ FIRST_CONVENTIONS = Conventions(
     skipped_steps=frozenset(
         {
             amplitude.revenue_only_once,
+            amplitude.own_columns,
+            ga4.item_parameters,
+            ga4.own_columns,
+            snowplow.flattened_app_device,
+            snowplow.app_device,
+            snowplow.own_columns,
+            tables.own_columns,
+            connectors.device_and_place,
+            mixpanel.own_columns,
+            mixpanel.ids_before_merging,
             mixpanel.without_aliases,
             mixpanel.linked_ids,
             connectors.without_opted_out,

@@ -42,7 +42,7 @@ def first_rows(rows: RowSet) -> RowSet:
         if rows.has_schema or cells is rows.cells
         else beyond(rows.columns, cells.to_list())
     )
-    return replace(rows, cells=cells, others=others, corrections=())
+    return replace(rows, cells=cells, others=others, rewrites=(), declared=())
 
 
 def _read_again(rows: RowSet) -> Column:

@@ -11,7 +11,9 @@ from transforms.core import fields
 from transforms.core.errors import UsageError
 from transforms.core.names import listed
 from transforms.core.rows import RowSet
-from transforms.events.mapping.loaders import deletion_marks, is_loaders_own
+from transforms.events.mapping.by_name import has_required
+from transforms.events.mapping.envelopes import opened
+from transforms.events.mapping.loaders import Change, change_marks, is_loaders_own
 from transforms.events.mapping.presets.table import PRESETS, recognised_preset
 from transforms.events.settings import Conventions
 from transforms.events.values.conversions import is_empty
@@ -27,7 +29,9 @@ _EVENT_SETTINGS = (
 )
 
 
-def draft_mapping(sample: RowSet) -> list[str]:
+def draft_mapping(stored: RowSet) -> list[str]:
+    content = opened(stored, has_required)
+    sample = content.filled()
     names = tuple(dict.fromkeys([*sample.columns, *(key for row in sample.rows for key in row)]))
     values = {
         name: [row[name] for row in sample.rows if not is_empty(row.get(name))]
@@ -36,6 +40,13 @@ def draft_mapping(sample: RowSet) -> list[str]:
     }
     preset = recognised_preset(names, sample.rows)
     kind, id_column = ("events", "") if preset else tables.table_kind(values, sample)
+    deletions = (
+        mark
+        for layer in reversed(content.layers)
+        for mark in change_marks(names if layer is content.rows else layer.columns)
+        if mark.change is Change.DELETED
+        and (is_loaders_own(mark.place.column) or mark.is_on(layer).any())
+    )
     if kind == "events":
         rules = list(_extending(preset, values) if preset else _from_columns(values, sample))
     else:
@@ -46,7 +57,7 @@ def draft_mapping(sample: RowSet) -> list[str]:
         "",
         *rules,
         "",
-        *(f"{mark.where}  # leaves out deleted rows" for mark in islice(deletion_marks(names), 1)),
+        *(f"{mark.where}  # leaves out deleted rows" for mark in islice(deletions, 1)),
         "# where: {environment: [prod]}          # keep only some rows",
         *(_EVENT_SETTINGS if kind == "events" else ()),
     ]
@@ -86,6 +97,9 @@ def _from_columns(values: Samples, sample: RowSet) -> Iterator[str]:
     matched = guesses.named_fields(values)
     guessed = guesses.missing_fields(matched, values)
     matched |= guessed
+    parts = guesses.date_and_clock(values, matched.get("time"))
+    if parts:
+        matched["time"] = parts[1]
     for need, options in (("a time", {"time"}), ("a user or device id", set(fields.ID_FIELDS))):
         if not options & matched.keys():
             raise UsageError(
@@ -96,11 +110,13 @@ def _from_columns(values: Samples, sample: RowSet) -> Iterator[str]:
         yield f"event_type: {{value: {_quoted(name)}}}  # no column names the event: choose a name"
 
     for field in dict.fromkeys(["event_type", *fields.FIELDS]):
-        if field in matched and field not in fields.OBJECT_FIELDS:
+        if field == "time" and parts:
+            yield _joined_time(parts, sample)
+        elif field in matched and field not in fields.OBJECT_FIELDS:
             yield _field_line(field, matched[field], values[matched[field]], field in guessed)
     if "insert_id" not in matched and (key := guesses.key(values, matched, len(sample.rows))):
         yield f"key: [{_quoted(key)}]  # unique in the sample; it must identify a row for good"
-    rest = [name for name in values if name not in matched.values()]
+    rest = [name for name in values if name not in (*matched.values(), *(parts or ()))]
     if not {"revenue", "price"} & matched.keys() and (money := guesses.money(rest, values)):
         yield f"# revenue: {_quoted(money)}  # if this is money earned"
     for block in fields.OBJECT_FIELDS:
@@ -109,6 +125,17 @@ def _from_columns(values: Samples, sample: RowSet) -> Iterator[str]:
         )
         if lines:
             yield from ("", f"{block}:", *lines)
+
+
+def _joined_time(parts: tuple[str, str], sample: RowSet) -> str:
+    formats = guesses.time_formats(
+        [" ".join(str(row.get(one)) for one in parts) for row in sample.rows]
+    )
+    rule = "template: " + _quoted(" ".join(f"{{{name}}}" for name in parts))
+    if len(formats) == 1:
+        return f"time: {{{rule}, format: {_quoted(formats[0])}}}"
+    choices = " or ".join(f"format: {_quoted(one)}" for one in formats)
+    return f"time: {{{rule}}}" + f"  # cannot tell day from month: add {choices}" * bool(formats)
 
 
 def _field_line(field: str, column: str, values: list[Any], is_guess: bool) -> str:

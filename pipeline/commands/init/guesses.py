@@ -3,6 +3,7 @@
 import contextlib
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from transforms.core import fields
@@ -11,7 +12,7 @@ from transforms.events.mapping.by_name import match_columns
 from transforms.events.mapping.paths import Columns
 from transforms.events.values.conversions import to_bool, to_float, to_int, to_object, to_text
 from transforms.events.values.ids import id_text
-from transforms.events.values.times import TimeReader
+from transforms.events.values.times import CLOCK_ALONE, TimeReader
 
 PROPERTY_HOLDERS = ("properties", "props", "params", "parameters", "payload", "attributes")
 
@@ -90,6 +91,22 @@ def missing_fields(matched: dict[str, str], values: dict[str, list[Any]]) -> dic
         ids = [name for name in free if re.search("(^|_)(id|email)$", snake(name))]
         guessed |= {"user_id": ids[0]} if ids else {}
     return guessed
+
+
+def date_and_clock(values: dict[str, list[Any]], time: str | None) -> tuple[str, str] | None:
+    """The two columns that hold the time between them."""
+
+    def holding(pattern: str) -> list[str]:
+        names = sorted(values, key=lambda name: name != time)
+        fits_it = partial(_mostly, lambda value: bool(re.fullmatch(pattern, str(value))))
+        return [
+            n for n in names if values[n] and _TIME_NAME.search(snake(n)) and fits_it(values[n])
+        ]
+
+    dates, clocks = holding(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}"), holding(CLOCK_ALONE)
+    return (
+        (dates[0], clocks[0]) if dates and clocks and time in (None, dates[0], clocks[0]) else None
+    )
 
 
 def key(values: dict[str, list[Any]], matched: dict[str, str], rows: int) -> str | None:

@@ -3,8 +3,8 @@ import json
 import pytest
 
 from tests.support import SAMPLES, T0, Mapped, needs_samples, read, write
+from transforms.core.snowplow import ENRICHED_COLUMNS
 from transforms.events.mapping.presets.table import recognised_preset
-from transforms.read.formats.delimited.snowplow import ENRICHED_COLUMNS
 
 AT = "2023-11-14 22:13:20"
 AMPLITUDE = {

@@ -132,7 +132,7 @@ def test_warnings(change, warning, expected):
 
 def test_limits_are_inclusive():
     mapped = Mapped(
-        [BASE | {"event_properties": nested(40), "user_id": "12345", "city": "x" * 1024}]
+        [BASE | {"event_properties": nested(40), "user_id": "12345", "language": "x" * 1024}]
     )
     assert len(mapped.events) == 1
     assert mapped.warnings == {}

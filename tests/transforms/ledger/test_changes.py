@@ -25,7 +25,7 @@ from tests.support import (
     write,
     write_jsonl,
 )
-from transforms.ledger.screening import sightings
+from transforms.ledger.screening import buckets, sightings
 
 MAPPING = "event_type: event_type\ndevice_id: device_id\ntime: time\n"
 REST = "event_properties: {rest: true}\n"
@@ -125,8 +125,8 @@ def test_two_versions_that_are_both_new_raise_a_warning_and_line_items_do_not(sa
 
 
 def test_repeats_in_one_run_go_once_however_many_there_are(sandbox, monkeypatch):
-    monkeypatch.setattr(sightings, "_HELD_SIGHTINGS", 500)
-    monkeypatch.setattr(sightings, "_SETTLED_AT_ONCE", 300)
+    monkeypatch.setattr(buckets, "_HELD_RECORDS", 500)
+    monkeypatch.setattr(buckets, "_SETTLED_AT_ONCE", 300)
     monkeypatch.setattr(sightings, "_FILTER_WORDS", 16)
     write_jsonl("a", rows(3_000) + rows(2_000, start=2_000))
     send(sandbox, "a").expect(delivered=4_000, already_sent=1_000)
@@ -267,7 +267,7 @@ def test_first_release_receipts_learn_their_occurrences(sandbox):
     shutil.copytree(ROOT / "tests/fixtures/format-1", "ampfill-output")
     send(sandbox, write_jsonl("a", rows(10))).expect(already_sent=10)
     send(sandbox, write_jsonl("b", rows(10, plan="pro"))).expect(delivered=0, dead_letters=10)
-    assert json.loads(Path("ampfill-output/ledger/ledger.json").read_text())["format_version"] == 2
+    assert json.loads(Path("ampfill-output/ledger/ledger.json").read_text())["format_version"] == 3
     assert status()["events_sent"] == 10
 
 

@@ -33,9 +33,8 @@ def test_only_changes_are_sent_and_a_value_can_come_back(start_sandbox):
     for plan, delivered in (("a", 2), ("b", 1), ("a", 1), ("a", 0), (None, 1)):
         table = [user(plan=plan, age=30), user(2, plan="z", age=1)]
         run = sync(sandbox, table, "--since", "2090-01-01", "--skip_user_properties_sync")
-        run.expect(
-            exit_code=0, delivered=delivered, already_sent=2 - delivered, warnings_by_kind={}
-        )
+        run.expect(exit_code=0, delivered=delivered, already_sent=2 - delivered)
+        run.expect(warnings_by_kind={"flag_ignored": 2})
         shown = requests.get(f"{sandbox.url}/users/user-1", timeout=5).json()
         assert shown == {"age": 30} | ({"plan": plan} if plan else {})
     write_jsonl("t", [user(age=31), user(2, plan="z", age=1), user(3, age=2)])

@@ -146,10 +146,10 @@ def test_a_changed_mapping_is_refused_for_input_that_was_sent(sandbox):
         ("receipts/*", lambda data: data[:-3], "damaged"),
         ("receipts/*", lambda data: b"", "damaged"),
         ("receipts/*", lambda data: data[:-1] + bytes([data[-1] ^ 1]), "damaged"),
-        ("receipts/*", lambda data: data[:11] + b"\x03" + data[12:], "newer ampfill"),
+        ("receipts/*", lambda data: data[:11] + b"\x04" + data[12:], "newer ampfill"),
         ("inputs/*", lambda data: data[:-9], "damaged"),
         ("ledger.json", lambda data: data[:9], "damaged"),
-        ("ledger.json", lambda data: b'{"format_version": 3}', "newer ampfill"),
+        ("ledger.json", lambda data: b'{"format_version": 4}', "newer ampfill"),
     ],
 )
 def test_a_damaged_or_newer_ledger_stops_the_run(sandbox, pattern, change, words):

@@ -56,7 +56,7 @@ def test_an_id_that_its_float_cannot_have_held_is_refused():
         {"user_id": "12,345"},
         {"user_id": '="0012345"'},
         {"user_id": "'+4915112"},
-        {"city": '"Oslo"'},
+        {"language": '"Norsk"'},
     ],
 )
 def test_a_dressed_value_raises_a_warning(change):

@@ -10,7 +10,7 @@ import requests
 from tests.support import T0, ampfill, jsonl, numbers, row, rows, send, write_jsonl
 from tests.transforms.read.formats.test_formats import avro, parquet
 from transforms.core.columns.column import column_of
-from transforms.core.events import MARK
+from transforms.core.events import FOR_LEDGER
 from transforms.core.receipt import RECEIPT, IdKind, make_receipts
 from transforms.core.tally import Tally
 from transforms.ledger.receipts.files import Family
@@ -130,11 +130,11 @@ def test_a_ledger_goes_up_at_most_three_times_and_down_at_most_twice(bucket, tra
 
     traffic.clear()
     monkeypatch.setattr(gcs.Gcs, "__init__", None)  # The process has its client by now.
-    lookup, marks = ReceiptLookup(folder, "now", 128), np.zeros(len(receipts), MARK)
+    lookup, facts = ReceiptLookup(folder, "now", 128), np.zeros(len(receipts), FOR_LEDGER)
     for name in RECEIPT.names:
-        marks[name] = receipts[name]
-    marks["device_slot"] = receipts["slot"]
-    assert set(lookup.look(marks)[0]) == {Standing.SENT}
+        facts[name] = receipts[name]
+    facts["device_slot"] = receipts["slot"]
+    assert set(lookup.look(facts)[0]) == {Standing.SENT}
     assert sum(down for *_, down, _ in traffic) <= 2 * receipts.nbytes
     assert len(traffic) < 130
 

@@ -1,15 +1,18 @@
 """JSON as it is sent, with sorted keys and no spaces: writing it, testing it and cutting it."""
 
+import re
 from typing import Any
 
 import msgspec
 import numpy as np
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from transforms.core import fields
-from transforms.core.arrays import Flags, Indexes, first_of_run, places_in, starts_of
+from transforms.core.arrays import Flags, Indexes, among, first_of_run, places_in, starts_of
 from transforms.core.columns import search, texts
 from transforms.core.columns.texts import Bytes, Texts
+from transforms.core.wrapper_keys import KEYS_OF_WRAPPERS
 
 Flaws = NDArray[np.uint8]
 DOUBTFUL, UNENCODABLE, NULLS = 1, 2, 4
@@ -18,6 +21,10 @@ text, or that it may hold a null."""
 
 _NO_JSON = b"\0"
 _AFTER_A_NUMBER = search.byte_set(b",}]")
+_BEGINNINGS_OF_WRAPPERS = np.unique(
+    [int.from_bytes(f'{key}":'.encode()[:3]) for key in (*KEYS_OF_WRAPPERS, "key")]
+)
+_WRAPPER = r'\{"(%s)":|\{"key":.*_value":' % "|".join(map(re.escape, KEYS_OF_WRAPPERS))  # noqa: UP031
 _encoder = msgspec.json.Encoder(order="deterministic", enc_hook=int)
 encode_lines = _encoder.encode_lines
 
@@ -37,15 +44,30 @@ def _json_or_mark(value: Any) -> bytes:
 
 
 def flaws_of(written: Texts, may_hide_nulls: Flags, for_nulls: int) -> Flaws:
-    """Long text and deep nesting are doubtful. So is a null, if it may stand for a NaN."""
+    """Long text, NULs, wrappers and deep nesting are doubtful. So is a null that may be a NaN."""
     data, offsets = texts.buffer_of(written)
     flaws: Flaws = (offsets[1:] - offsets[:-1] > fields.SHORT_TEXT_CHARACTERS).view(np.uint8)
+    if (data == ord("\\")).any():
+        flaws |= search.counts_between(search.places_of(data, rb"\u0000"), offsets) > 0
     if may_hide_nulls.any():
+        flaws |= _may_hold_wrappers(written)
         flaws |= may_hide_nulls & search.may_nest_beyond(fields.SHALLOW_LEVELS, data, offsets)
         has_null = search.counts_between(search.places_of(data, b"null"), offsets) > 0
         flaws[may_hide_nulls & has_null] |= for_nulls
     flaws[data.take(offsets[:-1]) == _NO_JSON[0]] = DOUBTFUL | UNENCODABLE
     return flaws
+
+
+def _may_hold_wrappers(written: Texts) -> Flags:
+    """By an object's first key: its first three bytes, and then all of it."""
+    data, offsets = texts.buffer_of(written)
+    places = places_in(data[: -len('"S":')] == ord("{"))
+    first, second, third = (data[shift:].take(places).astype(np.intp) for shift in (2, 3, 4))
+    places = places[among(first << 16 | second << 8 | third, _BEGINNINGS_OF_WRAPPERS)]
+    found: Flags = search.counts_between(places, offsets) > 0
+    if len(at := places_in(found)):
+        found[at] = texts.as_flags(pc.match_substring_regex(texts.taken(written, at), _WRAPPER))
+    return found
 
 
 def without_point_zero(written: Texts) -> Texts:

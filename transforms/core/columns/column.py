@@ -135,6 +135,14 @@ class Store:
         found[at] = np.fromiter(values, np.int64, len(values))
         return found
 
+    @cached_property
+    def are_padded(self) -> Flags:
+        """Text that begins or ends with a NUL."""
+        found, (at, words) = np.zeros(self.size, bool), self._of_kind(WORDS)
+        if "\0" in "".join(words):
+            found[at] = [text != text.strip("\0") for text in words]
+        return found
+
     def child(self, key: str) -> "Column":
         at, objects = self._objects
         return column_of(list(map(dict.get, objects, repeat(key)))).placed(at, self.size)
@@ -293,6 +301,11 @@ class Column:
     def is_given(self) -> Flags:
         return self.kinds() != NULL if self.store.may_hold & NULL else self.codes >= 0
 
+    def are_padded(self) -> Flags:
+        if not (self.may_be(WORDS) and self.store.are_padded.any()):
+            return np.zeros(len(self), bool)
+        return self._by_row(self.store.are_padded, False)
+
     def flaws(self) -> Flaws:
         return self._by_row(self.store.flaws, 0)
 
@@ -393,6 +406,10 @@ class _Chain(Store):
     @cached_property
     def integers(self) -> NDArray[np.int64]:
         return np.concatenate([part.integers for part in self.parts])
+
+    @cached_property
+    def are_padded(self) -> Flags:
+        return np.concatenate([part.are_padded for part in self.parts])
 
     def child(self, key: str) -> Column:
         return concatenated([part.child(key) for part in self.parts])

@@ -291,6 +291,10 @@ class _Leaf(_Projected):
     def flaws(self) -> Flaws:
         return self._written().flaws
 
+    @cached_property
+    def are_padded(self) -> Flags:
+        return self._values.are_padded
+
     def _written(self) -> Store:
         self._use.is_rewritten = True
         # Text that many rows share is better decoded afterwards, once.

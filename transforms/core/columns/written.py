@@ -108,6 +108,15 @@ class _Written(Store):
             return np.zeros(self.size, np.uint8)
         return self._data.take(self._offsets[:-1] + place, mode="clip")
 
+    def _padded_among(self, first: int, last: int, byte: int) -> Flags:
+        """Only text that has this byte so far from its start, or from its end, can be."""
+        found = np.zeros(self.size, bool)
+        if len(self._data):
+            at_end = self._data.take(self._offsets[1:] - last, mode="clip")
+            if len(at := places_in((self._byte_at(first) == byte) | (at_end == byte))):
+                found[at] = Store(self.read(at)).are_padded
+        return found
+
     def _with_blanks(self, kinds: Kinds, quotes: int) -> Kinds:
         is_text = kinds == WORDS
         is_empty = self._lengths == 2 * quotes
@@ -154,6 +163,10 @@ class Strings(_Written):
     def utf8(self) -> Texts:
         return self.written
 
+    @cached_property
+    def are_padded(self) -> Flags:
+        return self._padded_among(0, 1, 0)
+
 
 class Json(_Written, ByEntries):
     """Valid JSON, each on one line."""
@@ -185,6 +198,10 @@ class Json(_Written, ByEntries):
     @cached_property
     def utf8(self) -> Texts:
         return Store(self.all).utf8 if self._has_escape.any() else texts.trimmed(self.written, 1, 1)
+
+    @cached_property
+    def are_padded(self) -> Flags:
+        return self._padded_among(len('"'), len(r'\u0000"'), ord("\\"))
 
     @cached_property
     def integers(self) -> NDArray[np.int64]:

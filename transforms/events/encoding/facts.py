@@ -45,6 +45,8 @@ def events_of(
     facts["device"] = digests_in(keys) if devices is None else devices
     facts["user"] = facts["device"] if keys is users else digests_in(users)
     facts["time"], facts["position"] = times, rows.positions[at]
+    if None in rows.marks:
+        facts["marks"] = rows.marks[None][at]
     if are_profiles(receipts).any():
         facts["device_slot"], facts["detail"] = facts["slot"], times
     else:

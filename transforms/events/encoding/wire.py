@@ -83,6 +83,10 @@ class Wire:
         events = events_of(
             bodies, receipts, rows, table.rows, keys=keys, users=users, times=times, devices=devices
         )
+        events.facts["marks"] |= table.marks
+        if not table.key.is_given().any():  # A key alone says which rows are one.
+            events.facts["order_digest"] = table.order.integers()
+            events.facts["hints"] = table.hints.integers()
         if self._destination.rules.keeps_profiles and "event_id" in table.columns:
             # Amplitude also tells events apart by device, time and event_id.
             numbers, facts = table["event_id"], events.facts

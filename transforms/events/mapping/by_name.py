@@ -11,11 +11,11 @@ from transforms.core.errors import UsageError
 from transforms.core.event_table import EventTable
 from transforms.core.names import listed
 from transforms.core.records import Row
-from transforms.events.mapping.fingerprint import IDENTIFYING
+from transforms.events.mapping.moments import with_dates, with_instants
 from transforms.events.mapping.paths import Columns
 from transforms.events.mapping.presets.table import recognised_preset
 from transforms.events.mapping.source import Shape, Source
-from transforms.events.settings import Conventions
+from transforms.events.settings import EventSettings
 from transforms.events.values.objects import own_entries
 
 SYNONYMS = {
@@ -36,6 +36,11 @@ def match_columns(columns: Columns) -> dict[str, str]:
     return matched
 
 
+def has_required(columns: Columns) -> bool:
+    matched = match_columns(columns)
+    return all(matched.keys() & set(options) for options in REQUIRED.values())
+
+
 def _synonyms(field: str, columns: Columns) -> list[str]:
     return [name for synonym in SYNONYMS.get(field, ()) for name in columns.spellings(synonym)]
 
@@ -46,9 +51,15 @@ class ByNameMapping:
     key: tuple[str, ...] = ()
     wanted_columns: frozenset[str] = frozenset()
     excluded: frozenset[str] = frozenset()
+    paths: frozenset[str] | None = frozenset()
+    deciding_paths: frozenset[str] = frozenset()
 
-    def __init__(self, conventions: Conventions) -> None:
-        self._conventions = conventions
+    def __init__(self, settings: EventSettings) -> None:
+        self._conventions = settings.conventions
+        self._timezone = settings.timezone
+
+    def fits(self, columns: Columns) -> bool:
+        return has_required(columns)
 
     def check(self, shape: Shape) -> None:
         """It takes what there is."""
@@ -57,7 +68,10 @@ class ByNameMapping:
         source.used.update(source.names)
         matched, table = match_columns(source.columns), EventTable.of_rows(source.owners)
         for field, name in matched.items():
-            table[field] = source.column(name)
+            table[field] = source.for_field(field).column(name)
+        if "time" in matched:
+            times = with_instants(source, table["time"], self._timezone)
+            table["time"] = with_dates(source, times, matched["time"])
         properties = source.rest(partial(self._is_left, source.shape, matched))
         if "plan" in matched:
             # In most exports `plan` is a subscription tier, and not Amplitude's tracking plan.
@@ -101,7 +115,7 @@ class ByNameMapping:
         return ["Mapping columns by name:", *(f"  {line}" for line in lines), *filter(None, [hint])]
 
     def identity(self) -> dict[str, object]:
-        return dict.fromkeys(IDENTIFYING, "by name")
+        return dict.fromkeys(fields.IDENTIFYING, "by name")
 
     def content(self) -> object:
         return "automatic"

@@ -20,10 +20,6 @@ Description = dict[str, Any]
 _IGNORED_SYNTAX = ("ctx", "kind", "type_comment", "type_ignores")
 
 
-IDENTIFYING = ("user_id", "device_id", "event_type", "time", "insert_id")
-"""The fields whose rules say which event a row is."""
-
-
 def fingerprint(*parts: object) -> str:
     return xxh3_64_hexdigest(jsontext.canonical(parts))
 
@@ -52,7 +48,7 @@ def describe_identity(spec: Spec) -> Description:
     """`optional` is left out: it decides only whether a file is refused."""
     rules = {
         name: _choice(tuple(replace(rule, optional=False) for rule in spec.values[name]))
-        for name in IDENTIFYING
+        for name in fields.IDENTIFYING
         if name in spec.values
     }
     return rules | {
@@ -107,7 +103,7 @@ def without_other_fields(tree: ast.Module) -> ast.Module:
         if isinstance(node, ast.Dict):
             names = [key.value if isinstance(key, ast.Constant) else None for key in node.keys]
             if "event_type" in names:
-                kept = [name in IDENTIFYING or name not in fields.FIELDS for name in names]
+                kept = [name in fields.IDENTIFYING or name not in fields.FIELDS for name in names]
                 node.keys = list(compress(node.keys, kept))
                 node.values = list(compress(node.values, kept))
     return tree

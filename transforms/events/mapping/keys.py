@@ -15,7 +15,7 @@ from transforms.core.event_table import EventTable
 from transforms.core.names import suggestion
 from transforms.events.mapping.paths import Columns
 from transforms.events.mapping.source import Shape, Source
-from transforms.events.values.conversions import is_empty
+from transforms.events.values.conversions import is_empty, missing
 from transforms.events.values.ids import id_text
 from transforms.events.values.times import TimeReader
 
@@ -52,10 +52,7 @@ def _key(place: int, *texts: str) -> str:
 def _text(keep_scientific: bool, path: str, value: Any) -> str:
     """The same for a CSV cell and for a typed column. Permanent, as ids are made of it."""
     if is_empty(value):
-        raise Refused(
-            "missing_key",
-            f"The key's column {path} is empty. Fill it, or choose columns that always are.",
-        )
+        raise missing(f"{path} for its `key`", "Choose columns that are filled.", "missing_key")
     is_no_id = type(value) is bool or (type(value) is float and not value.is_integer())
     text = str(value) if is_no_id else id_text(path, value, keep_scientific) or ""
     if _LOOKS_LIKE_A_TIME.match(text):

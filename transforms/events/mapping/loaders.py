@@ -1,5 +1,6 @@
-"""The columns that loaders add: Airbyte, Singer, Fivetran, Datastream, Debezium and dlt."""
+"""The columns that loaders and change feeds add, and what they say of a row."""
 
+import enum
 import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -11,8 +12,9 @@ from transforms.events.mapping.paths import Located, Node
 from transforms.events.values.conversions import is_empty
 
 _OWN_COLUMN = re.compile(
-    r"_(airbyte|ab_cdc|ab_source|sdc|fivetran|metadata|dlt)_.*|(source|datastream)_metadata"
-    r"|__(deleted|op|table|db|lsn|source_.*|ts_ms|hevo.*)",
+    r"_(airbyte|ab_cdc|ab_source|sdc|fivetran|metadata|dlt|change|commit|hoodie)_.*"
+    r"|(source|datastream)_metadata|__(deleted|op|table|db|lsn|source_.*|ts_ms|hevo.*|\$.*)"
+    r"|metadata\$.*|sys_change_.*|header__.*|(?-i:Op)",
     re.IGNORECASE,
 )
 
@@ -21,41 +23,91 @@ def is_loaders_own(column: str) -> bool:
     return bool(_OWN_COLUMN.fullmatch(column))
 
 
-def _is_true(value: Any) -> bool:
-    return str(value).lower() in ("true", "t", "1")
+class Change(enum.Enum):
+    """Each is named for its warning."""
+
+    UNDONE = "changes_left_out"
+    """A change feed's record of a deletion, or of a row before an update. Nothing occurred."""
+    DELETED = "deleted_rows"
+    """The row itself, with a flag. Whether it still counts is for the user to say."""
+    UPDATED = "updated_rows"
 
 
-def _is_filled(value: Any) -> bool:
-    return not is_empty(value)
+class _Sign(NamedTuple):
+    change: Change
+    applies: Callable[[Any], bool]
+    kept: str
+    """For `where`, to keep the other rows."""
 
 
-_NOT_TRUE = "{not: [true, t, 1]}"
-_MARKS: dict[str, tuple[Callable[[Any], bool], str]] = {
-    **dict.fromkeys(("_sdc_deleted_at", "_ab_cdc_deleted_at"), (_is_filled, "null")),
-    **dict.fromkeys(("_fivetran_deleted", "_metadata_deleted", "__deleted"), (_is_true, _NOT_TRUE)),
-    "source_metadata.is_deleted": (_is_true, _NOT_TRUE),
-    "_airbyte_data._ab_cdc_deleted_at": (_is_filled, "null"),
-    "__op": (lambda value: value == "d", "{not: d}"),
+def _among(change: Change, *values: str) -> _Sign:
+    return _Sign(change, lambda value: str(value) in values, f"{{not: [{', '.join(values)}]}}")
+
+
+def _if_true(change: Change) -> _Sign:
+    return _Sign(change, lambda one: str(one).lower() in ("true", "t", "1"), "{not: [true, t, 1]}")
+
+
+def _feed(undone: str, updated: str) -> tuple[_Sign, ...]:
+    return _among(Change.UNDONE, *undone.split()), _among(Change.UPDATED, *updated.split())
+
+
+_IF_FILLED = (_Sign(Change.DELETED, lambda value: not is_empty(value), "null"),)
+_IF_TRUE = (_if_true(Change.DELETED),)
+_DEBEZIUM = (_among(Change.DELETED, "d"), _among(Change.UPDATED, "u"))
+_BY_LETTER = _feed("D", "U")
+_PERHAPS_BY_LETTER = (_among(Change.DELETED, "D"), _BY_LETTER[1])
+_SIGNS: dict[str, tuple[_Sign, ...]] = {
+    **dict.fromkeys(("_sdc_deleted_at", "_ab_cdc_deleted_at"), _IF_FILLED),
+    "_airbyte_data._ab_cdc_deleted_at": _IF_FILLED,
+    **dict.fromkeys(("_fivetran_deleted", "_metadata_deleted", "__deleted"), _IF_TRUE),
+    **dict.fromkeys(("source_metadata.is_deleted", "_hoodie_is_deleted"), _IF_TRUE),
+    "__op": _DEBEZIUM,
+    # Delta, Iceberg and BigQuery
+    "_change_type": _feed(
+        "delete update_preimage DELETE UPDATE_BEFORE", "update_postimage UPDATE UPDATE_AFTER"
+    ),
+    "METADATA$ACTION": (_among(Change.UNDONE, "DELETE"),),  # Snowflake
+    "METADATA$ISUPDATE": (_if_true(Change.UPDATED),),
+    **dict.fromkeys(
+        ("source_metadata.change_type", "_metadata_change_type"),  # Datastream
+        _feed("DELETE UPDATE-DELETE", "UPDATE UPDATE-INSERT"),
+    ),
+    "__$operation": _feed("1 3", "4"),  # SQL Server
+    "SYS_CHANGE_OPERATION": _BY_LETTER,
+    "header__change_oper": _feed("D B", "U"),  # Qlik
+    "_hoodie_operation": _feed("D -U", "U"),
+    **dict.fromkeys(("op", "op_type", "operation", "cdc_op", "cdc_operation"), _PERHAPS_BY_LETTER),
 }
+_STREAMED = _feed("delete", "update")
+_BESIDE: dict[tuple[str, ...], dict[str, tuple[_Sign, ...]]] = {
+    ("op", "before"): {"op": _DEBEZIUM},
+    ("data", "database", "table", "type"): {"type": _STREAMED},  # Maxwell
+    ("data", "metadata"): {"metadata.operation": _STREAMED},  # AWS DMS
+}
+"""Names that mean this only among those others."""
 
 
-class DeletionMark(NamedTuple):
+class ChangeMark(NamedTuple):
     place: Located
-    means_deleted: Callable[[Any], bool]
+    change: Change
+    applies: Callable[[Any], bool]
     where: str
 
     def is_on(self, rows: RowSet) -> Flags:
         name, path = self.place
-        return Node(name, rows.column(name)).at(Scope(len(rows)), path).test(self.means_deleted)
+        return Node(name, rows.column(name)).at(Scope(len(rows)), path).test(self.applies)
 
 
-def deletion_marks(names: Iterable[str]) -> Iterator[DeletionMark]:
-    by_lower = {name.lower(): name for name in names}
-    marks = dict(_MARKS)
-    if {"op", "before"} <= by_lower.keys():
-        marks["op"] = marks["__op"]
-    for path, (means_deleted, kept) in marks.items():
-        head, _, tail = path.partition(".")
-        if column := by_lower.get(head):
-            place = Located(column, tail or None)
-            yield DeletionMark(place, means_deleted, f"where: {{{path}: {kept}}}")
+def change_marks(names: Iterable[str]) -> Iterator[ChangeMark]:
+    by_lower, signs = {name.lower(): name for name in names}, dict(_SIGNS)
+    if by_lower.get("op") == "Op":  # As AWS DMS spells it.
+        signs["op"] = _BY_LETTER
+    for columns, more in _BESIDE.items():
+        signs |= more if by_lower.keys() >= set(columns) else {}
+    for path, some in signs.items():
+        head, dot, tail = path.partition(".")
+        if column := by_lower.get(head.lower()):
+            for change, applies, kept in some:
+                where = f"where: {{{column}{dot}{tail}: {kept}}}"
+                yield ChangeMark(Located(column, tail or None), change, applies, where)

@@ -14,9 +14,9 @@ from transforms.events.settings import EventSettings
 def load_mapping(settings: EventSettings) -> Mapping:
     source = settings.mapping
     if source.kind == "automatic":
-        return ByNameMapping(settings.conventions)
+        return ByNameMapping(settings)
     if source.kind == "python":
-        return ScriptMapping(source)
+        return ScriptMapping(source, settings.timezone)
     if source.kind == "preset":
         return DeclaredMapping(Spec(extends=source.name), settings)
     try:

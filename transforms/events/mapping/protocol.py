@@ -4,6 +4,7 @@ from typing import Protocol
 
 from transforms.core.event_table import EventTable
 from transforms.core.records import Row
+from transforms.events.mapping.paths import Columns
 from transforms.events.mapping.source import Shape, Source
 
 
@@ -15,6 +16,14 @@ class Mapping(Protocol):
     wanted_columns: frozenset[str]
     excluded: frozenset[str]
     """Folded names that it keeps back wherever they are."""
+
+    paths: frozenset[str] | None
+    """All that it names. None if it is code, which is given whole rows as their file has them."""
+    deciding_paths: frozenset[str]
+    """Those that decide whether a row is kept, and its event's type."""
+
+    def fits(self, columns: Columns) -> bool:
+        """Whether these hold all that an event or a profile must have."""
 
     def check(self, shape: Shape) -> None:
         """Raises UsageError if the shape's schema lacks a column that the mapping names."""

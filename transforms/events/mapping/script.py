@@ -17,6 +17,8 @@ from transforms.core.event_table import EventTable
 from transforms.core.records import Row
 from transforms.core.scalars import plain
 from transforms.events.mapping.fingerprint import describe_code, without_other_fields
+from transforms.events.mapping.moments import with_instants
+from transforms.events.mapping.paths import Columns
 from transforms.events.mapping.source import Shape, Source
 from transforms.events.settings import MappingSource
 
@@ -25,8 +27,11 @@ class ScriptMapping:
     kind = "events"
     wanted_columns: frozenset[str] = frozenset()
     excluded: frozenset[str] = frozenset()
+    paths: frozenset[str] | None = None
+    deciding_paths: frozenset[str] = frozenset()
 
-    def __init__(self, source: MappingSource) -> None:
+    def __init__(self, source: MappingSource, timezone: str) -> None:
+        self._timezone = timezone
         self._source = source
         module = types.ModuleType(f"ampfill_mapping_{xxh3_64_hexdigest(source.text.encode())}")
         module.__file__ = source.name
@@ -47,6 +52,9 @@ class ScriptMapping:
         is_key = isinstance(key, list | tuple) and all(isinstance(name, str) for name in key)
         self.key: tuple[str, ...] = tuple(key) if is_key else ()
 
+    def fits(self, columns: Columns) -> bool:
+        return True
+
     def check(self, shape: Shape) -> None:
         """It names no columns."""
 
@@ -54,7 +62,11 @@ class ScriptMapping:
         source.used.update(source.names)
         given = source.each(self._to_events, whole(Store(source.rows.rows))).to_list()
         source.select(np.arange(len(given)).repeat([len(events or ()) for events in given]))
-        return EventTable.of_events(list(chain.from_iterable(filter(None, given))), source.owners)
+        table = EventTable.of_events(list(chain.from_iterable(filter(None, given))), source.owners)
+        table["time"] = with_instants(source, table["time"], self._timezone)
+        for name in filter(None, source.rows.marks):  # Any cell may have gone into any field.
+            source.column(name)
+        return table
 
     def _to_events(self, row: Row) -> Sequence[Row]:
         try:

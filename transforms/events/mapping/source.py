@@ -9,12 +9,14 @@ import numpy as np
 from transforms.core.arrays import Flags, Indexes
 from transforms.core.columns.built import named
 from transforms.core.columns.column import Column, Entries, joined, nulls
-from transforms.core.columns.kinds import EMPTY, UNFILLED
+from transforms.core.columns.kinds import EMPTY, NESTED, UNFILLED
 from transforms.core.columns.scope import Scope, Warn
+from transforms.core.corrections import Correction
 from transforms.core.records import Origin, Row
 from transforms.core.rows import RowSet
-from transforms.events.mapping.paths import Columns, Node
-from transforms.events.values.objects import Wanted, as_objects
+from transforms.events.mapping.paths import Columns, Located, Node
+from transforms.events.values.objects import Wanted, as_json_values, as_objects, json_or_text
+from transforms.events.values.padding import unpadded
 
 _T = TypeVar("_T")
 
@@ -43,9 +45,12 @@ class Source(Scope):
         self._others = self.rows.others.entries()
         self.names = list(dict.fromkeys([*shape.columns, *self._others.keys.distinct()[0]]))
         """With those of single rows that no rule asks for, which are no part of the shape."""
-        self._nodes: dict[str, Node] = {}
+        self._nodes: dict[tuple[str, bool], Node] = {}
+        self._parses_json = True
         self._shared: dict[object, Any] = {}
         self._taken: dict[str, Flags] = {}
+        self._read: dict[str, Flags] = {}
+        """Not a column that was taken in case another was empty, where that one was filled."""
 
     @classmethod
     def of_sample(cls, shape: Shape, sample: list[Row]) -> Self:
@@ -58,6 +63,13 @@ class Source(Scope):
             self.owners, self.rows = self.owners[at], self.rows.take(at)
             self._others, self._nodes, self._shared = self.rows.others.entries(), {}, {}
             self._taken = {name: is_taken[at] for name, is_taken in self._taken.items()}
+            self._read = {name: is_read[at] for name, is_read in self._read.items()}
+
+    def as_written(self) -> Self:
+        """For a rule that says what to make of JSON text, whatever its file declares."""
+        other = self._copy()
+        other._parses_json = False
+        return other
 
     def once(self, work: Callable[[Self], _T]) -> _T:
         """For what several rules need."""
@@ -69,13 +81,23 @@ class Source(Scope):
         return any(map(self.columns.locate, paths))
 
     def column(self, name: str) -> Column:
-        return self._node(name).values
+        return self._marked(Located(name), self._node(name).values)
 
     def value(self, path: str) -> Column:
         found = self.columns.locate(path)
-        if found is None or not self.active().any():
+        if found is None or not (is_active := self.active()).any():
             return nulls(len(self))
-        return self.chosen(self._node(found.column).at(self, found.path))
+        _add(self._read, found.column, is_active)
+        values = self.chosen(self._node(found.column).at(self, found.path))
+        return unpadded(self, self._marked(found, values))
+
+    def peek(self, path: str) -> Column:
+        """Like `take`, for a value that is only a clue, and so stays `unread`."""
+        before = dict(self._read)
+        values = self.take(path)
+        self._read.clear()
+        self._read.update(before)
+        return values
 
     def first_filled(self, rules: Sequence[Callable[[Self], Column]]) -> Column:
         """A rule applies only to the rows for which those before it gave nothing."""
@@ -98,38 +120,78 @@ class Source(Scope):
 
     def take_where(self, wanted: Wanted) -> Entries:
         """Like `rest`, and then they are taken."""
-        found = self.rest(wanted)
-        others = self._others.only(self.active()[self._others.rows]).keys.distinct()[0]
-        self._note_taken(list(filter(wanted, [*self.columns.names, *others])))
+        found, is_active = self.rest(wanted), self.active()
+        others = self._others.only(is_active[self._others.rows]).keys.distinct()[0]
+        names = list(filter(wanted, [*self.columns.names, *others]))
+        for name in names:
+            _add(self._read, name, is_active & ~self._taken.get(name, ~is_active))
+        self._note_taken(names)
         return found
+
+    def is_taken(self, name: str) -> bool:
+        return name in self._taken
 
     def rest(self, wanted: Wanted, without: int = UNFILLED) -> Entries:
         """The cells of the wanted columns that nothing has taken, each under its column's name."""
-        is_active = self.active()
+        return self._cells(wanted, without, self._taken)
+
+    def unread(self, wanted: Wanted) -> Entries:
+        """Like `rest`, with the cells that were taken and then not needed."""
+        self.used.update(filter(wanted, self.names) if self.active().any() else ())
+        return self._cells(wanted, UNFILLED, self._read)
+
+    def _cells(self, wanted: Wanted, without: int, spent: dict[str, Flags]) -> Entries:
+        is_active, cells_source = self.active(), self.for_field("event_properties")
         left = {
-            name: is_active & ~self._taken[name] if name in self._taken else is_active
+            name: is_active & ~spent[name] if name in spent else is_active
             for name in filter(wanted, dict.fromkeys([*self.columns.names, *self.names]))
         }
         parts = []
         for name in filter(wanted, self.columns.names):
             if (is_left := left.pop(name)).any():
-                cells = named({name: self.column(name)}, without)
+                cells = named({name: cells_source.column(name)}, without)
                 parts.append(cells.only(is_left[cells.rows]))
         others = self._others
         places = zip(others.rows.tolist(), others.keys.to_list(), strict=True)
         others = others.only(np.array([key in left and left[key][n] for n, key in places], bool))
-        others = others._replace(values=self.rows.corrected(others.values)).without(without)
+        others = others._replace(values=self.rows.rewritten(others.values)).without(without)
         return joined([*parts, others])
 
     def _note_taken(self, names: list[str]) -> None:
         if names and (is_active := self.active()).any():
             self.used.update(names)
             for name in names:
-                self._taken[name] = (
-                    self._taken[name] | is_active if name in self._taken else is_active
-                )
+                _add(self._taken, name, is_active)
 
-    def _node(self, name: str) -> Node:
-        if name not in self._nodes:
-            self._nodes[name] = Node(name, self.rows.column(name))
-        return self._nodes[name]
+    def _marked(self, place: Located, values: Column) -> Column:
+        """Their rows get the marks of what was corrected in reading them."""
+        if (marks := self.rows.marks.get(place.column)) is not None and marks.any():
+            self.mark(marks > 0, int(np.bitwise_or.reduce(marks)))
+        path = (place.column, *(place.path.split(".") if place.path else ()))
+        if self._parses_json and ("json", path) in self.rows.declared:
+            written = self._node(place.column, parses_json=False).at(self, place.path)
+            self.mark(written.is_given() & ~values.are(NESTED), Correction.json_type)
+        return values
+
+    def _node(self, name: str, parses_json: bool = True) -> Node:
+        paths = [path for kind, path in self.rows.declared if (kind, path[0]) == ("json", name)]
+        key = name, bool(paths) and parses_json and self._parses_json
+        if key not in self._nodes:
+            values = self.rows.column(name)
+            for _, *inner in paths if key[1] else ():
+                parse = partial(_parsed_at, inner)
+                values = values.map(parse) if inner else as_json_values(name, values)
+            self._nodes[key] = Node(name, values)
+        return self._nodes[key]
+
+
+def _add(by_column: dict[str, Flags], name: str, rows: Flags) -> None:
+    by_column[name] = by_column[name] | rows if name in by_column else rows
+
+
+def _parsed_at(path: Sequence[str], value: Any) -> Any:
+    if path and type(value) is list:
+        return [_parsed_at(path[1:], item) for item in value]
+    if not path or type(value) is not dict:
+        return value if path else json_or_text(value)
+    return {k: _parsed_at(path[1:], v) if path[0] in (k, "*") else v for k, v in value.items()}

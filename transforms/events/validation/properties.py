@@ -12,13 +12,16 @@ from transforms.core.columns.column import Column, Entries, choose, joined
 from transforms.core.columns.kinds import NULL, OBJECT
 from transforms.core.columns.scope import Scope, Warn
 from transforms.core.columns.written import without_null_members
+from transforms.core.corrections import Correction
 from transforms.core.errors import Refused
 from transforms.core.names import listed, show
 from transforms.core.records import Row
 from transforms.destinations.destination import EventRules
-from transforms.events.values.conversions import invalid, to_object, to_text
+from transforms.events.values.conversions import are_typed_records, invalid, to_object, to_text
 from transforms.events.values.ids import id_text
 from transforms.events.values.objects import as_objects
+from transforms.events.values.padding import without_padding
+from transforms.events.values.wrappers import NotWrapped, is_wrapped, unwrap
 
 _SHORT = fields.SHORT_TEXT_CHARACTERS
 
@@ -85,6 +88,7 @@ class ObjectCleaner:
         for kind, members in to_object(name, value).items():
             many = isinstance(members, list)
             given = [member for member in (members if many else [members]) if member is not None]
+            given = [self._unpadded(one) if type(one) is str else one for one in given]
             ids = [text for member in given if (text := id_text(f"groups.{kind}", member))]
             if ids:
                 groups[kind] = ids if many else ids[0]
@@ -108,16 +112,19 @@ class ObjectCleaner:
         cleaned = {}
         for key, item in value.items():
             kind = type(item)
-            if not (kind is int or kind is bool or (kind is str and len(item) <= _SHORT)):
+            is_plain_text = kind is str and len(item) <= _SHORT and "\0" not in item
+            if not (kind is int or kind is bool or is_plain_text):
                 item = None if item is None else self._clean(name, key, item, depth)
             if item is not None:
                 cleaned[key] = item
         return cleaned
 
     def _clean(self, name: str, key: str, value: Any, depth: int = 1) -> Any:
+        if type(value) in (dict, list) and not (depth == 1 and key in fields.OPERATORS):
+            value = self._unwrapped(f"{name}.{key}", value)
         kind = type(value)
         if kind is str:
-            if len(value) > _SHORT:
+            if len((value := self._unpadded(value)) or "") > _SHORT:
                 self.check_length(f"{name}.{key}", value)
         elif kind is float and not math.isfinite(value):
             self._warn("non_finite_number", f"{name}.{key} is {value}")
@@ -134,3 +141,19 @@ class ObjectCleaner:
             items = ((item, self._clean(name, key, item, depth + 1)) for item in value)
             return [cleaned for item, cleaned in items if cleaned is not None or item is None]
         return value
+
+    def _unpadded(self, text: str) -> str | None:
+        if (bare := without_padding(text)) != text:
+            self._warn.corrected(Correction.other_value)
+        return bare
+
+    def _unwrapped(self, name: str, value: Row | list[Any]) -> Any:
+        try:
+            is_paired = isinstance(value, list) and are_typed_records(value)
+            inner = to_object(name, value) if is_paired else unwrap(value)
+        except NotWrapped:
+            if is_wrapped(value):
+                self._warn("typed_wrapper", f"{name} is {show(value)}")
+            return value
+        self._warn.corrected(Correction.other_value)
+        return inner

@@ -13,6 +13,7 @@ from transforms.core.columns.kinds import FLOAT, INT, LIST, OBJECT
 from transforms.core.event_table import EventTable
 from transforms.core.events import Events
 from transforms.core.names import fold, show
+from transforms.core.records import DAY_MS
 from transforms.core.tally import Tally
 from transforms.events.settings import EventSettings
 from transforms.events.validation.properties import with_operands
@@ -22,7 +23,13 @@ _BOT = re.compile(
     r"(?<!cu)bot\b|crawl|spider|slurp|headless|phantomjs|lighthouse|preview|scrap|monitor|https?://",
     re.IGNORECASE,
 )
-_BESIDE_PLATFORM = ("os_name", "os_version", "device_brand", "device_manufacturer", "device_model")
+_OF_DEVICE = (
+    *("platform", "os_name", "os_version", "device_brand", "device_manufacturer", "device_model"),
+    "carrier",
+)
+_OF_LOCATION = ("country", "region", "city", "dma")
+_NO_SESSION = -1
+_EARLIEST_SESSION = 631_152_000_000  # 1990
 _EPOCH_SECONDS = range(10**8, 10**11)
 
 
@@ -33,19 +40,14 @@ class Traps:
 
     def look(self, table: EventTable, events: Events, tally: Tally) -> None:
         _look_at_updates(table["user_properties"].entries(), tally)
+        types, skips = table["event_type"], table[fields.SKIP_SYNC].test(bool)
+        _look_for_lone_fields(table, ~skips, tally)
         if not table.has_own_time:
             return
-        types, skips = table["event_type"], table[fields.SKIP_SYNC].test(bool)
         if self._settings.mapping.kind == "automatic":
             _warn(tally, "price_by_name", types, table["price"].test(bool))
-        sessions = table["session_id"].integers()
-        in_seconds = (_EPOCH_SECONDS.start <= sessions) & (sessions < _EPOCH_SECONDS.stop)
-        _warn(tally, "session_id_in_seconds", table["session_id"], in_seconds)
+        self._look_at_sessions(table, tally)
         _warn(tally, "not_a_browser", table["user_agent"], table["user_agent"].test(_is_odd_agent))
-        is_alone = table["platform"].is_given() & ~skips
-        for name in (*_BESIDE_PLATFORM, "user_agent"):
-            is_alone &= ~table[name].is_given()
-        _warn(tally, "lone_platform", table["platform"], is_alone)
         is_ignored = table["group_properties"].is_given() & ~types.is_among(fields.GROUP_IDENTIFY)
         _warn(tally, "ignored_group_properties", types, is_ignored)
         for block in ("event_properties", "user_properties"):
@@ -58,6 +60,30 @@ class Traps:
         users, devices = events.facts["user"][at], events.facts["device"][at]
         names = table["user_id"].otherwise(table["device_id"]).take(at)
         self._updates.add(np.where(users, users, devices), names, tally)
+
+    def _look_at_sessions(self, table: EventTable, tally: Tally) -> None:
+        given, sessions = table["session_id"], table["session_id"].integers()
+        in_seconds = (_EPOCH_SECONDS.start <= sessions) & (sessions < _EPOCH_SECONDS.stop)
+        _warn(tally, "session_id_in_seconds", given, in_seconds)
+        latest = np.maximum(table["time"].integers(), self._settings.now) + DAY_MS
+        is_usual = (sessions >= _EARLIEST_SESSION) & (sessions <= latest) | (
+            sessions == _NO_SESSION
+        )
+        _warn(tally, "session_id_not_a_time", given, given.is_given() & ~(is_usual | in_seconds))
+
+
+def _look_for_lone_fields(table: EventTable, syncs: Flags, tally: Tally) -> None:
+    """Amplitude resets those of a user's device or location fields that an event leaves out."""
+    for names, kind in ((_OF_DEVICE, "lone_device_field"), (_OF_LOCATION, "lone_location_field")):
+        given = {name: table[name].is_given() for name in names if name in table.columns}
+        is_alone = syncs & (sum(given.values()) == 1)
+        if names is _OF_DEVICE:  # It fills the others.
+            is_alone &= ~table["user_agent"].is_given()
+        for name, is_given in given.items() if is_alone.any() else ():
+            if name == "platform":
+                _warn(tally, "lone_platform", table[name], is_alone & is_given)
+            elif count := int(np.sum(is_alone & is_given)):
+                tally.warn(kind, name, count)
 
 
 def _look_at_updates(entries: Entries, tally: Tally) -> None:
@@ -82,7 +108,7 @@ def _is_long(value: object) -> bool:
 def _is_odd_agent(agent: str | None) -> bool:
     if agent is None:
         return False
-    return not agent.startswith(("Mozilla/", "Opera/")) or bool(_BOT.search(agent))
+    return not agent.startswith(fields.BROWSERS) or bool(_BOT.search(agent))
 
 
 def _warn(tally: Tally, kind: str, examples: Column, applies: Flags) -> None:

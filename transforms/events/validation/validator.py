@@ -19,16 +19,15 @@ from transforms.core.names import show
 from transforms.core.scalars import utc_text
 from transforms.events.settings import EventSettings
 from transforms.events.validation.cleaners import IDS, Cleaners
-from transforms.events.values.conversions import to_text
+from transforms.events.values.conversions import missing, to_text
 from transforms.events.values.ids import may_be_rounded_float32, rounded
 from transforms.events.values.objects import as_objects
+from transforms.events.values.padding import unpadded
 from transforms.events.values.time_columns import read_times
 
 # The surrogates that are left out stand for bytes that were not UTF-8.
 _HALF_CHARACTER = re.compile("[\ud800-\udc7f\udd00-\udfff]")
-_NO_TYPE = Refused(
-    "missing_field", "The row has no event_type. Map it to a column with one, or to a `value`."
-)
+_NO_TYPE = missing("event_type", "Map it to a column with one, or to a `value`.")
 _NO_GROUP = Refused(
     "missing_field", f"A {fields.GROUP_IDENTIFY} event needs groups. Map its group."
 )
@@ -46,6 +45,7 @@ class Validator:
 
     def clean(self, table: EventTable, scope: Scope, has_float32: bool) -> None:
         """The scope refuses bad events, and leaves out those outside --since or --until."""
+        self._remove_padding(table, scope)
         self._settle_times(table, scope)
         # Each field is cleaned aside, so that an event's other warnings count all the same.
         self._move_sessions(table, scope.aside())
@@ -66,6 +66,13 @@ class Validator:
         scope.where(has_no_id).each(_refuse_without_id, *given_ids)
         self._check_products(table, scope)
         self._mend_text(table, scope)
+        table.marks = table.marks | scope.marks
+
+    def _remove_padding(self, table: EventTable, scope: Scope) -> None:
+        for name in sorted(table.columns.keys() - set(fields.OBJECT_FIELDS)):
+            # Beside a device, a user is no part of an event's identity.
+            is_spare = name == "user_id" and table["device_id"].is_given().all()
+            table[name] = unpadded(scope.for_field("" if is_spare else name), table[name])
 
     def _settle_times(self, table: EventTable, scope: Scope) -> None:
         given, settings = table["time"], self._settings
@@ -154,8 +161,5 @@ def _refuse_type(kind: str) -> None:
 def _refuse_without_id(*ids: Any) -> None:
     given = [f"{name} {show(one)}" for name, one in zip(fields.ID_FIELDS, ids, strict=True) if one]
     placeholders = f" ({' and '.join(given)} counts as none)" if given else ""
-    raise Refused(
-        "missing_id",
-        f"The row has no user_id and no device_id{placeholders}. Map one of them to a column "
-        "that is always filled.",
-    )
+    if_most = "Map one of them to a column that is always filled."
+    raise missing(f"user_id and no device_id{placeholders}", if_most, "missing_id")

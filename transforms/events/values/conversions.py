@@ -4,13 +4,15 @@ import math
 import re
 from collections.abc import Callable
 from decimal import Decimal
-from typing import Any
+from typing import Any, TypeVar
 
 from transforms.core import jsontext
 from transforms.core.errors import Refused
 from transforms.core.names import show
 from transforms.core.records import Row
+from transforms.events.values.wrappers import NotWrapped, unwrap
 
+_T = TypeVar("_T")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?", re.ASCII)
 # 1,234.5 and 1,234,567 can be read one way only; 1,234 cannot.
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}((,\d{3})+\.\d+|(,\d{3}){2,})", re.ASCII)
@@ -23,12 +25,22 @@ _EXACT_DIGITS = 300
 _BOOLEANS = dict.fromkeys(("true", "t", "yes", "y", "1"), True) | dict.fromkeys(
     ("false", "f", "no", "n", "0"), False
 )
+ROW_FIX = "Correct it, or leave it if it is no event, as a line of totals is not."
+_SAY_NULL = {"Valid": False, "valid": False, "NULL": True}
 _LIKELY_KEY = re.compile("(?i)id$|utc|iso|time|date|value|name")
 
 
 def invalid(name: str, value: object, expected: str, fix: str = "") -> Refused:
-    fix = fix or f"Correct the value, or change what the mapping gives to {name}."
-    return Refused("invalid_field", f"{name} is {show(value)}, which is not {expected}. {fix}")
+    cause = f"{name} is {show(value)}, which is not {expected}."
+    if fix:
+        return Refused("invalid_field", f"{cause} {fix}")
+    if_most = f"{cause} Change what the mapping gives to {name}."
+    return Refused("invalid_field", f"{cause} Correct the value.", if_most)
+
+
+def missing(name: str, if_most: str, reason: str = "missing_field") -> Refused:
+    cause = f"The row has no {name}."
+    return Refused(reason, f"{cause} {ROW_FIX}", f"{cause} {if_most}")
 
 
 def is_empty(value: Any) -> bool:
@@ -43,12 +55,28 @@ def unwrapped(name: str, wrapper: Row, expected: str, reason: str = "invalid_fie
     path = name
     while type(value) is dict:
         filled = [key for key, item in value.items() if item is not None]
+        if flags := [key for key in filled if key in _SAY_NULL and type(value[key]) is bool]:
+            if value[flags[0]] is _SAY_NULL[flags[0]]:
+                return None
+            filled.remove(flags[0])
         if filled[1:]:
-            likely = [key for key in filled if _LIKELY_KEY.search(key)] or filled
-            fix = f"Name the key that holds it in a mapping, as in `{name}: {path}.{likely[0]}`."
+            filled.sort(key=lambda key: (type(value[key]) is bool, not _LIKELY_KEY.search(key)))
+            fix = (
+                f"In a mapping, name the key after its column, as in `{name}: {path}.{filled[0]}`."
+            )
             raise Refused(reason, invalid(name, wrapper, expected, fix).message)
         value, path = (value[filled[0]], f"{path}.{filled[0]}") if filled else (None, path)
     return value
+
+
+def _of_wrapped(
+    convert: Callable[[str, Any], _T | None], name: str, value: Any, expected: str
+) -> _T | None:
+    try:
+        inner = unwrap(value, with_dynamodb=True)
+    except NotWrapped:
+        raise invalid(name, value, expected) from None
+    return None if inner is None else convert(name, inner)
 
 
 def to_text(name: str, value: Any) -> str | None:
@@ -62,7 +90,7 @@ def to_text(name: str, value: Any) -> str | None:
         return str(int(value)) if value.is_integer() and abs(value) < 1e16 else repr(value)
     if isinstance(value, int):
         return str(value)
-    raise invalid(name, value, "text")
+    return _of_wrapped(to_text, name, value, "text")
 
 
 def to_float(name: str, value: Any) -> float | None:
@@ -72,7 +100,7 @@ def to_float(name: str, value: Any) -> float | None:
         digits = _digits(name, value)
         return None if digits is None else float(digits)
     if isinstance(value, bool) or not isinstance(value, int | float) or not _fits_float(value):
-        raise invalid(name, value, "a number")
+        return _of_wrapped(to_float, name, value, "a number")
     return float(value)
 
 
@@ -92,7 +120,7 @@ def to_int(name: str, value: Any) -> int | None:
             return None
         if number == int(number):
             return int(number)
-    raise invalid(name, value, "a whole number")
+    return _of_wrapped(to_int, name, value, "a whole number")
 
 
 def to_bool(name: str, value: Any) -> bool | None:
@@ -155,6 +183,16 @@ def typed_value(value: Any) -> Any:
         if (found := value.get(slot)) is not None:
             return convert(slot, found) if convert else found
     return None
+
+
+def are_typed_records(value: list[Any]) -> bool:
+    """Whether it is a list of key/value records, with their values in those slots."""
+    pairs = [one for one in value if type(one) is dict and one.keys() <= {"key", "value"}]
+    slots = [one["value"] for one in pairs if one.get("value") is not None]
+    are_slots = all(type(one) is dict and SLOT_KEYS.issuperset(one) for one in slots)
+    return (
+        len(pairs) == len(value) and all("key" in one for one in pairs) and are_slots and any(slots)
+    )
 
 
 def _fits_float(value: int | float) -> bool:

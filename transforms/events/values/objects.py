@@ -1,9 +1,11 @@
 """A column as objects, whether it holds them, their JSON text, or lists of key/value records."""
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from transforms.core import jsontext
 from transforms.core.arrays import flags_at, numbered, places_in
 from transforms.core.columns.built import objects
 from transforms.core.columns.column import Column, Entries, choose
@@ -49,6 +51,19 @@ def _with_texts_decoded(name: str, column: Column) -> Column:
     firsts, codes = numbered(column.codes[at], column.store.size)
     found = decoded(column.take(at[firsts]).utf8(), name).take(codes).placed(at, len(column))
     return choose(found.are(OBJECT), found, column)
+
+
+def as_json_values(name: str, column: Column) -> Column:
+    """For text that its file declares to be JSON. What is none stays as it is."""
+    column = _with_texts_decoded(name, column)
+    is_text = column.are(WORDS)
+    return choose(is_text, column.where(is_text).map(json_or_text), column)
+
+
+def json_or_text(value: Any) -> Any:
+    with contextlib.suppress(ValueError):
+        return jsontext.loads(value) if type(value) is str else value
+    return value
 
 
 def own_entries(scope: Scope, name: str, column: Column) -> Entries:

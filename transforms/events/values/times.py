@@ -4,19 +4,21 @@ import contextlib
 import math
 import re
 from bisect import bisect_right
-from collections.abc import Callable
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from decimal import Decimal
 from typing import Any
 from zoneinfo import ZoneInfo, available_timezones
 
-from transforms.core.columns.scope import TAKEN_AS_UTC
+from transforms.core.columns.scope import TAKEN_AS_UTC, Warn
+from transforms.core.corrections import Correction
 from transforms.core.errors import Refused, UsageError
 from transforms.core.names import nearest, show
 from transforms.core.scalars import PER_SECOND, Millis
-from transforms.events.values.conversions import unwrapped
+from transforms.events.values.conversions import ROW_FIX, missing, unwrapped
+from transforms.events.values.time_formats import zone_written_in
 
 UNITS = (*PER_SECOND, "excel")
+CLOCK_ALONE = r" *\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?( ?(Z|UTC|[-+]\d\d(:?\d\d)?))? *"
 
 _EPOCH = datetime(1970, 1, 1)
 _UTC_EPOCH = _EPOCH.replace(tzinfo=UTC)
@@ -82,16 +84,6 @@ def checked_zone(name: str) -> str:
     return name
 
 
-def checked_format(pattern: str) -> str:
-    example = datetime(2001, 2, 3, 4, 5, 6, tzinfo=UTC)
-    try:
-        if datetime.strptime(example.strftime(pattern), pattern).year == example.year:
-            return pattern
-    except (ValueError, re.error):
-        pass
-    raise UsageError(f"{show(pattern)} is not a date format. Write it like '%d/%m/%Y %H:%M'.")
-
-
 class TimeReader:
     def __init__(
         self,
@@ -99,13 +91,16 @@ class TimeReader:
         *,
         format: str | None = None,
         unit: str | None = None,
-        warn: Callable[[str, str], None] = lambda kind, example: None,
+        warn: Warn | None = None,
         warns_of_utc: bool = True,
     ) -> None:
         self._zone = zone_named(zone)
-        self._warn = warn
+        self._warn = warn or Warn()
         self.is_in_utc = self._zone is UTC
         self.format = format
+        self._formats_zone = None
+        with contextlib.suppress(UsageError):
+            self._formats_zone = zone_named(zone_written_in(format or "") or "")
         self.unit = unit
         self.warns_of_utc = warns_of_utc
 
@@ -114,7 +109,7 @@ class TimeReader:
         if kind is Millis:
             return int(value)
         if value is None or (kind is str and not value.strip()):
-            raise Refused("missing_field", "The row has no time. Map time to a column with one.")
+            raise missing("time", "Map time to a column with one.")
         if kind is dict:
             return self._from_object(value)
         if self.format and kind in (str, int):
@@ -175,10 +170,23 @@ class TimeReader:
             trimmed = re.sub(r"(?<=[.,]\d{6})\d+", "", text) if "%f" in pattern else text
             return self._from_datetime(self._parsed(trimmed, pattern))
         except (ValueError, OverflowError):
-            message = f"time is {show(text)}, which is not like {pattern!r}. Correct the format."
-            raise Refused("invalid_time", message) from None
+            cause = f"time is {show(text)}, which is not like {pattern!r}."
+            raise _invalid(text, cause, "Correct the format.") from None
 
     def _parsed(self, text: str, pattern: str) -> datetime:
+        moment = self._in_full(text, pattern)
+        if "%H" in pattern and "%p" in pattern:  # strptime heeds AM and PM only after %I.
+            with contextlib.suppress(ValueError):  # 0 and 13 to 23 need neither.
+                given, moment = moment, self._in_full(text, pattern.replace("%H", "%I"))
+                if given != moment:
+                    self._warn.corrected(Correction.half_of_day)
+        if zone := self._formats_zone:
+            if zone.utcoffset(moment) != self._zone.utcoffset(moment):
+                self._warn.corrected(Correction.zone_in_format)
+            return moment.replace(tzinfo=zone)
+        return moment
+
+    def _in_full(self, text: str, pattern: str) -> datetime:
         if "%Z" in pattern:
             return _with_named_zone(text, pattern, self._zone)
         return datetime.strptime(text, pattern)
@@ -193,6 +201,9 @@ class TimeReader:
             if moment.utcoffset() != moment.replace(fold=1).utcoffset():
                 self._warn("clock_change", f"{moment:%Y-%m-%d %H:%M} in {self._zone}")
         return (moment - _UTC_EPOCH) // _MILLISECOND
+
+
+UTC_TIMES = TimeReader(warns_of_utc=False)
 
 
 def _with_named_zone(text: str, pattern: str, usual: tzinfo) -> datetime:
@@ -237,8 +248,17 @@ def _datetime_of(parts: re.Match[str]) -> datetime:
 
 
 def _unreadable(value: object) -> Refused:
-    return Refused(
-        "invalid_time",
-        f"time is {show(value)}, which is not ISO 8601 or an epoch number. Describe it with "
-        "--time_format, or with `format` in the mapping.",
+    cause = f"time is {show(value)}, which is not ISO 8601 or an epoch number."
+    return _invalid(
+        value, cause, "Describe it with --time_format, or with `format` in the mapping."
     )
+
+
+def _invalid(value: object, cause: str, if_most: str) -> Refused:
+    if isinstance(value, str) and re.fullmatch(CLOCK_ALONE, value):
+        return Refused(
+            "invalid_time",
+            f"time is {show(value)}, which has no date. Join the two columns in a mapping, as in "
+            '`time: {template: "{date} {time}"}`.',
+        )
+    return Refused("invalid_time", f"{cause} {ROW_FIX}", f"{cause} {if_most}")

@@ -26,6 +26,8 @@ class Terms:
     scope: Scope
     former_mappings: frozenset[str]
     """What version 1 records hold for the same settings."""
+    preset: str = ""
+    """The one whose insert_ids its events have."""
     changed_rows: str = "hold"
     is_partial: bool = False
     allow_mapping_change: bool = False

@@ -40,10 +40,12 @@ class Family(enum.Enum):
     HELD = ".held"
     REFUSED = ".refused"
     PROFILES = ".profiles"
+    IN_FLIGHT = ".in-flight"
+    ORDERS = ".orders"
 
     @property
     def is_by_day(self) -> bool:
-        return self not in (Family.IDS, Family.PROFILES)
+        return self not in (Family.IDS, Family.PROFILES, Family.ORDERS)
 
     @property
     def has_details(self) -> bool:

@@ -13,6 +13,7 @@ from transforms.ledger.faults import storage_errors
 from transforms.ledger.hours import HOUR_SECONDS, note_hour
 from transforms.ledger.owner import Claim
 from transforms.ledger.receipts.files import Family, by_family, write_receipts
+from transforms.ledger.receipts.in_flight import FlightLog, Outstanding, notes_folder
 from transforms.runtime import storage
 
 WRITE_AFTER_SECONDS = 2.0
@@ -49,15 +50,26 @@ class Journal:
         self._writing: tuple[Future[None], _Batch, int] | None = None
         self._due = math.inf
         self._noted_hour = 0
+        self._flights = FlightLog(notes_folder(folder), run_id)
         self.unwritten = 0
 
+    def note_request(self, events: Events) -> None:
+        """Any thread may call this. It returns once the request may be made."""
+        self._flights.note(events)
+
+    def note_reply(self, events: Events, is_unsure: bool) -> None:
+        self._flights.end(events, is_unsure)
+        self._write_soon()
+
     def record(self, events: Events) -> None:
+        self._flights.settle(events)
         self.unwritten += len(events)
         for family, receipts in by_family(events.receipts()):
             self.mark(family, receipts)
 
     def record_refusals(self, events: Events) -> None:
         """So that a replay knows an event from a changed version of one of its siblings."""
+        self._flights.settle(events)
         self.mark_derived(Family.REFUSED, events)
 
     def mark_derived(self, family: Family, events: Events) -> None:
@@ -67,7 +79,7 @@ class Journal:
     def mark(self, family: Family, receipts: Receipts) -> None:
         if len(receipts):
             self._new[family].append(receipts)
-            self._due = min(self._due, self._clock() + WRITE_AFTER_SECONDS)
+            self._write_soon()
 
     def note_sending(self) -> None:
         """Before requests go. An event that a killed run delivered must be found in its hour."""
@@ -104,17 +116,22 @@ class Journal:
             raise
         self.unwritten -= count
 
+    def _write_soon(self) -> None:
+        self._due = min(self._due, self._clock() + WRITE_AFTER_SECONDS)
+
     def _begin(self, is_last: bool) -> None:
         batch, self._new, self._due = self._new, defaultdict(list), math.inf
-        self._writing = self._thread.submit(self._store, batch, is_last), batch, self.unwritten
+        storing = self._thread.submit(self._store, batch, self._flights.outstanding(), is_last)
+        self._writing = storing, batch, self.unwritten
 
-    def _store(self, batch: _Batch, is_last: bool) -> None:
+    def _store(self, batch: _Batch, in_flight: Outstanding, is_last: bool) -> None:
         with storage_errors(self._folder, "write to"):
             if self._unconfirmed and batch:
                 self._unconfirmed.confirm()
                 self._unconfirmed = None
             for family in {*batch, *self._drafts}:
                 self._store_family(family, batch.get(family, []), is_last)
+            self._flights.keep_only(in_flight)
 
     def _store_family(self, family: Family, new: list[Receipts], is_last: bool) -> None:
         draft = self._drafts[family]

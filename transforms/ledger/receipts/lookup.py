@@ -99,22 +99,22 @@ class ReceiptLookup:
         with self._lock:
             return any(file.family in families for file in self._listing())
 
-    def look(self, marks: Receipts) -> tuple[NDArray[np.uint8], Flags]:
+    def look(self, events: Receipts) -> tuple[NDArray[np.uint8], Flags]:
         """Each event's standing, and whether an earlier event has its occurrence."""
-        standings = np.full(len(marks), Standing.UNKNOWN, np.uint8)
-        is_shared = np.zeros(len(marks), bool)
-        for day, places in self.days_of(marks):
-            asked = marks.take(places)
+        standings = np.full(len(events), Standing.UNKNOWN, np.uint8)
+        is_shared = np.zeros(len(events), bool)
+        for day, places in self.days_of(events):
+            asked = events.take(places)
             standings[places] = day.standings_of(asked)
             is_shared[places] = among(occurrences_of(asked), day.occurrences)
         return standings, is_shared
 
-    def days_of(self, marks: Receipts) -> Iterator[tuple[Day, Indexes]]:
+    def days_of(self, events: Receipts) -> Iterator[tuple[Day, Indexes]]:
         """The days on which there are receipts, each with the places of its events."""
-        days = marks["day"].astype(np.int64)
+        days = events["day"].astype(np.int64)
         if not len(days) or not self._dated(int(days.min()), int(days.max())):
             return
-        keys = days * self._partitions + partitions_of(marks["device_slot"], self._partitions)
+        keys = days * self._partitions + partitions_of(events["device_slot"], self._partitions)
         for key, places in grouped(keys):
             day = self._day(*divmod(key, self._partitions))
             if len(day.lows):

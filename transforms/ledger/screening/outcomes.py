@@ -1,17 +1,22 @@
 """Acting on fates: counting, warning, and writing dead letters."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from transforms.core.arrays import Flags
+from transforms.core.corrections import names_of
 from transforms.core.dead_letters import place_of
 from transforms.core.events import Events
-from transforms.core.receipt import IdKind, are_profiles, kinds_of
+from transforms.core.hints import Hint
+from transforms.core.receipt import IdKind, kinds_of
 from transforms.core.records import DeadLetter, Origin
 from transforms.core.tally import Tally
+from transforms.ledger.inputs.terms import Terms
 from transforms.ledger.ledger import Ledger
 from transforms.ledger.receipts.files import Family
 from transforms.ledger.receipts.journal import Journal
-from transforms.ledger.screening.fates import Fate, Fates
+from transforms.ledger.screening.fates import HELD, Fate, Fates
 
 _CHOICES = (
     "If it is the same row, `--changed_rows skip` counts it as sent. If it is another event, "
@@ -21,7 +26,21 @@ _LETTERS: dict[int, tuple[str, str]] = {
     Fate.CHANGED: (
         "changed_since_sent",
         "An event with this device or user, type and time was sent before with other content, so "
-        f"this one is held. {_CHOICES} A `key` in the mapping tells the two cases apart.",
+        "this one is held. The row has changed, or a newer release of ampfill reads it better. "
+        f"{_CHOICES} A `key` in the mapping tells the two cases apart.",
+    ),
+    Fate.UNCONFIRMED: (
+        "changed_since_sent",
+        "A run was cut off while it was sending this row, and the row has changed since, so it is "
+        "held. Look for the event in Amplitude. If it is there, close this letter with `ampfill "
+        "replay --changed_rows skip`. If it is not, release it with `--changed_rows send`.",
+    ),
+    Fate.MOVED: (
+        "read_differently",
+        "An earlier release of ampfill read such rows wrongly ({corrections}), and sent events of "
+        "this day or the next or last. It may have sent this row as another event, so it is held. "
+        "If it did, `--changed_rows skip` counts it as sent. If the row is new, release it with "
+        "`ampfill replay --changed_rows send`.",
     ),
     Fate.CONFLICT: (
         "conflicting_profiles",
@@ -32,10 +51,15 @@ _LETTERS: dict[int, tuple[str, str]] = {
     Fate.REUSED: (
         "insert_id_reused",
         "Another event of this device or user, with another type or time, has the same insert_id, "
-        "and Amplitude would drop one of the two. In the mapping, replace `insert_id: COLUMN` "
-        "with `key: [COLUMN]`, which gives each event type its own ids, and send the input again.",
+        "and Amplitude would drop one of the two. If nothing has been sent yet, {own_ids}. "
+        "Otherwise delete the id from this letter's event, and replay it.",
     ),
 }
+_OWN_IDS = (
+    "replace `insert_id: COLUMN` in the mapping with `key: [COLUMN]`, which gives each event type "
+    "its own ids"
+)
+_PRESETS_IDS = "use a mapping file that has `extends: {}` and `insert_id: null`"
 
 
 class Outcomes:
@@ -62,37 +86,53 @@ class Outcomes:
     def _of_file(
         self, origin: Origin, events: Events, fates: Fates
     ) -> tuple[Flags, list[DeadLetter]]:
-        policy, is_changed = self._ledger.changed_rows(origin.input), fates == Fate.CHANGED
-        goes = (fates == Fate.NEW) | (is_changed & (policy == "send"))
-        letters = [
-            letter
-            for fate, words in _LETTERS.items()
-            if fate != Fate.CHANGED or policy not in ("send", "skip")
-            for letter in events.only(fates == fate).letters(*words)
-        ]
-        is_variant, is_keyed = fates == Fate.VARIANT, kinds_of(events.facts) == IdKind.KEYED
-        is_repeat = (fates == Fate.REPEAT) & ~are_profiles(events.facts)
-        for kind, applies in (
-            ("changed_rows_skipped", is_changed & (policy == "skip")),
-            ("shared_key", is_variant & is_keyed),
-            ("shared_insert_id", is_variant & ~is_keyed),
-            ("identical_rows", is_repeat & (not self._ledger.sends)),
-        ):
-            if len(at := np.flatnonzero(applies)):
-                self._tally.warn(kind, place_of(*events.take(at[:1]).letters(kind, "")), len(at))
+        terms, is_held = self._ledger.inputs[origin.input], np.isin(fates, HELD)
+        goes = (fates == Fate.NEW) | (is_held & (terms.changed_rows == "send"))
+        is_skipped = is_held & (terms.changed_rows == "skip")
+        if not self._ledger.is_replay:  # It may never have arrived, so someone must look.
+            is_skipped &= fates != Fate.UNCONFIRMED
+        is_left = ~(goes | is_skipped)
+        letters = list(_letters(events.only(is_left), fates[is_left], terms))
+        self._warn(events, fates, goes, is_skipped)
         outdated = int(np.sum(fates == Fate.OUTDATED))
         self._tally.filtered += outdated
         self._tally.by_input[origin.input, "filtered"] += outdated
         if len(letters) < len(events):
             self.count(origin, len(events) - int(goes.sum()) - len(letters) - outdated)
         self._ledger.run.progress.undelivered += len(letters)
-        if held := events.only(is_changed & ~goes):
-            self._keep_held(origin, held)
+        if np.any(is_held & ~goes):
+            self._tally.files_with_held_rows.add(origin.file)
+            self._keep_held(events.only(is_held & ~goes & (fates != Fate.MOVED)))
         return goes, letters
 
-    def _keep_held(self, origin: Origin, events: Events) -> None:
+    def _warn(self, events: Events, fates: Fates, goes: Flags, is_skipped: Flags) -> None:
+        kinds, is_variant = kinds_of(events.facts), fates == Fate.VARIANT
+        is_repeat = (fates == Fate.REPEAT) & (kinds == IdKind.CONTENT)
+        for kind, applies in (
+            ("changed_rows_skipped", is_skipped),
+            ("changed_in_flight", (fates == Fate.UNCONFIRMED) & ~(goes | is_skipped)),
+            ("shared_key", is_variant & (kinds == IdKind.KEYED)),
+            ("shared_insert_id", is_variant & (kinds != IdKind.KEYED)),
+            ("identical_rows", is_repeat & (not self._ledger.sends)),
+            ("repeated_order_skipped", fates == Fate.REBOOKED),
+            ("properties_elsewhere", goes & (events.facts["hints"] & Hint.LISTED_ONLY > 0)),
+        ):
+            if len(at := np.flatnonzero(applies)):
+                self._tally.warn(kind, place_of(*events.take(at[:1]).letters(kind, "")), len(at))
+
+    def _keep_held(self, events: Events) -> None:
         """Read beside its earlier version, a held row would look like one more line item."""
-        self._tally.files_with_held_rows.add(origin.file)
         if self._journal:
             self._journal.mark_derived(Family.HELD, events)
             self._journal.write_if_due()
+
+
+def _letters(events: Events, fates: Fates, terms: Terms) -> Iterator[DeadLetter]:
+    own_ids = _PRESETS_IDS.format(terms.preset) if terms.preset else _OWN_IDS
+    for fate, (reason, message) in _LETTERS.items():
+        some = events.only(fates == fate)
+        for marks, alike in some.by(some.facts["marks"]) if some else ():
+            said = message.format(corrections=", ".join(names_of(marks)), own_ids=own_ids)
+            for letter in alike.letters(reason, said):
+                letter.marks = marks
+                yield letter

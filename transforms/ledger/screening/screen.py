@@ -11,7 +11,8 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from transforms.core.arrays import Flags
-from transforms.core.events import MARK, Events, Page
+from transforms.core.events import FOR_LEDGER, Events, Page
+from transforms.core.hints import MAY_HAVE_A_FULLER_ROW, Hint
 from transforms.core.profile_receipt import first_number
 from transforms.core.receipt import (
     IdKind,
@@ -27,18 +28,19 @@ from transforms.core.tally import Tally
 from transforms.ledger.ledger import Ledger
 from transforms.ledger.receipts.files import WITH_MAPPED_IDS, Family
 from transforms.ledger.receipts.lookup import Standing, were_sent
-from transforms.ledger.screening.fates import (
-    Fates,
-    settle,
-    twins_among,
-    versions_across_files,
-)
+from transforms.ledger.screening.fates import Fate, Fates
+from transforms.ledger.screening.orders import Orders
 from transforms.ledger.screening.outcomes import Outcomes
+from transforms.ledger.screening.past import Past
 from transforms.ledger.screening.profiles import Compared, compare, numbered_updates
+from transforms.ledger.screening.repeats import find_own_ids, find_repeats, twins_among
 from transforms.ledger.screening.sightings import NO_TICKET, SIGHTING, Sightings
+from transforms.ledger.screening.versions import hold_versions, versions_across_files
 from transforms.runtime.spill import Spill
 
 Screened = tuple[Events, list[DeadLetter]]
+
+_DEPENDS_ON_OTHERS = (MAY_HAVE_A_FULLER_ROW | Hint.BOOKS_ONCE).value
 
 
 class Screen:
@@ -48,7 +50,10 @@ class Screen:
         self._ledger = ledger
         self._tally = tally
         self._lookup = None if ledger.resend else ledger.lookup()
-        self._journal = ledger.marks_journal()
+        self._journal = ledger.screens_journal()
+        self._past = ledger.run.shared(Past, lambda: Past(ledger))
+        self._slots = slots
+        self._orders = Orders()
         self._outcomes = Outcomes(ledger, tally, self._journal)
         self._sightings = Sightings(slots)
         self._files: dict[Origin, int] = {}
@@ -60,9 +65,12 @@ class Screen:
 
     def add(self, events: Events) -> Events:
         """Those that can go now."""
-        seen = as_type(as_type(events.facts, MARK), SIGHTING)
+        seen = as_type(as_type(events.facts, FOR_LEDGER), SIGHTING)
         seen["standing"] = Standing.UNKNOWN
         waits = self._must_wait(seen)
+        for origin, is_its in events.by_origin() if self._lookup else ():
+            if self._past.generation_of(origin):
+                waits |= is_its & (kinds_of(seen) == IdKind.CONTENT)
         self._has_event_ids |= bool(seen["twin"].any())
         self._find_aliases(events.facts["alias"], seen)
         is_sent = were_sent(seen["standing"])
@@ -78,6 +86,7 @@ class Screen:
             if np.any(is_its & ~waits):
                 self._outcomes.count(origin, already_sent=int(np.sum(is_its & is_sent)))
         self._sightings.add(seen if is_counted.all() else seen.compress(is_counted))
+        self._orders.add(events.facts, seen)
         if waits.any():
             self._waiting.append(self._spill.put_bytes(events.only(waits).packed()))
         return events.only(~(waits | is_sent))
@@ -85,6 +94,8 @@ class Screen:
     def finish(self) -> Iterator[Screened]:
         start = 0
         fates, numbers = self._settle()
+        for again in self._orders.settle(fates, self._slots, *self._ledger.orders()):
+            self._warn("repeated_order", again)
         for page in self._waiting:
             events = self._spill.take(page)
             part, start = slice(start, start + len(events)), start + len(events)
@@ -98,6 +109,7 @@ class Screen:
 
     def close(self) -> None:
         self._sightings.close()
+        self._orders.close()
         self._spill.close()
 
     def _number_of(self, origin: Origin) -> int:
@@ -114,10 +126,12 @@ class Screen:
         if are_profiles(seen).all():
             return np.ones(len(seen), bool)
         waits, lookup, kinds = self._sightings.may_repeat(seen), self._lookup, kinds_of(seen)
-        waits |= are_profiles(seen)
+        waits |= are_profiles(seen) | (seen["hints"] & _DEPENDS_ON_OTHERS > 0)
         if lookup:
             seen["standing"], is_shared = lookup.look(seen)
-            waits |= is_shared | (seen["standing"] == Standing.HELD)
+            seen["marks"] = self._past.holding_marks(seen)
+            waits |= is_shared | (seen["standing"] == Standing.HELD) | (seen["marks"] > 0)
+            waits |= self._past.resemble_one_in_flight(seen)
             if np.any(kinds != IdKind.CONTENT):
                 waits |= (kinds != IdKind.CONTENT) & lookup.has(Family.IDS)
                 waits |= (kinds == IdKind.MAPPED) & lookup.has(*WITH_MAPPED_IDS)
@@ -127,9 +141,9 @@ class Screen:
         """A row that the first release made another event of has been sent, if that event was."""
         at = np.flatnonzero((aliases["low"] != 0) & (seen["standing"] != Standing.SENT))
         if self._lookup and len(at):
-            marks = as_type(aliases.take(at), MARK)
-            marks["device_slot"] = marks["slot"]
-            was_sent = were_sent(self._lookup.look(marks)[0])
+            others = as_type(aliases.take(at), FOR_LEDGER)
+            others["device_slot"] = others["slot"]
+            was_sent = were_sent(self._lookup.look(others)[0])
             seen["standing"][at[was_sent]] = Standing.SENT_BY_FIRST_RELEASE
 
     def _learn_occurrences(self, seen: Receipts) -> None:
@@ -159,17 +173,25 @@ class Screen:
         return fates, numbers
 
     def _settle_events(self, seen: Receipts, slots: range) -> Fates:
-        fates, superseded = settle(seen, slots, self._lookup)
-        if self._journal:
-            self._journal.mark(Family.HELD, superseded)
-        if any(self._files.values()) and len(split := versions_across_files(seen, fates)):
-            example = list(self._files)[split["file"][0]].file
-            self._tally.warn("versions_in_one_run", example, len(split))
-        if self._has_event_ids and len(twins := twins_among(seen, fates)):
-            self._tally.warn(
-                "shared_event_id", list(self._files)[twins["file"][0]].file, len(twins)
-            )
+        """With no lookup, only repeats are found."""
+        fates = np.where(were_sent(seen["standing"]), Fate.SENT, Fate.NEW).astype(np.uint8)
+        if self._lookup:
+            find_own_ids(seen, fates, slots, self._lookup)
+        find_repeats(seen, fates)
+        if self._lookup:
+            generations = np.array(list(map(self._past.generation_of, self._files)), np.intp)
+            superseded = hold_versions(seen, fates, generations, self._lookup, self._past)
+            if self._journal:
+                self._journal.mark(Family.HELD, superseded)
+        if any(self._files.values()):
+            self._warn("versions_in_one_run", versions_across_files(seen, fates))
+        if self._has_event_ids:
+            self._warn("shared_event_id", twins_among(seen, fates))
         return fates
+
+    def _warn(self, kind: str, seen: Receipts) -> None:
+        if len(seen):
+            self._tally.warn(kind, list(self._files)[seen["file"][0]].file, len(seen))
 
     def _compare_profiles(self, seen: Receipts, slots: range) -> Compared:
         ledger = self._ledger

@@ -5,12 +5,13 @@ from collections.abc import Iterable, Iterator
 from itertools import compress
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from transforms.core import dead_letters, jsontext
 from transforms.core.arrays import among
 from transforms.core.receipt import kind_of
-from transforms.core.records import DeadLetter, Origin, Stage
+from transforms.core.records import DeadLetter, Declared, Origin, Stage
 from transforms.core.rows import RowSet
 from transforms.read.formats.file_part import Item, ReadSettings
 
@@ -38,6 +39,7 @@ class _Kind(NamedTuple):
     columns: tuple[str, ...]
     has_schema: bool
     id_kind: int = 0
+    declared: tuple[Declared, ...] = ()
 
 
 def replayed(items: Iterable[Item], selection: Selection) -> Iterator[Item | PassedOver]:
@@ -60,6 +62,8 @@ def replayed(items: Iterable[Item], selection: Selection) -> Iterator[Item | Pas
             rows = RowSet.of(kind.origin, held, positions, kind.columns, kind.has_schema)  # type: ignore[arg-type]
             rows.rank, rows.mapped_by = (*item.rank, number), kind.mapped_by
             rows.receipts = [letter.receipt for letter in alike if letter.receipt]
+            rows.marks = {None: np.array([letter.marks for letter in alike], np.uint16)}
+            rows.declared = kind.declared
             yield rows
 
 
@@ -91,4 +95,5 @@ def _kind(letter: DeadLetter) -> _Kind | None:
     if not isinstance(letter.row, dict):
         return None
     columns = letter.columns or tuple(letter.row)
-    return _Kind(letter.origin, None, columns, letter.reason == "missing_column")
+    has_schema = letter.reason == "missing_column"
+    return _Kind(letter.origin, None, columns, has_schema, declared=letter.declared)

@@ -1,24 +1,19 @@
 """What rows take from where they were found: their rank, Hive partition values and --null."""
 
 import re
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
 from urllib.parse import unquote
 
 from transforms.core.records import Row
-from transforms.core.rows import RowSet, Unparsed
+from transforms.core.rows import RowSet
 
 _PARTITION = re.compile(r"/([^/=]+)=([^/]*)(?=/)")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
-def with_place(
-    rows: RowSet | Unparsed, rank: tuple[int, ...], nulls: tuple[str, ...]
-) -> RowSet | Unparsed:
-    if isinstance(rows, Unparsed):
-        return Unparsed(partial(_parse_and_place, rows, rank, nulls))
+def with_place(rank: tuple[int, ...], nulls: tuple[str, ...], rows: RowSet) -> RowSet:
     # Hive keeps a partition column's value only in the path, as /name=value/.
     path = f"{rows.origin.file}/{rows.origin.member or ''}".rstrip("/")
     values: Row = {
@@ -31,15 +26,8 @@ def with_place(
         rank=rank,
         columns=tuple(dict.fromkeys([*rows.columns, *values])),
         from_path=values,
-        corrections=(*rows.corrections, *[partial(_or_empty, nulls, empty)] * bool(nulls)),
+        rewrites=(*rows.rewrites, *[partial(_or_empty, nulls, empty)] * bool(nulls)),
     )
-
-
-def _parse_and_place(
-    rows: Unparsed, rank: tuple[int, ...], nulls: tuple[str, ...]
-) -> Iterator[Any]:
-    for item in rows.parse():
-        yield with_place(item, rank, nulls) if isinstance(item, RowSet) else item
 
 
 def _or_empty(nulls: tuple[str, ...], empty: str | None, value: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 from zipfile import ZipFile, ZipInfo
 
@@ -9,9 +10,10 @@ from transforms.core.errors import Refused, UsageError
 from transforms.core.rows import RowSet, Unparsed
 from transforms.read.files.listing import is_manifest, is_marker
 from transforms.read.files.partitions import with_place
-from transforms.read.formats import workbook
-from transforms.read.formats.file_part import FilePart, Item, ReadSettings
+from transforms.read.formats.file_part import FilePart, Item, ReadSettings, with_each_set
+from transforms.read.formats.flags import with_other_flags
 from transforms.read.formats.table import detect, unsupported
+from transforms.read.formats.workbook import reader as workbook
 from transforms.read.streams.archives import (
     check_index,
     is_tar,
@@ -70,7 +72,8 @@ def read_range(
         with storage.open_raw(span.path) as raw:
             for number, item in enumerate(_read_any(_stream_of(StoredFile(raw)), part)):
                 if isinstance(item, RowSet | Unparsed):
-                    item = with_place(item, (span.rank, span.start, number), settings.nulls)
+                    rank = (span.rank, span.start, number)
+                    item = with_each_set(item, partial(with_place, rank, settings.nulls))
                     reached = max(reported, min(raw.tell(), end))
                     on_progress(reached - reported)
                     reported = reached
@@ -125,7 +128,7 @@ def _read_workbook(archive: ZipFile, part: FilePart) -> Iterator[Item]:
         raise unsupported("an office document")
     if sum(member.file_size for member in archive.infolist()) > workbook.MAX_UNPACKED_BYTES:
         raise unsupported(f"a workbook of over {workbook.MAX_UNPACKED_BYTES:,} bytes unpacked")
-    return workbook.read_file(archive.fp, part)
+    return with_other_flags(workbook.read_file(archive.fp, part), part, workbook.FLAGS)
 
 
 def _read_member(archive: ZipFile, member: ZipInfo, part: FilePart, depth: int) -> Iterator[Item]:
@@ -148,8 +151,8 @@ def _read_content(stream: Stream, part: FilePart) -> Iterator[Item]:
         yield from () if part.start else [part.skipped()]
         return
     found, stream = detect(stream, part.settings)
-    part = replace(part, settings=replace(part.settings, encoding=encoding))
-    yield from found.read(stream, part)
+    items = found.read(stream, replace(part, settings=replace(part.settings, encoding=encoding)))
+    yield from with_other_flags(items, part, found.flags)
 
 
 def _guarded(items: Iterator[Item], part: FilePart) -> Iterator[Item]:

@@ -1,8 +1,9 @@
 """What a format's reader is given, and what it gives back."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 from transforms.core.records import DeadLetter, Notice, Origin, Unit
 from transforms.core.rows import RowSet, Unparsed
@@ -35,6 +36,17 @@ def parsed(items: Iterable[Item]) -> Iterator[Item]:
     """For a caller that must see the rows themselves."""
     for item in items:
         yield from item.parse() if isinstance(item, Unparsed) else [item]
+
+
+def with_each_set(item: Item, change: Callable[[RowSet], RowSet]) -> Item:
+    """Rows that are still unparsed are changed where they are parsed."""
+    if isinstance(item, Unparsed):
+        return Unparsed(partial(_parse_and_change, item, change))
+    return change(item) if isinstance(item, RowSet) else item
+
+
+def _parse_and_change(rows: Unparsed, change: Callable[[RowSet], RowSet]) -> Iterator[Any]:
+    return (with_each_set(item, change) for item in rows.parse())
 
 
 @dataclass(frozen=True)

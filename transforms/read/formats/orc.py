@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import pyarrow as pa
 
-from transforms.read.formats.delimited.layout import column_names
 from transforms.read.formats.file_part import ROWS_PER_SET, FilePart, Item
 from transforms.read.formats.parquet.batches import FAILURES, first_line, table_of, unparsed
 from transforms.read.formats.parquet.sizes import in_usual_sizes
@@ -22,7 +21,7 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
     with random_access(stream) as file:
         try:
             stored = orc.ORCFile(file)
-            table = table_of(stored.schema, column_names(stored.schema.names)[0])
+            table = table_of(stored.schema)
         except FAILURES as error:
             yield part.damage(f"its footer cannot be read: {first_line(error)}", "row", 1)
             return

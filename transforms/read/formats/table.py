@@ -1,17 +1,19 @@
 """The formats, and telling them apart by content."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple
 
 from transforms.core.errors import UsageError
-from transforms.read.formats import orc, workbook
+from transforms.read.formats import orc
 from transforms.read.formats.avro import reader as avro
 from transforms.read.formats.delimited import reader as delimited
 from transforms.read.formats.file_part import FilePart, Item, ReadSettings
+from transforms.read.formats.flags import FOR_SOME_FORMATS
 from transforms.read.formats.json import array as jsonarray
 from transforms.read.formats.json import lines as jsonlines
-from transforms.read.formats.json.framing import wrapped_rows_at
+from transforms.read.formats.json.framing import preamble_of, wrapped_rows_at
 from transforms.read.formats.parquet import reader as parquet
+from transforms.read.formats.workbook import reader as workbook
 from transforms.read.streams.stream import Stream
 from transforms.read.streams.text import as_utf8, known_encoding
 
@@ -21,16 +23,34 @@ class Format(NamedTuple):
     read: Callable[[Stream, FilePart], Iterator[Item]]
     is_text: bool
     splits: bool
+    flags: Collection[str] = ()
+    """Those of FOR_SOME_FORMATS that it uses."""
 
 
 FORMATS = {
     "avro": Format(avro.recognises, avro.read, is_text=False, splits=True),
     "parquet": Format(parquet.recognises, parquet.read, is_text=False, splits=True),
     "orc": Format(orc.recognises, orc.read, is_text=False, splits=False),
-    "excel": Format(workbook.recognises, workbook.read, is_text=False, splits=False),
-    "jsonl": Format(jsonlines.recognises, jsonlines.read, is_text=True, splits=True),
-    "json": Format(jsonarray.recognises, jsonarray.read, is_text=True, splits=False),
-    "csv": Format(delimited.recognises, delimited.read, is_text=True, splits=False),
+    "excel": Format(
+        workbook.recognises, workbook.read, is_text=False, splits=False, flags=workbook.FLAGS
+    ),
+    "jsonl": Format(
+        jsonlines.recognises,
+        jsonlines.read,
+        is_text=True,
+        splits=True,
+        flags=("encoding", "dialect"),
+    ),
+    "json": Format(
+        jsonarray.recognises, jsonarray.read, is_text=True, splits=False, flags=("encoding",)
+    ),
+    "csv": Format(
+        delimited.recognises,
+        delimited.read,
+        is_text=True,
+        splits=False,
+        flags={*FOR_SOME_FORMATS} - {"sheet"},
+    ),
 }
 """In the order that they are tried."""
 
@@ -52,10 +72,11 @@ def detect(stream: Stream, settings: ReadSettings) -> tuple[Format, Stream]:
     if foreign and not named and b"\0" in stream.head:
         raise unsupported(foreign[0])
     text = as_utf8(stream, known_encoding(stream.head, settings.encoding))
-    if not (named or is_delimited or settings.keeps_wrapper) and wrapped_rows_at(text.head):
+    head = text.head[len(preamble_of(text.head)) :]
+    if not (named or is_delimited or settings.keeps_wrapper) and wrapped_rows_at(head):
         return FORMATS["json"], text
     for candidate in [named] if named else [FORMATS["csv"]] if is_delimited else FORMATS.values():
-        if candidate.is_text and (named or candidate.recognises(text.head)):
+        if candidate.is_text and (named or candidate.recognises(head)):
             return candidate, text
     raise unsupported("binary data")
 

@@ -7,7 +7,7 @@ from transforms.core.rows import RowSet
 
 
 def unwrap_lists(row_set: RowSet) -> RowSet:
-    return replace(row_set, corrections=(*row_set.corrections, _unwrapped))
+    return replace(row_set, rewrites=(*row_set.rewrites, _unwrapped))
 
 
 def _unwrapped(value: Any) -> Any:

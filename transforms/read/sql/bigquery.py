@@ -15,7 +15,7 @@ from xxhash import xxh3_64_hexdigest
 from transforms.core.dead_letters import NO_POSITION
 from transforms.core.errors import UsageError
 from transforms.core.names import fold, show, suggestion
-from transforms.core.records import Origin, Row
+from transforms.core.records import Declared, Origin, Row
 from transforms.core.rows import RowSet
 from transforms.core.scalars import plain
 from transforms.read.formats.file_part import ROWS_PER_SET
@@ -35,6 +35,7 @@ class BigQueryInput(TableInput):
     """Set when the table can be exported whole, which runs no query."""
     columns: tuple[str, ...]
     has_wrapped_lists: bool = False
+    declared: tuple[Declared, ...] = ()
     is_one_bundle = False
 
     def reader(self, run: RunContext) -> "_ReadBigQuery":
@@ -75,6 +76,9 @@ def open_bigquery(request: InputRequest) -> BigQueryInput:
         cursor=cursor,
         now=request.now,
         has_wrapped_lists=found.has_wrapped_lists,
+        declared=tuple(
+            ("json", (one,)) for one, kind in found.column_types.items() if kind == "JSON"
+        ),
     )
 
 
@@ -183,4 +187,5 @@ class _GatherFn(StageFn):
             for row in rows:
                 self.tally.note_cursor(cursor.position(row[cursor.column], source.now))
         row_set = RowSet.of(Origin(source.name), rows, [NO_POSITION] * len(rows), source.columns)
+        row_set.declared = source.declared
         yield unwrap_lists(row_set) if source.has_wrapped_lists else row_set

@@ -4,9 +4,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from transforms.core import fields
 from transforms.core.arrays import places_in
+from transforms.core.corrections import Correction
 from transforms.core.event_table import EventTable
+from transforms.core.hints import Hint
 from transforms.core.names import fold
 from transforms.core.records import Row
 from transforms.events.mapping.declared.review import Review
@@ -18,6 +22,8 @@ from transforms.events.mapping.fingerprint import (
     describe_spec,
 )
 from transforms.events.mapping.paths import Columns
+from transforms.events.mapping.presets import orders
+from transforms.events.mapping.presets.preset import Preset
 from transforms.events.mapping.presets.spellings import respell
 from transforms.events.mapping.presets.table import PRESETS
 from transforms.events.mapping.source import Shape, Source
@@ -39,6 +45,13 @@ class DeclaredMapping:
         self.excluded = frozenset(
             fold(name) for block in spec.blocks.values() for name in block.exclude
         )
+        deciding = [path for rule in spec.values.get("event_type", ()) for path in rule.paths()]
+        self.deciding_paths = frozenset([*deciding, *(one.path for one in spec.where)])
+        named = [path for rule in spec.rules() for path in rule.paths()]
+        self.paths: frozenset[str] | None = self.wanted_columns.union(named, spec.key)
+
+    def fits(self, columns: Columns) -> bool:
+        return not self._review(Shape(columns.names, False, "")).lacking(columns)
 
     def check(self, shape: Shape) -> None:
         if shape.has_schema:
@@ -48,16 +61,31 @@ class DeclaredMapping:
         spec, is_left = self._spec, self._note_columns(source)
         self._filter(source)
         if self.preset:
-            table = self.preset.apply(source, spec.preset_options, self._settings)
+            table = self._from_preset(self.preset, source, is_left)
         else:
             table = EventTable.of_rows(source.owners)
         for name, rules in spec.values.items():
-            table[name] = self._rules.choice(source, name, rules)
+            table[name] = self._rules.choice(source.for_field(name), name, rules)
         for name, block in spec.blocks.items():
-            table[name] = self._rules.block(source, name, block, table[name], is_left)
+            own = source.for_field(name)
+            table[name] = self._rules.block(own, name, block, table[name], is_left)
         if spec.rename_events:
             types = table["event_type"]
             table["event_type"] = source.mend(types.is_given(), self._renamed, types)
+        return table
+
+    def _from_preset(self, preset: Preset, source: Source, is_left: Wanted) -> EventTable:
+        spec = self._spec
+        has_rest = any(block.rest for block in spec.blocks.values())
+
+        def is_free(name: str) -> bool:
+            return bool(is_left(name)) and (source.is_taken(name) or not has_rest)
+
+        table = preset.apply(source, spec.preset_options, self._settings, is_free)
+        if "insert_id" not in spec.values:
+            table.hint(table["insert_id"].is_given(), Hint.VENDORS_ID)
+        if "device_id" in spec.values:  # The preset's choice of one no longer counts.
+            source.marks &= ~np.uint16(Correction.app_device)
         return table
 
     def _note_columns(self, source: Source) -> Wanted:
@@ -79,7 +107,7 @@ class DeclaredMapping:
 
     def _filter(self, source: Source) -> None:
         for condition in self._spec.where:
-            source.leave_out(~holds(source, condition))
+            source.leave_out(~holds(source.for_field("where"), condition))
         source.select(places_in(source.active()))
 
     def _renamed(self, given: Any) -> str:
@@ -104,7 +132,8 @@ class DeclaredMapping:
         return Review(self._settings.mapping.name, self._spec, shape)
 
     def identity(self) -> dict[str, object]:
-        return describe_identity(self._spec)
+        options = {k: v for k, v in self._spec.preset_options.items() if k != orders.OPTION}
+        return describe_identity(replace(self._spec, preset_options=options))
 
     def content(self) -> object:
         values = {
@@ -113,4 +142,5 @@ class DeclaredMapping:
         return describe_spec(replace(self._spec, values=values))
 
     def selection(self) -> object:
-        return list(map(describe_condition, self._spec.where))
+        choice = self._spec.preset_options.get(orders.OPTION)
+        return [*map(describe_condition, self._spec.where), *filter(None, [choice])]

@@ -13,7 +13,7 @@ from transforms.core.event_table import EventTable
 from transforms.core.scalars import Millis
 from transforms.events.mapping.declared.mapping import DeclaredMapping
 from transforms.events.mapping.source import Source
-from transforms.events.values.conversions import invalid, is_empty, to_float
+from transforms.events.values.conversions import invalid, is_empty, missing, to_float
 from transforms.events.values.ids import id_text
 from transforms.events.values.times import TimeReader
 
@@ -33,7 +33,7 @@ class ProfileMapping(DeclaredMapping):
         table["event_type"] = constant(fields.IDENTIFY, length)
         table["time"] = constant(Millis(settings.now), length)
         for name, choice in spec.values.items():
-            table[name] = rules.choice(source, name, choice)
+            table[name] = rules.choice(source.for_field(name), name, choice)
         for name, block in spec.blocks.items():
             if name.endswith("_properties"):
                 table[name] = rules.profile(source, name, block, is_left)
@@ -63,7 +63,7 @@ def _as_groups(table: EventTable, source: Source) -> None:
 
 def _group_name(name: str, given: Any) -> str:
     if is_empty(given) or (text := id_text(name, given)) is None:
-        raise Refused("missing_field", f"The row has no {name}. Map it to a column with one.")
+        raise missing(name, "Map it to a column with one.")
     return text
 
 

@@ -43,13 +43,18 @@ class Review:
         for path in sorted(self._spec.wanted_columns() - set(shape.columns)):
             if match := _misspelled_key(path, Source.of_sample(shape, sample)):
                 raise self._lacks(path, f"Did you mean {match!r}?")
-        for needed in (("event_type",), ("time",), fields.ID_FIELDS):
-            if self._plainly_lacks(needed, columns):
-                raise UsageError(
-                    f"{self._name} finds no {' or '.join(needed)} in {shape.source}, whose columns "
-                    f"are: {listed(shape.columns)}. Run `ampfill init` on it for a draft mapping."
-                    + "".join(map(self._as_constant, self._absent(columns)))
-                )
+        is_passed_over = self._preset and self._preset.passes_over(Source.of_sample(shape, []))
+        if (needed := self.lacking(columns)) and not is_passed_over:
+            raise UsageError(
+                f"{self._name} finds no {' or '.join(needed)} in {shape.source}, whose columns "
+                f"are: {listed(shape.columns)}. Run `ampfill init` on it for a draft mapping."
+                + "".join(map(self._as_constant, self._absent(columns)))
+            )
+
+    def lacking(self, columns: Columns) -> tuple[str, ...]:
+        """Fields of which it must find one, and finds none."""
+        needs = (("event_type",), ("time",), fields.ID_FIELDS, ("group_value",))
+        return next((needed for needed in needs if self._plainly_lacks(needed, columns)), ())
 
     def check_exclusions(
         self, sample: list[Row], apply: Callable[[Spec, Source], EventTable]

@@ -11,6 +11,7 @@ from transforms.core.columns.kinds import EMPTY, INT, MILLIS, NAN, NULL, OBJECT,
 from transforms.core.names import fold
 from transforms.core.records import Row
 from transforms.events.mapping.declared.spec import TEMPLATE_PART, Block, Choice, Condition, Rule
+from transforms.events.mapping.moments import with_instants
 from transforms.events.mapping.source import Source
 from transforms.events.settings import EventSettings
 from transforms.events.values.conversions import TYPES, is_empty, to_text
@@ -70,6 +71,8 @@ class Rules:
         return {key: self.choice(source, key, choice) for key, choice in block.fields.items()}
 
     def _rule(self, source: Source, name: str, rule: Rule) -> Column:
+        if rule.type in ("json", "string"):
+            source = source.as_written()
         if rule.columns:
             values = source.first_filled([partial(Source.value, path=one) for one in rule.columns])
         elif rule.template:
@@ -77,6 +80,8 @@ class Rules:
         else:
             values = constant(rule.value, len(source))
         is_time = rule.format or rule.unit or rule.timezone
+        if (is_time or (name == "time" and source.identifies)) and not rule.type:
+            values = with_instants(source, values, rule.timezone or self._settings.timezone)
         if is_time or rule.type or rule.default is not None:
             values = choose(values.are(EMPTY), constant(rule.default, len(source)), values)
         given = source.where(values.is_given())

@@ -9,9 +9,11 @@ from transforms.core import fields
 from transforms.core.errors import UsageError
 from transforms.core.names import show, suggestion
 from transforms.core.scalars import plain
+from transforms.events.mapping.presets import orders
 from transforms.events.mapping.presets.table import PRESETS
 from transforms.events.values.conversions import TYPES, to_text
-from transforms.events.values.times import UNITS, checked_format, checked_zone
+from transforms.events.values.time_formats import checked_format
+from transforms.events.values.times import UNITS, checked_zone
 
 TEMPLATE_PART = re.compile(r"\{\{|\}\}|\{([^{}]+)\}")
 
@@ -146,6 +148,7 @@ def parse_spec(document: Any) -> Spec:
             raise UsageError(
                 f"It must map {' or '.join(needed)}, as in `{needed[0]}: a_column`.{hint}"
             )
+    _one_of(spec.preset_options.get(orders.OPTION), orders.OPTION, orders.CHOICES)
     if kind != "events":
         _check_profile(spec)
     if "key" in top and not spec.key:

@@ -1,5 +1,7 @@
 """Amplitude's own Export API files, and its warehouse tables."""
 
+import re
+
 from transforms.core import fields
 from transforms.core.arrays import Flags
 from transforms.core.columns.built import objects
@@ -24,6 +26,12 @@ _FIELDS: Table = {
     fields.SKIP_SYNC: lambda source: constant(True, len(source)),
 }
 _REVENUE = ("revenue", "price", "quantity", "productId", "revenueType", "currency")
+_VENDORS = re.compile(
+    r"amplitude.*|(client|server|processed|usercreation|event)\w*time|(insert|user|device|event)?id"
+    r"|uuid|app|data(type)?|schema|device(carrier|family|type)|eventtype(id)?|groupproperties"
+    r"|globaluserproperties|insertkey|isattributionevent|paying|projectname|samplerate|sourceid"
+    r"|startversion"
+)
 
 
 def _of_some_rows(draft: Draft) -> None:
@@ -52,12 +60,16 @@ def revenue_only_once(draft: Draft) -> None:
         draft.event["event_properties"] = objects(entries.only(~is_moved), len(books))
 
 
+def own_columns(draft: Draft) -> None:
+    draft.add_unread(_VENDORS.fullmatch)
+
+
 def _books(properties: Column) -> Flags:
     return properties.child("$revenue").is_given() | properties.child("$price").is_given()
 
 
 PRESET = Preset(
-    (_FIELDS, _of_some_rows, _revenue, revenue_only_once),
+    (_FIELDS, _of_some_rows, _revenue, revenue_only_once, own_columns),
     signatures=(
         ("amplitude_id", "event_type", "event_time"),
         ("uuid", "event_type", "event_time", "server_upload_time"),

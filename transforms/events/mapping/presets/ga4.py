@@ -3,10 +3,11 @@
 import re
 from typing import Any
 
-from transforms.core.arrays import flags_at
+from transforms.core.arrays import flags_at, places_in
 from transforms.core.columns.built import lists, named, numbers, objects
 from transforms.core.columns.column import LARGEST, Column, Store, choose, constant, joined
-from transforms.core.columns.kinds import LIST, NULL, OBJECT, UNFILLED
+from transforms.core.columns.kinds import EMPTY, LIST, NULL, OBJECT, UNFILLED
+from transforms.events.mapping.presets import orders
 from transforms.events.mapping.presets.preset import (
     Draft,
     Preset,
@@ -17,12 +18,18 @@ from transforms.events.mapping.presets.preset import (
 )
 from transforms.events.mapping.source import Source
 from transforms.events.values.conversions import invalid, to_float, to_json
-from transforms.events.values.objects import with_numbers
+from transforms.events.values.objects import as_objects, with_numbers
 
 _NOT_SET = "(not set)"
 _TIME = ("event_timestamp", "timestamp")
 _WITH_REVENUE = ("purchase", "in_app_purchase", "refund")
 _ITEM_AMOUNT = re.compile("price|item_revenue|item_refund")
+_VENDORS = re.compile(
+    r"(event)?(date|previoustimestamp|valueinusd|bundlesequenceid|servertimestampoffset)"
+    r"|event(dimensions|params|original).*|user(firsttouchtimestamp|ltv|properties).*"
+    r"|(privacyinfo|device|geo|appinfo|ecommerce|publisher|(collected|session)?trafficsource).*"
+    r"|streamid|isactiveuser|isintraday|batch(eventindex|pageid|orderingid)|tablesuffix"
+)
 _LONGEST_SESSION = 11
 _THREE_DIGITS = Store([f"{number:03}" for number in range(1000)])
 
@@ -96,6 +103,25 @@ def _as_list(value: Any) -> list[Any]:
         raise invalid("items", value, "a list", "Correct the value.") from None
 
 
+def item_parameters(draft: Draft) -> None:
+    """They join their item's own keys, as an event's parameters join its properties."""
+    if not draft.source.has("items"):
+        return
+    rows, keys, values = given = draft.event["event_properties"].entries()
+    at = places_in(keys.is_among("items") & values.are(LIST))
+    listed = values.take(at).items()
+    own = listed.values.entries()
+    is_records = own.keys.is_among("item_params") & own.values.are(LIST)
+    if not is_records.any():
+        return
+    records, scope = own.only(is_records), draft.source.over(rows[at][listed.rows])
+    pairs = as_objects(scope.over(records.rows), "item_params", records.values).entries()
+    own = joined([pairs.within(records.rows).without(NULL), own.only(~is_records)])
+    items = choose(listed.values.are(OBJECT), objects(own, len(listed.rows)), listed.values)
+    mended = given.take(at)._replace(values=lists(listed._replace(values=items), len(at)))
+    draft.event["event_properties"] = objects(joined([given, mended]), len(draft.event))
+
+
 def _device_and_session(draft: Draft) -> None:
     source, event = draft.source, draft.event
     is_ios = event["platform"].test(lambda platform: str(platform).upper() == "IOS")
@@ -151,8 +177,22 @@ def _amount(kind: str, given: Any) -> float | None:
     return -abs(amount) if kind == "refund" and amount is not None else amount
 
 
+def _orders(draft: Draft) -> None:
+    """GA4's own reports count a transaction once. The amount is that before any conversion."""
+    event = draft.event
+    if (is_purchase := event["event_type"].is_among("purchase")).any():
+        amounts = draft.source.where(is_purchase).value("ecommerce.purchase_revenue")
+        ids = event["event_properties"].child("transaction_id").where(is_purchase)
+        orders.note_orders(draft, ids, amounts.without(EMPTY).otherwise(event["revenue"]))
+
+
+def own_columns(draft: Draft) -> None:
+    draft.add_unread(_VENDORS.fullmatch)
+
+
 PRESET = Preset(
-    (_FIELDS, _properties, _device_and_session, _revenue),
+    (_FIELDS, _properties, item_parameters, _device_and_session, _revenue, _orders, own_columns),
     signatures=(("user_pseudo_id",),),
     needs={"time": _TIME, "user_id": ("user_id", "user_pseudo_id")},
+    options={orders.OPTION: "skip"},
 )

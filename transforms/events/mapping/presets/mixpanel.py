@@ -1,6 +1,8 @@
 """Mixpanel's raw export, and its flat warehouse tables."""
 
+import re
 from functools import partial
+from operator import ne
 from typing import Any
 
 from transforms.core import fields, jsontext
@@ -9,12 +11,14 @@ from transforms.core.columns.built import in_turn, lists, objects
 from transforms.core.columns.canonical import UNENCODABLE
 from transforms.core.columns.column import Column, choose, joined, nulls
 from transforms.core.columns.kinds import EMPTY, INT, NULL, TEXT
+from transforms.core.corrections import Correction
 from transforms.core.scalars import timestamp_text
 from transforms.events.encoding import insert_id
-from transforms.events.mapping.presets.preset import UTC_TIMES, Draft, Preset, Rule, either
+from transforms.events.mapping.presets.preset import Draft, Preset, Rule, either
 from transforms.events.mapping.source import Source
 from transforms.events.values.ids import are_plain_ids, id_text
 from transforms.events.values.time_columns import read_times
+from transforms.events.values.times import UTC_TIMES
 
 _FIELDS = {
     "os_name": ("$os",),
@@ -38,7 +42,10 @@ _TAKEN = (
 )
 _OF_IDENTIFY = ("$anon_id", "$anon_distinct_id", "$identified_id")
 _BOOKKEEPING = ("_", "event_id", "mp_processing_time_ms", "$mp_api_", "mp_api_", "$import")
+_VENDORS = re.compile(r"mpprocessingtimems|mpapi.*|import|properties")
 _ANONYMOUS = "$device:"
+_BEFORE_MERGE = "$distinct_id_before_identity"
+_MADE_BY_AN_SDK = re.compile(r"(\$device:).*|[\da-fA-F]{6,}(-[\da-fA-F]+){3,}")
 
 
 def _given(source: Source) -> Column:
@@ -102,6 +109,33 @@ def _user(distinct: str, device: Any, user: Any) -> Any:
     return user if distinct.startswith(_ANONYMOUS) or distinct == device else user or distinct
 
 
+def ids_before_merging(draft: Draft) -> None:
+    """After a merge, `distinct_id` is any one of the merged ids, and may be another device's."""
+    source, event = draft.source, draft.event
+    given = source.value(_BEFORE_MERGE).otherwise(source.once(_given).child(_BEFORE_MERGE))
+    if not (was_merged := ~given.are(EMPTY)).any():
+        return
+    source = source.where(was_merged)
+    devices, users = _take(source, "$device_id"), _take(source, "$user_id")
+    sent_as = source.each(_id_as_sent, given, draft.source.once(_distinct_ids), devices)
+    before = event["device_id"].otherwise(event["user_id"])
+    event["device_id"] = choose(
+        was_merged, source.each(_device, sent_as, devices), event["device_id"]
+    )
+    event["user_id"] = choose(
+        was_merged, source.each(_user, sent_as, devices, users), event["user_id"]
+    )
+    after = event["device_id"].otherwise(event["user_id"])
+    source.mark(source.each(ne, before, after).test(bool), Correction.canonical_id)
+
+
+def _id_as_sent(given: Any, merged: str, device: Any) -> str:
+    """With no device to link them, an anonymous id would only part an event from its user."""
+    sent_as = _distinct_id(given)
+    made = _MADE_BY_AN_SDK.fullmatch(sent_as)
+    return merged if made and not made[1] and device is None else sent_as
+
+
 def _properties(draft: Draft) -> None:
     given = draft.source.once(_given).entries()
     is_own = given.keys.test(lambda key: not (key in _TAKEN or key.startswith(_BOOKKEEPING[2:])))
@@ -144,11 +178,17 @@ def _other_columns(draft: Draft) -> None:
         event["revenue"] = event["revenue"].otherwise(own.child(name))
 
 
+def own_columns(draft: Draft) -> None:
+    of_fivetran = ["eventid"] * draft.source.has("_fivetran_id", "_fivetran_synced")
+    draft.add_unread(lambda name: name in of_fivetran or _VENDORS.fullmatch(name), lower=True)
+
+
 PRESET = Preset(
     (
         {name: _property(names) for name, names in _FIELDS.items()},
         {"event_type": ("event", "event_name", "name")},
-        *(without_aliases, _time, _ids, _properties, linked_ids, _insert_id, _other_columns),
+        *(without_aliases, _time, _ids, ids_before_merging, _properties, linked_ids, _insert_id),
+        *(_other_columns, own_columns),
     ),
     signatures=(("event", "properties.distinct_id"), ("distinct_id", "time")),
     needs={"time": ("time", "properties"), "user_id": ("distinct_id", "properties")},

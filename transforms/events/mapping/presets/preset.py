@@ -11,16 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transforms.core.arrays import Flags, Indexes, ranks_among_equals
-from transforms.core.columns.column import Column, Entries, choose
+from transforms.core.arrays import Flags, Indexes, flags_at, ranks_among_equals
+from transforms.core.columns.built import objects
+from transforms.core.columns.column import Column, Entries, choose, joined
 from transforms.core.event_table import EventTable
+from transforms.core.names import fold
+from transforms.events.mapping.loaders import is_loaders_own
 from transforms.events.mapping.source import Source
 from transforms.events.settings import EventSettings
-from transforms.events.values.objects import Wanted
+from transforms.events.values.objects import Wanted, as_objects
 from transforms.events.values.time_columns import read_times
-from transforms.events.values.times import TimeReader
-
-UTC_TIMES = TimeReader(warns_of_utc=False)
+from transforms.events.values.times import UTC_TIMES
 
 Rule = tuple[str, ...] | Callable[[Source], Column]
 Table = Mapping[str, Rule]
@@ -34,6 +35,8 @@ class Draft(NamedTuple):
     event: EventTable
     options: Mapping[str, str]
     settings: EventSettings
+    is_free: Wanted
+    """Whether the mapping leaves a column to the preset."""
 
     def repeat(self, counts: Indexes) -> None:
         """Each event becomes this many, which later steps tell apart by their places."""
@@ -54,6 +57,27 @@ class Draft(NamedTuple):
     def take_prefixed(self, prefix: str) -> Entries:
         return self.take_where(lambda name: name.startswith(prefix), prefix)
 
+    def is_own(self, name: str) -> bool:
+        """Not a loader's column, nor a partition's, which says only where a row was kept."""
+        is_partition = f"/{name}=" in self.source.shape.source
+        return not (name.startswith("_") or is_loaders_own(name) or is_partition)
+
+    def add_unread(
+        self, is_vendors: Wanted, block: str = "event_properties", lower: bool = False
+    ) -> None:
+        """Every value that has not been used becomes a property, unless it is the vendor's own.
+
+        `is_vendors` is given folded names.
+        """
+        cells = self.source.unread(
+            lambda name: self.is_own(name) and not is_vendors(fold(name)) and self.is_free(name)
+        )
+        if len(cells.rows):
+            cells = cells._replace(keys=cells.keys.map(str.lower)) if lower else cells
+            given, has_more = self.event[block], flags_at(cells.rows, len(self.event))
+            known = as_objects(self.source, block, given.where(has_more)).entries()
+            self.event[block] = choose(has_more, objects(joined([cells, known]), len(given)), given)
+
     def where(self, wanted: Flags) -> "Draft":
         return self._replace(source=self.source.where(wanted))
 
@@ -72,11 +96,17 @@ class Preset:
     respells: bool = True
     """Its vendor spells platforms, countries and versions in its own way."""
 
+    passes_over: Callable[[Source], bool] = lambda source: False
+    """Whether these rows are from one of the vendor's tables that hold no events."""
+
     def apply(
-        self, source: Source, options: Mapping[str, str], settings: EventSettings
+        self, source: Source, options: Mapping[str, str], settings: EventSettings, is_free: Wanted
     ) -> EventTable:
         event = EventTable.of_rows(source.owners)
-        draft = Draft(source, event, {**self.options, **options}, settings)
+        draft = Draft(source, event, {**self.options, **options}, settings, is_free)
+        if self.passes_over(source):
+            source.warn.count("profile_table", source.shape.source, int(source.active().sum()))
+            source.leave_out(source.active())
         for step in self.steps:
             if not callable(step):
                 for name, column in columns_of(source, step).items():
@@ -88,7 +118,8 @@ class Preset:
 
 def columns_of(source: Source, table: Table) -> dict[str, Column]:
     return {
-        name: rule(source) if callable(rule) else source.take(*rule) for name, rule in table.items()
+        name: rule(own) if callable(rule) else own.take(*rule)
+        for (name, rule), own in zip(table.items(), map(source.for_field, table), strict=True)
     }
 
 

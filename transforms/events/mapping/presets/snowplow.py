@@ -5,10 +5,15 @@ from functools import lru_cache
 
 import numpy as np
 
-from transforms.core.arrays import places_in, run_starts
+from transforms.core.arrays import Indexes, places_in, run_starts
 from transforms.core.columns.built import are_repeated, lists, objects, with_sorted_keys
-from transforms.core.columns.column import Column, Entries, joined, nulls
-from transforms.core.columns.kinds import LIST, NULL, OBJECT, TEXT
+from transforms.core.columns.column import Column, Entries, choose, joined, nulls
+from transforms.core.columns.kinds import LIST, NULL, OBJECT, TEXT, WORDS
+from transforms.core.corrections import Correction
+from transforms.core.fields import PLACEHOLDER_IDS
+from transforms.core.names import fold
+from transforms.core.snowplow import ENRICHED_COLUMNS
+from transforms.events.mapping.presets import orders
 from transforms.events.mapping.presets.preset import Draft, Preset, Table, either, utc_time
 from transforms.events.values.conversions import to_json
 from transforms.events.values.objects import with_numbers
@@ -38,6 +43,9 @@ _PROPERTY = re.compile(
 _VERSION = re.compile(r"(_\d+)+$")
 _FLOAT = re.compile(r"se_value|tr_(total|tax|shipping)(_base)?|ti_price(_base)?")
 _INTEGER = re.compile(r"domain_sessionidx|ti_quantity|pp_.*")
+_SESSION = "com_snowplowanalytics_snowplow_client_session"
+_FLATTENED_USER = re.compile(r".*client_session.*user_?id|session__user_id|device_user_id")
+_VENDORS = re.compile("|".join(map(fold, ENRICHED_COLUMNS)) + "|loadtstamp|collectortstampdate")
 
 
 def _columns(draft: Draft) -> None:
@@ -58,6 +66,42 @@ def _contexts_and_payload(draft: Draft) -> None:
     rows, _, payloads = _parsed(draft, "unstruct_event_")
     parts = [draft.event["event_properties"].entries(), contexts, payloads.entries().within(rows)]
     draft.event["event_properties"] = objects(joined([*parts, wrapped.entries()]), len(wrapped))
+
+
+def flattened_app_device(draft: Draft) -> None:
+    rows, _, ids = draft.take_where(_FLATTENED_USER.fullmatch)
+    _use_app_devices(draft, rows, ids)
+
+
+def app_device(draft: Draft) -> None:
+    """An app has no cookie, so its network_userid is new each time. Its session names it."""
+    if not (has_none := ~draft.source.take("domain_userid").is_given()).any():
+        return
+    rows, _, sessions = _listed(draft.event["event_properties"].child(_SESSION).where(has_none))
+    entries = sessions.entries().within(rows)
+    rows, _, ids = entries.only(entries.keys.test(lambda key: fold(key) == "userid"))
+    _use_app_devices(draft, rows, ids)
+
+
+def _use_app_devices(draft: Draft, rows: Indexes, ids: Column) -> None:
+    is_real = ids.are(WORDS) & ids.test(lambda one: str(one).lower() not in PLACEHOLDER_IDS)
+    if is_real.any():
+        rows, firsts = np.unique(rows[is_real], return_index=True)
+        found = ids.take(places_in(is_real)[firsts]).placed(rows, len(draft.event))
+        is_app = found.is_given() & ~draft.source.take("domain_userid").is_given()
+        draft.source.mark(is_app, Correction.app_device)
+        draft.event["device_id"] = choose(is_app, found, draft.event["device_id"])
+
+
+def _orders(draft: Draft) -> None:
+    event = draft.event
+    if (books := event["revenue"].is_given()).any():
+        ids = event["event_properties"].child("tr_orderid").where(books)
+        orders.note_orders(draft, ids, event["revenue"])
+
+
+def own_columns(draft: Draft) -> None:
+    draft.add_unread(_VENDORS.fullmatch)
 
 
 def _contexts(draft: Draft) -> Entries:
@@ -104,7 +148,16 @@ def _context_name(schema: str) -> str:
 
 
 PRESET = Preset(
-    (_FIELDS, _columns, _contexts_and_payload),
+    (
+        _FIELDS,
+        _columns,
+        flattened_app_device,
+        _contexts_and_payload,
+        app_device,
+        _orders,
+        own_columns,
+    ),
     signatures=(("collector_tstamp", "event_id"), ("derived_tstamp", "event_id")),
     needs={"time": _TIME, "user_id": ("user_id", "domain_userid", "network_userid")},
+    options={orders.OPTION: "warn"},
 )

@@ -5,12 +5,14 @@ from transforms.core.records import Row
 from transforms.events.mapping.presets import amplitude, ga4, mixpanel, snowplow
 from transforms.events.mapping.presets.preset import Preset
 from transforms.events.mapping.presets.segment import preset as segment
+from transforms.events.mapping.presets.segment import rudderstack
 from transforms.events.mapping.source import Shape, Source
 
 PRESETS: dict[str, Preset] = {
     "amplitude": amplitude.PRESET,
     "ga4": ga4.PRESET,
     "snowplow": snowplow.PRESET,
+    "rudderstack": rudderstack.PRESET,
     "segment": segment.PRESET,
     "mixpanel": mixpanel.PRESET,
 }

@@ -14,7 +14,7 @@ import fastavro
 import numpy as np
 
 from transforms.core.columns.column import Store, whole
-from transforms.core.records import DeadLetter, Row, Unit
+from transforms.core.records import DeadLetter, Declared, Row, Unit
 from transforms.core.rows import RowSet, Unparsed
 from transforms.read.formats.avro.block import Block
 from transforms.read.formats.avro.columns import Scanned
@@ -72,6 +72,7 @@ class _Header(NamedTuple):
     codec: bytes
     sync: bytes
     has_wrapped_lists: bool
+    declared: tuple[Declared, ...]
 
 
 class _Block(NamedTuple):
@@ -176,6 +177,7 @@ def _to_rows(
         cells = whole(Store(rows)) if rows else Scanned(decoder, stored.blocks).rows()
         found = RowSet(part.origin(blocks[0].unit), cells, np.array(positions), header.columns)
         found.stored, found.notes = stored, sum((one.notes for one in stored.blocks), Counter())
+        found.declared = header.declared
         yield unwrap_lists(found) if header.has_wrapped_lists else found
 
 
@@ -197,7 +199,22 @@ def _read_header(stream: Stream) -> _Header:
         codec,
         sync,
         b'"element"' in metadata["avro.schema"],
+        tuple(("json", path) for path in _json_paths(schema, ())),
     )
+
+
+def _json_paths(schema: Any, path: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
+    """BigQuery exports its JSON type as a string that says so."""
+    if isinstance(schema, list):
+        for branch in schema:
+            yield from _json_paths(branch, path)
+    elif isinstance(schema, dict):
+        if schema.get("sqlType") == "JSON" or schema.get("logicalType") == "json":
+            yield path
+        for one in schema.get("fields", ()):
+            yield from _json_paths(one["type"], (*path, str(one["name"])))
+        for key, step in (("items", ""), ("values", "*")):
+            yield from _json_paths(schema.get(key), (*path, step))
 
 
 def _take_block(stream: Stream, sync: bytes, first_row: int | None) -> _Block:

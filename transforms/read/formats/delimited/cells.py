@@ -25,7 +25,7 @@ class Splitter:
     ) -> None:
         self._dialect = dialect
         self._delimiter = delimiter
-        self._width = width
+        self.width = width
         self._padded = padded
         # What a line does to an unfinished record does not depend on where that began. So once
         # one has failed at a line, every record that would go on to that line fails too.
@@ -81,7 +81,7 @@ class Splitter:
             if number >= self._doomed_until and self._take_rest(len(first), following, taken):
                 text = "".join([first, *(line for _, line in taken)]).rstrip("\r\n")
                 cells = self._dialect.split(text, self._delimiter, self._padded)
-                if not self._width or (len(cells) >= self._width and not any(cells[self._width :])):
+                if not self.width or (len(cells) >= self.width and not any(cells[self.width :])):
                     return text, cells
                 if isinstance(self._dialect, Quoted):
                     return text, self._misfit(number, taken[-1][0], len(cells))
@@ -104,7 +104,7 @@ class Splitter:
         return Refused(
             "invalid_quoting",
             f"Quotes join lines {first} to {last} into one row of {cells} cells, but there are "
-            f"{self._width} columns. {_QUOTE_FIX}",
+            f"{self.width} columns. {_QUOTE_FIX}",
         )
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from transforms.core.arrays import places_in
-from transforms.read.formats.delimited.snowplow import ENRICHED_COLUMNS
+from transforms.core.snowplow import ENRICHED_COLUMNS
 from transforms.read.streams.text import MAX_ROW_BYTES
 
 csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_ROW_BYTES))

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from transforms.core.errors import UsageError
 from transforms.core.names import fold, show
+from transforms.core.snowplow import is_enriched_event
 from transforms.read.formats.delimited.cells import TIME_CELL, Splitter
 from transforms.read.formats.delimited.dialects import Dialect, as_unloaded
-from transforms.read.formats.delimited.snowplow import is_enriched_event
 from transforms.read.formats.file_part import ReadSettings
 
 _DELIMITERS = ",;\t|"

@@ -1,6 +1,7 @@
 """Delimited text: CSV, TSV and the warehouses' unloads."""
 
 from collections.abc import Callable, Iterable, Iterator
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -9,15 +10,18 @@ import numpy as np
 
 from transforms.core.arrays import Indexes, flags_at, places_in
 from transforms.core.columns.column import Column, nulls, whole
+from transforms.core.corrections import Correction, no_marks
 from transforms.core.errors import Refused, UsageError
 from transforms.core.names import show
 from transforms.core.records import DeadLetter, Notice
 from transforms.core.rows import Records, RowSet, Unparsed, in_order
 from transforms.read.formats.delimited import spreadsheet
 from transforms.read.formats.delimited.cells import Line, Record, Splitter, may_hold_rows
+from transforms.read.formats.delimited.headers import Headers
 from transforms.read.formats.delimited.layout import (
     Layout,
     detect_layout,
+    is_header,
     is_plausible_header,
 )
 from transforms.read.formats.delimited.rows import RowBuilder
@@ -28,7 +32,6 @@ from transforms.read.streams.text import (
     LongLine,
     count_line_ends,
     line_blocks,
-    refuse_zeros,
 )
 
 _SAMPLED_LINES = 200
@@ -65,8 +68,10 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
     for number, block in blocks:
         yield from _taken(asides)
         # The first rows are read here, to know that the file has any.
-        if reader.has_rows and layout.dialect.ends_every_line(block):
-            yield Unparsed(partial(reader.read_block, number, block))
+        is_plain = reader.has_rows and layout.dialect.ends_every_line(block)
+        if is_plain and not reader.may_meet_a_header(block):
+            # A copy, as the reader's header may change before this is parsed.
+            yield Unparsed(partial(copy(reader).read_block, number, block))
         else:
             yield from reader.read(_lines(number, block, layout), more)
     yield from asides
@@ -91,7 +96,21 @@ class _LineReader:
         self._part = part
         width = len(self._builder.columns)
         self._splitter = Splitter(layout.dialect, layout.delimiter, width, layout.padded)
+        self._header = layout.header
+        has_own_header = not (part.settings.columns or layout.dialect.columns)
+        self._headers = Headers(layout.header, layout.sample) if has_own_header else None
         self.has_rows = False
+
+    def may_meet_a_header(self, block: bytes) -> bool:
+        lines = self._headers.likely_in(block, self._layout.delimiter) if self._headers else ()
+        return any(
+            self._is_another_header([cell.strip().strip('"') for cell in one]) for one in lines
+        )
+
+    def _is_another_header(self, cells: object) -> bool:
+        if not (self._headers and isinstance(cells, list) and self._headers.is_one(cells)):
+            return False
+        return not is_header(cells, self._header)
 
     def read_block(self, number: int, block: bytes) -> Iterator[RowSet | DeadLetter | Notice]:
         """For lines that, by the look of them, each hold a whole record."""
@@ -110,11 +129,15 @@ class _LineReader:
         self, lines: list[Line], more: Callable[[], list[Line]] = list
     ) -> Iterator[RowSet | DeadLetter | Notice]:
         found = self._splitter.records(lines, more)
-        while some := list(_up_to(BYTES_PER_SET // 4, found)):
+        while some := list(_up_to(BYTES_PER_SET // 4, found, self._is_another_header)):
+            header = some.pop()[2] if self._is_another_header(some[-1][2]) else None
             texts: Callable[[], dict[int, str]] = partial(
                 dict, [(number, text) for number, text, _ in some]
             )
             yield from self._rows(some, texts, (nulls(0), np.empty(0, np.intp)))
+            if isinstance(header, list):
+                self._header, self._builder = header, self._builder.under(header)
+                self._splitter.width = len(header)
         yield from _taken(self._builder.notices)
 
     def _rows(
@@ -128,7 +151,7 @@ class _LineReader:
         for number, text, cells in records:
             try:
                 if "\0" in text:
-                    refuse_zeros(text.encode(errors="surrogateescape"))
+                    builder.refuse_damage(text, cells)
                 if isinstance(cells, Refused):
                     raise cells
                 if ("\n" in text or "\r" in text) and may_hold_rows(cells, self._layout.delimiter):
@@ -145,17 +168,22 @@ class _LineReader:
         if len(positions):
             self.has_rows = True
             stored = StoredLines(texts, builder.columns, self._layout, part.settings.dialect)
-            yield RowSet(part.origin("line"), found, positions, builder.columns, stored=stored)
+            row_set = RowSet(part.origin("line"), found, positions, builder.columns, stored=stored)
+            if not is_header(self._header, self._layout.header):
+                row_set.marks = {None: no_marks(len(row_set)) + Correction.second_header.value}
+            yield row_set
 
 
 def _texts_by_number(number: int, block: bytes) -> dict[int, str]:
     return dict(enumerate(map(_decoded, block.splitlines()), number))
 
 
-def _up_to(size: int, records: Iterator[Record]) -> Iterator[Record]:
+def _up_to(
+    size: int, records: Iterator[Record], is_last: Callable[[object], bool]
+) -> Iterator[Record]:
     for record in records:
         yield record
-        if (size := size - len(record[1])) <= 0:
+        if (size := size - len(record[1])) <= 0 or is_last(record[2]):
             return
 
 

@@ -2,27 +2,45 @@
 
 import codecs
 from dataclasses import replace
+from itertools import zip_longest
 
 from transforms.core.errors import Refused
 from transforms.core.names import listed, show
 from transforms.core.records import Notice
+from transforms.core.snowplow import FEWEST_CELLS
 from transforms.read.formats.delimited import spreadsheet
 from transforms.read.formats.delimited.grid import Grid
 from transforms.read.formats.delimited.layout import Layout, column_names, is_header
-from transforms.read.formats.delimited.snowplow import FEWEST_CELLS
 from transforms.read.formats.file_part import FilePart
-from transforms.read.streams.text import is_utf8
+from transforms.read.streams.text import is_utf8, refuse_zeros
 
 # Not NA, which is a country and a region.
 _NULL_WORDS = frozenset(
     {"NULL", "null", "None", "NaN", "nan", "NaT", "<NA>", "#N/A", "(null)", "<nil>"}
 )
+_WIDEST_PADDED_BYTES = 255
+"""What a crash leaves is a disk's block or more."""
+
+
+def _fixed_widths(sample: list[list[str]]) -> frozenset[int]:
+    """Of the padded columns whose cells are all as wide."""
+    padded = (one for one in zip_longest(*sample, fillvalue="") if any(c[-1:] == "\0" for c in one))
+    widths = (set(map(_bytes_in, column)) - {0} for column in padded)
+    return frozenset(
+        min(one) for one in widths if len(one) == 1 and min(one) <= _WIDEST_PADDED_BYTES
+    )
+
+
+def _bytes_in(cell: str) -> int:
+    return len(cell.encode(errors="surrogateescape"))
 
 
 class RowBuilder:
     def __init__(self, layout: Layout, part: FilePart, may_be_legacy: bool) -> None:
         self._layout = replace(layout, sample=[])
         self._may_be_legacy = may_be_legacy
+        self._part = part
+        self._fixed_widths = _fixed_widths(layout.sample)
         self.notices: list[Notice] = []
         self._file = part.origin("line").file
         self._warned: set[str] = set()
@@ -41,6 +59,25 @@ class RowBuilder:
             self._warn("title_skipped", show(layout.titles[0]))
         if self._repeats:
             self._warn("repeated_column", listed(repeats))
+
+    def under(self, header: list[str]) -> "RowBuilder":
+        """For the rows after another header."""
+        layout = replace(self._layout, header=header, titles=[])
+        other = RowBuilder(layout, self._part, self._may_be_legacy)
+        if self._commas and other._commas:
+            numeric = {self.columns[n] for n in self._commas.numeric_columns if self.columns[n:]}
+            other._commas.numeric_columns = {n for n, c in enumerate(other.columns) if c in numeric}
+        other._fixed_widths = self._fixed_widths
+        return other
+
+    def refuse_damage(self, text: str, cells: object) -> None:
+        """A run of NULs is damage, unless it only fills a cell to the width of its column."""
+        if isinstance(cells, list) and len(cells) == len(self.columns):
+            text = ",".join(
+                cell.rstrip("\0") if _bytes_in(cell) in self._fixed_widths else cell
+                for cell in cells
+            )
+        refuse_zeros(text.encode(errors="surrogateescape"))
 
     def row(self, text: str, cells: list[str]) -> list[str] | None:
         """None for a blank line, and for the header, also where joined files repeat it."""

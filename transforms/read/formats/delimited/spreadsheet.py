@@ -38,7 +38,7 @@ class DecimalCommas:
     """Rewrites 1.234,5 as 1234.5. A bare 1.234 is 1234 only in a column with decimal commas."""
 
     def __init__(self, sample: list[list[str]]) -> None:
-        self._numeric_columns = {
+        self.numeric_columns = {
             index
             for cells in sample
             for index, cell in enumerate(cells)
@@ -49,7 +49,7 @@ class DecimalCommas:
         return [
             cell.translate(_TO_POINT)
             if ("," in cell and _COMMA_DECIMAL.fullmatch(cell))
-            or (index in self._numeric_columns and _GROUPED_INTEGER.fullmatch(cell))
+            or (index in self.numeric_columns and _GROUPED_INTEGER.fullmatch(cell))
             else cell
             for index, cell in enumerate(cells)
         ]

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 from itertools import islice
 
 from transforms.core.errors import Refused
-from transforms.core.rows import RowSet
+from transforms.core.rows import RowSet, keys_of
 from transforms.read.formats.file_part import ROWS_PER_SET, FilePart, Item
-from transforms.read.formats.json.framing import wrapped_rows_at
-from transforms.read.formats.json.row import SAMPLED_ROWS, keys_of, parse_row
+from transforms.read.formats.json.framing import preamble_of, wrapped_rows_at
+from transforms.read.formats.json.row import SAMPLED_ROWS, parse_row
 from transforms.read.formats.wrapped_lists import unwrap_lists
 from transforms.read.streams.stream import Damaged, Stream
 from transforms.read.streams.text import BLANK, MAX_ROW_BYTES, LongLine, has_zeros, is_blank
@@ -28,7 +28,14 @@ def recognises(head: bytes) -> bool:
 
 
 def read(stream: Stream, part: FilePart) -> Iterator[Item]:
-    start = None if part.settings.keeps_wrapper else wrapped_rows_at(stream.head)
+    preamble = stream.read(len(preamble_of(stream.head)))
+    for number, line in enumerate(preamble.splitlines(), start=1):
+        if line.strip():
+            yield part.letter(
+                "invalid_json", "The line is not JSON. Remove it.", "line", number, line
+            )
+    head = stream.head[len(preamble) :]
+    start = None if part.settings.keeps_wrapper else wrapped_rows_at(head)
     stream.read(start or 0)
     elements = enumerate(_elements(stream, is_wrapped=start is not None), start=1)
     has_wrapped_lists = False
@@ -80,7 +87,9 @@ def _elements(stream: Stream, is_wrapped: bool) -> Iterator[bytes | LongLine | D
                 yield cause
                 return
             if not block:
-                if in_array or depth or long_row or not is_blank(buffer[start:]):
+                if not (in_array or depth) and buffer[start:].strip() in (b"```", b"~~~"):
+                    yield buffer[start:].strip()
+                elif in_array or depth or long_row or not is_blank(buffer[start:]):
                     yield Damaged("the JSON ends early, or a quote or bracket is not closed")
                 return
             buffer, start, at = buffer[start:] + block, 0, at - start

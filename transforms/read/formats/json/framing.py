@@ -8,6 +8,7 @@ from transforms.core.names import fold
 _TOKEN = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[\[\]{}]', re.DOTALL)
 _THEN_OBJECTS = re.compile(rb"\s*:\s*(?=\[\s*[{\]])")
 _THEN_VALUE = re.compile(rb"\s*:")
+_PREAMBLE = re.compile(rb"(?:\s*+(?:#|//|/\*|--|```|~~~)[^\n]*+\n)++(?=\s*[\[{])")
 _ROW_HOLDERS = {"data", "events", "rows", "records", "results", "result", "items", "batch"}
 _ROW_HOLDERS |= {"value", "values", "entries", "messages", "documents", "users"}
 _OF_A_ROW = re.compile(r"event(type|name)?|(user|device|anonymous|distinct|order|customer)id")
@@ -19,6 +20,12 @@ def _tokens(text: bytes) -> Iterator[tuple[re.Match[bytes], int]]:
     for token in _TOKEN.finditer(text):
         depth += (token[0] in (b"[", b"{")) - (token[0] in (b"]", b"}"))
         yield token, depth
+
+
+def preamble_of(head: bytes) -> bytes:
+    """The comment lines or the Markdown fence before the JSON."""
+    found = _PREAMBLE.match(head)
+    return found[0] if found else b""
 
 
 def object_ends(text: bytes) -> Iterator[int]:
@@ -36,7 +43,7 @@ def wrapped_rows_at(head: bytes) -> int | None:
     start = None
     for token, depth in _tokens(head) if head.lstrip().startswith(b"{") else ():
         if not depth:
-            return None if head[token.end() :].strip() else start
+            return None if head[token.end() :].strip(b" \t\r\n`~") else start
         if depth == 1 and _THEN_VALUE.match(head, token.end()):
             key = fold(token[0].strip(b'"').decode(errors="replace"))
             if _OF_A_ROW.fullmatch(key):

@@ -18,11 +18,11 @@ from transforms.core.columns.projection import decoded
 from transforms.core.columns.texts import Texts
 from transforms.core.errors import Refused
 from transforms.core.records import DeadLetter, Row, Unit
-from transforms.core.rows import RowSet, Unparsed, beyond, in_order
+from transforms.core.rows import RowSet, Unparsed, beyond, in_order, keys_of
 from transforms.read.formats.delimited.dialects import DIALECTS, Escaped
 from transforms.read.formats.file_part import FilePart, Item, block_bytes
 from transforms.read.formats.json.framing import begins_with_joined_objects, object_ends
-from transforms.read.formats.json.row import SAMPLED_ROWS, is_too_deep, keys_of, parse_row
+from transforms.read.formats.json.row import SAMPLED_ROWS, is_too_deep, parse_row
 from transforms.read.formats.wrapped_lists import unwrap_lists
 from transforms.read.streams.stream import Stream
 from transforms.read.streams.text import (

@@ -1,8 +1,6 @@
 """One row of JSON text."""
 
 import codecs
-from collections import Counter
-from collections.abc import Iterable
 from itertools import chain
 from json import JSONDecodeError
 from typing import Any
@@ -14,7 +12,6 @@ from transforms.core.names import show
 from transforms.core.records import Row
 from transforms.read.streams.text import refuse_zeros
 
-_MOST_KEYS = 1_000
 SAMPLED_ROWS = 200
 """JSON has no schema, so the keys of this many first rows stand in for one."""
 
@@ -52,14 +49,6 @@ def is_too_deep(text: bytes, value: Any) -> bool:
         items = chain.from_iterable(v.values() if type(v) is dict else v for v in level)
         level = [item for item in items if type(item) in (dict, list)]
     return bool(level)
-
-
-def keys_of(rows: Iterable[Row]) -> tuple[str, ...]:
-    """Past a limit, only keys that rows share. Each row pays for every key that is given."""
-    counts = Counter(chain.from_iterable(rows))
-    if len(counts) <= _MOST_KEYS:
-        return tuple(counts)
-    return tuple(key for key, count in counts.most_common(_MOST_KEYS) if count > 1)
 
 
 def _too_deep() -> Refused:

@@ -10,8 +10,9 @@ import pyarrow.compute as pc
 import pyarrow.types as kinds
 
 from transforms.core.columns.column import whole
-from transforms.core.records import DeadLetter
+from transforms.core.records import DeadLetter, Declared
 from transforms.core.rows import HAS_FLOAT32, RowSet, Unparsed
+from transforms.read.formats.delimited.layout import column_names
 from transforms.read.formats.file_part import FilePart
 from transforms.read.formats.parquet.columns import Structs, dictionaries_in
 from transforms.read.formats.parquet.values import ArrowValues
@@ -31,10 +32,12 @@ class Table(NamedTuple):
     intervals: frozenset[str] = frozenset()
     """Columns that Arrow takes for plain bytes."""
     has_wrapped_lists: bool = False
+    declared: tuple[Declared, ...] = ()
 
 
-def table_of(schema: pa.Schema, names: list[str], intervals: frozenset[str] = frozenset()) -> Table:
-    return Table(names, intervals, any("struct<list: " in str(field.type) for field in schema))
+def table_of(schema: pa.Schema) -> Table:
+    names = column_names(schema.names)[0]
+    return Table(names, has_wrapped_lists=any("struct<list: " in str(one.type) for one in schema))
 
 
 def unparsed(batch: pa.RecordBatch, table: Table, numbers: range, part: FilePart) -> Unparsed:
@@ -73,7 +76,9 @@ def _row_set(batch: pa.RecordBatch, table: Table, numbers: range, part: FilePart
             fields[name] = (reader.intervals if name in table.intervals else reader.values)(array)
     cells = whole(Structs(fields, np.ones(len(numbers), bool)))
     positions, names = np.arange(numbers.start, numbers.stop), tuple(table.names)
-    return RowSet(part.origin("row"), cells, positions, names, notes=reader.notes, stored=batch)
+    rows = RowSet(part.origin("row"), cells, positions, names, notes=reader.notes, stored=batch)
+    rows.declared = table.declared
+    return rows
 
 
 def _leaves(kind: pa.DataType) -> Iterator[pa.DataType]:

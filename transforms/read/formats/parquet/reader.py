@@ -7,17 +7,16 @@ from typing import Any
 
 import pyarrow.parquet as pq
 
-from transforms.read.formats.delimited.layout import column_names
 from transforms.read.formats.file_part import FilePart, Item
 from transforms.read.formats.parquet.batches import (
     FAILURES,
     Table,
     first_line,
     lost,
-    table_of,
     unparsed,
 )
 from transforms.read.formats.parquet.footer import stored_bytes
+from transforms.read.formats.parquet.schema import described
 from transforms.read.formats.parquet.sizes import in_usual_sizes, reading_of
 from transforms.read.streams.compression import random_access
 from transforms.read.streams.stream import BLOCK_BYTES, Stream
@@ -32,11 +31,7 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
     with random_access(stream) as file:
         try:
             table = _opened(file)
-            leaves = map(table.schema.column, range(len(table.schema)))
-            intervals = frozenset(one.path for one in leaves if one.converted_type == "INTERVAL")
-            columns = table_of(
-                table.schema_arrow, column_names(table.schema_arrow.names)[0], intervals
-            )
+            columns = described(table)
         except FAILURES as error:
             if not part.start:
                 yield part.damage(f"its footer cannot be read: {first_line(error)}", "row", 1)

@@ -2,10 +2,13 @@
 
 import re
 
+import numpy as np
+
+from transforms.core import fields
 from transforms.core.arrays import flags_at
 from transforms.core.columns.built import has_entries, named, objects, objects_or_nulls
 from transforms.core.columns.column import choose, constant, joined
-from transforms.core.columns.kinds import BOOL, NULL
+from transforms.core.columns.kinds import BOOL, NULL, WORDS
 from transforms.events.mapping.presets.preset import Draft, Table, columns_of, either
 from transforms.events.mapping.presets.segment.messages import are_of_type
 
@@ -19,6 +22,9 @@ CAMPAIGN: Table = {
     for name in ("name", "source", "medium", "term", "content")
 }
 _ATTRIBUTION: Table = {**CAMPAIGN, "referrer": ("context.page.referrer",)}
+_LANDING: Table = {
+    name: (f"context.page.{name}",) for name in ("initial_referrer", "initial_referring_domain")
+}
 _APPLE = ("ios", "ipados", "tvos", "watchos")
 
 
@@ -45,7 +51,7 @@ def context_fields(draft: Draft) -> None:
     event["session_id"] = sessions
     devices, systems = source.take("context.device.type"), source.take("context.os.name")
     is_browser = source.take("context.library.name").is_among("analytics.js")
-    is_browser |= source.where(~is_browser).take("channel").is_among("web")
+    is_browser |= source.where(~is_browser).peek("channel").is_among("web")
     is_mobile = devices.test(lambda kind: str(kind).lower() in ("ios", "android"))
     event["platform"] = constant("Web", len(event)).where(is_browser & ~is_mobile)
     is_apple = devices.test(_is_apple) | systems.test(_is_apple)
@@ -78,6 +84,26 @@ def screen_names(draft: Draft) -> None:
     draft.event.page_name = either(names, screens.where(~names.test(bool)).take("event"))
 
 
+def device_and_place(draft: Draft) -> None:
+    source, event = draft.source, draft.event
+    event["device_brand"] = event["device_brand"].otherwise(event["device_manufacturer"])
+    if draft.settings.destination.rules.keeps_profiles:  # A project may take an app for a bot.
+        agents = event["user_agent"]
+        event["user_agent"] = agents.where(agents.test(_is_browser))
+    traits = event["user_properties"].entries()
+    traits = traits.only(traits.keys.is_among("address", "address_city", "address_country"))
+    if len(traits.rows):
+        traits_by_row = objects(traits, len(source))
+        for name in ("city", "country"):
+            found = traits_by_row.child("address").child(name)
+            found = found.otherwise(traits_by_row.child(f"address_{name}"))
+            event[name] = event[name].otherwise(found.where(found.are(WORDS)))
+
+
+def _is_browser(agent: object) -> bool:
+    return str(agent).lstrip().startswith(fields.BROWSERS)
+
+
 def only_currency_codes(draft: Draft) -> None:
     codes = draft.event["currency"]
     draft.event["currency"] = codes.where(
@@ -89,12 +115,16 @@ def attribution(draft: Draft) -> None:
     if not draft.settings.destination.rules.keeps_profiles:
         return
     event, length = draft.event, len(draft.event)
-    touch = named(columns_of(draft.source.where(~are_of_type(draft, "group")), _ATTRIBUTION))
+    source = draft.source.where(~are_of_type(draft, "group"))
+    touch, landing = (named(columns_of(source, table)) for table in (_ATTRIBUTION, _LANDING))
+    if draft.options["campaign_property"] != "utm_campaign":
+        renamed = {"utm_campaign": draft.options["campaign_property"]}
+        touch = touch._replace(keys=touch.keys.map(lambda key: renamed.get(key, key)))
     traits = event["user_properties"].entries()
     has_operators = flags_at(traits.rows[traits.keys.test(lambda key: key[:1] == "$")], length)
-    is_touched = flags_at(touch.rows, length) & ~has_operators
+    is_touched = flags_at(np.append(touch.rows, landing.rows), length) & ~has_operators
     latest = objects(joined([touch, traits]), length).entries().without(NULL)
-    first = touch._replace(keys=touch.keys.map("initial_{}".format))
+    first = joined([touch._replace(keys=touch.keys.map("initial_{}".format)), landing])
     operands = {"$set": objects(latest, length), "$setOnce": objects(first, length)}
     touched = objects(named({key: one.where(is_touched) for key, one in operands.items()}), length)
     event["user_properties"] = choose(is_touched, touched, event["user_properties"])

@@ -1,23 +1,27 @@
-"""Segment and RudderStack: spec messages, and the warehouse's tables."""
+"""Segment: spec messages, and the warehouse's tables."""
 
 import re
 from functools import partial
 from typing import Any
+
+import numpy as np
 
 from transforms.core import fields
 from transforms.core.columns.built import has_entries, named, objects
 from transforms.core.columns.column import Column, choose, constant, joined
 from transforms.core.errors import Refused
 from transforms.core.names import show
+from transforms.events.mapping.presets import orders
 from transforms.events.mapping.presets.preset import (
     Draft,
     Preset,
+    Step,
     Table,
     columns_of,
     either,
     utc_time,
 )
-from transforms.events.mapping.presets.segment import connectors
+from transforms.events.mapping.presets.segment import connectors, tables
 from transforms.events.mapping.presets.segment.messages import (
     are_of_type,
     is_message,
@@ -112,6 +116,16 @@ def _tracks(draft: Draft) -> None:
         event["revenueType"] = either(booked.child("revenueType"), booked.child("revenue_type"))
 
 
+def _orders(draft: Draft) -> None:
+    event = draft.event
+    if (books := event["event_type"].is_among("Order Completed")).any():
+        properties = event["event_properties"].where(books & event["revenue"].is_given())
+        entries = properties.entries()
+        rows, _, ids = entries.only(entries.keys.is_among("order_id", "orderId"))
+        rows, firsts = np.unique(rows, return_index=True)
+        orders.note_orders(draft, ids.take(firsts).placed(rows, len(event)), event["revenue"])
+
+
 def _pages_and_screens(draft: Draft) -> None:
     event, is_view = draft.event, are_of_type(draft, "page", "screen")
     views = draft.where(is_view)
@@ -165,23 +179,34 @@ def _is_own(name: str) -> bool:
     return name == "version" or not _BOOKKEEPING.fullmatch(name)
 
 
+def _warn_of_rudderstack(draft: Draft) -> None:
+    if draft.options["page_name"] == PRESET.options["page_name"]:
+        count = int(np.sum(tables.are_rudderstacks(draft.source) & draft.source.active()))
+        draft.source.warn.count("rudderstack_messages", draft.source.shape.source, count)
+
+
+STEPS: tuple[Step, ...] = (
+    _without_aliases,
+    connectors.without_opted_out,
+    _twice_for_groups,
+    connectors.context_fields,
+    connectors.carried_traits,
+    _FIELDS,
+    _advertising_ids,
+    _identifies_and_groups,
+    _tracks,
+    tables.note_bare_rows,
+    _orders,
+    connectors.screen_names,
+    _pages_and_screens,
+    _campaigns_and_groups,
+    tables.own_columns,
+    connectors.device_and_place,
+    connectors.only_currency_codes,
+    connectors.attribution,
+)
 PRESET = Preset(
-    (
-        _without_aliases,
-        connectors.without_opted_out,
-        _twice_for_groups,
-        connectors.context_fields,
-        connectors.carried_traits,
-        _FIELDS,
-        _advertising_ids,
-        _identifies_and_groups,
-        _tracks,
-        connectors.screen_names,
-        _pages_and_screens,
-        _campaigns_and_groups,
-        connectors.only_currency_codes,
-        connectors.attribution,
-    ),
+    (*STEPS, _warn_of_rudderstack),
     signatures=(("messageId", "type"), ("id", "anonymous_id", "received_at", "timestamp")),
     needs={"time": _TIME, "user_id": ("userId", "anonymousId", "context.device.id")},
     options={
@@ -189,5 +214,8 @@ PRESET = Preset(
         "screen_name": "Viewed {name}",
         "group_type": "[Segment] Group",
         "type": "",
+        "campaign_property": "utm_campaign",
+        orders.OPTION: "warn",
     },
+    passes_over=tables.holds_profiles,
 )

@@ -1,0 +1,48 @@
+"""Flags that were given, and can do nothing for what a run reads or where it sends."""
+
+from collections.abc import Iterator, Sequence
+
+from pipeline.config.options import Options
+from transforms.events.mapping.protocol import Mapping
+from transforms.read.formats.flags import FOR_SOME_FORMATS
+from transforms.read.sql.statements import SCHEME
+
+_OF_FILES = ("format", *FOR_SOME_FORMATS, "range_bytes")
+_OF_DATABASES = ("database_password_file", "database_password_secret")
+_OF_EVENTS = ("since", "until", "min_time", "max_time", "skip_user_properties_sync", "changed_rows")
+_OF_TIMES = ("timezone", "time_format")
+
+
+def ignored_flags(run: Options, inputs: Sequence[tuple[Options, Mapping]]) -> tuple[str, ...]:
+    """Each with the reason. A flag that several inputs share counts if none of them uses it."""
+    by_input = [(options, dict(_unused_by(options, mapping))) for options, mapping in inputs]
+    found = {
+        name: why
+        for options, unused in by_input
+        for name, why in unused.items()
+        if _is_given(options, name)
+        and all(name in theirs for other, theirs in by_input if _is_given(other, name))
+    }
+    if run.destination != "gateway" and _is_given(run, "page_events"):
+        found["page_events"] = "which is for the gateway"
+    if run.endpoint and _is_given(run, "server_zone"):
+        found["server_zone"] = "as --endpoint is given"
+    return tuple(f"--{name}, {why}" for name, why in found.items())
+
+
+def _unused_by(options: Options, mapping: Mapping) -> Iterator[tuple[str, str]]:
+    if options.query or any(path.startswith(SCHEME) for path in options.input):
+        yield from ((name, "which is for files") for name in _OF_FILES)
+    if not options.database:
+        yield from ((name, "which is for --database") for name in _OF_DATABASES)
+    if mapping.kind != "events":
+        yield from ((name, "which is for events, and not profiles") for name in _OF_EVENTS)
+    rules = mapping.identity()
+    if rules.get("extends") and "time" not in rules:
+        is_local = rules["extends"] == "mixpanel" or options.since or options.until
+        for name in _OF_TIMES[bool(is_local) :]:
+            yield name, "as the preset knows how its times are written"
+
+
+def _is_given(options: Options, name: str) -> bool:
+    return bool(getattr(options, name) != getattr(Options, name))

@@ -1,0 +1,71 @@
+"""What is in a warehouse's schema beside the events, and beside Segment's own columns."""
+
+import re
+
+import numpy as np
+
+from transforms.core.arrays import Flags, flags_at
+from transforms.core.hints import Hint
+from transforms.events.mapping.presets.preset import Draft
+from transforms.events.mapping.presets.segment.messages import are_of_type, is_message
+from transforms.events.mapping.source import Source
+
+_IN_BOTH = (
+    r"context(?!ual).*|(received|sent|loaded)at|(original)?timestamp|uuid(ts)?|integrations.*"
+    r"|writekey|rudderid|(anonymous|user|message)?id|event(text)?|properties|traits"
+)
+_IN_TABLES = re.compile(_IN_BOTH)
+_IN_MESSAGES = re.compile(
+    _IN_BOTH + r"|type|name|channel|version|replay|requestip|(project|group|previous|session)id"
+)
+_OF_RUDDERSTACK = ("rudderId", "context_request_ip", "context_passed_ip")
+CHANNELS = ("web", "mobile", "server", "sources")
+
+
+def holds_profiles(source: Source) -> bool:
+    """`users` and `accounts` have the latest traits under each one's own id, and no messages."""
+    if is_message(source) or source.has("event") or not source.has("id"):
+        return False
+    if _is_named(source, "users|accounts"):
+        return not (source.has("anonymous_id") and source.has("user_id"))
+    return source.has("received_at", "uuid_ts") and not source.has("anonymous_id", "user_id")
+
+
+def _is_named(source: Source, names: str) -> bool:
+    """By its file, or the folder that this is in."""
+    end = "/".join(source.shape.source.lower().split("/")[-2:])
+    return bool(re.search(rf"(?<![a-z])({names})(?![a-z])", end))
+
+
+def are_rudderstacks(source: Source) -> Flags:
+    libraries = source.value("context.library.name")
+    found = libraries.test(lambda name: "rudder" in str(name).lower())
+    return np.asarray(found | source.has(*_OF_RUDDERSTACK))
+
+
+def note_bare_rows(draft: Draft) -> None:
+    """`tracks` has every event's row again, under the same id and without its properties."""
+    source, event = draft.source, draft.event
+    if is_message(source) or not (is_track := are_of_type(draft, "track")).any():
+        return
+    own = event["event_properties"].entries()
+    is_bare = is_track & ~flags_at(own.rows[own.keys.test(draft.is_own)], len(event))
+    is_of_all = _is_named(source, "tracks") or len(event["event_type"].distinct()[0]) > 1
+    event.hint(is_track & is_of_all, Hint.AMONG_OTHER_TYPES)
+    event.hint(is_bare, Hint.NO_PROPERTIES)
+    event.hint(is_bare & is_of_all, Hint.LISTED_ONLY)
+
+
+def own_columns(draft: Draft) -> None:
+    source, in_table = draft.source, not is_message(draft.source)
+    if in_table and source.has("channel"):
+        # RudderStack's tables have a column of their own by that name.
+        is_its = are_rudderstacks(source) & source.peek("channel").is_among(*CHANNELS)
+        source.where(is_its).take("channel")
+    for block, applies in (
+        ("event_properties", are_of_type(draft, "track", "page", "screen")),
+        ("user_properties", are_of_type(draft, "identify")),
+        ("group_properties", are_of_type(draft, "group") & (draft.event.places == 0)),
+    ):
+        vendors = _IN_TABLES if in_table else _IN_MESSAGES
+        draft.where(applies).add_unread(vendors.fullmatch, block, lower=in_table)

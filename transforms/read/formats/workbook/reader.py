@@ -1,0 +1,150 @@
+"""The rows of one sheet."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from functools import partial
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+
+from transforms.core.columns.column import whole
+from transforms.core.corrections import Correction, Marks, no_marks
+from transforms.core.errors import UsageError
+from transforms.core.names import fold, listed, show, suggestion
+from transforms.core.records import Notice
+from transforms.core.rows import Records, RowSet
+from transforms.read.formats.delimited.headers import Headers
+from transforms.read.formats.delimited.layout import column_names, header_index, is_header
+from transforms.read.formats.file_part import ROWS_PER_SET, FilePart, Item
+from transforms.read.formats.workbook.shown import MERGED, Place, Shown, address_of, shown_in
+from transforms.read.streams.compression import random_access
+from transforms.read.streams.stream import Damaged, Stream, Unreachable
+from transforms.read.typed_values import json_value
+
+MAX_UNPACKED_BYTES = 500_000_000
+"""A sheet is held in memory whole."""
+_SAMPLED_ROWS = 200
+_EXACT_DIGITS = 15
+FLAGS = ("columns", "sheet")
+
+
+def recognises(head: bytes) -> bool:
+    """The old binary form. The others are zip files."""
+    return head.startswith(b"\xd0\xcf\x11\xe0")
+
+
+def read(stream: Stream, part: FilePart) -> Iterator[Item]:
+    with random_access(stream) as file:
+        yield from read_file(file, part)
+
+
+def read_file(file: Any, part: FilePart) -> Iterator[Item]:
+    sheet = _chosen_sheet(file, part.settings.sheet)
+    if sheet is None:
+        return
+    # Rows come from the sheet's first, whichever the first filled one is.
+    filled = (
+        (n, cells) for n, cells in enumerate(sheet.iter_rows(), 1) if any(c != "" for c in cells)
+    )
+    top = list(islice(filled, _SAMPLED_ROWS))
+    if part.settings.columns:
+        header, start = list(part.settings.columns), 0
+        if len(header) != len(top[0][1]):
+            raise UsageError(f"--columns names {len(header)} columns, but it has {len(top[0][1])}.")
+    else:
+        texts = [(n, [str(_value(cell)) for cell in cells]) for n, cells in top]
+        start = 1 + header_index(texts)
+        header = texts[start - 1][1]
+        if start > 1:
+            yield Notice("title_skipped", f"{part.path}: {show(' '.join(texts[0][1]).strip())}")
+    shown = shown_in(file, sheet.name)
+    yield from _notices(sheet, shown, top[start - 1][0] if start else 0, part)
+    rows = _Rows(header, shown.texts if shown else {}, sheet.start[1], part)
+    sample = [[str(_value(cell)) for cell in cells] for _, cells in top[start:]]
+    headers = None if part.settings.columns else Headers(header, sample)
+    for number, cells in chain(top[start:], filled):
+        is_text = all(type(cell) is str for cell in cells)
+        if headers and is_text and headers.is_one(cells):
+            yield from rows.taken()
+            rows.header = cells
+        elif rows.add(number, cells) >= ROWS_PER_SET:
+            yield from rows.taken()
+    yield from rows.taken()
+
+
+def _notices(sheet: Any, shown: Shown | None, header_row: int, part: FilePart) -> Iterator[Notice]:
+    if shown is None:
+        yield Notice("cells_unchecked", part.path, part.path)
+    merged = [(first, MERGED) for first, _ in sheet.merged_cell_ranges or ()]
+    for place, what in sorted([*(shown.unread if shown else ()), *merged]):
+        if place[0] >= header_row:
+            yield Notice("cells_not_read", f"{part.path}: {address_of(place)} {what}")
+
+
+class _Rows:
+    """Those that lie under one header."""
+
+    def __init__(
+        self, header: list[str], texts: dict[Place, str], first_column: int, part: FilePart
+    ) -> None:
+        self.header = self._first_header = header
+        self._texts, self._first_column, self._part = texts, first_column, part
+        self._records: list[list[Any]] = []
+        self._numbers: list[int] = []
+
+    def add(self, number: int, cells: list[Any]) -> int:
+        self._records.append(list(map(_value, cells)))
+        self._numbers.append(number)
+        return len(self._numbers)
+
+    def taken(self) -> Iterator[Item]:
+        records, numbers, self._records, self._numbers = self._records, self._numbers, [], []
+        if not records:
+            return
+        names, repeats = column_names(self.header)
+        if repeats:
+            path = self._part.path
+            yield Notice("repeated_column", f"{path}: {listed(repeats)}", path)
+        marks: dict[str | None, Marks] = defaultdict(partial(no_marks, len(records)))
+        for at, (number, record) in enumerate(zip(numbers, records, strict=True)):
+            for place, value in enumerate(record if self._texts else ()):
+                text = self._texts.get((number - 1, place + self._first_column), str(value))
+                if text != str(value):
+                    record[place], marks[names[place]][at] = text, Correction.number_format
+        if not is_header(self.header, self._first_header):
+            marks[None][:] = Correction.second_header
+        cells, origin = whole(Records(names, records)), self._part.origin("row")
+        yield RowSet(origin, cells, np.array(numbers), tuple(names), marks=dict(marks))
+
+
+def _chosen_sheet(file: Any, wanted: str | None) -> Any:
+    import python_calamine as calamine
+
+    try:
+        file.seek(0)
+        book = calamine.CalamineWorkbook.from_filelike(file)
+        visible = calamine.SheetVisibleEnum.Visible
+        names = [one.name for one in book.sheets_metadata if wanted or one.visible == visible]
+        named = [name for name in names if wanted is None or fold(name) == fold(wanted)]
+        with_data = [name for name in named if book.get_sheet_by_name(name).height]
+    except Unreachable:
+        raise
+    except calamine.PasswordError:
+        raise UsageError("The workbook has a password. Save a copy without one.") from None
+    except (calamine.CalamineError, OSError) as error:
+        raise Damaged(f"it is not a whole workbook: {error}") from None
+    if wanted and not named:
+        raise UsageError(f"It has no sheet {show(wanted)}. {suggestion(wanted, names)}")
+    if with_data[1:]:
+        raise UsageError(
+            f"Several of its sheets hold data: {listed(with_data)}. Name one with --sheet."
+        )
+    return book.get_sheet_by_name(with_data[0]) if with_data else None
+
+
+def _value(cell: Any) -> Any:
+    if type(cell) is float and cell.is_integer():
+        # Excel keeps 15 digits, so a longer id has lost its end. As a float, it is refused.
+        return int(cell) if abs(cell) < 10**_EXACT_DIGITS else cell
+    return json_value(cell, Counter())
