@@ -55,6 +55,7 @@ FACTS = np.dtype(
 _SCHEMA = pa.schema(dict.fromkeys(("body", "key", "user", "currency", "order"), TEXTS))
 """`key` is the device_id, else the user_id. `order` is filled only for `--order time`."""
 _BYTES_BESIDE_BODY = 250
+_MOST = 0.9
 
 
 class Page(NamedTuple):
@@ -66,9 +67,14 @@ class Page(NamedTuple):
 
 class Events:
     def __init__(
-        self, tables: list[pa.RecordBatch], facts: NDArray[Any], origins: dict[int, Origin]
+        self,
+        tables: list[pa.RecordBatch],
+        facts: NDArray[Any],
+        origins: dict[int, Origin],
+        kept: Indexes | None = None,
     ) -> None:
-        self._tables = tables
+        """`kept` are their places in the tables, if those hold other events too."""
+        self._texts = tables, kept
         self.facts = facts
         self.origins = origins
 
@@ -89,30 +95,57 @@ class Events:
         origins = {digest: one for part in filled for digest, one in part.origins.items()}
         if len(origins) > len(filled):
             origins = {digest: origins[digest] for digest in np.unique(facts["origin"]).tolist()}
-        whole = cls([table for part in filled for table in part._tables], facts, origins)
+        stored, kept = [part._texts for part in filled], None
+        if any(places is not None for _, places in stored):
+            sizes = np.array([sum(map(len, tables)) for tables, _ in stored])
+            parts_kept = zip(stored, sizes, starts_of(sizes), strict=False)
+            kept = np.concatenate(
+                [start + (np.arange(n) if at is None else at) for (_, at), n, start in parts_kept]
+            )
+        whole = cls([table for tables, _ in stored for table in tables], facts, origins, kept)
         whole.weight = sum(part.weight for part in filled)
         return whole
 
     @property
     def table(self) -> pa.RecordBatch:
-        if len(tables := self._tables) > 1:
-            self._tables = tables = [pa.concat_batches(tables)]
-        return tables[0]
+        table, kept = self._in_one()
+        if kept is not None:
+            table = table.take(kept)
+            self._texts = [table], None
+        return table
+
+    def _in_one(self) -> tuple[pa.RecordBatch, Indexes | None]:
+        tables, kept = self._texts
+        if len(tables) > 1:
+            self._texts = tables, kept = [pa.concat_batches(tables)], kept
+        return tables[0], kept
 
     def __len__(self) -> int:
         return len(self.facts)
 
     def __getitem__(self, part: slice) -> "Events":
         """It shares its buffers, and keeps them whole in memory."""
-        return Events([self.table[part]], self.facts[part], self.origins)
+        table, kept = self._in_one()
+        if kept is None:
+            return Events([table[part]], self.facts[part], self.origins)
+        at = kept[part]
+        first, stop = (at[0], at[-1] + 1) if len(at) else (0, 0)
+        return Events([table[first:stop]], self.facts[part], self.origins, at - first)
 
     def take(self, at: Indexes) -> "Events":
-        return Events([self.table.take(at)], self.facts.take(at), self.origins)
+        table, kept = self._in_one()
+        taken = table.take(at if kept is None else kept[at])
+        return Events([taken], self.facts.take(at), self.origins)
 
     def only(self, wanted: Flags) -> "Events":
         if wanted.all():
             return self
-        return self.take(np.flatnonzero(wanted)) if wanted.any() else NO_EVENTS
+        at = np.flatnonzero(wanted)
+        if len(at) < _MOST * len(self):
+            return self.take(at) if len(at) else NO_EVENTS
+        # Their texts wait to be copied until a later step must do so anyway.
+        tables, kept = self._texts
+        return Events(tables, self.facts.take(at), self.origins, at if kept is None else kept[at])
 
     def by(self, keys: NDArray[Any]) -> Iterator[tuple[int, "Events"]]:
         """Each key with a copy of its events, in their order."""
@@ -143,7 +176,8 @@ class Events:
         return Events([table], self.facts, self.origins)
 
     def with_facts(self, facts: NDArray[Any]) -> "Events":
-        return Events(self._tables, facts, self.origins)
+        tables, kept = self._texts
+        return Events(tables, facts, self.origins, kept)
 
     @property
     def sizes(self) -> NDArray[np.int64]:
@@ -156,7 +190,8 @@ class Events:
 
     def bodies(self, between: bytes) -> memoryview:
         """As one text."""
-        parts = [table.column(0) for table in self._tables]
+        tables, kept = self._texts
+        parts = [table.column(0) for table in (tables if kept is None else [self.table])]
         return texts.joined(pa.concat_arrays(parts) if parts[1:] else parts[0], between)
 
     def names(self, column: str) -> list[Any]:

@@ -1,5 +1,6 @@
 """Rows that a loader has put inside something else: an envelope, or a type for every value."""
 
+import re
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from transforms.core.columns.kinds import EMPTY, OBJECT
 from transforms.core.columns.scope import Scope
 from transforms.core.corrections import Correction, no_marks
 from transforms.core.errors import Refused
+from transforms.core.names import fold
 from transforms.core.records import Row
 from transforms.core.rows import RowSet, beyond, keys_of
 from transforms.core.wrapper_keys import KEYS_OF_WRAPPERS
@@ -33,6 +35,7 @@ _ENVELOPES = (
     ("Item",),  # DynamoDB
 )
 """The column that holds the row, and those by which its envelope is known."""
+_LIKELY_READ = re.compile("event(type|name)?|type|time(stamp)?|(user|device)id")
 
 
 class Opened(NamedTuple):
@@ -89,7 +92,11 @@ def _with_rows(rows: RowSet, inner: list[Row], columns: tuple[str, ...]) -> RowS
 
 def _may_be_typed(rows: RowSet) -> bool:
     """By its first row, so that other sets cost next to nothing."""
-    return any(map(_untyped, rows.cells.take(np.arange(min(len(rows), 1))).to_list()))
+    first = rows.cells.take(np.arange(min(len(rows), 1)))
+    # A mapping reads these anyway, so no column is decoded for this alone.
+    names = sorted(rows.columns, key=lambda name: not _LIKELY_READ.fullmatch(fold(name)))
+    has_plain_cell = any(first.child(name).without(OBJECT).is_given().any() for name in names)
+    return not has_plain_cell and any(map(_untyped, first.to_list()))
 
 
 def _untyped(row: Row) -> Row | None:

@@ -40,7 +40,6 @@ class Family(enum.Enum):
     HELD = ".held"
     REFUSED = ".refused"
     PROFILES = ".profiles"
-    IN_FLIGHT = ".in-flight"
     ORDERS = ".orders"
 
     @property

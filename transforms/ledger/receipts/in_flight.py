@@ -7,8 +7,9 @@ mapped insert_id needs no note, as it is known together with its device.
 
 import contextlib
 import threading
+import uuid
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -25,11 +26,12 @@ from transforms.core.receipt import (
     only_receipts,
 )
 from transforms.ledger.faults import storage_errors
-from transforms.ledger.receipts.files import Family, list_receipt_files, write_receipts
+from transforms.ledger.receipts.files import Family
 from transforms.ledger.receipts.lookup import ReceiptLookup, were_sent
 from transforms.runtime import storage
 
 _NONE = np.empty(0, RECEIPT)
+_AS_BYTES = f"V{RECEIPT.itemsize}"
 
 
 def notes_folder(receipts: str) -> str:
@@ -63,6 +65,7 @@ class FlightLog:
         self._unwritten: dict[Events, Receipts] = {}
         self._unanswered = _NONE
         self._paths: list[str] = []
+        self._log: BinaryIO | None = None
 
     def note(self, events: Events) -> None:
         """Returns once they are stored."""
@@ -76,11 +79,23 @@ class FlightLog:
             with self._lock:
                 batch = dict(self._unwritten) if events in self._unwritten else {}
             if batch:
-                path = write_receipts(self._folder, self._run_id, Family.IN_FLIGHT, batch.values())
+                path = self._store(b"".join(one.tobytes() for one in batch.values()))
                 with self._lock:
-                    self._paths.append(path)
+                    self._paths += [path] * (path not in self._paths)
                     for one in batch:
                         del self._unwritten[one]
+
+    def _store(self, data: bytes) -> str:
+        """On a disk, adding to a file costs a fraction of making one."""
+        path = _new_path(self._folder, self._run_id)
+        if storage.is_remote(path):
+            storage.write(path, data)
+            return path
+        log, self._log = self._log or storage.create_log(path), None  # None if this fails.
+        log.write(data)
+        log.flush()
+        self._log = log
+        return log.name
 
     def end(self, events: Events, is_unsure: bool) -> None:
         """Their request is over. If it may have delivered them, their notes stay."""
@@ -95,16 +110,23 @@ class FlightLog:
             self._unanswered = _without(self._unanswered, events.facts)
 
     def outstanding(self) -> Outstanding:
-        with self._lock:
-            # A request that is still to be noted may yet be called off.
-            noted = (one for key, one in self._under_way.items() if key not in self._unwritten)
-            return Outstanding(joined([self._unanswered, *noted], RECEIPT), self._paths.copy())
+        # A bucket's write is slow, and has no open file to wait for.
+        with (
+            contextlib.nullcontext() if storage.is_remote(self._folder) else self._writing,
+            self._lock,
+        ):
+            if self._log:
+                self._log.close()
+                self._log = None
+            notes = joined([self._unanswered, *self._under_way.values()], RECEIPT)
+            return Outstanding(notes, self._paths.copy())
 
     def keep_only(self, outstanding: Outstanding) -> None:
         notes, old = outstanding
         new = []
         if old and len(notes):
-            new.append(write_receipts(self._folder, self._run_id, Family.IN_FLIGHT, [notes]))
+            new.append(_new_path(self._folder, self._run_id))
+            storage.write(new[0], notes.tobytes())
         with self._lock:
             self._paths = [*new, *(path for path in self._paths if path not in old)]
         storage.delete(*old)
@@ -114,29 +136,42 @@ def _without(notes: Receipts, others: Receipts) -> Receipts:
     return notes.compress(~among(notes["low"], np.sort(others["low"]))) if len(notes) else notes
 
 
+def _new_path(folder: str, run_id: str) -> str:
+    return storage.join(folder, f"{run_id}_{uuid.uuid4().hex[:16]}.notes")
+
+
+def _paths_in(folder: str, run_id: str) -> tuple[list[str], list[str]]:
+    """The run's own, and those of other runs."""
+    paths = [entry.path for entry in storage.settled_files_in(folder)]
+    own = [path for path in paths if storage.name_of(path).startswith(f"{run_id}_")]
+    return own, [path for path in paths if path not in own]
+
+
+def _notes_in(paths: list[str]) -> Receipts:
+    """What a crash left half written was noted for a request that was never made."""
+    stored = map(storage.read, paths)
+    notes = joined(
+        [np.frombuffer(one, RECEIPT, len(one) // RECEIPT.itemsize) for one in stored], RECEIPT
+    )
+    return notes.compress(kinds_of(notes) > 0)
+
+
 def earlier_notes(folder: str, run_id: str) -> Receipts:
-    """Those that other runs have left."""
-
-    def read() -> Receipts:
-        files = list_receipt_files(folder)
-        return joined([file.read() for file in files if file.run_id != run_id], RECEIPT)
-
-    return storage.retrying_vanished(read)
+    return storage.retrying_vanished(lambda: _notes_in(_paths_in(folder, run_id)[1]))
 
 
 def clear_notes(receipts: str, run_id: str, days: Collection[int]) -> None:
     """For a run that has finished: its own, and others' for events that now have receipts."""
     folder = notes_folder(receipts)
+    own, others = _paths_in(folder, run_id)
+    storage.delete(*own)
     with contextlib.suppress(FileNotFoundError):
-        files = list_receipt_files(folder)
-        others = [file for file in files if file.run_id != run_id]
-        notes = joined([file.read() for file in others], RECEIPT)
-        kept = notes.compress(~_have_receipts(notes, receipts, days))
-        if len(kept) == len(notes) and not files[1:]:
-            files = [file for file in files if file not in others]
-        elif len(kept):
-            write_receipts(folder, max(file.run_id for file in others), Family.IN_FLIGHT, [kept])
-        storage.delete(*(file.path for file in files))
+        notes = _notes_in(others)
+        kept = np.unique(notes.compress(~_have_receipts(notes, receipts, days)).view(_AS_BYTES))
+        if len(kept) < len(notes) or others[1:] or not len(kept):
+            if len(kept):
+                storage.write(_new_path(folder, "earlier"), kept.tobytes())
+            storage.delete(*others)
 
 
 def _have_receipts(notes: Receipts, receipts: str, days: Collection[int]) -> Flags:

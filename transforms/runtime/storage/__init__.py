@@ -5,6 +5,7 @@ from transforms.runtime.storage.clients import SCHEMES, explain, require_support
 from transforms.runtime.storage.files import (
     close_durably,
     create,
+    create_log,
     delete,
     exists,
     move,
@@ -23,6 +24,7 @@ __all__ = [
     "as_text",
     "close_durably",
     "create",
+    "create_log",
     "delete",
     "exists",
     "explain",

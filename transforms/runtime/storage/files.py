@@ -51,6 +51,15 @@ def write(path: str, data: bytes, mime_type: str = "application/octet-stream") -
     _sync_folder(folder)
 
 
+def create_log(path: str) -> BinaryIO:
+    """A local file to which each write adds durably. A crash may leave a part of the last."""
+    os.makedirs(os.path.dirname(path), exist_ok=True)
+    synced = getattr(os, "O_DSYNC", 0)
+    file = open(path, "ab", opener=lambda name, flags: os.open(name, flags | synced, 0o666))  # noqa: SIM115
+    _sync_folder(os.path.dirname(path))
+    return file
+
+
 def close_durably(file: BinaryIO, path: str) -> None:
     with file:
         if not is_remote(path):
