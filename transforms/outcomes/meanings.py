@@ -231,7 +231,8 @@ WARNINGS = {
     ),
     "changes_left_out": (
         "A change log's deletions, and its copies of rows before an update, count as filtered. To "
-        "make events of them, name the example's column in `event_type` or `where`."
+        "make events of them, use the example's column in `event_type`, or list its wanted values "
+        "under `where`."
     ),
     "updated_rows": (
         "A change log has a row again for each update, and each is sent as another event. Give "

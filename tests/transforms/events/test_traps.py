@@ -31,6 +31,7 @@ TRACK = {"type": "track", "event": "e", "anonymousId": "anon-1", "timestamp": T0
         ({"user_properties": {"$setonce": {"a": 1}}}, "bad_operator"),
         ({"user_properties": {"$add": {"a": "abc"}}}, "bad_operator"),
         ({"session_id": T0 // 1000}, "session_id_in_seconds"),
+        ({"session_id": 3}, "session_id_not_a_time"),
         ({"platform": "iOS"}, "lone_platform"),
         ({"event_properties": {"$insert_id": "a"}}, "insert_id_as_property"),
         ({"group_properties": {"a": 1}}, "ignored_group_properties"),
@@ -146,3 +147,38 @@ def test_a_busy_users_updates_add_up_among_very_many_other_users():
         users = np.append(np.arange(first, first + 50_000), [0] * 15).astype(np.uint64)
         counts.add(users, column_of(users.tolist()), tally)
     assert tally.property_updates == {0: 12 * 15}
+
+
+@pytest.mark.parametrize("kind", ["", "kind: users\n"])
+@pytest.mark.parametrize(
+    ("lone", "other", "warning"),
+    [("carrier", "platform", "lone_device_field"), ("country", "city", "lone_location_field")],
+)
+def test_a_lone_field_warns_until_either_piece_of_advice_is_followed(kind, lone, other, warning):
+    mapping = f"user_id: device_id\n{kind or 'event_type: event_type'}\n" + "time: time\n" * (
+        not kind
+    )
+    given = [row(**{lone: "A", other: "B"})]
+    assert Mapped(given, yaml=f"{mapping}{lone}: {lone}").warnings == {warning: 1}
+    assert Mapped(given, yaml=f"{mapping}{lone}: {lone}\n{other}: {other}").warnings == {}
+    assert Mapped(given, yaml=f"{mapping}user_properties: {{fields: [{lone}]}}").warnings == {}
+
+
+def test_a_session_in_microseconds_is_mended_by_its_unit():
+    given, mapping = [row(session=T0 * 1000)], "{event_type: n, user_id: device_id, time: time, "
+    assert Mapped(given, yaml=mapping + "session_id: session}").warnings == {
+        "session_id_not_a_time": 1
+    }
+    mended = Mapped(given, yaml=mapping + "session_id: {column: session, unit: us}}")
+    assert (mended.event["session_id"], mended.warnings) == (T0, {})
+
+
+@pytest.mark.parametrize(
+    "odd",
+    [{"time": None}, {"time": "Total"}, {"device_id": None}, {"event_type": ""}, {"revenue": "x"}],
+)
+def test_the_mapping_is_blamed_only_when_most_rows_fail(odd):
+    few = ampfill("check", "--input", write_jsonl("f", [*rows(3), row(**odd)]))
+    assert "map" not in few.text.partition("Dead letters")[2].lower()
+    most = Mapped([row(), row(**odd), row(**odd)])
+    assert "map" in most.letters[0].message.lower()

@@ -20,7 +20,7 @@ class Mapping(Protocol):
     paths: frozenset[str] | None
     """All that it names. None if it is code, which is given whole rows as their file has them."""
     deciding_paths: frozenset[str]
-    """Those that decide whether a row is kept, and its event's type."""
+    """Those that give an event's type, or whose wanted values `where` lists."""
 
     def fits(self, columns: Columns) -> bool:
         """Whether these hold all that an event or a profile must have."""

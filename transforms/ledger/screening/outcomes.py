@@ -37,8 +37,8 @@ _LETTERS: dict[int, tuple[str, str]] = {
     ),
     Fate.MOVED: (
         "read_differently",
-        "An earlier release of ampfill read such rows wrongly ({corrections}), and sent events of "
-        "this day or the next or last. It may have sent this row as another event, so it is held. "
+        "An earlier release of ampfill read such rows wrongly ({corrections}), and sent events "
+        "within a day of this one. It may have sent this row as another event, so it is held. "
         "If it did, `--changed_rows skip` counts it as sent. If the row is new, release it with "
         "`ampfill replay --changed_rows send`.",
     ),

@@ -46,7 +46,8 @@ class DeclaredMapping:
             fold(name) for block in spec.blocks.values() for name in block.exclude
         )
         deciding = [path for rule in spec.values.get("event_type", ()) for path in rule.paths()]
-        self.deciding_paths = frozenset([*deciding, *(one.path for one in spec.where)])
+        choosing = [one.path for one in spec.where if not one.negated]
+        self.deciding_paths = frozenset([*deciding, *choosing])
         named = [path for rule in spec.rules() for path in rule.paths()]
         self.paths: frozenset[str] | None = self.wanted_columns.union(named, spec.key)
 

@@ -7,6 +7,7 @@ from transforms.core.arrays import flags_at, places_in
 from transforms.core.columns.built import lists, named, numbers, objects
 from transforms.core.columns.column import LARGEST, Column, Store, choose, constant, joined
 from transforms.core.columns.kinds import EMPTY, LIST, NULL, OBJECT, UNFILLED
+from transforms.core.corrections import Correction
 from transforms.events.mapping.presets import orders
 from transforms.events.mapping.presets.preset import (
     Draft,
@@ -116,6 +117,7 @@ def item_parameters(draft: Draft) -> None:
         return
     records, scope = own.only(is_records), draft.source.over(rows[at][listed.rows])
     pairs = as_objects(scope.over(records.rows), "item_params", records.values).entries()
+    scope.mark(flags_at(records.rows[pairs.rows], len(scope)), Correction.other_value)
     own = joined([pairs.within(records.rows).without(NULL), own.only(~is_records)])
     items = choose(listed.values.are(OBJECT), objects(own, len(listed.rows)), listed.values)
     mended = given.take(at)._replace(values=lists(listed._replace(values=items), len(at)))

@@ -1,0 +1,120 @@
+"""Rows that change after a run was cut off. The sandbox drops no duplicates here."""
+
+import json
+import shutil
+import subprocess
+import threading
+from pathlib import Path
+
+import pytest
+
+from pipeline.sandbox.store import Response
+from tests.support import (
+    AMPFILL,
+    ROOT,
+    ampfill,
+    numbers,
+    row,
+    rows,
+    send,
+    wait_until,
+    write,
+    write_jsonl,
+)
+
+KEYED = "{event_type: event_type, device_id: device_id, time: time, key: [n],\n"
+KEYED += " event_properties: {fields: [n, plan]}}"
+
+
+def notes():
+    return list(Path("ampfill-output/ledger").glob("in_flight/*"))
+
+
+def kill_in_first_request(sandbox, path, *flags):
+    """It holds five events, which are ingested."""
+    release = threading.Event()
+    sandbox.after = lambda: release.wait(60)
+    command = ["send", "--input", path, "--endpoint", f"{sandbox.url}/batch", *flags]
+    command += ["--batch_size", "5", "--concurrency", "1"]
+    process = subprocess.Popen([AMPFILL, *command], stdout=subprocess.DEVNULL)
+    wait_until(lambda: sandbox.events)
+    process.kill()
+    process.wait()
+    release.set()
+    sandbox.after = lambda: None
+    return numbers(sandbox.events)
+
+
+def held(run):
+    return numbers(letter["event"] for letter in run.letters)
+
+
+def test_only_those_that_were_in_flight_and_have_changed_are_held(sandbox):
+    in_flight = kill_in_first_request(sandbox, write_jsonl("a", rows(20, plan="free")))
+    same = in_flight.pop()
+    write_jsonl("a", [row(n, plan="free" if n == same else "pro") for n in range(20)])
+    run = send(sandbox, "a", "--changed_rows", "skip")
+    run.expect(exit_code=3, delivered=16, warnings_by_kind={"changed_in_flight": 4})
+    assert held(run) == in_flight
+    assert len({event["insert_id"] for event in sandbox.events}) == 20
+    replay = ("replay", "--input", "ampfill-output")
+    assert "cut off" in ampfill(*replay).letters[0]["message"]
+    ampfill(*replay, "--changed_rows", "skip").expect(exit_code=0, delivered=0)
+    # The notes of those four stay, for as long as exports may have their rows.
+    assert held(send(sandbox, shutil.copy("a", "b"))) == in_flight
+
+
+@pytest.mark.parametrize("mapping", [None, KEYED])
+def test_a_finished_run_leaves_no_notes(sandbox, mapping):
+    flags = ("--mapping", write("m.yaml", mapping)) if mapping else ()
+    kill_in_first_request(sandbox, write_jsonl("a", rows(20, plan="free")), *flags)
+    assert notes()
+    send(sandbox, "a", *flags).expect(exit_code=0, delivered=20)
+    assert notes() == []
+
+
+def test_a_keyed_row_is_held_only_if_it_has_moved_to_another_device(sandbox):
+    flags = ("--mapping", write("m.yaml", KEYED))
+    moved = kill_in_first_request(sandbox, write_jsonl("a", rows(9, plan="free")), *flags)[0]
+    changed = rows(9, plan="pro")
+    changed[moved]["device_id"] = "elsewhere"
+    assert held(send(sandbox, write_jsonl("a", changed), *flags)) == [moved]
+
+
+@pytest.mark.parametrize("flags", [(), ("--direct_num_workers", 2)])
+def test_a_killed_runs_file_counts_as_finished_beside_a_newer_one(sandbox, flags):
+    line_items = [row(0, n=30), row(0, n=31)]
+    write_jsonl("in/1a", rows(10, start=1, plan="free") + line_items[:1])
+    write_jsonl("in/1b", line_items[1:])
+    kill_in_first_request(sandbox, "in")
+    write_jsonl("in/0", rows(10, start=6, plan="pro"))
+    ampfill("check", "--input", "in").expect(delivered=17, dead_letters=5)
+    assert held(send(sandbox, "in", *flags)) == [6, 7, 8, 9, 10]
+    assert sorted(set(numbers(sandbox.events))) == [*range(1, 16), 30, 31]
+    assert len({event["insert_id"] for event in sandbox.events}) == 17
+
+
+@pytest.mark.parametrize(("status", "is_unsure"), [(503, True), (401, False), (429, False)])
+def test_only_a_reply_that_leaves_it_open_keeps_a_note(sandbox, status, is_unsure):
+    sandbox.intercept = lambda events: Response(status, b"")
+    assert send(sandbox, write_jsonl("a", rows(3)), "--retry_for", 0.5).code == 1
+    assert bool(notes()) == is_unsure
+    sandbox.intercept = lambda events: None
+    send(sandbox, write_jsonl("a", rows(3, plan="pro"))).expect(dead_letters=3 * is_unsure)
+
+
+def test_what_format_3_stored_still_opens(sandbox):
+    """Never regenerate this fixture: add another for a new format version."""
+    shutil.copytree(ROOT / "tests/fixtures/format-3/state", "ampfill-output")
+    assert json.loads(ampfill("status", "--json").text)["open_dead_letters"] == {
+        "read_differently": 1
+    }
+    ampfill("replay", "--input", "ampfill-output", "--endpoint", f"{sandbox.url}/batch").expect(
+        dead_letters_by_reason={"read_differently": 1}
+    )
+    run = send(sandbox, write_jsonl("a", rows(2, start=50, plan="pro")))
+    run.expect(warnings_by_kind={"changed_in_flight": 2})
+    send(sandbox, ROOT / "tests/fixtures/format-3/reload.jsonl", "--mapping", "ga4").expect(
+        warnings_by_kind={"repeated_order_skipped": 1}
+    )
+    assert sandbox.requests == []
