@@ -14,6 +14,7 @@ EVENT = Mapped([ROW]).event
 YAML = "event_type: event_type\nuser_id: user_id\ntime: time\n"
 REST = YAML + "event_properties: {rest: true}\n"
 TYPED = {"event_type": {"S": "Paid"}, "user_id": {"S": "user-1"}, "time": {"N": str(T0)}}
+REPEATED_KEY = [{"key": "fit", "value": {"int_value": n}} for n in (3, 4)]
 FIRESTORE = {name: {"stringValue": str(value)} for name, value in ROW.items()}
 
 
@@ -125,6 +126,7 @@ def test_a_column_that_may_mean_something_else_only_warns():
         ({"Int64": 0, "Valid": True}, 0),
         ({"String": "", "Valid": False}, None),
         ([{"key": "fit", "value": {"int_value": "3", "string_value": None}}], {"fit": 3}),
+        (REPEATED_KEY, REPEATED_KEY),
         ("gold\0\0", "gold"),
         ({"a": ["x\0", "\0\0"], "b": "\0"}, {"a": ["x"]}),
     ],

@@ -1,4 +1,4 @@
-"""A month of overlapping exports with refreshed values. A killed run is not run again that night."""
+"""A month of overlapping exports with refreshed values. A killed run waits for the next night."""
 
 import itertools
 import random
@@ -73,7 +73,7 @@ def test_no_order_is_doubled_or_lost(start_sandbox, seed, file_name, key):
     arrived, held = Counter(numbers(sandbox.events)), numbers_in_open_letters()
     assert set(arrived.values()) == {1}
     assert {*arrived, *held} == set(range(len(orders)))
-    if key:
+    if key or "{night" in file_name:  # A file that stays still has the rows as they were.
         assert not held
     else:
         # Only the rows of requests that got no reply can be held and yet not have arrived.

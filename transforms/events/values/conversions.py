@@ -186,13 +186,12 @@ def typed_value(value: Any) -> Any:
 
 
 def are_typed_records(value: list[Any]) -> bool:
-    """Whether it is a list of key/value records, with their values in those slots."""
+    """Whether it is a list of key/value records, with distinct keys, and values in those slots."""
     pairs = [one for one in value if type(one) is dict and one.keys() <= {"key", "value"}]
     slots = [one["value"] for one in pairs if one.get("value") is not None]
     are_slots = all(type(one) is dict and SLOT_KEYS.issuperset(one) for one in slots)
-    return (
-        len(pairs) == len(value) and all("key" in one for one in pairs) and are_slots and any(slots)
-    )
+    keys = {one["key"] for one in pairs if type(one.get("key")) is str}
+    return len(keys) == len(value) and are_slots and any(slots)
 
 
 def _fits_float(value: int | float) -> bool:
