@@ -31,6 +31,7 @@ from transforms.ledger.receipts.lookup import ReceiptLookup, were_sent
 from transforms.runtime import storage
 
 _NONE = np.empty(0, RECEIPT)
+_IS_NOTED = np.isin(np.arange(1 << KIND_BITS), (IdKind.CONTENT, IdKind.KEYED))
 _AS_BYTES = f"V{RECEIPT.itemsize}"
 
 
@@ -69,10 +70,11 @@ class FlightLog:
 
     def note(self, events: Events) -> None:
         """Returns once they are stored."""
-        kinds = kinds_of(events.facts)
-        if not (is_wanted := (kinds == IdKind.CONTENT) | (kinds == IdKind.KEYED)).any():
+        notes = notes_of(events.facts)
+        if not (is_wanted := _IS_NOTED[kinds_of(notes)]).all():
+            notes = notes.compress(is_wanted)
+        if not len(notes):
             return
-        notes = notes_of(events.facts).compress(is_wanted)
         with self._lock:
             self._under_way[events] = self._unwritten[events] = notes
         with self._writing, storage_errors(self._folder, "write to"):
