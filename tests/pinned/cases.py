@@ -1,7 +1,4 @@
-"""Each kind of mapping over each format, and all that a run makes of it.
-
-It uses only the command, so that any release can run it: `python -m tests.pinned.cases FILE`.
-"""
+"""Each kind of mapping over each format, and all that a run makes of it."""
 
 import contextlib
 import gzip
