@@ -64,7 +64,7 @@ class Mapper:
                 source.refuse_place(place, content.refusals[at[place]])
             source.leave_out((content.is_empty | changes.are_left_out)[at])
             table = self._apply(source)
-            table.marks = (source.marks | rows.marks.get(None, 0))[table.rows]
+            table.marks = (source.marks | rows.marks.get(None, np.uint16(0)))[table.rows]
             table.keep(places_in(source.active()))
             mapped.tables.append(table)
             mapped.refusals.update(source.refusals)
