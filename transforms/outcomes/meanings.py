@@ -149,15 +149,16 @@ WARNINGS = {
     "session_id_not_a_time": (
         "Amplitude takes a session_id for the session's start in milliseconds, and these are no "
         "such time. Map the column that holds the start, as `{column: NAME, unit: us}` if it is "
-        "in microseconds, or send the id as an event property."
+        "in microseconds, or send the id as an event property. With a preset, extend it with "
+        "`session_id: null`."
     ),
     "lone_device_field": (
         "One device field alone clears the user's others, such as the platform and the model. "
-        "Map those too, or send it as a property."
+        "Map those too, send it as a property or, for events, pass `--skip_user_properties_sync`."
     ),
     "lone_location_field": (
-        "One of country, region, city and dma alone clears the user's others. Map those too, or "
-        "send it as a property."
+        "One of country, region, city and dma alone clears the user's others. Map those too, "
+        "send it as a property or, for events, pass `--skip_user_properties_sync`."
     ),
     "lone_platform": (
         "`platform` alone clears the user's other device fields, such as the OS and the model. "

@@ -128,6 +128,7 @@ def test_a_column_that_may_mean_something_else_only_warns():
         ([{"key": "fit", "value": {"int_value": "3", "string_value": None}}], {"fit": 3}),
         (REPEATED_KEY, REPEATED_KEY),
         ("gold\0\0", "gold"),
+        ("\0\1\0", "\0\1\0"),
         ({"a": ["x\0", "\0\0"], "b": "\0"}, {"a": ["x"]}),
     ],
 )

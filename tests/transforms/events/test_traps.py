@@ -154,14 +154,23 @@ def test_a_busy_users_updates_add_up_among_very_many_other_users():
     ("lone", "other", "warning"),
     [("carrier", "platform", "lone_device_field"), ("country", "city", "lone_location_field")],
 )
-def test_a_lone_field_warns_until_either_piece_of_advice_is_followed(kind, lone, other, warning):
-    mapping = f"user_id: device_id\n{kind or 'event_type: event_type'}\n" + "time: time\n" * (
-        not kind
-    )
+def test_a_lone_field_warns_until_any_piece_of_advice_is_followed(kind, lone, other, warning):
+    mapping = "user_id: device_id\n" + (kind or "event_type: event_type\ntime: time\n")
     given = [row(**{lone: "A", other: "B"})]
     assert Mapped(given, yaml=f"{mapping}{lone}: {lone}").warnings == {warning: 1}
     assert Mapped(given, yaml=f"{mapping}{lone}: {lone}\n{other}: {other}").warnings == {}
     assert Mapped(given, yaml=f"{mapping}user_properties: {{fields: [{lone}]}}").warnings == {}
+    if not kind:
+        skipping = Mapped(given, yaml=f"{mapping}{lone}: {lone}", skip_user_properties_sync=True)
+        assert skipping.warnings == {}
+
+
+def test_a_presets_odd_session_is_left_out_by_extending_it():
+    given = {"event_name": "a", "event_timestamp": T0 * 1000, "user_pseudo_id": "device-1"}
+    given["event_params"] = [{"key": "ga_session_id", "value": {"int_value": 9_876_543_210}}]
+    assert Mapped([given], preset="ga4").warnings == {"session_id_not_a_time": 1}
+    mended = Mapped([given], yaml="{extends: ga4, session_id: null}")
+    assert (mended.warnings, "session_id" in mended.event) == ({}, False)
 
 
 def test_a_session_in_microseconds_is_mended_by_its_unit():
