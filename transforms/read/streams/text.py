@@ -131,8 +131,17 @@ def line_blocks(stream: Stream, size: int = BLOCK_BYTES) -> Iterator[bytes | Lon
 
 
 def count_line_ends(block: bytes) -> int:
-    alone = block.count(b"\r") - block.count(b"\r\n") if b"\r" in block else 0
-    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n"))) + alone
+    feeds = int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+    return feeds + count_bare_returns(block)
+
+
+def count_bare_returns(block: bytes) -> int:
+    """Those with no line feed after them. `bytes.count` takes several times as long."""
+    if b"\r" not in block:
+        return 0
+    data = np.frombuffer(block, np.uint8)
+    are_bare = (data[:-1] == ord("\r")) & (data[1:] != ord("\n"))
+    return int(np.count_nonzero(are_bare)) + block.endswith(b"\r")
 
 
 def _extended(line: LongLine | None, more: bytes) -> LongLine:

@@ -12,7 +12,7 @@ from transforms.read.formats.delimited import spreadsheet
 from transforms.read.formats.delimited.grid import Grid
 from transforms.read.formats.delimited.layout import Layout, column_names, is_header
 from transforms.read.formats.file_part import FilePart
-from transforms.read.streams.text import is_utf8, refuse_zeros
+from transforms.read.streams.text import count_bare_returns, is_utf8, refuse_zeros
 
 # Not NA, which is a country and a region.
 _NULL_WORDS = frozenset(
@@ -111,7 +111,7 @@ class RowBuilder:
         layout = self._layout
         if layout.padded or self._commas or self._repeats or not layout.delimiter.isascii():
             return None
-        has_bare_returns = b"\r" in block and block.count(b"\r") != block.count(b"\r\n")
+        has_bare_returns = count_bare_returns(block)
         if has_bare_returns or b"\0" in block or not (block.endswith(b"\n") and is_utf8(block)):
             return None
         grid = Grid(block, layout.dialect, layout.delimiter, len(self.columns))

@@ -29,6 +29,7 @@ from transforms.read.streams.text import (
     BLANK,
     BrokenLine,
     LongLine,
+    count_bare_returns,
     count_line_ends,
     is_blank,
     is_utf8,
@@ -141,7 +142,7 @@ def _parse_lines(
 
 def _lines_in(block: bytes) -> Texts:
     """With their ends."""
-    if b"\r" in block and block.count(b"\r") != block.count(b"\r\n"):
+    if count_bare_returns(block):
         return texts.texts_of(block.splitlines(keepends=True))
     return texts.lines_in(block)
 
