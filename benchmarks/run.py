@@ -134,7 +134,7 @@ class Bench:
                 peer: partial(self.peer, peer, path, rows),
                 f"ampfill, {rows:,} {kind}": partial(self.ampfill, path, rows, *flags),
             }
-            report(cases, rounds=3)
+            report(cases, rounds=7)
 
     def libraries(self) -> None:
         path = data("events", MILLION)
