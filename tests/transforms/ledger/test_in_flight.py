@@ -64,6 +64,18 @@ def test_only_those_that_were_in_flight_and_have_changed_are_held(sandbox):
     assert held(send(sandbox, shutil.copy("a", "b"))) == in_flight
 
 
+def test_held_rows_that_never_arrived_are_sent_by_a_replay(sandbox):
+    sandbox.intercept = lambda events: Response(503, b"")
+    send(sandbox, write_jsonl("a", rows(3)), "--retry_for", 0.5)
+    sandbox.intercept = lambda events: None
+    run = send(sandbox, write_jsonl("a", rows(3, plan="pro")))
+    [letters] = run.folder.glob("dead_letters/*")
+    write_jsonl(letters, [one for one in run.letters if numbers([one["event"]]) != [0]])
+    ampfill("replay", "--input", run.folder, "--changed_rows", "send").expect(exit_code=0)
+    assert numbers(sandbox.events) == [1, 2]
+    assert json.loads(ampfill("status", "--json").text)["open_dead_letters"] == {}
+
+
 @pytest.mark.parametrize("mapping", [None, KEYED])
 def test_a_finished_run_leaves_no_notes(sandbox, mapping):
     flags = ("--mapping", write("m.yaml", mapping)) if mapping else ()
