@@ -3,6 +3,7 @@
 import contextlib
 import gzip
 import io
+import itertools
 import json
 import subprocess
 import sys
@@ -18,6 +19,7 @@ import pytest
 from pipeline.cli import main
 from pipeline.sandbox.service import Sandbox
 from pipeline.sandbox.settings import SandboxSettings
+from pipeline.sandbox.store import Response
 from transforms.core import dead_letters
 from transforms.core.receipt import as_bytes
 from transforms.core.records import DeadLetter, Notice, Origin
@@ -199,6 +201,29 @@ def wait_until(condition, seconds=90):
     while not condition():
         assert time.monotonic() < deadline, "timed out"
         time.sleep(0.02)
+
+
+def kill_in_mid_run(sandbox, command, answered=1, are_ingested=True):
+    """After so many replies, no more come. Gives the run's requests, even if it ended by itself."""
+    before, count = len(sandbox.requests), itertools.count()
+    waiting, release = threading.Event(), threading.Event()
+
+    def stall(*events):
+        if next(count) < answered:
+            return None
+        waiting.set()
+        release.wait(60)
+        return Response(503, b"")
+
+    hook = "after" if are_ingested else "intercept"
+    setattr(sandbox, hook, stall)
+    process = subprocess.Popen([AMPFILL, *command], stdout=subprocess.DEVNULL)
+    wait_until(lambda: waiting.is_set() or process.poll() is not None)
+    process.kill()
+    process.wait()
+    release.set()
+    setattr(sandbox, hook, lambda *events: None)
+    return sandbox.requests[before:]
 
 
 class WatchedSandbox(Sandbox):

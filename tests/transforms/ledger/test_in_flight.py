@@ -2,22 +2,19 @@
 
 import json
 import shutil
-import subprocess
-import threading
 from pathlib import Path
 
 import pytest
 
 from pipeline.sandbox.store import Response
 from tests.support import (
-    AMPFILL,
     ROOT,
     ampfill,
+    kill_in_mid_run,
     numbers,
     row,
     rows,
     send,
-    wait_until,
     write,
     write_jsonl,
 )
@@ -32,16 +29,8 @@ def notes():
 
 def kill_in_first_request(sandbox, path, *flags):
     """It holds five events, which are ingested."""
-    release = threading.Event()
-    sandbox.after = lambda: release.wait(60)
     command = ["send", "--input", path, "--endpoint", f"{sandbox.url}/batch", *flags]
-    command += ["--batch_size", "5", "--concurrency", "1"]
-    process = subprocess.Popen([AMPFILL, *command], stdout=subprocess.DEVNULL)
-    wait_until(lambda: sandbox.events)
-    process.kill()
-    process.wait()
-    release.set()
-    sandbox.after = lambda: None
+    assert kill_in_mid_run(sandbox, [*command, "--batch_size", "5", "--concurrency", "1"], 0)
     return numbers(sandbox.events)
 
 

@@ -1,15 +1,18 @@
 """A month of overlapping exports with refreshed values. A killed run waits for the next night."""
 
-import itertools
 import random
-import subprocess
-import threading
 from collections import Counter
 
 import pytest
 
-from pipeline.sandbox.store import Response
-from tests.support import AMPFILL, T0, ampfill, numbers, wait_until, write, write_jsonl
+from tests.support import (
+    T0,
+    ampfill,
+    kill_in_mid_run,
+    numbers,
+    write,
+    write_jsonl,
+)
 from tests.transforms.ledger.test_many_nights import MAPPING, numbers_in_open_letters
 
 NIGHTS, ORDERS_A_NIGHT, NIGHTS_IN_AN_EXPORT, KILLS = 30, 200, 3, 4
@@ -29,27 +32,6 @@ def new_orders(night, chance):
     ]
 
 
-def kill(sandbox, command, answered, are_ingested):
-    """After some replies, no more come. The requests that wait were ingested, or were not."""
-    count, waiting, release = itertools.count(), threading.Event(), threading.Event()
-
-    def stall(*events):
-        if next(count) < answered:
-            return None
-        waiting.set()
-        release.wait(60)
-        return Response(503, b"")
-
-    hook = "after" if are_ingested else "intercept"
-    setattr(sandbox, hook, stall)
-    process = subprocess.Popen([AMPFILL, *command], stdout=subprocess.DEVNULL)
-    wait_until(waiting.is_set)
-    process.kill()
-    process.wait()
-    release.set()
-    setattr(sandbox, hook, lambda *events: None)
-
-
 @pytest.mark.long
 @pytest.mark.parametrize("key", ["", "key: [n]"])
 @pytest.mark.parametrize(("seed", "file_name"), [(1, "in/latest"), (2, "in/{night:02}")])
@@ -66,7 +48,8 @@ def test_no_order_is_doubled_or_lost(start_sandbox, seed, file_name, key):
             order["status"] = f"as of night {night}"
         write_jsonl(file_name.format(night=night), export)
         if night in killed:
-            kill(sandbox, command, chance.randrange(10), killed.index(night) % 2)
+            answered, are_ingested = chance.randrange(10), killed.index(night) % 2
+            assert len(kill_in_mid_run(sandbox, command, answered, are_ingested)) > answered
         else:
             assert ampfill(*command).code in (0, 3)
 

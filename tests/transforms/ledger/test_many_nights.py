@@ -3,8 +3,6 @@
 import csv
 import json
 import random
-import subprocess
-import threading
 from collections import Counter, defaultdict
 from pathlib import Path
 
@@ -14,7 +12,7 @@ import pytest
 
 from pipeline.stored.letters import letters_of
 from pipeline.stored.runs import runs_in
-from tests.support import AMPFILL, T0, ampfill, wait_until, write, write_jsonl
+from tests.support import T0, ampfill, kill_in_mid_run, write, write_jsonl
 
 MAPPING = """
 event_type: kind
@@ -65,20 +63,6 @@ class Source:
                 table.writerows(rows)
 
 
-def kill_in_mid_run(sandbox, command):
-    """Gives the requests whose receipts the kill may have lost."""
-    before, release = len(sandbox.requests), threading.Event()
-    sandbox.after = lambda: len(sandbox.requests) > before + 1 and release.wait(60)
-    flags = ["--batch_size", "4", "--concurrency", "1"]
-    process = subprocess.Popen([AMPFILL, *command, *flags], stdout=subprocess.DEVNULL)
-    wait_until(lambda: len(sandbox.requests) > before + 1 or process.poll() is not None)
-    process.kill()
-    process.wait()
-    release.set()
-    sandbox.after = lambda: None
-    return sandbox.requests[before:]
-
-
 def numbers_in_open_letters():
     output = str(Path("ampfill-output").resolve())
     letters = letters_of(runs_in(output), f"{output}/ledger")
@@ -100,7 +84,9 @@ def test_each_row_arrives_once_or_is_in_an_open_letter(sandbox, seed, key):
         source.export(night)
         sandbox.settings.reject = chance.choice([None, "poison"])
         if night % 5 == 2:
-            requests = kill_in_mid_run(sandbox, command)
+            requests = kill_in_mid_run(
+                sandbox, [*command, "--batch_size", "4", "--concurrency", "1"]
+            )
             in_flight |= {event["insert_id"] for one in requests for event in one["events"]}
         assert ampfill(*command).code in (0, 3)
         if chance.random() < 0.4:

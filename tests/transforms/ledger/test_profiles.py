@@ -1,7 +1,5 @@
 import json
 import random
-import subprocess
-import threading
 from collections import Counter
 from pathlib import Path
 
@@ -9,7 +7,16 @@ import pytest
 import requests
 
 from pipeline.sandbox.profiles import Profiles
-from tests.support import AMPFILL, KEY, Mapped, ampfill, row, send, wait_until, write, write_jsonl
+from tests.support import (
+    KEY,
+    Mapped,
+    ampfill,
+    kill_in_mid_run,
+    row,
+    send,
+    write,
+    write_jsonl,
+)
 from transforms.destinations.table import DESTINATIONS
 
 USERS = "kind: users\nuser_id: id\nuser_properties: {rest: true, exclude: [email]}\n"
@@ -156,18 +163,6 @@ def test_the_sandbox_applies_operators(changes, after):
     assert profiles.users["u"] == after
 
 
-def send_and_kill(sandbox, command):
-    """The second request is ingested, and its reply never comes."""
-    before, release = len(sandbox.requests), threading.Event()
-    sandbox.after = lambda: len(sandbox.requests) > before + 1 and release.wait(60)
-    process = subprocess.Popen([AMPFILL, *command], stdout=subprocess.DEVNULL)
-    wait_until(lambda: len(sandbox.requests) > before + 1 or process.poll() is not None)
-    process.kill()
-    process.wait()
-    release.set()
-    sandbox.after = lambda: None
-
-
 @pytest.mark.long
 @pytest.mark.parametrize(("seed", "mapping"), [(1, USERS), (2, GROUPS)])
 def test_profiles_equal_the_table_after_every_night(start_sandbox, seed, mapping):
@@ -191,7 +186,7 @@ def test_profiles_equal_the_table_after_every_night(start_sandbox, seed, mapping
         was_killed = night % 4 == 2
         if was_killed:
             export(changed(table, 40))
-            send_and_kill(sandbox, command)
+            kill_in_mid_run(sandbox, command)
         table = changed(table, 15 if night else 60)
         export(table)
         before = len(sandbox.events)

@@ -74,6 +74,11 @@ class Entries(NamedTuple):
         """For the entries of values that are themselves entries of these rows."""
         return self._replace(rows=rows[self.rows])
 
+    def first_values(self, length: int) -> "Column":
+        """For each of so many rows, that of its first entry."""
+        rows, firsts = np.unique(self.rows, return_index=True)
+        return self.values.take(firsts).placed(rows, length)
+
 
 class Store:
     """Python values in a list. A subclass that holds them otherwise has its own `read`."""

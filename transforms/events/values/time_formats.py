@@ -32,17 +32,13 @@ def _fault_in(pattern: str, text: str, read: datetime) -> str | None:
         return "Write %H for a 24-hour clock, or %I with %p for AM and PM."
     lost = [name for name in _PARTS if getattr(read, name) != getattr(_EXAMPLE, name)]
     # It may stop at any part. One that it names and then ignores shows when it is written again.
-    if lost and (lost != list(_PARTS)[-len(lost) :] or _differ(read, text, pattern)):
+    if lost and (lost != list(_PARTS)[-len(lost) :] or read.strftime(pattern) != text):
         meanings = "%m is the month and %M the minute"
         return f"It loses the {lost[0]}, which is {_PARTS[lost[0]]} ({meanings})."
     clock = "".join(one[1] for one in directives if one in ("%H", "%I", "%M", "%S"))
     if clock and not re.fullmatch("[HI](MS?)?", clock):
         return "A clock reads %H:%M:%S, in that order."
     return None
-
-
-def _differ(read: datetime, text: str, pattern: str) -> bool:
-    return read.strftime(pattern) != text
 
 
 def zone_written_in(pattern: str) -> str | None:

@@ -14,20 +14,19 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from transforms.core.arrays import Flags, among, joined
-from transforms.core.events import FOR_LEDGER, Events
+from transforms.core.events import Events
 from transforms.core.receipt import (
     KIND_BITS,
     RECEIPT,
     SLOTS,
     IdKind,
     Receipts,
-    as_type,
     kinds_of,
     only_receipts,
 )
 from transforms.ledger.faults import storage_errors
 from transforms.ledger.receipts.files import Family
-from transforms.ledger.receipts.lookup import ReceiptLookup, were_sent
+from transforms.ledger.receipts.lookup import ReceiptLookup
 from transforms.runtime import storage
 
 _NONE = np.empty(0, RECEIPT)
@@ -181,9 +180,7 @@ def _have_receipts(notes: Receipts, receipts: str, days: Collection[int]) -> Fla
     lookup, have = ReceiptLookup(receipts, "", 1), np.zeros(len(notes), bool)
     is_keyed = kinds_of(notes) == IdKind.KEYED
     is_asked = ~is_keyed & np.isin(notes["day"], list(days))
-    asked = as_type(notes.compress(is_asked), FOR_LEDGER)
-    asked["device_slot"] = asked["slot"]
-    have[is_asked] = were_sent(lookup.look(asked)[0])
+    have[is_asked] = lookup.has_sent(notes.compress(is_asked))
     if days and is_keyed.any():
         found = lookup.on_any_day([Family.IDS], range(SLOTS), notes.compress(is_keyed))
         have |= among(notes["low"], np.sort(found["low"]))

@@ -11,10 +11,12 @@ from cachetools import LRUCache
 from numpy.typing import NDArray
 
 from transforms.core.arrays import Flags, Indexes, among, grouped, joined
+from transforms.core.events import FOR_LEDGER
 from transforms.core.receipt import (
     RECEIPT,
     SLOTS,
     Receipts,
+    as_type,
     occurrences_of,
     partitions_of,
     slots_in,
@@ -108,6 +110,12 @@ class ReceiptLookup:
             standings[places] = day.standings_of(asked)
             is_shared[places] = among(occurrences_of(asked), day.occurrences)
         return standings, is_shared
+
+    def has_sent(self, receipts: Receipts) -> Flags:
+        """For bare receipts whose slot is their device's, which a key's is not."""
+        events = as_type(receipts, FOR_LEDGER)
+        events["device_slot"] = events["slot"]
+        return were_sent(self.look(events)[0])
 
     def days_of(self, events: Receipts) -> Iterator[tuple[Day, Indexes]]:
         """The days on which there are receipts, each with the places of its events."""

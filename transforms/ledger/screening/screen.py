@@ -141,9 +141,7 @@ class Screen:
         """A row that the first release made another event of has been sent, if that event was."""
         at = np.flatnonzero((aliases["low"] != 0) & (seen["standing"] != Standing.SENT))
         if self._lookup and len(at):
-            others = as_type(aliases.take(at), FOR_LEDGER)
-            others["device_slot"] = others["slot"]
-            was_sent = were_sent(self._lookup.look(others)[0])
+            was_sent = self._lookup.has_sent(aliases.take(at))
             seen["standing"][at[was_sent]] = Standing.SENT_BY_FIRST_RELEASE
 
     def _learn_occurrences(self, seen: Receipts) -> None:

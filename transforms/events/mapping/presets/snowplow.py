@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from transforms.core.arrays import Indexes, places_in, run_starts
+from transforms.core.arrays import places_in, run_starts
 from transforms.core.columns.built import are_repeated, lists, objects, with_sorted_keys
 from transforms.core.columns.column import Column, Entries, choose, joined, nulls
 from transforms.core.columns.kinds import LIST, NULL, OBJECT, TEXT, WORDS
@@ -69,8 +69,7 @@ def _contexts_and_payload(draft: Draft) -> None:
 
 
 def flattened_app_device(draft: Draft) -> None:
-    rows, _, ids = draft.take_where(_FLATTENED_USER.fullmatch)
-    _use_app_devices(draft, rows, ids)
+    _use_app_devices(draft, draft.take_where(_FLATTENED_USER.fullmatch))
 
 
 def app_device(draft: Draft) -> None:
@@ -79,15 +78,14 @@ def app_device(draft: Draft) -> None:
         return
     rows, _, sessions = _listed(draft.event["event_properties"].child(_SESSION).where(has_none))
     entries = sessions.entries().within(rows)
-    rows, _, ids = entries.only(entries.keys.test(lambda key: fold(key) == "userid"))
-    _use_app_devices(draft, rows, ids)
+    _use_app_devices(draft, entries.only(entries.keys.test(lambda key: fold(key) == "userid")))
 
 
-def _use_app_devices(draft: Draft, rows: Indexes, ids: Column) -> None:
+def _use_app_devices(draft: Draft, given: Entries) -> None:
+    ids = given.values
     is_real = ids.are(WORDS) & ids.test(lambda one: str(one).lower() not in PLACEHOLDER_IDS)
     if is_real.any():
-        rows, firsts = np.unique(rows[is_real], return_index=True)
-        found = ids.take(places_in(is_real)[firsts]).placed(rows, len(draft.event))
+        found = given.only(is_real).first_values(len(draft.event))
         is_app = found.is_given() & ~draft.source.take("domain_userid").is_given()
         draft.source.mark(is_app, Correction.app_device)
         draft.event["device_id"] = choose(is_app, found, draft.event["device_id"])

@@ -14,16 +14,14 @@ Path = tuple[str, ...]
 
 
 def described(file: pq.ParquetFile) -> Table:
-    table, leaves = (
-        table_of(file.schema_arrow),
-        list(map(file.schema.column, range(len(file.schema)))),
-    )
-    found = _leaves_of(file.schema_arrow, table.names)
+    schema = file.schema_arrow
+    table, leaves = table_of(schema), list(map(file.schema.column, range(len(file.schema))))
+    found = _leaves_of(schema, table.names)
     json = [path for path, kind in found if isinstance(kind, pa.JsonType)]
     int96 = {leaf.path for leaf in leaves if leaf.physical_type == "INT96"}
-    instants = [path for path in _instants(file, table.names) if ".".join(path) in int96]
+    in_utc = _instants(file, table.names) if int96 else []
     declared: list[Declared] = [("json", path) for path in json]
-    declared += [("instant", path) for path in instants]
+    declared += [("instant", path) for path in in_utc if ".".join(path) in int96]
     intervals = frozenset(leaf.path for leaf in leaves if leaf.converted_type == "INTERVAL")
     return table._replace(intervals=intervals, declared=tuple(declared))
 

@@ -121,9 +121,8 @@ def _orders(draft: Draft) -> None:
     if (books := event["event_type"].is_among("Order Completed")).any():
         properties = event["event_properties"].where(books & event["revenue"].is_given())
         entries = properties.entries()
-        rows, _, ids = entries.only(entries.keys.is_among("order_id", "orderId"))
-        rows, firsts = np.unique(rows, return_index=True)
-        orders.note_orders(draft, ids.take(firsts).placed(rows, len(event)), event["revenue"])
+        ids = entries.only(entries.keys.is_among("order_id", "orderId")).first_values(len(event))
+        orders.note_orders(draft, ids, event["revenue"])
 
 
 def _pages_and_screens(draft: Draft) -> None:
