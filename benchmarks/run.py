@@ -9,16 +9,19 @@ import sys
 import time
 from collections.abc import Callable, Collection
 from functools import partial
+from hashlib import sha256
 from pathlib import Path
 from typing import NamedTuple
 
 import psutil
 
+from benchmarks.export import LOST_ONE_IN
 from benchmarks.hostile import HOSTILE
 from benchmarks.memory import watching_memory
 from benchmarks.peers import KEY
 from benchmarks.postgres import PASSWORD, postgres_server
 from benchmarks.server import CountingServer
+from transforms.outcomes.summary import read_summary
 
 HERE = Path(__file__).parent
 WORK = HERE / "work"
@@ -36,6 +39,8 @@ SUITES = (
     "database",
     "rate",
     "hostile",
+    "verify",
+    "suppress",
 )
 
 
@@ -234,6 +239,53 @@ class Bench:
             print(
                 f"{workers} workers: {(rows - count) / (last - first):,.0f} a second, of {limit:,}"
             )
+
+    def verify(self) -> None:
+        count = 50 * MILLION
+        if not (made := WORK / f"export-{count}").exists():
+            shutil.rmtree(draft := WORK / "draft", ignore_errors=True)
+            subprocess.run(
+                [sys.executable, "-m", "benchmarks.export", str(count), draft], check=True
+            )
+            draft.rename(made)
+        shutil.rmtree(self._output, ignore_errors=True)
+        shutil.copytree(made / "ledger", self._output / "ledger")
+
+        def case(*flags: str) -> Result:
+            where = ["--output", str(self._output), "--export", str(made / "export")]
+            result = self.measure(["pipeline", "verify", *where, *flags], 0, exit_code=3)
+            found = read_summary(str(max((self._output / "runs").iterdir()))).verify
+            lost = count // LOST_ONE_IN
+            if not found or (found.found, found.missing) != (count - lost, lost):
+                sys.exit(f"verify gave {found}.")
+            return result
+
+        cases: Cases = {
+            "50 million events": case,
+            "again, with no new hour": case,
+            "--repair": partial(case, "--repair"),
+        }
+        report(cases, rounds=1)
+
+    def suppress(self) -> None:
+        """Nobody in the input is on the lists, so that every run sends the same."""
+        lists = {}
+        for name, spelt in (("ids", str), ("SHA-256s", lambda id: sha256(id.encode()).hexdigest())):
+            path = WORK / "suppressed.txt"
+            path.write_text("".join(f"{spelt(f'erased-{n:08}')}\n" for n in range(MILLION)))
+            shutil.rmtree(self._output, ignore_errors=True)
+            command = ["pipeline", "suppress", "--input", str(path), "--output", str(self._output)]
+            report({f"suppress a million {name}": partial(self.measure, command, 0)}, rounds=1)
+            lists[f"with a million {name}"] = WORK / f"suppressed-{name}"
+            self._keep_ledger(WORK / f"suppressed-{name}")
+        for kind, rows, suffix, *flags in (
+            ("events", 2 * MILLION, "jsonl"),
+            ("ga4", 1_900_000, "parquet", "--mapping", "ga4"),
+            ("users0", 2 * MILLION, "parquet", "--mapping", str(HERE / "users.yaml")),
+        ):
+            case = partial(self.ampfill, data(kind, rows, suffix), rows, *flags)
+            others: Cases = {name: partial(case, history=one) for name, one in lists.items()}
+            report({f"{rows:,} {kind}": case, **others}, rounds=5)
 
     def _keep_ledger(self, folder: Path) -> None:
         shutil.rmtree(folder, ignore_errors=True)

@@ -6,7 +6,7 @@ import apache_beam as beam
 
 from pipeline.job import Job
 from transforms.batch.transform import BatchByDevice
-from transforms.events.transform import MapEvents
+from transforms.events.transform import LetterFilter, MapEvents
 from transforms.ledger.screening.transform import ScreenEvents
 from transforms.outcomes.transform import Attachments, Conclude, Stage
 from transforms.read.input import ReadInput
@@ -28,9 +28,10 @@ def build(
             job.run, part.source, part.history, job.key_check
         )
         events = rows.main | f"MapEvents{label}" >> MapEvents(
-            job.run, part.new_encoder, job.processes
+            job.run, part.new_encoder, job.ledger, job.processes
         )
-        stages += [Stage(f"Read{label}", rows, part.name), Stage(f"Map{label}", events, part.name)]
+        of_input = part.name, LetterFilter(job.ledger, part.id_paths)
+        stages += [Stage(f"Read{label}", rows, *of_input), Stage(f"Map{label}", events, *of_input)]
         mapped.append(events.main)
     new = tuple(mapped) | ScreenEvents(
         job.ledger, is_one_bundle=job.is_one_bundle, is_in_process=job.batching.is_in_process

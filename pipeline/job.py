@@ -2,7 +2,7 @@
 
 import secrets
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -18,10 +18,10 @@ from transforms.core.errors import UsageError
 from transforms.core.run_ids import run_id_at
 from transforms.deliver.key_check import KeyCheck
 from transforms.deliver.settings import DeliverySettings
-from transforms.events.encoder import Encoder
-from transforms.events.mapping.loading import load_mapping
+from transforms.events.mapping.loading import id_paths_of, load_mapping
 from transforms.events.processes import useful_processes
 from transforms.events.settings import EventSettings, MappingSource
+from transforms.events.transform import NewEncoder
 from transforms.ledger.ledger import InputLedger, Ledger
 from transforms.outcomes.summary import Pace, RunFacts
 from transforms.read.formats.file_part import ReadSettings
@@ -55,6 +55,7 @@ class Order:
     replayed: Replayed | None = None
     notes: tuple[str, ...] = ()
     """To say before it starts."""
+    replayed_output: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +63,8 @@ class JobInput:
     name: str
     source: Input
     events: EventSettings
-    new_encoder: Callable[[], Encoder]
+    new_encoder: NewEncoder
+    id_paths: frozenset[str]
     history: InputLedger
     reviews_mapping: bool
 
@@ -131,6 +133,7 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
         inputs=terms,
         key_source=delivery.key_source if sends else None,
         is_replay=order.replayed is not None,
+        replayed_folder=order.replayed_output and storage.join(order.replayed_output, "ledger"),
         resend=options.resend,
         adopt_key=options.adopt_key,
     )
@@ -148,6 +151,7 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
             source=sources[name],
             events=events[name],
             new_encoder=encoder_for(events[name], ledger),
+            id_paths=id_paths_of(part.mapping),
             history=InputLedger(ledger, name),
             reviews_mapping=part.letters is None or part.options.mapping is not None,
         )

@@ -25,6 +25,7 @@ _PATH_FLAGS = (
     "query",
     "database_password_file",
     "secret_key_file",
+    "export",
 )
 
 

@@ -61,8 +61,9 @@ class Replay(Send):
             inputs["#1"] = inputs.pop("")
         used = dict.fromkeys(one.mapping.name or "columns by name" for one in inputs.values())
         notes = (f"Letters that hold a row are mapped with: {', '.join(used)}",)
-        # With a limit, it is not known which letters it reached.
-        return Order(options, inputs, Replayed([]) if options.limit else taken, notes)
+        # With a limit or a sample of its own, it is not known which letters it reached.
+        taken = Replayed([]) if options.limit or "sample" in given else taken
+        return Order(options, inputs, taken, notes, output or None)
 
 
 def _runs(folder: str, is_all: bool) -> tuple[str, list[StoredRun], list[StoredRun]]:

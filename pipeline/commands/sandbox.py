@@ -43,6 +43,7 @@ def _serve(settings: SandboxSettings) -> int:
             f"  ampfill verify --endpoint {url}/api/2/export --export_delay 0",
             "GET /stats and /events show what it ingested. DELETE /events empties it.",
             "GET /users/ID and /groups/TYPE/VALUE show a profile.",
+            "PATCH /settings, with a JSON object of flags, changes how it behaves.",
         )
         while True:
             time.sleep(3_600)

@@ -22,6 +22,7 @@ from transforms.ledger.inputs.terms import REPLAYED
 from transforms.ledger.ledger import history_in, receipts_folder
 from transforms.ledger.owner import Ownership
 from transforms.ledger.receipts.upkeep import count_sent_events
+from transforms.ledger.suppression import suppressed_entries
 from transforms.runtime import storage
 
 _RUNS_SHOWN = 10
@@ -50,6 +51,7 @@ class SyncStatus(msgspec.Struct):
     output: str
     destination: str | None
     events_sent: int
+    suppressed_ids: int
     open_dead_letters: dict[str, int]
     runs: list[RunStatus]
     """Newest first."""
@@ -83,6 +85,7 @@ def status_of(output: str) -> SyncStatus:
         output=output,
         destination=owner.destination if owner else None,
         events_sent=storage.retrying_vanished(lambda: count_sent_events(receipts_folder(ledger))),
+        suppressed_ids=len(suppressed_entries(ledger)),
         open_dead_letters=dict(letters.count_by("reason", letters.is_open).most_common()),
         runs=[_run_status(one, known[one]) for one in sorted(known, reverse=True)[:_RUNS_SHOWN]],
         inputs=_inputs(history.readings),
@@ -122,6 +125,7 @@ def _lines(status: SyncStatus) -> Iterator[str]:
     yield f"{status.events_sent:,} events sent from {status.output}" + (
         f" to {status.destination}" if status.destination else ""
     )
+    yield from [f"{status.suppressed_ids:,} ids are suppressed"] if status.suppressed_ids else ()
     yield from ("", f"Open dead letters: {sum(status.open_dead_letters.values()):,}")
     yield from (f"{count:>13,}  {reason}" for reason, count in status.open_dead_letters.items())
     if status.open_dead_letters:

@@ -19,6 +19,7 @@ _EXAMPLES = {
     "init": "--input orders.csv > orders.yaml",
     "replay": "--input ampfill-output --reason id_too_short --min_id_length 3",
     "verify": "--output ampfill-output --repair",
+    "suppress": "--output ampfill-output --input erased.txt",
     "status": "--output ampfill-output --json",
 }
 
@@ -35,6 +36,9 @@ _TABLE = {
     "init.command:Init": _usage("init", "Print a draft mapping from a sample of the input."),
     "replay:Replay": _usage("replay", "Send dead letters again: one run's, or all that are open."),
     "verify:Verify": _usage("verify", "Look for the sent events in Amplitude's export."),
+    "suppress:Suppress": _usage(
+        "suppress", "Never send these people's events, and erase them from the output folder."
+    ),
     "status:Status": _usage("status", "Say what a sync has sent, and what is still open."),
     "sandbox:ServeSandbox": Usage(
         "sandbox", "Serve a local stand-in for the destinations.", fields(SandboxSettings)
@@ -47,7 +51,7 @@ _USAGE = [
     "",
     "Move event history from warehouse exports into Amplitude, with every row accounted for.",
     "",
-    *(f"  {name:9}{usage.purpose}" for name, usage in COMMANDS.items()),
+    *(f"  {name:10}{usage.purpose}" for name, usage in COMMANDS.items()),
     "",
     "`ampfill COMMAND --help` lists a command's flags. Beam's own options pass through.",
     "Exit codes: 0 done, 3 done with dead letters, 1 stopped early, 2 bad usage or input.",

@@ -3,7 +3,6 @@
 import re
 import secrets
 import time
-from contextlib import closing
 from dataclasses import replace
 
 import msgspec
@@ -13,35 +12,34 @@ from pipeline.commands.pipeline_command import prepare
 from pipeline.config.options import DEFAULT_OUTPUT, Options
 from pipeline.config.settings import endpoint_of, secret_source
 from pipeline.display.advice import Invocation
-from pipeline.display.closing import verification_lines
+from pipeline.display.progress import ExportProgress, showing
 from pipeline.display.report import FILE_NAME as REPORT_NAME
 from pipeline.display.report import render_report
 from pipeline.display.terminal import complain, say
-from pipeline.stored.runs import runs_in
-from pipeline.verification.export import URLS, Export, hour_text, windows_of
-from pipeline.verification.matching import FINDINGS, Findings, Shown, match
-from pipeline.verification.sendings import Sendings
+from pipeline.display.verification import verification_lines
+from pipeline.verification.export_api import URLS, ExportApi
+from pipeline.verification.export_files import ExportFiles
+from pipeline.verification.inquiry import Request, verify
 from transforms.core import jsontext
 from transforms.core.errors import RunStopped, UsageError
 from transforms.core.names import show
 from transforms.core.run_ids import run_id_at
-from transforms.core.scalars import date_text
 from transforms.core.tally import Tally
 from transforms.deliver.api_key import KeySource
 from transforms.deliver.http import is_loopback
 from transforms.destinations.amplitude import BATCH, HOSTS
 from transforms.ledger.faults import storage_errors
-from transforms.ledger.hours import noted_hours
-from transforms.ledger.ledger import receipts_folder
 from transforms.ledger.owner import Ownership
-from transforms.ledger.receipts.files import SENT_EVENTS, list_receipt_files
-from transforms.ledger.repair import forget
 from transforms.outcomes import summary as summaries
-from transforms.outcomes.summary import RunFacts, Verification, VerifiedDay
+from transforms.outcomes.summary import RunFacts, Summary, Verification
 from transforms.runtime import storage
+from transforms.runtime.helper import spare_cores
 from transforms.runtime.stop import Cause
 
 _SECONDS = {"": 1, "s": 1, "m": 60, "h": 3_600, "d": 86_400}
+_NOTHING_JUDGED = Verification(
+    found=0, duplicated=0, missing=0, too_early=0, not_shown=0, repaired=0, by_day={}
+)
 
 
 class Verify(Command):
@@ -49,50 +47,65 @@ class Verify(Command):
         # A config file's endpoint is where events go, and this command's is the export.
         options, now = Options(**prepare(self, arguments)[1].flags), time.time()
         options = replace(options, endpoint=arguments.given.get("endpoint"))
-        delay, output = (
-            _seconds(options.export_delay),
-            storage.absolute(options.output or DEFAULT_OUTPUT),
-        )
+        if options.repair_types and not options.repair:
+            raise UsageError("--repair_types says what --repair takes in. Pass that too.")
+        if options.export_complete and not options.export:
+            raise UsageError("--export_complete is about the files of --export. Pass that too.")
+        output = storage.absolute(options.output or DEFAULT_OUTPUT)
         ledger, run_id = storage.join(output, "ledger"), run_id_at(now, secrets.token_hex(3))
-        export, url = _export_of(options, ledger)
-        findings, cause = Findings(), None
+        delay, (export, place) = _seconds(options.export_delay), _export_of(options, ledger)
+        request = Request(
+            output=output,
+            run_id=run_id,
+            export=export,
+            delay=delay,
+            repair=options.repair,
+            repair_types=options.repair_types,
+            processes=spare_cores() if options.processes is None else options.processes,
+        )
+        say(f"Looking for the ledger's events in {place}")
+        progress = ExportProgress()
         try:
-            with storage_errors(ledger, "read"):
-                findings = _compare(output, export, delay)
-            if options.repair and findings.total("missing"):
-                with storage_errors(ledger, "write to"):
-                    forget(ledger, run_id, findings.all_missing())
+            with showing(progress.status):
+                found = verify(request, progress)
+            cause = _cause_of(found)
         except RunStopped as error:
-            cause = Cause(str(error))
+            found, cause = _NOTHING_JUDGED, Cause(str(error))
         facts = RunFacts(
             run_id=run_id,
             command="verify",
             started_ms=int(now * 1000),
             inputs=(ledger,),
-            endpoint=url,
+            endpoint=place,
         )
-        summary = summaries.summarise(
-            Tally(statuses=export.statuses), facts, cause, int(time.time() * 1000)
-        )
-        summary.verify = _verification(findings, options.repair and cause is None)
-        if summary.verify.missing and cause is None:
+        tally = Tally(statuses=export.statuses) if isinstance(export, ExportApi) else Tally()
+        summary = summaries.summarise(tally, facts, cause, int(time.time() * 1000))
+        summary.verify = found
+        if found.missing or found.types_not_shown:
             summary.exit_code = summaries.EXIT_DEAD_LETTERS
-        run = Invocation(
-            "verify", arguments.given, arguments.others, storage.join(output, "runs", run_id)
-        )
-        with storage_errors(run.run_dir, "write beside"):
-            storage.write(
-                storage.join(run.run_dir, REPORT_NAME),
-                render_report(summary, run),
-                "text/html; charset=utf-8",
-            )
-            text = jsontext.indented(msgspec.to_builtins(summary))
-            storage.write(storage.join(run.run_dir, summaries.FILE_NAME), text, "application/json")
+        run_dir = storage.join(output, "runs", run_id)
+        run = Invocation("verify", arguments.given, arguments.others, run_dir)
+        _store(summary, run)
         if cause:
             complain(cause.message)
-        else:
+        if found is not _NOTHING_JUDGED:
             say(*verification_lines(summary, run))
         return summary.exit_code
+
+
+def _cause_of(found: Verification) -> Cause | None:
+    """Where something is known to be absent, that is the result, whatever else is left open."""
+    if found.missing or found.types_not_shown or not found.unverified:
+        return None
+    return Cause(f"{found.unverified:,} events could not be verified, and none was repaired.")
+
+
+def _store(summary: Summary, run: Invocation) -> None:
+    with storage_errors(run.run_dir, "write beside"):
+        report = render_report(summary, run)
+        storage.write(storage.join(run.run_dir, REPORT_NAME), report, "text/html; charset=utf-8")
+        text = jsontext.indented(msgspec.to_builtins(summary))
+        storage.write(storage.join(run.run_dir, summaries.FILE_NAME), text, "application/json")
 
 
 def _seconds(duration: str) -> float:
@@ -104,7 +117,7 @@ def _seconds(duration: str) -> float:
     return sum(float(number) * _SECONDS[unit] for number, unit, _ in parts)
 
 
-def _export_of(options: Options, ledger: str) -> tuple[Export, str]:
+def _export_of(options: Options, ledger: str) -> tuple[ExportApi | ExportFiles, str]:
     """Another project's export would show every event as missing, so all must fit the ledger."""
     with storage_errors(ledger, "read"):
         owner = Ownership(ledger, "").read()
@@ -113,6 +126,9 @@ def _export_of(options: Options, ledger: str) -> tuple[Export, str]:
     service, _, host = owner.destination.partition(" at ")
     if service != BATCH.service:
         raise UsageError("That ledger is for the gateway, which has no export to verify against.")
+    if options.export:
+        path = storage.absolute(options.export)
+        return ExportFiles(path, options.export_complete), storage.as_text(path)
     zone = next(
         (zone for zone, url in HOSTS.items() if url.endswith(f"/{host}")), options.server_zone
     )
@@ -125,40 +141,4 @@ def _export_of(options: Options, ledger: str) -> tuple[Export, str]:
     key = secret_source(KeySource, "--api_key", BATCH.key_variables, options).load()
     secret = secret_source(KeySource, "--secret_key", ("AMPLITUDE_SECRET_KEY",), options).load()
     Ownership(ledger, owner.destination).check(key.value)
-    return Export(url, key, secret), url
-
-
-def _compare(output: str, export: Export, delay: float) -> Findings:
-    ledger = storage.join(output, "ledger")
-    files = [
-        one for one in list_receipt_files(receipts_folder(ledger)) if one.family in SENT_EVENTS
-    ]
-    sendings, now = Sendings(runs_in(output), noted_hours(ledger), files), time.time()
-    with closing(Shown()) as shown:
-        for hours in windows_of(sendings.hours(now) if files else ()):
-            say(f"Reading the export from {hour_text(hours[0])} to {hour_text(hours[-1])} (UTC)")
-            for events in export.events(hours):
-                shown.add(events, hours)
-        findings = match(
-            files,
-            shown,
-            lambda file: now - min(sendings.ended_at(file.run_id), now) < delay,
-            lambda file: sendings.shown_types(file, shown),
-        )
-        if not shown.events and findings.total("not_shown") > findings.identifies:
-            raise RunStopped(
-                "The export has no event at all for the hours of sending, so it cannot tell a "
-                "lost event from one that it does not show. Check --endpoint and --export_delay."
-            )
-    return findings
-
-
-def _verification(findings: Findings, is_repaired: bool) -> Verification:
-    return Verification(
-        **{finding: findings.total(finding) for finding in FINDINGS},
-        repaired=findings.total("missing") if is_repaired else 0,
-        by_day={
-            date_text(day): VerifiedDay(*(counts[finding] for finding in FINDINGS))
-            for day, counts in sorted(findings.by_day.items())
-        },
-    )
+    return ExportApi(url, key, secret), url

@@ -26,8 +26,12 @@ _PATHS = (
     "api_key_file",
     "database_password_file",
     "secret_key_file",
+    "export",
 )
-_ONCE = ("config", "only", "resend", "adopt_key", "allow_mapping_change", "repair")
+_ONCE = (
+    *("config", "only", "resend", "adopt_key", "allow_mapping_change"),
+    *("repair", "repair_types", "export_complete", "remove"),
+)
 _NAME = re.compile(r"\w[\w.-]{0,99}")
 
 

@@ -37,15 +37,14 @@ class Options:
         (),
         tuple,
         "Files, folders or globs: local, gs:// or s3://. Or bq://project.dataset.table. For "
-        "replay, a "
-        "run's folder or the whole output folder.",
-        _ALL,
+        "replay, a run's folder or the whole output folder. For suppress, files of ids.",
+        (*_ALL, "suppress"),
     )
     config: str | None = _option(
         None,
         str,
         "A YAML file of these flags, which may name several inputs. Flags given here win.",
-        (*RUNS, "verify", "status"),
+        (*RUNS, "verify", "status", "suppress"),
     )
     only: tuple[str, ...] = _option((), tuple, "Take only these of the named inputs.")
     query: str | None = _option(
@@ -65,7 +64,7 @@ class Options:
         str,
         f"Folder for runs and the ledger. By default {DEFAULT_OUTPUT} or, for replay, the run's "
         "own. For init, the folder for the drafts of several tables.",
-        (*_ALL, "verify", "status", "demo"),
+        (*_ALL, "verify", "status", "suppress", "demo"),
     )
     mapping: str | None = _option(
         None,
@@ -115,6 +114,12 @@ class Options:
     )
     since: str | None = _option(None, str, "Keep events at or after this time.", inherited=True)
     until: str | None = _option(None, str, "Keep events before this time.", inherited=True)
+    sample: str | None = _option(
+        None,
+        str,
+        "Keep this share of devices, or else of users, such as 1%. They are always the same ones.",
+        inherited=True,
+    )
     min_time: str = _option("1990-01-01", str, "An earlier time is a dead letter.", inherited=True)
     max_time: str | None = _option(
         None, str, "A later time is a dead letter. By default, a day from now.", inherited=True
@@ -123,7 +128,11 @@ class Options:
         5, int, "The shortest valid user or device id.", above=0, inherited=True
     )
     keep_scientific_ids: bool = _option(
-        False, bool, "Send ids like 1.23E+15, which are otherwise dead letters.", inherited=True
+        False,
+        bool,
+        "Take ids like 1.23E+15, which are otherwise refused.",
+        (*RUNS, "suppress"),
+        inherited=True,
     )
     skip_user_properties_sync: bool = _option(
         False, bool, "Keep events' user properties from changing live profiles.", inherited=True
@@ -159,6 +168,19 @@ class Options:
     secret_key_file: str | None = _option(
         None, str, "A file that holds it. By default it is in AMPLITUDE_SECRET_KEY.", ("verify",)
     )
+    export: str | None = _option(
+        None,
+        str,
+        "The folder of Amplitude's S3 or GCS export, to read in place of the Export API: local, "
+        "gs:// or s3://.",
+        ("verify",),
+    )
+    export_complete: bool = _option(
+        False,
+        bool,
+        "Vouch that each hour with files in --export has all of them, where no marker says so.",
+        ("verify",),
+    )
     export_delay: str = _option(
         "3h5m",
         str,
@@ -168,6 +190,13 @@ class Options:
     repair: bool = _option(
         False, bool, "Make the next send deliver the missing events again.", ("verify",)
     )
+    repair_types: tuple[str, ...] = _option(
+        (),
+        tuple,
+        "With --repair, also the events of these types, which the export has not shown.",
+        ("verify",),
+    )
+    remove: bool = _option(False, bool, "Take these ids off the list.", ("suppress",))
     order: str = _option(
         "any",
         str,
@@ -222,7 +251,8 @@ class Options:
         None,
         int,
         "Helper processes for parsing and mapping. By default one a core, up to 4, or none on a "
-        "cluster.",
+        "cluster. For verify, one a core.",
+        (*RUNS, "verify"),
         most=64,
     )
     range_bytes: int | None = _option(
@@ -254,8 +284,9 @@ class Options:
 
 
 GROUPS = {
-    "Common flags": "input mapping output config only server_zone limit since until timezone "
-    "reason repair export_delay json",
+    "Common flags": "input mapping output config only server_zone limit sample since until "
+    "timezone reason remove json",
+    "Verifying": "repair repair_types export export_complete export_delay",
     "Reading files": "format dialect columns delimiter encoding decimal null sheet",
     "Reading tables": "query database database_password_secret database_password_file "
     "cursor_column lookback",
@@ -275,7 +306,7 @@ OF_ONE_INPUT = frozenset(
     | {"database", "database_password_secret", "database_password_file", "null", "sheet"}
     | {"decimal", "limit", "cursor_column", "lookback", "timezone", "time_format", "since"}
     | {"until", "min_time", "max_time", "min_id_length", "keep_scientific_ids", "page_events"}
-    | {"skip_user_properties_sync", "range_bytes", "changed_rows", "allow_mapping_change"}
+    | {"sample", "skip_user_properties_sync", "range_bytes", "changed_rows", "allow_mapping_change"}
 )
 """The flags in which a run's inputs may differ."""
 

@@ -76,5 +76,6 @@ def read_record(run_dir: str) -> RunRecord:
 
 
 def inherited_flags(record: InputSettings) -> dict[str, Any]:
-    flags = record.flags.items()
+    """A flag that its release did not have is at its default."""
+    flags = ({name: getattr(Options, name) for name in _INHERITED} | record.flags).items()
     return {name: tuple(v) if type(v) is list else v for name, v in flags if name in _INHERITED}

@@ -1,6 +1,7 @@
 """From flags to the settings of the mapping and delivery stages."""
 
 import math
+import re
 from dataclasses import replace
 from urllib.parse import urlsplit
 
@@ -61,6 +62,7 @@ def event_settings(options: Options, mapping: MappingSource, now: int) -> EventS
         time_format=options.time_format and checked_format(options.time_format),
         since=since,
         until=until,
+        sample=_share(options.sample),
         min_time=moment("min_time") or 0,
         max_time=now + DAY_MS if max_time is None else max_time,
         destination=destination_of(options),
@@ -68,6 +70,20 @@ def event_settings(options: Options, mapping: MappingSource, now: int) -> EventS
         skip_user_properties_sync=options.skip_user_properties_sync,
         ordered=options.order == "time",
     )
+
+
+def _share(sample: str | None) -> float | None:
+    """Only with a percent sign: 0.5 might mean one device in two, or one in two hundred."""
+    if sample is None:
+        return None
+    written = re.fullmatch(r"\s*(\d{0,3}(?:\.\d{1,9})?)\s*%\s*", sample, re.ASCII)
+    percent = float(written[1] or 0) if written else 0
+    if not 0 < percent <= 100:
+        raise UsageError(
+            f"--sample cannot be {show(sample)}. Write a share above 0% and up to 100%, like 1% or "
+            "0.5%."
+        )
+    return percent / 100 if percent < 100 else None
 
 
 def delivery_settings(options: Options, runner: Runner, sends: bool) -> DeliverySettings:

@@ -34,7 +34,7 @@ def terms_of(
         mapping_file=events.mapping.path,
         rules={name: fingerprint(rule) for name, rule in identity.items()} if is_events else {},
         mapping=fingerprint(identity if is_events else [mapping.kind, events.mapping.path]),
-        scope=Scope(selection, events.since, events.until),
+        scope=Scope(selection, events.since, events.until, events.sample or 1.0),
         former_mappings=first_fingerprints(mapping, events.mapping, list(flags.values())),
         preset="" if "insert_id" in identity else str(identity.get("extends", "")),
         changed_rows=options.changed_rows,

@@ -11,7 +11,12 @@ from transforms.outcomes.summary import Summary, Verification
 from transforms.runtime import storage
 
 _KEY_FLAGS = ("api_key_secret", "api_key_file", "config")
-_ONCE = ("resend", "adopt_key", "allow_mapping_change", "repair")
+_ONCE = ("resend", "adopt_key", "allow_mapping_change", "repair", "repair_types")
+_TYPES_IN_A_COMMAND = 10
+REPAIR_REMINDER = (
+    "The events of people who were erased on request look lost too, and a repair would bring them "
+    "back. Before you send again, give their ids to `ampfill suppress`."
+)
 
 
 @dataclass(frozen=True)
@@ -88,13 +93,15 @@ def next_step(summary: Summary, run: Invocation) -> NextStep:
         return NextStep(f"{why}, send the dead letters again:", replay)
     if was_cut_short:
         return NextStep("It ended at --limit. For the rest:", _again(run, "limit"))
+    if "sample" in run.given and summary.filtered > summary.suppressed:
+        return NextStep("That was the --sample. To send the rest:", _again(run, "sample"))
     if not summary.delivered:
         return NextStep("There was nothing new to send.")
     return NextStep("All done. Running it again sends only what is new:", _again(run))
 
 
 def _after_verifying(found: Verification, stop_reason: str | None, run: Invocation) -> NextStep:
-    if stop_reason:
+    if stop_reason and not found.unverified:
         return NextStep("Once that is fixed, try again:", _again(run))
     if found.repaired:
         return NextStep(
@@ -103,6 +110,15 @@ def _after_verifying(found: Verification, stop_reason: str | None, run: Invocati
     if found.missing:
         repair = run.line("verify", run.flags_without() | {"repair": True})
         return NextStep("To have the next `send` deliver the missing events again:", repair)
+    if names := tuple(found.types_not_shown)[:_TYPES_IN_A_COMMAND]:
+        repair = run.line("verify", run.flags_without() | {"repair": True, "repair_types": names})
+        return NextStep(
+            "The project's tracking plan or a filter may reject these types. Once it takes them, "
+            "and if the export itself is not filtered, have the next `send` deliver them again:",
+            repair,
+        )
+    if found.unverified:
+        return NextStep("Once those hours can be read, look again:", _again(run))
     if found.too_early:
         return NextStep("The export lags by about three hours. Look again later:", _again(run))
     return NextStep("Nothing is missing.")

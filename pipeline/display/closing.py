@@ -2,7 +2,7 @@
 
 from pipeline.display.advice import Invocation, next_step
 from pipeline.display.report import FILE_NAME as REPORT_NAME
-from pipeline.display.report import row_fates, time_to_send
+from pipeline.display.report import row_fates, time_to_send, upload_hours
 from pipeline.display.terminal import duration, money
 from transforms.core import dead_letters
 from transforms.core.names import listed
@@ -11,13 +11,14 @@ from transforms.outcomes.summary import InputCounts, Summary
 from transforms.outcomes.transform import EVENTS_FOLDER
 
 _TYPES_SHOWN = 5
-_DAYS_SHOWN = 10
 
 
 def closing_lines(summary: Summary, run: Invocation, with_next_step: bool = True) -> list[str]:
     outcome = "Stopped after" if summary.stop_reason else "Finished in"
     lines = ["", f"{outcome} {duration(summary.seconds)}. {_reading(summary)}"]
     lines += [f"{fate.events:>13,}  {fate.label}" for fate in row_fates(summary)]
+    if summary.suppressed:
+        lines += [f"{summary.suppressed:>13,}  of those filtered have a suppressed id"]
     if counts := summary.profiles:
         lines += [
             f"Profiles: {counts.new:,} new, {counts.changed:,} changed, "
@@ -51,27 +52,13 @@ def closing_lines(summary: Summary, run: Invocation, with_next_step: bool = True
         lines.append(f"Columns that no rule used: {listed(summary.unused_columns)}")
     if summary.profile and summary.delivered:
         lines.append(f"Events: {run.path(EVENTS_FOLDER)}")
+    if hours := upload_hours(summary):
+        lines.append(f"Upload hours (UTC), by which Amplitude exports and deletes events: {hours}")
     lines.append(f"Report: {run.path(REPORT_NAME)}")
     if with_next_step:
         why, command = next_step(summary, run)
         lines += [why, f"  {command}"] if command else [why]
     return lines
-
-
-def verification_lines(summary: Summary, run: Invocation) -> list[str]:
-    assert summary.verify
-    found = summary.verify
-    lines = ["", *(f"{fate.events:>13,}  {fate.label}" for fate in row_fates(summary))]
-    lines += [f"{found.duplicated:>13,}  of those found are there more than once"] * bool(
-        found.duplicated
-    )
-    faulty = [(day, one) for day, one in found.by_day.items() if one.missing or one.duplicated]
-    lines += [""] * bool(faulty) + [
-        f"  {day}: {one.found:,} found, {one.missing:,} missing, {one.duplicated:,} duplicated"
-        for day, one in faulty[:_DAYS_SHOWN]
-    ]
-    why, command = next_step(summary, run)
-    return [*lines, "", f"Report: {run.path(REPORT_NAME)}", why, *[f"  {command}"] * bool(command)]
 
 
 def _input_line(summary: Summary, name: str, counts: InputCounts) -> str:

@@ -4,7 +4,9 @@ import contextlib
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from rich.console import Console, Group
 from rich.live import Live as LiveDisplay
@@ -18,30 +20,71 @@ LINE_SECONDS = 15.0
 _LOOK_SECONDS = 0.5
 
 
-@contextlib.contextmanager
-def showing_progress(totals: Progress | None, verb: str) -> Iterator[None]:
+class Status(NamedTuple):
+    share: float | None
+    lines: list[str]
+    is_trouble: bool = False
+
+
+@dataclass
+class ExportProgress:
+    """Of `verify`. It reads one hour of the API at a time, and all hours of a bucket at once."""
+
+    events: int = 0
+    bytes_read: float = 0
+    bytes_planned: int = 0
+    hours_at_hand: int = 0
+    """Those that the bytes are of."""
+    _step: str = "Reading the ledger"
+    _share: float | None = 0
+    _hours: int = 0
+    _hours_read: int = 0
+
+    def enter(self, step: str, share: float) -> None:
+        self._step, self._share = step, share
+
+    def begin_hours(self, count: int) -> None:
+        self._hours, self._hours_read, self._share = count, 0, None
+
+    def end_hour(self) -> None:
+        self._hours_read, self.hours_at_hand = self._hours_read + 1, 0
+
+    def status(self, elapsed: float) -> Status:
+        if self._share is not None:
+            return Status(self._share, [f"{self._step}: {self._share:.0%}"])
+        at_hand = self.hours_at_hand * self.bytes_read / max(self.bytes_planned, 1)
+        share = min(1, (self._hours_read + at_hand) / max(self._hours, 1))
+        hours = f"{self._hours:,} hour{'s' * (self._hours != 1)}"
+        lines = [f"Reading {hours} of the export: {share:.0%}"]
+        return Status(share, [*lines, f"{self.events:,} events in {duration(elapsed)}"])
+
+
+def run_status(totals: Progress | None, verb: str, elapsed: float) -> Status:
     """`totals` is None when the workers are in other processes."""
+    if totals is None:
+        line = f"Running for {duration(elapsed)}. The runner's metrics show its progress."
+        return Status(None, [line])
+    return Status(fraction_done(totals), status_lines(totals, verb, elapsed), bool(totals.trouble))
+
+
+@contextlib.contextmanager
+def showing(status_after: Callable[[float], Status]) -> Iterator[None]:
+    """`status_after` is given the seconds so far."""
     started, done = time.monotonic(), threading.Event()
 
-    def status() -> list[str]:
-        elapsed = time.monotonic() - started
-        if totals is None:
-            return [f"Running for {duration(elapsed)}. The runner's metrics show its progress."]
-        return status_lines(totals, verb, elapsed)
-
     def display() -> Group:
-        share = fraction_done(totals) if totals else None
+        share, lines, _ = status_after(time.monotonic() - started)
         bar = ProgressBar(None if share is None else 1, share or 0, width=60)
-        return Group(bar, Text(""), *map(Text, status()))
+        return Group(bar, Text(""), *map(Text, lines))
 
     def print_lines() -> None:
         due, has_shown_trouble = started + LINE_SECONDS, False
         while not done.wait(_LOOK_SECONDS):
-            is_first_trouble = bool(totals and totals.trouble) and not has_shown_trouble
-            if is_first_trouble or time.monotonic() >= due:
+            status = status_after(time.monotonic() - started)
+            if (status.is_trouble and not has_shown_trouble) or time.monotonic() >= due:
                 due = time.monotonic() + LINE_SECONDS
-                has_shown_trouble |= is_first_trouble
-                say(", ".join(status()), to=sys.stderr)
+                has_shown_trouble |= status.is_trouble
+                say(", ".join(status.lines), to=sys.stderr)
 
     if sys.stderr.isatty():
         console = Console(stderr=True)

@@ -1,5 +1,6 @@
 """report.html: one file, with no scripts and no outside resources."""
 
+from collections import defaultdict
 from importlib import resources
 from typing import NamedTuple
 
@@ -7,10 +8,11 @@ import jinja2
 from markupsafe import Markup, escape
 
 from pipeline.display import chart
-from pipeline.display.advice import Invocation, next_step
+from pipeline.display.advice import REPAIR_REMINDER, Invocation, next_step
 from pipeline.display.terminal import duration, money, printable
+from transforms.core.upload_hours import spans_text
 from transforms.outcomes.meanings import REASONS, WARNINGS
-from transforms.outcomes.summary import InputCounts, Summary
+from transforms.outcomes.summary import InputCounts, Summary, Verification
 
 FILE_NAME = "report.html"
 
@@ -26,10 +28,11 @@ def row_fates(summary: Summary, of_input: InputCounts | None = None) -> list[Fat
     if found := summary.verify:
         others = [
             Fate("dead", "missing", found.missing),
-            Fate("unsent", "too early to tell", found.too_early),
+            Fate("unsent", "unverified", found.unverified),
+            Fate("already", "too early to tell", found.too_early),
             Fate(
                 "filtered",
-                "not shown by the export: identifies, or types that may be blocked",
+                "not shown by the export: identifies, or types that it lacks altogether",
                 found.not_shown,
             ),
         ]
@@ -56,7 +59,22 @@ def time_to_send(summary: Summary) -> str:
     )
 
 
-def render_report(summary: Summary, run: Invocation) -> bytes:
+def upload_hours(summary: Summary) -> str:
+    """Empty unless it sent events to Amplitude."""
+    has_events = bool(summary.events_by_day) and summary.destination != "gateway"
+    return ", ".join(spans_text(summary.upload_hours or ())) if has_events else ""
+
+
+def hours_by_cause(found: Verification) -> dict[str, list[str]]:
+    """The spans of upload hours that could not be read."""
+    hours = defaultdict(list)
+    for hour, cause in found.unverified_hours.items():
+        hours[cause].append(hour)
+    return {cause: spans_text(some) for cause, some in hours.items()}
+
+
+def render_report(summary: Summary, run: Invocation | None) -> bytes:
+    """With no `run`, as when a report is made again later, it names no next step."""
     pages = jinja2.Environment(
         autoescape=True,
         undefined=jinja2.StrictUndefined,
@@ -74,7 +92,7 @@ def render_report(summary: Summary, run: Invocation) -> bytes:
     template = resources.files("pipeline.display").joinpath("report.html").read_text("utf-8")
     page = pages.from_string(template).render(
         s=summary,
-        inputs=list(map(run.shortened, summary.inputs)),
+        inputs=list(map(run.shortened, summary.inputs)) if run else summary.inputs,
         fates=row_fates(summary),
         by_input={name: row_fates(summary, one) for name, one in summary.by_input.items()},
         chart=chart.chart_of(summary.events_by_day),
@@ -83,7 +101,10 @@ def render_report(summary: Summary, run: Invocation) -> bytes:
         time_to_send=summary.profile and time_to_send(summary),
         reasons=REASONS,
         warnings=WARNINGS,
-        step=next_step(summary, run),
+        step=run and next_step(summary, run),
+        upload_hours=upload_hours(summary),
+        unread=hours_by_cause(summary.verify) if summary.verify else {},
+        reminder=REPAIR_REMINDER,
     )
     return page.encode(errors="backslashreplace")
 

@@ -8,6 +8,7 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import apache_beam as beam
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
@@ -16,7 +17,7 @@ from pipeline import graph
 from pipeline.config.run_record import FILE_NAME as RECORD_NAME
 from pipeline.config.runner import Runner
 from pipeline.display.advice import Invocation, about_rerun
-from pipeline.display.progress import showing_progress
+from pipeline.display.progress import run_status, showing
 from pipeline.display.report import FILE_NAME as REPORT_NAME
 from pipeline.display.report import render_report
 from pipeline.display.terminal import say
@@ -116,7 +117,8 @@ class _RecordAndReport:
 
 def _execute(pipeline: beam.Pipeline, job: Job, runner: Runner, verbose: bool) -> Summary:
     verb = "checked" if job.facts.is_profiled else "delivered"
-    progress = showing_progress(job.run.progress if runner.is_in_process else None, verb)
+    totals = job.run.progress if runner.is_in_process else None
+    progress = showing(partial(run_status, totals, verb))
     failure: Exception | None = None
     try:
         with _stopping_on_signals(job.run.stop), progress:

@@ -1,6 +1,5 @@
-"""Amplitude's Export API."""
+"""Amplitude's Export API, and its export to a bucket."""
 
-import base64
 import gzip
 import hashlib
 import io
@@ -9,52 +8,88 @@ import uuid
 import zipfile
 from collections import defaultdict
 from datetime import UTC, datetime
+from pathlib import Path
 from urllib.parse import parse_qs
 
 from pipeline.sandbox.settings import SandboxSettings
 from pipeline.sandbox.store import Json, Response, Store
 
 PATH = "/api/2/export"
+BUCKET_PATH = "/bucket_export"
+_PROJECT = 1
+_EVENTS_IN_A_FILE = 1_000
+_TOO_LARGE = "The file size of the exported data is too large. The limit is 4GB."
 _RENAMED = {"insert_id": "$insert_id", "ip": "ip_address", "carrier": "device_carrier"}
 _LEFT_OUT = ("time", "idfa", "adid", "$skip_user_properties_sync")
 
 
-def export(
-    query: str,
-    authorization: str,
-    keys: tuple[str | None, str | None],
-    settings: SandboxSettings,
-    store: Store,
-) -> Response:
-    """`keys` are the API key and the secret key. None takes any."""
-    try:
-        given = base64.b64decode(authorization.removeprefix("Basic ")).decode().split(":", 1)
-    except ValueError:
-        given = []
-    if len(given) != 2 or not all(
-        one and key in (None, one) for key, one in zip(keys, given, strict=True)
-    ):
-        return Response(403, "Invalid API/Secret Key combination")
+def export(query: str, settings: SandboxSettings, store: Store, now: float) -> Response:
     try:
         start, end = (_hour(parse_qs(query)[name][0]) for name in ("start", "end"))
     except (KeyError, ValueError):
         return Response(400, "Invalid start or end")
+    if settings.export_timeouts:
+        settings.export_timeouts -= 1
+        return Response(504, "Gateway Timeout")
     if not 0 <= end - start < min(365 * 24, settings.export_max_hours or 365 * 24):
-        return Response(400, "The file size of the exported data is too large")
-    by_hour = defaultdict(list)
-    for line, uploaded in zip(list(store.lines), list(store.upload_times), strict=False):
-        event = json.loads(line)
-        is_shown = event.get("event_type") not in (None, "$identify", "$groupidentify")
-        if is_shown and start <= uploaded // 3600 <= end:
-            by_hour[int(uploaded // 3600)].append(json.dumps(_as_exported(event, uploaded)) + "\n")
-    if not by_hour:
+        return Response(400, _TOO_LARGE)
+    files = _files(range(start, end + 1), settings, store, now)
+    if not files:
         return Response(404, "Raw data files were not found.")
+    if sum(map(len, files.values())) > settings.export_max_bytes:
+        return Response(400, _TOO_LARGE)
     with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
-        for hour, lines in by_hour.items():
-            moment = datetime.fromtimestamp(hour * 3600, UTC)
-            name = f"1/1_{moment:%Y-%m-%d}_{moment.hour}#0.json.gz"
-            archive.writestr(name, gzip.compress("".join(lines).encode(), 1))
+        for name, content in files.items():
+            archive.writestr(name, content)
     return Response(200, file.getvalue())
+
+
+def export_to_bucket(settings: SandboxSettings, store: Store, now: float) -> Response:
+    """Every hour that is ready, each followed by its marker. It has no limit of size."""
+    if not settings.export_folder:
+        return Response(400, {"error": "Start the sandbox with --export_folder"})
+    hours = range(int(min(store.upload_times, default=now) // 3600), int(now // 3600) + 1)
+    files = _files(hours, settings, store, now)
+    files |= {f"{_name(hour)}_complete": b"" for hour in hours if _is_ready(hour, settings, now)}
+    try:
+        folder = Path(settings.export_folder, str(_PROJECT))
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, content in files.items():
+            Path(settings.export_folder, name).write_bytes(content)
+    except OSError as error:
+        return Response(500, {"error": str(error)})
+    return Response(200, {"folder": str(folder), "files": len(files)})
+
+
+def _files(hours: range, settings: SandboxSettings, store: Store, now: float) -> dict[str, bytes]:
+    by_hour, retention = defaultdict(list), settings.export_retention
+    for line, uploaded in zip(list(store.lines), list(store.upload_times), strict=False):
+        is_kept = retention is None or now - uploaded < retention
+        if is_kept and (hour := int(uploaded // 3600)) in hours:
+            event = json.loads(line)
+            if event.get("event_type") not in (None, "$identify", "$groupidentify"):
+                by_hour[hour].append(json.dumps(_as_exported(event, uploaded)) + "\n")
+    return {
+        f"{_name(hour)}#{number}.json.gz": gzip.compress(
+            "".join(lines[at : at + _EVENTS_IN_A_FILE]).encode(), 1
+        )
+        for hour, lines in by_hour.items()
+        if _is_ready(hour, settings, now)
+        for number, at in enumerate(range(0, len(lines), _EVENTS_IN_A_FILE))
+    }
+
+
+def _is_ready(hour: int, settings: SandboxSettings, now: float) -> bool:
+    is_due = settings.export_delay is None or now >= (hour + 1) * 3600 + settings.export_delay
+    return is_due and f"{_moment(hour):%Y%m%dT%H}" not in (settings.export_gap or "")
+
+
+def _name(hour: int) -> str:
+    return f"{_PROJECT}/{_PROJECT}_{_moment(hour):%Y-%m-%d}_{_moment(hour).hour}"
+
+
+def _moment(hour: int) -> datetime:
+    return datetime.fromtimestamp(hour * 3600, UTC)
 
 
 def _hour(text: str) -> int:

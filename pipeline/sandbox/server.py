@@ -10,8 +10,8 @@ from typing import Any
 from urllib.parse import unquote
 
 from pipeline.sandbox import export
-from pipeline.sandbox.service import MOST_BODY_BYTES, Sandbox
-from pipeline.sandbox.store import Response
+from pipeline.sandbox.service import DELETIONS_PATH, MOST_BODY_BYTES, Sandbox
+from pipeline.sandbox.store import Response, parse_json
 
 _HOST = "127.0.0.1"
 
@@ -43,17 +43,41 @@ class _Handler(BaseHTTPRequestHandler):
             super().handle()
 
     def do_POST(self) -> None:
-        sandbox, length = self.server.sandbox, self.headers.get("Content-Length", "0")
+        sandbox, path = self.server.sandbox, self.path.partition("?")[0]
+        if (body := self._body()) is None:
+            return
+        if path == export.BUCKET_PATH:
+            response = sandbox.export_to_bucket()
+        elif path == DELETIONS_PATH:
+            response = sandbox.delete_users(self.headers["Authorization"] or "", body)
+        else:
+            response = sandbox.post(path, dict(self.headers), body)
+        time.sleep(sandbox.settings.latency)
+        self._send(response)
+
+    def do_PATCH(self) -> None:
+        if (body := self._body()) is None:
+            return
+        try:
+            if self.path != "/settings" or not isinstance(values := parse_json(body), dict):
+                raise ValueError("PATCH /settings takes a JSON object of the sandbox's flags")
+            self.server.sandbox.settings.change(values)
+        except ValueError as error:
+            self._send(Response(400, {"error": str(error)}))
+        else:
+            self._send(Response(200, values))
+
+    def _body(self) -> bytes | None:
+        """None once it has been refused."""
+        length = self.headers.get("Content-Length", "0")
         if not length.isdecimal() or int(length) > MOST_BODY_BYTES:
             self.close_connection = True
             self._send(Response(413, {"code": 413, "error": "Payload too large"}))
-            return
+            return None
         body = self.rfile.read(int(length))
         if len(body) < int(length):
             raise ConnectionAbortedError
-        response = sandbox.post(self.path.partition("?")[0], dict(self.headers), body)
-        time.sleep(sandbox.settings.latency)
-        self._send(response)
+        return body
 
     def do_GET(self) -> None:
         sandbox = self.server.sandbox

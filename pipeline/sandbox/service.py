@@ -1,5 +1,6 @@
 """The sandbox without its sockets: a request in, a response out, on any clock."""
 
+import base64
 import math
 import random
 import threading
@@ -10,9 +11,11 @@ from collections.abc import Callable, Mapping
 
 from pipeline.sandbox import amplitude, export, gateway, group_identify
 from pipeline.sandbox.settings import WRONG_ANSWERS, SandboxSettings
-from pipeline.sandbox.store import Json, Response, Store
+from pipeline.sandbox.store import Json, Response, Store, parse_json
 
 MOST_BODY_BYTES = 64 * 10**6
+DELETIONS_PATH = "/api/2/deletions/users"
+_WRONG_KEYS = Response(403, "Invalid API/Secret Key combination")
 _HTML = "<html><body><h1>{}</h1></body></html>"
 # Each fault's response, and whether the events are ingested all the same.
 _FAULTS = [
@@ -64,8 +67,34 @@ class Sandbox:
             }
 
     def export(self, query: str, authorization: str) -> Response:
-        keys = (self._key, self.secret_key)
-        return export.export(query, authorization, keys, self.settings, self.store)
+        if not self._has_both_keys(authorization):
+            return _WRONG_KEYS
+        return export.export(query, self.settings, self.store, self._clock())
+
+    def export_to_bucket(self) -> Response:
+        return export.export_to_bucket(self.settings, self.store, self._clock())
+
+    def delete_users(self, authorization: str, body: bytes) -> Response:
+        """At once, where Amplitude's User Privacy API takes up to 30 days."""
+        if not self._has_both_keys(authorization):
+            return _WRONG_KEYS._replace(status=401)
+        try:
+            ids = parse_json(body)["user_ids"]
+        except (ValueError, TypeError, KeyError):
+            ids = None
+        if not isinstance(ids, list) or not 0 < len(ids) <= 100:
+            return amplitude.error(400, "user_ids must list 1 to 100 users")
+        with self._lock:
+            self.store.delete_users(set(map(str, ids)))
+        return Response(200, {"status": "done", "user_ids": ids})
+
+    def _has_both_keys(self, authorization: str) -> bool:
+        try:
+            given = base64.b64decode(authorization.removeprefix("Basic ")).decode().split(":", 1)
+        except ValueError:
+            return False
+        pairs = zip((self._key, self.secret_key), given, strict=False)
+        return len(given) == 2 and all(one and key in (None, one) for key, one in pairs)
 
     def profile(self, kind: str, *names: str) -> Json | None:
         """Of ("users", ID) or ("groups", TYPE, VALUE)."""

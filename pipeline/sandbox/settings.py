@@ -1,6 +1,6 @@
 """How the sandbox behaves. Each field is a flag of `ampfill sandbox`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from pipeline.sandbox.store import Response
@@ -13,6 +13,7 @@ WRONG_ANSWERS = {
     "no_success": Response(200, {"success": False}),
     "bad_request": Response(400, "<html><body><h1>Bad Request</h1></body></html>"),
 }
+_FIXED = ("port", "seed", "export_folder")
 
 
 def _flag(default: Any, kind: type, help: str, **limits: Any) -> Any:
@@ -59,6 +60,42 @@ class SandboxSettings:
     swallow_rate: float = _flag(
         0.0, float, "Acknowledge, and then lose, this share of events.", most=1
     )
-    block_event_type: str | None = _flag(None, str, "Drop this type, as a project's filter would.")
+    block_event_type: str | None = _flag(
+        None, str, "Drop this type, as a filter or a tracking plan would."
+    )
     block_bots: bool = _flag(False, bool, "Drop events whose user_agent is no browser's.")
+    export_delay: float | None = _flag(
+        None,
+        float,
+        "Export an hour only so many seconds after its end, as Amplitude does after 7200. By "
+        "default, each event is exported at once.",
+    )
+    export_retention: float | None = _flag(
+        None, float, "Stop exporting events so many seconds after their upload."
+    )
+    export_gap: str | None = _flag(
+        None, str, "Export nothing for these upload hours, written like 20250301T09,20250301T11."
+    )
+    export_max_bytes: int = _flag(4 * 10**9, int, "Call an export of more bytes too large.")
+    export_timeouts: int = _flag(
+        0, int, "Answer 504 to so many of the next requests for an export."
+    )
+    export_folder: str | None = _flag(
+        None, str, "Where POST /bucket_export writes the files of an S3 export."
+    )
     export_max_hours: int | None = _flag(None, int, "Call an export of more hours too large.")
+
+    def change(self, values: dict[str, Any]) -> None:
+        """While the sandbox runs. Raises ValueError, and then changes nothing."""
+        known = {one.name: one for one in fields(self) if one.name not in _FIXED}
+        for name, value in values.items():
+            if name not in known:
+                raise ValueError(f"{name} is not one of: {', '.join(known)}")
+            kind, choices = known[name].metadata["kind"], known[name].metadata.get("choices")
+            is_valid = type(value) in (kind, int if kind is float else kind)
+            if not (is_valid or value is known[name].default) or (
+                choices and value and value not in choices
+            ):
+                raise ValueError(f"{name} cannot be {value!r}")
+        for name, value in values.items():
+            setattr(self, name, value)

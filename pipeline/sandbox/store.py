@@ -38,6 +38,24 @@ class Store:
         self.upload_times.append(now)
         return True
 
+    def delete_users(self, ids: set[str]) -> None:
+        """Nothing is remembered of them: their later events are taken, even with the same ids."""
+        pairs = zip(self.lines, self.upload_times, self.events(), strict=True)
+        kept, devices = [], set[Hashable](("hashed", one) for one in ids)
+        for line, uploaded, event in pairs:
+            if event.get("user_id") in ids:
+                devices.add(event.get("device_id"))
+            else:
+                kept.append((line, uploaded))
+        self.lines, self.upload_times = [line for line, _ in kept], [time for _, time in kept]
+        self._seen = {
+            one: time
+            for one, time in self._seen.items()
+            if not (isinstance(one, tuple) and one[0] in devices)
+        }
+        for one in ids:
+            self.profiles.users.pop(one, None)
+
     def events(self) -> list[Json]:
         return [json.loads(line) for line in self.lines]
 

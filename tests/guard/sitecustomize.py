@@ -1,10 +1,11 @@
-"""Keeps a process on loopback. Tests load it, and so does every process that they start."""
+"""Keeps a process on loopback and on the test's clock. Every process of the tests loads it."""
 
 import importlib.abc
 import importlib.util
 import ipaddress
 import os
 import sys
+import time
 
 LOG_VARIABLE = "AMPFILL_TEST_ESCAPES"
 
@@ -70,6 +71,16 @@ class _PatchOnImport(importlib.abc.MetaPathFinder):
         return spec
 
 
+def _shifted(real):
+    def now():
+        return real() + float(os.environ.get("AMPFILL_TEST_CLOCK_SHIFT", 0))
+
+    # Beam pickles a reference to it.
+    now.__module__, now.__qualname__, now.__name__, now.is_shifted = "time", "time", "time", True
+    return real if hasattr(real, "is_shifted") else now
+
+
 if LOG_VARIABLE in os.environ:
+    time.time = _shifted(time.time)
     sys.addaudithook(_audit)
     sys.meta_path.insert(0, _PatchOnImport())

@@ -8,6 +8,7 @@ PENDING_ID = "pending-until-the-ledger-is-read"
 """A profile's insert_id, until its update has a number."""
 
 ID_FIELDS = ("user_id", "device_id")
+ALL_IDS = (*ID_FIELDS, "insert_id")
 IDENTIFYING = (*ID_FIELDS, "event_type", "time", "insert_id")
 """The fields that say which event a row is."""
 TEXT_FIELDS = (

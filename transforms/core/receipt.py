@@ -27,6 +27,7 @@ SLOTS = DAYS = 1 << 16
 IDENTIFY_CODE = 0
 KIND_BITS = 4
 _TYPE_BITS = 12
+TYPE_CODES = 1 << _TYPE_BITS
 _DIGEST = np.dtype([("unused", ">u2"), ("slot", ">u2"), ("high", ">u4"), ("low", ">u8")])
 
 
@@ -75,7 +76,7 @@ def _type_hash(name: str) -> int:
     """Its top bits stay readable in a receipt, so that `verify` can tell types apart."""
     digest = xxh3_64_intdigest(name.encode())
     is_identify = name in (fields.IDENTIFY, fields.GROUP_IDENTIFY)
-    code = IDENTIFY_CODE if is_identify else 1 + digest % ((1 << _TYPE_BITS) - 1)
+    code = IDENTIFY_CODE if is_identify else 1 + digest % (TYPE_CODES - 1)
     return code << 64 - _TYPE_BITS | digest >> _TYPE_BITS
 
 

@@ -27,6 +27,8 @@ class Tally:
 
     rows_read: int = 0
     filtered: int = 0
+    suppressed: int = 0
+    """Of those that were filtered."""
     fanned_out: int = 0
     delivered: int = 0
     without_receipt: int = 0
@@ -42,6 +44,7 @@ class Tally:
     """As (kind, file), since several workers may find the same."""
     warning_examples: dict[str, str] = field(default_factory=dict)
     statuses: Counter[str] = field(default_factory=Counter)
+    upload_hours: set[int] = field(default_factory=set)
     stop_cause: tuple[str, int] | None = None
     """The message and exit code, in case the stop marker cannot be written."""
 
@@ -70,8 +73,10 @@ class Tally:
     time_range: tuple[int, int] | None = None
     properties: Counter[tuple[str, str, str]] = field(default_factory=Counter)
     """By (the object's field, the property's name, its type)."""
-    samples: dict[str, tuple[str, str, str]] = field(default_factory=dict)
-    """By event type: a row's place, the row and its event, as JSON text."""
+    samples: dict[str, tuple[str, str, str, list[str]]] = field(default_factory=dict)
+    """By event type: a row's place, the row and its event as JSON text, and its ids' digests."""
+    personal_fields: Names = field(default_factory=Names)
+    """Those that hold email addresses."""
     taken_as_utc: int = 0
     order_sensitive: int = 0
 

@@ -16,6 +16,7 @@ from functools import partial
 from transforms.core.errors import RunStopped
 from transforms.core.events import Events
 from transforms.core.records import DeadLetter
+from transforms.core.upload_hours import upload_hours
 from transforms.deliver.exchange import Exchange
 from transforms.deliver.http import Connection
 from transforms.deliver.rate_share import RateShare
@@ -42,6 +43,7 @@ class DeliveryUpdate:
     delivered: Counter[str] = field(default_factory=Counter)
     """By input."""
     is_unsure: bool = False
+    upload_hours: set[int] = field(default_factory=set)
     without_receipt: int = 0
     throttled: int = 0
     statuses: Counter[str] = field(default_factory=Counter)
@@ -169,7 +171,6 @@ class Sender:
         while not (self._stop.requested() or self._is_abandoned):
             wake_at = 0.0
             with self._stopping_run():
-                self._journal.note_sending()
                 self._journal.write_if_due()
                 if share := self._share:
                     share.want()
@@ -240,6 +241,8 @@ class Sender:
         if replies[-1].status == 429:
             self._update.throttled += len(request.events)
         is_unsure = any(reply.may_have_ingested for reply in replies)
+        if is_unsure:
+            self._update.upload_hours.update(upload_hours(time.time() - seconds, time.time()))
         self._journal.note_reply(request.events, is_unsure and verdict.next is not Next.DELIVERED)
         self._scheduler.handle(request, verdict)
 

@@ -71,6 +71,7 @@ class PostFn(BatchFn):
             self.tally.note_delivered(update.delivered)
             self.tally.may_have_delivered |= update.is_unsure
             self.tally.statuses.update(update.statuses)
+            self.tally.upload_hours |= update.upload_hours
             self.tally.without_receipt += update.without_receipt
             count_metric("events_delivered", update.delivered.total())
             count_metric("events_throttled", update.throttled)

@@ -72,6 +72,7 @@ class Amplitude(Destination):
         indexed_event_types=2_000,
         indexed_event_properties=2_000,
         indexed_user_properties=1_000,
+        exported_bytes=4_000_000_000,
     )
 
     def wire_form(self, table: EventTable, scope: Scope) -> Texts:

@@ -55,6 +55,8 @@ class EventRules:
     indexed_event_types: float = math.inf
     indexed_event_properties: float = math.inf
     indexed_user_properties: float = math.inf
+    exported_bytes: float = math.inf
+    """The most that its export serves for one hour of uploads."""
 
 
 class Payload(NamedTuple):

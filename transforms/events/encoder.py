@@ -14,11 +14,12 @@ from transforms.core.columns.column import column_of
 from transforms.core.columns.scope import Scope, Warn
 from transforms.core.errors import Refused
 from transforms.core.event_table import EventTable
-from transforms.core.events import Events
+from transforms.core.events import NO_EVENTS, Events
 from transforms.core.receipt import PROFILE_KINDS, kind_of
 from transforms.core.records import DeadLetter, Notice
 from transforms.core.rows import HAS_FLOAT32, RowSet, Unparsed
 from transforms.core.scalars import plain
+from transforms.core.suppressed import NOBODY, Suppressed
 from transforms.core.tally import Tally
 from transforms.events.counting import count_times, count_types_and_properties
 from transforms.events.encoding.profiles import ProfileWire
@@ -26,6 +27,8 @@ from transforms.events.encoding.resending import resent_messages, resent_profile
 from transforms.events.encoding.wire import Wire
 from transforms.events.mapper import Mapper
 from transforms.events.mapping.loading import load_mapping
+from transforms.events.people.audience import Audience
+from transforms.events.people.personal import PersonalData
 from transforms.events.samples import Sampler
 from transforms.events.settings import EventSettings
 from transforms.events.validation.traps import Traps
@@ -39,14 +42,16 @@ class Encoded(NamedTuple):
 
 
 class Encoder:
-    def __init__(self, settings: EventSettings) -> None:
+    def __init__(self, settings: EventSettings, suppressed: Suppressed = NOBODY) -> None:
         self.settings = settings
         self.mapping = mapping = load_mapping(settings)
         self._warn = warn = Warn()
         self._letters: list[DeadLetter] = []
         self._if_most: list[tuple[DeadLetter, str]] = []
-        self._mapper = Mapper(mapping, settings.keep_scientific_ids, warn)
-        self._sampler = Sampler(self._mapper.columns_used, mapping.excluded)
+        self._audience = Audience(suppressed, settings.sample, mapping.kind == "users")
+        self._mapper = Mapper(mapping, self._audience, settings.keep_scientific_ids, warn)
+        self._sampler = Sampler(self._mapper.columns_used, mapping.excluded | mapping.hashed)
+        self._personal = PersonalData()
         if mapping.kind == "events":
             self._wire = Wire(settings, settings.destination)
         else:
@@ -86,9 +91,12 @@ class Encoder:
 
     def _events_of(self, rows: RowSet) -> Events:
         destination = self.settings.destination
-        if rows.receipts and kind_of(rows.receipts[0]) in PROFILE_KINDS:
-            return resent_profiles(rows)
-        if rows.mapped_by == "deliver" and destination.identify(rows.rows[0]):
+        are_profiles = bool(rows.receipts) and kind_of(rows.receipts[0]) in PROFILE_KINDS
+        if are_profiles or (rows.mapped_by == "deliver" and destination.identify(rows.rows[0])):
+            if not len(rows := rows.take(self._audience.places_among(rows.cells, self._warn))):
+                return NO_EVENTS
+            if are_profiles:
+                return resent_profiles(rows)
             events, letters = resent_messages(rows, destination)
             self._letters += letters
             return events
@@ -104,6 +112,7 @@ class Encoder:
         self._refuse_rows(rows, np.array(list(refusals), np.intp), list(refusals.values()))
         for given in tables:
             table, scope = given.copy(), Scope(len(given), self._warn)
+            self._audience.leave_out(table, scope)
             self._validator.clean(table, scope, HAS_FLOAT32 in rows.notes)
             valid = places_in(scope.is_open)
             self._warn.tally.filtered += len(table) - len(valid) - len(scope.refusals)
@@ -126,6 +135,7 @@ class Encoder:
         count_types_and_properties(table, tally)
         if table.has_own_time:
             count_times(table, self.settings, tally)
+        self._personal.look(table, events, tally)
         if self._traps:
             self._traps.look(table, events, tally)
         if not rows.mapped_by:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from transforms.core.arrays import Indexes, flags_at, places_in
+from transforms.core.columns.column import Column
 from transforms.core.columns.scope import Warn
 from transforms.core.errors import Refused, UsageError
 from transforms.core.event_table import EventTable
@@ -18,9 +19,11 @@ from transforms.core.tally import Tally
 from transforms.events.mapping.change_feeds import Changes
 from transforms.events.mapping.envelopes import Opened, opened
 from transforms.events.mapping.keys import add_key, check_key
-from transforms.events.mapping.paths import Columns
+from transforms.events.mapping.paths import Columns, Located
 from transforms.events.mapping.protocol import Mapping
 from transforms.events.mapping.source import Shape, Source
+from transforms.events.people.audience import Audience
+from transforms.events.people.ids import is_id_name
 
 
 class Mapped(NamedTuple):
@@ -31,8 +34,11 @@ class Mapped(NamedTuple):
 
 
 class Mapper:
-    def __init__(self, mapping: Mapping, keep_scientific: bool, warn: Warn) -> None:
+    def __init__(
+        self, mapping: Mapping, audience: Audience, keep_scientific: bool, warn: Warn
+    ) -> None:
         self._mapping = mapping
+        self._audience = audience
         self._keep_scientific = keep_scientific
         self._warn = warn
         self.columns_used: set[str] = set()
@@ -63,6 +69,8 @@ class Mapper:
             for place in places_in(np.isin(at, list(content.refusals))).tolist():
                 source.refuse_place(place, content.refusals[at[place]])
             source.leave_out((content.is_empty | changes.are_left_out)[at])
+            if self._audience.suppresses:
+                self._audience.leave_out_suppressed(self._ids_in(source), source)
             table = self._apply(source)
             table.marks = (source.marks | rows.marks.get(None, np.uint16(0)))[table.rows]
             table.keep(places_in(source.active()))
@@ -94,6 +102,14 @@ class Mapper:
         for more, at in [((), plain), *((keys, np.array(at)) for keys, at in alike.items())]:
             if len(at):
                 yield Shape((*rows.columns, *more), rows.has_schema, rows.origin.file), at
+
+    def _ids_in(self, source: Source) -> Iterator[Column]:
+        """A row is theirs even if the mapping changes their id, or sends another in its place."""
+        places = {Located(name) for name in source.names if is_id_name(name)}
+        places.update(
+            filter(None, map(Columns(tuple(source.names)).locate, self._mapping.id_paths))
+        )
+        return map(source.glimpse, places)
 
     def _apply(self, source: Source) -> EventTable:
         mapping = self._mapping

@@ -5,11 +5,13 @@ from typing import Any
 
 from transforms.core import fields, jsontext
 from transforms.core.dead_letters import place_of
+from transforms.core.emails import without_emails
 from transforms.core.event_table import EventTable
 from transforms.core.events import Events
 from transforms.core.names import fold
 from transforms.core.records import Row
 from transforms.core.rows import RowSet
+from transforms.core.suppressed import entries_of
 from transforms.core.tally import SAMPLED_TYPES, Tally
 
 _LONGEST_TEXT = 200
@@ -36,7 +38,16 @@ class Sampler:
                 place_of(letter),
                 _text(shown, self._excluded),
                 _event_text(events.table["body"][at].as_py()),
+                _digests_of_ids(events[at : at + 1]),
             )
+
+
+def _digests_of_ids(event: Events) -> list[str]:
+    """By which `suppress` knows whose sample it is, even where the ids are hidden."""
+    entries = entries_of({*event.names("key"), *event.names("user")} - {None})
+    return sorted(
+        f"{digest:016x}" for name in ("id", "hashed") for digest in entries[name].tolist()
+    )
 
 
 def _event_text(body: bytes) -> str:
@@ -52,6 +63,7 @@ def _shortened(value: Any, excluded: frozenset[str], depth: int) -> Any:
     if isinstance(value, str):
         if excluded and value.lstrip()[:1] in ("{", "["):
             return "(JSON text)"
+        value = without_emails(value)
         return value if len(value) <= _LONGEST_TEXT else value[:_LONGEST_TEXT] + "..."
     if not isinstance(value, dict | list):
         return value
@@ -64,7 +76,7 @@ def _shortened(value: Any, excluded: frozenset[str], depth: int) -> Any:
         return "(excluded)"
     filled = [(key, item) for key, item in value.items() if item is not None and item != ""]
     return {
-        key[:_LONGEST_TEXT]: "(excluded)"
+        without_emails(key)[:_LONGEST_TEXT]: "(excluded)"
         if fold(key) in excluded
         else _shortened(item, excluded, depth - 1)
         for key, item in filled[:_MOST_KEYS]

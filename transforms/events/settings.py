@@ -52,6 +52,8 @@ class EventSettings:
     time_format: str | None = None
     since: int | None = None
     until: int | None = None
+    sample: float | None = None
+    """The share of devices that is kept."""
     keep_scientific_ids: bool = False
     skip_user_properties_sync: bool = False
     ordered: bool = False

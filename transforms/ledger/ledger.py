@@ -1,6 +1,7 @@
 """The ledger as one run uses it: open it, skip what it lists, add to it, close it."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -11,10 +12,11 @@ from transforms.core.corrections import Marks
 from transforms.core.errors import RunStopped, UsageError
 from transforms.core.receipt import Receipts
 from transforms.core.records import Origin
-from transforms.core.run_ids import run_id_at, started_at
+from transforms.core.suppressed import Suppressed
 from transforms.core.tally import Tally
 from transforms.destinations.secret import Secret
 from transforms.ledger.earlier_days import held_marks
+from transforms.ledger.event_types import TypeNotes, merge_type_notes
 from transforms.ledger.faults import storage_errors
 from transforms.ledger.inputs.guard import conflicts
 from transforms.ledger.inputs.history import History, InputRecord
@@ -27,13 +29,13 @@ from transforms.ledger.receipts.journal import Journal
 from transforms.ledger.receipts.lookup import ReceiptLookup
 from transforms.ledger.receipts.own import OwnReceipts
 from transforms.ledger.receipts.upkeep import compact_profiles, merge_small_files
+from transforms.ledger.suppression import suppressed_entries
 from transforms.runtime import storage
 from transforms.runtime.context import RunContext
 from transforms.runtime.roles import KeyLoader
 from transforms.runtime.storage import Entry
 
 _VERIFIED_AT_START_BYTES = 16_000_000
-_DAY_SECONDS = 86_400
 
 
 def receipts_folder(ledger: str) -> str:
@@ -69,6 +71,8 @@ class Ledger:
     key_source: KeyLoader | None
     """None for `check`, which only reads."""
     is_replay: bool = False
+    replayed_folder: str | None = None
+    """The ledger of the runs that are replayed, whose suppressed ids count here too."""
     resend: bool = False
     adopt_key: bool = False
 
@@ -148,6 +152,18 @@ class Ledger:
         ours = (r for r in readings if (r.input, r.mapping_file) == (name, terms.mapping_file))
         return next((r.columns for r in reversed(list(ours)) if r.columns), ())
 
+    def suppressed(self) -> Suppressed:
+        def load() -> Suppressed:
+            with storage_errors(self.folder, "read"):
+                ledgers = {self.folder, self.replayed_folder or self.folder}
+                return Suppressed(suppressed_entries(*ledgers))
+
+        return self.run.shared(Suppressed, load)
+
+    def note_types(self, names: Iterable[str]) -> None:
+        if self.sends:
+            self.run.shared(TypeNotes, partial(TypeNotes, self.folder)).note(names)
+
     def held_marks(self) -> Marks:
         """By day."""
         return held_marks(self._ownership.sent_before(self._receipts))
@@ -215,10 +231,10 @@ class Ledger:
             readings = [ended(reading) for plan in plans.values() for reading in plan]
             self._history.end(readings + self._replayed(sent), plans)
             if is_complete and not self.resend:
-                day_old = run_id_at(started_at(self.run_id) - _DAY_SECONDS)
-                merge_small_files(self._receipts, self.run_id, day_old)
+                merge_small_files(self._receipts, self.run_id)
                 merge_small_files(self._orders, self.run_id)
             if is_complete:
+                merge_type_notes(self.folder)
                 compact_profiles(self._receipts, self.run_id)
                 clear_notes(self._receipts, self.run_id, tally.days)
 

@@ -2,25 +2,53 @@
 
 import numpy as np
 
-from transforms.core.arrays import among
-from transforms.core.receipt import IdKind, Receipts, kinds_of
+from transforms.core.arrays import Flags, among, joined
+from transforms.core.receipt import RECEIPT, IdKind, Receipts, kinds_of
 from transforms.ledger.ledger import history_in, receipts_folder
-from transforms.ledger.receipts.files import SENT_EVENTS, Family, list_receipt_files, write_receipts
+from transforms.ledger.receipts.files import (
+    Family,
+    ReceiptFile,
+    list_receipt_files,
+    write_receipts,
+    write_sendings,
+)
+from transforms.ledger.receipts.sendings import Sending
 from transforms.runtime import storage
 
 
-def forget(ledger: str, run_id: str, missing: Receipts) -> None:
-    """In this order, a repair that is cut short leaves only more to read."""
-    folder, lows = receipts_folder(ledger), np.sort(missing["low"].astype(np.uint64))
-    history_in(ledger, run_id).reopen()
-    # They are no changed rows, although their line items have receipts.
-    if len(derived := missing.compress(kinds_of(missing) == IdKind.CONTENT)):
-        write_receipts(folder, run_id, Family.REFUSED, [derived])
-    for file in list_receipt_files(folder):
-        if file.family in (*SENT_EVENTS, Family.SEEN, Family.HELD):
-            receipts = file.read()
-            kept = receipts.compress(~among(receipts["low"], lows))
-            if 0 < len(kept) < len(receipts):
-                write_receipts(folder, file.run_id, file.family, [kept])
-            if len(kept) < len(receipts):
-                storage.delete(file.path)
+class Repair:
+    """Its steps are in such an order that one which is cut short leaves only more to read."""
+
+    def __init__(self, ledger: str, run_id: str) -> None:
+        self._folder, self._run_id = receipts_folder(ledger), run_id
+        history_in(ledger, run_id).reopen()
+        self._echoes = [
+            file
+            for file in list_receipt_files(self._folder)
+            if file.family in (Family.SEEN, Family.HELD)
+        ]
+
+    def forget(self, file: ReceiptFile, parts: dict[Sending, tuple[Receipts, Flags]]) -> None:
+        """`parts` are all of the file's receipts, with which of them to take back."""
+        lost = joined([receipts.compress(is_lost) for receipts, is_lost in parts.values()], RECEIPT)
+        if not len(lost):
+            return
+        # They are no changed rows, although their line items have receipts.
+        if len(derived := lost.compress(kinds_of(lost) == IdKind.CONTENT)):
+            write_receipts(self._folder, self._run_id, Family.REFUSED, [derived])
+        self._echoes = [left for echo in self._echoes for left in self._without(echo, lost)]
+        kept = {one: some.compress(~is_lost) for one, (some, is_lost) in parts.items()}
+        if kept := {one: some for one, some in kept.items() if len(some)}:
+            write_sendings(self._folder, file.run_id, file.family, kept)
+        storage.delete(file.path)
+
+    def _without(self, file: ReceiptFile, lost: Receipts) -> list[ReceiptFile]:
+        if file.last_day < lost["day"].min() or lost["day"].max() < file.first_day:
+            return [file]
+        receipts = file.read()
+        kept = receipts.compress(~among(receipts["low"], np.sort(lost["low"].astype(np.uint64))))
+        if len(kept) == len(receipts):
+            return [file]
+        left = [write_receipts(self._folder, file.run_id, file.family, [kept])] if len(kept) else []
+        storage.delete(file.path)
+        return left

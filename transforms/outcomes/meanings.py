@@ -91,6 +91,10 @@ WARNINGS = {
     "session_id_not_a_number": "A session_id was not a number, and became an event property.",
     "non_finite_number": "NaN or infinity was left out.",
     "property_collision": "A column and a key of event_properties share a name. The key was used.",
+    "personal_data": (
+        "These fields and properties hold what looks like email addresses, which Amplitude will "
+        "keep. Exclude each, or give its rule `hash: sha256`. Counts fields and properties."
+    ),
     "long_string": "Amplitude cuts strings at 1,024 characters.",
     "too_many_groups": "Amplitude ignores groups past 5 types or 10 values in an event.",
     "product_without_revenue": (
@@ -242,6 +246,11 @@ WARNINGS = {
     "needs_time_order": (
         "Events that set user properties or identity are out of time order, and Amplitude applies "
         "them as they arrive. Pass `--order time`. From `check` only."
+    ),
+    "needs_bucket_export": (
+        "One hour of this run may be more than the 4 GB that the Export API serves, so `verify` "
+        "will need Amplitude's S3 or GCS export, as `--export PATH`. Set that up, or spread the "
+        "run over more hours with `--max_rate`. From `check` only."
     ),
     "over_daily_quota": (
         "Ids with over 500,000 events may be refused for a day, to be replayed later. From "

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import msgspec
 
 from transforms.core import jsontext
+from transforms.core.emails import has_email, without_emails
 from transforms.core.scalars import date_text, utc_text
 from transforms.core.tally import Tally
+from transforms.core.upload_hours import HOUR_SECONDS, hour_text
 from transforms.destinations.destination import EventRules
 from transforms.runtime import storage
 from transforms.runtime.stop import Cause
@@ -20,6 +22,9 @@ EXIT_DEAD_LETTERS = 3
 _BUSIEST_SHOWN = 10
 _SKIPPED_SHOWN = 20
 ASSUMED_REPLY_SECONDS = 0.5
+_EXPORTED_EVENT_BYTES = 240
+"""Gzipped, with all the fields that an export adds. This errs on the high side."""
+_GZIP_RATIO = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,6 +92,7 @@ class Sample(msgspec.Struct):
     source: str
     row: str
     event: str
+    id_digests: list[str] = []
 
 
 class Property(msgspec.Struct):
@@ -109,7 +115,14 @@ class ProfileCounts(msgspec.Struct):
     unchanged: int
 
 
-class VerifiedDay(msgspec.Struct):
+class UnshownType(msgspec.Struct):
+    events: int
+    """Absent ones, of this type or of those that share its code."""
+    repaired: int
+    shares_code_with: list[str]
+
+
+class VerifiedDay(msgspec.Struct, kw_only=True):
     found: int
     duplicated: int
     """Of those that were found."""
@@ -117,10 +130,14 @@ class VerifiedDay(msgspec.Struct):
     too_early: int
     not_shown: int
     """The export might not show these anyway."""
+    unverified: int = 0
 
 
-class Verification(VerifiedDay):
+class Verification(VerifiedDay, kw_only=True):
     repaired: int
+    unverified_hours: dict[str, str] = {}
+    """Why each of these upload hours was not read whole."""
+    types_not_shown: dict[str, UnshownType] = {}
     by_day: dict[str, VerifiedDay]
 
 
@@ -133,6 +150,8 @@ class Summary(msgspec.Struct, kw_only=True):
     stop_reason: str | None
     rows_read: int
     filtered: int
+    suppressed: int = 0
+    """Of those that were filtered."""
     fanned_out: int
     delivered: int
     delivered_without_receipt: int = 0
@@ -150,6 +169,8 @@ class Summary(msgspec.Struct, kw_only=True):
     dead_letters_by_reason: dict[str, int]
     warnings_by_kind: dict[str, int]
     requests_by_status: dict[str, int]
+    upload_hours: list[str] | None = None
+    """In which its requests may have been ingested. None where a release did not record them."""
     time_range: TimeRange | None
     files: Files
     unused_columns: list[str]
@@ -192,6 +213,7 @@ def summarise(tally: Tally, facts: RunFacts, cause: Cause | None, now_ms: int) -
         stop_reason=cause.message if cause else None,
         rows_read=tally.rows_read,
         filtered=tally.filtered,
+        suppressed=tally.suppressed,
         fanned_out=tally.fanned_out,
         delivered=tally.delivered,
         delivered_without_receipt=tally.without_receipt,
@@ -210,6 +232,7 @@ def summarise(tally: Tally, facts: RunFacts, cause: Cause | None, now_ms: int) -
         dead_letters_by_reason=_ranked(tally.reasons),
         warnings_by_kind=_ranked(tally.warnings),
         requests_by_status=dict(sorted(tally.statuses.items())),
+        upload_hours=list(map(hour_text, sorted(tally.upload_hours))),
         time_range=TimeRange(*map(utc_text, tally.time_range)) if tally.time_range else None,
         files=Files(
             tally.files_read,
@@ -225,10 +248,12 @@ def summarise(tally: Tally, facts: RunFacts, cause: Cause | None, now_ms: int) -
         destination=facts.destination,
         endpoint=facts.endpoint,
         dead_letter_examples={
-            reason: [Example(*pair) for pair in examples]
+            reason: [Example(source, without_emails(message)) for source, message in examples]
             for reason, examples in sorted(tally.reason_examples.items())
         },
-        warning_examples=dict(sorted(tally.warning_examples.items())),
+        warning_examples={
+            kind: without_emails(text) for kind, text in sorted(tally.warning_examples.items())
+        },
         profile=_profile(tally, facts) if facts.is_profiled else None,
         times_taken_as_utc=tally.taken_as_utc,
         excluded_columns=sorted(tally.columns_excluded),
@@ -246,14 +271,19 @@ def summarise(tally: Tally, facts: RunFacts, cause: Cause | None, now_ms: int) -
 def _properties(tally: Tally) -> dict[str, dict[str, Property]]:
     found: dict[str, dict[str, Property]] = {}
     for (block, name, kind), count in sorted(tally.properties.items()):
-        known = found.setdefault(block, {}).setdefault(name, Property([], 0))
-        known.types.append(kind)
+        known = found.setdefault(block, {}).setdefault(without_emails(name), Property([], 0))
+        known.types += [kind] * (kind not in known.types)
         known.events += count
     return found
 
 
 def _ranked(counts: Counter[str], most: int | None = None) -> dict[str, int]:
     return dict(sorted((+counts).items(), key=lambda pair: (-pair[1], pair[0]))[:most])
+
+
+def _busiest(counts: Counter[str]) -> dict[str, int]:
+    ranked = enumerate(_ranked(counts, _BUSIEST_SHOWN).items(), 1)
+    return {f"(email {n})" if has_email(name) else name: count for n, (name, count) in ranked}
 
 
 def _add_warnings(tally: Tally, facts: RunFacts) -> None:
@@ -263,6 +293,10 @@ def _add_warnings(tally: Tally, facts: RunFacts) -> None:
         tally.warn("flag_ignored", "; ".join(facts.ignored_flags), len(facts.ignored_flags))
     if absent := sorted(tally.paths_wanted - tally.paths_found):
         tally.warn("column_never_seen", ", ".join(absent), len(absent))
+    if personal := sorted(tally.personal_fields):
+        tally.warn("personal_data", ", ".join(personal), len(personal))
+    if facts.is_profiled and facts.rules.exported_bytes < math.inf:
+        _warn_of_large_hours(tally, facts)
     if tally.out_of_order and tally.order_sensitive and not facts.is_ordered:
         tally.warn("needs_time_order", "", tally.out_of_order)
     for kind, names, limit in (
@@ -292,25 +326,43 @@ def _add_warnings(tally: Tally, facts: RunFacts) -> None:
             tally.warn("over_daily_quota", f"{name} has {count:,} events")
 
 
-def _profile(tally: Tally, facts: RunFacts) -> Profile:
-    pace = facts.pace
+def _warn_of_large_hours(tally: Tally, facts: RunFacts) -> None:
+    """Identifies are not exported, and have no days."""
+    events = min(tally.delivered, tally.days.total()) * _scale(tally, facts)
+    seconds = max(_seconds_by_limit(tally, facts.pace).values()) * _scale(tally, facts)
+    hourly = events * min(1, HOUR_SECONDS / max(seconds, 1))
+    size = max(_EXPORTED_EVENT_BYTES, tally.event_bytes / max(tally.delivered, 1) / _GZIP_RATIO)
+    if hourly * size > facts.rules.exported_bytes:
+        tally.warn("needs_bucket_export", f"about {hourly:,.0f} events in one hour")
+
+
+def _scale(tally: Tally, facts: RunFacts) -> float:
+    """From the rows that --limit let through to the whole input."""
+    return max(1, (facts.whole_rows or 0) / max(tally.rows_read, 1))
+
+
+def _seconds_by_limit(tally: Tally, pace: Pace) -> dict[str, float]:
     busiest = max((tally.devices | tally.users).values(), default=0)
     requests = max(
         tally.delivered / pace.events_per_request, tally.event_bytes / pace.bytes_per_request
     )
     in_a_row = max(requests / pace.concurrency, busiest / pace.events_per_request)
-    seconds = {
+    return {
         f"replies, at an assumed {ASSUMED_REPLY_SECONDS} s each": in_a_row * ASSUMED_REPLY_SECONDS,
         "the busiest id's rate limit": busiest / (pace.id_rate or math.inf),
         "the overall rate limit": tally.delivered / (pace.total_rate or math.inf),
     }
+
+
+def _profile(tally: Tally, facts: RunFacts) -> Profile:
+    seconds = _seconds_by_limit(tally, facts.pace)
     slowest = max(seconds, key=seconds.__getitem__)
     estimates = ["estimated_seconds"]
     estimates += ["busiest_devices", "busiest_users", "needs_time_order"] * tally.ids_are_estimated
     return Profile(
-        _ranked(tally.devices, _BUSIEST_SHOWN),
-        _ranked(tally.users, _BUSIEST_SHOWN),
-        math.ceil(seconds[slowest] * max(1, (facts.whole_rows or 0) / max(tally.rows_read, 1))),
+        _busiest(tally.devices),
+        _busiest(tally.users),
+        math.ceil(seconds[slowest] * _scale(tally, facts)),
         slowest,
         estimates,
         facts.whole_rows,

@@ -1,7 +1,7 @@
 """The last stages: dead letters, the events of `check`, and the summary."""
 
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import apache_beam as beam
@@ -23,6 +23,8 @@ from transforms.runtime.stop import Cause
 
 EVENTS_FOLDER = "events"
 
+LetterFilter = Callable[[list[DeadLetter]], list[DeadLetter]]
+
 
 class Attachments(Protocol):
     def files(self, summary: Summary) -> Mapping[str, tuple[bytes, str]]:
@@ -34,6 +36,8 @@ class Stage(NamedTuple):
     outputs: Outputs
     input: str | None = None
     """The name of the input that it works on, if it works on only one."""
+    keep: LetterFilter = list
+    """Gives those of its letters that may be stored. The others count as filtered."""
 
 
 class RecordFn(BatchFn):
@@ -77,14 +81,16 @@ class Conclude(beam.PTransform):
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
         # Each stage has its own writer: the local runner would hold a Flatten's input in memory.
         written = [
-            run_stage(outputs.dead_letters, f"Write{label}Letters", _LetterFn(self._run, name))
-            for label, outputs, name in self._stages
+            run_stage(
+                outputs.dead_letters, f"Write{label}Letters", _LetterFn(self._run, name, keep)
+            )
+            for label, outputs, name, keep in self._stages
         ]
         tallies = [outputs.tallies for outputs in written] + [
             outputs.tallies
             if name is None
             else outputs.tallies | f"Name{label}Tallies" >> beam.Map(Tally.of_input, name)
-            for label, outputs, name in self._stages
+            for label, outputs, name, _ in self._stages
         ]
         return (
             tallies
@@ -102,22 +108,28 @@ def _merged(tallies: Iterable[Tally]) -> Tally:
 
 
 class _LetterFn(StageFn):
-    def __init__(self, run: RunContext, input_name: str | None) -> None:
+    def __init__(self, run: RunContext, input_name: str | None, keep: LetterFilter) -> None:
         super().__init__(run)
         self._input_name = input_name
+        self._keep = keep
 
     def begin(self) -> None:
         self._file = StagedFile(self.run, dead_letters.FOLDER)
 
-    def process(self, letters: list[DeadLetter]) -> None:
-        for letter in letters if self._input_name is not None else ():
+    def process(self, given: list[DeadLetter]) -> None:
+        for letter in given if self._input_name is not None else ():
             letter.origin = msgspec.structs.replace(letter.origin, input=self._input_name)
         try:
-            self._file.write(b"".join(map(dead_letters.to_line, letters)))
+            if letters := self._keep(given):
+                self._file.write(b"".join(map(dead_letters.to_line, letters)))
         except RunStopped as error:
             self.run.stop.request(error)
             return
         tally = self.tally
+        if left_out := len(given) - len(letters):
+            tally.filtered += left_out
+            tally.suppressed += left_out
+            tally.by_input[given[0].origin.input, "filtered"] += left_out
         tally.dead_letters += len(letters)
         self.run.progress.dead_letters += len(letters)
         count_metric("dead_letters", len(letters))

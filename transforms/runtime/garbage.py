@@ -40,7 +40,7 @@ def use_one_heap() -> None:
     Otherwise Arrow and each posting thread would keep freed memory of their own.
     """
     # First, as a thread that Arrow starts would get a heap of its own.
-    _set_heap({_M_ARENA_MAX: 1, _M_MMAP_THRESHOLD: 32 << 20, _M_TRIM_THRESHOLD: 128 << 20})
+    keep_freed_memory()
     added = {name: value for name, value in LEAN_IMPORTS.items() if name not in os.environ}
     os.environ.update(added)
     try:
@@ -50,7 +50,8 @@ def use_one_heap() -> None:
             del os.environ[name]
 
 
-def _set_heap(settings: dict[int, int]) -> None:
+def keep_freed_memory() -> None:
+    settings = {_M_ARENA_MAX: 1, _M_MMAP_THRESHOLD: 32 << 20, _M_TRIM_THRESHOLD: 128 << 20}
     if sys.platform == "linux":
         with contextlib.suppress(OSError, AttributeError):
             for setting, value in settings.items():

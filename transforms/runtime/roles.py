@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 from transforms.core.arrays import Flags
 from transforms.core.events import Events
+from transforms.core.suppressed import Suppressed
 from transforms.core.tally import Tally
 from transforms.destinations.secret import Secret
 from transforms.runtime.storage import Entry
@@ -24,6 +25,14 @@ class InputHistory(Protocol):
     def cursor(self, path: str) -> int | None: ...
 
 
+class EventBook(Protocol):
+    """The ledger, as the mapping stage sees it. Both raise RunStopped."""
+
+    def suppressed(self) -> Suppressed: ...
+
+    def note_types(self, names: Iterable[str]) -> None: ...
+
+
 class Ordering(Protocol):
     def arrange(self, chunks: Iterable[Any]) -> Iterable[Events]:
         """A batch's events, in the order in which they are to be sent."""
@@ -41,8 +50,6 @@ class ReceiptJournal(Protocol):
     def record(self, events: Events) -> None: ...
 
     def record_refusals(self, events: Events) -> None: ...
-
-    def note_sending(self) -> None: ...
 
     def write_if_due(self) -> None: ...
 

@@ -16,6 +16,7 @@ from transforms.core.events import Events
 from transforms.core.receipt import RECEIPT, as_bytes
 from transforms.core.records import DAY_MS
 from transforms.core.rows import RowSet
+from transforms.core.suppressed import NOBODY, Suppressed
 from transforms.events.encoder import Encoder
 from transforms.events.settings import EventSettings
 from transforms.ledger.ledger import Ledger
@@ -24,15 +25,17 @@ from transforms.upgrade.conventions import FIRST_CONVENTIONS, PRESETS_WITH_FIRST
 from transforms.upgrade.rows import first_rows
 
 
-def encoder_for(settings: EventSettings, ledger: Ledger) -> Callable[[], Encoder]:
+def encoder_for(settings: EventSettings, ledger: Ledger) -> Callable[[Suppressed], Encoder]:
     """Makes encoders that know the rows which this ledger's earlier releases sent."""
     return partial(UpgradingEncoder, settings, ledger.days_with(Family.FIRST_RELEASE))
 
 
 class UpgradingEncoder(Encoder):
-    def __init__(self, settings: EventSettings, days: range = range(0)) -> None:
+    def __init__(
+        self, settings: EventSettings, days: range = range(0), suppressed: Suppressed = NOBODY
+    ) -> None:
         """`days` are those on which the ledger may have the first release's receipts."""
-        super().__init__(settings)
+        super().__init__(settings, suppressed)
         self._days = days
         self._keeps_first_ids = getattr(self.mapping, "preset", None) in PRESETS_WITH_FIRST_IDS
 
@@ -72,4 +75,5 @@ class UpgradingEncoder(Encoder):
 
     @cached_property
     def _first_release(self) -> Encoder:
-        return Encoder(replace(self.settings, conventions=FIRST_CONVENTIONS))
+        # It may give a row another device, which must not take the row out of the sample.
+        return Encoder(replace(self.settings, conventions=FIRST_CONVENTIONS, sample=None))

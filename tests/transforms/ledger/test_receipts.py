@@ -60,7 +60,9 @@ def test_a_journal_keeps_one_file_and_small_files_are_merged():
 def test_only_the_days_asked_about_are_read_and_damage_there_stops_the_run():
     record(EVENTS)
     [file] = Path("receipts").iterdir()
-    file.write_bytes(file.read_bytes()[:-1] + b"?")
+    data = bytearray(file.read_bytes())
+    data[-1_000] ^= 1
+    file.write_bytes(data)
     assert unsent(lookup(), EVENTS.take(np.arange(0, 20_000, 9))) == []
     with pytest.raises(RunStopped, match="damaged"):
         unsent(lookup(), EVENTS.take(np.arange(8, 20_000, 9)))

@@ -51,6 +51,8 @@ class ByNameMapping:
     key: tuple[str, ...] = ()
     wanted_columns: frozenset[str] = frozenset()
     excluded: frozenset[str] = frozenset()
+    hashed: frozenset[str] = frozenset()
+    id_paths: frozenset[str] = frozenset()
     paths: frozenset[str] | None = frozenset()
     deciding_paths: frozenset[str] = frozenset()
 

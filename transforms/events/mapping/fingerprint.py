@@ -81,6 +81,7 @@ def _rule(rule: Rule) -> Description:
             "unit": rule.unit,
             "timezone": rule.timezone,
             "operator": rule.operator,
+            "hash": rule.hash,
         }
     )
 

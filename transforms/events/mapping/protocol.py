@@ -16,6 +16,10 @@ class Mapping(Protocol):
     wanted_columns: frozenset[str]
     excluded: frozenset[str]
     """Folded names that it keeps back wherever they are."""
+    hashed: frozenset[str]
+    """Folded names whose values it sends only as digests."""
+    id_paths: frozenset[str]
+    """Those of which it makes a user's or a device's id, as far as that can be seen."""
 
     paths: frozenset[str] | None
     """All that it names. None if it is code, which is given whole rows as their file has them."""

@@ -19,6 +19,7 @@ from transforms.core.scalars import plain
 from transforms.events.mapping.fingerprint import describe_code, without_other_fields
 from transforms.events.mapping.moments import with_instants
 from transforms.events.mapping.paths import Columns
+from transforms.events.mapping.script_ids import id_paths_in
 from transforms.events.mapping.source import Shape, Source
 from transforms.events.settings import MappingSource
 
@@ -27,6 +28,7 @@ class ScriptMapping:
     kind = "events"
     wanted_columns: frozenset[str] = frozenset()
     excluded: frozenset[str] = frozenset()
+    hashed: frozenset[str] = frozenset()
     paths: frozenset[str] | None = None
     deciding_paths: frozenset[str] = frozenset()
 
@@ -43,6 +45,7 @@ class ScriptMapping:
         if not callable(getattr(module, "to_events", None)):
             raise UsageError(f"{source.name} must define a function to_events(row).")
         self._function = module.to_events
+        self.id_paths = id_paths_in(source.text)
         identical_rows = getattr(module, "identical_rows", "merge")
         if identical_rows not in ("merge", "keep"):
             raise UsageError(f"In {source.name}, identical_rows must be 'merge' or 'keep'.")

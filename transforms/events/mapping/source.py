@@ -99,6 +99,10 @@ class Source(Scope):
         self._read.update(before)
         return values
 
+    def glimpse(self, place: Located) -> Column:
+        """Values that no rule has asked for. Nothing is marked, refused or counted as read."""
+        return self._node(place.column).at(Scope(len(self)), place.path)
+
     def first_filled(self, rules: Sequence[Callable[[Self], Column]]) -> Column:
         """A rule applies only to the rows for which those before it gave nothing."""
         if len(rules) == 1:

@@ -34,7 +34,6 @@ from transforms.events.values.ids import are_plain_ids, id_text, is_dressed
 Cleaner = Callable[[str, Any], Any]
 """Takes a field's name and value. Gives the value to send, or None. Raises Refused."""
 
-IDS = (*fields.ID_FIELDS, "insert_id")
 _WHOLE_NUMBERS = (*fields.INTEGER_FIELDS, "session_id")
 _DEGREES = {"location_lat": 90, "location_lng": 180}
 _LONG = range(-(2**63), 2**63)
@@ -72,7 +71,7 @@ class Cleaners:
 
     def _are_clean(self, name: str, column: Column) -> Flags:
         """True only where the field's rule would change nothing and say nothing."""
-        if name in IDS:
+        if name in fields.ALL_IDS:
             return column.test_json(partial(are_plain_ids, shortest=self._shortest_id))
         if name in fields.TEXT_FIELDS:
             return column.are(WORDS) & column.test_json(_are_bare) & ~column.has_flaw(DOUBTFUL)

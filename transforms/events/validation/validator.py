@@ -18,7 +18,7 @@ from transforms.core.event_table import EventTable
 from transforms.core.names import show
 from transforms.core.scalars import utc_text
 from transforms.events.settings import EventSettings
-from transforms.events.validation.cleaners import IDS, Cleaners
+from transforms.events.validation.cleaners import Cleaners
 from transforms.events.values.conversions import missing, to_text
 from transforms.events.values.ids import may_be_rounded_float32, rounded
 from transforms.events.values.objects import as_objects
@@ -50,7 +50,7 @@ class Validator:
         # Each field is cleaned aside, so that an event's other warnings count all the same.
         self._move_sessions(table, scope.aside())
         if has_float32 and not self._settings.keep_scientific_ids:
-            for name in IDS:
+            for name in fields.ALL_IDS:
                 ids = table[name]
                 scope.aside().where(ids.are(FLOAT)).each(partial(_check_float32, name), ids)
         given_ids = [table[name] for name in fields.ID_FIELDS]
@@ -130,7 +130,11 @@ class Validator:
             return {self._mended(name, k): self._mended(name, v) for k, v in value.items()}
         if isinstance(value, list):
             return [self._mended(name, item) for item in value]
-        if not isinstance(value, str) or name in IDS or not _HALF_CHARACTER.search(value):
+        if (
+            not isinstance(value, str)
+            or name in fields.ALL_IDS
+            or not _HALF_CHARACTER.search(value)
+        ):
             return value
         self._warn("half_character", name)
         return _HALF_CHARACTER.sub("\ufffd", value)

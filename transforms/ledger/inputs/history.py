@@ -25,11 +25,13 @@ class Scope(msgspec.Struct, frozen=True, omit_defaults=True):
     rules: str
     since: int | None = None
     until: int | None = None
+    sample: float = 1.0
 
     def covers(self, other: "Scope") -> bool:
         starts_first = self.since is None or (other.since is not None and self.since <= other.since)
         ends_last = self.until is None or (other.until is not None and self.until >= other.until)
-        return self.rules == other.rules and starts_first and ends_last
+        is_as_wide = starts_first and ends_last and self.sample >= other.sample
+        return self.rules == other.rules and is_as_wide
 
 
 class InputRecord(msgspec.Struct, omit_defaults=True):
@@ -127,6 +129,12 @@ class History:
         if earlier.readings:
             self._write(earlier.readings)
             storage.delete(*earlier.files)
+
+    def shut_out_earlier_releases(self) -> None:
+        """They refuse a record of this version, even where no run has claimed the ledger yet."""
+        name = f"version-{FORMAT_VERSION}.json.gz"
+        record = gzip.compress(msgspec.json.encode(_Record(FORMAT_VERSION, [])))
+        storage.write(storage.join(self._folder, name), record)
 
     def _is_own_plan(self, path: str) -> bool:
         return storage.name_of(path).startswith(self._run_id) and path.endswith(_STARTED)

@@ -4,17 +4,18 @@ import enum
 import re
 import struct
 import uuid
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest
 
-from transforms.core.arrays import joined, run_starts
+from transforms.core.arrays import grouped, joined, run_starts
 from transforms.core.errors import RunStopped
 from transforms.core.receipt import RECEIPT, IdKind, Receipts, kinds_of
 from transforms.ledger.faults import FORMAT_VERSION, check_version, damaged
+from transforms.ledger.receipts.sendings import Sending, parse_trailer, trailer_of
 from transforms.runtime import storage
 
 BLOCK_RECEIPTS = 4_096
@@ -66,7 +67,7 @@ _FAMILY_OF_KIND = {
     IdKind.GROUP: Family.PROFILES,
 }
 _NAME = re.compile(
-    r"(\d{5})-(\d{5})_(\d+)_([^_]+)_[0-9a-f]+"
+    r"(\d{5})-(\d{5})_(\d+)_([^_]+)_([0-9a-f]+)(?:-(\d+))?"
     rf"({'|'.join(re.escape(family.value) for family in Family)})\.receipts"
 )
 
@@ -93,14 +94,20 @@ class ReceiptFile(NamedTuple):
     last_day: int
     length: int
     run_id: str
-    """Of the last run that sent any of its events."""
+    """Of the run that wrote it."""
     family: Family
+    name: str
+    """The part of the file's name that no other has."""
+    trailer_bytes: int
 
     def header_bytes(self) -> int:
         blocks = -(-self.length // BLOCK_RECEIPTS)
         return _PREAMBLE.size + _BITMAP_BYTES + blocks * _INDEX_ENTRY.itemsize + _CHECKSUM_BYTES
 
     def size(self) -> int:
+        return self._end_of_receipts() + self.trailer_bytes
+
+    def _end_of_receipts(self) -> int:
         return self.header_bytes() + self.length * self.family.receipt_bytes
 
     def read_index(self) -> Index:
@@ -109,13 +116,28 @@ class ReceiptFile(NamedTuple):
     def read_blocks(self, index: Index, numbers: range) -> list[Receipts]:
         size = BLOCK_RECEIPTS * self.family.receipt_bytes
         start = self.header_bytes() + numbers[0] * size
-        return self._blocks(storage.read(self.path, start, len(numbers) * size), index, numbers)
+        wanted = min(len(numbers) * size, self._end_of_receipts() - start)
+        return self._blocks(storage.read(self.path, start, wanted), index, numbers)
 
     def read(self) -> Receipts:
-        data = storage.read(self.path)
-        index = self._parse_header(data[: self.header_bytes()])
-        numbers = range(len(index.checksums))
-        return joined(self._blocks(data[self.header_bytes() :], index, numbers), RECEIPT)
+        return self._read_whole()[0]
+
+    def read_sendings(self) -> dict[Sending, Receipts]:
+        receipts, sendings, numbers = self._read_whole()
+        if not sendings[1:]:
+            return {sendings[0]: receipts}
+        return {sendings[number]: receipts.take(at) for number, at in grouped(numbers)}
+
+    def _read_whole(self) -> tuple[Receipts, list[Sending], NDArray[Any]]:
+        data, start, end = storage.read(self.path), self.header_bytes(), self._end_of_receipts()
+        index = self._parse_header(data[:start])
+        blocks = self._blocks(data[start:end], index, range(len(index.checksums)))
+        if not self.trailer_bytes:
+            return joined(blocks, RECEIPT), [Sending(self.name, self.run_id)], np.empty(0)
+        try:
+            return joined(blocks, RECEIPT), *parse_trailer(data[end:])
+        except ValueError as error:
+            raise _damaged(self.path, str(error)) from None
 
     def _parse_header(self, header: bytes) -> Index:
         if len(header) < _PREAMBLE.size or not header.startswith(_MAGIC):
@@ -146,21 +168,31 @@ class ReceiptFile(NamedTuple):
         return blocks
 
 
-def write_receipts(folder: str, run_id: str, family: Family, parts: Iterable[Receipts]) -> str:
-    """Returns the new file's path."""
-    receipts = joined(list(parts), RECEIPT)
+def write_receipts(
+    folder: str, run_id: str, family: Family, parts: Iterable[Receipts]
+) -> ReceiptFile:
+    return _write(folder, run_id, family, list(parts), [])
+
+
+def write_sendings(
+    folder: str, run_id: str, family: Family, parts: Mapping[Sending, Receipts]
+) -> ReceiptFile:
+    """For events that were sent. One that has been sent twice is stored twice."""
+    return _write(folder, run_id, family, list(parts.values()), list(parts))
+
+
+def _write(
+    folder: str, run_id: str, family: Family, parts: list[Receipts], sendings: list[Sending]
+) -> ReceiptFile:
+    receipts = joined(parts, RECEIPT)
     days = f"{receipts['day'].min():05d}-{receipts['day'].max():05d}"
     has_slots = np.zeros(_BITMAP_BYTES * 8, bool)
     has_slots[receipts["slot"] // SLOTS_PER_BIT] = True
     rows = receipts.view(np.uint8).reshape(-1, RECEIPT.itemsize)
     del receipts
     rows = rows[:, : family.receipt_bytes] if family.is_by_day else rows.take(_SLOT_FIRST, axis=1)
-    # Numbers sort many times faster than bytes, and only a tie leaves the bytes anything to do.
-    rows = rows.take(np.argsort(rows[:, :8].view(">u8")[:, 0].astype(np.uint64)), axis=0)
-    stored = rows.view(f"S{rows.shape[1]}").ravel()
-    if not run_starts(rows[:, :8].view(np.uint64)[:, 0]).all():
-        stored.sort(kind="stable")
-        stored = stored[run_starts(stored)]
+    numbers = np.arange(len(parts), dtype=np.uint32).repeat(list(map(len, parts)))
+    stored, numbers = _sorted(rows, numbers if sendings else np.zeros_like(numbers))
     content, size = stored.view(np.uint8).data, BLOCK_RECEIPTS * stored.itemsize
     blocks = [content[at : at + size] for at in range(0, len(content), size)]
     entries = [
@@ -173,26 +205,47 @@ def write_receipts(folder: str, run_id: str, family: Family, parts: Iterable[Rec
         + np.packbits(has_slots).tobytes()
         + np.array(entries, _INDEX_ENTRY).tobytes()
     )
-    name = f"{days}_{len(stored)}_{run_id}_{uuid.uuid4().hex[:16]}{family.value}.receipts"
+    trailer = trailer_of(sendings, numbers) if sendings else b""
+    name = f"{days}_{len(stored)}_{run_id}_{uuid.uuid4().hex[:16]}"
+    name += f"-{len(trailer)}" * bool(trailer) + f"{family.value}.receipts"
     path, checksum = storage.join(folder, name), xxh3_64_intdigest(header).to_bytes(_CHECKSUM_BYTES)
-    storage.write(path, b"".join([header, checksum, content]))
-    return path
+    storage.write(path, b"".join([header, checksum, content, trailer]))
+    return _file_at(path)
+
+
+def _sorted(rows: NDArray[np.uint8], numbers: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Each as one value, and once for each number that it has."""
+    # Numbers sort many times faster than bytes, and only a tie leaves the bytes anything to do.
+    order = np.argsort(rows[:, :8].view(">u8")[:, 0].astype(np.uint64))
+    rows, numbers = rows.take(order, axis=0), numbers.take(order)
+    stored = rows.view(f"S{rows.shape[1]}").ravel()
+    if not run_starts(rows[:, :8].view(np.uint64)[:, 0]).all():
+        order = np.argsort(stored, kind="stable")
+        order = order[run_starts(stored[order], numbers[order])]
+        stored, numbers = stored[order], numbers[order]
+    return stored, numbers
 
 
 def list_receipt_files(folder: str) -> list[ReceiptFile]:
     """Raises RunStopped for a file that is cut short, or is not a receipt file."""
     files = []
     for entry in storage.settled_files_in(folder):
-        parts = _NAME.fullmatch(storage.name_of(entry.path))
-        if not parts:
-            raise _damaged(entry.path, "no receipt file of this version has such a name")
-        first_day, last_day, length = map(int, parts.groups()[:3])
-        file = ReceiptFile(entry.path, first_day, last_day, length, parts[4], Family(parts[5]))
+        files.append(file := _file_at(entry.path))
         if entry.size != file.size():
             file.read_index()  # A newer format has its own message.
             raise _damaged(entry.path, f"it has {entry.size:,} bytes, not {file.size():,}")
-        files.append(file)
     return files
+
+
+def _file_at(path: str) -> ReceiptFile:
+    parts = _NAME.fullmatch(storage.name_of(path))
+    if not parts:
+        raise _damaged(path, "no receipt file of this version has such a name")
+    first_day, last_day, length = map(int, parts.groups()[:3])
+    run_id, name, trailer_bytes, family = parts.groups("0")[3:]
+    return ReceiptFile(
+        path, first_day, last_day, length, run_id, Family(family), name, int(trailer_bytes)
+    )
 
 
 def _damaged(path: str, cause: str) -> RunStopped:

@@ -10,23 +10,31 @@ from dataclasses import dataclass, field
 from transforms.core.events import Events
 from transforms.core.receipt import IdKind, Receipts, kinds_of
 from transforms.ledger.faults import storage_errors
-from transforms.ledger.hours import HOUR_SECONDS, note_hour
+from transforms.ledger.hours import UploadLog
 from transforms.ledger.owner import Claim
-from transforms.ledger.receipts.files import Family, by_family, write_receipts
+from transforms.ledger.receipts.files import (
+    SENT_EVENTS,
+    Family,
+    by_family,
+    write_receipts,
+    write_sendings,
+)
 from transforms.ledger.receipts.in_flight import FlightLog, Outstanding, notes_folder
+from transforms.ledger.receipts.sendings import Stretch, as_sendings
 from transforms.runtime import storage
 
 WRITE_AFTER_SECONDS = 2.0
 FULL_FILE_RECEIPTS = 250_000
 
-_Batch = dict[Family, list[Receipts]]
+_Parts = list[tuple[Stretch, Receipts]]
+_Batch = dict[Family, _Parts]
 
 
 @dataclass
 class _Draft:
     """Receipts that are safe in small files, which one file will replace."""
 
-    receipts: list[Receipts] = field(default_factory=list)
+    parts: _Parts = field(default_factory=list)
     paths: list[str] = field(default_factory=list)
 
 
@@ -49,23 +57,26 @@ class Journal:
         self._thread = ThreadPoolExecutor(1, "ampfill-journal")
         self._writing: tuple[Future[None], _Batch, int] | None = None
         self._due = math.inf
-        self._noted_hour = 0
+        self._uploads = UploadLog(folder.rpartition("/")[0])
         self._flights = FlightLog(notes_folder(folder), run_id)
         self.unwritten = 0
 
     def note_request(self, events: Events) -> None:
         """Any thread may call this. It returns once the request may be made."""
         self._flights.note(events)
+        self._uploads.note_request(events)
 
     def note_reply(self, events: Events, is_unsure: bool) -> None:
         self._flights.end(events, is_unsure)
+        self._uploads.note_reply(events, is_unsure)
         self._write_soon()
 
     def record(self, events: Events) -> None:
         self._flights.settle(events)
         self.unwritten += len(events)
+        stretch = self._uploads.settle(events)
         for family, receipts in by_family(events.receipts()):
-            self.mark(family, receipts)
+            self._add(family, stretch, receipts)
 
     def record_refusals(self, events: Events) -> None:
         """So that a replay knows an event from a changed version of one of its siblings."""
@@ -77,17 +88,13 @@ class Journal:
         self.mark(family, events.receipts().compress(kinds_of(events.facts) == IdKind.CONTENT))
 
     def mark(self, family: Family, receipts: Receipts) -> None:
-        if len(receipts):
-            self._new[family].append(receipts)
-            self._write_soon()
+        now = int(time.time())
+        self._add(family, Stretch(now, now), receipts)
 
-    def note_sending(self) -> None:
-        """Before requests go. An event that a killed run delivered must be found in its hour."""
-        hour = int(time.time() // HOUR_SECONDS)
-        if hour != self._noted_hour:
-            with storage_errors(self._folder, "write to"):
-                note_hour(self._folder.rpartition("/")[0], hour)
-            self._noted_hour = hour
+    def _add(self, family: Family, stretch: Stretch, receipts: Receipts) -> None:
+        if len(receipts):
+            self._new[family].append((stretch, receipts))
+            self._write_soon()
 
     def write_if_due(self) -> None:
         if self._writing and self._writing[0].done():
@@ -111,8 +118,8 @@ class Journal:
         try:
             future.result()
         except Exception:
-            for family, receipts in batch.items():
-                self._new[family] += receipts
+            for family, parts in batch.items():
+                self._new[family] += parts
             raise
         self.unwritten -= count
 
@@ -121,10 +128,13 @@ class Journal:
 
     def _begin(self, is_last: bool) -> None:
         batch, self._new, self._due = self._new, defaultdict(list), math.inf
-        storing = self._thread.submit(self._store, batch, self._flights.outstanding(), is_last)
+        notes = self._flights.outstanding(), self._uploads.spent_markers(is_last)
+        storing = self._thread.submit(self._store, batch, *notes, is_last)
         self._writing = storing, batch, self.unwritten
 
-    def _store(self, batch: _Batch, in_flight: Outstanding, is_last: bool) -> None:
+    def _store(
+        self, batch: _Batch, in_flight: Outstanding, spent: list[str], is_last: bool
+    ) -> None:
         with storage_errors(self._folder, "write to"):
             if self._unconfirmed and batch:
                 self._unconfirmed.confirm()
@@ -132,19 +142,24 @@ class Journal:
             for family in {*batch, *self._drafts}:
                 self._store_family(family, batch.get(family, []), is_last)
             self._flights.keep_only(in_flight)
+            storage.delete(*spent)
 
-    def _store_family(self, family: Family, new: list[Receipts], is_last: bool) -> None:
+    def _store_family(self, family: Family, new: _Parts, is_last: bool) -> None:
         draft = self._drafts[family]
-        everything = draft.receipts + new
-        is_full = sum(map(len, everything)) >= FULL_FILE_RECEIPTS
+        everything = draft.parts + new
+        is_full = sum(len(receipts) for _, receipts in everything) >= FULL_FILE_RECEIPTS
         # A bucket bills for each byte that is replaced, so there each receipt goes up only twice.
         is_whole = is_full or is_last or not storage.is_remote(self._folder)
         if new or (is_whole and draft.paths[1:]):
-            path = write_receipts(
-                self._folder, self._run_id, family, everything if is_whole else new
-            )
+            path = self._write_file(family, everything if is_whole else new)
             replaced = draft.paths if is_whole else []
-            draft.receipts, draft.paths = everything, [path] if is_whole else [*draft.paths, path]
+            draft.parts, draft.paths = everything, [path] if is_whole else [*draft.paths, path]
             storage.delete(*replaced)
         if is_full:
             del self._drafts[family]
+
+    def _write_file(self, family: Family, parts: _Parts) -> str:
+        folder, run_id = self._folder, self._run_id
+        if family in SENT_EVENTS:
+            return write_sendings(folder, run_id, family, as_sendings(run_id, parts)).path
+        return write_receipts(folder, run_id, family, (receipts for _, receipts in parts)).path

@@ -14,6 +14,7 @@ from transforms.ledger.receipts.files import (
     ReceiptFile,
     list_receipt_files,
     write_receipts,
+    write_sendings,
 )
 from transforms.ledger.receipts.journal import FULL_FILE_RECEIPTS
 from transforms.ledger.receipts.lookup import ReceiptLookup
@@ -23,11 +24,11 @@ _SMALL_FILES_ALLOWED = 8
 _COUNTED_AT_ONCE = 20_000_000
 
 
-def merge_small_files(folder: str, run_id: str, day_old_run_id: str = "") -> None:
+def merge_small_files(folder: str, run_id: str) -> None:
     """Safe beside other runs: a file is deleted only once another holds all its receipts.
 
-    A merged file is as young as its youngest part, and `verify` must wait for young files. So
-    this run's files are left alone, and those of the last day are kept apart from older ones.
+    A merged file bears the name of this run, which is ending. One that is still going passes over
+    the files that bear its own.
     """
     with contextlib.suppress(FileNotFoundError):
         small = defaultdict(list)
@@ -36,28 +37,30 @@ def merge_small_files(folder: str, run_id: str, day_old_run_id: str = "") -> Non
                 small[file.family].append(file)
         for files in small.values():
             if len(files) > _SMALL_FILES_ALLOWED:
-                ages = defaultdict(list)
-                for file in files:
-                    ages[file.run_id < day_old_run_id, file.run_id == run_id].append(file)
-                for alike in ages.values():
-                    _merge_in_groups(alike, folder)
+                _merge_in_groups(files, folder, run_id)
 
 
-def _merge_in_groups(files: list[ReceiptFile], folder: str) -> None:
+def _merge_in_groups(files: list[ReceiptFile], folder: str, run_id: str) -> None:
     group: list[ReceiptFile] = []
     for file in sorted(files):
         group.append(file)
         if sum(member.length for member in group) >= FULL_FILE_RECEIPTS:
-            _merge(group, folder)
+            _merge(group, folder, run_id)
             group = []
-    _merge(group, folder)
+    _merge(group, folder, run_id)
 
 
-def _merge(files: list[ReceiptFile], folder: str) -> None:
-    if len(files) > 1:
-        youngest = max(file.run_id for file in files)
-        write_receipts(folder, youngest, files[0].family, (file.read() for file in files))
-        storage.delete(*(file.path for file in files))
+def _merge(files: list[ReceiptFile], folder: str, run_id: str) -> None:
+    if len(files) <= 1:
+        return
+    family = files[0].family
+    if family in SENT_EVENTS:
+        # Two files have the same sending only if one was to replace the other.
+        parts = {one: some for file in files for one, some in file.read_sendings().items()}
+        write_sendings(folder, run_id, family, parts)
+    else:
+        write_receipts(folder, run_id, family, (file.read() for file in files))
+    storage.delete(*(file.path for file in files))
 
 
 def compact_profiles(folder: str, run_id: str) -> None:

@@ -18,7 +18,9 @@ class Gcs:
         blob = self._blob(path)
         with _missing_as_error(path):
             blob.reload()
-        return ObjectReader(blob.size, lambda start, size: _download(blob, start, size))
+        # By its name, as emulators give a link in which a `#` is not escaped.
+        version = blob.bucket.blob(blob.name, generation=blob.generation)
+        return ObjectReader(blob.size, lambda start, size: _download(version, start, size))
 
     def read(self, path: str, start: int, size: int) -> bytes:
         with _missing_as_error(path):
@@ -50,7 +52,6 @@ class Gcs:
 
 
 def _download(blob: Any, start: int, size: int) -> bytes:
-    """Once a blob has been loaded, this asks for that generation of it."""
     end = None if size < 0 else start + size - 1
     whole = end is None and not start
     return bytes(

@@ -45,6 +45,9 @@ class DeclaredMapping:
         self.excluded = frozenset(
             fold(name) for block in spec.blocks.values() for name in block.exclude
         )
+        hashed = [path for rule in spec.rules() if rule.hash for path in rule.paths()]
+        self.hashed = frozenset(fold(one) for path in hashed for one in (path, path.split(".")[-1]))
+        self.id_paths = spec.id_paths()
         deciding = [path for rule in spec.values.get("event_type", ()) for path in rule.paths()]
         choosing = [one.path for one in spec.where if not one.negated]
         self.deciding_paths = frozenset([*deciding, *choosing])

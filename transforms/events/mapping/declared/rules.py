@@ -8,13 +8,16 @@ from transforms.core.arrays import Flags, flags_at
 from transforms.core.columns.built import named, objects, objects_or_nulls
 from transforms.core.columns.column import Column, Entries, choose, constant, joined
 from transforms.core.columns.kinds import EMPTY, INT, MILLIS, NAN, NULL, OBJECT, UNFILLED
+from transforms.core.columns.scope import Warn
 from transforms.core.names import fold
 from transforms.core.records import Row
+from transforms.core.suppressed import sha256_text
 from transforms.events.mapping.declared.spec import TEMPLATE_PART, Block, Choice, Condition, Rule
 from transforms.events.mapping.moments import with_instants
 from transforms.events.mapping.source import Source
 from transforms.events.settings import EventSettings
 from transforms.events.values.conversions import TYPES, is_empty, to_text
+from transforms.events.values.ids import id_text
 from transforms.events.values.objects import Wanted, as_objects, own_entries
 from transforms.events.values.time_columns import read_times
 
@@ -87,7 +90,24 @@ class Rules:
         given = source.where(values.is_given())
         if is_time:
             return self._times(given, name, rule, values)
-        return given.each(partial(TYPES[rule.type], name), values) if rule.type else values
+        if rule.type:
+            values = given.each(partial(TYPES[rule.type], name), values)
+        if rule.hash:
+            hashing = partial(self._hashed, name, source.warn)
+            return source.where(values.is_given()).each(hashing, values)
+        return values
+
+    def _hashed(self, name: str, warn: Warn, value: Any) -> str | None:
+        """An id is first read as one: hashed, every `null` would pass for the same person."""
+        if name not in fields.ALL_IDS:
+            text = (to_text(name, value) or "").strip()
+        else:
+            given = to_text(name, value) if type(value) is bool else value
+            text = id_text(name, given, self._settings.keep_scientific_ids) or ""
+            if text.lower() in fields.PLACEHOLDER_IDS and (name, text) != ("insert_id", "0"):
+                warn("placeholder_id", f"{name} is {text!r}")
+                return None
+        return sha256_text(text.encode()).decode() if text else None
 
     def _times(self, source: Source, name: str, rule: Rule, values: Column) -> Column:
         settings = self._settings

@@ -32,10 +32,17 @@ _PROFILE_NEEDS = {
     "groups": (("group_type",), ("group_value",), ("group_properties",)),
 }
 _SOURCES = ("column", "value", "template")
-_RULE_KEYS = (*_SOURCES, "type", "default", "optional")
+_RULE_KEYS = (*_SOURCES, "type", "default", "optional", "hash")
 _TIME_KEYS = ("format", "unit", "timezone")
 _BLOCK_KEYS = ("from", "rest", "exclude", "fields")
 _TIME_FIELDS = ("time", "session_id")
+_NOT_TEXT = (
+    *_TIME_FIELDS,
+    *fields.FLOAT_FIELDS,
+    *fields.INTEGER_FIELDS,
+    *(f"{name}.from" for name in fields.OBJECT_FIELDS),
+    *("currency", fields.SKIP_SYNC),
+)
 _PROFILE_FIELDS = ("user_properties", "group_properties")
 
 
@@ -53,6 +60,7 @@ class Rule:
     unit: str | None = None
     timezone: str | None = None
     operator: str | None = None
+    hash: str | None = None
 
     def paths(self) -> tuple[str, ...]:
         return (*self.columns, *filter(None, TEMPLATE_PART.findall(self.template or "")))
@@ -100,6 +108,12 @@ class Spec:
             yield from block.sources
             for choice in block.fields.values():
                 yield from choice
+
+    def id_paths(self) -> frozenset[str]:
+        """Those that an id is made of. One of a template's several columns is no id by itself."""
+        rules = [rule for name in fields.ID_FIELDS for rule in self.values.get(name, ())]
+        whole = [rule for rule in rules if rule.columns or len(set(rule.paths())) == 1]
+        return frozenset(path for rule in whole for path in rule.paths())
 
     def wanted_columns(self) -> frozenset[str]:
         return frozenset(
@@ -188,6 +202,11 @@ def _rule(given: Any, where: str, extra_keys: tuple[str, ...]) -> Rule:
         raise UsageError(f"{where} needs exactly one of column, value and template.")
     if "format" in keys and "unit" in keys:
         raise UsageError(f"{where} takes a format or a unit, not both.")
+    if keys.get("hash") is not None and where in _NOT_TEXT:
+        raise UsageError(
+            f"{where} cannot have a hash, which is text. Hash an id, a field of text or a property "
+            "under `fields`."
+        )
     template = _text(keys["template"], f"{where}.template") if "template" in keys else None
     if template and re.search("[{}]", TEMPLATE_PART.sub("", template)):
         raise UsageError(f"{where}.template has an unmatched brace. Double it to keep it as text.")
@@ -202,6 +221,7 @@ def _rule(given: Any, where: str, extra_keys: tuple[str, ...]) -> Rule:
         unit=_one_of(keys.get("unit"), f"{where}.unit", UNITS),
         timezone=checked_zone(_text(keys["timezone"], where)) if "timezone" in keys else None,
         operator=_one_of(keys.get("operator"), f"{where}.operator", sorted(fields.OPERATORS)),
+        hash=_one_of(keys.get("hash"), f"{where}.hash", ("sha256",)),
     )
 
 

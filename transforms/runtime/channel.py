@@ -3,9 +3,8 @@
 import io
 import pickle
 import socket
+import sys
 from typing import Any
-
-import pyarrow as pa
 
 _WIDE_COLUMNS = 8
 
@@ -13,14 +12,17 @@ _WIDE_COLUMNS = 8
 class _Pickler(pickle.Pickler):
     def reducer_override(self, value: object) -> Any:
         """Arrow's own format is many times quicker than a pickle of a wide table's arrays."""
-        if not isinstance(value, pa.RecordBatch) or value.num_columns < _WIDE_COLUMNS:
+        pa = sys.modules.get("pyarrow")  # A helper that has no use for it is 40 MB smaller.
+        if not (pa and isinstance(value, pa.RecordBatch)) or value.num_columns < _WIDE_COLUMNS:
             return NotImplemented
         with pa.ipc.new_stream(sink := pa.BufferOutputStream(), value.schema) as writer:
             writer.write_batch(value)
         return _batch_in, (sink.getvalue(),)
 
 
-def _batch_in(stream: pa.Buffer) -> pa.RecordBatch:
+def _batch_in(stream: object) -> object:
+    import pyarrow as pa
+
     return pa.ipc.open_stream(stream).read_next_batch()
 
 

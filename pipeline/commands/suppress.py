@@ -1,0 +1,96 @@
+"""`ampfill suppress`: people whose events must never be sent, or sent again."""
+
+from collections.abc import Iterator
+
+from pipeline.commands.command import Arguments, Command
+from pipeline.commands.pipeline_command import prepare
+from pipeline.config.options import DEFAULT_OUTPUT, Options
+from pipeline.display.terminal import say
+from pipeline.erasure.folder import erase, stop_unfinished_runs
+from pipeline.erasure.id_lists import IdList
+from pipeline.stored.runs import is_output_folder
+from transforms.core.errors import RunStopped, UsageError
+from transforms.core.names import listed
+from transforms.core.suppressed import Entries, Suppressed, entries_of
+from transforms.ledger.faults import storage_errors
+from transforms.ledger.ledger import history_in
+from transforms.ledger.owner import Ownership
+from transforms.ledger.suppression import (
+    add_suppressed,
+    are_listed,
+    remove_suppressed,
+    suppressed_entries,
+)
+from transforms.read.files.listing import list_files
+from transforms.runtime import storage
+
+
+class Suppress(Command):
+    def run(self, arguments: Arguments) -> int:
+        options = Options(**prepare(self, arguments)[1].flags)
+        if not options.input or not all(options.input):
+            raise UsageError("Say which ids to suppress, with --input FILE: one id on each line.")
+        output = storage.absolute(options.output or DEFAULT_OUTPUT)
+        ledger, given = storage.join(output, "ledger"), IdList(options.keep_scientific_ids)
+        own = (ledger, storage.join(output, "runs"))
+        for entry in list_files(map(storage.absolute, options.input), own):
+            given.read(entry)
+        say(*_about(given))
+        with storage_errors(ledger, "write to"):
+            Ownership(ledger, "").read()  # It refuses a newer release's.
+            change = _remove if options.remove else _add
+            for line in change(output, ledger, entries_of(given.ids)):
+                say(line)
+        return 0
+
+
+def _about(given: IdList) -> Iterator[str]:
+    columns = f", from the columns {listed(sorted(given.columns))}" if given.columns else ""
+    yield f"Read {len(given.ids):,} ids{columns}."
+    if given.placeholders:
+        yield f"These stand for no id, and were passed over: {listed(sorted(given.placeholders))}"
+
+
+def _add(output: str, ledger: str, entries: Entries) -> Iterator[str]:
+    if not is_output_folder(output):
+        yield f"No run has written to {output} yet. Give `send` the same --output."
+    history_in(ledger, "-").shut_out_earlier_releases()
+    new = add_suppressed(ledger, entries)
+    everyone = suppressed_entries(ledger)
+    yield f"{new:,} of them are new, and {len(everyone):,} are now suppressed in {output}."
+    yield from _stop_runs(output) if new else ()
+    try:
+        erased = erase(output, Suppressed(everyone))
+    except Exception as error:  # The GCS client's errors share no base class with OSError.
+        raise RunStopped(
+            f"Their events will not be sent, but what runs left in {output} could not all be "
+            f"erased: {storage.explain(error).rstrip('.')}. Fix that, and run this command again."
+        ) from None
+    yield (
+        f"Removed {erased.letters:,} dead letters and {erased.events:,} checked events, and took "
+        f"their ids out of {erased.mentions:,} other lines and {erased.summaries:,} runs' "
+        "summaries and reports."
+    )
+    yield "This deletes nothing in Amplitude: use its User Privacy API for that."
+
+
+def _remove(output: str, ledger: str, entries: Entries) -> Iterator[str]:
+    if not is_output_folder(output):
+        raise UsageError(f"Nothing is suppressed in {output}. Pass the sync's --output.")
+    is_going = are_listed(suppressed_entries(ledger), entries)
+    if is_going.any():
+        yield from _stop_runs(output)
+        # Their rows are in files that count as finished.
+        history_in(ledger, "reopened").reopen()
+        remove_suppressed(ledger, entries)
+    yield f"Took {is_going.sum():,} off the list, and {(~is_going).sum():,} are still suppressed."
+    if is_going.any():
+        yield "The next `send` reads its whole input again, and sends their rows that never went."
+
+
+def _stop_runs(output: str) -> Iterator[str]:
+    if count := stop_unfinished_runs(output):
+        yield (
+            f"{count:,} runs have not ended. One that is still going stops within seconds: once it "
+            "has, run this command again, and then that one."
+        )

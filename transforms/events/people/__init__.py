@@ -1,0 +1,1 @@
+"""Whose events go, and what in them is personal."""

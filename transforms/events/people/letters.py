@@ -1,0 +1,75 @@
+"""Which dead letters are those of suppressed people. A letter holds a row as it was read."""
+
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import msgspec
+
+from transforms.core import jsontext
+from transforms.core.names import fold
+from transforms.core.records import DeadLetter, Row
+from transforms.core.suppressed import Suppressed
+from transforms.events.people.ids import BODY_IDS, as_id, is_id_name
+from transforms.events.people.mentions import is_distinctive, named_in, text_without, texts_in
+
+_TEXT_REMOVED = " Its text is not kept here, as it may name a suppressed id."
+
+
+def without_theirs(
+    letters: list[DeadLetter], suppressed: Suppressed, id_paths: Collection[str]
+) -> list[DeadLetter | None]:
+    """None in the place of each that is theirs. `id_paths` are those that the mapping uses.
+
+    What could not be parsed may be anyone's, or stand for many rows. It loses only its text.
+    """
+    paths = frozenset(map(fold, id_paths))
+    owners = [owners_of(letter, paths) for letter in letters]
+    listed = suppressed.among(one for ids in owners for one in ids)
+    return [
+        _without_their_text(letter, suppressed) if listed.isdisjoint(ids) else None
+        for letter, ids in zip(letters, owners, strict=True)
+    ]
+
+
+def owners_of(letter: DeadLetter, paths: frozenset[str]) -> set[str]:
+    if isinstance(letter.event, dict):
+        return owners_of_body(letter.event)
+    if not isinstance(letter.row, dict):
+        return set()
+    cells = list(_cells(letter.row, ()))
+    # A path leads into a loader's envelope, unless the row itself has it.
+    depths = (0, 1, 2)
+    mapped = next(filter(None, (_at_paths(cells, paths, depth) for depth in depths)), [])
+    named = [value for keys, value in cells if is_id_name(keys[-1])]
+    ids = {as_id(value) for value in (*mapped, *named)} - {""}
+    return ids or set(filter(is_distinctive, map(str.strip, texts_in(letter.row))))
+
+
+def owners_of_body(body: Row) -> set[str]:
+    return {as_id(body.get(name)) for names in BODY_IDS.values() for name in names} - {""}
+
+
+def _at_paths(
+    cells: list[tuple[tuple[str, ...], Any]], paths: frozenset[str], depth: int
+) -> list[Any]:
+    return [value for keys, value in cells if fold("".join(keys[depth:])) in paths] if paths else []
+
+
+def _cells(row: Row, above: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:
+    """Each value with the keys that lead to it, through objects and JSON text."""
+    for key, value in row.items():
+        yield (keys := (*above, key)), value
+        if isinstance(value, str) and value.lstrip().startswith("{"):
+            value = jsontext.loads_object(value)
+        if isinstance(value, dict):
+            yield from _cells(value, keys)
+
+
+def _without_their_text(letter: DeadLetter, suppressed: Suppressed) -> DeadLetter:
+    if letter.row is None or isinstance(letter.row, dict):
+        return letter
+    row = letter.row.decode(errors="replace") if isinstance(letter.row, bytes) else letter.row
+    if not (ids := named_in(texts_in(row), suppressed)):
+        return letter
+    message = text_without(letter.message, ids) + _TEXT_REMOVED
+    return msgspec.structs.replace(letter, row=None, message=message)
