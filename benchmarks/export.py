@@ -28,14 +28,17 @@ from transforms.ledger.receipts.sendings import Stretch, as_sendings
 LOST_ONE_IN = 1_000
 _EVENTS_IN_A_FILE = 250_000
 _DISTINCT_EVENTS = 50_000
-_ADDED_BY_AMPLITUDE = {
+_ADDED_BY_AMPLITUDE: dict[str, object] = {
     **dict.fromkeys(("adid", "amplitude_attribution_ids", "amplitude_event_type", "city", "dma")),
     **dict.fromkeys(("country", "device_brand", "device_carrier", "device_family", "device_type")),
     **dict.fromkeys(("device_manufacturer", "idfa", "ip_address", "language", "location_lat")),
     **dict.fromkeys(("location_lng", "os_version", "paying", "region", "sample_rate")),
     **dict.fromkeys(("start_version", "version_name", "is_attribution_event")),
     **{name: {} for name in ("data", "groups", "group_properties", "plan")},
-    **{"app": 187520, "library": "batch/1.0", "session_id": -1, "$schema": 13},
+    "app": 187520,
+    "library": "batch/1.0",
+    "session_id": -1,
+    "$schema": 13,
 }
 _TIMES = ("client_upload_time", "processed_time", "server_received_time", "server_upload_time")
 

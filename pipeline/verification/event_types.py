@@ -60,12 +60,13 @@ class EventTypes:
         for name in names if self._unnamed and has_room else names & self._wanted:
             self._last_shown[name] = max(hour, self._last_shown.get(name, hour))
 
-    def name_found(self, codes: Iterable[int]) -> None:
-        """Where no record has a code's name, events that were found under that code give it."""
+    def name_found(self, codes: Iterable[int]) -> bool:
+        """Whether any of these codes, under which events were found, takes its name from them."""
         found = self._unnamed.intersection(codes)
         for name in self._last_shown if found else ():
             if type_code(name) in found:
                 self._names[type_code(name)].add(name)
+        return bool(found)
 
     def verdicts(self, codes: NDArray[Any], since: NDArray[Any]) -> Verdicts:
         """For absent events whose runs began in these hours. A type may be blocked since before."""

@@ -137,8 +137,7 @@ class _Inquiry:
         seen.update(hour for one in windows for hour in one.marked if hour in self._faults)
         if counts.has_seen_any:
             self._memory.own_exports.add(self._export.name)
-        self._types.name_found(counts.found_codes)
-        if are_open(np.flatnonzero(counts.by_day.any(axis=0))).any():
+        if self._types.name_found(counts.found_codes) or self._still_open():
             counts = self._match()
         faults = {
             hour: fault.cause

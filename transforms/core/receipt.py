@@ -5,7 +5,6 @@ occurrence the event is: its device, type and time.
 """
 
 import enum
-from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -84,16 +83,11 @@ def type_code(name: str) -> int:
     return _type_hash(name) >> 64 - _TYPE_BITS
 
 
-def digests_of(names: Collection[bytes]) -> NDArray[np.uint64]:
-    return np.fromiter(map(xxh3_64_intdigest, names), np.uint64, len(names))
-
-
 def digests_in(ids: Column) -> NDArray[np.uint64]:
     """0 for a null."""
-    if ids.store.size >= len(ids):
-        return np.where(ids.is_given(), digests_of(texts.to_list(ids.utf8())), 0)
-    by_value = np.append(digests_of(texts.to_list(ids.store.utf8)), np.uint64(0))
-    return np.where(ids.is_given(), by_value[ids.codes], 0)
+    if ids.store.size > 2 * len(ids):
+        return np.where(ids.is_given(), texts.digests_of(ids.utf8()), 0)
+    return np.where(ids.is_given(), np.append(ids.store.digests, np.uint64(0))[ids.codes], 0)
 
 
 def mixed(values: NDArray[Any]) -> NDArray[Any]:

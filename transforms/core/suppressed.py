@@ -2,14 +2,15 @@
 
 import hashlib
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from transforms.core.arrays import Flags, among, places_in
-from transforms.core.receipt import digests_of
+from transforms.core.columns import texts
+from transforms.core.columns.texts import Texts
 
 ENTRY = np.dtype([("id", ">u8"), ("hashed", ">u8"), ("is_hash", "?")])
 """Digests of an id and of its SHA-256, and whether it may itself be the SHA-256 of an id."""
@@ -23,11 +24,18 @@ def sha256_text(text: bytes) -> bytes:
     return hashlib.sha256(text).hexdigest().encode()
 
 
+def _as_texts(ids: Iterable[str]) -> Texts:
+    return texts.texts_of([one.encode(errors="replace") for one in ids])
+
+
+def _digests_of_hashes(ids: Texts) -> NDArray[np.uint64]:
+    return texts.digests_of(texts.texts_of(list(map(sha256_text, texts.one_by_one(ids)))))
+
+
 def entries_of(ids: Iterable[str]) -> Entries:
-    names = [one.encode(errors="replace") for one in ids]
-    entries = np.empty(len(names), ENTRY)
-    entries["id"], entries["hashed"] = digests_of(names), digests_of(list(map(sha256_text, names)))
-    entries["is_hash"] = np.fromiter(map(_SHA256.fullmatch, names), bool, len(names))
+    entries = np.empty(len(names := _as_texts(ids)), ENTRY)
+    entries["id"], entries["hashed"] = texts.digests_of(names), _digests_of_hashes(names)
+    entries["is_hash"] = np.fromiter(map(_SHA256.fullmatch, texts.one_by_one(names)), bool)
     return entries
 
 
@@ -37,6 +45,11 @@ class Suppressed:
     def __init__(self, entries: Entries) -> None:
         self._digests = np.concatenate([entries["id"], entries["hashed"]], dtype=np.uint64)
         self._digests.sort()
+        # A bit for each range of digests rules most ids out, where a search would miss the cache.
+        self._shift = 64 - (16 * len(self._digests) + 4).bit_length()
+        sieve = np.zeros(1 << 64 - self._shift, bool)
+        sieve[(self._digests >> self._shift).view(np.int64)] = True
+        self._sieve = np.packbits(sieve, bitorder="little")
         has_hashes = bool(entries["is_hash"].any())
         self._cleared = np.zeros(_REMEMBERED_IDS * has_hashes, np.uint64)
         """Ids whose SHA-256 is not listed. Working that out costs several times a digest."""
@@ -44,25 +57,24 @@ class Suppressed:
     def __bool__(self) -> bool:
         return bool(len(self._digests))
 
-    def has(self, ids: Sequence[bytes]) -> Flags:
-        digests = digests_of(ids)
+    def has(self, ids: Texts, digests: NDArray[np.uint64]) -> Flags:
         found = self.has_digests(digests)
         if len(self._cleared):
-            slots = (digests % _REMEMBERED_IDS).astype(np.intp)
-            at = places_in(~found & (self._cleared[slots] != digests))
-            found[at] = self.has_digests(digests_of([sha256_text(ids[n]) for n in at.tolist()]))
-            self._cleared[slots[~found]] = digests[~found]
+            slots = (digests % _REMEMBERED_IDS).view(np.int64)
+            if len(at := places_in(~found & (self._cleared.take(slots) != digests))):
+                found[at] = self.has_digests(_digests_of_hashes(texts.taken(ids, at)))
+                at = at[~found[at]]
+                self._cleared[slots[at]] = digests[at]
         return found
 
-    def among(self, texts: Iterable[str]) -> set[str]:
-        distinct = list(set(texts))
-        found = self.has([text.encode(errors="replace") for text in distinct])
-        return {distinct[place] for place in places_in(found).tolist()}
+    def among(self, names: Iterable[str]) -> set[str]:
+        ids = _as_texts(distinct := list(set(names)))
+        return {distinct[at] for at in places_in(self.has(ids, texts.digests_of(ids))).tolist()}
 
     def has_digests(self, digests: NDArray[np.uint64]) -> Flags:
-        # In order, each search finds most of its way in the cache.
-        order, found = np.argsort(digests), np.empty(len(digests), bool)
-        found[order] = among(digests[order], self._digests)
+        bits = (digests >> self._shift).view(np.int64)
+        found: Flags = self._sieve.take(bits >> 3) >> (bits & 7) & 1 > 0
+        found[found] = among(digests[found], self._digests)
         return found
 
 

@@ -123,6 +123,11 @@ class Store:
         )
 
     @cached_property
+    def digests(self) -> NDArray[np.uint64]:
+        """Of `utf8`."""
+        return texts.digests_of(self.utf8)
+
+    @cached_property
     def flaws(self) -> Flaws:
         written = self.json
         may_hide_nulls = self.kinds & (NESTED | FLOAT | NAN) > 0

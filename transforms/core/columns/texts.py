@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
+from xxhash import xxh3_64_intdigest
 
 from transforms.core.arrays import Flags, Indexes, places_in, run_starts, starts_of
 
@@ -49,6 +50,10 @@ def to_list(texts: Texts) -> list[Any]:
 def one_by_one(texts: Texts) -> Iterator[Any]:
     """For a caller that keeps none of them."""
     return chain.from_iterable(to_list(texts[part]) for part in slices_of(lengths_of(texts)))
+
+
+def digests_of(texts: Texts) -> NDArray[np.uint64]:
+    return np.fromiter(map(xxh3_64_intdigest, to_list(texts)), np.uint64, len(texts))
 
 
 def from_buffer(data: Any, offsets: NDArray[np.int64]) -> Texts:

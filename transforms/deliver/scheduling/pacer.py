@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from transforms.core.arrays import Flags, Indexes, first_of_run, ranks_among_equals, run_starts
+from transforms.core.columns import texts
 from transforms.core.events import Events
-from transforms.core.receipt import digests_of
 from transforms.destinations.destination import RATE_MARGIN
 from transforms.destinations.replies import Ids
 
@@ -146,7 +146,7 @@ class Pacer:
             (self.devices, ids.devices, sent.facts["device"]),
             (self.users, ids.users, sent.facts["user"]),
         ):
-            for name in digests_of(list(map(str.encode, names))):
+            for name in texts.digests_of(texts.texts_of(list(map(str.encode, names)))):
                 share = self.quota if is_news else min(int(np.sum(given == name)), self.quota) / 2
                 allowances.penalise(int(name), until, share)
 

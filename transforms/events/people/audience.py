@@ -11,11 +11,11 @@ from transforms.core.arrays import Flags, Indexes, places_in
 from transforms.core.columns.column import Column, Store
 from transforms.core.columns.scope import Scope, Warn
 from transforms.core.event_table import EventTable
-from transforms.core.receipt import digests_of, mixed
+from transforms.core.receipt import mixed
 from transforms.core.suppressed import Suppressed
-from transforms.events.people.ids import BODY_IDS, ids_in
+from transforms.events.people.ids import BODY_IDS, are_absent, ids_in
 
-_NO_ID = digests_of([b""])[0]
+_NO_ID = np.uint64(0)
 
 
 class Audience:
@@ -33,7 +33,9 @@ class Audience:
         for column in ids:
             if (store := column.store).size:
                 if store not in self._are_listed:
-                    self._are_listed[store] = np.append(self._suppressed.has(ids_in(store)), False)
+                    known = ids_in(store)
+                    are_listed = self._suppressed.has(known.utf8, known.digests)
+                    self._are_listed[store] = np.append(are_listed, False)
                 is_theirs |= self._are_listed[store][column.codes]
         scope.warn.tally.suppressed += int(np.sum(is_theirs & scope.active()))
         scope.leave_out(is_theirs)
@@ -60,5 +62,7 @@ class Audience:
 
 
 def _digests(ids: Column) -> NDArray[np.uint64]:
-    by_value = digests_of(ids_in(ids.store) if ids.store.size else [])
-    return np.append(by_value, _NO_ID)[ids.codes]
+    if not ids.store.size:
+        return np.full(len(ids), _NO_ID)
+    known = ids_in(ids.store)
+    return np.append(np.where(are_absent(known), _NO_ID, known.digests), _NO_ID)[ids.codes]
