@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Collection
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from hashlib import sha256
 from pathlib import Path
@@ -76,9 +77,9 @@ def data(kind: str, rows: int, suffix: str = "jsonl") -> str:
 
 
 class Bench:
-    def __init__(self) -> None:
+    def __init__(self, name: str = "output") -> None:
         self._server = CountingServer()
-        self._output = WORK / "output"
+        self._output = WORK / name
 
     def measure(
         self, arguments: list[str], events: int, exit_code: int = 0, tree: Path = HERE.parent
@@ -87,7 +88,7 @@ class Bench:
             compileall.compile_dir(tree / package, quiet=1)
         self._server.events, started = 0, time.monotonic()
         environment = os.environ | {"AMPLITUDE_API_KEY": KEY, "NO_PROXY": "127.0.0.1"}
-        with (WORK / "last.log").open("w") as log:
+        with self._output.with_suffix(".log").open("w") as log:
             command = [sys.executable, "-m", *arguments]
             process = subprocess.Popen(command, env=environment, cwd=tree, stdout=log, stderr=log)
             with watching_memory(process.pid) as peak:
@@ -269,7 +270,7 @@ class Bench:
 
     def suppress(self) -> None:
         """Nobody in the input is on the lists, so that every run sends the same."""
-        lists = {}
+        lists: dict[str, Path | None] = {"no list": None}
         for name, spelt in (("ids", str), ("SHA-256s", lambda id: sha256(id.encode()).hexdigest())):
             path = WORK / "suppressed.txt"
             path.write_text("".join(f"{spelt(f'erased-{n:08}')}\n" for n in range(MILLION)))
@@ -280,12 +281,18 @@ class Bench:
             self._keep_ledger(WORK / f"suppressed-{name}")
         for kind, rows, suffix, *flags in (
             ("events", 2 * MILLION, "jsonl"),
-            ("ga4", 1_900_000, "parquet", "--mapping", "ga4"),
+            ("segment", 500_000, "jsonl", "--mapping", "segment"),
             ("users0", 2 * MILLION, "parquet", "--mapping", str(HERE / "users.yaml")),
         ):
-            case = partial(self.ampfill, data(kind, rows, suffix), rows, *flags)
-            others: Cases = {name: partial(case, history=one) for name, one in lists.items()}
-            report({f"{rows:,} {kind}": case, **others}, rounds=5)
+            print(f"{rows:,} {kind}")
+            arguments = data(kind, rows, suffix), rows, *flags
+            side_by_side(
+                {
+                    name: partial(Bench(f"output-{number}").ampfill, *arguments, history=ledger)
+                    for number, (name, ledger) in enumerate(lists.items())
+                },
+                rounds=3,
+            )
 
     def _keep_ledger(self, folder: Path) -> None:
         shutil.rmtree(folder, ignore_errors=True)
@@ -329,6 +336,17 @@ def report(cases: Cases, rounds: int, once: Collection[str] = ()) -> None:
             f"{peak_mb:6.0f} MB {seconds / base:7.2f}x"
         )
         print(f"{name:36}{figures}  {spread}", flush=True)
+
+
+def side_by_side(cases: Cases, rounds: int) -> None:
+    """For differences smaller than the machine's drift, which cases that run at once all share."""
+    with ThreadPoolExecutor(len(cases)) as threads:
+        turns = [list(threads.map(lambda case: case(), cases.values())) for _ in range(rounds)]
+    for place, name in enumerate(cases):
+        ratios = sorted(turn[place].cpu_seconds / turn[0].cpu_seconds for turn in turns)
+        peak_mb = statistics.median(turn[place].peak_mb for turn in turns)
+        spread = f"{ratios[0]:.2f} to {ratios[-1]:.2f}"
+        print(f"{name:36}{statistics.median(ratios):5.2f}x the CPU {peak_mb:6.0f} MB  {spread}")
 
 
 def main(suites: list[str]) -> None:

@@ -15,11 +15,14 @@ from transforms.core.suppressed import Suppressed
 from transforms.events.people.mentions import ERASED, is_distinctive, named_in, texts_in, without
 from transforms.outcomes.summary import FILE_NAME, Summary
 from transforms.runtime import storage
+from transforms.runtime.stop import FILE_NAME as STOP_NAME
 
 
 def erase_from_summary(run: StoredRun, suppressed: Suppressed, places: Collection[str]) -> bool:
     """Whether anything changed. `places` are those of the dead letters that go or change."""
     report = storage.join(run.folder, REPORT_NAME)
+    if STOP_NAME in run.files:
+        _erase_from_stop_marker(storage.join(run.folder, STOP_NAME), suppressed)
     if run.summary is None:
         return REPORT_NAME in run.files and _delete_if_naming(report, suppressed)
     path = storage.join(run.folder, FILE_NAME)
@@ -67,8 +70,19 @@ def _without_theirs(
             }
             for name in ("busiest_devices", "busiest_users")
         }
-    ids = set(filter(is_distinctive, named_in(texts_in(kept), suppressed)))
-    return dict(without(kept, ids, ERASED))
+    return _without_mentions(kept, suppressed)
+
+
+def _without_mentions(stored: dict[str, Any], suppressed: Suppressed) -> dict[str, Any]:
+    ids = set(filter(is_distinctive, named_in(texts_in(stored), suppressed)))
+    return dict(without(stored, ids, ERASED))
+
+
+def _erase_from_stop_marker(path: str, suppressed: Suppressed) -> None:
+    """It may quote a reply."""
+    stored = jsontext.loads_object(storage.read(path))
+    if (kept := _without_mentions(stored, suppressed)) != stored:
+        storage.write(path, jsontext.dumps(kept))
 
 
 def _delete_if_naming(report: str, suppressed: Suppressed) -> bool:

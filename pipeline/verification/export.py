@@ -24,7 +24,7 @@ class Fault(NamedTuple):
 
 Faults = dict[int, Fault]
 Scan = Callable[[list[Part]], Faults]
-"""Reads the parts, and gives the hours of those that could not be read to their end."""
+"""Reads the parts, and gives the hours of those that could not be read whole, or held nothing."""
 
 
 class Export(Protocol):

@@ -16,11 +16,12 @@ from transforms.runtime.storage import Entry
 
 _NAME = re.compile(r"(?:^|/)\.?(\d+)_(\d{4}-\d\d-\d\d)_(\d\d?)(?!\d)([^/]*(?:/_?complete)?)$", re.I)
 _OF_EVENTS = re.compile(r"(?:#|%23)(\d+)\.json(?:\.gz)?")
-_OF_A_MARKER = re.compile(r"#?[_./-]*complete(?:\.\w+)?", re.IGNORECASE)
+_OF_A_MARKER = re.compile(r"(?:#\d*)?[_./-]*complete(?:\.\w+)*", re.IGNORECASE)
+_BESIDE_A_FILE = (".crc", ".md5", ".sha256", "complete")
 _IF_COMPLETE = "If Amplitude has finished, and every file is here, pass --export_complete."
 _NO_FILE = Fault(
-    "The export has no file for this hour. Run a manual export of its date in Amplitude, or wait "
-    "for the one that is running.",
+    "--export has no file for this hour, named like 187520_2025-03-01_9#1.json.gz. Run a manual "
+    "export of its date in Amplitude, or wait for the one that is running.",
     may_be_empty=True,
 )
 _NO_MARKER = Fault(
@@ -45,17 +46,12 @@ class ExportFiles:
         """`is_complete` is the user's word, as a GCS export has no markers."""
         self._is_complete = is_complete
         by_project = _listed_in(path)
-        if not by_project:
-            raise UsageError(
-                f"--export {path} has no file named like 187520_2025-03-01_9#1.json.gz. Give the "
-                "folder that Amplitude's S3 or GCS export writes to, with the files' own names."
-            )
         if len(by_project) > 1:
             raise UsageError(
                 f"--export {path} has the files of several projects: {listed(sorted(by_project))}. "
                 "Give the folder of the one that this ledger has sent to."
             )
-        [(project, self._hours)] = by_project.items()
+        [(project, self._hours)] = by_project.items() or [("", {})]
         self.name = f"{project} in {storage.as_text(path).rstrip('/')}"
 
     def edition(self, hour: int) -> str:
@@ -68,7 +64,8 @@ class ExportFiles:
             for hour in hours
             for one in self._hours.get(hour, _Hour()).files.values()
         ]
-        faults = scan(parts)
+        # Here it is the marker that tells an empty hour from one that is not ready.
+        faults = {hour: fault for hour, fault in scan(parts).items() if not fault.may_be_empty}
         return ((hour, faults.get(hour) or self._fault_of(hour)) for hour in hours)
 
     def _fault_of(self, number: int) -> Fault | None:
@@ -86,6 +83,8 @@ class ExportFiles:
 
 def _listed_in(path: str) -> dict[str, dict[int, _Hour]]:
     """By project. The files of merged ids have no `#`, and are passed over."""
+    if not (storage.is_remote(path) or storage.exists(path)):
+        raise UsageError(f"--export {path} does not exist. Give the folder of Amplitude's files.")
     found: dict[str, dict[int, _Hour]] = defaultdict(lambda: defaultdict(_Hour))
     try:
         entries = list(storage.walk(storage.join(path, "") if storage.is_remote(path) else path))
@@ -99,6 +98,6 @@ def _listed_in(path: str) -> dict[str, dict[int, _Hour]]:
                     found[project][hour].files[int(events[1])] = entry
                 elif _OF_A_MARKER.fullmatch(rest):
                     found[project][hour].has_marker = True
-                elif _OF_EVENTS.match(rest) and not rest.endswith((".crc", ".md5", ".sha256")):
+                elif _OF_EVENTS.match(rest) and not rest.endswith(_BESIDE_A_FILE):
                     found[project][hour].has_unfinished = True
     return {project: dict(hours) for project, hours in found.items()}

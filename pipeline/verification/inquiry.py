@@ -109,16 +109,20 @@ class _Inquiry:
 
     def _must_seek(self, number: int) -> bool:
         """A repair reads its hours again, as an event may have reached the export late."""
-        lot, request = self._lots[number], self._request
-        verdicts = self._verdicts_of(lot)
+        request, verdicts = self._request, self._verdicts_of(self._lots[number])
         if not are_open(verdicts).any():
             return False
-        if lot.recalled is None or lot.recalled.view != self._view_of(number):
+        if not self._was_read_whole(number):
             return True
         may_be_repaired = (
             are_open(verdicts) if request.repair_types else verdicts == Verdict.MISSING
         )
         return request.repair and bool(may_be_repaired.any())
+
+    def _was_read_whole(self, number: int) -> bool:
+        """By an earlier run, from the same export."""
+        recalled = self._lots[number].recalled
+        return recalled is not None and recalled.view == self._view_of(number)
 
     def judge(self) -> Verification:
         scanner = Scanner(
@@ -142,7 +146,7 @@ class _Inquiry:
         faults = {
             hour: fault.cause
             for number in self._still_open()
-            if not self._is_early(number)
+            if self._doubt_of(number) == Verdict.UNVERIFIED
             for hour, fault in self._faults_of(number).items()
         }
         return figures_of(counts, self._types, faults, self._request.repair)
@@ -171,14 +175,11 @@ class _Inquiry:
 
     def _doubt_of(self, number: int) -> Verdict:
         """MISSING if there is none."""
-        if number not in self._sought:
+        if number not in self._sought or self._was_read_whole(number):
             return Verdict.MISSING
-        if self._is_early(number):
+        if self._now - self._windows[number].ended < self._request.delay:
             return Verdict.TOO_EARLY
         return Verdict.UNVERIFIED if self._faults_of(number) else Verdict.MISSING
-
-    def _is_early(self, number: int) -> bool:
-        return self._now - self._windows[number].ended < self._request.delay
 
     def _faults_of(self, number: int) -> dict[int, Fault]:
         window, unread = self._windows[number], Fault("It has not been read.")

@@ -20,6 +20,7 @@ from transforms.runtime.helper import Helper
 DIGEST = np.dtype([("low", "u8")])
 _CHUNK_BYTES = 1 << 20
 _BYTES_FOR_HELPERS = 2_000_000
+_EMPTY = Fault("The hour's files hold no event at all.", may_be_empty=True)
 
 _Worker = Callable[[Stripe | bytes], Digested]
 
@@ -43,6 +44,7 @@ class Scanner:
         self._helpers: list[Helper] = []
         self._lock = threading.Lock()
         self._is_stopping = False
+        self._filled: set[int] = set()
 
     def scan(self, parts: list[Part]) -> Faults:
         total = sum(part.size for part in parts)
@@ -64,7 +66,7 @@ class Scanner:
             except BaseException:
                 self._is_stopping = True
                 raise
-        return faults
+        return {part.hour: _EMPTY for part in parts if part.hour not in self._filled} | faults
 
     def close(self) -> None:
         while self._helpers:
@@ -101,6 +103,7 @@ class Scanner:
         with self._lock:
             self._shown.add(lows.view(DIGEST))
             self._note_types(digested.types, hour)
+            self._filled.update([hour] if digested.events else [])
             self._progress.events += digested.events
             self._progress.bytes_read += size
 

@@ -96,6 +96,7 @@ class Timetable:
         hour = min((one for one in self._noted if one >= hour), default=hour)
         while hour + 1 in self._noted:
             hour += 1
+        # Short of the hour's end, as it would have marked the next if it had reached that.
         return started, (hour + 1) * HOUR_SECONDS - 2 * _CLOCK_ERROR_SECONDS
 
 

@@ -75,6 +75,17 @@ def test_check(portable):
     assert in_order(run.events) == in_order(ampfill("check", "--input", path).events)
 
 
+def test_workers_keep_to_the_suppressed_ids_and_the_sample(portable, sandbox, key):
+    path = write_jsonl("f", [*rows(400, devices=40), row(7, time="soon")])
+    assert ampfill("suppress", "--input", write("ids.txt", "device-00007")).code == 0
+    send(sandbox, path, *portable, *key, "--sample", "50%", installed=True).expect(exit_code=0)
+    assert in_order(sandbox.events) == in_order(
+        ampfill("check", "--input", path, "--sample", "50%", "--resend").events
+    )
+    send(sandbox, path, *portable, *key, installed=True).expect(exit_code=0, suppressed=11)
+    assert numbers(sandbox.events) == [n for n in range(400) if n % 40 != 7]
+
+
 def test_a_killed_worker_loses_nothing_and_repeats_no_dead_letter(
     cluster, portable, start_sandbox, key
 ):

@@ -59,12 +59,16 @@ def _text(value: Row, excluded: frozenset[str]) -> str:
     return jsontext.indented(_shortened(value, excluded, depth=6)).decode().rstrip()[:20_000]
 
 
+def _beginning(text: str) -> str:
+    """An address that the cut would go through is hidden too."""
+    return without_emails(text[: 3 * _LONGEST_TEXT])[:_LONGEST_TEXT]
+
+
 def _shortened(value: Any, excluded: frozenset[str], depth: int) -> Any:
     if isinstance(value, str):
         if excluded and value.lstrip()[:1] in ("{", "["):
             return "(JSON text)"
-        value = without_emails(value)
-        return value if len(value) <= _LONGEST_TEXT else value[:_LONGEST_TEXT] + "..."
+        return _beginning(value) + "..." * (len(value) > _LONGEST_TEXT)
     if not isinstance(value, dict | list):
         return value
     if not depth:
@@ -76,7 +80,7 @@ def _shortened(value: Any, excluded: frozenset[str], depth: int) -> Any:
         return "(excluded)"
     filled = [(key, item) for key, item in value.items() if item is not None and item != ""]
     return {
-        without_emails(key)[:_LONGEST_TEXT]: "(excluded)"
+        _beginning(key): "(excluded)"
         if fold(key) in excluded
         else _shortened(item, excluded, depth - 1)
         for key, item in filled[:_MOST_KEYS]

@@ -13,6 +13,7 @@ import msgspec
 from transforms.core.errors import RunStopped, UsageError
 from transforms.runtime import storage
 
+FILE_NAME = "stopped.json"
 _POLL_SECONDS = 3.0
 
 
@@ -23,7 +24,7 @@ class Cause(msgspec.Struct, frozen=True):
 
 class StopSignal:
     def __init__(self, run_dir: str) -> None:
-        self._marker = storage.join(run_dir, "stopped.json")
+        self._marker = storage.join(run_dir, FILE_NAME)
         self._next_poll = 0.0
         self.known_cause: Cause | None = None
 

@@ -63,3 +63,28 @@ def test_a_request_that_is_cut_short_is_dropped_quietly(sandbox, capsys):
         assert client.recv(100) == b""
     assert capsys.readouterr().err == ""
     assert sandbox.requests == []
+
+
+def test_its_settings_change_while_it_runs(sandbox):
+    def change(**values):
+        return requests.patch(f"{sandbox.url}/settings", json=values, timeout=5).status_code
+
+    assert change(block_event_type="Clicked", latency=0) == 200
+    assert upload(sandbox, [row(0)]).ok
+    assert change(block_event_type=None, port=1) == change(latency="long") == 400
+    assert upload(sandbox, [row(1)]).ok
+    assert change(block_event_type=None) == 200
+    assert upload(sandbox, [row(2)]).ok
+    assert [event["n"] for event in sandbox.events] == [2]
+
+
+def test_a_deleted_user_is_gone_and_is_taken_again(start_sandbox):
+    sandbox, url = start_sandbox(), "/api/2/deletions/users"
+    events = [row(n, user_id=f"person-{n}", insert_id="a") for n in range(2)]
+    upload(sandbox, events)
+    for key, status in (("wrong", 401), (KEY, 200)):
+        asked = {"json": {"user_ids": ["person-0"]}, "auth": (key, "secret"), "timeout": 5}
+        assert requests.post(sandbox.url + url, **asked).status_code == status
+    assert sandbox.events == events[1:]
+    upload(sandbox, events)
+    assert sandbox.events == events[::-1]

@@ -1,7 +1,10 @@
 """`verify` against the Export API: hour by hour, and each hour once."""
 
 import base64
+import gzip
+import io
 import shutil
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -118,8 +121,8 @@ def test_what_was_found_stays_found_and_only_new_hours_are_read(sandbox, clock):
         assert findings(run, "found", "missing", "not_shown") == (3, night * 10 - 1, 1, night)
         assert {hour[:8] for hour in sandbox.hours_asked} == {f"2030030{night}"}
         clock.wait(hours=20)
-    # The evidence for the one that is missing has expired too.
-    assert findings(verify(sandbox, "--repair"), "found", "unverified", "repaired") == (1, 29, 1, 0)
+    # Its hour has expired since, but was read whole while it could be.
+    assert findings(verify(sandbox, "--repair"), "found", "repaired") == (3, 29, 1)
 
 
 def test_expired_data_that_was_never_read_is_not_missing(sandbox, clock):
@@ -199,12 +202,19 @@ def test_an_event_that_was_sent_twice_counts_once(sandbox, clock):
         assert findings(verify(sandbox), "found", "missing", "duplicated") == (0, 10, 0, 4)
 
 
+def zipped(content):
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        archive.writestr("1/1_2030-03-01_10#0.json.gz", content)
+    return file.getvalue()
+
+
 @pytest.mark.parametrize(
     "spoil",
     [
         lambda real, said: Response(200, real.body[:-30]),
         lambda real, said: Response(200, real.body[:90] + b"?" * 9 + real.body[99:]),
         lambda real, said: Response(200, b"PK\x05\x06" + bytes(18)),
+        lambda real, said: Response(200, zipped(gzip.compress(b""))),
         lambda real, said: Response(200, "<html>Sign in</html>"),
         lambda real, said: Response(403, said),
         lambda real, said: Response(418, f"{said} {KEY} {SECRET}"),

@@ -100,7 +100,8 @@ def test_another_projects_files_repair_nothing(exported, sandbox):
     assert findings(run, "unverified", "repaired") == (1, 2_500, 0)
     assert "another project's" in run.text
     assert "several projects: 1, 2" in from_files(path=".").text
-    assert "has no file named like" in from_files(path="in").text
+    assert findings(from_files(path="in"), "unverified") == (1, 2_500)
+    assert "does not exist" in from_files(path="nowhere").text
     assert ampfill("verify", "--export_complete").code == 2
 
 

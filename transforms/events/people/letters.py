@@ -12,6 +12,7 @@ from transforms.core.suppressed import Suppressed
 from transforms.events.people.ids import BODY_IDS, as_id, is_id_name
 from transforms.events.people.mentions import is_distinctive, named_in, text_without, texts_in
 
+_DEEPEST_ID = 8
 _TEXT_REMOVED = " Its text is not kept here, as it may name a suppressed id."
 
 
@@ -23,7 +24,7 @@ def without_theirs(
     What could not be parsed may be anyone's, or stand for many rows. It loses only its text.
     """
     paths = frozenset(map(fold, id_paths))
-    owners = [owners_of(letter, paths) for letter in letters]
+    owners = [_owners_of(letter, paths) for letter in letters]
     listed = suppressed.among(one for ids in owners for one in ids)
     return [
         _without_their_text(letter, suppressed) if listed.isdisjoint(ids) else None
@@ -31,15 +32,15 @@ def without_theirs(
     ]
 
 
-def owners_of(letter: DeadLetter, paths: frozenset[str]) -> set[str]:
+def _owners_of(letter: DeadLetter, paths: frozenset[str]) -> set[str]:
+    """Where a row has no id that is known for one, any text that could only be an id counts."""
     if isinstance(letter.event, dict):
         return owners_of_body(letter.event)
     if not isinstance(letter.row, dict):
         return set()
     cells = list(_cells(letter.row, ()))
     # A path leads into a loader's envelope, unless the row itself has it.
-    depths = (0, 1, 2)
-    mapped = next(filter(None, (_at_paths(cells, paths, depth) for depth in depths)), [])
+    mapped = next(filter(None, (_at_paths(cells, paths, depth) for depth in range(3))), [])
     named = [value for keys, value in cells if is_id_name(keys[-1])]
     ids = {as_id(value) for value in (*mapped, *named)} - {""}
     return ids or set(filter(is_distinctive, map(str.strip, texts_in(letter.row))))
@@ -61,7 +62,7 @@ def _cells(row: Row, above: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], 
         yield (keys := (*above, key)), value
         if isinstance(value, str) and value.lstrip().startswith("{"):
             value = jsontext.loads_object(value)
-        if isinstance(value, dict):
+        if isinstance(value, dict) and len(keys) < _DEEPEST_ID:
             yield from _cells(value, keys)
 
 

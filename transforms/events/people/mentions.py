@@ -50,13 +50,12 @@ def named_in(texts: Iterable[str], suppressed: Suppressed) -> set[str]:
 
 def texts_in(value: Any) -> Iterator[str]:
     """Of a JSON value, with its keys."""
-    if isinstance(value, dict):
-        value = [*value, *value.values()]
-    if isinstance(value, list):
-        for item in value:
-            yield from texts_in(item)
-    elif isinstance(value, str):
-        yield value
+    waiting = [value]
+    while waiting:
+        if isinstance(value := waiting.pop(), str):
+            yield value
+        elif isinstance(value, dict | list):
+            waiting += [*value, *value.values()] if isinstance(value, dict) else value
 
 
 def without(value: Any, ids: set[str], instead: str | None = None) -> Any:
