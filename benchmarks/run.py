@@ -272,10 +272,10 @@ class Bench:
         """Nobody in the input is on the lists, so that every run sends the same."""
         lists: dict[str, Path | None] = {"no list": None}
         for name, spelt in (("ids", str), ("SHA-256s", lambda id: sha256(id.encode()).hexdigest())):
-            path = WORK / "suppressed.txt"
-            path.write_text("".join(f"{spelt(f'erased-{n:08}')}\n" for n in range(MILLION)))
+            ids = WORK / "suppressed.txt"
+            ids.write_text("".join(f"{spelt(f'erased-{n:08}')}\n" for n in range(MILLION)))
             shutil.rmtree(self._output, ignore_errors=True)
-            command = ["pipeline", "suppress", "--input", str(path), "--output", str(self._output)]
+            command = ["pipeline", "suppress", "--input", str(ids), "--output", str(self._output)]
             report({f"suppress a million {name}": partial(self.measure, command, 0)}, rounds=1)
             lists[f"with a million {name}"] = WORK / f"suppressed-{name}"
             self._keep_ledger(WORK / f"suppressed-{name}")
@@ -285,11 +285,11 @@ class Bench:
             ("users0", 2 * MILLION, "parquet", "--mapping", str(HERE / "users.yaml")),
         ):
             print(f"{rows:,} {kind}")
-            arguments = data(kind, rows, suffix), rows, *flags
+            path = data(kind, rows, suffix)
             side_by_side(
                 {
-                    name: partial(Bench(f"output-{number}").ampfill, *arguments, history=ledger)
-                    for number, (name, ledger) in enumerate(lists.items())
+                    name: partial(Bench(f"run-{n}").ampfill, path, rows, *flags, history=ledger)
+                    for n, (name, ledger) in enumerate(lists.items())
                 },
                 rounds=3,
             )

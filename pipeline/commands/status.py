@@ -125,7 +125,7 @@ def _lines(status: SyncStatus) -> Iterator[str]:
     yield f"{status.events_sent:,} events sent from {status.output}" + (
         f" to {status.destination}" if status.destination else ""
     )
-    yield from [f"{status.suppressed_ids:,} ids are suppressed"] if status.suppressed_ids else ()
+    yield from [f"Suppressed ids: {status.suppressed_ids:,}"] if status.suppressed_ids else ()
     yield from ("", f"Open dead letters: {sum(status.open_dead_letters.values()):,}")
     yield from (f"{count:>13,}  {reason}" for reason, count in status.open_dead_letters.items())
     if status.open_dead_letters:

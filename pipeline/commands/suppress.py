@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from pipeline.commands.command import Arguments, Command
 from pipeline.commands.pipeline_command import prepare
 from pipeline.config.options import DEFAULT_OUTPUT, Options
-from pipeline.display.terminal import say
-from pipeline.erasure.folder import erase, stop_unfinished_runs
+from pipeline.display.terminal import counted, say
+from pipeline.erasure.folder import Erasure, erase, stop_unfinished_runs
 from pipeline.erasure.id_lists import IdList
 from pipeline.stored.runs import is_output_folder
 from transforms.core.errors import RunStopped, UsageError
@@ -46,7 +46,7 @@ class Suppress(Command):
 
 def _about(given: IdList) -> Iterator[str]:
     columns = f", from the columns {listed(sorted(given.columns))}" if given.columns else ""
-    yield f"Read {len(given.ids):,} ids{columns}."
+    yield f"Read {counted(len(given.ids), 'id')}{columns}."
     if given.placeholders:
         yield f"These stand for no id, and were passed over: {listed(sorted(given.placeholders))}"
 
@@ -57,7 +57,7 @@ def _add(output: str, ledger: str, entries: Entries) -> Iterator[str]:
     history_in(ledger, "-").shut_out_earlier_releases()
     new = add_suppressed(ledger, entries)
     everyone = suppressed_entries(ledger)
-    yield f"{new:,} of them are new, and {len(everyone):,} are now suppressed in {output}."
+    yield f"Added {new:,} to the list in {output}, which now has {len(everyone):,}."
     yield from _stop_runs(output) if new else ()
     try:
         erased = erase(output, Suppressed(everyone))
@@ -66,11 +66,13 @@ def _add(output: str, ledger: str, entries: Entries) -> Iterator[str]:
             f"Their events will not be sent, but what runs left in {output} could not all be "
             f"erased: {storage.explain(error).rstrip('.')}. Fix that, and run this command again."
         ) from None
-    yield (
-        f"Removed {erased.letters:,} dead letters and {erased.events:,} checked events, and took "
-        f"their ids out of {erased.mentions:,} other lines and {erased.summaries:,} runs' "
-        "summaries and reports."
-    )
+    if erased != Erasure():
+        yield (
+            f"Removed {counted(erased.letters, 'dead letter')} and "
+            f"{counted(erased.events, 'checked event')}. Took their ids out of "
+            f"{counted(erased.mentions, 'other line')}, and out of the summary and report of "
+            f"{counted(erased.summaries, 'run')}."
+        )
     yield "This deletes nothing in Amplitude: use its User Privacy API for that."
 
 
@@ -83,7 +85,7 @@ def _remove(output: str, ledger: str, entries: Entries) -> Iterator[str]:
         # Their rows are in files that count as finished.
         history_in(ledger, "reopened").reopen()
         remove_suppressed(ledger, entries)
-    yield f"Took {is_going.sum():,} off the list, and {(~is_going).sum():,} are still suppressed."
+    yield f"Took {is_going.sum():,} off the list, which now has {(~is_going).sum():,}."
     if is_going.any():
         yield "The next `send` reads its whole input again, and sends their rows that never went."
 
@@ -91,6 +93,6 @@ def _remove(output: str, ledger: str, entries: Entries) -> Iterator[str]:
 def _stop_runs(output: str) -> Iterator[str]:
     if count := stop_unfinished_runs(output):
         yield (
-            f"{count:,} runs have not ended. One that is still going stops within seconds: once it "
-            "has, run this command again, and then that one."
+            f"{counted(count, 'run')} had not ended. One that is still going stops within seconds: "
+            "once it has, run this command again, and then that one."
         )

@@ -3,7 +3,7 @@
 from pipeline.display.advice import Invocation, next_step
 from pipeline.display.report import FILE_NAME as REPORT_NAME
 from pipeline.display.report import row_fates, time_to_send, upload_hours
-from pipeline.display.terminal import duration, money
+from pipeline.display.terminal import counted, duration, money
 from transforms.core import dead_letters
 from transforms.core.names import listed
 from transforms.outcomes.meanings import WARNINGS
@@ -73,11 +73,7 @@ def _reading(summary: Summary) -> str:
     )
     notes += [f"{files.finished_before:,} finished before"] * bool(files.finished_before)
     notes += [f"{files.skipped:,} skipped as not data, or still being copied"] * bool(files.skipped)
-    source = (
-        f" from {files.read:,} file{'s' * (files.read != 1)}"
-        if files.read or files.finished_before
-        else ""
-    )
+    source = f" from {counted(files.read, 'file')}" if files.read or files.finished_before else ""
     return f"Read {summary.rows_read:,} rows{source}" + (
         f" ({'; '.join(notes)}):" if notes else ":"
     )

@@ -13,7 +13,7 @@ from rich.live import Live as LiveDisplay
 from rich.progress_bar import ProgressBar
 from rich.text import Text
 
-from pipeline.display.terminal import duration, printable, say
+from pipeline.display.terminal import counted, duration, printable, say
 from transforms.runtime.progress import Progress
 
 LINE_SECONDS = 15.0
@@ -54,8 +54,7 @@ class ExportProgress:
             return Status(self._share, [f"{self._step}: {self._share:.0%}"])
         at_hand = self.hours_at_hand * self.bytes_read / max(self.bytes_planned, 1)
         share = min(1, (self._hours_read + at_hand) / max(self._hours, 1))
-        hours = f"{self._hours:,} hour{'s' * (self._hours != 1)}"
-        lines = [f"Reading {hours} of the export: {share:.0%}"]
+        lines = [f"Reading {counted(self._hours, 'hour')} of the export: {share:.0%}"]
         return Status(share, [*lines, f"{self.events:,} events in {duration(elapsed)}"])
 
 

@@ -1,6 +1,7 @@
 """report.html: one file, with no scripts and no outside resources."""
 
 from collections import defaultdict
+from functools import cache
 from importlib import resources
 from typing import NamedTuple
 
@@ -73,8 +74,8 @@ def hours_by_cause(found: Verification) -> dict[str, list[str]]:
     return {cause: spans_text(some) for cause, some in hours.items()}
 
 
-def render_report(summary: Summary, run: Invocation | None) -> bytes:
-    """With no `run`, as when a report is made again later, it names no next step."""
+@cache
+def _template() -> jinja2.Template:
     pages = jinja2.Environment(
         autoescape=True,
         undefined=jinja2.StrictUndefined,
@@ -89,8 +90,14 @@ def render_report(summary: Summary, run: Invocation | None) -> bytes:
         with_code=_with_code,
         as_lines=_as_lines,
     )
-    template = resources.files("pipeline.display").joinpath("report.html").read_text("utf-8")
-    page = pages.from_string(template).render(
+    return pages.from_string(
+        resources.files("pipeline.display").joinpath("report.html").read_text("utf-8")
+    )
+
+
+def render_report(summary: Summary, run: Invocation | None) -> bytes:
+    """With no `run`, as when a report is made again later, it names no next step."""
+    page = _template().render(
         s=summary,
         inputs=list(map(run.shortened, summary.inputs)) if run else summary.inputs,
         fates=row_fates(summary),

@@ -47,7 +47,7 @@ class _Answer(NamedTuple):
     def fault(self) -> Fault:
         if self.status is None:
             return Fault(f"The Export API cannot be reached: {self.said}.")
-        said = f' "{self.said}"' if self.said else ""
+        said = f' "{self.said.removesuffix(".")}"' if self.said else ""
         cause = f"The Export API answered HTTP {self.status}{said}. {_ADVICE.get(self.status, '')}"
         return Fault(cause.strip(), may_be_empty=self.status == 404)
 

@@ -51,7 +51,8 @@ class ExportFiles:
                 f"--export {path} has the files of several projects: {listed(sorted(by_project))}. "
                 "Give the folder of the one that this ledger has sent to."
             )
-        [(project, self._hours)] = by_project.items() or [("", {})]
+        project = min(by_project, default="")
+        self._hours = by_project.get(project, {})
         self.name = f"{project} in {storage.as_text(path).rstrip('/')}"
 
     def edition(self, hour: int) -> str:

@@ -127,6 +127,7 @@ def test_their_profile_is_not_sent(sandbox):
         ("kind: users\nuser_id: user_id\nuser_properties: {fields: [n]}", "/batch", ()),
     ],
 )
+@pytest.mark.long
 def test_a_restored_dead_letter_is_not_replayed(start_sandbox, monkeypatch, mapping, api, flags):
     """Not into another folder either."""
     monkeypatch.setenv("GATEWAY_SECRET", "gateway-secret")
@@ -201,7 +202,7 @@ def test_what_earlier_runs_left_is_erased_and_others_stay(sandbox):
     assert (status["suppressed_ids"], sum(status["open_dead_letters"].values())) == (1, 6)
     sandbox.settings.reject = None
     ampfill("replay", "--input", "ampfill-output").expect(delivered=1, dead_letters=5)
-    assert "Removed 0 dead letters" in suppress(GONE).text
+    assert "Removed" not in suppress(GONE).text
 
 
 def test_a_number_that_equals_an_id_costs_nobody_else_a_letter(sandbox):
@@ -239,6 +240,7 @@ def test_earlier_releases_folders_are_erased_and_still_open(release):
     assert ampfill("status").code == 0
 
 
+@pytest.mark.long
 def test_a_killed_runs_hidden_files_are_erased(sandbox):
     given = [row(n, user_id=GONE, time="soon") for n in range(300)] + rows(30_000)
     command = ["send", "--input", write_jsonl("f", given), "--endpoint", f"{sandbox.url}/batch"]
@@ -248,6 +250,7 @@ def test_a_killed_runs_hidden_files_are_erased(sandbox):
     assert not files_naming(GONE)
 
 
+@pytest.mark.long
 def test_a_run_that_is_going_stops(sandbox):
     release = threading.Event()
     sandbox.after = lambda: release.wait(1)
@@ -255,7 +258,7 @@ def test_a_run_that_is_going_stops(sandbox):
     command += ["--concurrency", "1", "--endpoint", f"{sandbox.url}/batch"]
     with subprocess.Popen([AMPFILL, *command], stderr=subprocess.PIPE, text=True) as process:
         wait_until(lambda: sandbox.requests)
-        assert "1 runs have not ended" in suppress("person-00049").text
+        assert "1 run had not ended" in suppress("person-00049").text
         assert "list of suppressed ids changed" in process.communicate(timeout=40)[1]
     release.set()
     assert ampfill(*command).code == 0
@@ -268,7 +271,7 @@ def test_removing_an_id_lets_its_rows_go(sandbox, removed):
     suppress(GONE)
     suppress("person-00003", GONE)
     send(sandbox, write_jsonl("f", people())).expect(delivered=8)
-    assert "Took 1 off the list, and 1 are still" in suppress(removed, "x", flags=["--remove"]).text
+    assert "Took 1 off the list, which now has 1" in suppress(removed, "x", flags=["--remove"]).text
     send(sandbox, "f").expect(delivered=1, already_sent=8, filtered=1)
 
 

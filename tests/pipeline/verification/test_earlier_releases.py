@@ -3,6 +3,8 @@
 import shutil
 from pathlib import Path
 
+import pytest
+
 from tests.pipeline.verification.support import findings, send_losing, verify
 from tests.support import ROOT, numbers, rows, send, write_jsonl
 
@@ -39,6 +41,7 @@ def test_the_second_releases_runs_are_judged_apart(sandbox, clock):
     send(sandbox, "in").expect(delivered=2)
 
 
+@pytest.mark.long
 def test_receipts_that_it_merged_may_be_of_any_earlier_hour(sandbox, clock):
     as_the_second_release_sent(sandbox, clock, "merged", nights=10)
     shutil.rmtree("ampfill-output/runs", ignore_errors=True)

@@ -66,6 +66,7 @@ def test_swallowed_events_are_found_and_sent_again(sandbox, clock, monkeypatch, 
     assert sandbox.hours_asked == ["20300301T14"]
 
 
+@pytest.mark.long
 def test_an_hour_that_answers_404_is_unverified_and_the_others_are_judged(sandbox, clock):
     """There are enough runs for their receipts to be merged into one file."""
     for night in range(10):
@@ -149,6 +150,7 @@ def test_a_repair_looks_again_for_events_that_came_late(sandbox, clock):
 
 
 @pytest.mark.parametrize("is_killed", [True, False])
+@pytest.mark.long
 def test_an_event_may_be_in_the_hour_of_a_request_that_got_no_answer(sandbox, clock, is_killed):
     """Amplitude drops the repeat, so the hour of the receipt does not have the event."""
     sandbox.settings.deduplicate = True
@@ -224,6 +226,7 @@ def zipped(content):
         lambda real, said: Response(None),
     ],
 )
+@pytest.mark.long
 def test_a_failed_download_repairs_nothing_and_shows_no_key(sandbox, clock, spoil):
     send_losing(sandbox, range(5), lost=[1])
     clock.wait(hours=4)
@@ -252,6 +255,7 @@ def test_only_the_ledgers_own_project_is_asked(sandbox, monkeypatch):
     }
 
 
+@pytest.mark.long
 def test_a_wrong_secret_key_is_not_tried_for_every_hour(sandbox, clock, monkeypatch):
     for night in range(5):
         send_losing(sandbox, [night])

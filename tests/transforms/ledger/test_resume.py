@@ -231,6 +231,7 @@ def test_two_runs_at_once_lose_and_corrupt_nothing(sandbox):
     )
 
 
+@pytest.mark.long
 def test_many_runs_leave_few_files(sandbox):
     for hour in range(11):
         write_jsonl(f"in/{hour}", rows(3, start=3 * hour))

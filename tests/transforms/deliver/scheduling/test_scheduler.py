@@ -45,6 +45,7 @@ def random_reply(pick, events):
     memory_bytes=st.sampled_from([5_000, 10**8]),
     max_rate=st.sampled_from([None, 40]),
 )
+@pytest.mark.long
 def test_under_random_replies_each_event_ends_once_and_in_order(seed, count, devices, **policy):
     pick = random.Random(seed)
     given_rows = [
