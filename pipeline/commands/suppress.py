@@ -47,6 +47,8 @@ class Suppress(Command):
 def _about(given: IdList) -> Iterator[str]:
     columns = f", from the columns {listed(sorted(given.columns))}" if given.columns else ""
     yield f"Read {counted(len(given.ids), 'id')}{columns}."
+    if spaced := sorted(one for one in given.ids if " " in one):
+        yield f"{len(spaced):,} of them hold a space, and were not split: {listed(spaced[:3])}"
     if given.placeholders:
         yield f"These stand for no id, and were passed over: {listed(sorted(given.placeholders))}"
 

@@ -15,6 +15,7 @@ from transforms.core.records import DeadLetter
 from transforms.core.rows import RowSet
 from transforms.events.people.ids import is_id_name
 from transforms.events.values.ids import id_text
+from transforms.events.values.padding import without_padding
 from transforms.read.files.ranges import FileRange, read_range
 from transforms.read.formats.file_part import ReadSettings, parsed
 from transforms.read.formats.table import FORMATS, detect
@@ -27,6 +28,8 @@ from transforms.runtime.storage import Entry
 
 _DELIMITER = re.compile("[,;\t]")
 _QUOTED = re.compile(r"""=?"((?:[^"]|"")*)"|'([^']*)'""")
+_NOTE = re.compile(r"#\s|sep=|```")
+_HEADERS = ("user_id", "device_id")
 _LINES_ABOVE_A_HEADER = 20
 _ZIP_OR_WORKBOOK = (b"PK", b"\xd0\xcf")
 _LONGEST_ID = 1_024
@@ -57,7 +60,8 @@ class IdList:
 
     def _add(self, value: Any) -> None:
         for one in value if isinstance(value, list) else [value]:
-            text = id_text("an id", one, self.keeps_scientific)
+            bare = without_padding(one) if isinstance(one, str) else one
+            text = id_text("an id", bare, self.keeps_scientific)
             if text and len(text) > _LONGEST_ID:
                 raise UsageError(f"{show(text)} is too long to be an id. {_NAME_THEM}")
             if text:
@@ -116,8 +120,8 @@ def _listed_values(path: str) -> list[Any] | None:
         if isinstance(values, list) and not any(isinstance(one, dict) for one in values):
             return values
     lines = [line.strip(" \t,;\0\x1a\ufeff\xa0") for line in re.split("[\r\n]+", text)]
-    lines = list(filter(None, lines))
-    is_json = found is not FORMATS["csv"] and bool(re.match(r'\s*(\[\s*)?\{\s*"', text))
+    lines = [line for line in lines if line and not _NOTE.match(line)]
+    is_json = found is not FORMATS["csv"] and bool(re.search(r'\{\s*"', text))
     if is_json or any(map(_is_header, lines[:_LINES_ABOVE_A_HEADER])):
         return None
     return _ids_on(lines)
@@ -133,10 +137,11 @@ def _ids_on(lines: list[str]) -> list[str]:
     for line in lines:
         if quoted := _QUOTED.fullmatch(line) if line[0] in "=\"'" else None:
             line = quoted[2] if quoted[1] is None else quoted[1].replace('""', '"')
-        elif _DELIMITER.search(line) and not line.startswith(("#", "sep=")):
+        elif _DELIMITER.search(line) or line.startswith('"'):
             raise UsageError(
-                f"The line {show(line)} has several cells, and no header names them. {_NAME_THEM} "
+                f"The line {show(line)} has several cells, or an open quote. {_NAME_THEM} "
                 "If it is one id, put it in double quotes."
             )
         ids.append(line)
-    return ids[1:] if ids and _is_heading(ids[0]) else ids
+    # A header may lie under a title, and come again where files were joined.
+    return [one for at, one in enumerate(ids) if not (one in _HEADERS if at else _is_heading(one))]

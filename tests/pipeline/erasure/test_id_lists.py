@@ -35,6 +35,8 @@ def ids_in(content):
         "\ufeffuser_id\r\n 17850.0 \r\n\r\nauth0|5f7c\r\nNULL\r\nzoë@example.com",
         'Customer IDs,\n="17850",\n"auth0|5f7c",\n\'zoë@example.com\',\n',
         "id;user_id;device_id\n1;17850;auth0|5f7c\n2;;zoë@example.com\n",
+        "# Exported: 1 March, 2025\nuser_id\n17850\nuser_id\nauth0|5f7c\nzoë@example.com\n",
+        "user_id,device_id\n17850\0\0,auth0|5f7c\n,zoë@example.com\n",
         '[17850, "auth0|5f7c", "zo\\u00eb@example.com"]',
         '{"user_ids": [17850, "auth0|5f7c", "zoë@example.com"], "requester": "legal"}',
         '{"userId": 17850}\n{"anonymousId": "auth0|5f7c", "email": "zoë@example.com"}\n',
@@ -55,6 +57,7 @@ def test_a_first_id_is_not_taken_for_a_header():
     ("content", "cause"),
     [
         ("17850,2024-01-01\n17851,2024-01-02\n", "has several cells"),
+        ('"17850\n17851"\n', "an open quote"),
         ("id,email\n17850,a@example.com\n", "not clear which of id, email"),
         ("17850\n1.23E+15\n", "has rounded it"),
         ('{"user_id": 17850}\n{"user_id": 178\n{"user_id": 17852}\n', "line 2"),

@@ -1,4 +1,4 @@
-"""Receipts that do not say when they were earned."""
+"""Ledgers that each format version wrote. The first two do not say when a receipt was earned."""
 
 import shutil
 from pathlib import Path
@@ -50,3 +50,14 @@ def test_receipts_that_it_merged_may_be_of_any_earlier_hour(sandbox, clock):
     assert findings(verify(sandbox, "--repair"), "found", "repaired") == (3, 90, 10)
     send(sandbox, "in").expect(delivered=10)
     assert numbers(sandbox.events) == list(range(100))
+
+
+def test_version_3_keeps_its_sendings_findings_and_suppressed_ids(sandbox, clock):
+    """Nine nights of four rows were merged and verified. One was lost, and one is suppressed."""
+    shutil.copytree(FIXTURES / "format-3-verified", "ampfill-output")
+    clock.set("2030-04-01T10:20")
+    assert findings(verify(sandbox), "found", "missing") == (3, 34, 1)
+    assert sandbox.hours_asked == []
+    assert findings(verify(sandbox, "--repair"), "repaired") == (3, 1)
+    assert sandbox.hours_asked[0] == "20300303T10"
+    send_losing(sandbox, range(36), lost=[9]).expect(delivered=1, already_sent=34, suppressed=1)
