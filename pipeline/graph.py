@@ -30,7 +30,7 @@ def build(
         events = rows.main | f"MapEvents{label}" >> MapEvents(
             job.run, part.new_encoder, job.ledger, job.processes
         )
-        of_input = part.name, LetterFilter(job.ledger, part.id_paths)
+        of_input = part.name, LetterFilter(job.ledger, part.id_templates)
         stages += [Stage(f"Read{label}", rows, *of_input), Stage(f"Map{label}", events, *of_input)]
         mapped.append(events.main)
     new = tuple(mapped) | ScreenEvents(

@@ -18,7 +18,7 @@ from transforms.core.errors import UsageError
 from transforms.core.run_ids import run_id_at
 from transforms.deliver.key_check import KeyCheck
 from transforms.deliver.settings import DeliverySettings
-from transforms.events.mapping.loading import id_paths_of, load_mapping
+from transforms.events.mapping.loading import id_templates_of, load_mapping
 from transforms.events.processes import useful_processes
 from transforms.events.settings import EventSettings, MappingSource
 from transforms.events.transform import NewEncoder
@@ -64,7 +64,7 @@ class JobInput:
     source: Input
     events: EventSettings
     new_encoder: NewEncoder
-    id_paths: frozenset[str]
+    id_templates: frozenset[str]
     history: InputLedger
     reviews_mapping: bool
 
@@ -151,7 +151,7 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
             source=sources[name],
             events=events[name],
             new_encoder=encoder_for(events[name], ledger),
-            id_paths=id_paths_of(part.mapping),
+            id_templates=id_templates_of(part.mapping),
             history=InputLedger(ledger, name),
             reviews_mapping=part.letters is None or part.options.mapping is not None,
         )

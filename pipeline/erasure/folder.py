@@ -9,7 +9,7 @@ from pipeline.erasure.summaries import erase_from_summary
 from pipeline.stored.runs import StoredRun, runs_in
 from transforms.core.errors import RunStopped
 from transforms.core.suppressed import Suppressed
-from transforms.events.mapping.loading import id_paths_of
+from transforms.events.mapping.loading import id_templates_of
 from transforms.ledger.ledger import history_in
 from transforms.outcomes.summary import FILE_NAME as SUMMARY_NAME
 from transforms.runtime import storage
@@ -43,7 +43,7 @@ def erase(output: str, suppressed: Suppressed) -> Erasure:
     """Safe to run again after failing half way."""
     runs, total = runs_in(output), Erasure()
     for run in runs:
-        eraser = LineEraser(suppressed, _id_paths_by_input(run, runs))
+        eraser = LineEraser(suppressed, _id_templates_by_input(run, runs))
         # With those that a run which was cut off has left hidden.
         paths = [storage.join(run.folder, name) for name in run.files if name.endswith(".jsonl")]
         found = {path: erased for path in paths if (erased := eraser.look(path))}
@@ -57,13 +57,15 @@ def erase(output: str, suppressed: Suppressed) -> Erasure:
     return total
 
 
-def _id_paths_by_input(run: StoredRun, runs: list[StoredRun]) -> Callable[[str], frozenset[str]]:
+def _id_templates_by_input(
+    run: StoredRun, runs: list[StoredRun]
+) -> Callable[[str], frozenset[str]]:
     """A run that was killed left no record of its mappings, so the others' stand in."""
 
     @cache
-    def id_paths(name: str) -> frozenset[str]:
+    def id_templates(name: str) -> frozenset[str]:
         records = [run.record] if run.record else filter(None, (one.record for one in runs))
         mappings = {record.settings_of(name).mapping for record in records}
-        return frozenset().union(*map(id_paths_of, mappings))
+        return frozenset().union(*map(id_templates_of, mappings))
 
-    return id_paths
+    return id_templates

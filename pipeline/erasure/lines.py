@@ -32,7 +32,7 @@ class Erased:
 @dataclass(frozen=True)
 class LineEraser:
     suppressed: Suppressed
-    id_paths_of: Callable[[str], frozenset[str]]
+    id_templates_of: Callable[[str], frozenset[str]]
     """By the input's name."""
 
     def look(self, path: str) -> Erased:
@@ -88,7 +88,9 @@ class LineEraser:
         return jsontext.dumps(without(record, ids)) + b"\n"
 
     def _letter_without(self, line: bytes, letter: DeadLetter, erased: Erased) -> bytes:
-        [kept] = without_theirs([letter], self.suppressed, self.id_paths_of(letter.origin.input))
+        [kept] = without_theirs(
+            [letter], self.suppressed, self.id_templates_of(letter.origin.input)
+        )
         if kept is not None:
             content = [kept.message, kept.row, kept.event]
             ids = set(filter(is_distinctive, named_in(texts_in(content), self.suppressed)))

@@ -1,5 +1,6 @@
 """The ids of people who asked to be erased, as digests."""
 
+import binascii
 import hashlib
 import re
 from collections.abc import Iterable
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from xxhash import xxh3_64_intdigest
 
 from transforms.core.arrays import Flags, among, places_in
 from transforms.core.columns import texts
@@ -20,16 +22,17 @@ _SHA256 = re.compile(rb"[0-9a-f]{64}")
 _REMEMBERED_IDS = 1 << 18
 
 
-def sha256_text(text: bytes) -> bytes:
-    return hashlib.sha256(text).hexdigest().encode()
-
-
 def _as_texts(ids: Iterable[str]) -> Texts:
     return texts.texts_of([one.encode(errors="replace") for one in ids])
 
 
 def _digests_of_hashes(ids: Texts) -> NDArray[np.uint64]:
-    return texts.digests_of(texts.texts_of(list(map(sha256_text, texts.one_by_one(ids)))))
+    """Of each one's SHA-256 in hex. A copy spares OpenSSL's set-up."""
+    new, hashes = hashlib.sha256().copy, []
+    for text in texts.one_by_one(ids):
+        (one := new()).update(text)
+        hashes.append(one.digest())
+    return np.fromiter(map(xxh3_64_intdigest, map(binascii.hexlify, hashes)), np.uint64, len(ids))
 
 
 def entries_of(ids: Iterable[str]) -> Entries:

@@ -43,12 +43,12 @@ class LetterFilter:
     """Keeps suppressed people's rows out of one input's dead letters."""
 
     book: EventBook
-    id_paths: frozenset[str]
+    id_templates: frozenset[str]
 
     def __call__(self, letters: list[DeadLetter]) -> list[DeadLetter]:
         if not (suppressed := self.book.suppressed()):
             return letters
-        return list(filter(None, without_theirs(letters, suppressed, self.id_paths)))
+        return list(filter(None, without_theirs(letters, suppressed, self.id_templates)))
 
 
 class _MapFn(StageFn):

@@ -215,6 +215,19 @@ def test_a_number_that_equals_an_id_costs_nobody_else_a_letter(sandbox):
     assert [letter["row"] for letter in run.letters] == given[:1]
 
 
+@pytest.mark.parametrize(
+    ("more", "listed"), [("", "acme:17"), (", hash: sha256", sha256("acme:17"))]
+)
+def test_a_row_is_erased_by_the_id_that_a_template_makes_of_it(sandbox, more, listed):
+    given = [{"firm": "acme", "number": number, "at": "soon"} for number in (17, 18)]
+    mapping = "event_type: firm\ntime: {column: at, unit: s}\nuser_id: {template: '{firm}:{number}'"
+    flags = "--mapping", write("m.yaml", mapping + more + "}")
+    earlier = send(sandbox, write_jsonl("f", given), *flags)
+    suppress(listed)
+    for run in (earlier, send(sandbox, "f", *flags, "--resend")):
+        assert [letter["row"] for letter in run.letters] == given[1:]
+
+
 def test_a_sample_is_erased_although_its_id_was_hidden():
     given = [{"email": "ann@example.com", "event_type": "E", "time": T0, "n": "their-secret"}]
     mapping = write("m.yaml", BASE + "user_id: email")

@@ -14,14 +14,16 @@ from transforms.events.mapping.script_ids import id_paths_in
 from transforms.events.settings import EventSettings, MappingSource
 
 
-def id_paths_of(source: MappingSource) -> frozenset[str]:
-    """A mapping's `id_paths`, for one that a run has stored. None of its code is run."""
+def id_templates_of(source: MappingSource) -> frozenset[str]:
+    """Like `{who}` or `{tenant}:{id}`, what gives a row's ids. None of a mapping's code is run."""
+    paths = templates = frozenset[str]()
     with contextlib.suppress(UsageError, SyntaxError):
         if source.kind == "yaml":
-            return parse_spec(parse_yaml(source.text)).id_paths()
-        if source.kind == "python":
-            return id_paths_in(source.text)
-    return frozenset()
+            spec = parse_spec(parse_yaml(source.text))
+            paths, templates = spec.id_paths(), spec.id_templates()
+        elif source.kind == "python":
+            paths = id_paths_in(source.text)
+    return templates.union(f"{{{path}}}" for path in paths)
 
 
 def load_mapping(settings: EventSettings) -> Mapping:

@@ -1,5 +1,6 @@
 """Which dead letters are those of suppressed people. A letter holds a row as it was read."""
 
+import re
 from collections.abc import Collection, Iterator
 from typing import Any
 
@@ -9,22 +10,24 @@ from transforms.core import jsontext
 from transforms.core.names import fold
 from transforms.core.records import DeadLetter, Row
 from transforms.core.suppressed import Suppressed
+from transforms.events.mapping.declared.spec import TEMPLATE_PART
 from transforms.events.people.ids import BODY_IDS, as_id, is_id_name
 from transforms.events.people.mentions import is_distinctive, named_in, text_without, texts_in
+
+_Cell = tuple[tuple[str, ...], Any]
 
 _DEEPEST_ID = 8
 _TEXT_REMOVED = " Its text is not kept here, as it may name a suppressed id."
 
 
 def without_theirs(
-    letters: list[DeadLetter], suppressed: Suppressed, id_paths: Collection[str]
+    letters: list[DeadLetter], suppressed: Suppressed, id_templates: Collection[str]
 ) -> list[DeadLetter | None]:
-    """None in the place of each that is theirs. `id_paths` are those that the mapping uses.
+    """None in the place of each that is theirs. `id_templates` are the mapping's.
 
     What could not be parsed may be anyone's, or stand for many rows. It loses only its text.
     """
-    paths = frozenset(map(fold, id_paths))
-    owners = [_owners_of(letter, paths) for letter in letters]
+    owners = [_owners_of(letter, id_templates) for letter in letters]
     listed = suppressed.among(one for ids in owners for one in ids)
     return [
         _without_their_text(letter, suppressed) if listed.isdisjoint(ids) else None
@@ -32,7 +35,7 @@ def without_theirs(
     ]
 
 
-def _owners_of(letter: DeadLetter, paths: frozenset[str]) -> set[str]:
+def _owners_of(letter: DeadLetter, templates: Collection[str]) -> set[str]:
     """Where a row has no id that is known for one, any text that could only be an id counts."""
     if isinstance(letter.event, dict):
         return owners_of_body(letter.event)
@@ -40,7 +43,7 @@ def _owners_of(letter: DeadLetter, paths: frozenset[str]) -> set[str]:
         return set()
     cells = list(_cells(letter.row, ()))
     # A path leads into a loader's envelope, unless the row itself has it.
-    mapped = next(filter(None, (_at_paths(cells, paths, depth) for depth in range(3))), [])
+    mapped = next(filter(None, (_filled_in(templates, cells, depth) for depth in range(3))), [])
     named = [value for keys, value in cells if is_id_name(keys[-1])]
     ids = {as_id(value) for value in (*mapped, *named)} - {""}
     return ids or set(filter(is_distinctive, map(str.strip, texts_in(letter.row))))
@@ -50,13 +53,21 @@ def owners_of_body(body: Row) -> set[str]:
     return {as_id(body.get(name)) for names in BODY_IDS.values() for name in names} - {""}
 
 
-def _at_paths(
-    cells: list[tuple[tuple[str, ...], Any]], paths: frozenset[str], depth: int
-) -> list[Any]:
-    return [value for keys, value in cells if fold("".join(keys[depth:])) in paths] if paths else []
+def _filled_in(templates: Collection[str], cells: list[_Cell], depth: int) -> list[str]:
+    """Those whose columns all lie at this depth."""
+    values = {fold("".join(keys[depth:])): value for keys, value in cells} if templates else {}
+
+    def text_of(part: re.Match[str]) -> str:
+        return as_id(values[fold(part[1])]) if part[1] else part[0][0]
+
+    return [
+        TEMPLATE_PART.sub(text_of, template)
+        for template in templates
+        if all(fold(path) in values for path in TEMPLATE_PART.findall(template) if path)
+    ]
 
 
-def _cells(row: Row, above: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:
+def _cells(row: Row, above: tuple[str, ...]) -> Iterator[_Cell]:
     """Each value with the keys that lead to it, through objects and JSON text."""
     for key, value in row.items():
         yield (keys := (*above, key)), value

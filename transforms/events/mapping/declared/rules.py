@@ -1,5 +1,6 @@
 """What each rule of a mapping file gives, as a column."""
 
+import hashlib
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,6 @@ from transforms.core.columns.kinds import EMPTY, INT, MILLIS, NAN, NULL, OBJECT,
 from transforms.core.columns.scope import Warn
 from transforms.core.names import fold
 from transforms.core.records import Row
-from transforms.core.suppressed import sha256_text
 from transforms.events.mapping.declared.spec import TEMPLATE_PART, Block, Choice, Condition, Rule
 from transforms.events.mapping.moments import with_instants
 from transforms.events.mapping.source import Source
@@ -107,7 +107,7 @@ class Rules:
             if text.lower() in fields.PLACEHOLDER_IDS and (name, text) != ("insert_id", "0"):
                 warn("placeholder_id", f"{name} is {text!r}")
                 return None
-        return sha256_text(text.encode()).decode() if text else None
+        return hashlib.sha256(text.encode()).hexdigest() if text else None
 
     def _times(self, source: Source, name: str, rule: Rule, values: Column) -> Column:
         settings = self._settings

@@ -115,6 +115,10 @@ class Spec:
         whole = [rule for rule in rules if rule.columns or len(set(rule.paths())) == 1]
         return frozenset(path for rule in whole for path in rule.paths())
 
+    def id_templates(self) -> frozenset[str]:
+        rules = (rule for name in fields.ID_FIELDS for rule in self.values.get(name, ()))
+        return frozenset(rule.template for rule in rules if rule.template)
+
     def wanted_columns(self) -> frozenset[str]:
         return frozenset(
             [path for rule in self.rules() if not rule.optional for path in rule.paths()]
