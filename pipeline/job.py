@@ -23,7 +23,7 @@ from transforms.events.processes import useful_processes
 from transforms.events.settings import EventSettings, MappingSource
 from transforms.events.transform import NewEncoder
 from transforms.ledger.ledger import InputLedger, Ledger
-from transforms.outcomes.summary import Pace, RunFacts
+from transforms.outcomes.summarising import Pace, RunFacts
 from transforms.read.formats.file_part import ReadSettings
 from transforms.read.input import Input, InputRequest
 from transforms.read.table import open_input

@@ -31,7 +31,8 @@ from transforms.destinations.amplitude import BATCH, HOSTS
 from transforms.ledger.faults import storage_errors
 from transforms.ledger.owner import Ownership
 from transforms.outcomes import summary as summaries
-from transforms.outcomes.summary import RunFacts, Summary, Verification
+from transforms.outcomes.summarising import RunFacts, summarise
+from transforms.outcomes.summary import Summary, Verification
 from transforms.runtime import storage
 from transforms.runtime.helper import spare_cores
 from transforms.runtime.stop import Cause
@@ -79,7 +80,7 @@ class Verify(Command):
             endpoint=place,
         )
         tally = Tally(statuses=export.statuses) if isinstance(export, ExportApi) else Tally()
-        summary = summaries.summarise(tally, facts, cause, int(time.time() * 1000))
+        summary = summarise(tally, facts, cause, int(time.time() * 1000))
         summary.verify = found
         if found.missing or found.types_not_shown:
             summary.exit_code = summaries.EXIT_DEAD_LETTERS

@@ -61,9 +61,9 @@ def time_to_send(summary: Summary) -> str:
 
 
 def upload_hours(summary: Summary) -> str:
-    """Empty unless it sent events to Amplitude."""
-    has_events = bool(summary.events_by_day) and summary.destination != "gateway"
-    return ", ".join(spans_text(summary.upload_hours or ())) if has_events else ""
+    """Empty unless it sent to Amplitude."""
+    is_amplitude = summary.destination != "gateway"
+    return ", ".join(spans_text(summary.upload_hours or ())) if is_amplitude else ""
 
 
 def hours_by_cause(found: Verification) -> dict[str, list[str]]:

@@ -14,7 +14,8 @@ from transforms.core.records import DeadLetter
 from transforms.core.tally import EXAMPLES_PER_REASON, Tally
 from transforms.outcomes.profile import Profiler
 from transforms.outcomes.staging import StagedFile, publish
-from transforms.outcomes.summary import FILE_NAME, RunFacts, Summary, summarise
+from transforms.outcomes.summarising import RunFacts, summarise
+from transforms.outcomes.summary import FILE_NAME, Summary
 from transforms.runtime import storage
 from transforms.runtime.context import RunContext
 from transforms.runtime.roles import RunCloser
