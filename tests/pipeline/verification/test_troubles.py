@@ -2,6 +2,7 @@
 
 import base64
 import random
+import time
 from collections import Counter
 
 import pytest
@@ -9,18 +10,18 @@ import requests
 
 from tests.pipeline.verification.support import SECRET, findings, verify
 from tests.pipeline.verification.test_event_types import TWIN
-from tests.support import KEY, ampfill, kill_in_mid_run, row, send, write, write_jsonl
+from tests.support import KEY, ampfill, kill_in_mid_run, numbers, row, send, write, write_jsonl
 
 NIGHTS, ROWS_A_NIGHT = 14, 240
 TYPES = ("Clicked", "Viewed", TWIN, "Rejected")
+LIVE_EVENT = {"event_type": "Live", "user_id": "someone-else"}
 TROUBLES = ("gap", "too large", "timeouts", "late", "kill", "faults", "erasure")
 
 
 def export_of(night, chance):
-    numbers = range(night * ROWS_A_NIGHT, (night + 1) * ROWS_A_NIGHT)
     return [
         row(n, devices=40, user_id=f"person-{n % 40}", event_type=chance.choice(TYPES))
-        for n in numbers
+        for n in range(night * ROWS_A_NIGHT, (night + 1) * ROWS_A_NIGHT)
     ]
 
 
@@ -40,6 +41,9 @@ def test_repair_restores_every_lost_event_and_doubles_none(sandbox, clock, seed)
     settings.export_retention = 9 * 86_400
     people, erased, seen = {}, set(), Counter()
 
+    def arrived():
+        return numbers(event for event in sandbox.events if event != LIVE_EVENT)
+
     def repair(*flags):
         """Eight days on, Amplitude would no longer drop what is sent in error."""
         run = verify(sandbox, "--repair", *flags)
@@ -48,7 +52,9 @@ def test_repair_restores_every_lost_event_and_doubles_none(sandbox, clock, seed)
             settings.deduplicate = False
             assert send(sandbox, "in").code == 0
             settings.deduplicate = True
-        assert max(Counter(e["event_properties"]["n"] for e in sandbox.events).values()) == 1
+            # Without it, the hour of a small repair that is lost again would answer 404 for good.
+            sandbox.store.ingest(LIVE_EVENT, [], time.time())
+        assert len(set(arrived())) == len(arrived())
         assert not erased & {event["user_id"] for event in sandbox.events}
         return run
 
@@ -88,6 +94,5 @@ def test_repair_restores_every_lost_event_and_doubles_none(sandbox, clock, seed)
         repair("--repair_types", *TYPES)
     clock.wait(hours=4)
     assert findings(verify(sandbox), "missing", "unverified", "duplicated") == (0, 0, 0, 0)
-    arrived = sorted(event["event_properties"]["n"] for event in sandbox.events)
-    assert arrived == [n for n, person in people.items() if person not in erased]
+    assert arrived() == [n for n, person in people.items() if person not in erased]
     assert all(seen[figure] for figure in ("missing", "unverified", "not_shown", "repaired"))
