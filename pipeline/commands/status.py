@@ -78,7 +78,7 @@ def status_of(output: str) -> SyncStatus:
     owner, history = Ownership(ledger, "").read(), history_in(ledger, "-").earlier()
     letters = letters_of(runs, ledger)
     # A run that was killed may have left nothing but its plan in the ledger.
-    by_id = {storage.name_of(path).partition("_")[0]: None for path in history.plans}
+    by_id = dict.fromkeys(history.unended_run_ids)
     known: dict[str, StoredRun | None] = {**by_id, **{run.run_id: run for run in runs}}
     return SyncStatus(
         format_version=1,

@@ -14,6 +14,7 @@ from pipeline.config.settings import endpoint_of, secret_source
 from pipeline.display.advice import Invocation
 from pipeline.display.progress import ExportProgress, showing
 from pipeline.display.report import FILE_NAME as REPORT_NAME
+from pipeline.display.report import MIME_TYPE as REPORT_TYPE
 from pipeline.display.report import render_report
 from pipeline.display.terminal import complain, say
 from pipeline.display.verification import verification_lines
@@ -104,7 +105,7 @@ def _cause_of(found: Verification) -> Cause | None:
 def _store(summary: Summary, run: Invocation) -> None:
     with storage_errors(run.run_dir, "write beside"):
         report = render_report(summary, run)
-        storage.write(storage.join(run.run_dir, REPORT_NAME), report, "text/html; charset=utf-8")
+        storage.write(storage.join(run.run_dir, REPORT_NAME), report, REPORT_TYPE)
         text = jsontext.indented(msgspec.to_builtins(summary))
         storage.write(storage.join(run.run_dir, summaries.FILE_NAME), text, "application/json")
 

@@ -16,6 +16,7 @@ from transforms.outcomes.meanings import REASONS, WARNINGS
 from transforms.outcomes.summary import InputCounts, Summary, Verification
 
 FILE_NAME = "report.html"
+MIME_TYPE = "text/html; charset=utf-8"
 
 
 class Fate(NamedTuple):

@@ -28,9 +28,9 @@ class Erasure:
 
 def stop_unfinished_runs(output: str) -> int:
     """They have read the list as it was. Gives how many were told, of which some may be dead."""
-    plans = history_in(storage.join(output, "ledger"), "-").earlier().plans
+    history = history_in(storage.join(output, "ledger"), "-").earlier()
     runs = runs_in(output)
-    begun = {storage.name_of(path).partition("_")[0] for path in plans} | {r.run_id for r in runs}
+    begun = {*history.unended_run_ids, *(run.run_id for run in runs)}
     ended = {run.run_id for run in runs if SUMMARY_NAME in run.files}
     signals = [StopSignal(storage.join(output, "runs", run_id)) for run_id in begun - ended]
     untold = [signal for signal in signals if signal.cause() is None]

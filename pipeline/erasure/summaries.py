@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 
 from pipeline.display.report import FILE_NAME as REPORT_NAME
+from pipeline.display.report import MIME_TYPE as REPORT_TYPE
 from pipeline.display.report import render_report
 from pipeline.stored.runs import StoredRun
 from transforms.core import jsontext
@@ -33,7 +34,7 @@ def erase_from_summary(run: StoredRun, suppressed: Suppressed, places: Collectio
         return False
     # The report first: while the summary is as it was, running again would mend both.
     page = render_report(msgspec.convert(kept, Summary), None)
-    storage.write(report, page, "text/html; charset=utf-8")
+    storage.write(report, page, REPORT_TYPE)
     storage.write(path, jsontext.indented(kept), "application/json")
     return True
 

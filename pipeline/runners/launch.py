@@ -19,6 +19,7 @@ from pipeline.config.runner import Runner
 from pipeline.display.advice import Invocation, about_rerun
 from pipeline.display.progress import run_status, showing
 from pipeline.display.report import FILE_NAME as REPORT_NAME
+from pipeline.display.report import MIME_TYPE as REPORT_TYPE
 from pipeline.display.report import render_report
 from pipeline.display.terminal import say
 from pipeline.job import Job, JobInput, about_input
@@ -111,7 +112,7 @@ class _RecordAndReport:
     def files(self, summary: Summary) -> dict[str, tuple[bytes, str]]:
         return {
             RECORD_NAME: (self.record, "application/json"),
-            REPORT_NAME: (render_report(summary, self.invocation), "text/html; charset=utf-8"),
+            REPORT_NAME: (render_report(summary, self.invocation), REPORT_TYPE),
         }
 
 

@@ -1,6 +1,5 @@
 """Records in a temporary file, which come back in piles that each have a range of digests."""
 
-import tempfile
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from transforms.core.arrays import joined, starts_of
-from transforms.core.errors import RunStopped
+from transforms.core.events import Page
+from transforms.runtime.spill import Spill
 
 _HELD_BYTES = 8_000_000
 _READ_BYTES = 32_000_000
@@ -18,9 +18,9 @@ class Piles:
     def __init__(self, kind: np.dtype[Any], count: int) -> None:
         """`kind` has a `low`, which is a digest."""
         self._kind = kind
-        self._file = tempfile.TemporaryFile(prefix="ampfill-")  # noqa: SIM115
+        self._spill = Spill()
         self._held: list[NDArray[Any]] = []
-        self._held_bytes = self._size = 0
+        self._held_bytes = 0
         self._edges: list[NDArray[np.int64]] = []
         """For each write, where the piles begin and end in the file."""
         self.count = count
@@ -36,30 +36,21 @@ class Piles:
         self._store()
         data = bytearray()
         for edges in self._edges:
-            self._file.seek(edges[number])
-            data += self._file.read(edges[number + 1] - edges[number])
+            data += self._spill.read(Page(edges[number], edges[number + 1] - edges[number]))
             if len(data) >= _READ_BYTES:
                 yield np.frombuffer(data, self._kind)
                 data = bytearray()
         yield np.frombuffer(data, self._kind)
 
     def close(self) -> None:
-        self._file.close()
+        self._spill.close()
 
     def _store(self) -> None:
         if not self._held:
             return
         held, self._held, self._held_bytes = joined(self._held, self._kind), [], 0
         numbers = ((held["low"] >> 32) * np.uint64(self.count) >> 32).astype(np.uint16)
-        try:
-            self._file.seek(self._size)
-            self._file.write(held.take(np.argsort(numbers, kind="stable")).view(np.uint8).data)
-            self._file.flush()
-        except OSError as error:
-            raise RunStopped(
-                f"Cannot write a temporary file: {error.strerror}. Set TMPDIR to a folder with "
-                "more room."
-            ) from None
+        ordered = held.take(np.argsort(numbers, kind="stable"))
+        page = self._spill.put_bytes(ordered.tobytes())
         sizes = np.bincount(numbers, minlength=self.count) * self._kind.itemsize
-        self._edges.append(self._size + starts_of(sizes))
-        self._size += held.nbytes
+        self._edges.append(page.offset + starts_of(sizes))

@@ -1,4 +1,4 @@
-"""Pages of events parked in a temporary file, to keep memory bounded."""
+"""Pages of events or bytes parked in a temporary file, to keep memory bounded."""
 
 import contextlib
 import tempfile
@@ -12,7 +12,7 @@ _PAGE_BYTES = 1_000_000
 
 
 class Spill:
-    """Each page is read once. The file goes away with its last page."""
+    """Each page is taken once. The file goes away when its last page is taken."""
 
     def __init__(self) -> None:
         self._file: IO[bytes] | None = None
@@ -43,10 +43,14 @@ class Spill:
         self._pages += 1
         return page
 
-    def take_bytes(self, page: Page) -> bytes:
+    def read(self, span: Page) -> bytes:
+        """Any bytes of the file, which stay there."""
         assert self._file is not None
-        self._file.seek(page.offset)
-        data = self._file.read(page.size)
+        self._file.seek(span.offset)
+        return self._file.read(span.size)
+
+    def take_bytes(self, page: Page) -> bytes:
+        data = self.read(page)
         self._pages -= 1
         if not self._pages:
             self.close()

@@ -85,6 +85,10 @@ class Records(NamedTuple):
         """The files of runs that have not ended."""
         return [path for path in self.files if path.endswith(_STARTED)]
 
+    @property
+    def unended_run_ids(self) -> list[str]:
+        return [storage.name_of(path).partition("_")[0] for path in self.plans]
+
 
 class History:
     def __init__(self, folder: str, run_id: str) -> None:
