@@ -33,6 +33,8 @@ setup(
         "xxhash>=3.4",
     ],
     extras_require={
+        "delta": ["deltalake>=1.7,<2", "pyroaring>=1"],
+        "iceberg": ["pyiceberg~=0.12.0"],
         "s3": ["boto3>=1.28"],
         "sql": ["sqlalchemy>=2,<3", "psycopg[binary]>=3.1"],
     },

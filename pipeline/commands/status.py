@@ -110,7 +110,7 @@ def _inputs(readings: list[InputRecord]) -> dict[str, InputStatus]:
     for reading in readings:
         if reading.mapping.endswith(REPLAYED):
             continue
-        name = reading.input or ", ".join(reading.patterns) or reading.path
+        name = reading.input or reading.table or ", ".join(reading.patterns) or reading.path
         status = inputs.setdefault(name, InputStatus())
         status.last_read_at = _start_text(reading.run_id)
         if reading.cursor is not None:

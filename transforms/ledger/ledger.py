@@ -117,7 +117,7 @@ class Ledger:
         tally.files_finished_before += len(entries) - len(wanted)
         found = self._guard(terms, planned, earlier)
         if self.sends:
-            self._start(terms, planned)
+            self._start(terms, planned, terms.removals(entries, earlier, self.run_id))
         with storage_errors(self.run.folder, "write beside"):
             note_first_runs(self.run.scratch, planned)
         if found:
@@ -179,7 +179,9 @@ class Ledger:
         before = by_path.get(origin.file, [])
         if not any(reading.finished for reading in before):
             return False
-        entries = (entry for entry in storage.walk(origin.file) if entry.path == origin.file)
+        entries: Iterable[Entry] = (e for e in storage.walk(origin.file) if e.path == origin.file)
+        if before[-1].table:  # Its data files never change.
+            entries = [Entry(origin.file, 0, before[-1].version)]
         return any(self.inputs[origin.input].is_finished(entry, before) for entry in entries)
 
     def lookup(self) -> ReceiptLookup:
@@ -271,10 +273,10 @@ class Ledger:
                 storage.delete(*void)
         return [one for p, some in records.files.items() if p not in void for one in some], False
 
-    def _start(self, terms: Terms, planned: list[InputRecord]) -> None:
+    def _start(self, terms: Terms, planned: list[InputRecord], removed: list[InputRecord]) -> None:
         """Looking again after writing, at least one of two runs that start together sees both."""
         with storage_errors(self.folder, "write to", UsageError):
-            plans = self._history.start(planned)
+            plans = self._history.start(planned + removed)
             try:
                 self._guard(terms, planned, self._history.earlier().readings if plans else [])
             except UsageError:

@@ -6,13 +6,22 @@ from collections.abc import Callable
 from transforms.core.errors import UsageError
 from transforms.read.files.input import open_files
 from transforms.read.input import Input, InputRequest
+from transforms.read.lakehouse.finding import CATALOG_SCHEME, current_snapshot
+from transforms.read.lakehouse.input import LakehouseInput
 from transforms.read.sql.bigquery import open_bigquery
 from transforms.read.sql.database import open_database
 
+
+def _open_stored(request: InputRequest) -> Input:
+    snapshot = current_snapshot(request.paths)
+    return LakehouseInput(snapshot, request) if snapshot else open_files(request)
+
+
 INPUTS: dict[str, Callable[[InputRequest], Input]] = {
-    "": open_files,
-    "gs://": open_files,
-    "s3://": open_files,
+    "": _open_stored,
+    "gs://": _open_stored,
+    "s3://": _open_stored,
+    CATALOG_SCHEME: _open_stored,
     "bq://": open_bigquery,
 }
 _QUERY_SCHEME = "bq://"

@@ -13,6 +13,7 @@ from transforms.core.names import fold
 from transforms.core.rows import RowSet
 from transforms.read.files.listing import list_files
 from transforms.read.input import InputRequest
+from transforms.read.lakehouse.finding import is_table
 from transforms.read.table import open_input
 from transforms.runtime import storage
 
@@ -29,6 +30,8 @@ class Table(NamedTuple):
 def tables_in(request: InputRequest) -> list[Table]:
     """Empty unless the input is one folder whose parts have different names and columns."""
     if len(request.paths) != 1 or not request.paths[0].startswith(("/", *storage.SCHEMES)):
+        return []
+    if is_table(request.paths[0]):
         return []
     root, parts = storage.join(request.paths[0], ""), defaultdict(set)
     for entry in list_files(request.paths, request.own_paths):

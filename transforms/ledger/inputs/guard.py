@@ -69,6 +69,9 @@ def _of_export(
         latest = [one for one in sent if one.mapping_file == terms.mapping_file][-1:]
         source = f"files mapped by {terms.mapping_file}"
         yield from _unless_one_agrees(terms, source, latest, (READING_RULE, *FLAG_RULES))
+    if table := planned[0].table:
+        latest = [one for one in sent if one.table == table][-1:]
+        yield from _unless_one_agrees(terms, f"the table {table}", latest, (READING_RULE,))
     nearby = [one for one in sent if any(_matches(one.path, glob) for glob in terms.patterns)]
     yield from _unless_one_agrees(terms, listed(terms.patterns), nearby, (READING_RULE,))
     # With no mapping file to go by, a file that has taken another's place is the same export.

@@ -63,6 +63,8 @@ class InputRecord(msgspec.Struct, omit_defaults=True):
     newest_event: int | None = None
     columns: tuple[str, ...] = ()
     """Of a table of profiles."""
+    table: str = ""
+    """For a data file of a Delta or Iceberg table, where that is."""
 
     @property
     def key(self) -> tuple[str, str, str]:

@@ -11,6 +11,8 @@ from transforms.runtime import storage
 from transforms.runtime.storage import Entry
 
 REPLAYED = ":replay"
+_REMOVED = "removed"
+"""The version of a data file that its table no longer has."""
 _BEGINNING_BYTES = 65_536
 
 
@@ -43,7 +45,7 @@ class Terms:
         named = [reading for reading in ours if reading.input in (self.name, "") or not self.name]
         return any(
             reading.finished
-            and reading.version == entry.version
+            and entry.adds_nothing_to(reading.version)
             and reading.scope.covers(self.scope)
             and not (reading.has_held_rows and self.changed_rows == "send")
             for reading in named[-1:]
@@ -88,5 +90,24 @@ class Terms:
             version=entry.version,
             beginning=beginning,
             cursor_type=entry.cursor_type,
+            table=entry.table,
             first_run_id=min((one.first_run_id or one.run_id for one in same), default=run_id),
         )
+
+    def removals(
+        self, entries: list[Entry], earlier: list[InputRecord], run_id: str
+    ) -> list[InputRecord]:
+        """Of the data files that left work open, and whose live rows are now in others.
+
+        Once this run has finished, their dead letters count as read again.
+        """
+        if not (table := entries[0].table if entries else ""):
+            return []
+        live = {storage.as_text(entry.path) for entry in entries}
+        return [
+            replace(self.record(one.path, run_id), version=_REMOVED, table=table)
+            for one in earlier
+            if (one.table, one.mapping, one.input) == (table, self.mapping, self.name)
+            and one.path not in live
+            and (not one.finished or (one.is_profiles and one.version != _REMOVED))
+        ]

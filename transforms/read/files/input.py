@@ -22,7 +22,7 @@ from transforms.read.input import InputRequest
 from transforms.runtime.context import RunContext
 from transforms.runtime.storage import Entry, as_text
 
-_SAMPLED_FILES = 20
+SAMPLED_FILES = 20
 _SAMPLED_ITEMS = 2_000
 
 
@@ -61,12 +61,12 @@ class FileInput:
     def sample(self) -> RowSet | None:
         """The first unmapped rows. Raises UsageError if the files need a setting to be read."""
         refusal = None
-        for entry in islice(list_files(self.patterns, self.own_paths), _SAMPLED_FILES):
+        for entry in islice(list_files(self.patterns, self.own_paths), SAMPLED_FILES):
             items: Any = self.read(FileRange(entry.path, entry.size, 0))
             with closing(items):
                 for item in (first_items := islice(parsed(items), _SAMPLED_ITEMS)):
                     if isinstance(item, RowSet) and not item.mapped_by:
-                        return _first_rows(item, first_items)
+                        return first_rows(item, first_items)
                     if isinstance(item, DeadLetter) and item.reason == NEEDS_SETTING:
                         refusal = refusal or f"Cannot read {item.origin.file}. {item.message}"
         if refusal and self.letters is None:
@@ -74,7 +74,7 @@ class FileInput:
         return None
 
 
-def _first_rows(first: RowSet, later: Iterator[Item]) -> RowSet:
+def first_rows(first: RowSet, later: Iterator[Item]) -> RowSet:
     """Of two sets, as a reader's first may be a small trial. More could be very large."""
     rows: list[Row] = []
     positions: list[int] = []
@@ -90,8 +90,8 @@ def _first_rows(first: RowSet, later: Iterator[Item]) -> RowSet:
 def open_files(request: InputRequest) -> FileInput:
     if request.cursor_column or request.lookback:
         raise UsageError(
-            "--cursor_column and --lookback are for tables. The ledger already skips finished "
-            "files."
+            "--cursor_column and --lookback are for queries and BigQuery. The ledger already "
+            "skips finished files."
         )
     return FileInput(
         patterns=request.paths,

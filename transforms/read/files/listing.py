@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
+from itertools import islice
 
 from transforms.core.errors import UsageError
 from transforms.runtime import storage
@@ -24,11 +25,16 @@ _MARKER = re.compile(
 )
 _MANIFEST = re.compile(rb'\s*\{\s*"(entries|files|dataFiles|fileLocations)"\s*:\s*\[')
 _TABLE_FILE = {
-    "a Delta": re.compile(r"/_delta_log/"),
-    "a Hudi": re.compile(r"/\.hoodie(/|_partition_metadata)"),
-    "an Iceberg": re.compile(r"/metadata/([^/]*\.metadata\.json(\.gz)?|version-hint\.text)$"),
+    "Delta": re.compile(r"/_delta_log/"),
+    "Hudi": re.compile(r"/\.hoodie(/|_partition_metadata)"),
+    "Iceberg": re.compile(r"/metadata/([^/]*\.metadata\.json(\.gz)?|version-hint\.text)$"),
 }
-_TABLE_FOLDERS = ("_delta_log", "metadata", ".hoodie")
+_TABLE_FOLDERS = {"Hudi": ".hoodie", "Delta": "_delta_log", "Iceberg": "metadata"}
+_NAME_IT = "To read its live rows, give that folder alone as --input, with no pattern."
+_EXPORT_IT = (
+    "Export the table to plain Parquet, as with Spark's `spark.table(NAME).write.parquet(FOLDER)` "
+    "or Athena's UNLOAD, and give that folder as --input."
+)
 
 
 def is_marker(name: str) -> bool:
@@ -39,6 +45,16 @@ def is_marker(name: str) -> bool:
 def is_manifest(name: str, head: bytes) -> bool:
     """An unload's manifest has the prefix of its data, so only the content can tell."""
     return name.lower().removesuffix(".json").endswith("manifest") and bool(_MANIFEST.match(head))
+
+
+def is_pattern(path: str) -> bool:
+    is_literal = not storage.is_remote(path) and os.path.lexists(path)
+    return not is_literal and bool(_WILDCARD.search(path))
+
+
+def table_kinds_in(folder: str) -> set[str]:
+    """The table formats whose metadata is directly in it."""
+    return {kind for _, kind in _table_files_in(folder)}
 
 
 def list_files(
@@ -81,8 +97,7 @@ def _resolved(path: str) -> str:
 
 def _matches(pattern: str) -> Iterator[tuple[str, Entry]]:
     """Matching files, each with the folder that the pattern starts from."""
-    is_literal = not storage.is_remote(pattern) and os.path.lexists(pattern)
-    wildcard = None if is_literal else _WILDCARD.search(pattern)
+    wildcard = _WILDCARD.search(pattern) if is_pattern(pattern) else None
     root = pattern[: wildcard.start()].rpartition("/")[0] if wildcard else pattern.rstrip("/")
     if storage.is_remote(pattern):
         matches = _glob_regex(pattern.rstrip("/")).fullmatch
@@ -142,11 +157,18 @@ def _table_root(path: str) -> str:
     return re.sub(r"(/data)?(/[^/]+=[^/]*)*/[^/]*$", "", path)
 
 
-def _refuse_table_folder(root: str) -> None:
-    for folder in (storage.join(root, name, "") for name in _TABLE_FOLDERS):
+def _table_files_in(root: str) -> Iterator[tuple[str, str]]:
+    """One of each kind, with that kind."""
+    for kind, name in _TABLE_FOLDERS.items():
+        folder = storage.join(root, name, "")
         if storage.is_remote(folder) or os.path.isdir(folder):
-            for entry in storage.walk(folder):
-                _refuse_table_file(entry.path)
+            paths = (entry.path for entry in storage.walk(folder))
+            yield from ((path, kind) for path in islice(filter(_TABLE_FILE[kind].search, paths), 1))
+
+
+def _refuse_table_folder(root: str) -> None:
+    for path, _ in _table_files_in(root):
+        _refuse_table_file(path)
     if not storage.is_remote(root):
         for name in glob.glob(".hoodie_partition_metadata*", root_dir=root):
             _refuse_table_file(storage.join(root, name))
@@ -155,9 +177,9 @@ def _refuse_table_folder(root: str) -> None:
 def _refuse_table_file(path: str) -> None:
     for kind, pattern in _TABLE_FILE.items():
         if found := pattern.search(path):
+            article = "an" if kind == "Iceberg" else "a"
             raise UsageError(
-                f"{path[: found.start()]} is {kind} table. Its files include deleted and replaced "
-                "rows, which would be sent as events. Export the table to plain Parquet, as with "
-                "Spark's `spark.table(NAME).write.parquet(FOLDER)` or Athena's UNLOAD, and give "
-                "that folder as --input."
+                f"{path[: found.start()]} is {article} {kind} table. Its files include deleted and "
+                "replaced rows, which would be sent as events. "
+                + (_EXPORT_IT if kind == "Hudi" else _NAME_IT)
             )

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 from zipfile import ZipFile, ZipInfo
 
 from transforms.core.errors import Refused, UsageError
 from transforms.core.rows import RowSet, Unparsed
 from transforms.read.files.listing import is_manifest, is_marker
-from transforms.read.files.partitions import with_place
+from transforms.read.files.partitions import with_partitions, with_place
 from transforms.read.formats.file_part import FilePart, Item, ReadSettings, with_each_set
 from transforms.read.formats.flags import with_other_flags
 from transforms.read.formats.table import detect, unsupported
@@ -39,13 +39,19 @@ class FileRange(NamedTuple):
     """The file's place in the listing."""
     start: int = 0
     end: int | None = None
+    details: Any = None
+    """Those of its entry."""
 
 
 def split(whole: FileRange, settings: ReadSettings, range_bytes: int) -> list[FileRange]:
     """Ranges that workers can read side by side. Each row starts in exactly one of them."""
     if whole.size <= range_bytes or not _can_split(whole.path, settings):
         return [whole]
-    starts = range(0, whole.size, range_bytes)
+    return in_ranges(whole, range_bytes)
+
+
+def in_ranges(whole: FileRange, range_bytes: int) -> list[FileRange]:
+    starts = range(0, max(whole.size, 1), range_bytes)
     ends = [*starts[1:], None]
     return [whole._replace(start=start, end=end) for start, end in zip(starts, ends, strict=True)]
 
@@ -66,11 +72,26 @@ def read_range(
     span: FileRange, settings: ReadSettings, on_progress: Callable[[int], None] = lambda _: None
 ) -> Iterator[Item]:
     """Never raises for a bad file: what cannot be read becomes a dead letter."""
+    return read_stored(span, settings, on_progress, _read_plain_file, storage.open_raw)
+
+
+def _read_plain_file(file: StoredFile, part: FilePart) -> Iterator[Item]:
+    for item in _read_any(_stream_of(file), part):
+        yield with_each_set(item, with_partitions)
+
+
+def read_stored(
+    span: FileRange,
+    settings: ReadSettings,
+    on_progress: Callable[[int], None],
+    read: Callable[[StoredFile, FilePart], Iterator[Item]],
+    open_file: Callable[[str], BinaryIO],
+) -> Iterator[Item]:
     part = FilePart(storage.as_text(span.path), settings, start=span.start, end=span.end)
     reported, end = span.start, span.end or span.size
     try:
-        with storage.open_raw(span.path) as raw:
-            for number, item in enumerate(_read_any(_stream_of(StoredFile(raw)), part)):
+        with open_file(span.path) as raw:
+            for number, item in enumerate(read(StoredFile(raw), part)):
                 if isinstance(item, RowSet | Unparsed):
                     rank = (span.rank, span.start, number)
                     item = with_each_set(item, partial(with_place, rank, settings.nulls))

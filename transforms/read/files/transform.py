@@ -53,7 +53,7 @@ class ReadFiles(StageTransform):
 
 def _shares(entries: list[Entry], limit: int | None) -> list[list[FileRange]]:
     """Each is read by one worker. A limit needs one reader to count all the rows."""
-    files = [FileRange(entry.path, entry.size, rank) for rank, entry in enumerate(entries)]
+    files = [FileRange(one.path, one.size, n, details=one.details) for n, one in enumerate(entries)]
     return [[file] for file in files] if limit is None else [files]
 
 

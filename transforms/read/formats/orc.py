@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import pyarrow as pa
 
 from transforms.read.formats.file_part import ROWS_PER_SET, FilePart, Item
-from transforms.read.formats.parquet.batches import FAILURES, first_line, table_of, unparsed
+from transforms.read.formats.parquet.batches import FAILURES, ToRows, first_line, table_of, unparsed
 from transforms.read.formats.parquet.sizes import in_usual_sizes
 from transforms.read.streams.compression import random_access
 from transforms.read.streams.stream import Stream
@@ -15,7 +16,7 @@ def recognises(head: bytes) -> bool:
     return head.startswith(b"ORC") and b"\0" in head
 
 
-def read(stream: Stream, part: FilePart) -> Iterator[Item]:
+def read(stream: Stream, part: FilePart, to_rows: ToRows = unparsed) -> Iterator[Item]:
     from pyarrow import orc
 
     with random_access(stream) as file:
@@ -37,6 +38,5 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
             for start in range(0, stripe.num_rows, ROWS_PER_SET):
                 # A copy, as a slice would carry the whole stripe with it to another process.
                 for batch in in_usual_sizes(pa.concat_batches([stripe.slice(start, ROWS_PER_SET)])):
-                    numbers = range(next_row, next_row + batch.num_rows)
-                    yield unparsed(batch, table, numbers, part)
-                    next_row = numbers.stop
+                    yield to_rows(batch, table, next_row + np.arange(batch.num_rows), part)
+                    next_row += batch.num_rows

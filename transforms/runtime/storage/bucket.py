@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Callable, Iterator
-from typing import BinaryIO, NamedTuple, Protocol
+from typing import Any, BinaryIO, NamedTuple, Protocol
 
 _FIRST_READ_BYTES = 1 << 19
 _LARGEST_READ_BYTES = 1 << 24
@@ -12,9 +12,18 @@ class Entry(NamedTuple):
     path: str
     size: int
     version: str
-    """Changes whenever the content may have."""
+    """Changes whenever the content may have. Any further words each name some deleted rows."""
     cursor_type: str = ""
     """For a table that is read from a cursor."""
+    table: str = ""
+    """For a data file of a Delta or Iceberg table, where that is."""
+    details: Any = None
+    """What its reader must know beside its path."""
+
+    def adds_nothing_to(self, version: str) -> bool:
+        """Whether that version had all of its rows. A rollback may bring deleted ones back."""
+        (content, *deleted), (earlier, *deleted_then) = self.version.split(" "), version.split(" ")
+        return content == earlier and set(deleted_then) <= set(deleted)
 
 
 class Buckets(Protocol):

@@ -1,6 +1,6 @@
 """Arrow batches as rows, for Parquet and ORC."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,11 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.types as kinds
 
+from transforms.core.arrays import Indexes
 from transforms.core.columns.column import whole
 from transforms.core.records import DeadLetter, Declared
 from transforms.core.rows import HAS_FLOAT32, RowSet, Unparsed
 from transforms.read.formats.delimited.layout import column_names
-from transforms.read.formats.file_part import FilePart
+from transforms.read.formats.file_part import FilePart, Item
 from transforms.read.formats.parquet.columns import Structs, dictionaries_in
 from transforms.read.formats.parquet.values import ArrowValues
 from transforms.read.formats.wrapped_lists import unwrap_lists
@@ -40,18 +41,22 @@ def table_of(schema: pa.Schema) -> Table:
     return Table(names, has_wrapped_lists=any("struct<list: " in str(one.type) for one in schema))
 
 
-def unparsed(batch: pa.RecordBatch, table: Table, numbers: range, part: FilePart) -> Unparsed:
+ToRows = Callable[[pa.RecordBatch, Table, Indexes, FilePart], Item]
+"""It is given a batch with the number of each row in its file."""
+
+
+def unparsed(batch: pa.RecordBatch, table: Table, numbers: Indexes, part: FilePart) -> Unparsed:
     return Unparsed(partial(_to_rows, batch.rename_columns(table.names), table, numbers, part))
 
 
 def _to_rows(
-    batch: pa.RecordBatch, table: Table, numbers: range, part: FilePart
+    batch: pa.RecordBatch, table: Table, numbers: Indexes, part: FilePart
 ) -> Iterator[RowSet | DeadLetter]:
     try:
         row_set = _row_set(batch, table, numbers, part)
     except FAILURES as error:
         if len(numbers) <= _LOST_TOGETHER:
-            yield lost(part, numbers[0], numbers[-1], error)
+            yield lost(part, int(numbers[0]), int(numbers[-1]), error)
             return
         for start in range(0, len(numbers), _LOST_TOGETHER):
             some = slice(start, start + _LOST_TOGETHER)
@@ -60,7 +65,7 @@ def _to_rows(
         yield unwrap_lists(row_set) if table.has_wrapped_lists else row_set
 
 
-def _row_set(batch: pa.RecordBatch, table: Table, numbers: range, part: FilePart) -> RowSet:
+def _row_set(batch: pa.RecordBatch, table: Table, numbers: Indexes, part: FilePart) -> RowSet:
     """Columns whose values may warn or fail are converted at once, whether or not they are used."""
     for coded in dictionaries_in(batch.columns):  # Arrow reads a damaged code without a check.
         lowest, highest = (one.as_py() for one in pc.min_max(coded.indices).values())
@@ -75,8 +80,8 @@ def _row_set(batch: pa.RecordBatch, table: Table, numbers: range, part: FilePart
         if not all(any(is_it(leaf) for is_it in _PLAIN) for leaf in leaves):
             fields[name] = (reader.intervals if name in table.intervals else reader.values)(array)
     cells = whole(Structs(fields, np.ones(len(numbers), bool)))
-    positions, names = np.arange(numbers.start, numbers.stop), tuple(table.names)
-    rows = RowSet(part.origin("row"), cells, positions, names, notes=reader.notes, stored=batch)
+    names = tuple(table.names)
+    rows = RowSet(part.origin("row"), cells, numbers, names, notes=reader.notes, stored=batch)
     rows.declared = table.declared
     return rows
 

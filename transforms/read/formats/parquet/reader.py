@@ -5,12 +5,14 @@ from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
+import numpy as np
 import pyarrow.parquet as pq
 
 from transforms.read.formats.file_part import FilePart, Item
 from transforms.read.formats.parquet.batches import (
     FAILURES,
     Table,
+    ToRows,
     first_line,
     lost,
     unparsed,
@@ -27,7 +29,7 @@ def recognises(head: bytes) -> bool:
     return head.startswith(b"PAR1")
 
 
-def read(stream: Stream, part: FilePart) -> Iterator[Item]:
+def read(stream: Stream, part: FilePart, to_rows: ToRows = unparsed) -> Iterator[Item]:
     with random_access(stream) as file:
         try:
             table = _opened(file)
@@ -47,7 +49,7 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
                 yield from [lost(part, first_row, first_row + rows - 1, error)] * is_ours
             else:
                 if is_ours:
-                    yield from _read_group(file, table, index, first_row, columns, part)
+                    yield from _read_group(file, table, index, first_row, columns, part, to_rows)
             first_row += rows
         if first_row - 1 != table.metadata.num_rows and not part.start:
             cause = f"its footer declares {table.metadata.num_rows:,} rows"
@@ -67,7 +69,13 @@ def _opened(file: Any, **how: Any) -> pq.ParquetFile:
 
 
 def _read_group(
-    file: Any, table: pq.ParquetFile, index: int, first_row: int, columns: Table, part: FilePart
+    file: Any,
+    table: pq.ParquetFile,
+    index: int,
+    first_row: int,
+    columns: Table,
+    part: FilePart,
+    to_rows: ToRows,
 ) -> Iterator[Item]:
     group = table.metadata.row_group(index)
     last_row = first_row + group.num_rows - 1
@@ -80,9 +88,8 @@ def _read_group(
         opened = _opened(file, metadata=table.metadata, read_dictionary=as_dictionaries)
         batches = opened.iter_batches(rows, row_groups=[index], use_threads=False)
         for batch in chain.from_iterable(map(in_usual_sizes, batches)):
-            numbers = range(first_row, first_row + batch.num_rows)
-            yield unparsed(batch, columns, numbers, part)
-            first_row = numbers.stop
+            yield to_rows(batch, columns, first_row + np.arange(batch.num_rows), part)
+            first_row += batch.num_rows
         if first_row <= last_row:
             raise ValueError("the row group ends early")
     except FAILURES as error:

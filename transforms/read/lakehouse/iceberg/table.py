@@ -1,0 +1,163 @@
+"""An Iceberg table's snapshot."""
+
+import os
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+from pyiceberg import types
+from pyiceberg.io.pyarrow import schema_to_pyarrow
+from pyiceberg.manifest import DataFile as ListedFile
+from pyiceberg.table import DataScan, FileScanTask
+from pyiceberg.table.metadata import TableMetadata, TableMetadataUtil
+from pyiceberg.table.name_mapping import MappedField
+from pyiceberg.transforms import IdentityTransform
+
+from transforms.read.lakehouse.fields import Field
+from transforms.read.lakehouse.iceberg.catalog import CatalogTable
+from transforms.read.lakehouse.iceberg.file_io import CatalogIO, ReadOnlyIO
+from transforms.read.lakehouse.iceberg.metadata_files import current_metadata, read_metadata
+from transforms.read.lakehouse.iceberg.position_deletes import PositionDeletes
+from transforms.read.lakehouse.snapshot import (
+    EXPORT_INSTEAD,
+    DataFile,
+    Opener,
+    Snapshot,
+    as_path,
+    cannot_read,
+    check_store,
+    reading_metadata,
+)
+from transforms.runtime import storage
+
+_FORMATS = ("parquet", "orc", "puffin")
+_COMPACT = (
+    "Compact the table first, as with Spark's rewrite_data_files and its option "
+    f"remove-dangling-deletes. Or else {EXPORT_INSTEAD[0].lower()}{EXPORT_INSTEAD[1:]}"
+)
+
+
+def in_folder(folder: str) -> Snapshot:
+    with reading_metadata(folder, "ampfill"):
+        return load(current_metadata(folder))
+
+
+def in_catalog(address: str) -> Snapshot:
+    named = CatalogTable.at(address)
+    table = named.load()
+    path = as_path(table.metadata_location)
+    is_plain = isinstance(table.io, CatalogIO) and table.io.is_plain(path)
+    return load(path) if is_plain else load(path, named.open_file)
+
+
+def load(metadata_file: str, open_file: Opener = storage.open_raw) -> Snapshot:
+    with reading_metadata(metadata_file, "pyiceberg"):
+        described = read_metadata(metadata_file, open_file)
+        if described.get("encryption-keys"):
+            raise cannot_read(metadata_file, "Iceberg's encryption")
+        metadata = TableMetadataUtil.parse_obj(described)
+        place = _place_of(metadata, metadata_file, open_file)
+        names = dict(_mapped_names(list(metadata.name_mapping() or ())))
+        fields = tuple(_field(one, names) for one in metadata.schema().fields)
+        files = [_data_file(task, metadata, place) for task in _tasks(metadata, place)]
+    again = partial(load, metadata_file, open_file)
+    return Snapshot(place.location, fields, files, again, open_file)
+
+
+class _Place(NamedTuple):
+    """Where a table is. Its metadata has whole paths, which a copy of its folder leaves behind."""
+
+    location: str
+    recorded: str
+    open_file: Opener
+
+    def path_of(self, uri: str) -> str:
+        path = as_path(uri)
+        if path.startswith(f"{self.recorded}/"):
+            path = self.location + path.removeprefix(self.recorded)
+        return check_store(self.location, path) if self.open_file is storage.open_raw else path
+
+    def io(self) -> ReadOnlyIO:
+        return ReadOnlyIO(lambda uri: self.open_file(self.path_of(uri)))
+
+
+def _place_of(metadata: TableMetadata, metadata_file: str, open_file: Opener) -> _Place:
+    def resolved(path: str) -> str:
+        return path if storage.is_remote(path) else os.path.realpath(path)
+
+    recorded = as_path(metadata.location).rstrip("/")
+    here, snapshot = (
+        resolved(metadata_file.rpartition("/metadata/")[0]),
+        metadata.current_snapshot(),
+    )
+    if snapshot and "/metadata/" in metadata_file and "/metadata/" in snapshot.manifest_list:
+        copy = _Place(here, as_path(snapshot.manifest_list).rpartition("/metadata/")[0], open_file)
+        is_elsewhere = here != resolved(copy.recorded)
+        if is_elsewhere and copy.io().new_input(snapshot.manifest_list).exists():
+            return copy
+    return _Place(resolved(recorded), recorded, open_file)
+
+
+def _tasks(metadata: TableMetadata, place: _Place) -> list[FileScanTask]:
+    try:
+        # A snapshot lists its newest manifests first.
+        return list(DataScan(metadata, place.io()).plan_files())[::-1]
+    except ValueError as error:
+        if "equality deletes" not in str(error):
+            raise
+        raise cannot_read(place.location, "Iceberg's equality deletes", _COMPACT) from None
+
+
+def _data_file(task: FileScanTask, metadata: TableMetadata, place: _Place) -> DataFile:
+    file, deletes = task.file, []
+    for one in sorted(task.delete_files, key=lambda one: one.file_path):
+        path = place.path_of(one.file_path)
+        deletes.append(PositionDeletes(path, _format_of(one, place), file.file_path))
+    return DataFile(
+        place.path_of(file.file_path),
+        file.file_size_in_bytes,
+        file.record_count,
+        _partition_of(file, metadata),
+        tuple(deletes),
+        _format_of(file, place),
+    )
+
+
+def _format_of(file: ListedFile, place: _Place) -> str:
+    if file.key_metadata:
+        raise cannot_read(place.location, "Iceberg's encryption")
+    if (name := file.file_format.name.lower()) not in _FORMATS:
+        raise cannot_read(place.location, f"{name.title()} files")
+    return name
+
+
+def _partition_of(file: ListedFile, metadata: TableMetadata) -> dict[str, Any]:
+    """Files that came from a Hive table lack their partition's columns."""
+    spec = next(one for one in metadata.partition_specs if one.spec_id == file.spec_id)
+    names = {one.field_id: one.name for one in metadata.schema().fields} if spec.fields else {}
+    return {
+        names[one.source_id]: file.partition[number]
+        for number, one in enumerate(spec.fields)
+        if isinstance(one.transform, IdentityTransform) and one.source_id in names
+    }
+
+
+def _mapped_names(fields: list[MappedField]) -> Iterator[tuple[int | None, tuple[str, ...]]]:
+    for one in fields:
+        yield one.field_id, tuple(one.names)
+        yield from _mapped_names(one.fields)
+
+
+def _field(column: types.NestedField, names: dict[int | None, tuple[str, ...]]) -> Field:
+    field = Field(column.name, column.field_id, names.get(column.field_id, ()))
+    match column.field_type:
+        case types.StructType() as kind:
+            children = kind.fields
+        case types.ListType() as kind:
+            children = (kind.element_field,)
+        case types.MapType() as kind:
+            children = (kind.key_field, kind.value_field)
+        case kind:
+            arrow_type = schema_to_pyarrow(kind, include_field_ids=False)
+            return field._replace(type=arrow_type, default=column.initial_default)
+    return field._replace(children=tuple(_field(one, names) for one in children))
