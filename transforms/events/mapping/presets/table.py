@@ -2,7 +2,7 @@
 
 from transforms.core.columns.kinds import OBJECT
 from transforms.core.records import Row
-from transforms.events.mapping.presets import amplitude, ga4, mixpanel, snowplow
+from transforms.events.mapping.presets import amplitude, ga4, mixpanel, posthog, snowplow
 from transforms.events.mapping.presets.preset import Preset
 from transforms.events.mapping.presets.segment import preset as segment
 from transforms.events.mapping.presets.segment import rudderstack
@@ -14,6 +14,7 @@ PRESETS: dict[str, Preset] = {
     "snowplow": snowplow.PRESET,
     "rudderstack": rudderstack.PRESET,
     "segment": segment.PRESET,
+    "posthog": posthog.PRESET,
     "mixpanel": mixpanel.PRESET,
 }
 

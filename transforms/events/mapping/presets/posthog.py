@@ -1,0 +1,183 @@
+"""PostHog's batch exports: to files, BigQuery, Snowflake and PostgreSQL."""
+
+import re
+from typing import Any
+
+from transforms.core import fields
+from transforms.core.arrays import Flags
+from transforms.core.columns.built import named, objects, objects_or_nulls
+from transforms.core.columns.column import Column, Entries, choose, constant, joined
+from transforms.core.columns.kinds import BOOL, EMPTY, NULL, WORDS
+from transforms.events.mapping.presets.preset import Draft, Preset, Rule, utc_time
+from transforms.events.mapping.source import Source
+from transforms.events.values.objects import as_objects
+
+_FIELDS = {
+    "os_name": ("$os", "$os_name"),
+    "os_version": ("$os_version",),
+    "device_manufacturer": ("$device_manufacturer",),
+    "device_model": ("$device_model", "$device"),
+    "carrier": ("$network_carrier",),
+    "app_version": ("$app_version",),
+    "language": ("$locale", "$browser_language"),
+    "country": ("$geoip_country_name", "$geoip_country_code"),
+    "region": ("$geoip_subdivision_1_name",),
+    "city": ("$geoip_city_name",),
+    "location_lat": ("$geoip_latitude",),
+    "location_lng": ("$geoip_longitude",),
+    "groups": ("$groups",),
+}
+_OPERATORS = {
+    "$set": ("$set", "set", "people_set"),
+    "$setOnce": ("$set_once", "set_once", "people_set_once"),
+}
+"""Each with its property, and its warehouses' columns."""
+_TAKEN = {
+    *(name for names in _FIELDS.values() for name in names),
+    *("distinct_id", "$device_id", "$user_id", "$anon_distinct_id", "$ip", "$raw_user_agent"),
+    *("$set", "$set_once", "$unset", "$group_type", "$group_key", "$group_set"),
+}
+_BOOKKEEPING = re.compile(
+    r"token|\$(insert_id|time|sent_at|is_identified|process_person_profile|initial_person_info"
+    r"|group_\d|(plugins|transformations|sdk_debug|lib_rate_limit)_.*)"
+)
+_VENDORS = re.compile(
+    r"person(id|properties)|elements(chain)?|(created|inserted)at|teamid|siteurl"
+    r"|\w*ingestedtimestamp"
+)
+_UUID = r"[\da-f]{8}-[\da-f]{4}-%s[\da-f]{3}-[\da-f]{4}-[\da-f]{12}"
+_UUID_7 = re.compile(_UUID % "7", re.IGNORECASE)
+_MADE_BY_A_BROWSER = re.compile(_UUID % "[47]" + r"|[\da-f]{12,}(-[\da-f]+){3,}")
+_PLATFORMS = {"web": "Web", "posthog-ios": "iOS", "posthog-android": "Android"}
+
+
+def _given(source: Source) -> Column:
+    return source.take_objects("properties")
+
+
+def _property(*names: str) -> Rule:
+    return lambda source: _take(source, *names)
+
+
+def _take(source: Source, first: str, *others: str) -> Column:
+    found = source.once(_given).child(first).without(EMPTY)
+    return found.otherwise(_take(source, *others)) if others else found
+
+
+def _holds_persons(source: Source) -> bool:
+    return source.has("person_version", "person_distinct_id_version") and not source.has("event")
+
+
+def _event_types(draft: Draft) -> None:
+    """Amplitude has no way to join two user ids, and would count those events as activity."""
+    types = draft.source.take("event")
+    draft.source.leave_out(types.is_among("$create_alias", "$merge_dangerously"))
+    identifies = constant(fields.IDENTIFY, len(types))
+    draft.event["event_type"] = choose(types.is_among("$set"), identifies, types)
+
+
+def _ids(draft: Draft) -> None:
+    source, event = draft.source, draft.event
+    ids, devices = source.take("distinct_id"), _take(source, "$device_id", "$anon_distinct_id")
+    is_anonymous = _are_anonymous(source, ids)
+    event["user_id"] = ids.where(~is_anonymous)
+    event["device_id"] = devices.otherwise(ids.where(is_anonymous))
+
+
+def _are_anonymous(source: Source, ids: Column) -> Flags:
+    """`distinct_id` is the device's until `identify`, and only newer SDKs say which it is."""
+
+    def is_id(name: str) -> Flags:
+        given = _take(source, name)
+        return source.where(given.is_given()).each(_are_equal, ids, given).test(bool)
+
+    def says(name: str, answer: bool) -> Flags:
+        given = _take(source, name)
+        return given.where(given.are(BOOL | WORDS)).test(lambda one: _are_equal(one, answer))
+
+    is_linked = _take(source, "$anon_distinct_id").is_given() & ~is_id("$anon_distinct_id")
+    is_known = says("$is_identified", True) | is_id("$user_id") | is_linked
+    is_device = says("$is_identified", False) | says("$process_person_profile", False)
+    # After a logout, a browser keeps its $device_id and makes up another distinct_id.
+    in_browser = ids.where(_take(source, "$lib").is_among("web") & ids.are(WORDS) & ~is_known)
+    is_device |= in_browser.test(lambda one: _MADE_BY_A_BROWSER.fullmatch(one or ""))
+    return (is_device | is_id("$device_id")) & ~is_known
+
+
+def _are_equal(one: Any, other: Any) -> bool:
+    return str(one).lower() == str(other).lower()
+
+
+def _session_start(session: Any) -> int | None:
+    """A UUIDv7 begins with its time."""
+    is_timed = type(session) is str and _UUID_7.fullmatch(session)
+    return int(session[:8] + session[9:13], 16) if is_timed else None
+
+
+def _client(draft: Draft) -> None:
+    source, event = draft.source, draft.event
+    event["ip"] = source.take("ip").otherwise(_take(source, "$ip"))
+    event["session_id"] = _take(source, "$session_id").map(_session_start)
+    event["platform"] = _take(source, "$lib").map(lambda name: _PLATFORMS.get(str(name)))
+    agents = _take(source, "$raw_user_agent")
+    # A project that blocks bots would drop the others' events.
+    event["user_agent"] = agents.where(
+        agents.test(lambda one: str(one).startswith(fields.BROWSERS))
+    )
+
+
+def _user_properties(draft: Draft) -> None:
+    """`person_properties` is left out: it is a whole old profile, and no change to one."""
+    source, length, operands = draft.source, len(draft.event), {}
+    for operator, (name, *columns) in _OPERATORS.items():
+        both = source.take_objects(*columns), as_objects(source, name, _take(source, name))
+        operands[operator] = _filled(joined([one.entries() for one in both]), length)
+    rows, _, names = _take(source, "$unset").items()
+    cleared = Entries(rows, names, constant("-", len(rows)))
+    operands["$unset"] = _filled(cleared.only(names.are(WORDS)), length)
+    if not draft.settings.destination.rules.keeps_profiles:  # It can only set traits.
+        operands = {"$set": operands["$set"]}
+    draft.event["user_properties"] = _filled(named(operands), length)
+
+
+def _filled(entries: Entries, length: int) -> Column:
+    return objects_or_nulls(entries.without(NULL), length)
+
+
+def _group_properties(draft: Draft) -> None:
+    event = draft.event
+    if not (is_group := event["event_type"].is_among(fields.GROUP_IDENTIFY)).any():
+        return
+    source = draft.source.where(is_group)
+    kinds, keys = _take(source, "$group_type"), _take(source, "$group_key")
+    groups = source.where(kinds.is_given()).each(lambda kind, key: {str(kind): key}, kinds, keys)
+    event["groups"] = groups.otherwise(event["groups"])
+    event["group_properties"] = source.chosen(
+        as_objects(source, "$group_set", _take(source, "$group_set"))
+    )
+    # A server's SDK names no person, and makes an id of the group's.
+    is_made_up = is_group & event["user_id"].test(lambda one: str(one).startswith("$"))
+    event["device_id"] = event["device_id"].otherwise(event["user_id"].where(is_made_up))
+    event["user_id"] = event["user_id"].where(~is_made_up)
+
+
+def _event_properties(draft: Draft) -> None:
+    given = draft.source.once(_given).entries()
+    is_own = given.keys.test(lambda key: not (key in _TAKEN or _BOOKKEEPING.fullmatch(key)))
+    is_own &= ~(
+        given.keys.is_among("$session_id") & draft.event["session_id"].is_given()[given.rows]
+    )
+    draft.event["event_properties"] = objects(given.only(is_own), len(draft.event))
+    draft.add_unread(_VENDORS.fullmatch)
+
+
+PRESET = Preset(
+    (
+        {name: _property(*names) for name, names in _FIELDS.items()},
+        {"time": utc_time("timestamp"), "insert_id": ("uuid",)},
+        *(_event_types, _ids, _client, _user_properties, _group_properties, _event_properties),
+    ),
+    signatures=(("uuid", "event", "distinct_id", "timestamp"),),
+    needs={"time": ("timestamp",), "user_id": ("distinct_id",)},
+    passes_over=_holds_persons,
+)
