@@ -3,19 +3,22 @@ PYTHON313 ?= python3.13
 BIN := .venv/bin
 LOCK := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate
 
-.PHONY: demo test test-long test-postgres test-cluster test-bigquery test-install lint generate bench lock
+.PHONY: demo test test-long test-postgres test-mysql test-cluster test-bigquery test-install lint generate bench lock
 
 demo: .venv/installed
 	$(BIN)/ampfill demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 2 -m "not bigquery and not install and not long and not postgres and not cluster"
+	$(BIN)/pytest -n 2 -m "not bigquery and not install and not long and not postgres and not mysql and not cluster"
 
 test-long: .venv/installed-dev
 	$(BIN)/pytest -n 2 -m long
 
 test-postgres: .venv/installed-dev
 	$(BIN)/pytest -m postgres
+
+test-mysql: .venv/installed-dev
+	$(BIN)/pytest -m mysql
 
 test-cluster: .venv/installed-dev .cluster/jars/fetched .cluster/venv/installed
 	.cluster/venv/bin/pip install --quiet --no-deps --force-reinstall .

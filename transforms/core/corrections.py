@@ -28,6 +28,8 @@ class Correction(enum.IntFlag):
     canonical_id = enum.auto()
     other_value = enum.auto()
     """It leaves device, type and time alone, which only a version 1 receipt cannot show."""
+    server_time = enum.auto()
+    bit_value = enum.auto()
 
 
 MAY_CHANGE_A_KEY = (
@@ -35,6 +37,8 @@ MAY_CHANGE_A_KEY = (
     | Correction.json_type
     | Correction.number_format
     | Correction.second_header
+    | Correction.server_time
+    | Correction.bit_value
 )
 """The others leave the id that a mapping's `key` gives as it was."""
 

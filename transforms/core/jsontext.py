@@ -54,6 +54,12 @@ def without_undefined(text: str) -> str:
     return _TEXT_OR_UNDEFINED.sub(lambda found: found[1] or "null", text)
 
 
+def json_or_text(value: Any) -> Any:
+    with contextlib.suppress(ValueError):
+        return loads(value) if type(value) is str else value
+    return value
+
+
 def loads_object(text: bytes | str) -> dict[str, Any]:
     """The object in `text`, or an empty one if it holds anything else."""
     try:

@@ -54,6 +54,8 @@ class RowSet:
     declared: tuple[Declared, ...] = ()
     marks: Mapping[str | None, Marks] = field(default_factory=dict)
     """The reader's corrections: those of one column's cells or, under None, of whole rows."""
+    clocks: Mapping[str, Column] = field(default_factory=dict)
+    """For instants that a database shows on its own clock: that clock, and its offset."""
     stored: object = None
     """What the reader made `cells` of, if that is more than they hold."""
 
@@ -85,6 +87,7 @@ class RowSet:
             others=self.others.take(at),
             receipts=picked(list(self.receipts), at) if self.receipts else (),
             marks={name: marks[at] for name, marks in self.marks.items()},
+            clocks={name: clocks.take(at) for name, clocks in self.clocks.items()},
         )
 
     def column(self, name: str) -> Column:

@@ -32,7 +32,7 @@ from transforms.ledger.receipts.upkeep import compact_profiles, merge_small_file
 from transforms.ledger.suppression import suppressed_entries
 from transforms.runtime import storage
 from transforms.runtime.context import RunContext
-from transforms.runtime.roles import KeyLoader
+from transforms.runtime.roles import KeyLoader, Position
 from transforms.runtime.storage import Entry
 
 _VERIFIED_AT_START_BYTES = 16_000_000
@@ -133,7 +133,7 @@ class Ledger:
                 self._ownership.check(None if self.adopt_key else _loaded(self.key_source))
         self._guard(terms, [terms.reading_of(one, self.run_id, []) for one in entries], earlier)
 
-    def cursor(self, name: str, path: str) -> int | None:
+    def cursor(self, name: str, path: str) -> Position | None:
         with storage_errors(self.folder, "read"):
             if self.resend or self.is_new():
                 return None
@@ -313,5 +313,5 @@ class InputLedger:
     def open(self, entries: list[Entry], tally: Tally) -> list[Entry]:
         return self.ledger.open(self.name, entries, tally)
 
-    def cursor(self, path: str) -> int | None:
+    def cursor(self, path: str) -> Position | None:
         return self.ledger.cursor(self.name, path)

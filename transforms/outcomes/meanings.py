@@ -78,6 +78,10 @@ WARNINGS = {
         "unnoticed. Save it as .xlsx. Counts files."
     ),
     "flag_ignored": "A flag can do nothing for this input or destination. Leave it out.",
+    "open_transaction": (
+        "A transaction that writes to the database stayed open, so the cursor was not moved past "
+        "its rows. The next run reads from the same place. If this lasts, find that transaction."
+    ),
     "typed_wrapper": (
         "A property looks like a value in DynamoDB's wrapper, and was sent as an object. If it "
         "is one, map the value inside, as in `fields: {tier: tier.S}`."

@@ -1,7 +1,7 @@
 """What one stage needs of another. The graph passes these in, so stages import no other stage."""
 
 from collections.abc import Iterable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from transforms.core.arrays import Flags
 from transforms.core.events import Events
@@ -16,13 +16,20 @@ class KeyLoader(Protocol):
         """Raises UsageError."""
 
 
+class Position(NamedTuple):
+    """Of a table's cursor."""
+
+    value: int
+    type: str
+
+
 class InputHistory(Protocol):
     """The ledger, as the reading stage sees it."""
 
     def open(self, entries: list[Entry], tally: Tally) -> list[Entry]:
         """Those of the entries that need reading. Raises to refuse the run."""
 
-    def cursor(self, path: str) -> int | None: ...
+    def cursor(self, path: str) -> Position | None: ...
 
 
 class EventBook(Protocol):

@@ -89,6 +89,12 @@ def test_intervals_and_variants():
     assert read("f.parquet").rows == [{"i": 90, "v": value} for value in values]
 
 
+def test_variants_that_repeat_are_still_decoded():
+    variant = {"metadata": b"\1\1\0\1q", "value": b"\2\1\0\0\2\x0c\7"}
+    pq.write_table(pa.table({"v": [variant] * 3}), "f.parquet")
+    assert read("f.parquet").rows == [{"v": {"q": 7}}] * 3
+
+
 def test_arrays_that_sparks_connector_wrapped():
     parameter = {"key": "ga_session_id", "value": {"int_value": str(T // 1000)}}
     ga4 = {"event_name": "e", "user_pseudo_id": "device-1", "event_timestamp": T * 1000}

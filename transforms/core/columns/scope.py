@@ -106,6 +106,11 @@ class Scope:
         if marks := correction if self.identifies else if_not_identifying:
             self.marks[self.owners[touched & self.active()]] |= np.uint16(marks)
 
+    def unmark(self, untouched: Flags, correction: Correction) -> None:
+        """Where it has turned out to change nothing."""
+        if self.identifies:
+            self.marks[self.owners[untouched & self.active()]] &= ~np.uint16(correction)
+
     def close_refused(self) -> None:
         """Catches up with the scopes that went aside."""
         self.is_open[list(self.refusals)] = False

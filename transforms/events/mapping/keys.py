@@ -10,9 +10,11 @@ import numpy as np
 from transforms.core import jsontext
 from transforms.core.arrays import ranks_among_equals
 from transforms.core.columns.column import column_of, nulls
+from transforms.core.corrections import Correction
 from transforms.core.errors import Refused, UsageError
 from transforms.core.event_table import EventTable
 from transforms.core.names import suggestion
+from transforms.events.mapping.moments import are_shown_in
 from transforms.events.mapping.paths import Columns
 from transforms.events.mapping.source import Shape, Source
 from transforms.events.values.conversions import is_empty, missing
@@ -35,8 +37,13 @@ def check_key(key: tuple[str, ...], shape: Shape) -> None:
 
 
 def add_key(table: EventTable, source: Source, key: tuple[str, ...], keep_scientific: bool) -> None:
-    source.used.update(found.column for found in map(source.columns.locate, key) if found)
+    columns = {found.column for found in map(source.columns.locate, key) if found}
+    source.used.update(columns)
     texts = [source.each(partial(_text, keep_scientific, path), source.value(path)) for path in key]
+    # A time that has moved matters only as a part of the key, which reads a bare clock in UTC.
+    source.unmark(source.active(), Correction.server_time)
+    for name in columns.intersection(source.rows.clocks):
+        source.mark(~are_shown_in(source, name, "UTC"), Correction.server_time)
     places = np.zeros(len(table), np.intp)
     if table.places.any():
         types = table["event_type"].map(str)

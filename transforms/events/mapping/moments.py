@@ -1,6 +1,7 @@
 """Times that take more than their own cell to read: the file's word on its zone, or a date."""
 
 import re
+from datetime import datetime, timedelta
 from typing import Any
 
 import pyarrow.compute as pc
@@ -13,7 +14,7 @@ from transforms.core.corrections import Correction
 from transforms.events.mapping.source import Source
 from transforms.events.values.conversions import to_text
 from transforms.events.values.time_columns import read_times
-from transforms.events.values.times import CLOCK_ALONE, UTC_TIMES, TimeReader
+from transforms.events.values.times import CLOCK_ALONE, UTC_TIMES, TimeReader, zone_named
 
 _DATE_COLUMNS = ("date", "event_date", "day", "dt")
 _AT_MIDNIGHT = re.compile(r"[T ]0?0:00(:00(\.0+)?)?(Z| UTC|\+00(:?00)?)?$")
@@ -24,13 +25,32 @@ def with_instants(source: Source, times: Column, zone: str) -> Column:
     for kind, path in source.rows.declared:
         if kind != "instant" or not times.may_be(WORDS):
             continue
-        stored = source.value(".".join(path))
-        is_its = times.are(WORDS) & stored.are(WORDS)
-        is_its &= texts.as_flags(pc.equal(times.where(is_its).utf8(), stored.where(is_its).utf8()))
+        is_its = _are_same(times, source.value(".".join(path)))
         if not TimeReader(zone).is_in_utc:
             source.mark(is_its, Correction.stored_instant)
         times = choose(is_its, read_times(source.where(is_its), UTC_TIMES, times), times)
+    for name in source.rows.clocks:
+        is_its = _are_same(times, source.rows.column(name))
+        source.unmark(is_its & are_shown_in(source, name, zone), Correction.server_time)
     return times
+
+
+def _are_same(times: Column, stored: Column) -> Flags:
+    are_texts = times.are(WORDS) & stored.are(WORDS)
+    both = (column.where(are_texts).utf8() for column in (times, stored))
+    return are_texts & texts.as_flags(pc.equal(*both))
+
+
+def are_shown_in(source: Source, name: str, zone: str) -> Flags:
+    """Whether the database's clock for a column of instants is that of the zone."""
+    local = zone_named(zone)
+
+    def agrees(clock: tuple[str, int] | None) -> bool:
+        return not clock or local.utcoffset(datetime.fromisoformat(clock[0])) == timedelta(
+            0, clock[1]
+        )
+
+    return source.rows.clocks[name].test(agrees)
 
 
 def with_dates(source: Source, times: Column, name: str) -> Column:

@@ -66,9 +66,9 @@ class ScriptMapping:
         given = source.each(self._to_events, whole(Store(source.rows.rows))).to_list()
         source.select(np.arange(len(given)).repeat([len(events or ()) for events in given]))
         table = EventTable.of_events(list(chain.from_iterable(filter(None, given))), source.owners)
-        table["time"] = with_instants(source, table["time"], self._timezone)
         for name in filter(None, source.rows.marks):  # Any cell may have gone into any field.
             source.column(name)
+        table["time"] = with_instants(source, table["time"], self._timezone)
         return table
 
     def _to_events(self, row: Row) -> Sequence[Row]:

@@ -12,10 +12,11 @@ from transforms.core.columns.column import Column, Entries, joined, nulls
 from transforms.core.columns.kinds import EMPTY, NESTED, UNFILLED
 from transforms.core.columns.scope import Scope, Warn
 from transforms.core.corrections import Correction
+from transforms.core.jsontext import json_or_text
 from transforms.core.records import Origin, Row
 from transforms.core.rows import RowSet
 from transforms.events.mapping.paths import Columns, Located, Node
-from transforms.events.values.objects import Wanted, as_json_values, as_objects, json_or_text
+from transforms.events.values.objects import Wanted, as_json_values, as_objects
 from transforms.events.values.padding import unpadded
 
 _T = TypeVar("_T")

@@ -1,17 +1,16 @@
 """A column as objects, whether it holds them, their JSON text, or lists of key/value records."""
 
-import contextlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from transforms.core import jsontext
 from transforms.core.arrays import flags_at, numbered, places_in
 from transforms.core.columns.built import objects
 from transforms.core.columns.column import Column, Entries, choose
 from transforms.core.columns.kinds import BOOL, FLOAT, INT, LIST, NAN, NULL, OBJECT, TEXT, WORDS
 from transforms.core.columns.projection import decoded
 from transforms.core.columns.scope import Scope
+from transforms.core.jsontext import json_or_text
 from transforms.events.values.conversions import (
     SLOT_KEYS,
     TYPED_SLOTS,
@@ -58,12 +57,6 @@ def as_json_values(name: str, column: Column) -> Column:
     column = _with_texts_decoded(name, column)
     is_text = column.are(WORDS)
     return choose(is_text, column.where(is_text).map(json_or_text), column)
-
-
-def json_or_text(value: Any) -> Any:
-    with contextlib.suppress(ValueError):
-        return jsontext.loads(value) if type(value) is str else value
-    return value
 
 
 def own_entries(scope: Scope, name: str, column: Column) -> Entries:

@@ -162,6 +162,8 @@ def _latest(readings: Iterable[InputRecord]) -> list[InputRecord]:
             reading.beginning = reading.beginning or before.beginning
             if reading.cursor is None and before.scope.covers(reading.scope):
                 reading.cursor = before.cursor
+                if before.cursor is not None:
+                    reading.cursor_type = before.cursor_type
             times = (one.newest_event for one in (before, reading))
             reading.newest_event = max((time for time in times if time is not None), default=None)
         latest[reading.key] = reading

@@ -8,6 +8,7 @@ from xxhash import xxh3_64_hexdigest
 
 from transforms.ledger.inputs.history import InputRecord, Scope
 from transforms.runtime import storage
+from transforms.runtime.roles import Position
 from transforms.runtime.storage import Entry
 
 REPLAYED = ":replay"
@@ -51,7 +52,7 @@ class Terms:
             for reading in named[-1:]
         )
 
-    def cursor_in(self, readings: list[InputRecord]) -> int | None:
+    def cursor_in(self, readings: list[InputRecord]) -> Position | None:
         """A table's cursor outlives edits to its mapping, but two inputs never share one."""
         for reading in reversed(readings):
             if self.name and reading.input:
@@ -60,7 +61,7 @@ class Terms:
                 is_same_file = bool(self.mapping_file) and reading.mapping_file == self.mapping_file
                 is_ours = is_same_file or self.has_mapping_of(reading)
             if is_ours and reading.cursor is not None and reading.scope.covers(self.scope):
-                return reading.cursor
+                return Position(reading.cursor, reading.cursor_type)
         return None
 
     def record(self, path: str, run_id: str) -> InputRecord:

@@ -82,15 +82,16 @@ def _conformed(array: pa.Array, field: Field) -> pa.Array:
         names = [one.name for one in field.children]
         return pa.StructArray.from_arrays(members, names, mask=array.is_null())
     if kinds.is_map(stored):
-        keys, items = map(_conformed, array.values.flatten(), field.children)
-        kind = pa.map_(keys.type, items.type)
-        values = pa.StructArray.from_arrays([keys, items], fields=kind.field(0).type)
-    else:
-        array = array.cast(pa.large_list(stored.value_field))
-        values = _conformed(array.values, field.children[0])
-        kind = pa.large_list(values.type)
-    buffers = array.buffers()[:2]
-    return pa.Array.from_buffers(kind, len(array), buffers, offset=array.offset, children=[values])
+        keys, items = map(_conformed, (array.keys, array.items), field.children)
+        return pa.MapArray.from_arrays(_offsets_of(array), keys, items, mask=array.is_null())
+    array = array.cast(pa.large_list(stored.value_field))
+    values = _conformed(array.values, field.children[0])
+    return pa.LargeListArray.from_arrays(_offsets_of(array), values, mask=array.is_null())
+
+
+def _offsets_of(array: pa.Array) -> pa.Array:
+    """Arrow takes no mask with those of a slice."""
+    return pa.array(array.offsets.to_numpy())
 
 
 def _typed(array: pa.Array, kind: pa.DataType | None) -> pa.Array:

@@ -65,7 +65,7 @@ def open_bigquery(request: InputRequest) -> BigQueryInput:
         cursor = _cursor(request.cursor_column, found.column_types, name)
         name, lookback = f"{name}#{cursor.column}", cursor.lookback(request.lookback)
         position = request.history.cursor(name) if request.history else None
-        condition = None if position is None else cursor.condition(position - lookback)
+        condition = None if position is None else cursor.condition(position.value - lookback)
     is_whole_table = found.is_plain_table and condition is None and request.limit is None
     return BigQueryInput(
         name=name,

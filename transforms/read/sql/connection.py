@@ -8,8 +8,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from transforms.core.errors import UsageError
+from transforms.core.errors import RunStopped, UsageError
 from transforms.destinations.secret import Secret
+from transforms.read.sql.servers.server import Server
+from transforms.read.sql.servers.table import SERVERS
 from transforms.runtime.roles import KeyLoader
 
 PASSWORD_VARIABLE = "AMPFILL_DATABASE_PASSWORD"
@@ -61,9 +63,13 @@ class Database:
         place = os.path.abspath(url.database) if self._is_file(url) else url.database
         return f"{url.get_backend_name()}://{url.host or ''}/{(place or '').lstrip('/')}"
 
+    @property
+    def server(self) -> Server:
+        return SERVERS.get(self._parsed().get_backend_name(), Server())
+
     @contextmanager
     def connected(self) -> Iterator[Any]:
-        """Nothing is ever committed."""
+        """Read-only where the database can be. Nothing is ever committed."""
         url, password = self._parsed(), self.password.load() if self.password else Secret("")
         if self._is_file(url) and not os.path.exists(url.database):
             raise UsageError(f"--database names the file {url.database}, which does not exist.")
@@ -71,9 +77,9 @@ class Database:
             url.set(password=password.value) if password.value and url.username else url
         )
         try:
-            with engine.connect() as connection:
+            with engine.connect() as connection, self.server.prepared(connection):
                 yield connection
-        except UsageError:
+        except (UsageError, RunStopped):
             raise
         except Exception as error:  # Drivers raise their own errors in mid-stream.
             said = password.quote(getattr(error, "orig", None) or error).replace(
@@ -101,12 +107,14 @@ class Database:
         is_embedded = url.get_backend_name() in ("sqlite", "duckdb")
         return is_embedded and bool(url.database) and ":" not in url.database
 
-    @staticmethod
-    def _engine(url: Any) -> Any:
+    def _engine(self, url: Any) -> Any:
         import sqlalchemy
 
+        arguments = dict(self.server.file_arguments) if self._is_file(url) else {}
         try:
-            return sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool)
+            return sqlalchemy.create_engine(
+                url, poolclass=sqlalchemy.NullPool, connect_args=arguments
+            )
         except (ImportError, sqlalchemy.exc.NoSuchModuleError):
             name = url.drivername.rpartition("+")[2]
             package = _PACKAGES.get(name, name if "+" in url.drivername else f"sqlalchemy-{name}")

@@ -44,10 +44,10 @@ class Cursor:
             kinds = ", ".join(CURSOR_TYPES)
             raise UsageError(f"--cursor_column {self.column} is a {self.type}. Use one of {kinds}.")
 
-    def lookback(self, given: str | None) -> int:
+    def lookback(self, given: str | None, of_numbers: int = 0) -> int:
         is_time = self.type != "INTEGER"
         if given is None:
-            return _DEFAULT_LOOKBACK_SECONDS if is_time else 0
+            return _DEFAULT_LOOKBACK_SECONDS if is_time else of_numbers
         parts = re.fullmatch(r"(\d{1,12})\s*([smhd]?)", given, re.ASCII)
         if not parts or (parts[2] and not is_time):
             example = "90m, 6h or 3d" if is_time else "1000, since the column is an integer"

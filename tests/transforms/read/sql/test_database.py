@@ -1,6 +1,7 @@
 import datetime as dt
 import json
 import sqlite3
+import time
 import uuid
 from decimal import Decimal
 from pathlib import Path
@@ -8,69 +9,30 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-import sqlalchemy
 
-from benchmarks.postgres import PASSWORD, postgres_server
+from benchmarks.postgres import PASSWORD
+from pipeline.sandbox.store import Response
 from tests.emulators.proxy import breaking_proxy
-from tests.support import ampfill, numbers, write
-
-QUERY = (
-    "SELECT 'a:b 100%' AS event_type, 'user-0001' AS user_id, 1700000000 + n AS time, n, at FROM t;"
-)
+from tests.support import ampfill, numbers
+from tests.transforms.read.sql.support import Table, on_each_database, on_servers, values_of
 
 
-@pytest.fixture(scope="module")
-def postgres_port():
-    with postgres_server() as port:
-        yield port
-
-
-class Table:
-    def __init__(self, url, password=None):
-        self.url = url
-        known = sqlalchemy.make_url(url.replace("postgresql:", "postgresql+psycopg:"))
-        self.engine = sqlalchemy.create_engine(
-            known.set(password=password), poolclass=sqlalchemy.NullPool
-        )
-        self.run("DROP TABLE IF EXISTS t")
-
-    def run(self, sql):
-        with self.engine.begin() as connection:
-            connection.execute(sqlalchemy.text(sql))
-
-    def send(self, sandbox, *flags, url=None):
-        where = ("--database", url or self.url, "--endpoint", f"{sandbox.url}/batch")
-        return ampfill("send", *where, "--query", write("q.sql", QUERY), *flags)
-
-
-@pytest.fixture
-def postgres(postgres_port, monkeypatch):
-    monkeypatch.setenv("AMPFILL_DATABASE_PASSWORD", PASSWORD)
-    return Table(f"postgresql://sync@127.0.0.1:{postgres_port}/postgres", PASSWORD)
-
-
-@pytest.fixture(params=["sqlite", pytest.param("postgres", marks=pytest.mark.postgres)])
-def table(request):
-    return (
-        Table("sqlite:///db") if request.param == "sqlite" else request.getfixturevalue("postgres")
-    )
-
-
+@on_each_database
 @pytest.mark.parametrize(
     ("kind", "values", "lookback"),
     [
         ("BIGINT", (1, 50, 48, 3), "2"),
         (
             "TIMESTAMP",
-            [f"'2024-01-01T{t}'" for t in ("01:00", "09:00:00.5", "08:30", "02:00")],
+            [f"'2024-01-01T{t}'" for t in ("01:00", "09:00:00.25", "08:30", "02:00")],
             "1h",
         ),
     ],
 )
 def test_a_cursor_misses_no_tie_null_or_late_row(table, sandbox, kind, values, lookback):
     old, newest, late, too_late = values
-    flags = ("--cursor_column", "AT", "--lookback", lookback)
-    table.run(f"CREATE TABLE t (n INTEGER, at {kind})")
+    flags = ("--cursor_column", "SEEN", "--lookback", lookback)
+    table.run(f"CREATE TABLE t (n INTEGER, seen {kind})")
     table.send(sandbox, *flags).expect(exit_code=0, rows_read=0)
     table.run(f"INSERT INTO t VALUES (0, {old}), (1, {newest})")
     table.send(sandbox, *flags).expect(delivered=2)
@@ -79,7 +41,168 @@ def test_a_cursor_misses_no_tie_null_or_late_row(table, sandbox, kind, values, l
     assert numbers(sandbox.events) == [0, 1, 2, 3, 4]
     assert sandbox.events[0]["event_type"] == "a:b 100%"
     [shown] = json.loads(ampfill("status", "--json").text)["inputs"].values()
-    assert shown["cursor"] in (50, "2024-01-01T09:00:00.000Z")
+    hour = "00" if table.url.startswith("mysql") else "09"  # Its clock is ahead.
+    assert shown["cursor"] in (50, f"2024-01-01T{hour}:00:00.000Z")
+
+
+@on_each_database
+def test_an_id_that_commits_late_is_read_with_the_defaults(table, sandbox):
+    table.run("CREATE TABLE t (n INTEGER)", "INSERT INTO t VALUES (2), (3), (4), (5), (6)")
+    table.send(sandbox, "--cursor_column", "n").expect(delivered=5)
+    table.run("INSERT INTO t VALUES (1)")
+    table.send(sandbox, "--cursor_column", "n").expect(exit_code=0, delivered=1)
+
+
+@on_servers
+def test_the_cursor_waits_for_an_open_transaction_however_far_behind(table, sandbox):
+    flags = ("--cursor_column", "n")
+    table.run("CREATE TABLE t (n INTEGER)", "INSERT INTO t VALUES (0), (100000)")
+    table.send(sandbox, *flags)
+    with table.engine.begin() as slow:
+        slow.exec_driver_sql("INSERT INTO t VALUES (100001)")
+        table.run("INSERT INTO t VALUES (900000)")
+        for _ in range(2):
+            table.send(sandbox, *flags).expect(
+                rows_read=2, warnings_by_kind={"open_transaction": 1}
+            )
+    table.send(sandbox, *flags).expect(rows_read=3, delivered=1, warnings_by_kind={})
+    table.send(sandbox, *flags).expect(rows_read=1)
+    assert numbers(sandbox.events) == [0, 100_000, 100_001, 900_000]
+
+
+@pytest.mark.postgres
+def test_but_not_for_one_on_another_table(postgres, sandbox):
+    postgres.run("CREATE TABLE t AS SELECT 1 AS n", "CREATE TABLE IF NOT EXISTS other (n int)")
+    with postgres.engine.begin() as slow:
+        slow.exec_driver_sql("INSERT INTO other VALUES (1)")
+        postgres.send(sandbox, "--cursor_column", "n").expect(delivered=1, warnings_by_kind={})
+
+
+@pytest.mark.parametrize(
+    ("table", "counter", "call"),
+    [
+        ("duckdb", "CREATE SEQUENCE s", "nextval('s')"),
+        pytest.param("postgres", "CREATE SEQUENCE s", "nextval('s')", marks=pytest.mark.postgres),
+        pytest.param(
+            "mysql",
+            "CREATE FUNCTION s() RETURNS INT BEGIN INSERT INTO t VALUES (1); RETURN 1; END",
+            "s()",
+            marks=pytest.mark.mysql,
+        ),
+    ],
+    indirect=["table"],
+)
+def test_a_query_cannot_write(table, counter, call):
+    table.run("CREATE TABLE t (n INTEGER)", counter)
+    run = table.check(query=f"SELECT 'e' AS event_type, 'user-0001' AS user_id, {call} AS time")
+    assert (run.code, "read only" in run.text.lower().replace("-", " ")) == (2, True), run.text
+
+
+_DEEP = "[" * 2_000 + "]" * 2_000
+_ODD_IN_POSTGRES = {
+    "timestamptz": [
+        "infinity",
+        "-infinity",
+        "0044-03-15 12:00:00+00 BC",
+        "12000-01-01 00:00:00+00",
+    ],
+    "timestamp": ["infinity", "12000-01-01 00:00:00"],
+    "date": ["infinity", "0044-03-15 BC"],
+    "time": ["24:00:00"],
+    "timetz": ["24:00:00+02"],
+    "interval": ["178000000 years"],
+    "numeric": ["NaN", "Infinity", "1e900"],
+    "date[]": ["{infinity,2024-01-01}"],
+    "tstzrange": ["[-infinity,infinity]"],
+    "jsonb": ['{"a": 1e900}', _DEEP, _DEEP[1_700:-1_700], _DEEP[1_200:-1_200]],
+    "json": [r'{"a": "\ud83d"}'],
+    "jsonb[]": [f'{{"{_DEEP}"}}', f'{{"{_DEEP[1_400:-1_400]}"}}'],
+    "bytea": [r"\xff00"],
+}
+
+
+@pytest.mark.postgres
+@pytest.mark.parametrize("driver", ["psycopg", "psycopg2"])
+@pytest.mark.parametrize("kind", _ODD_IN_POSTGRES)
+def test_no_value_of_postgres_costs_more_than_its_row(postgres, kind, driver):
+    odd = _ODD_IN_POSTGRES[kind]
+    given = ", ".join(f"({n}, '{value}')" for n, value in enumerate(odd, start=1))
+    postgres.run(f"CREATE TABLE t (n int, v {kind})", f"INSERT INTO t VALUES {given}, (0, NULL)")
+    run = postgres.check(url=postgres.url.replace(":", f"+{driver}:", 1))
+    run.expect(rows_read=1 + len(odd), unsent=0)
+    assert 0 in values_of(run)
+    if kind in ("timestamptz", "timestamp", "date"):
+        assert values_of(run) == dict(enumerate([None, *odd]))
+
+
+@pytest.mark.postgres
+def test_nor_does_it_stop_a_cursor_whatever_the_servers_date_style(postgres, sandbox):
+    postgres.run(
+        "CREATE TABLE t (n int, seen timestamptz)",
+        "INSERT INTO t VALUES (0, 'infinity'), (1, '2024-01-01Z'), (2, '2024-02-01Z')",
+    )
+    url = f"{postgres.url}?options=-cDateStyle%3DGerman%20-cTimeZone%3DAsia/Tokyo"
+    postgres.send(sandbox, "--cursor_column", "seen", url=url).expect(delivered=3)
+    assert sandbox.events[1]["event_properties"]["seen"] == "2024-01-01T00:00:00+00:00"
+    postgres.run("INSERT INTO t VALUES (3, '-infinity')")
+    postgres.send(sandbox, "--cursor_column", "seen", url=url).expect(rows_read=3, delivered=1)
+
+
+def test_text_that_sqlite_cannot_decode_costs_only_its_row(sqlite):
+    sqlite.run("CREATE TABLE t (n, v)", "INSERT INTO t VALUES (0, CAST(x'61ff' AS TEXT)), (1, 'é')")
+    run = sqlite.check()
+    run.expect(dead_letters_by_reason={"invalid_encoding": 1})
+    assert values_of(run) == {1: "é"}
+
+
+def test_duckdbs_types(duckdb):
+    name = str(uuid.UUID(int=7 << 100))
+    duckdb.run(
+        f"""CREATE TABLE t AS SELECT n,
+        {{'id': '{name}'::UUID, 'prices': [1.50::DECIMAL(4, 2)]}} AS v,
+        MAP {{1: DATE '2024-03-05'}} AS days, TIMESTAMPTZ '2024-03-05 12:00:00+02' AS seen,
+        '{{"a": 1}}'::JSON AS given, to_days([1, 2000000000][n]) AS took
+        FROM (VALUES (1), (2)) AS v(n)"""
+    )
+    usual, odd = (event["event_properties"] for event in duckdb.check().events)
+    assert usual == {
+        "n": 1,
+        "v": {"id": name, "prices": [1.5]},
+        "days": {"1": "2024-03-05"},
+        "seen": "2024-03-05T10:00:00+00:00",
+        "given": {"a": 1},
+        "took": 86_400,
+    }
+    assert odd["took"] == "2000000000 days"
+
+
+@on_servers
+def test_a_destination_that_is_down_does_not_cost_the_connection(table, start_sandbox):
+    """Both servers end a connection that waits for a second."""
+    sandbox, count = start_sandbox(eps_threshold=10**7), 150_000
+    digits = " UNION ALL ".join(f"SELECT {n} AS d" for n in range(10))
+    sources = ", ".join(f"({digits}) d{place}" for place in range(6))
+    number = " + ".join(f"d{place}.d * {10**place}" for place in range(6))
+    table.run(
+        f"CREATE TABLE t AS SELECT n, repeat(concat(n, ' is wide '), 70) AS v "
+        f"FROM (SELECT {number} AS n FROM {sources}) numbers WHERE n < {count}"
+    )
+    is_back = []
+
+    def refuse_at_first(events):
+        is_back.append(time.monotonic() + 15)
+        return Response(503, b"") if time.monotonic() < is_back[0] else None
+
+    sandbox.intercept = refuse_at_first
+    impatient = (
+        "init_command=SET net_write_timeout%3D1"
+        if table.url.startswith("mysql")
+        else "options=-cidle_in_transaction_session_timeout%3D1000"
+    )
+    run = table.send(
+        sandbox, "--device_rate", 10**7, url=f"{table.url}?{impatient}", installed=True
+    )
+    run.expect(exit_code=0, delivered=count)
 
 
 @pytest.mark.postgres

@@ -23,6 +23,7 @@ _TIMESTAMPS = {12: (10**6, True), 13: (10**6, False), 18: (10**9, True), 19: (10
 def is_variant(kind: pa.StructType) -> bool:
     types = {field.name: field.type for field in kind}
     raw = [types[name] for name in ("metadata", "value") if name in types]
+    raw = [one.value_type if pa.types.is_dictionary(one) else one for one in raw]
     is_raw = all(pa.types.is_binary(one) or pa.types.is_large_binary(one) for one in raw)
     return (
         "metadata" in types

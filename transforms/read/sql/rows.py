@@ -1,0 +1,101 @@
+"""A query's rows, packed as the driver gave them, and made into columns where they are mapped."""
+
+import pickle
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import cramjam
+import numpy as np
+
+from transforms.core.arrays import Indexes
+from transforms.core.columns.column import Column, column_of, whole
+from transforms.core.corrections import Marks
+from transforms.core.records import Origin
+from transforms.core.rows import Fields, RowSet
+from transforms.read.typed_values import json_value
+
+Rows = list[tuple[Any, ...]]
+_AS_THEY_ARE = {str, int, float, bool, type(None)}
+
+
+class Reading(NamedTuple):
+    """How the columns of one of a server's types are read."""
+
+    sql: str = "{}"
+    """What to select in place of the column."""
+    convert: Callable[[Any], Any] | None = None
+    cursor_type: str | None = None
+    is_json: bool = False
+    correction: int = 0
+    clock: Callable[[Any], tuple[str, int]] | None = None
+    """For RowSet's `clocks`."""
+
+
+class Layout(NamedTuple):
+    source: str
+    names: tuple[str, ...]
+    readings: tuple[Reading, ...]
+
+
+def packed(rows: Rows) -> tuple[bytes, int]:
+    """Also their size, before compression."""
+    try:
+        data = pickle.dumps(rows, 5)
+    except (TypeError, pickle.PicklingError, RecursionError):  # As for a driver's own objects.
+        data = pickle.dumps([tuple(map(_portable, row)) for row in rows], 5)
+    return bytes(cramjam.lz4.compress_block(data)), len(data)
+
+
+def _portable(value: Any) -> Any:
+    return bytes(value) if type(value) is memoryview else json_value(value, Counter())
+
+
+def unpacked(layout: Layout, data: bytes, first: int) -> list[RowSet]:
+    return [row_set_of(layout, pickle.loads(cramjam.lz4.decompress_block(data)), first)]
+
+
+def row_set_of(layout: Layout, rows: Rows, first: int) -> RowSet:
+    notes, columns, clocks = Counter[str](), [], {}
+    marks: dict[str | None, Marks] = {}
+    given = list(zip(*rows, strict=True)) or [()] * len(layout.names)
+    for name, reading, values in zip(layout.names, layout.readings, given, strict=True):
+        columns.append(column := _column(values, reading.convert, notes))
+        if reading.correction:
+            marks[name] = column.is_given() * np.uint16(reading.correction)
+        if reading.clock:
+            clocks[name] = _column(values, reading.clock, notes)
+    named = zip(layout.names, layout.readings, strict=True)
+    return RowSet(
+        Origin(layout.source),
+        whole(_Columns(layout.names, columns, len(rows))),
+        np.arange(first, first + len(rows)),
+        layout.names,
+        rank=(first,),
+        notes=notes,
+        declared=tuple(("json", (name,)) for name, reading in named if reading.is_json),
+        marks=marks,
+        clocks=clocks,
+    )
+
+
+def _column(
+    values: Sequence[Any], convert: Callable[[Any], Any] | None, notes: Counter[str]
+) -> Column:
+    if convert:
+        return column_of(list(values)).map(lambda one: None if one is None else convert(one))
+    if _AS_THEY_ARE.issuperset(map(type, values)):
+        return column_of(list(values))
+    return column_of([json_value(value, notes) for value in values])
+
+
+class _Columns(Fields):
+    def __init__(self, names: Sequence[str], columns: list[Column], size: int) -> None:
+        super().__init__(names, size)
+        self._columns = columns
+
+    def column(self, place: int) -> Column:
+        return self._columns[place]
+
+    def records(self, at: Indexes) -> list[Any]:
+        return list(zip(*(column.take(at).to_list() for column in self._columns), strict=True))
