@@ -11,6 +11,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 PASSWORD = "p@ss w0rd/of the database"
+EVENTS_TABLE = """
+CREATE TABLE events AS
+SELECT 'Product Viewed' AS event_type, 'customer-' || n %% 20000 AS user_id,
+  md5((n %% 20000)::text) AS device_id, timestamptz '2024-01-01Z' + n * interval '1 s' AS time,
+  'iOS' AS platform, 'SKU-' || n %% 1000 AS sku, (n %% 9000 / 100.0)::numeric(8, 2) AS unit_price
+FROM generate_series(1, %s) AS n
+"""
 
 
 @contextlib.contextmanager

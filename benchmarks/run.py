@@ -20,7 +20,7 @@ from benchmarks.export import LOST_ONE_IN
 from benchmarks.hostile import HOSTILE
 from benchmarks.memory import watching_memory
 from benchmarks.peers import KEY
-from benchmarks.postgres import PASSWORD, postgres_server
+from benchmarks.postgres import EVENTS_TABLE, PASSWORD, postgres_server
 from benchmarks.server import CountingServer
 from transforms.outcomes.summary import read_summary
 
@@ -37,21 +37,13 @@ SUITES = (
     "scale",
     "ledger",
     "profiles",
+    "tables",
     "database",
     "rate",
     "hostile",
     "verify",
     "suppress",
 )
-
-
-_EVENTS_TABLE = """
-CREATE TABLE events AS
-SELECT 'Product Viewed' AS event_type, 'customer-' || n %% 20000 AS user_id,
-  md5((n %% 20000)::text) AS device_id, timestamptz '2024-01-01Z' + n * interval '1 s' AS time,
-  'iOS' AS platform, 'SKU-' || n %% 1000 AS sku, (n %% 9000 / 100.0)::numeric(8, 2) AS unit_price
-FROM generate_series(1, %s) AS n
-"""
 
 
 class Result(NamedTuple):
@@ -74,6 +66,17 @@ def data(kind: str, rows: int, suffix: str = "jsonl") -> str:
         )
         draft.rename(path)
     return str(path)
+
+
+def copy_of(source: str, kind: str, name: str) -> Path:
+    """An Iceberg table knows its own path, so it is made in place."""
+    target, done = WORK / f"{name}-{kind}", WORK / f"{name}-{kind}.done"
+    if not done.exists():
+        shutil.rmtree(target, ignore_errors=True)
+        command = [sys.executable, "-m", "benchmarks.tables", kind, source, str(target)]
+        subprocess.run(command, check=True)
+        done.touch()
+    return target
 
 
 class Bench:
@@ -222,10 +225,24 @@ class Bench:
         with postgres_server() as port:
             url = f"postgresql://sync@127.0.0.1:{port}/postgres"
             with psycopg.connect(url, password=PASSWORD) as connection:
-                connection.execute(_EVENTS_TABLE, [count])
+                connection.execute(EVENTS_TABLE, [count])
             os.environ["AMPFILL_DATABASE_PASSWORD"] = PASSWORD
             flags = ("--query", "SELECT * FROM events", "--cursor_column", "time")
-            report({"5 million rows": partial(self.ampfill, url, count, *flags)}, rounds=1)
+            cases: Cases = {
+                "in Parquet": partial(self.ampfill, str(copy_of(url, "export", "events")), count),
+                "5 million rows from PostgreSQL": partial(self.ampfill, url, count, *flags),
+            }
+            report(cases, rounds=3)
+
+    def tables(self) -> None:
+        count = 2 * MILLION
+        for kind in ("delta", "iceberg"):
+            folder = copy_of(data("flat", count, "parquet"), kind, "flat")
+            cases: Cases = {
+                f"{kind}: {part}": partial(self.ampfill, str(folder / part), count)
+                for part in ("files", "table")
+            }
+            report(cases, rounds=5)
 
     def rate(self) -> None:
         """Several workers, and partitions that each hold a small part of the events."""

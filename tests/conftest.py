@@ -1,6 +1,7 @@
 import contextlib
 import os
 import runpy
+import sys
 import tempfile
 from pathlib import Path
 
@@ -13,6 +14,9 @@ GUARD = Path(__file__).parent / "guard"
 ESCAPES = Path(tempfile.mkdtemp(prefix="ampfill-tests-")) / "escapes.log"
 os.environ["AMPFILL_TEST_ESCAPES"] = str(ESCAPES)
 os.environ["PYTHONPATH"] = str(GUARD)
+sys.path.insert(0, str(GUARD))  # A helper process is given this path, in place of the variable.
+# For any client that the guard cannot see, such as one in native code.
+os.environ |= {"AWS_EC2_METADATA_DISABLED": "true", "NO_GCE_CHECK": "true"}
 runpy.run_path(str(GUARD / "sitecustomize.py"))
 
 settings.register_profile(

@@ -36,8 +36,9 @@ class Options:
     input: tuple[str, ...] = _option(
         (),
         tuple,
-        "Files, folders or globs: local, gs:// or s3://. Or bq://project.dataset.table. For "
-        "replay, a run's folder or the whole output folder. For suppress, files of ids.",
+        "Files, folders or globs: local, gs:// or s3://. Or one table: a Delta or Iceberg folder, "
+        "iceberg://catalog/namespace.table or bq://project.dataset.table. For replay, a run's "
+        "folder or the whole output folder. For suppress, files of ids.",
         (*_ALL, "suppress"),
     )
     config: str | None = _option(
@@ -104,7 +105,7 @@ class Options:
         None,
         str,
         "How far behind the cursor to read again, for late rows: 90m, 6h, 3d, or a count for an "
-        "integer column. By default 1h, or 0 for integers.",
+        "integer column. By default 1h. For integers it is 10,000, or 0 in BigQuery.",
         _SENDS,
     )
 

@@ -14,7 +14,7 @@ from transforms.outcomes.meanings import REASONS, WARNINGS
 _GENERATED = "<!-- Generated from the code by `make generate`. -->"
 _PATTERNS = {int: "^[0-9]+$", float: "^[0-9]+([.][0-9]+)?$", bool: "^(true|false)$"}
 _PATH_PATTERNS = {
-    "input": "^(gs|s3|bq)://.+$",
+    "input": "^(gs|s3|bq|iceberg)://.+$",
     "output": "^(gs|s3)://.+$",
     "config": "^(gs|s3)://.+$",
     "api_key_file": "^(gs|s3)://.+$",

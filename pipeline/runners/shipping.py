@@ -45,9 +45,13 @@ def build_wheel(folder: Path) -> Path:
     }
     name = f"ampfill-{installed.version}"
     description = ["Metadata-Version: 2.1", "Name: ampfill", f"Version: {installed.version}"]
-    # Workers get the extras too, whichever of them this job uses.
-    required = (re.sub(r"; extra == .*", "", needed) for needed in installed.requires or ())
-    description += [f"Requires-Dist: {needed}" for needed in required]
+    # Workers get the extras that are installed here, as this job can use no others.
+    required = (needed.partition("; extra == ") for needed in installed.requires or ())
+    description += [
+        f"Requires-Dist: {needed}"
+        for needed, is_extra, _ in required
+        if not is_extra or _is_installed(needed)
+    ]
     files[f"{name}.dist-info/METADATA"] = "\n".join([*description, ""]).encode()
     files[f"{name}.dist-info/WHEEL"] = (
         b"Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
@@ -60,6 +64,11 @@ def build_wheel(folder: Path) -> Path:
         for path, data in files.items():
             archive.writestr(path, data)
     return wheel
+
+
+def _is_installed(requirement: str) -> bool:
+    name = re.split(r"[^\w.-]", requirement)[0]
+    return any(True for _ in metadata.distributions(name=name))
 
 
 def _digest(data: bytes) -> str:

@@ -11,6 +11,7 @@ import pytest
 from pipeline.sandbox.store import Response
 from tests.cluster.flink import Cluster
 from tests.support import KEY, T0, ampfill, numbers, row, rows, send, write, write_jsonl
+from tests.transforms.read.lakehouse.tables import KEYED, Delta, Iceberg, orders
 
 pytestmark = pytest.mark.cluster
 COMPARED = (
@@ -66,6 +67,19 @@ def test_events_and_profiles_are_the_same_as_locally(cluster, start_sandbox, key
             (run.counts(*COMPARED), in_order(events), in_order(run.letters), profiles, closing)
         )
     assert results[0] == results[1]
+
+
+@pytest.mark.parametrize("kind", [Delta, Iceberg])
+def test_a_table_over_two_nights(portable, sandbox, key, kind):
+    table, flags = kind(), (*portable, *key, "--mapping", write("m.yaml", KEYED))
+    table.append(orders(range(600)))
+    table.mark_deleted({0, 7, 599})
+    send(sandbox, table.path, *flags, "--range_bytes", 2_000, installed=True).expect(delivered=597)
+    table.update({1}, "changed")
+    table.append(orders(range(600, 700)))
+    table.compact()
+    send(sandbox, table.path, *flags, installed=True).expect(exit_code=0, delivered=100)
+    assert numbers(sandbox.events) == table.live()
 
 
 def test_check(portable):

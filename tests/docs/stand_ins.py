@@ -17,7 +17,10 @@ def ampfill(command, *flags):
     from pipeline.config.flags import parse_flags
     from pipeline.config.runner import choose_runner
 
-    if any(flag.startswith(("gs://", "s3://", "bq://", "postgresql://")) for flag in flags):
+    if any(
+        flag.startswith(("gs://", "s3://", "bq://", "iceberg://", "postgresql://"))
+        for flag in flags
+    ):
         usage = COMMANDS[command]
         choose_runner(usage, parse_flags(usage, flags)[1], is_template=False, verbose=False)
         return 0

@@ -6,15 +6,15 @@ from collections.abc import Callable
 from transforms.core.errors import UsageError
 from transforms.read.files.input import open_files
 from transforms.read.input import Input, InputRequest
-from transforms.read.lakehouse.finding import CATALOG_SCHEME, current_snapshot
+from transforms.read.lakehouse.finding import CATALOG_SCHEME, table_loader
 from transforms.read.lakehouse.input import LakehouseInput
 from transforms.read.sql.bigquery import open_bigquery
 from transforms.read.sql.database import open_database
 
 
 def _open_stored(request: InputRequest) -> Input:
-    snapshot = current_snapshot(request.paths)
-    return LakehouseInput(snapshot, request) if snapshot else open_files(request)
+    loader = table_loader(request.paths)
+    return LakehouseInput(loader, request) if loader else open_files(request)
 
 
 INPUTS: dict[str, Callable[[InputRequest], Input]] = {

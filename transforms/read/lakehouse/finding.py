@@ -1,4 +1,4 @@
-"""Whether an `--input` is a table, and its current snapshot."""
+"""Whether an `--input` is a table, and how to load its current snapshot."""
 
 import contextlib
 import os
@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from transforms.core.errors import UsageError
 from transforms.read.files.listing import is_pattern, table_kinds_in
-from transforms.read.lakehouse.snapshot import Snapshot, require_extra
+from transforms.read.lakehouse.snapshot import Loader, require_extra
 from transforms.runtime import storage
 
 CATALOG_SCHEME = "iceberg://"
@@ -15,25 +15,25 @@ _METADATA_FILE = re.compile(r"(/metadata)?/[^/]*\.metadata\.json(\.gz)?$")
 _HEAD_BYTES = 4_096
 
 
-def current_snapshot(paths: tuple[str, ...]) -> Snapshot | None:
+def table_loader(paths: tuple[str, ...]) -> Loader | None:
     """None if they are plain files. Raises UsageError."""
-    tables = {path: load for path in paths if (load := _loader_for(path))}
+    tables = {path: kind for path in paths if (kind := _kind_of(path))}
     if not tables:
         return None
-    (path, load), *_ = tables.items()
+    (path, kind), *_ = tables.items()
     if set(paths) != {path}:
         raise UsageError(
             f"{path} is a table, and must be its --input's only path. To read several in one run, "
             "list each under `inputs` in a --config file."
         )
-    return load(path if storage.is_remote(path) else os.path.realpath(path))
+    return kind(path if storage.is_remote(path) else os.path.realpath(path))
 
 
 def is_table(path: str) -> bool:
-    return _loader_for(path) is not None
+    return _kind_of(path) is not None
 
 
-def _loader_for(path: str) -> Callable[[str], Snapshot] | None:
+def _kind_of(path: str) -> Callable[[str], Loader] | None:
     if path.startswith(CATALOG_SCHEME):
         return _iceberg
     with contextlib.suppress(OSError):  # Listing it as files gives the cause.
@@ -52,17 +52,14 @@ def _is_iceberg_metadata(path: str) -> bool:
     return bool(named[1]) or b'"table-uuid"' in storage.read(path, size=_HEAD_BYTES)
 
 
-def _delta(folder: str) -> Snapshot:
+def _delta(folder: str) -> Loader:
     require_extra("delta", "deltalake", "pyroaring")
-    from transforms.read.lakehouse.delta.table import load
-
-    return load(folder.rstrip("/"))
+    return Loader("delta.table:load", (folder.rstrip("/"),))
 
 
-def _iceberg(given: str) -> Snapshot:
+def _iceberg(given: str) -> Loader:
     require_extra("iceberg", "pyiceberg")
-    from transforms.read.lakehouse.iceberg import table
-
     if given.startswith(CATALOG_SCHEME):
-        return table.in_catalog(given.removeprefix(CATALOG_SCHEME))
-    return table.load(given) if _METADATA_FILE.search(given) else table.in_folder(given.rstrip("/"))
+        return Loader("iceberg.table:in_catalog", (given.removeprefix(CATALOG_SCHEME),))
+    function = "load" if _METADATA_FILE.search(given) else "in_folder"
+    return Loader(f"iceberg.table:{function}", (given.rstrip("/"),))

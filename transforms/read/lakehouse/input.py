@@ -18,8 +18,9 @@ from transforms.read.files.ranges import FileRange, in_ranges
 from transforms.read.files.transform import ReadFiles
 from transforms.read.formats.file_part import Item, parsed
 from transforms.read.input import InputRequest
+from transforms.read.lakehouse.apart import load_apart
 from transforms.read.lakehouse.data_files import read_data_file
-from transforms.read.lakehouse.snapshot import DataFile, Snapshot
+from transforms.read.lakehouse.snapshot import DataFile, Loader, Snapshot
 from transforms.runtime.context import RunContext
 from transforms.runtime.storage import Entry
 
@@ -30,7 +31,7 @@ _launched: WeakValueDictionary[str, Snapshot] = WeakValueDictionary()
 class LakehouseInput:
     is_one_bundle = True
 
-    def __init__(self, snapshot: Snapshot, request: InputRequest) -> None:
+    def __init__(self, loader: Loader, request: InputRequest) -> None:
         if request.cursor_column or request.lookback:
             raise UsageError(
                 "A Delta or Iceberg table needs no --cursor_column or --lookback: a later run "
@@ -41,6 +42,7 @@ class LakehouseInput:
                 "A table's rows move when it is compacted, so `identical_rows: keep` would send "
                 "them again. Use `key`."
             )
+        snapshot = load_apart(loader, request.beam_options)
         self.limit = request.limit
         self._settings, self._range_bytes = request.settings, request.range_bytes
         self._fields, self._open_file = snapshot.fields, snapshot.open_file

@@ -5,7 +5,8 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, BinaryIO, NamedTuple, Protocol
+from pkgutil import resolve_name
+from typing import Any, BinaryIO, NamedTuple, Protocol, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +20,7 @@ Positions = NDArray[np.int64]
 """Of rows in a data file, from 0."""
 
 EXPORT_INSTEAD = "Export the table to plain Parquet, and give that folder as --input."
-_SPELLINGS = {"^file:(//[^/]*)?": "", "^s3[an]://": "s3://", "^gcs://": "gs://"}
+_SPELLINGS = {"^file:(//(localhost(?=/))?)?": "", "^s3[an]://": "s3://", "^gcs://": "gs://"}
 
 
 class Deletes(Protocol):
@@ -43,6 +44,16 @@ class DataFile(NamedTuple):
     format: str = "parquet"
 
 
+class Loader(NamedTuple):
+    """A call of a function by its name, so that only the caller imports the table's library."""
+
+    function: str
+    arguments: tuple[Any, ...]
+
+    def __call__(self) -> "Snapshot":
+        return cast(Snapshot, resolve_name(f"{__package__}.{self.function}")(*self.arguments))
+
+
 @dataclass(frozen=True)
 class Snapshot:
     location: str
@@ -50,7 +61,7 @@ class Snapshot:
     fields: tuple[Field, ...]
     files: list[DataFile]
     """Oldest first."""
-    load_again: Callable[[], "Snapshot"]
+    load_again: Loader
     """For a worker, as the files are too many to travel with a job."""
     open_file: Opener = storage.open_raw
 

@@ -1,5 +1,6 @@
 import datetime as dt
 import json
+import uuid
 from decimal import Decimal
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, write_deltalake
 
-from tests.support import SAMPLES, T0, ampfill, needs_samples, numbers, send, write
+from tests.support import SAMPLES, T0, ampfill, needs_samples, numbers, send, write, write_jsonl
 from tests.transforms.read.lakehouse.tables import Delta, orders
 
 AS_PROPERTIES = f"""
@@ -74,7 +75,8 @@ def test_partition_values_have_their_columns_types():
     rows = pa.Table.from_pylist([partition | {"n": 1}])
     write_deltalake("stale=1/t", rows, partition_by=list(partition))
     written = {"day": "2024-03-05", "at": "2024-03-05T01:02:03.000004+00:00", "price": 1.5}
-    assert rows_of("stale=1/t") == [partition | written | {"n": 1}]
+    Path("stale=1/t").rename(folder := "stale=1/my [1] 100%25 #ü")
+    assert rows_of(folder) == [partition | written | {"n": 1}]
 
 
 @pytest.mark.parametrize("mode", ["name", "id"])
@@ -150,14 +152,32 @@ def test_on_s3(s3, s3_url, sandbox):
     assert numbers(sandbox.events) == table.live()
 
 
-def test_on_gcs_from_a_checkpoint_whose_commits_are_gone(bucket):
+@pytest.mark.parametrize("has_sidecar", [False, True])
+def test_on_gcs_from_a_checkpoint_whose_commits_are_gone(bucket, has_sidecar):
     table = Delta()
     table.append(orders(range(20)))
     table.mark_deleted({1})
     table.table.create_checkpoint()
     table.mark_deleted({2})
+    log = Path(table.path, "_delta_log")
+    if has_sidecar:
+        [classic] = log.glob("*.checkpoint.parquet")
+        stored, features = pq.read_table(classic), ["deletionVectors", "v2Checkpoint"]
+        (log / "_sidecars").mkdir()
+        pq.write_table(stored.select(["add", "remove"]), sidecar := log / "_sidecars/files.parquet")
+        first = (log / f"{0:020}.json").read_text().splitlines()
+        protocol = {"minReaderVersion": 3, "minWriterVersion": 7}
+        size = sidecar.stat().st_size
+        actions = [
+            {"checkpointMetadata": {"version": 2}},
+            {"protocol": protocol | {"readerFeatures": features, "writerFeatures": features}},
+            {"sidecar": {"path": sidecar.name, "sizeInBytes": size, "modificationTime": T0}},
+            *(line for line in first if "metaData" in line),
+        ]
+        write_jsonl(log / f"{2:020}.checkpoint.{uuid.uuid4()}.json", actions)
+        classic.unlink()
     for path in Path(table.path).glob("**/*"):
-        if path.is_file() and not path.name.endswith(("00.json", "01.json", "02.json")):
+        if path.is_file() and not path.name.endswith(tuple(f"{n:020}.json" for n in range(3))):
             name = path.relative_to(table.path).as_posix()
             bucket.blob(f"orders/{name}").upload_from_string(path.read_bytes())
     run = ampfill("check", "--input", f"{bucket.url}/orders")

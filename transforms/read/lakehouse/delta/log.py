@@ -26,7 +26,7 @@ _DOWNLOADS = 16
 @contextlib.contextmanager
 def with_local_log(table: str, version: int | None) -> Iterator[str]:
     """A folder whose log gives that version of the table, or else its newest."""
-    if not storage.is_remote(table):
+    if not storage.is_remote(table) and "%" not in table:  # It would take that for an escape.
         yield table
         return
     log = storage.join(table, _LOG, "")

@@ -3,7 +3,6 @@
 import json
 import re
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 from urllib.parse import unquote
 
@@ -17,6 +16,7 @@ from transforms.read.lakehouse.delta.log import with_local_log
 from transforms.read.lakehouse.fields import Field
 from transforms.read.lakehouse.snapshot import (
     DataFile,
+    Loader,
     Snapshot,
     as_path,
     cannot_read,
@@ -42,7 +42,7 @@ def load(folder: str, version: int | None = None) -> Snapshot:
         _check_protocol(folder, table)
         fields = _fields_of(table)
         files = list(_files_in(folder, pa.table(table.get_add_actions())))
-    return Snapshot(folder, fields, files, partial(load, folder, table.version()))
+    return Snapshot(folder, fields, files, Loader("delta.table:load", (folder, table.version())))
 
 
 def _check_protocol(folder: str, table: DeltaTable) -> None:

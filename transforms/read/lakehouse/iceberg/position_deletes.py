@@ -7,8 +7,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from cachetools import LRUCache, cached
-from pyiceberg.table.deletion_vector import deletion_vectors_from_puffin_file
-from pyiceberg.table.puffin import PuffinFile
 
 from transforms.core.arrays import grouped
 from transforms.read.lakehouse.snapshot import Opener, Positions
@@ -46,6 +44,9 @@ def _read(path: str, format: str, open_file: Opener) -> dict[str, Positions]:
 
 
 def _in_puffin(data: bytes) -> dict[str, Positions]:
+    from pyiceberg.table.deletion_vector import deletion_vectors_from_puffin_file
+    from pyiceberg.table.puffin import PuffinFile
+
     vectors = deletion_vectors_from_puffin_file(PuffinFile(data))
     return {one.referenced_data_file: one.to_vector().to_numpy() for one in vectors}
 

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 from pyiceberg import types
@@ -21,6 +20,7 @@ from transforms.read.lakehouse.iceberg.position_deletes import PositionDeletes
 from transforms.read.lakehouse.snapshot import (
     EXPORT_INSTEAD,
     DataFile,
+    Loader,
     Opener,
     Snapshot,
     as_path,
@@ -60,7 +60,7 @@ def load(metadata_file: str, open_file: Opener = storage.open_raw) -> Snapshot:
         names = dict(_mapped_names(list(metadata.name_mapping() or ())))
         fields = tuple(_field(one, names) for one in metadata.schema().fields)
         files = [_data_file(task, metadata, place) for task in _tasks(metadata, place)]
-    again = partial(load, metadata_file, open_file)
+    again = Loader("iceberg.table:load", (metadata_file, open_file))
     return Snapshot(place.location, fields, files, again, open_file)
 
 
