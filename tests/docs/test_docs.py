@@ -64,6 +64,7 @@ def run_shell(script, sandbox):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "sh")], ids=lambda p: p.name)
 def test_shell_examples(page, start_sandbox):
     write_named_files(page)

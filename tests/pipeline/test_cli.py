@@ -51,7 +51,7 @@ def test_help_does_not_import_beam(arguments):
         (["--input", "*.avro"], "matches no file"),
         (["--output", "f/out"], "Cannot write to --output"),
         (["--query", "SELECT 1"], "either --input"),
-        (["--cursor_column", "c"], "for tables"),
+        (["--cursor_column", "c"], "for queries"),
         (["--runner", "Datflow"], "DataflowRunner"),
         (["--runner", "DataflowRunner"], "on gs://"),
         (["--runner", "PortableRunner"], "--job_endpoint"),

@@ -51,6 +51,7 @@ def has_namespaces():
     return shutil.which("unshare") and subprocess.run(["unshare", "-rn", "true"]).returncode == 0
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not has_namespaces(), reason="needs `unshare` to keep gRPC ports on loopback")
 @pytest.mark.parametrize("order", ["any", "time"])
 def test_workers_in_other_processes_give_the_same_events_and_summary(local, order, monkeypatch):

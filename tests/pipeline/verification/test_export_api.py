@@ -30,6 +30,7 @@ MAPPING = "event_type: event_type\nuser_id: device_id\ntime: time\n"
 MAPPING += "event_properties: {fields: [n, note]}\n"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("more", [None, "key: [n]", "insert_id: n"])
 def test_swallowed_events_are_found_and_sent_again(sandbox, clock, monkeypatch, more):
     monkeypatch.setattr(matching, "_MATCHED_AT_ONCE", 2_000)

@@ -111,6 +111,7 @@ def test_a_column_that_may_mean_something_else_only_warns():
     assert (len(mapped.events), mapped.warnings) == (2, {"deleted_rows": 1})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("wrapped", "value"),
     [

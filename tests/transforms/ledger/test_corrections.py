@@ -42,6 +42,7 @@ def open_letters():
     return json.loads(ampfill("status", "--json").text)["open_dead_letters"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_what_the_second_release_sent_is_not_sent_again(sandbox, name):
     upgraded()
@@ -62,6 +63,7 @@ def test_what_the_second_release_sent_is_not_sent_again(sandbox, name):
     fresh.expect(exit_code=0, delivered=1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_nor_what_the_first_sent(sandbox, name):
     upgraded("ledger-of-release-1")
@@ -102,6 +104,7 @@ def test_a_ledger_that_knows_a_later_correction_is_refused(sandbox):
     assert "newer ampfill" in send(sandbox, write_jsonl("b", [padded(1)])).text
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("own_id", [{}, {"insert_id": "id-1"}])
 @pytest.mark.parametrize(("choice", "sent"), [("skip", 0), ("send", 1)])
 def test_changed_rows_settles_a_held_row(sandbox, own_id, choice, sent):

@@ -38,6 +38,7 @@ def held(run):
     return numbers(letter["event"] for letter in run.letters)
 
 
+@pytest.mark.long
 def test_only_those_that_were_in_flight_and_have_changed_are_held(sandbox):
     in_flight = kill_in_first_request(sandbox, write_jsonl("a", rows(20, plan="free")))
     same = in_flight.pop()
@@ -82,6 +83,7 @@ def test_a_keyed_row_is_held_only_if_it_has_moved_to_another_device(sandbox):
     assert held(send(sandbox, write_jsonl("a", changed), *flags)) == [moved]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("flags", [(), ("--direct_num_workers", 2)])
 def test_a_killed_runs_file_counts_as_finished_beside_a_newer_one(sandbox, flags):
     line_items = [row(0, n=30), row(0, n=31)]

@@ -140,6 +140,7 @@ def test_a_changed_mapping_is_refused_for_input_that_was_sent(sandbox):
     assert send(sandbox, "a", *changed).code == 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("pattern", "change", "words"),
     [
@@ -221,6 +222,7 @@ def test_receipts_are_written_during_a_throttle_wait_and_ctrl_c_stops_it(sandbox
     send(sandbox, "in").expect(rows_read=101, delivered=1, already_sent=100)
 
 
+@pytest.mark.long
 def test_two_runs_at_once_lose_and_corrupt_nothing(sandbox):
     write_jsonl("in/a", rows(3_000))
     processes = [start(sandbox, "--max_rate", "600") for _ in range(2)]

@@ -71,6 +71,7 @@ def order_of(preset, n):
     return event | {"anonymousId": "device-1", "properties": {"order_id": "A-1", "total": 20}}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("preset", ["segment", "rudderstack", "snowplow"])
 def test_other_presets_warn_and_the_option_settles_it(sandbox, preset):
     given = [order_of(preset, 0), order_of(preset, 1)]
@@ -89,6 +90,7 @@ def test_ga4_may_be_told_to_send_every_purchase(sandbox):
     assert checked([], *extending("ga4", "preset_options: {repeated_orders: drop}")).code == 2
 
 
+@pytest.mark.long
 @WORKERS
 @pytest.mark.parametrize("name", ["a", "tracks", "z", "day=1/tracks"])
 def test_the_row_with_the_properties_wins_whatever_its_file_is_called(name, flags):

@@ -290,6 +290,7 @@ def test_a_workbook():
 MISREAD = ROOT / "tests/fixtures/release-1-misread"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "flags"), json.loads((MISREAD / "cases.json").read_text()).items()
 )

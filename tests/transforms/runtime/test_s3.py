@@ -30,6 +30,7 @@ def test_s3_to_s3_then_a_rewritten_file_and_a_replay(s3, sandbox):
     assert (status["events_sent"], status["open_dead_letters"]) == (8, {})
 
 
+@pytest.mark.long
 def test_a_listing_goes_past_a_thousand_keys(s3):
     with ThreadPoolExecutor(4) as threads:
         list(threads.map(lambda n: put(s3, f"in/{n}.json", [row(n)]), range(1_010)))

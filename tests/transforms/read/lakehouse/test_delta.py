@@ -152,6 +152,7 @@ def test_on_s3(s3, s3_url, sandbox):
     assert numbers(sandbox.events) == table.live()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("has_sidecar", [False, True])
 def test_on_gcs_from_a_checkpoint_whose_commits_are_gone(bucket, has_sidecar):
     table = Delta()

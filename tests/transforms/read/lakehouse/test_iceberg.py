@@ -118,6 +118,7 @@ def test_mistakes_are_named(table, monkeypatch, address, uri, words):
     assert (code, words in text, "hunter2" in text) == (2, True, False), text
 
 
+@pytest.mark.long
 def test_on_s3_by_its_folder_and_with_a_catalogs_own_credentials(s3, s3_url, sandbox, monkeypatch):
     access = {
         "s3.endpoint": s3_url,

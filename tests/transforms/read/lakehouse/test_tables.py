@@ -114,6 +114,7 @@ def test_a_file_that_is_vacuumed_in_mid_run_is_retryable(table, sandbox, monkeyp
     assert status()["open_dead_letters"] == {}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("harm", [os.remove, lambda path: write(path, path.read_bytes()[:-6])])
 def test_a_file_is_not_read_without_its_list_of_deleted_rows(table, sandbox, harm):
     table.append(orders(range(0, 30, 3)))
