@@ -74,6 +74,8 @@ class ByNameMapping:
         if "time" in matched:
             times = with_instants(source, table["time"], self._timezone)
             table["time"] = with_dates(source, times, matched["time"])
+            if matched.get("insert_id") in source.rows.clocks:  # Its text has changed all the same.
+                source.column(matched["insert_id"])
         properties = source.rest(partial(self._is_left, source.shape, matched))
         if "plan" in matched:
             # In most exports `plan` is a subscription tier, and not Amplitude's tracking plan.

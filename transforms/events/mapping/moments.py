@@ -46,9 +46,10 @@ def are_shown_in(source: Source, name: str, zone: str) -> Flags:
     local = zone_named(zone)
 
     def agrees(clock: tuple[str, int] | None) -> bool:
-        return not clock or local.utcoffset(datetime.fromisoformat(clock[0])) == timedelta(
-            0, clock[1]
-        )
+        if clock is None:
+            return True
+        minute, offset = clock
+        return local.utcoffset(datetime.fromisoformat(minute)) == timedelta(seconds=offset)
 
     return source.rows.clocks[name].test(agrees)
 

@@ -69,6 +69,8 @@ class ScriptMapping:
         for name in filter(None, source.rows.marks):  # Any cell may have gone into any field.
             source.column(name)
         table["time"] = with_instants(source, table["time"], self._timezone)
+        for name in source.rows.clocks:  # Its time may not have moved, but its text has changed.
+            source.where(table["insert_id"].is_given()).column(name)
         return table
 
     def _to_events(self, row: Row) -> Sequence[Row]:

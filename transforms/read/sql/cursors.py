@@ -73,7 +73,7 @@ def highest_position(
     given = [value for value in values if value is not None]
     if kind == "INTEGER":
         numbers = map(convert, given) if convert else given
-        finite = (one for one in numbers if type(one) in _NUMBERS and math.isfinite(one))
+        finite = (one for one in numbers if type(one) in _NUMBERS and abs(one) < 1e300)
         return max(map(math.floor, finite), default=None)
     # As text, since a column may mix types. A time that is not quite the latest is safe.
     latest_first = sorted(given, key=str, reverse=True)

@@ -124,6 +124,8 @@ def test_what_the_second_release_sent_is_not_sent_again(mysql, sandbox, name):
         "right-zone": ([3, 4], []),
         "key": ([3, 4], []),
         "time-in-key": ([4], [1, 2, 3]),
+        "time-in-id": ([4], [1, 2, 3]),
+        "time-in-scripts-id": ([4], [1, 2, 3]),
         "bit-in-key": ([4], [1, 2, 3]),
     }[name], run.text
     assert {letter["reason"] for letter in run.letters} <= {"read_differently"}

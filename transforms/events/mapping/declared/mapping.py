@@ -69,7 +69,9 @@ class DeclaredMapping:
         else:
             table = EventTable.of_rows(source.owners)
         for name, rules in spec.values.items():
+            earlier = source.marks.copy()  # A time that has not moved takes back only its own.
             table[name] = self._rules.choice(source.for_field(name), name, rules)
+            source.marks |= earlier
         for name, block in spec.blocks.items():
             own = source.for_field(name)
             table[name] = self._rules.block(own, name, block, table[name], is_left)
