@@ -22,7 +22,7 @@ from transforms.read.formats.parquet.batches import (
 from transforms.read.formats.parquet.reader import read as read_parquet
 from transforms.read.lakehouse.fields import Field, under_fields
 from transforms.read.lakehouse.snapshot import DataFile, Opener, Positions
-from transforms.read.streams.stream import StoredFile, Stream
+from transforms.read.streams.stream import StoredFile, Stream, Unreachable
 
 _READERS = {"parquet": read_parquet, "orc": read_orc}
 _IF_VACUUMED = " If it was vacuumed in mid-run, the next run finds its rows in the newer files."
@@ -53,6 +53,8 @@ def _live_rows(
         cause = f"the list of its deleted rows cannot be read: {first_line(error)}"
         yield part.damage(cause, "offset", part.start)
         return
+    except Exception as error:  # The GCS client's errors share no base class with OSError.
+        raise Unreachable from error
     deleted = np.unique(np.concatenate([np.empty(0, np.int64), *lists]))
     to_rows = partial(_without_deleted, fields, file, deleted)
     items = _READERS[file.format](Stream(stored.read, stored), part, to_rows)

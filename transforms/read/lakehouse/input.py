@@ -57,10 +57,7 @@ class LakehouseInput:
 
     def entries(self, tally: Tally) -> list[Entry]:
         snapshot = self._snapshot()
-        return [
-            Entry(file.path, file.size, _version_of(file), table=snapshot.location, details=file)
-            for file in snapshot.files
-        ]
+        return [_entry_of(file, snapshot) for file in snapshot.files]
 
     def reader(self, run: RunContext) -> ReadFiles:
         return ReadFiles(run, self)
@@ -94,6 +91,7 @@ class LakehouseInput:
         return RowSet.of(Origin(snapshot.location), [], [], tuple(one.name for one in self._fields))
 
 
-def _version_of(file: DataFile) -> str:
-    deletes = sorted(xxh3_64_hexdigest(one.name.encode()) for one in file.deletes)
-    return " ".join([str(file.size), *deletes])
+def _entry_of(file: DataFile, snapshot: Snapshot) -> Entry:
+    names = [f"{snapshot.table_id}:{file.size}", *(one.name for one in file.deletes)]
+    version = " ".join(xxh3_64_hexdigest(name.encode()) for name in names)
+    return Entry(file.path, file.size, version, table=snapshot.location, details=file)

@@ -19,7 +19,7 @@ Opener = Callable[[str], BinaryIO]
 Positions = NDArray[np.int64]
 """Of rows in a data file, from 0."""
 
-EXPORT_INSTEAD = "Export the table to plain Parquet, and give that folder as --input."
+_EXPORT_INSTEAD = "Export the table to plain Parquet, and give that folder as --input."
 _SPELLINGS = {"^file:(//(localhost(?=/))?)?": "", "^s3[an]://": "s3://", "^gcs://": "gs://"}
 
 
@@ -58,6 +58,8 @@ class Loader(NamedTuple):
 class Snapshot:
     location: str
     """The same for all of a table's snapshots, however it was named."""
+    table_id: str
+    """Another table that is made in its place may use the same file names."""
     fields: tuple[Field, ...]
     files: list[DataFile]
     """Oldest first."""
@@ -74,7 +76,7 @@ def require_extra(extra: str, *packages: str) -> None:
         )
 
 
-def cannot_read(table: str, feature: str, fix: str = EXPORT_INSTEAD) -> UsageError:
+def cannot_read(table: str, feature: str, fix: str = _EXPORT_INSTEAD) -> UsageError:
     return UsageError(
         f"{table} uses {feature}, which ampfill cannot read, so nothing was sent from it. {fix}"
     )
@@ -92,7 +94,7 @@ def reading_metadata(table: str, library: str) -> Iterator[None]:
     except Exception as error:  # The libraries' errors share no base class.
         said = " ".join(str(error).split())[:400].rstrip(".") or type(error).__name__
         raise UsageError(
-            f"{library} cannot read the table {table}: {said}. {EXPORT_INSTEAD}"
+            f"{library} cannot read the table {table}: {said}. {_EXPORT_INSTEAD}"
         ) from None
 
 

@@ -1,5 +1,6 @@
 import datetime as dt
 import json
+import shutil
 import uuid
 from decimal import Decimal
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from deltalake import DeltaTable, write_deltalake
+from deltalake import DeltaTable, convert_to_deltalake, write_deltalake
 
 from tests.support import SAMPLES, T0, ampfill, needs_samples, numbers, send, write, write_jsonl
 from tests.transforms.read.lakehouse.tables import Delta, orders
@@ -62,6 +63,15 @@ def test_a_row_that_a_restore_brings_back_is_sent(sandbox):
     send(sandbox, table.path).expect(delivered=8)
     table.table.restore(1)
     send(sandbox, table.path).expect(rows_read=3, delivered=1)
+
+
+def test_a_table_that_is_made_again_with_the_same_file_names_is_read_again(sandbox):
+    for n in (10, 13):
+        shutil.rmtree("t", ignore_errors=True)
+        Path("t").mkdir()
+        pq.write_table(orders([n]), "t/part-0.parquet")
+        convert_to_deltalake("t")
+        send(sandbox, "t").expect(delivered=1)
 
 
 def test_partition_values_have_their_columns_types():

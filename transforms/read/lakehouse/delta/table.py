@@ -42,7 +42,8 @@ def load(folder: str, version: int | None = None) -> Snapshot:
         _check_protocol(folder, table)
         fields = _fields_of(table)
         files = list(_files_in(folder, pa.table(table.get_add_actions())))
-    return Snapshot(folder, fields, files, Loader("delta.table:load", (folder, table.version())))
+    again = Loader("delta.table:load", (folder, table.version()))
+    return Snapshot(folder, table.metadata().id, fields, files, again)
 
 
 def _check_protocol(folder: str, table: DeltaTable) -> None:

@@ -18,7 +18,6 @@ from transforms.read.lakehouse.iceberg.file_io import CatalogIO, ReadOnlyIO
 from transforms.read.lakehouse.iceberg.metadata_files import current_metadata, read_metadata
 from transforms.read.lakehouse.iceberg.position_deletes import PositionDeletes
 from transforms.read.lakehouse.snapshot import (
-    EXPORT_INSTEAD,
     DataFile,
     Loader,
     Opener,
@@ -33,7 +32,7 @@ from transforms.runtime import storage
 _FORMATS = ("parquet", "orc", "puffin")
 _COMPACT = (
     "Compact the table first, as with Spark's rewrite_data_files and its option "
-    f"remove-dangling-deletes. Or else {EXPORT_INSTEAD[0].lower()}{EXPORT_INSTEAD[1:]}"
+    "remove-dangling-deletes, or export it to plain Parquet."
 )
 
 
@@ -61,7 +60,8 @@ def load(metadata_file: str, open_file: Opener = storage.open_raw) -> Snapshot:
         fields = tuple(_field(one, names) for one in metadata.schema().fields)
         files = [_data_file(task, metadata, place) for task in _tasks(metadata, place)]
     again = Loader("iceberg.table:load", (metadata_file, open_file))
-    return Snapshot(place.location, fields, files, again, open_file)
+    table_id = described.get("table-uuid", "")
+    return Snapshot(place.location, table_id, fields, files, again, open_file)
 
 
 class _Place(NamedTuple):
@@ -86,10 +86,8 @@ def _place_of(metadata: TableMetadata, metadata_file: str, open_file: Opener) ->
         return path if storage.is_remote(path) else os.path.realpath(path)
 
     recorded = as_path(metadata.location).rstrip("/")
-    here, snapshot = (
-        resolved(metadata_file.rpartition("/metadata/")[0]),
-        metadata.current_snapshot(),
-    )
+    here = resolved(metadata_file.rpartition("/metadata/")[0])
+    snapshot = metadata.current_snapshot()
     if snapshot and "/metadata/" in metadata_file and "/metadata/" in snapshot.manifest_list:
         copy = _Place(here, as_path(snapshot.manifest_list).rpartition("/metadata/")[0], open_file)
         is_elsewhere = here != resolved(copy.recorded)
