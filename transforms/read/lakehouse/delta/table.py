@@ -43,7 +43,7 @@ def load(folder: str, version: int | None = None) -> Snapshot:
         fields = _fields_of(table)
         files = list(_files_in(folder, pa.table(table.get_add_actions())))
     again = Loader("delta.table:load", (folder, table.version()))
-    return Snapshot(folder, table.metadata().id, fields, files, again)
+    return Snapshot(folder, str(table.metadata().id), fields, files, again)
 
 
 def _check_protocol(folder: str, table: DeltaTable) -> None:
