@@ -17,6 +17,7 @@ LATE_IDS = 10_000
 """The usual lookback of a number. Ids are drawn before their transactions commit, in any order."""
 _EPOCH = dt.datetime(1970, 1, 1)
 _NUMBERS = (int, float, Decimal)
+_TOO_LARGE = 1e300
 _LOOKS_AT_WRITERS = 10
 _SECONDS_BETWEEN_LOOKS = 0.2
 
@@ -73,12 +74,17 @@ def highest_position(
     given = [value for value in values if value is not None]
     if kind == "INTEGER":
         numbers = map(convert, given) if convert else given
-        finite = (one for one in numbers if type(one) in _NUMBERS and abs(one) < 1e300)
-        return max(map(math.floor, finite), default=None)
+        return max(map(math.floor, filter(_is_position, numbers)), default=None)
     # As text, since a column may mix types. A time that is not quite the latest is safe.
     latest_first = sorted(given, key=str, reverse=True)
     seconds = map(_seconds, map(convert, latest_first) if convert else latest_first)
     return next((one for one in seconds if one is not None and one <= now), None)
+
+
+def _is_position(value: Any) -> bool:
+    if type(value) is Decimal and value.is_nan():  # Unlike a float's, it cannot be compared.
+        return False
+    return type(value) in _NUMBERS and abs(value) < _TOO_LARGE
 
 
 def _seconds(value: Any) -> int | None:
