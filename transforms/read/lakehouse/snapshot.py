@@ -82,6 +82,11 @@ def cannot_read(table: str, feature: str, fix: str = _EXPORT_INSTEAD) -> UsageEr
     )
 
 
+def gist_of(message: str) -> str:
+    """A library's message, short enough to quote within a sentence."""
+    return " ".join(message.split())[:400].rstrip(".")
+
+
 @contextmanager
 def reading_metadata(table: str, library: str) -> Iterator[None]:
     try:
@@ -92,7 +97,7 @@ def reading_metadata(table: str, library: str) -> Iterator[None]:
         what = error.filename or table
         raise UsageError(f"Cannot read {what}: {storage.explain(error)}.") from None
     except Exception as error:  # The libraries' errors share no base class.
-        said = " ".join(str(error).split())[:400].rstrip(".") or type(error).__name__
+        said = gist_of(str(error)) or type(error).__name__
         raise UsageError(
             f"{library} cannot read the table {table}: {said}. {_EXPORT_INSTEAD}"
         ) from None

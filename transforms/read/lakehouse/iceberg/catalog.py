@@ -16,6 +16,7 @@ from pyiceberg.utils.config import Config
 from transforms.core.errors import UsageError
 from transforms.core.names import listed
 from transforms.read.lakehouse.iceberg.file_io import CatalogIO
+from transforms.read.lakehouse.snapshot import gist_of
 
 _ADDRESS = re.compile(r"([\w.-]+)/([^/]+\.[^/]+?)/?")
 _SECRET = re.compile("secret|token|credential|password|key|auth|connection-string")
@@ -79,7 +80,7 @@ _loaded_lately = ttl_cache(ttl=_CREDENTIALS_SECONDS)(CatalogTable.load)
 def _without_secrets(text: str, settings: Mapping[str, Any]) -> str:
     for secret in sorted(_secrets_in(settings), key=len, reverse=True):
         text = text.replace(secret, "<secret>")
-    return " ".join(_PASSWORD_IN_URL.sub("<secret>", text).split())[:400].rstrip(".")
+    return gist_of(_PASSWORD_IN_URL.sub("<secret>", text))
 
 
 def _secrets_in(settings: Mapping[str, Any]) -> Iterator[str]:
