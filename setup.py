@@ -7,8 +7,11 @@ setup(
     version="2.0.0",
     description="Backfill and sync warehouse exports into Amplitude with Apache Beam",
     python_requires=">=3.11",
-    packages=find_packages(include=["pipeline*", "transforms*"]),
+    packages=find_packages(include=["ampfill*", "pipeline*", "transforms*"]),
     package_data={
+        "ampfill": ["py.typed"],
+        "pipeline": ["py.typed"],
+        "transforms": ["py.typed"],
         "pipeline.display": ["*.html"],
         "pipeline.commands.demo": ["*.jsonl", "*.csv", "*.yaml"],
     },
@@ -16,6 +19,7 @@ setup(
         "apache-beam[gcp]~=2.78.0",
         "backports.zstd>=1.0; python_version < '3.14'",
         "cachetools>=5",
+        "cloudpickle>=3",
         "cramjam>=2.9",
         "fastavro>=1.12,<2",
         "google-cloud-secret-manager>=2.20,<3",
@@ -38,5 +42,5 @@ setup(
         "s3": ["boto3>=1.28"],
         "sql": ["sqlalchemy>=2,<3", "psycopg[binary]>=3.1"],
     },
-    entry_points={"console_scripts": ["ampfill = pipeline.cli:main"]},
+    entry_points={"console_scripts": ["ampfill = ampfill.__main__:main"]},
 )

@@ -20,8 +20,9 @@ class GraphCommand(Protocol):
 
 def build(
     pipeline: beam.Pipeline, job: Job, command: GraphCommand, attachments: Attachments
-) -> None:
-    stages, mapped = [], []
+) -> beam.PCollection:
+    """Gives the run's folder, once the run has ended."""
+    stages, mapped, checked = [], [], []
     for part in job.inputs:
         label = part.name and f"[{part.name}]"
         rows = pipeline | f"ReadInput{label}" >> ReadInput(
@@ -33,10 +34,14 @@ def build(
         of_input = part.name, LetterFilter(job.ledger, part.id_templates)
         stages += [Stage(f"Read{label}", rows, *of_input), Stage(f"Map{label}", events, *of_input)]
         mapped.append(events.main)
+        checked.append(rows.tallies)
     new = tuple(mapped) | ScreenEvents(
-        job.ledger, is_one_bundle=job.is_one_bundle, is_in_process=job.batching.is_in_process
+        job.ledger,
+        after=checked,
+        is_one_bundle=job.is_one_bundle,
+        is_in_process=job.batching.is_in_process,
     )
     batches = new.main | BatchByDevice(job.run, job.batching)
     last = command.last_stage(job)
     stages += [Stage("Screen", new), Stage("Deliver", run_stage(batches, last.label, last))]
-    pipeline | Conclude(job.run, job.facts, stages, job.ledger, attachments)
+    return pipeline | Conclude(job.run, job.facts, stages, job.ledger, attachments)

@@ -2,9 +2,10 @@
 
 import secrets
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 
 from pipeline.config.ignored import ignored_flags
 from pipeline.config.inputs import input_request
@@ -18,7 +19,7 @@ from transforms.core.errors import UsageError
 from transforms.core.run_ids import run_id_at
 from transforms.deliver.key_check import KeyCheck
 from transforms.deliver.settings import DeliverySettings
-from transforms.events.mapping.loading import id_templates_of, load_mapping
+from transforms.events.mapping.loading import id_templates_of, load_mapping, review_mapping
 from transforms.events.processes import useful_processes
 from transforms.events.settings import EventSettings, MappingSource
 from transforms.events.transform import NewEncoder
@@ -41,8 +42,10 @@ class InputOrder:
     options: Options
     mapping: MappingSource
     reading: ReadSettings
-    letters: Input | None = None
-    """For a replay, the dead letters to read in place of --input."""
+    opener: Callable[[InputRequest], Input] = open_input
+    address: str | None = None
+    """Names the rows of another opener, if --input does not."""
+    reviews_mapping: bool = True
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,8 @@ class Order:
     notes: tuple[str, ...] = ()
     """To say before it starts."""
     replayed_output: str | None = None
+    fails_job: bool = False
+    """A stop fails the pipeline, whatever its runner."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,13 +113,18 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
     events, terms, requests, mappings = {}, {}, {}, []
     for name, part in parts.items():
         with about_input(name):
-            request = input_request(part.options, output, runner)
+            request = input_request(part.options, output, runner, part.address)
             settings = event_settings(part.options, part.mapping, int(now * 1000))
             events[name] = replace(settings, input_name=name)
             mapping = load_mapping(settings)
             mappings.append((part.options, mapping))
             terms[name] = terms_of(mapping, part.options, part.reading, events[name], request.paths)
-            requests[name] = replace(request, needs_positions=mapping.keeps_identical_rows, now=now)
+            requests[name] = replace(
+                request,
+                needs_positions=mapping.keeps_identical_rows,
+                review=partial(review_mapping, events[name]),
+                now=now,
+            )
     paths = [path for request in requests.values() for path in request.paths]
     for request in requests.values() if runner.is_dataflow else ():
         if request.database and ":///" in request.database:
@@ -153,7 +163,7 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
             new_encoder=encoder_for(events[name], ledger),
             id_templates=id_templates_of(part.mapping),
             history=InputLedger(ledger, name),
-            reviews_mapping=part.letters is None or part.options.mapping is not None,
+            reviews_mapping=part.reviews_mapping,
         )
         for name, part in parts.items()
     ]
@@ -176,7 +186,7 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
         pace=_pace(delivery),
         whole_rows=None if sends else _whole_rows(parts, sources),
         ignored_flags=() if order.replayed else ignored_flags(options, mappings),
-        fails_job=runner.is_dataflow,
+        fails_job=order.fails_job or runner.is_dataflow,
     )
     usual_processes = useful_processes() if runner.is_one_worker else 0
     recorded = {name: input_settings(p.options, p.mapping, p.reading) for name, p in parts.items()}
@@ -214,7 +224,7 @@ def _open_inputs(
     for name, request in requests.items():
         with about_input(name):
             request = replace(request, own_paths=own_paths, history=InputLedger(ledger, name))
-            sources[name] = parts[name].letters or open_input(request)
+            sources[name] = parts[name].opener(request)
     return sources
 
 

@@ -10,6 +10,7 @@ WORKDIR /ampfill
 COPY requirements.txt ./
 RUN pip install --no-cache-dir --no-deps -r requirements.txt
 COPY setup.py pyproject.toml ./
+COPY ampfill ampfill
 COPY pipeline pipeline
 COPY transforms transforms
 COPY templates/main.py templates/

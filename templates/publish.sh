@@ -12,7 +12,7 @@ root=$(cd -P "$(dirname "$0")/.." && pwd)
 # Only these files are uploaded, so that no export or key in the checkout goes with them.
 context=$(mktemp -d)
 trap 'rm -rf "$context"' EXIT
-cp -R "$root"/{requirements.txt,setup.py,pyproject.toml,pipeline,transforms,templates} "$context"
+cp -R "$root"/{requirements.txt,setup.py,pyproject.toml,ampfill,pipeline,transforms,templates} "$context"
 # The launcher gives its own image to the workers.
 { cat "$root/templates/Dockerfile"; echo "ENV AMPFILL_IMAGE=$image"; } >"$context/Dockerfile"
 

@@ -13,20 +13,10 @@ from pipeline.display.advice import Invocation
 from pipeline.display.closing import closing_lines
 from pipeline.display.terminal import complain, say
 from pipeline.job import InputOrder, Job, Order, about_input, plan_job
-from pipeline.runners.launch import launch
+from pipeline.runners.attendants import AtTerminal
+from pipeline.runners.launch import PipelineFailed, launch
 from transforms.core.errors import UsageError
-from transforms.runtime import storage
 from transforms.runtime.stage import BatchFn
-
-_PATH_FLAGS = (
-    "output",
-    "mapping",
-    "api_key_file",
-    "query",
-    "database_password_file",
-    "secret_key_file",
-    "export",
-)
 
 
 class PipelineCommand(Command):
@@ -44,14 +34,22 @@ class PipelineCommand(Command):
                 inputs[name] = InputOrder(options, mapping, read_settings(options))
         return Order(Options(**settings.flags), inputs)
 
-    def run(self, arguments: Arguments, *, with_next_step: bool = True) -> int:
+    def plan(self, arguments: Arguments) -> tuple[Job, Runner]:
         runner, settings = prepare(self, arguments)
         if self.sends:
             runner.refuse_false_rehearsal()
-        job = plan_job(self.usage.name, self.order(settings), runner, sends=self.sends)
+        return plan_job(self.usage.name, self.order(settings), runner, sends=self.sends), runner
+
+    def run(self, arguments: Arguments, *, with_next_step: bool = True) -> int:
+        job, runner = self.plan(arguments)
         beam_arguments = [] if arguments.is_template else arguments.others
         invocation = Invocation(self.usage.name, arguments.given, beam_arguments, job.run.folder)
-        summary = launch(job, self, runner, invocation)
+        try:
+            summary = launch(job, self, runner, invocation, AtTerminal())
+        except PipelineFailed as error:
+            if arguments.given.get("verbose") and error.__cause__:
+                raise error.__cause__ from error.__cause__.__cause__
+            raise
         if summary is None:
             say(f"The job is built. Its results will be in {job.run.folder}")
             return 0
@@ -62,26 +60,14 @@ class PipelineCommand(Command):
         return summary.exit_code
 
 
-def _is_file(path: str) -> bool:
-    return path.startswith(tuple(storage.SCHEMES))
-
-
 def prepare(command: Command, arguments: Arguments) -> tuple[Runner, Configured]:
     """Beam's options come first, as the config file may be in a bucket."""
-    choose = partial(
-        choose_runner,
-        command.usage,
-        is_template=arguments.is_template,
-        verbose=bool(arguments.given.get("verbose")),
-    )
+    choose = partial(choose_runner, command.usage, is_template=arguments.is_template)
     runner = choose(arguments.others)
-    require_credentials([arguments.given.get("config")])
+    require_credentials({"config": arguments.given.get("config")})
     settings = configured(command.usage, arguments.given)
     if settings.beam_arguments:
         runner = choose([*settings.beam_arguments, *arguments.others])
-    require_credentials(
-        path
-        for flags in settings.inputs.values()
-        for path in (*filter(_is_file, flags.get("input", ())), *map(flags.get, _PATH_FLAGS))
-    )
+    for flags in settings.inputs.values():
+        require_credentials(flags)
     return runner, settings

@@ -152,7 +152,7 @@ def _as_of_today(mapping: MappingSource) -> MappingSource:
     """If its file is gone, or the run did not record where it was, the run's own copy."""
     if mapping.path and storage.exists(mapping.path):
         return mapping_source(mapping.path)
-    if mapping.text and not mapping.name.endswith(_STORED):
+    if mapping.text and mapping.kind != "function" and not mapping.name.endswith(_STORED):
         return replace(mapping, name=mapping.name + _STORED)
     return mapping
 
@@ -181,4 +181,8 @@ def _input_order(
         limit=options.limit,
         letters=part.files,
     )
-    return InputOrder(options, mapping, part.settings.reading, letters)
+    # A function is not stored with its run, and the review says what to pass in its place.
+    reviews = options.mapping is not None or mapping.kind == "function"
+    return InputOrder(
+        options, mapping, part.settings.reading, lambda _: letters, reviews_mapping=reviews
+    )

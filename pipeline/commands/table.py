@@ -1,5 +1,6 @@
 """The commands. Each module is imported only when it runs, so that `--help` needs no Beam."""
 
+import logging
 import sys
 from dataclasses import fields
 from importlib import metadata
@@ -76,4 +77,7 @@ def run_command(command: str, arguments: list[str], is_template: bool) -> int:
         raise UsageError(f"{name!r} is not a command. {suggestion(name, COMMANDS)}")
 
     given, others = parse_flags(COMMANDS[command], arguments)
+    is_verbose = given.get("verbose") or is_template
+    logging.basicConfig(level=logging.INFO if is_verbose else logging.CRITICAL)
+    logging.captureWarnings(True)
     return load_command(command).run(Arguments(given, others, is_template))

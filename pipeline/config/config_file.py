@@ -7,7 +7,7 @@ from typing import Any
 
 from pipeline.config.flags import Usage, parse_flags
 from pipeline.config.inputs import read_text
-from pipeline.config.options import OF_ONE_INPUT, Options
+from pipeline.config.options import OF_ONE_INPUT, PATH_FLAGS, Options
 from pipeline.config.runner import beam_flags
 from transforms.core.errors import UsageError
 from transforms.core.names import show, suggestion
@@ -18,16 +18,6 @@ from transforms.runtime import storage
 Flags = dict[str, Any]
 _OPTIONS = {option.name: option for option in fields(Options)}
 _SOURCES = ("input", "query")
-_PATHS = (
-    "input",
-    "output",
-    "mapping",
-    "query",
-    "api_key_file",
-    "database_password_file",
-    "secret_key_file",
-    "export",
-)
 _ONCE = (
     *("config", "only", "resend", "adopt_key", "allow_mapping_change"),
     *("repair", "repair_types", "export_complete", "remove"),
@@ -158,7 +148,7 @@ def _placed(key: str, text: str, folder: str) -> str:
     is_name = (
         text in PRESETS if key == "mapping" else key == "query" and text[-4:].lower() != ".sql"
     )
-    if key not in _PATHS or is_name or storage.is_remote(text) or text.startswith(("/", "~")):
+    if key not in PATH_FLAGS or is_name or storage.is_remote(text) or text.startswith(("/", "~")):
         return text
     scheme, separator, rest = storage.join(folder, text).rpartition("://")
     return scheme + separator + posixpath.normpath(rest)

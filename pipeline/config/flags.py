@@ -79,13 +79,8 @@ def refuse_unknown(arguments: Sequence[str], usage: Usage, others: Iterable[str]
         raise UsageError(f"A value has no flag before it. See `ampfill {usage.name} --help`.")
     flag = arguments[0].partition("=")[0][:60]
     name = flag.lstrip("-").replace("-", "_")
-    if re.fullmatch("(api_|amplitude_api_|pipeline_)?key|secret", name):
-        advice = (
-            "No flag takes a key: set AMPLITUDE_API_KEY, or use --api_key_file or --api_key_secret."
-        )
-    elif name in ("secret_key", "database_password", "password"):
-        flags = "--secret_key" if name == "secret_key" else "--database_password"
-        advice = f"No flag takes a secret: use {flags}_file or {flags}_secret, or the environment."
+    if about_secret := advice_if_secret(name):
+        advice = f"No flag {about_secret}"
     elif any(option.name == name for option in fields(Options)) and flag.startswith("--"):
         advice = f"It does not apply to `{usage.name}`."
     else:
@@ -93,6 +88,17 @@ def refuse_unknown(arguments: Sequence[str], usage: Usage, others: Iterable[str]
         match = nearest(flag, ours, 0.75) or nearest(flag, [*others, *ours])
         advice = f"Did you mean {match}?" if match else f"See `ampfill {usage.name} --help`."
     raise UsageError(f"Unknown flag {flag}. {advice}")
+
+
+def advice_if_secret(name: str, prefix: str = "--") -> str:
+    """The end of a sentence that begins with "No flag"."""
+    if re.fullmatch("(api_|amplitude_api_|pipeline_)?key|secret", name):
+        ours = f"{prefix}api_key"
+        return f"takes a key: set AMPLITUDE_API_KEY, or use {ours}_file or {ours}_secret."
+    if name in ("secret_key", "database_password", "password"):
+        ours = prefix + ("secret_key" if name == "secret_key" else "database_password")
+        return f"takes a secret: use {ours}_file or {ours}_secret, or the environment."
+    return ""
 
 
 def as_arguments(given: dict[str, Any]) -> list[str]:

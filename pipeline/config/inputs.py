@@ -59,19 +59,26 @@ def read_settings(options: Options) -> ReadSettings:
         options.decimal,
         options.null,
         options.sheet,
-        (options.mapping or "").lower().endswith(".py"),
+        _is_code(options.mapping),
     )
 
 
-def input_request(options: Options, output: str, runner: Runner) -> InputRequest:
+def _is_code(mapping: str | MappingSource | None) -> bool:
+    if isinstance(mapping, MappingSource):
+        return mapping.kind == "function"
+    return (mapping or "").lower().endswith(".py")
+
+
+def input_request(
+    options: Options, output: str, runner: Runner, address: str | None = None
+) -> InputRequest:
+    """An `address` names rows that come from neither --input nor --query."""
     query = options.query
     own = [storage.join(output, "runs"), storage.join(output, "ledger")]
-    own += filter(
-        None,
-        (options.mapping, options.api_key_file, options.config, options.database_password_file),
-    )
+    named = (options.mapping, options.api_key_file, options.config, options.database_password_file)
+    own += [path for path in named if path and isinstance(path, str)]
     return InputRequest(
-        paths=input_paths(options),
+        paths=(address,) if address else input_paths(options),
         beam_options=runner.options,
         query=read_text(query, "--query") if query and query.lower().endswith(".sql") else query,
         database=options.database,
@@ -87,9 +94,9 @@ def input_request(options: Options, output: str, runner: Runner) -> InputRequest
     )
 
 
-def mapping_source(given: str | None) -> MappingSource:
-    if given is None:
-        return MappingSource()
+def mapping_source(given: str | MappingSource | None) -> MappingSource:
+    if not isinstance(given, str):
+        return given or MappingSource()
     if given in PRESETS:
         return MappingSource("preset", given)
     if not re.search("[./]", given) and not os.path.isfile(given):

@@ -1,11 +1,14 @@
-"""Every option, declared once. The command line, metadata.json and docs/flags.md come from here."""
+"""Every option, declared once. The flags, Python's keywords and their references come from here."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import Field, dataclass, field, fields
+from datetime import date, timedelta, tzinfo
+from os import PathLike
 from typing import Any
 
 from transforms.destinations.table import DESTINATIONS, ZONES
 from transforms.events.mapping.presets.table import PRESETS
+from transforms.events.settings import MappingSource
 from transforms.read.formats.delimited.dialects import DIALECTS
 from transforms.read.formats.table import FORMATS
 
@@ -14,6 +17,8 @@ _READS = ("send", "check", "init")
 _SENDS = ("send", "check")
 _KEYED = (*RUNS, "verify")
 _ALL = (*RUNS, "init")
+
+_PATH, _TIME, _SPAN = (PathLike,), (date,), (timedelta,)
 
 DEFAULT_OUTPUT = "ampfill-output"
 
@@ -26,8 +31,9 @@ def _option(
     choices: Collection[str] = (),
     **more: Any,
 ) -> Any:
-    """`more`: bounds (`above`, `most`), and `inherited` if a replay takes its run's value."""
-    metadata = {"kind": kind, "help": help, "commands": commands, "choices": choices}
+    """`more` may have bounds (`above`, `most`), `inherited` if a replay takes its run's value, and
+    `also`, the types that its Python keyword takes besides its kind."""
+    metadata = {"kind": kind, "help": help, "commands": commands, "choices": choices, "also": ()}
     return field(default=default, metadata=metadata | more)
 
 
@@ -40,16 +46,18 @@ class Options:
         "iceberg://catalog/namespace.table or bq://project.dataset.table. For replay, a run's "
         "folder or the whole output folder. For suppress, files of ids.",
         (*_ALL, "suppress"),
+        also=_PATH,
     )
     config: str | None = _option(
         None,
         str,
         "A YAML file of these flags, which may name several inputs. Flags given here win.",
         (*RUNS, "verify", "status", "suppress"),
+        also=_PATH,
     )
     only: tuple[str, ...] = _option((), tuple, "Take only these of the named inputs.")
     query: str | None = _option(
-        None, str, "SQL, or a .sql file, for --database or else BigQuery.", _READS
+        None, str, "SQL, or a .sql file, for --database or else BigQuery.", _READS, also=_PATH
     )
     database: str | None = _option(
         None, str, "A SQLAlchemy URL with no password, such as postgresql://user@host/db.", _READS
@@ -58,7 +66,11 @@ class Options:
         None, str, "The Secret Manager version that holds the database's password.", _READS
     )
     database_password_file: str | None = _option(
-        None, str, "A file that holds it. By default it is in AMPFILL_DATABASE_PASSWORD.", _READS
+        None,
+        str,
+        "A file that holds it. By default it is in AMPFILL_DATABASE_PASSWORD.",
+        _READS,
+        also=_PATH,
     )
     output: str | None = _option(
         None,
@@ -66,12 +78,14 @@ class Options:
         f"Folder for runs and the ledger. By default {DEFAULT_OUTPUT} or, for replay, the run's "
         "own. For init, the folder for the drafts of several tables.",
         (*_ALL, "verify", "status", "suppress", "demo"),
+        also=_PATH,
     )
-    mapping: str | None = _option(
+    mapping: str | MappingSource | None = _option(  # noqa: RUF009
         None,
         str,
         f"A YAML file, a .py file, or a preset: {', '.join(PRESETS)}. By default, columns fill "
         "the fields that they are named like.",
+        also=(*_PATH, Mapping, Callable),
     )
     reason: tuple[str, ...] = _option(
         (), tuple, "Replay only dead letters with these reasons.", ("replay",)
@@ -83,7 +97,9 @@ class Options:
     dialect: str | None = _option(
         None, str, "How delimited text is quoted and escaped.", _READS, DIALECTS
     )
-    columns: str | None = _option(None, str, "The column names of headerless files: a,b,c.", _READS)
+    columns: str | None = _option(
+        None, str, "The column names of headerless files: a,b,c.", _READS, also=(Sequence,)
+    )
     delimiter: str | None = _option(None, str, "The character between cells, or `tab`.", _READS)
     encoding: str | None = _option(None, str, "The encoding of text files, such as cp1252.", _READS)
     decimal: str | None = _option(
@@ -107,23 +123,36 @@ class Options:
         "How far behind the cursor to read again, for late rows: 90m, 6h, 3d, or a count for an "
         "integer column. By default 1h. For integers it is 10,000, or 0 in BigQuery.",
         _SENDS,
+        also=(int, *_SPAN),
     )
 
-    timezone: str = _option("UTC", str, "Zone of times that name none.", inherited=True)
+    timezone: str = _option(
+        "UTC", str, "Zone of times that name none.", inherited=True, also=(tzinfo,)
+    )
     time_format: str | None = _option(
         None, str, "A strptime pattern for times, such as '%d/%m/%Y %H:%M'.", inherited=True
     )
-    since: str | None = _option(None, str, "Keep events at or after this time.", inherited=True)
-    until: str | None = _option(None, str, "Keep events before this time.", inherited=True)
+    since: str | None = _option(
+        None, str, "Keep events at or after this time.", inherited=True, also=_TIME
+    )
+    until: str | None = _option(
+        None, str, "Keep events before this time.", inherited=True, also=_TIME
+    )
     sample: str | None = _option(
         None,
         str,
         "Keep this share of devices, or else of users, such as 1%. They are always the same ones.",
         inherited=True,
     )
-    min_time: str = _option("1990-01-01", str, "An earlier time is a dead letter.", inherited=True)
+    min_time: str = _option(
+        "1990-01-01", str, "An earlier time is a dead letter.", inherited=True, also=_TIME
+    )
     max_time: str | None = _option(
-        None, str, "A later time is a dead letter. By default, a day from now.", inherited=True
+        None,
+        str,
+        "A later time is a dead letter. By default, a day from now.",
+        inherited=True,
+        also=_TIME,
     )
     min_id_length: int = _option(
         5, int, "The shortest valid user or device id.", above=0, inherited=True
@@ -162,12 +191,16 @@ class Options:
     api_key_secret: str | None = _option(
         None, str, "The key's Secret Manager version: projects/P/secrets/S/versions/V.", _KEYED
     )
-    api_key_file: str | None = _option(None, str, "A file that holds the key.", _KEYED)
+    api_key_file: str | None = _option(None, str, "A file that holds the key.", _KEYED, also=_PATH)
     secret_key_secret: str | None = _option(
         None, str, "The Secret Manager version that holds the project's secret key.", ("verify",)
     )
     secret_key_file: str | None = _option(
-        None, str, "A file that holds it. By default it is in AMPLITUDE_SECRET_KEY.", ("verify",)
+        None,
+        str,
+        "A file that holds it. By default it is in AMPLITUDE_SECRET_KEY.",
+        ("verify",),
+        also=_PATH,
     )
     export: str | None = _option(
         None,
@@ -175,6 +208,7 @@ class Options:
         "The folder of Amplitude's S3 or GCS export, to read in place of the Export API: local, "
         "gs:// or s3://.",
         ("verify",),
+        also=_PATH,
     )
     export_complete: bool = _option(
         False,
@@ -216,16 +250,19 @@ class Options:
     max_rate: float | None = _option(
         None, float, "Events a second for the whole job.", above=0, inherited=True
     )
-    throttle_wait: float = _option(30, float, "Seconds that a throttled id waits.", above=0)
+    throttle_wait: float = _option(
+        30, float, "Seconds that a throttled id waits.", above=0, also=_SPAN
+    )
     retry_for: float = _option(
         900,
         float,
         "Seconds without progress before the run stops. "
         "Unless this is given, a local run stops after 8 if it has never connected.",
         above=0,
+        also=_SPAN,
     )
     request_timeout: float = _option(
-        60, float, "Seconds to wait for a whole reply.", above=0, most=3_600
+        60, float, "Seconds to wait for a whole reply.", above=0, most=3_600, also=_SPAN
     )
     gzip: bool = _option(
         True, bool, "Compress requests to Amplitude. Pass false if a proxy cannot read them."
@@ -312,5 +349,14 @@ OF_ONE_INPUT = frozenset(
 """The flags in which a run's inputs may differ."""
 
 
+PATH_FLAGS = tuple(one.name for one in fields(Options) if PathLike in one.metadata["also"])
+
+
 def options_of(command: str) -> list[Field[Any]]:
     return [option for option in fields(Options) if command in option.metadata["commands"]]
+
+
+def options_for_given_rows() -> list[Field[Any]]:
+    """Those of `send` that are neither about reading nor about running the pipeline."""
+    others = ("input", "config", "only", "limit", "verbose")
+    return [o for o in options_of("send") if o in options_of("replay") and o.name not in others]

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.config.flags import default_text, in_groups
-from pipeline.config.options import RUNS, Options
+from pipeline.config.keywords import annotation_of
+from pipeline.config.options import RUNS, Options, options_for_given_rows, options_of
 from pipeline.sandbox.settings import SandboxSettings
 from transforms.outcomes.meanings import REASONS, WARNINGS
 
@@ -23,9 +24,21 @@ _PATH_PATTERNS = {
 }
 
 
+_KEYWORDS_HEAD = '''\
+"""The keywords' types. Generated from pipeline/config/options.py by `make generate`."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from datetime import date, timedelta, tzinfo
+from os import PathLike
+from typing import Any, TypedDict
+
+ToEvents = Callable[[dict[str, Any]], Mapping[str, Any] | Iterable[Mapping[str, Any]] | None]'''
+
+
 def generated_files() -> dict[str, str]:
     return {
         "templates/metadata.json": json.dumps(_template_metadata(), indent=2) + "\n",
+        "ampfill/_keywords.py": "\n".join(_keywords_module()) + "\n",
         "docs/flags.md": "\n".join(_flags_page()) + "\n",
         "docs/reasons.md": "\n".join(_reasons_page()) + "\n",
     }
@@ -62,6 +75,17 @@ def _parameter(option: Field[Any]) -> dict[str, Any]:
         "isOptional": True,
         **({"regexes": [pattern]} if pattern else {}),
     }
+
+
+def _keywords_module() -> Iterator[str]:
+    yield _KEYWORDS_HEAD
+    of_sink = options_for_given_rows()
+    for heading, options in {
+        "WriteKeywords(TypedDict": of_sink,
+        "RunKeywords(WriteKeywords": [one for one in options_of("send") if one not in of_sink],
+    }.items():
+        yield from ("", "", f"class {heading}, total=False):")
+        yield from (f"    {option.name}: {annotation_of(option)} | None" for option in options)
 
 
 def _flags_page() -> Iterator[str]:

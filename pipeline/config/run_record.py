@@ -47,7 +47,8 @@ class RunRecord(InputSettings):
 def input_settings(
     options: Options, mapping: MappingSource, reading: ReadSettings
 ) -> InputSettings:
-    return InputSettings({name: getattr(options, name) for name in _INHERITED}, mapping, reading)
+    flags = {name: getattr(options, name) for name in _INHERITED}
+    return InputSettings(flags, mapping.stored(), reading)
 
 
 def record_of(command: str, inputs: dict[str, InputSettings], replayed: Replayed | None) -> bytes:

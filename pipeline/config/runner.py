@@ -1,23 +1,26 @@
 """Beam's options, and where they make the job run."""
 
-import logging
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
+from apache_beam import Pipeline
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.options import pipeline_options as beam_options
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from pipeline.config.flags import Usage, refuse_unknown, respelled
+from pipeline.config.options import PATH_FLAGS
 from transforms.core.errors import UsageError
 from transforms.core.names import nearest, suggestion
 from transforms.runtime import storage
 
 _LOCAL_RUNNERS = ("direct", "fnapi", "switchingdirect")
+_DEFAULT_ENGINES = ("switchingdirect", "testdirect", "bundlebaseddirect")
+"""They run GroupIntoBatches on an engine that may end a GroupByKey before its input has."""
 _RUNNERS = ("DirectRunner", "DataflowRunner", "PortableRunner", "FlinkRunner", "SparkRunner")
 _SOUND_LIKE_REHEARSALS = ("template_location", "dataflow_job_file", "output_executable_path")
 
@@ -87,11 +90,7 @@ def beam_flags() -> dict[str, bool]:
     return {flag.lstrip("-"): action.nargs != 0 for flag, action in actions.items()}
 
 
-def choose_runner(
-    usage: Usage, arguments: list[str], *, is_template: bool, verbose: bool
-) -> Runner:
-    logging.basicConfig(level=logging.INFO if verbose or is_template else logging.CRITICAL)
-    logging.captureWarnings(True)
+def choose_runner(usage: Usage, arguments: list[str], *, is_template: bool) -> Runner:
     parser = _beam_parser()
     known = list(parser._option_string_actions)
     arguments = respelled(arguments, known)
@@ -116,7 +115,7 @@ def choose_runner(
             )
     FileSystems.set_options(options)
     given = options.view_as(beam_options.StandardOptions).runner or "DirectRunner"
-    runner = Runner(options, given.rpartition(".")[2].lower().removesuffix("runner"), is_template)
+    runner = Runner(options, _short_name(given), is_template)
     if (
         not runner.is_local
         and "." not in given
@@ -126,6 +125,31 @@ def choose_runner(
     if runner.name == "portable" and not options.view_as(beam_options.PortableOptions).job_endpoint:
         raise UsageError("PortableRunner needs --job_endpoint, the address of a Beam job server.")
     return runner
+
+
+def runner_of(pipeline: Pipeline) -> Runner:
+    """Of someone else's pipeline. Raises UsageError if it cannot run the graph."""
+    # A notebook's runner hands the pipeline on to another.
+    engine = getattr(pipeline.runner, "_underlying_runner", pipeline.runner)
+    runner = Runner(pipeline.options, _short_name(type(engine).__name__), is_template=False)
+    if runner.name in _DEFAULT_ENGINES:
+        raise UsageError(
+            "Beam's default local runner, DirectRunner, cannot run WriteToAmplitude. Pass the "
+            'option --runner=FnApiRunner, or write beam.Pipeline(runner="FnApiRunner").'
+        )
+    if (
+        runner.is_dataflow
+        and runner.options.view_as(beam_options.GoogleCloudOptions).template_location
+    ):
+        raise UsageError(
+            "WriteToAmplitude cannot go into a classic template, whose launches would all be the "
+            "same run. Leave --template_location out, or build a Flex Template."
+        )
+    return runner
+
+
+def _short_name(runner: str) -> str:
+    return runner.rpartition(".")[2].lower().removesuffix("runner")
 
 
 def _like_our_own(unknown: list[str], usage: Usage) -> list[str]:
@@ -147,9 +171,10 @@ def _with_dry_run_value(arguments: list[str]) -> list[str]:
     ]
 
 
-def require_credentials(paths: Iterable[str | None]) -> None:
+def require_credentials(flags: Mapping[str, Any]) -> None:
     """Without this, Beam would retry for half a minute and then go on as nobody."""
-    given = list(filter(None, paths))
+    given = [path for path in flags.get("input", ()) if path.startswith(tuple(storage.SCHEMES))]
+    given += [path for path in map(flags.get, PATH_FLAGS) if isinstance(path, str)]
     for path in given:
         if re.match(r"\w+://", path) and not path.startswith(("gs://", "bq://")):
             storage.require_support(path)

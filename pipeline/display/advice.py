@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from pipeline.config.flags import as_arguments
+from transforms.events.settings import MappingSource
 from transforms.outcomes.summary import Summary, Verification
 from transforms.runtime import storage
 
@@ -40,6 +41,27 @@ class Invocation:
 
     def shortened(self, path: str) -> str:
         return path.removeprefix(storage.join(self.working_dir, ""))
+
+
+@dataclass(frozen=True)
+class Call(Invocation):
+    """From Python. Only a replay has to be made with the command."""
+
+    callee: str | None = None
+    """If it is not the function that is named like the command."""
+
+    def line(self, command: str, flags: dict[str, Any]) -> str:
+        if command == "replay":
+            return super().line(command, flags)
+        given = flags | ({"beam_options": self.beam_arguments} if self.beam_arguments else {})
+        keywords = ", ".join(f"{name}={_as_python(value)}" for name, value in given.items())
+        return f"ampfill.{self.callee or command}({keywords})"
+
+
+def _as_python(value: object) -> str:
+    if isinstance(value, tuple):
+        value = value[0] if len(value) == 1 else list(value)
+    return "..." if isinstance(value, MappingSource) else repr(value)
 
 
 class NextStep(NamedTuple):
@@ -89,6 +111,9 @@ def next_step(summary: Summary, run: Invocation) -> NextStep:
                 "events, put `send` for `skip`:",
                 run.line("replay", {"input": (run.path(),), **flags, "changed_rows": "skip"}),
             )
+        if getattr(run.given.get("mapping"), "kind", "") == "function":
+            why += ", and the function is saved in mapping.py as `to_events`"
+            flags["mapping"] = "mapping.py"
         replay = run.line("replay", {"input": (run.path(),), **flags})
         return NextStep(f"{why}, send the dead letters again:", replay)
     if was_cut_short:

@@ -13,7 +13,7 @@ from apache_beam.options.pipeline_options import PipelineOptions, SetupOptions, 
 from transforms.core.errors import UsageError
 
 IMAGE_VARIABLE = "AMPFILL_IMAGE"
-_PACKAGES = ("pipeline", "transforms")
+_PACKAGES = ("ampfill", "pipeline", "transforms")
 
 
 def ship_code(options: PipelineOptions, scratch: str) -> None:

@@ -129,14 +129,14 @@ def _close_read_again(
 
 def _rows_of(path: str, letters: Letters) -> Iterator[tuple[object, ...]]:
     code, file = letters.code, letters.code(path)
-    for line, letter in _numbered_letters(path):
+    for line, letter in numbered_letters(path):
         origin = letter.origin
         receipt = np.frombuffer(letter.receipt or bytes(RECEIPT.itemsize), RECEIPT)[0].item()
         texts = (letter.reason, origin.input, origin.file)
         yield (*receipt, _id_of(letter), file, line, *map(code, texts), letter.stage == "read")
 
 
-def _numbered_letters(path: str) -> Iterator[tuple[int, DeadLetter]]:
+def numbered_letters(path: str) -> Iterator[tuple[int, DeadLetter]]:
     for item in parsed(read_range(FileRange(path, 0, 0), DEAD_LETTER_FILES)):
         if isinstance(item, RowSet):
             yield from zip(item.positions.tolist(), letters_in(item), strict=True)

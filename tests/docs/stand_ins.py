@@ -22,7 +22,7 @@ def ampfill(command, *flags):
         for flag in flags
     ):
         usage = COMMANDS[command]
-        choose_runner(usage, parse_flags(usage, flags)[1], is_template=False, verbose=False)
+        choose_runner(usage, parse_flags(usage, flags)[1], is_template=False)
         return 0
     latest = max(Path().glob("ampfill-output/runs/*"), default=Path()).name
     flags = [flag.replace("RUN_ID", latest) for flag in flags]

@@ -4,6 +4,7 @@ import ast
 import contextlib
 import json
 import re
+import threading
 import warnings
 from typing import Any
 
@@ -16,6 +17,8 @@ MAX_ROW_DEPTH = 200
 _TEXT_OR_UNDEFINED = re.compile(r'("(?:[^"\\]++|\\.)*+"?)|\bundefined\b', re.DOTALL)
 _TEXT_OR_NAN = re.compile(r"""("(?:[^"\\]++|\\.)*+"?|'(?:[^'\\]++|\\.)*+'?)|\b(?:nan|NaT)\b|<NA>""")
 _LONGEST_LITERAL = 200_000
+_ignoring_warnings = threading.Lock()
+"""Two threads that overlapped would leave them ignored for good."""
 _decode = msgspec.json.Decoder().decode
 _encode = msgspec.json.Encoder().encode
 canonical = msgspec.json.Encoder(order="deterministic").encode
@@ -45,7 +48,7 @@ def loads_nearly(text: str) -> Any:
                 ValueError, SyntaxError, TypeError, RecursionError, MemoryError
             ):
                 literal = _TEXT_OR_NAN.sub(lambda found: found[1] or "None", text.strip())
-                with warnings.catch_warnings(action="ignore"):
+                with _ignoring_warnings, warnings.catch_warnings(action="ignore"):
                     return plain(ast.literal_eval(literal))
         raise
 

@@ -35,8 +35,12 @@ class PostFn(BatchFn):
         self.teardown()
         self._earlier_tries = self._receipts.earlier_tries()
         self._throttled_seconds = 0.0
+        self._has_begun = False
 
     def take(self, partition: int, events: Events) -> Iterator[Any]:
+        if not self._has_begun:  # A runner may restart this stage alone.
+            self.run.refuse_if_ended()
+            self._has_begun = True
         if (is_done := self._earlier_tries.are_delivered(partition, events)).any():
             self.tally.note_delivered(events.only(is_done).count_by_input())
             events = events.only(~is_done)

@@ -15,11 +15,14 @@ _INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__|Unnamed: 0(\.\d+)?
 class MappingSource:
     """A mapping as text, so that it travels to workers inside the job."""
 
-    kind: Literal["automatic", "preset", "yaml", "python"] = "automatic"
+    kind: Literal["automatic", "preset", "yaml", "python", "function"] = "automatic"
     name: str = ""
     text: str = ""
     path: str = ""
     """The absolute path of a file."""
+
+    def stored(self) -> "MappingSource":
+        return MappingSource(self.kind, self.name, self.text, self.path)
 
 
 @dataclass(frozen=True, kw_only=True)

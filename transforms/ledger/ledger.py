@@ -150,6 +150,8 @@ class Ledger:
         with storage_errors(self.folder, "read"):
             readings = [] if terms.rules else self._history.earlier().readings
         ours = (r for r in readings if (r.input, r.mapping_file) == (name, terms.mapping_file))
+        if not (name or terms.mapping_file):  # Only its place then tells one table from another.
+            ours = (reading for reading in ours if reading.patterns == terms.patterns)
         return next((r.columns for r in reversed(list(ours)) if r.columns), ())
 
     def suppressed(self) -> Suppressed:

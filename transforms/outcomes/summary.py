@@ -4,9 +4,10 @@ import msgspec
 
 from transforms.core import jsontext
 from transforms.runtime import storage
+from transforms.runtime.context import SUMMARY_FILE
 
 FORMAT_VERSION = 1
-FILE_NAME = "summary.json"
+FILE_NAME = SUMMARY_FILE
 EXIT_DEAD_LETTERS = 3
 
 
@@ -92,6 +93,11 @@ class Verification(VerifiedDay, kw_only=True):
 
 
 class Summary(msgspec.Struct, kw_only=True):
+    """What a run did. Its attributes are the keys of summary.json.
+
+    rows_read - filtered + fanned_out == delivered + already_sent + dead_letters + unsent
+    """
+
     format_version: int
     run_id: str
     command: str

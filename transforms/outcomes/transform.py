@@ -64,7 +64,10 @@ class RecordFn(BatchFn):
 
 
 class Conclude(beam.PTransform):
-    """Writes every stage's dead letters and then, from all the tallies, the run's results."""
+    """Writes every stage's dead letters and then, from all the tallies, the run's results.
+
+    Its one element is the run's folder.
+    """
 
     def __init__(
         self,
@@ -159,6 +162,14 @@ class _FinishFn(beam.DoFn):
         self._attachments = attachments
 
     def process(self, tally: Tally) -> Iterator[str]:
+        cause = self._run.stop.cause()
+        # A job that is restarted after a stop has not seen what the first attempt did.
+        reason = cause.message if cause and self._run.has_ended else self._finish(tally).stop_reason
+        if reason and self._facts.fails_job:
+            raise RunStopped(reason)
+        yield self._run.folder
+
+    def _finish(self, tally: Tally) -> Summary:
         publish(self._run, tally)
         summary = self._write_results(tally)
         # Last of all: once a file is recorded as finished, no run makes its dead letters again.
@@ -166,10 +177,8 @@ class _FinishFn(beam.DoFn):
             self._ledger.close(tally, summary.stop_reason is None)
         except RunStopped as error:
             self._run.stop.request(error)
-            summary = self._write_results(tally)
-        if summary.stop_reason and self._facts.fails_job:
-            raise RunStopped(summary.stop_reason)
-        yield summary.run_id
+            return self._write_results(tally)
+        return summary
 
     def _write_results(self, tally: Tally) -> Summary:
         run_dir = self._run.folder

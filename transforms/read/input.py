@@ -53,6 +53,8 @@ class InputRequest:
     range_bytes: int | None = None
     needs_positions: bool = False
     """The mapping tells rows apart by their line or row number."""
+    review: Callable[[RowSet], object] | None = None
+    """Raises UsageError if the mapping does not fit. For an input that has no sample beforehand."""
     history: InputHistory | None = None
     now: float = 0
 
@@ -99,6 +101,7 @@ class _OpenFn(StageFn):
 
     def process(self, _: None) -> Iterator[list[Entry]]:
         try:
+            self.run.refuse_if_ended()
             entries = self._history.open(self._source.entries(self.tally), self.tally)
             if entries and self._before_reading:
                 self._before_reading()

@@ -3,7 +3,7 @@
 import contextlib
 import datetime as dt
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from transforms.core import scalars
@@ -12,7 +12,13 @@ from transforms.core.jsontext import MAX_ROW_DEPTH
 _AS_THEY_ARE = (str, int, float, bool, type(None))
 
 
-def json_value(value: Any, notes: Counter[str], levels: int = MAX_ROW_DEPTH) -> Any:
+def json_value(
+    value: Any,
+    notes: Counter[str],
+    levels: int = MAX_ROW_DEPTH,
+    unknown: Callable[[object], str] = str,
+) -> Any:
+    """`unknown` is given the value itself, if that is of no known type."""
     if type(value) in _AS_THEY_ARE:
         return value
     if not levels:  # Far past what any destination takes, and near what Python can follow.
@@ -31,4 +37,4 @@ def json_value(value: Any, notes: Counter[str], levels: int = MAX_ROW_DEPTH) -> 
     try:
         return scalars.plain(value)
     except TypeError:
-        return str(value)
+        return unknown(value)

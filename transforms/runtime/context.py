@@ -5,11 +5,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 from weakref import WeakValueDictionary
 
+from transforms.core.errors import RunStopped
 from transforms.runtime import storage
 from transforms.runtime.progress import Progress
 from transforms.runtime.stop import StopSignal
 
 _T = TypeVar("_T")
+SUMMARY_FILE = "summary.json"
 
 
 class RunContext:
@@ -30,6 +32,18 @@ class RunContext:
             if kind not in self._shared:
                 self._shared[kind] = (make or kind)()
             return cast(_T, self._shared[kind])
+
+    @property
+    def has_ended(self) -> bool:
+        return storage.exists(storage.join(self.folder, SUMMARY_FILE))
+
+    def refuse_if_ended(self) -> None:
+        """A run passes over the receipts that bear its id, so a second time it would send again."""
+        if self.has_ended:
+            raise RunStopped(
+                f"The run in {self.folder} has already ended, and its pipeline cannot run twice. "
+                "Build the pipeline again: it will send only what is new."
+            )
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Beam pickles each DoFn apart, even on one machine. They must meet again in one object.

@@ -124,7 +124,15 @@ def count_metric(name: str, amount: int) -> None:
 
 
 def run_stage(inputs: beam.PCollection, label: str, fn: StageFn, *side_inputs: Any) -> Outputs:
-    step = beam.ParDo(fn, *side_inputs).with_outputs(_DEAD_LETTERS, _TALLIES, main="main")
-    tagged = inputs | label >> step
-    tagged.main.element_type = fn.gives
-    return Outputs(tagged.main, tagged[_DEAD_LETTERS], tagged[_TALLIES])
+    outputs = outputs_of(inputs | label >> as_step(fn, side_inputs))
+    outputs.main.element_type = fn.gives
+    return outputs
+
+
+def as_step(fn: StageFn, side_inputs: Iterable[Any] = (), tags: Iterable[str] = ()) -> Any:
+    """`tags` are those of its outputs beyond the three that every stage has."""
+    return beam.ParDo(fn, *side_inputs).with_outputs(_DEAD_LETTERS, _TALLIES, *tags, main="main")
+
+
+def outputs_of(step: beam.pvalue.DoOutputsTuple) -> Outputs:
+    return Outputs(step.main, step[_DEAD_LETTERS], step[_TALLIES])

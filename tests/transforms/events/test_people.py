@@ -7,7 +7,7 @@ import pytest
 
 from tests.support import T0, Mapped, ampfill, numbers, row, rows, send, write, write_jsonl
 from transforms.core.errors import UsageError
-from transforms.events.mapping.script_ids import id_paths_in
+from transforms.events.mapping.functions.id_paths import id_paths_in
 from transforms.read.files.input import FileInput
 
 BASE = "event_type: event_type\ntime: time\n"

@@ -1,16 +1,21 @@
-"""Turning a mapping's source into a mapping."""
+"""Turning a mapping's source into a mapping, and trying it on an input's first rows."""
 
 import contextlib
 
 from transforms.core.errors import UsageError
+from transforms.core.rows import RowSet
 from transforms.events.mapping.by_name import ByNameMapping
 from transforms.events.mapping.declared.mapping import DeclaredMapping
 from transforms.events.mapping.declared.profiles import ProfileMapping
 from transforms.events.mapping.declared.spec import Spec, parse_spec
 from transforms.events.mapping.declared.yamltext import parse_yaml
+from transforms.events.mapping.envelopes import opened
+from transforms.events.mapping.functions.given import FunctionMapping
+from transforms.events.mapping.functions.id_paths import id_paths_in
+from transforms.events.mapping.functions.script import ScriptMapping
+from transforms.events.mapping.keys import check_key
 from transforms.events.mapping.protocol import Mapping
-from transforms.events.mapping.script import ScriptMapping
-from transforms.events.mapping.script_ids import id_paths_in
+from transforms.events.mapping.source import Shape
 from transforms.events.settings import EventSettings, MappingSource
 
 
@@ -21,7 +26,7 @@ def id_templates_of(source: MappingSource) -> frozenset[str]:
         if source.kind == "yaml":
             spec = parse_spec(parse_yaml(source.text))
             paths, templates = spec.id_paths(), spec.id_templates()
-        elif source.kind == "python":
+        elif source.kind in ("python", "function"):
             paths = id_paths_in(source.text)
     return templates.union(f"{{{path}}}" for path in paths)
 
@@ -32,6 +37,8 @@ def load_mapping(settings: EventSettings) -> Mapping:
         return ByNameMapping(settings)
     if source.kind == "python":
         return ScriptMapping(source, settings.timezone)
+    if source.kind == "function":
+        return FunctionMapping(source, settings.timezone)
     if source.kind == "preset":
         return DeclaredMapping(Spec(extends=source.name), settings)
     try:
@@ -39,3 +46,15 @@ def load_mapping(settings: EventSettings) -> Mapping:
         return (DeclaredMapping if spec.kind == "events" else ProfileMapping)(spec, settings)
     except (UsageError, TypeError, RecursionError) as error:
         raise UsageError(f"{source.name}: {error}") from None
+
+
+def review_mapping(settings: EventSettings, sample: RowSet) -> list[str]:
+    """Lines that describe the mapping. Raises UsageError if it plainly does not fit."""
+    mapping = load_mapping(settings)
+    sample = opened(sample, mapping.fits, mapping.paths).filled()
+    shape = Shape(sample.columns, sample.has_schema, sample.origin.file)
+    if not sample.has_schema:
+        columns = dict.fromkeys([*sample.columns, *(key for row in sample.rows for key in row)])
+        shape = shape._replace(columns=tuple(columns))
+    check_key(mapping.key, shape)
+    return mapping.review(shape, sample.rows)

@@ -21,10 +21,19 @@ class ScreenEvents(StageTransform):
     """Each input's events to those that no run has sent.
 
     `is_one_bundle` says that one worker sees them all in one go, so that they need no grouping.
+    Otherwise no event passes until the collections in `after` are complete.
     """
 
-    def __init__(self, ledger: Ledger, *, is_one_bundle: bool, is_in_process: bool) -> None:
+    def __init__(
+        self,
+        ledger: Ledger,
+        *,
+        after: Sequence[beam.PCollection],
+        is_one_bundle: bool,
+        is_in_process: bool,
+    ) -> None:
         super().__init__()
+        self._after = after
         self._ledger = ledger
         self._is_one_bundle = is_one_bundle
         self._is_in_process = is_in_process
@@ -36,7 +45,11 @@ class ScreenEvents(StageTransform):
             run_stage(events, f"Gather{number}", _GatherFn(self._ledger, self._is_in_process))
             for number, events in enumerate(inputs)
         ]
-        keyed = [stage.main for stage in parcels] | beam.Flatten()
+        awaited = [
+            one | f"Await{number}" >> beam.FlatMap(lambda _: ()).with_output_types(Any)
+            for number, one in enumerate(self._after)
+        ]
+        keyed = [*(stage.main for stage in parcels), *awaited] | beam.Flatten()
         typed = keyed | beam.MapTuple(lambda *pair: pair).with_output_types(tuple[int, Any])
         screened = run_stage(typed | beam.GroupByKey(), "Screen", _ScreenGroupFn(self._ledger))
         tallies = [stage.tallies for stage in (*parcels, screened)] | "Tallies" >> beam.Flatten()

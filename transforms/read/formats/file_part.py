@@ -13,7 +13,7 @@ from transforms.read.streams.text import MAX_ROW_BYTES, has_zeros
 ROWS_PER_SET = 8_500
 BYTES_PER_SET = 16 * BLOCK_BYTES
 """A set of rows has about this much at most. Work on a column has a cost for each set."""
-_LINES_PER_SET = 6_000
+LINES_PER_SET = 6_000
 """Fewer, as text is held until its events are made, and large blocks leave holes in the heap."""
 
 
@@ -29,7 +29,7 @@ Item = RowSet | Unparsed | DeadLetter | Notice | Skipped
 
 def block_bytes(head: bytes) -> int:
     """For a set of rows, in a text that begins so."""
-    return min(BYTES_PER_SET, _LINES_PER_SET * (1 + len(head) // (1 + head.count(b"\n"))))
+    return min(BYTES_PER_SET, LINES_PER_SET * (1 + len(head) // (1 + head.count(b"\n"))))
 
 
 def parsed(items: Iterable[Item]) -> Iterator[Item]:

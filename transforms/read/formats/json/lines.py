@@ -89,11 +89,11 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
                 yield part.oversize(unit, here, block.beginning)
             offset, number = offset + block.size, number + 1
         else:
-            yield Unparsed(partial(_parse_block, block, offset, number, part, unit, columns))
+            yield Unparsed(partial(parse_block, block, offset, number, part, unit, columns))
             offset, number = offset + len(block), number + count_line_ends(block)
 
 
-def _parse_block(
+def parse_block(
     block: bytes, offset: int, number: int, part: FilePart, unit: Unit, columns: tuple[str, ...]
 ) -> Iterator[RowSet | DeadLetter]:
     """The block's lines that start inside the part's range."""

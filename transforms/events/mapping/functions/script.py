@@ -1,12 +1,13 @@
-"""A mapping written in Python."""
+"""A mapping that is a Python file."""
 
 import ast
 import copy
 import sys
 import traceback
 import types
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import chain
+from typing import Any
 
 import numpy as np
 from xxhash import xxh3_64_hexdigest
@@ -17,9 +18,9 @@ from transforms.core.event_table import EventTable
 from transforms.core.records import Row
 from transforms.core.scalars import plain
 from transforms.events.mapping.fingerprint import describe_code, without_other_fields
+from transforms.events.mapping.functions.id_paths import id_paths_in
 from transforms.events.mapping.moments import with_instants
 from transforms.events.mapping.paths import Columns
-from transforms.events.mapping.script_ids import id_paths_in
 from transforms.events.mapping.source import Shape, Source
 from transforms.events.settings import MappingSource
 
@@ -35,6 +36,21 @@ class ScriptMapping:
     def __init__(self, source: MappingSource, timezone: str) -> None:
         self._timezone = timezone
         self._source = source
+        self._file = source.name
+        self._function, settings = self._load()
+        self.id_paths = id_paths_in(source.text)
+        identical_rows = getattr(settings, "identical_rows", "merge")
+        if identical_rows not in ("merge", "keep"):
+            raise UsageError(f"In {source.name}, identical_rows must be 'merge' or 'keep'.")
+        self.keeps_identical_rows = identical_rows == "keep"
+        # A script may use the name for something else, as it could before keys existed.
+        key = getattr(settings, "key", ())
+        is_key = isinstance(key, list | tuple) and all(isinstance(name, str) for name in key)
+        self.key: tuple[str, ...] = tuple(key) if is_key else ()
+
+    def _load(self) -> tuple[Callable[[Row], Any], object]:
+        """The function, and the object whose attributes are its settings."""
+        source = self._source
         module = types.ModuleType(f"ampfill_mapping_{xxh3_64_hexdigest(source.text.encode())}")
         module.__file__ = source.name
         sys.modules[module.__name__] = module  # dataclasses look their module up there.
@@ -44,16 +60,7 @@ class ScriptMapping:
             raise UsageError(f"{source.name} cannot be loaded: {self._describe(error)}") from None
         if not callable(getattr(module, "to_events", None)):
             raise UsageError(f"{source.name} must define a function to_events(row).")
-        self._function = module.to_events
-        self.id_paths = id_paths_in(source.text)
-        identical_rows = getattr(module, "identical_rows", "merge")
-        if identical_rows not in ("merge", "keep"):
-            raise UsageError(f"In {source.name}, identical_rows must be 'merge' or 'keep'.")
-        self.keeps_identical_rows = identical_rows == "keep"
-        # A script may use the name for something else, as it could before keys existed.
-        key = getattr(module, "key", ())
-        is_key = isinstance(key, list | tuple) and all(isinstance(name, str) for name in key)
-        self.key: tuple[str, ...] = tuple(key) if is_key else ()
+        return module.to_events, module
 
     def fits(self, columns: Columns) -> bool:
         return True
@@ -89,7 +96,7 @@ class ScriptMapping:
 
     def _describe(self, error: BaseException) -> str:
         frames = traceback.extract_tb(error.__traceback__)
-        lines = [frame.lineno for frame in frames if frame.filename == self._source.name]
+        lines = [frame.lineno for frame in frames if frame.filename == self._file]
         where = f" at line {lines[-1]}" if lines else ""
         return f"{type(error).__name__}{where}: {str(error)[:300]}"
 

@@ -1,0 +1,51 @@
+"""Move event history into Amplitude, with every row accounted for.
+
+`send` and `check` are the commands, as functions. `WriteToAmplitude` is `send` as a Beam sink, for
+rows from your own pipeline. Only the names in `__all__` are public.
+"""
+
+from pkgutil import resolve_name as _resolve_name
+from typing import TYPE_CHECKING
+
+from ampfill._hiding import refuse_if_hidden as _refuse_if_hidden
+
+_refuse_if_hidden()
+
+__all__ = [
+    "DeadLetter",
+    "RunStopped",
+    "Summary",
+    "UsageError",
+    "WriteResult",
+    "WriteToAmplitude",
+    "check",
+    "send",
+]
+
+if TYPE_CHECKING:
+    from ampfill._functions import check, send
+    from ampfill._sink import DeadLetter, WriteResult, WriteToAmplitude
+    from transforms.core.errors import RunStopped, UsageError
+    from transforms.outcomes.summary import Summary
+else:
+    del TYPE_CHECKING
+    _MODULES = {
+        "DeadLetter": "ampfill._sink",
+        "RunStopped": "transforms.core.errors",
+        "Summary": "transforms.outcomes.summary",
+        "UsageError": "transforms.core.errors",
+        "WriteResult": "ampfill._sink",
+        "WriteToAmplitude": "ampfill._sink",
+        "check": "ampfill._functions",
+        "send": "ampfill._functions",
+    }
+
+    def __getattr__(name: str) -> object:
+        """Beam takes a second to import, and a scheduler reads a DAG's file again and again."""
+        if name not in _MODULES:
+            raise AttributeError(f"module 'ampfill' has no attribute {name!r}")
+        _refuse_if_hidden()
+        return _resolve_name(f"{_MODULES[name]}:{name}")
+
+    def __dir__() -> list[str]:
+        return [*globals(), *__all__]

@@ -1,0 +1,149 @@
+"""`send`, as a sink for the rows of someone else's pipeline."""
+
+import re
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple, Unpack
+
+import apache_beam as beam
+from apache_beam.transforms.display import DisplayDataItem
+
+from ampfill._keywords import WriteKeywords
+from ampfill._signatures import with_keywords
+from pipeline import graph
+from pipeline.commands.send import Send
+from pipeline.commands.table import COMMANDS
+from pipeline.config.inputs import mapping_source
+from pipeline.config.keywords import flags_from
+from pipeline.config.options import DEFAULT_OUTPUT, Options, options_for_given_rows
+from pipeline.config.runner import require_credentials, runner_of
+from pipeline.config.settings import endpoint_of
+from pipeline.display.advice import Call
+from pipeline.job import InputOrder, Order, plan_job
+from pipeline.runners.launch import RecordAndReport
+from pipeline.runners.preflight import preflight
+from pipeline.stored.letters import numbered_letters
+from pipeline.stored.runs import run_in
+from transforms.core import jsontext
+from transforms.core.errors import UsageError
+from transforms.outcomes.summary import Summary, read_summary
+from transforms.read.elements.input import SCHEME, open_elements
+from transforms.read.formats.file_part import ReadSettings
+from transforms.runtime.stage import StageTransform
+
+_NOTEBOOK_CELL = re.compile(r"\[\d+\]: ")
+
+
+class DeadLetter(NamedTuple):
+    """A row or an event that was not sent.
+
+    Attributes:
+        reason: A stable code, such as `invalid_time`.
+        message: The cause, and the fix.
+        retryable: Whether a later run may deliver it as it is.
+        stage: `read`, `map` or `deliver`.
+        row: The row as JSON values, or the text of an element that is no row. None once mapped.
+        event: The event, if the row had been mapped.
+    """
+
+    reason: str
+    message: str
+    retryable: bool
+    stage: str
+    row: dict[str, Any] | str | None
+    event: dict[str, Any] | None
+
+
+class WriteResult(NamedTuple):
+    """What `WriteToAmplitude` gives. Both collections are filled once its run has finished.
+
+    Attributes:
+        dead_letters: A PCollection of `DeadLetter`s.
+        summary: A PCollection of one `Summary`.
+        run_id: The name of the folder under OUTPUT/runs that has the run's report.
+    """
+
+    dead_letters: beam.PCollection
+    summary: beam.PCollection
+    run_id: str
+
+
+class WriteToAmplitude(StageTransform):
+    """Map a bounded PCollection of rows to events, and deliver those that are new.
+
+        result = rows | ampfill.WriteToAmplitude(output="state/", mapping="orders.yaml")
+        result.dead_letters | beam.Map(lambda letter: letter.reason)
+
+    A row is a dict, a named tuple or a `beam.Row`, in any window. The keywords are the flags of
+    `ampfill send`, but for those that say what to read, and `mapping` may also be a dict or a
+    function. Workers load the key themselves, from AMPLITUDE_API_KEY, `api_key_file` or
+    `api_key_secret`. The ledger in `output` knows the rows by this transform's label.
+
+    It gives a `WriteResult`. A run that stops, as on a refused key, fails the pipeline.
+
+    Raises:
+        UsageError: A keyword or the mapping is wrong, or the pipeline cannot run it.
+    """
+
+    @with_keywords(options_for_given_rows())
+    def __init__(self, **keywords: Unpack[WriteKeywords]) -> None:
+        super().__init__()
+        self._given = flags_from(keywords, options_for_given_rows())
+        require_credentials(self._given)
+        self._options = Options(**self._given)
+        self._mapping = mapping_source(self._options.mapping)
+        self._endpoint = endpoint_of(self._options)
+
+    def display_data(self) -> dict[str, DisplayDataItem]:
+        shown = self._given | {
+            "output": self._options.output or DEFAULT_OUTPUT,
+            "mapping": self._mapping.name or "by column name",
+            "destination": self._options.destination,
+            "endpoint": self._endpoint,
+        }
+        return {
+            name: DisplayDataItem(", ".join(value) if isinstance(value, tuple) else value)
+            for name, value in shown.items()
+            if not name.startswith("api_key")  # A key may have been given there by mistake.
+        }
+
+    def expand(self, rows: beam.PCollection) -> WriteResult:
+        _check_input(rows)
+        runner = runner_of(rows.pipeline)
+        runner.refuse_false_rehearsal()
+        label = _NOTEBOOK_CELL.sub("", rows.pipeline.transforms_stack[-1].full_label)
+        opener = partial(open_elements, rows)
+        part = InputOrder(self._options, self._mapping, ReadSettings(), opener, SCHEME + label)
+        job = plan_job("send", Order(self._options, {"": part}, fails_job=True), runner, sends=True)
+        list(preflight(job, runner))
+        call = Call("send", self._given, [], job.run.folder, callee="WriteToAmplitude")
+        ended = graph.build(
+            rows.pipeline, job, Send(COMMANDS["send"]), RecordAndReport(job.record, call)
+        )
+        # From the files, which have each letter once, and none of a suppressed person's.
+        letters = (
+            ended
+            | "ListLetters" >> beam.FlatMap(lambda folder: run_in(folder).letter_files)
+            | "SpreadLetters" >> beam.Reshuffle()
+            | "ReadLetters" >> beam.FlatMap(_letters_in).with_output_types(DeadLetter)
+        )
+        summary = ended | "ReadSummary" >> beam.Map(read_summary).with_output_types(Summary)
+        return WriteResult(letters, summary, job.facts.run_id)
+
+
+def _check_input(rows: object) -> None:
+    if not isinstance(rows, beam.PCollection):
+        raise UsageError("WriteToAmplitude takes one PCollection of rows. Flatten several first.")
+    if not rows.is_bounded:
+        raise UsageError(
+            "WriteToAmplitude cannot take an unbounded PCollection. It sees every row before it "
+            "sends any, to find repeats and changed rows, and it accounts for them at the end. "
+            "Write the stream to files or a table, and sync that with `ampfill send`."
+        )
+
+
+def _letters_in(path: str) -> Iterator[DeadLetter]:
+    for _, letter in numbered_letters(path):
+        row = letter.row.decode(errors="replace") if isinstance(letter.row, bytes) else letter.row
+        event = jsontext.loads(letter.event) if isinstance(letter.event, bytes) else letter.event
+        yield DeadLetter(letter.reason, letter.message, letter.retryable, letter.stage, row, event)

@@ -1,0 +1,1 @@
+"""The elements of someone else's PCollection, as rows."""
