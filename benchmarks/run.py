@@ -31,6 +31,7 @@ DELAY = 0.15
 SUITES = (
     "compare",
     "libraries",
+    "sink",
     "formats",
     "letters",
     "startup",
@@ -151,6 +152,22 @@ class Bench:
         for name in ("sdk", "textbook_beam", "plain_loop"):
             cases[name] = partial(self.peer, name, path, MILLION)
         report(cases, rounds=3, once=cases.keys() - {"ampfill"})
+
+    def sink(self) -> None:
+        def case(kind: str, *where: str) -> Result:
+            shutil.rmtree(self._output, ignore_errors=True)
+            return self.measure(
+                ["benchmarks.sink", kind, str(MILLION), *where], MILLION * bool(where)
+            )
+
+        for kind in ("dicts", "beam.Rows"):
+            cases: Cases = {
+                f"a million {kind}, passed along": partial(case, kind),
+                "into WriteToAmplitude": partial(
+                    case, kind, str(self._output), self._server.url(DELAY)
+                ),
+            }
+            report(cases, rounds=5)
 
     def startup(self) -> None:
         path, history = data("day", 1_000), WORK / "finished"

@@ -10,6 +10,7 @@ import pytest
 
 from pipeline.sandbox.store import Response
 from tests.cluster.flink import Cluster
+from tests.library.support import python
 from tests.support import KEY, T0, ampfill, numbers, row, rows, send, write, write_jsonl
 from tests.transforms.read.lakehouse.tables import KEYED, Delta, Iceberg, orders
 
@@ -80,6 +81,81 @@ def test_a_table_over_two_nights(portable, sandbox, key, kind):
     table.compact()
     send(sandbox, table.path, *flags, installed=True).expect(exit_code=0, delivered=100)
     assert numbers(sandbox.events) == table.live()
+
+
+SINK = """
+import json, sys
+import apache_beam as beam
+from apache_beam.options.pipeline_options import PipelineOptions
+import ampfill
+
+def to_events(row):
+    row["event_properties"] = {"n": row.pop("n")}
+    return row
+
+def save(element, path):
+    with open(path, "a") as file:
+        print(json.dumps(element), file=file)
+
+folder, endpoint, *flags = sys.argv[1:]
+where = {"output": folder + "/state", "endpoint": endpoint, "api_key_file": "key", "partitions": 8}
+users = {"kind": "users", "user_id": "device_id", "user_properties": {"fields": ["event_type"]}}
+with beam.Pipeline(options=PipelineOptions(flags)) as pipeline:
+    rows = (
+        pipeline
+        | beam.Create(list(map(json.loads, open("f"))))
+        | beam.Map(lambda row: beam.window.TimestampedValue(row, row["n"]))
+        | beam.WindowInto(beam.window.FixedWindows(100))
+    )
+    events = rows | "Events" >> ampfill.WriteToAmplitude(mapping=to_events, **where)
+    rows | "Users" >> ampfill.WriteToAmplitude(mapping=users, **where)
+    events.dead_letters | beam.Map(lambda one: one.reason) | beam.Map(save, folder + "/letters")
+"""
+
+
+def run_sink(sandbox, flags):
+    ours = [flag for flag in flags if not flag.startswith("--partitions")]
+    return python(SINK, str(Path.cwd()), f"{sandbox.url}/batch", *ours)
+
+
+def test_two_sinks_in_a_users_pipeline(portable, sandbox, key):
+    write_jsonl("f", [*rows(1_000), row(7), row(1_000, time="soon")])
+    for _ in range(2):
+        done = run_sink(sandbox, portable)
+        assert done.returncode == 0, done.stderr[-3_000:]
+    events = [event for event in sandbox.events if event["event_type"] != "$identify"]
+    assert (numbers(events), len(sandbox.events)) == (list(range(1_000)), 1_050)
+    assert Path("letters").read_text().split() == ['"invalid_time"'] * 2
+
+
+def test_a_fatal_reply_fails_a_users_pipeline_despite_restarts(portable, sandbox, key):
+    write_jsonl("f", rows(1_000))
+
+    def refuse_later_events(events):
+        has_some = any(event["event_type"] == "Clicked" for event in sandbox.events)
+        return has_some and events[0].get("event_type") == "Clicked" and Response(404, b"")
+
+    sandbox.intercept = refuse_later_events
+    done = run_sink(sandbox, portable)
+    assert (done.returncode, "404" in done.stderr) == (1, True), done.stderr[-3_000:]
+    summaries = (json.loads(path.read_text()) for path in Path().glob("state/runs/*/summary.json"))
+    [summary] = (one for one in summaries if one["inputs"] == ["beam://Events"])
+    events = [event for event in sandbox.events if event["event_type"] != "$identify"]
+    assert (summary["exit_code"], summary["delivered"]) == (1, len(events))
+    assert len(set(numbers(events))) == len(events) < 1_000
+
+
+def test_send_from_a_thread_leaves_no_job_server(cluster, sandbox, key):
+    write_jsonl("f", rows(100))
+    flags = [flag for flag in cluster.flags if not flag.startswith("--partitions")]
+    done = python(f"""
+        import concurrent.futures, psutil, ampfill
+        keywords = dict(input="f", endpoint="{sandbox.url}/batch", api_key_file="key", partitions=4)
+        with concurrent.futures.ThreadPoolExecutor() as thread:
+            summary = thread.submit(ampfill.send, beam_options={flags}, **keywords).result()
+        print(summary.delivered, psutil.Process().children())
+    """)
+    assert (done.stdout, done.stderr) == ("100 []\n", "")
 
 
 def test_check(portable):

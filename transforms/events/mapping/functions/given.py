@@ -27,7 +27,6 @@ class FunctionSource(MappingSource):
     """Its run stores only the fields of MappingSource, as a closure may hold anything."""
 
     pickled: bytes
-    file: str
     identity: str
 
 
@@ -41,7 +40,6 @@ def source_of(function: Callable[..., Any]) -> FunctionSource:
         name,
         as_to_events(inner, bound) if inner else "",
         pickled=_pickled(function, module, name),
-        file=inner.__code__.co_filename if inner else "",
         identity=fingerprint(Describer(module)((function, settings))),
     )
 
@@ -74,7 +72,6 @@ class FunctionMapping(ScriptMapping):
     def _load(self) -> tuple[Callable[[Row], Any], object]:
         if not isinstance(self._source, FunctionSource):
             return self._absent, None
-        self._file = self._source.file
         try:
             function = pickle.loads(self._source.pickled)
         except Exception as error:
@@ -82,6 +79,8 @@ class FunctionMapping(ScriptMapping):
                 f"The mapping, {self._source.name}, cannot be loaded: {self._describe(error)}. "
                 "Install what it imports on the workers."
             ) from None
+        if inner := innermost(function)[0]:
+            self._file = inner.__code__.co_filename
         return function, function
 
     def _absent(self, row: Row) -> None:

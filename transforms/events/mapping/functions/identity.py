@@ -5,6 +5,7 @@ its closure and on bound arguments. Like the keys in fingerprint.py, this form i
 """
 
 import ast
+import contextlib
 import datetime as dt
 import inspect
 import linecache
@@ -135,9 +136,11 @@ def _is_local(name: str, function: FunctionType) -> bool:
 def _held_by(function: FunctionType) -> Mapping[str, Any]:
     """Its default arguments, and its closure."""
     parameters = inspect.signature(function, follow_wrapped=False).parameters.values()
-    defaults = {one.name: one.default for one in parameters if one.default is not one.empty}
-    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
-    return defaults | {name: cell.cell_contents for name, cell in cells}
+    held = {one.name: one.default for one in parameters if one.default is not one.empty}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # It has no value yet.
+            held[name] = cell.cell_contents
+    return held
 
 
 def _blocks_of(code: CodeType) -> Iterator[CodeType]:
