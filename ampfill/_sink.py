@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple, Unpack
+from itertools import chain
+from typing import Any, NamedTuple, Unpack, cast
 
 import apache_beam as beam
 from apache_beam.transforms.display import DisplayDataItem
@@ -24,7 +25,6 @@ from pipeline.runners.launch import RecordAndReport
 from pipeline.runners.preflight import preflight
 from pipeline.stored.letters import numbered_letters
 from pipeline.stored.runs import run_in
-from transforms.core import jsontext
 from transforms.core.errors import UsageError
 from transforms.outcomes.summary import Summary, read_summary
 from transforms.read.elements.input import SCHEME, open_elements
@@ -121,12 +121,7 @@ class WriteToAmplitude(StageTransform):
             rows.pipeline, job, Send(COMMANDS["send"]), RecordAndReport(job.record, call)
         )
         # From the files, which have each letter once, and none of a suppressed person's.
-        letters = (
-            ended
-            | "ListLetters" >> beam.FlatMap(lambda folder: run_in(folder).letter_files)
-            | "SpreadLetters" >> beam.Reshuffle()
-            | "ReadLetters" >> beam.FlatMap(_letters_in).with_output_types(DeadLetter)
-        )
+        letters = ended | "ReadLetters" >> beam.FlatMap(_letters_in).with_output_types(DeadLetter)
         summary = ended | "ReadSummary" >> beam.Map(read_summary).with_output_types(Summary)
         return WriteResult(letters, summary, job.facts.run_id)
 
@@ -142,8 +137,8 @@ def _check_input(rows: object) -> None:
         )
 
 
-def _letters_in(path: str) -> Iterator[DeadLetter]:
-    for _, letter in numbered_letters(path):
+def _letters_in(run_folder: str) -> Iterator[DeadLetter]:
+    for _, letter in chain.from_iterable(map(numbered_letters, run_in(run_folder).letter_files)):
         row = letter.row.decode(errors="replace") if isinstance(letter.row, bytes) else letter.row
-        event = jsontext.loads(letter.event) if isinstance(letter.event, bytes) else letter.event
+        event = cast(dict[str, Any] | None, letter.event)
         yield DeadLetter(letter.reason, letter.message, letter.retryable, letter.stage, row, event)

@@ -22,7 +22,7 @@ def build(
     pipeline: beam.Pipeline, job: Job, command: GraphCommand, attachments: Attachments
 ) -> beam.PCollection:
     """Gives the run's folder, once the run has ended."""
-    stages, mapped, checked = [], [], []
+    stages, mapped, reviews = [], [], []
     for part in job.inputs:
         label = part.name and f"[{part.name}]"
         rows = pipeline | f"ReadInput{label}" >> ReadInput(
@@ -34,10 +34,10 @@ def build(
         of_input = part.name, LetterFilter(job.ledger, part.id_templates)
         stages += [Stage(f"Read{label}", rows, *of_input), Stage(f"Map{label}", events, *of_input)]
         mapped.append(events.main)
-        checked.append(rows.tallies)
+        reviews += [rows.tallies] if part.is_reviewed_in_graph else []
     new = tuple(mapped) | ScreenEvents(
         job.ledger,
-        after=checked,
+        after=reviews,
         is_one_bundle=job.is_one_bundle,
         is_in_process=job.batching.is_in_process,
     )

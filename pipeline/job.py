@@ -44,7 +44,7 @@ class InputOrder:
     reading: ReadSettings
     opener: Callable[[InputRequest], Input] = open_input
     address: str | None = None
-    """Names the rows of another opener, if --input does not."""
+    """For rows that exist only once the pipeline runs, in place of --input."""
     reviews_mapping: bool = True
 
 
@@ -72,6 +72,7 @@ class JobInput:
     id_templates: frozenset[str]
     history: InputLedger
     reviews_mapping: bool
+    is_reviewed_in_graph: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -164,6 +165,7 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
             id_templates=id_templates_of(part.mapping),
             history=InputLedger(ledger, name),
             reviews_mapping=part.reviews_mapping,
+            is_reviewed_in_graph=part.address is not None,
         )
         for name, part in parts.items()
     ]

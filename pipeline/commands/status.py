@@ -142,5 +142,6 @@ def _lines(status: SyncStatus) -> Iterator[str]:
             yield from [f"      {run.stop_reason}"] if run.stop_reason else ()
     yield from ("", "Inputs:") if status.inputs else ()
     for name, one in status.inputs.items():
+        newest = f", newest event {one.newest_event}" if one.newest_event else ""
         cursor = "" if one.cursor is None else f", cursor {one.cursor}"
-        yield f"  {name}: newest event {one.newest_event or 'none'}{cursor}"
+        yield f"  {name}: last read {one.last_read_at}{newest}{cursor}"

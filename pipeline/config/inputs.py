@@ -75,8 +75,10 @@ def input_request(
     """An `address` names rows that come from neither --input nor --query."""
     query = options.query
     own = [storage.join(output, "runs"), storage.join(output, "ledger")]
-    named = (options.mapping, options.api_key_file, options.config, options.database_password_file)
-    own += [path for path in named if path and isinstance(path, str)]
+    own += filter(None, (options.api_key_file, options.config, options.database_password_file))
+    # A preset's name is no path, and the export's folder may well be called `ga4`.
+    if isinstance(options.mapping, str) and options.mapping not in PRESETS:
+        own.append(options.mapping)
     return InputRequest(
         paths=(address,) if address else input_paths(options),
         beam_options=runner.options,

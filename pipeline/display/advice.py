@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from pipeline.config.flags import as_arguments
+from transforms.core.names import listed
 from transforms.events.settings import MappingSource
 from transforms.outcomes.summary import Summary, Verification
 from transforms.runtime import storage
@@ -14,6 +15,7 @@ from transforms.runtime import storage
 _KEY_FLAGS = ("api_key_secret", "api_key_file", "config")
 _ONCE = ("resend", "adopt_key", "allow_mapping_change", "repair", "repair_types")
 _TYPES_IN_A_COMMAND = 10
+_FILES_SHOWN = 5
 REPAIR_REMINDER = (
     "The events of people who were erased on request look lost too, and a repair would bring them "
     "back. Before you send again, give their ids to `ampfill suppress`."
@@ -87,6 +89,9 @@ def next_step(summary: Summary, run: Invocation) -> NextStep:
         return _after_verifying(summary.verify, summary.stop_reason, run)
     if summary.stop_reason:
         return NextStep("What was not delivered is left for a rerun. Go on with:", _again(run))
+    if (files := summary.files).skipped and not (files.read or files.finished_before):
+        names = listed(map(run.shortened, files.skipped_examples[:_FILES_SHOWN]))
+        return NextStep(f"No file held data. These were skipped: {names}")
     was_cut_short = summary.rows_read >= run.given.get("limit", math.inf)
     if summary.profile:
         if summary.dead_letters and not (summary.delivered or summary.already_sent):
@@ -146,6 +151,8 @@ def _after_verifying(found: Verification, stop_reason: str | None, run: Invocati
         return NextStep("Once those hours can be read, look again:", _again(run))
     if found.too_early:
         return NextStep("The export lags by about three hours. Look again later:", _again(run))
+    if not (found.found or found.not_shown):
+        return NextStep("No event has been sent from this --output, so there was none to look for.")
     return NextStep("Nothing is missing.")
 
 

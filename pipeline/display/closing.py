@@ -53,7 +53,7 @@ def closing_lines(summary: Summary, run: Invocation, with_next_step: bool = True
     if summary.profile and summary.delivered:
         lines.append(f"Events: {run.path(EVENTS_FOLDER)}")
     if hours := upload_hours(summary):
-        lines.append(f"Upload hours (UTC), by which Amplitude exports and deletes events: {hours}")
+        lines.append(f"Upload hours (UTC), should you need to undo this import: {hours}")
     lines.append(f"Report: {run.path(REPORT_NAME)}")
     if with_next_step:
         why, command = next_step(summary, run)
@@ -88,7 +88,7 @@ def _profile(summary: Summary) -> list[str]:
         *(f"Times: {span.first} to {span.last}" for span in filter(None, [summary.time_range])),
         f"Event types: {len(types):,}, led by {commonest}",
         *(
-            f"Busiest {kind}: {name[:100]} ({count:,} events)"
+            f"Busiest {kind}: {name[:100]} ({counted(count, 'event')})"
             for kind, counts in busiest
             for name, count in list(counts.items())[:1]
         ),

@@ -1,5 +1,6 @@
 """report.html: one file, with no scripts and no outside resources."""
 
+import re
 from collections import defaultdict
 from functools import cache
 from importlib import resources
@@ -89,6 +90,7 @@ def _template() -> jinja2.Template:
         duration=duration,
         money=money,
         with_code=_with_code,
+        with_whole_flags=_with_whole_flags,
         as_lines=_as_lines,
     )
     return pages.from_string(
@@ -121,10 +123,18 @@ def _as_lines(text: str) -> Markup:
     return Markup("\n").join(map(printable, text.split("\n")))
 
 
+def _with_whole_flags(message: str) -> Markup:
+    """A browser would break a line after a flag's hyphens."""
+    parts = re.split(r"(--[a-z_]+)", printable(message))
+    return _alternating(parts, Markup('<span class="whole">{}</span>'))
+
+
 def _with_code(advice: str) -> Markup:
     """Our own advice, with its `backticks` as code."""
-    parts = advice.split("`")
+    return _alternating(printable(advice).split("`"), Markup("<code>{}</code>"))
+
+
+def _alternating(parts: list[str], element: Markup) -> Markup:
     return Markup("").join(
-        Markup("<code>{}</code>").format(part) if index % 2 else escape(part)
-        for index, part in enumerate(parts)
+        element.format(part) if index % 2 else escape(part) for index, part in enumerate(parts)
     )

@@ -41,6 +41,7 @@ SETTINGS = {
     "taskmanager.memory.framework.off-heap.size": "128m",
     "taskmanager.memory.network.min": "128m",
     "taskmanager.memory.network.max": "128m",
+    "taskmanager.network.sort-shuffle.min-buffers": 64,
     "taskmanager.memory.jvm-metaspace.size": "256m",
     "taskmanager.memory.jvm-overhead.min": "192m",
     "taskmanager.memory.jvm-overhead.max": "192m",

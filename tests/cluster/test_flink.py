@@ -120,12 +120,12 @@ def run_sink(sandbox, flags):
 
 def test_two_sinks_in_a_users_pipeline(portable, sandbox, key):
     write_jsonl("f", [*rows(1_000), row(7), row(1_000, time="soon")])
-    for _ in range(2):
-        done = run_sink(sandbox, portable)
-        assert done.returncode == 0, done.stderr[-3_000:]
+    send(sandbox, write_jsonl("sent", rows(100)), "--output", "state").expect(delivered=100)
+    done = run_sink(sandbox, portable)
+    assert done.returncode == 0, done.stderr[-3_000:]
     events = [event for event in sandbox.events if event["event_type"] != "$identify"]
     assert (numbers(events), len(sandbox.events)) == (list(range(1_000)), 1_050)
-    assert Path("letters").read_text().split() == ['"invalid_time"'] * 2
+    assert Path("letters").read_text().split() == ['"invalid_time"']
 
 
 def test_a_fatal_reply_fails_a_users_pipeline_despite_restarts(portable, sandbox, key):

@@ -241,7 +241,8 @@ def test_a_fresh_process_is_left_as_it_was(sandbox):
 
         before = state()
         assert ampfill.check(input="a").delivered == 3
-        assert ampfill.send(input="a", mapping=to_events, endpoint="{sandbox.url}/batch").delivered == 3
+        summary = ampfill.send(input="a", mapping=to_events, endpoint="{sandbox.url}/batch")
+        assert summary.delivered == 3
         assert state() == before
     """)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "my own warning\n")

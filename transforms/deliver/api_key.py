@@ -25,8 +25,9 @@ class KeySource:
     def load(self) -> Secret:
         where, text = self._find()
         if not where:
+            kind = "secret key" if self.flag == "--secret_key" else "key"
             raise UsageError(
-                f"There is no key. Set {' or '.join(self.variables)}, or pass {self.flag}_file or "
+                f"There is no {kind}. Set {' or '.join(self.variables)}, or pass {self.flag}_file or "
                 f"{self.flag}_secret. For the sandbox, any value will do."
             )
         if not _KEY.fullmatch(text.strip()):

@@ -12,7 +12,7 @@ import pytest
 
 from pipeline.cli import main
 from pipeline.config.options import GROUPS, Options
-from tests.support import ampfill, jsonl, row, rows, write, write_jsonl
+from tests.support import ROOT, ampfill, jsonl, row, rows, send, write, write_jsonl
 from transforms.read.files import extent
 
 MAPPING = "event_type: event_type\ndevice_id: device_id\ntime: time\nrevenue: total\n"
@@ -92,3 +92,17 @@ def test_init_drafts_each_table_of_a_folder_and_a_config_file():
         "views": 3,
     }
     assert ampfill("init", "--input", "in", "--output", "sync").code == 2
+
+
+def test_an_export_in_a_folder_that_is_named_like_its_preset():
+    write("ga4/events.jsonl", (ROOT / "examples/ga4.jsonl").read_bytes())
+    ampfill("check", "--input", "ga4/", "--mapping", "ga4").expect(rows_read=2, delivered=2)
+
+
+def test_a_run_that_found_no_data_and_its_verification_say_so(sandbox, monkeypatch):
+    write_jsonl("in/events.jsonl.part", rows(1))
+    assert "These were skipped: in/events.jsonl.part" in send(sandbox, "in").text
+    verify = ("verify", "--endpoint", f"{sandbox.url}/api/2/export")
+    assert "There is no secret key" in ampfill(*verify).text
+    monkeypatch.setenv("AMPLITUDE_SECRET_KEY", "secret")
+    assert "there was none to look for" in ampfill(*verify).text
