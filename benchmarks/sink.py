@@ -27,7 +27,8 @@ KINDS: dict[str, Callable[[int], Iterator[Any]]] = {"dicts": data.events, "beam.
 if __name__ == "__main__":
     kind, count, *where = sys.argv[1:]
     with beam.Pipeline("FnApiRunner", PipelineOptions([])) as pipeline:
-        rows = pipeline | beam.Create(list(KINDS[kind](int(count))), reshuffle=False)
+        # beam.Create would spend minutes on inferring the rows' type, and drown the difference.
+        rows = pipeline | beam.Impulse() | beam.FlatMap(lambda _: list(KINDS[kind](int(count))))
         if where:
             rows | ampfill.WriteToAmplitude(output=where[0], endpoint=where[1])
         else:

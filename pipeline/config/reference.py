@@ -91,20 +91,19 @@ def _keywords_module() -> Iterator[str]:
 def _flags_page() -> Iterator[str]:
     yield from ("# Flags", "", _GENERATED, "")
     yield "Write `--name value` or `--name=value`, with underscores or hyphens. A boolean takes an"
-    yield "optional `true` or `false`. Beam's own options pass through; any other flag is refused."
+    yield "optional `true` or `false`. Beam's own options pass through, except that `send` refuses"
+    yield "`--dry_run` and `--template_location` where they would not keep it from sending."
+    yield f"A flag that lists no commands is for {', '.join(f'`{name}`' for name in RUNS)}."
     yield "A replay takes the flags marked † from the run that it replays, unless they are given."
     for title, options in in_groups(fields(Options)).items():
         yield from ("", f"## {title}", "")
         yield from _table(
-            ("Flag", "Commands", "Meaning", "Default"),
-            (
-                (_flag_name(o), ", ".join(o.metadata["commands"]), _meaning(o), default_text(o))
-                for o in options
-            ),
+            ("Flag", "Commands", "Meaning"),
+            ((_flag_name(o), _commands(o), _meaning(o)) for o in options),
         )
     yield from ("", "## `ampfill sandbox`", "")
-    rows = ((_flag_name(o), _meaning(o), default_text(o)) for o in fields(SandboxSettings))
-    yield from _table(("Flag", "Meaning", "Default"), rows)
+    rows = ((_flag_name(o), _meaning(o)) for o in fields(SandboxSettings))
+    yield from _table(("Flag", "Meaning"), rows)
 
 
 def _flag_name(option: Field[Any]) -> str:
@@ -113,7 +112,14 @@ def _flag_name(option: Field[Any]) -> str:
 
 def _meaning(option: Field[Any]) -> str:
     choices = ", ".join(f"`{choice}`" for choice in option.metadata.get("choices", ()))
-    return f"{option.metadata['help']} One of {choices}." if choices else option.metadata["help"]
+    default = default_text(option)
+    more = (choices and f"One of {choices}.", default and f"Default: {default}.")
+    return " ".join([option.metadata["help"], *filter(None, more)])
+
+
+def _commands(option: Field[Any]) -> str:
+    commands = option.metadata["commands"]
+    return "" if commands == RUNS else ", ".join(commands)
 
 
 def _reasons_page() -> Iterator[str]:

@@ -3,7 +3,6 @@
 import ast
 import os
 import re
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,6 +11,7 @@ import pytest
 
 from pipeline.commands.demo.command import DEMO_EXPORT
 from pipeline.commands.table import COMMANDS
+from tests.library.support import python
 from tests.support import KEY, ROOT, Mapped, write
 from transforms.core.fields import FIELDS
 
@@ -25,7 +25,15 @@ FOREIGN_FLAGS |= {
     "--service_port",
     "--project",
 }
-FOREIGN_FLAGS |= {"--number_of_execution_retries", "--environment_cache_millis"}
+FOREIGN_FLAGS |= {"--number_of_execution_retries", "--environment_cache_millis", "--extra_package"}
+AIRFLOW = """
+import contextlib, functools, ampfill
+
+ampfill.send = functools.partial(ampfill.send, endpoint="{endpoint}")
+DAG = lambda *name, **settings: contextlib.nullcontext()
+task = lambda retries: lambda function: function
+"""
+"""Stands in for Airflow, runs a task at once, and aims it at the sandbox."""
 
 
 def blocks(page, language):
@@ -42,13 +50,20 @@ def write_named_files(page):
             write(name[1], block)
 
 
-def run_shell(script, sandbox):
+def prepare_folder(page):
     write("exports/events.jsonl", DEMO_EXPORT.read_bytes())
-    shutil.copytree(ROOT / "examples", "examples")
+    for path in (ROOT / "examples").iterdir():
+        write(
+            f"{path.stem}/{path.name}" if path.suffix == ".jsonl" else path.name, path.read_bytes()
+        )
     Path("templates").symlink_to(ROOT / "templates")
-    write(".venv/bin/activate", "")
     for name in ("test", "production", "amplitude", "secret"):
         write(f"{name}.key", f"{KEY}-{name}\n")
+    write_named_files(ROOT / "docs/tutorial.md")
+    write_named_files(page)
+
+
+def run_shell(script, sandbox):
     for name in ("ampfill", "gcloud"):
         stand_in = f'#!/bin/sh\nexec "{sys.executable}" "{STAND_INS}" {name} "$@"\n'
         Path(write(f".venv/bin/{name}", stand_in)).chmod(0o755)
@@ -67,22 +82,37 @@ def run_shell(script, sandbox):
 @pytest.mark.long
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "sh")], ids=lambda p: p.name)
 def test_shell_examples(page, start_sandbox):
-    write_named_files(page)
-    run_shell("".join(blocks(page, "sh")), start_sandbox(key=None))
+    prepare_folder(page)
+    earlier = "ampfill send --input exports/\n" * (page.name == "verify.md")
+    run_shell(earlier + "".join(blocks(page, "sh")), start_sandbox(key=None))
 
 
 def test_the_cron_line(start_sandbox):
     sandbox = start_sandbox(key=None)
     [line] = blocks(ROOT / "docs/sync.md", "text")
-    write_named_files(ROOT / "docs/sync.md")
+    prepare_folder(ROOT / "docs/sync.md")
     run_shell("flock() { shift 2; $@; }; " + line.partition("&&")[2], sandbox)
-    assert len(sandbox.events) == 248 + 4 + 2
+    assert len(sandbox.events) == 248 + 3 + 2
 
 
-def test_the_airflow_command(start_sandbox):
-    [dag] = blocks(ROOT / "docs/sync.md", "python")
-    [command] = [node.value.value for node in ast.parse(dag).body if isinstance(node, ast.Assign)]
-    run_shell(command, start_sandbox())
+def test_the_tutorials_export_is_the_one_that_other_pages_use():
+    assert (ROOT / "examples/orders.csv").read_text() in (ROOT / "docs/tutorial.md").read_text()
+
+
+@pytest.mark.parametrize(
+    ("number", "events", "printed"),
+    [(0, 3, ["3 would be sent"]), (1, 248, []), (2, 0, []), (3, 1, ["1 delivered", "missing_id"])],
+    ids=["functions", "airflow", "mapping", "sink"],
+)
+def test_python_examples(start_sandbox, number, events, printed):
+    sandbox, page = start_sandbox(key=None), ROOT / "docs/python.md"
+    prepare_folder(page)
+    examples = blocks(page, "python")
+    assert len(examples) == 4
+    write("airflow/sdk.py", AIRFLOW.format(endpoint=f"{sandbox.url}/batch"))
+    done = python(examples[number].replace("http://127.0.0.1:8787", sandbox.url))
+    assert (done.returncode, done.stderr, len(sandbox.events)) == (0, "", events)
+    assert [line.partition(" {")[0] for line in sorted(done.stdout.splitlines())] == printed
 
 
 def test_the_insert_id_example_is_what_ampfill_derives():

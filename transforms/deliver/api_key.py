@@ -27,8 +27,8 @@ class KeySource:
         if not where:
             kind = "secret key" if self.flag == "--secret_key" else "key"
             raise UsageError(
-                f"There is no {kind}. Set {' or '.join(self.variables)}, or pass {self.flag}_file or "
-                f"{self.flag}_secret. For the sandbox, any value will do."
+                f"There is no {kind}. Set {' or '.join(self.variables)}, or pass {self.flag}_file "
+                f"or {self.flag}_secret. For the sandbox, any value will do."
             )
         if not _KEY.fullmatch(text.strip()):
             raise UsageError(f"{where} must hold the key alone, on one line, with no spaces.")
