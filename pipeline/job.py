@@ -190,7 +190,8 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
         ignored_flags=() if order.replayed else ignored_flags(options, mappings),
         fails_job=order.fails_job or runner.is_dataflow,
     )
-    usual_processes = useful_processes() if runner.is_one_worker else 0
+    stays_here = any(getattr(p.mapping, "needs_its_module", False) for p in parts.values())
+    usual_processes = useful_processes() if runner.is_one_worker and not stays_here else 0
     recorded = {name: input_settings(p.options, p.mapping, p.reading) for name, p in parts.items()}
     return Job(
         run=run,

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, NoReturn
 
 from apache_beam import Pipeline
 from apache_beam.io.filesystems import FileSystems
@@ -81,7 +81,12 @@ def _beam_parser() -> Any:
     parser = beam_options._BeamArgumentParser(allow_abbrev=False, exit_on_error=False)
     for group in {group.__name__: group for group in PipelineOptions.__subclasses__()}.values():
         group._add_argparse_args(parser)
+    parser.error = _refuse  # A calling program's own options may be required, and it would exit.
     return parser
+
+
+def _refuse(message: str) -> NoReturn:
+    raise ValueError(message)
 
 
 def beam_flags() -> dict[str, bool]:

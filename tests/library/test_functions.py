@@ -248,6 +248,25 @@ def test_a_fresh_process_is_left_as_it_was(sandbox):
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "my own warning\n")
 
 
+def test_a_programs_own_required_option_does_not_end_it():
+    write_jsonl("a", rows(3))
+    done = python("""
+        from apache_beam.options.pipeline_options import PipelineOptions
+        import ampfill
+
+        class Mine(PipelineOptions):
+            @classmethod
+            def _add_argparse_args(cls, parser):
+                parser.add_argument("--table", required=True)
+
+        try:
+            ampfill.check(input="a")
+        except ampfill.UsageError as error:
+            print(error, ampfill.check(input="a", beam_options=["--table=t"]).delivered)
+    """)
+    assert done.stdout.endswith("required: --table. 3\n"), done.stderr
+
+
 @pytest.mark.parametrize(
     ("script", "other"),
     [("pipeline.py", "x.py"), ("job.py", "pipeline.py"), ("job.py", "transforms/__init__.py")],

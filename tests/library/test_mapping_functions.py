@@ -78,6 +78,14 @@ def test_it_gives_the_events_of_the_same_file_in_helper_processes_too(load):
     assert found[0] == found[1]
 
 
+def test_one_that_a_helper_could_not_load_runs_here(load):
+    cached = load(
+        CODE.replace("NAMES.get", "names().get") + "@functools.cache\ndef names(): return NAMES"
+    )
+    path = write_jsonl("a", rows(32_000, devices=5_000))
+    assert ampfill.check(input=path, mapping=cached.to_events).delivered == 31_999
+
+
 FORMS = {
     "function": lambda module, _: module.to_events,
     "closure": lambda module, prefix: module.with_prefix(prefix),

@@ -210,6 +210,12 @@ def test_any_window(sandbox, windowing):
     assert numbers(sandbox.events) == list(range(200))
 
 
+def test_under_beams_checks_of_types(sandbox):
+    with local("--runtime_type_check") as pipeline:
+        pipeline | beam.Create([*rows(5), row(time="soon")]) | sink(sandbox)
+    assert len(sandbox.events) == 5
+
+
 def test_no_rows(sandbox):
     summary, letters = write_rows(sandbox, [], mapping=ORDERS)
     assert (summary.exit_code, summary.rows_read, letters, sandbox.requests) == (0, 0, [], [])

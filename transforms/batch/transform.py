@@ -40,8 +40,8 @@ class BatchByDevice(beam.PTransform):
         self._batching = batching
 
     def expand(self, events: beam.PCollection) -> beam.PCollection:
-        key = beam.ParDo(_KeyFn(self._batching.partitions)).with_output_types(_Keyed)
-        chunks = events | "KeyByDevice" >> key
+        chunks = events | "KeyByDevice" >> beam.ParDo(_KeyFn(self._batching.partitions))
+        chunks.element_type = beam.typehints.KV[int, Events]
         if not self._batching.is_ordered:
             return chunks | beam.GroupIntoBatches(_CHUNKS_PER_BATCH)
         run = self._run if self._batching.is_in_process else None
@@ -58,7 +58,7 @@ class _KeyFn(beam.DoFn):
         self._gatherer = Gatherer(self._partitions, "device_slot")
         self._given: Counter[int] = Counter()
 
-    def process(self, events: Events) -> Iterator[_Keyed]:
+    def process(self, events: Events) -> Iterator[Any]:
         yield from self._counted(self._gatherer.add(events))
 
     def finish_bundle(self) -> Iterator[WindowedValue]:

@@ -58,6 +58,10 @@ class StageFn(beam.DoFn):
     def __init__(self, run: RunContext) -> None:
         self.run = run
 
+    def default_type_hints(self) -> IOTypeHints:
+        """Under --runtime_type_check, Beam would hold every output to the main one's type."""
+        return IOTypeHints.empty()
+
     def start_bundle(self) -> None:
         self.tally = Tally()
         self.begin()

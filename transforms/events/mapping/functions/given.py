@@ -1,6 +1,7 @@
 """A mapping that a program gives as a function."""
 
 import contextlib
+import io
 import pickle
 import sys
 import threading
@@ -28,6 +29,8 @@ class FunctionSource(MappingSource):
 
     pickled: bytes
     identity: str
+    needs_its_module: bool
+    """It names something there that only an import could give, and a helper has none."""
 
 
 def source_of(function: Callable[..., Any]) -> FunctionSource:
@@ -35,11 +38,13 @@ def source_of(function: Callable[..., Any]) -> FunctionSource:
     name = f"the function {getattr(inner or function, '__name__', '')}".rstrip()
     module = inner.__module__ if inner else None
     settings = [getattr(function, setting, None) for setting in _SETTINGS]
+    pickled = _pickled(function, module, name)
     return FunctionSource(
         "function",
         name,
         as_to_events(inner, bound) if inner else "",
-        pickled=_pickled(function, module, name),
+        pickled=pickled,
+        needs_its_module=bool({module, "__main__"} & _imports_of(pickled)),
         identity=fingerprint(Describer(module)((function, settings))),
     )
 
@@ -55,6 +60,19 @@ def _pickled(function: Callable[..., Any], module: str | None, name: str) -> byt
             f"The mapping must travel to the workers, and {name} cannot: {str(error)[:200]}. Make "
             "connections, files and locks inside the function."
         ) from None
+
+
+def _imports_of(pickled: bytes) -> set[str]:
+    modules = set()
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module: str, name: str) -> Any:
+            modules.add(module)
+            return super().find_class(module, name)
+
+    with contextlib.suppress(Exception):  # The mapping reports that when it is loaded.
+        Reader(io.BytesIO(pickled)).load()
+    return modules
 
 
 @contextlib.contextmanager
