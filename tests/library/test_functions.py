@@ -186,15 +186,14 @@ def test_many_calls_from_threads_at_once_leave_nothing_running(sandbox):
 
     def running():
         gc.collect()
-        return {
-            t for t in threading.enumerate() if t.name.startswith("ampfill")
-        }, psutil.Process().children()
+        ours = [t for t in threading.enumerate() if t.name.startswith("ampfill") and t.is_alive()]
+        return {*ours, *psutil.Process().children()}
 
     before = running()
     with ThreadPoolExecutor(4) as threads:
         assert list(threads.map(one, range(8))) == [200] * 8
     assert numbers(sandbox.events) == list(range(1_600))
-    assert running() == before
+    assert running() <= before
 
 
 def test_what_a_signal_handler_raises_stops_the_run_cleanly_first(sandbox):

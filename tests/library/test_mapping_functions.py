@@ -6,6 +6,7 @@ import sys
 import threading
 from pathlib import Path
 
+import apache_beam as beam
 import pytest
 
 import ampfill
@@ -109,6 +110,21 @@ def test_its_identity_is_the_code_and_the_values_that_identify_an_event(load, fo
     assert identity() != (
         identity('"app"', '"ios"') if form == "function" else identity(prefix="ios")
     )
+
+
+def test_the_programs_own_classes_stay_as_they_were(load, sandbox):
+    module = load(
+        CODE.replace("row, self.prefix)", "row, Kind(self.prefix).text())")
+        + "import enum\nclass Kind(enum.Enum):\n WEB = 'web'\n def text(self): return self.value"
+    )
+    mapper, methods = module.Mapper("web"), (module.Mapper.events, module.Kind.text)
+    assert send(sandbox, write_jsonl("a", rows(2)), mapper).delivered == 2
+    assert send(sandbox, write_jsonl("b", rows(3)), mapper).delivered == 1
+    with beam.Pipeline(runner="FnApiRunner") as pipeline:
+        sink = ampfill.WriteToAmplitude(mapping=mapper, endpoint=f"{sandbox.url}/batch")
+        pipeline | beam.Create(rows(2, start=4)) | sink
+    assert numbers(sandbox.events) == [0, 1, 2, 4, 5]
+    assert (module.Mapper.events, module.Kind.text) == methods
 
 
 def test_a_function_with_no_source_is_known_by_its_bytecode():

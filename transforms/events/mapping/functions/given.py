@@ -62,17 +62,25 @@ def _pickled(function: Callable[..., Any], module: str | None, name: str) -> byt
         ) from None
 
 
+class _Loader(pickle.Unpickler):
+    def __init__(self, pickled: bytes) -> None:
+        super().__init__(io.BytesIO(pickled))
+        self.imports: set[str] = set()
+
+    def find_class(self, module: str, name: str) -> Any:
+        self.imports.add(module)
+        found = super().find_class(module, name)
+        if name in ("_make_skeleton_class", "_make_skeleton_enum"):
+            # Given its tracking id, cloudpickle would overwrite the program's own class.
+            return lambda *arguments: found(*arguments[:-2], None, arguments[-1])
+        return found
+
+
 def _imports_of(pickled: bytes) -> set[str]:
-    modules = set()
-
-    class Reader(pickle.Unpickler):
-        def find_class(self, module: str, name: str) -> Any:
-            modules.add(module)
-            return super().find_class(module, name)
-
+    loader = _Loader(pickled)
     with contextlib.suppress(Exception):  # The mapping reports that when it is loaded.
-        Reader(io.BytesIO(pickled)).load()
-    return modules
+        loader.load()
+    return loader.imports
 
 
 @contextlib.contextmanager
@@ -91,7 +99,7 @@ class FunctionMapping(ScriptMapping):
         if not isinstance(self._source, FunctionSource):
             return self._absent, None
         try:
-            function = pickle.loads(self._source.pickled)
+            function = _Loader(self._source.pickled).load()
         except Exception as error:
             raise UsageError(
                 f"The mapping, {self._source.name}, cannot be loaded: {self._describe(error)}. "
