@@ -127,7 +127,13 @@ def _reasons_page() -> Iterator[str]:
     yield "These codes are stable. `unreadable_file`, `server_error` and `daily_quota` are"
     yield from ("retryable: the same command, run later, can deliver them.", "", "## Reasons", "")
     yield from _table(("Reason", "Cause and fix"), ((f"`{k}`", v) for k, v in REASONS.items()))
-    yield from ("", "## Warnings", "", "An event with a warning is still sent.", "")
+    yield from (
+        "",
+        "## Warnings",
+        "",
+        "An event with a warning is still sent. A run shows a count beside each kind.",
+        "",
+    )
     yield from _table(("Kind", "Meaning"), ((f"`{k}`", v) for k, v in WARNINGS.items()))
 
 

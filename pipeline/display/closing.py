@@ -63,7 +63,7 @@ def closing_lines(summary: Summary, run: Invocation, with_next_step: bool = True
 
 def _input_line(summary: Summary, name: str, counts: InputCounts) -> str:
     fates = ", ".join(f"{fate.events:,} {fate.label}" for fate in row_fates(summary, counts))
-    return f"  {name}: {counts.rows_read:,} rows read, {fates}"
+    return f"  {name}: {counted(counts.rows_read, 'row')} read, {fates}"
 
 
 def _reading(summary: Summary) -> str:

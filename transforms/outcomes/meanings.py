@@ -50,17 +50,20 @@ REASONS = {
 }
 
 WARNINGS = {
-    "title_skipped": "Lines above a file's header were passed over. Counts files.",
-    "repeated_column": "A header repeats a name; a repeat that differs is `name_2`. Counts files.",
+    "title_skipped": "This many files had lines above their header, which were passed over.",
+    "repeated_column": (
+        "This many files repeat a name in their header. A repeat that differs is read as `name_2`."
+    ),
     "encoding_guessed": (
-        "A file was read as Windows-1252. If wrong, set `--encoding`. Counts files."
+        "This many files were read as Windows-1252. If that is wrong, set `--encoding`."
     ),
     "decimal_comma": (
-        "Cells like 4,99 were read as 4.99. To keep them, `--decimal point`. Counts files."
+        "In this many files, cells like 4,99 were read as 4.99. To keep them as text, pass "
+        "`--decimal point`."
     ),
     "null_words": (
-        "Cells that look like a word for no value were read as text. To leave them out, name the "
-        "word, as in `--null NULL`. Counts files."
+        "In this many files, a word that may stand for no value was read as text. To leave it out, "
+        "name it, as in `--null NULL`."
     ),
     "binary_as_base64": (
         "Binary values became Base64. If they are ids, export them as live events spell them."
@@ -70,12 +73,12 @@ WARNINGS = {
         "live events: export the column as plain text."
     ),
     "cells_not_read": (
-        "A sheet shows something that was not read. Correct errors, unmerge and fill cells, and "
-        "save it from a spreadsheet program so that formulas are computed. Counts cells."
+        "This many cells show something that was not read. Correct errors, unmerge and fill cells, "
+        "and save the file from a spreadsheet program so that formulas are computed."
     ),
     "cells_unchecked": (
-        "In this kind of workbook, errors read as empty cells and codes lose their leading zeros, "
-        "unnoticed. Save it as .xlsx. Counts files."
+        "This many workbooks are of a kind whose errors read as empty cells, and whose codes lose "
+        "their leading zeros. Save them as .xlsx."
     ),
     "flag_ignored": "A flag can do nothing for this input or destination. Leave it out.",
     "open_transaction": (
@@ -96,8 +99,8 @@ WARNINGS = {
     "non_finite_number": "NaN or infinity was left out.",
     "property_collision": "A column and a key of event_properties share a name. The key was used.",
     "personal_data": (
-        "These fields and properties hold what looks like email addresses, which Amplitude will "
-        "keep. Exclude each, or give its rule `hash: sha256`. Counts fields and properties."
+        "This many fields and properties hold what looks like email addresses, which Amplitude "
+        "will keep. Exclude each, or give its rule `hash: sha256`."
     ),
     "long_string": "Amplitude cuts strings at 1,024 characters.",
     "too_many_groups": "Amplitude ignores groups past 5 types or 10 values in an event.",
@@ -134,8 +137,8 @@ WARNINGS = {
         "without `--skip_user_properties_sync`, or use `kind: users`."
     ),
     "too_many_property_updates": (
-        "Past 1,800 updates of a user's properties in an hour, Amplitude may drop them. Pass "
-        "`--skip_user_properties_sync`, and sync profiles with `kind: users`. Counts users."
+        "This many users have over 1,800 property updates in an hour, so Amplitude may drop some. "
+        "Pass `--skip_user_properties_sync`, and sync profiles with `kind: users`."
     ),
     "long_array": "Amplitude cuts a user property's whole array at 1,024 characters. Shorten it.",
     "not_a_browser": (
@@ -182,13 +185,11 @@ WARNINGS = {
     "too_many_event_types": "A project indexes only 2,000 event types.",
     "too_many_event_properties": "A project indexes only 2,000 event properties.",
     "too_many_user_properties": "A project indexes only 1,000 user properties.",
-    "mapping_changed": (
-        "Input that was sent under another mapping may be duplicated. Counts inputs."
-    ),
+    "mapping_changed": "This many inputs were sent under another mapping, and may be duplicated.",
     "gzip_refused": "The route cannot read gzip, so requests went plain. Pass `--gzip false`.",
     "rows_in_a_cell": (
-        "A quoted cell holds lines that look like rows, and they were not sent as events. If its "
-        "quotes are strays, correct them or pass `--dialect unquoted`. Counts cells."
+        "This many quoted cells hold lines that look like rows, which were not sent as events. If "
+        "the quotes are strays, correct them or pass `--dialect unquoted`."
     ),
     "identical_rows": (
         "Identical events will merge into one. If they are separate occurrences, set "

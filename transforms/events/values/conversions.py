@@ -25,7 +25,7 @@ _EXACT_DIGITS = 300
 _BOOLEANS = dict.fromkeys(("true", "t", "yes", "y", "1"), True) | dict.fromkeys(
     ("false", "f", "no", "n", "0"), False
 )
-ROW_FIX = "Correct it, or leave it if it is no event, as a line of totals is not."
+ROW_FIX = "Correct it, unless the row is no event, such as a line of totals."
 _SAY_NULL = {"Valid": False, "valid": False, "NULL": True}
 _LIKELY_KEY = re.compile("(?i)id$|utc|iso|time|date|value|name")
 
