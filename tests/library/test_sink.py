@@ -361,3 +361,22 @@ def test_its_display_data_and_no_key_in_the_pipeline(sandbox):
             texts.append(fn.payload and bz2.decompress(base64.b64decode(fn.payload)))
     assert any(b"AMPLITUDE_API_KEY" in text for text in texts)
     assert not any(KEY.encode() in text for text in texts)
+
+
+def test_a_dataflow_job_is_built_with_a_secrets_name_but_not_as_a_classic_template(sandbox, bucket):
+    def built(*more, **keywords):
+        flags = ["--runner=DataflowRunner", "--project=test-project", "--region=us-central1"]
+        flags += [f"--temp_location={bucket.url}/temp", "--dataflow_endpoint=https://127.0.0.1"]
+        pipeline = beam.Pipeline(options=PipelineOptions([*flags, "--dry_run=true", *more]))
+        rows_given = pipeline | beam.Create(rows(3))
+        rows_given | "Orders" >> sink(sandbox, output=f"{bucket.url}/out", **keywords)
+        return pipeline.run().job.proto_pipeline.components.transforms.values()
+
+    secret = "projects/test-project/secrets/amplitude/versions/1"
+    steps = built(api_key_secret=secret)
+    assert any("group_into_batches" in step.spec.urn for step in steps)
+    assert not sandbox.requests
+    with pytest.raises(ampfill.UsageError, match="api_key_secret"):
+        built()
+    with pytest.raises(ampfill.UsageError, match="classic template"):
+        built(f"--template_location={bucket.url}/template", api_key_secret=secret)
