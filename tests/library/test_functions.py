@@ -179,6 +179,7 @@ def test_verbose_prints_what_the_command_would(capsys):
     assert "2  would be sent" in capsys.readouterr().out
 
 
+@pytest.mark.long
 def test_many_calls_from_threads_at_once_leave_nothing_running(sandbox):
     def one(number):
         path = write_jsonl(f"in/{number}", rows(200, start=200 * number))

@@ -66,6 +66,7 @@ def send(sandbox, path, mapping, **keywords):
     return ampfill.send(input=path, mapping=mapping, endpoint=f"{sandbox.url}/batch", **keywords)
 
 
+@pytest.mark.long
 def test_it_gives_the_events_of_the_same_file_in_helper_processes_too(load):
     path = write_jsonl("a", rows(32_000, devices=5_000))
     found = []

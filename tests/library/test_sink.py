@@ -221,6 +221,7 @@ def test_no_rows(sandbox):
     assert (summary.exit_code, summary.rows_read, letters, sandbox.requests) == (0, 0, [], [])
 
 
+@pytest.mark.long
 def test_a_join_of_many_rows_with_helper_processes(sandbox):
     with local() as pipeline:
         ids = pipeline | beam.Create([None]) | beam.FlatMap(lambda _: range(30_000))
