@@ -4,7 +4,7 @@ from setuptools import find_packages, setup
 
 setup(
     name="ampfill",
-    version="2.0.0",
+    version="3.0.0",
     description="Backfill and sync warehouse exports into Amplitude with Apache Beam",
     python_requires=">=3.11",
     packages=find_packages(include=["ampfill*", "pipeline*", "transforms*"]),

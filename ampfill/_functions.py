@@ -13,7 +13,8 @@ from pipeline.commands.send import Send
 from pipeline.commands.table import COMMANDS
 from pipeline.config.keywords import flags_from
 from pipeline.display.advice import Call
-from pipeline.display.closing import closing_lines
+from pipeline.display.closing import closing_lines, question_lines
+from pipeline.display.terminal import printable
 from pipeline.runners.attendants import InProgram
 from pipeline.runners.launch import launch
 from transforms.core.errors import UsageError
@@ -35,7 +36,8 @@ def send(*, beam_options: Sequence[str] = (), **keywords: Unpack[RunKeywords]) -
         stopped early, as `stop_reason` then explains. Calling again is always safe.
 
     Raises:
-        UsageError: A keyword, the mapping or the input is wrong, and nothing was sent.
+        UsageError: A keyword, the mapping or the input is wrong, or the run has questions, and
+            nothing was sent. The questions are in its message, and in `summary.questions`.
         RunStopped: The run failed before it could write a summary.
     """
     return _run(Send(COMMANDS["send"]), keywords, beam_options)
@@ -56,7 +58,7 @@ def _run(command: PipelineCommand, keywords: Mapping[str, Any], beam: Sequence[s
         raise UsageError('`beam_options` takes a list of flags, such as ["--project=acme"].')
     with logging_left_alone():
         given = flags_from(keywords, command.usage.flags)
-        job, runner = command.plan(Arguments(given, list(beam)))
+        job, runner = command.plan(Arguments(given, list(beam)), is_from_python=True)
         if runner.only_builds:
             raise UsageError("A job that is only built has no summary. Build it with the command.")
         call = Call(command.usage.name, given, list(beam), job.run.folder)
@@ -64,6 +66,7 @@ def _run(command: PipelineCommand, keywords: Mapping[str, Any], beam: Sequence[s
         summary = launch(job, command, runner, call, attendant)
     assert summary
     if summary.exit_code == UsageError.exit_code:
-        raise UsageError(summary.stop_reason)
+        lines = [str(summary.stop_reason), *question_lines(summary)]
+        raise UsageError("\n".join(map(printable, lines)), summary=summary)
     attendant.tell(*filter(None, [summary.stop_reason]), *closing_lines(summary, call))
     return summary

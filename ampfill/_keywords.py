@@ -21,6 +21,9 @@ class WriteKeywords(TypedDict, total=False):
     min_id_length: int | None
     keep_scientific_ids: bool | None
     skip_user_properties_sync: bool | None
+    accept: str | Sequence[str] | None
+    exclude: str | Sequence[str] | None
+    price_as_property: bool | None
     page_events: str | Sequence[str] | None
     destination: str | None
     server_zone: str | None

@@ -79,7 +79,8 @@ class WriteToAmplitude(StageTransform):
     function. Workers load the key themselves, from AMPLITUDE_API_KEY, `api_key_file` or
     `api_key_secret`. The ledger in `output` knows the rows by this transform's label.
 
-    It gives a `WriteResult`. A run that stops, as on a refused key, fails the pipeline.
+    It gives a `WriteResult`. A run that stops, as on a question or a refused key, fails the
+    pipeline.
 
     Raises:
         UsageError: A keyword or the mapping is wrong, or the pipeline cannot run it.
@@ -114,7 +115,8 @@ class WriteToAmplitude(StageTransform):
         label = _NOTEBOOK_CELL.sub("", rows.pipeline.transforms_stack[-1].full_label)
         opener = partial(open_elements, rows)
         part = InputOrder(self._options, self._mapping, ReadSettings(), opener, SCHEME + label)
-        job = plan_job("send", Order(self._options, {"": part}, fails_job=True), runner, sends=True)
+        order = Order(self._options, {"": part}, fails_job=True, is_from_python=True)
+        job = plan_job("send", order, runner, sends=True)
         list(preflight(job, runner))
         call = Call("send", self._given, [], job.run.folder, callee="WriteToAmplitude")
         ended = graph.build(

@@ -19,7 +19,7 @@ from transforms.core.columns.written import Strings
 from transforms.core.receipt import IdKind, make_receipts
 from transforms.core.run_ids import run_id_at
 from transforms.core.upload_hours import HOUR_SECONDS, start_of
-from transforms.ledger.event_types import TypeNotes
+from transforms.ledger.event_types import note_types
 from transforms.ledger.ledger import receipts_folder
 from transforms.ledger.owner import Ownership
 from transforms.ledger.receipts.files import Family, write_sendings
@@ -64,7 +64,7 @@ def write(count: int, folder: Path) -> None:
     ledger, run_id = str(folder / "ledger"), run_id_at(sent_at, "0")
     receipts, sample = receipts_folder(ledger), list(events(_DISTINCT_EVENTS))
     Ownership(ledger, "amplitude at loopback").claim(KEY, receipts, False, False)
-    TypeNotes(ledger).note(event["event_type"] for event in sample)
+    note_types(ledger, [event["event_type"] for event in sample])
     rests = texts.texts_of([_as_exported(event, hour) for event in sample])
     devices, types, times = (
         column_of([event[name] for event in sample]) for name in ("device_id", "event_type", "time")

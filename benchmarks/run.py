@@ -26,6 +26,8 @@ from transforms.outcomes.summary import read_summary
 
 HERE = Path(__file__).parent
 WORK = HERE / "work"
+TREES = [*map(Path, filter(None, [os.environ.get("BASELINE")])), HERE.parent]
+"""With BASELINE set to a checkout of another commit, `compare` and `formats` run there too."""
 MILLION = 1_000_000
 DELAY = 0.15
 SUITES = (
@@ -139,11 +141,12 @@ class Bench:
             ("duckdb_snowplow", "snowplow", 200_000, "tsv"),
             ("orjson_script", "events", 2 * MILLION, "jsonl"),
         ):
-            path, flags = data(kind, rows, suffix), ("--mapping", kind) * (kind != "events")
-            cases: Cases = {
-                peer: partial(self.peer, peer, path, rows),
-                f"ampfill, {rows:,} {kind}": partial(self.ampfill, path, rows, *flags),
-            }
+            path, flags = data(kind, rows, suffix), ["--mapping", kind] * (kind != "events")
+            # Its old identifies would be a question.
+            flags += ["--skip_user_properties_sync"] * (kind == "segment")
+            case = partial(self.ampfill, path, rows, *flags)
+            cases: Cases = {peer: partial(self.peer, peer, path, rows)}
+            cases |= {f"{rows:,} {kind}, {tree.name}": partial(case, tree=tree) for tree in TREES}
             report(cases, rounds=7)
 
     def libraries(self) -> None:
@@ -176,8 +179,6 @@ class Bench:
         report({"nothing new": partial(self.ampfill, path, 0, history=history)}, rounds=7)
 
     def formats(self) -> None:
-        """With BASELINE set to a checkout of another commit, each case runs there too."""
-        trees = [*map(Path, filter(None, [os.environ.get("BASELINE")])), HERE.parent]
         for kind, rows, suffix, *flags in (
             ("ga4_text", 300_000, "jsonl", "--mapping", "ga4"),
             ("ga4", 300_000, "avro", "--mapping", "ga4"),
@@ -188,7 +189,7 @@ class Bench:
         ):
             case = partial(self.ampfill, data(kind, rows, suffix), rows, *flags)
             name = f"{rows:,} {kind}.{suffix}"
-            report({f"{name}, {tree.name}": partial(case, tree=tree) for tree in trees}, rounds=3)
+            report({f"{name}, {tree.name}": partial(case, tree=tree) for tree in TREES}, rounds=3)
 
     def letters(self) -> None:
         for kind, rows, suffix, *flags in (

@@ -1,5 +1,6 @@
 """Everything that one run needs, worked out from its flags before the graph is built."""
 
+import math
 import secrets
 import time
 from collections.abc import Callable, Iterator
@@ -7,16 +8,22 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 
+from pipeline.config.flags import draft_command
 from pipeline.config.ignored import ignored_flags
 from pipeline.config.inputs import input_request
 from pipeline.config.options import DEFAULT_OUTPUT, Options
 from pipeline.config.run_record import Replayed, input_settings, record_of
 from pipeline.config.runner import Runner
-from pipeline.config.settings import delivery_settings, describe_destination, event_settings
+from pipeline.config.settings import (
+    accepted_kinds,
+    delivery_settings,
+    describe_destination,
+    event_settings,
+)
 from pipeline.config.terms import terms_of
-from transforms.batch.transform import Batching
 from transforms.core.errors import UsageError
 from transforms.core.run_ids import run_id_at
+from transforms.core.upload_hours import HOUR_SECONDS
 from transforms.deliver.key_check import KeyCheck
 from transforms.deliver.settings import DeliverySettings
 from transforms.events.mapping.loading import id_templates_of, load_mapping, review_mapping
@@ -30,7 +37,9 @@ from transforms.read.input import Input, InputRequest
 from transforms.read.table import open_input
 from transforms.runtime import storage
 from transforms.runtime.context import RunContext, run_context
+from transforms.runtime.spool import Spool
 from transforms.upgrade.encoder import encoder_for
+from transforms.verdict.settings import InputAnswers, VerdictSettings
 
 _LOCAL_PARTITIONS = 8
 _SORTED_PARTITIONS = 64  # Each is then small enough to sort in memory, up to 13 million events.
@@ -61,6 +70,7 @@ class Order:
     replayed_output: str | None = None
     fails_job: bool = False
     """A stop fails the pipeline, whatever its runner."""
+    is_from_python: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +82,6 @@ class JobInput:
     id_templates: frozenset[str]
     history: InputLedger
     reviews_mapping: bool
-    is_reviewed_in_graph: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,15 +89,16 @@ class Job:
     run: RunContext
     facts: RunFacts
     inputs: list[JobInput]
-    batching: Batching
+    spool: Spool
+    verdict: VerdictSettings
+    partitions: int
+    sorted_partitions: int
     delivery: DeliverySettings
     ledger: Ledger
     output: str
     processes: int
     key_check: KeyCheck | None
-    """For a job that would otherwise read and shuffle everything before its first request."""
-    is_one_bundle: bool
-    """One worker reads everything in one go, so sending can start while it reads."""
+    """So that a wrong key is found before everything has been read."""
     notes: tuple[str, ...]
     record: bytes
     """The content of run.json."""
@@ -110,7 +120,7 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
     output = storage.absolute(options.output or DEFAULT_OUTPUT)
     run_id = run_id_at(now, secrets.token_hex(3))
     run = run_context(storage.join(output, "runs", run_id))
-    partitions = options.partitions or _usual_partitions(options, runner)
+    partitions = options.partitions or _usual_partitions(runner)
     events, terms, requests, mappings = {}, {}, {}, []
     for name, part in parts.items():
         with about_input(name):
@@ -140,6 +150,7 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
         run=run,
         run_id=run_id,
         destination=describe_destination(delivery.destination.service, delivery.endpoint),
+        id_field=delivery.destination.id_field,
         partitions=partitions,
         inputs=terms,
         key_source=delivery.key_source if sends else None,
@@ -149,9 +160,6 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
         adopt_key=options.adopt_key,
     )
     sources = _open_inputs(parts, requests, ledger)
-    is_one_bundle = runner.is_one_worker and [one.is_one_bundle for one in sources.values()] == [
-        True
-    ]
     events = {
         name: replace(settings, earlier_columns=ledger.earlier_columns(name))
         for name, settings in events.items()
@@ -165,7 +173,6 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
             id_templates=id_templates_of(part.mapping),
             history=InputLedger(ledger, name),
             reviews_mapping=part.reviews_mapping,
-            is_reviewed_in_graph=part.address is not None,
         )
         for name, part in parts.items()
     ]
@@ -183,7 +190,6 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
         ),
         destination=options.destination,
         endpoint=delivery.endpoint,
-        is_ordered=options.order == "time",
         rules=delivery.destination.rules,
         pace=_pace(delivery),
         whole_rows=None if sends else _whole_rows(parts, sources),
@@ -197,15 +203,15 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
         run=run,
         facts=facts,
         inputs=inputs,
-        batching=Batching(
-            partitions=partitions, is_ordered=facts.is_ordered, is_in_process=runner.is_in_process
-        ),
+        spool=Spool(run, runner.is_in_process),
+        verdict=_verdict_settings(order, facts),
+        partitions=partitions,
+        sorted_partitions=options.partitions or max(partitions, _SORTED_PARTITIONS),
         delivery=delivery,
         ledger=ledger,
         output=output,
         processes=usual_processes if options.processes is None else options.processes,
-        key_check=KeyCheck(delivery) if sends and not runner.is_one_worker else None,
-        is_one_bundle=is_one_bundle,
+        key_check=KeyCheck(delivery) if sends else None,
         notes=order.notes,
         record=record_of(command, recorded, order.replayed),
     )
@@ -231,13 +237,33 @@ def _open_inputs(
     return sources
 
 
-def _usual_partitions(options: Options, runner: Runner) -> int:
+def _usual_partitions(runner: Runner) -> int:
     if not runner.is_local:
         return _CLUSTER_PARTITIONS
-    if options.order == "time":
-        return _SORTED_PARTITIONS
     # One worker has nobody to share with, and cutting its events apart would only copy them.
     return 1 if runner.is_one_worker else _LOCAL_PARTITIONS
+
+
+def _verdict_settings(order: Order, facts: RunFacts) -> VerdictSettings:
+    rate = min(facts.pace.id_rate or math.inf, facts.pace.total_rate or math.inf)
+    inputs = {
+        name: InputAnswers(
+            accepted=accepted_kinds(part.options),
+            excluded=part.options.exclude,
+            draft_command=draft_command(part.options)
+            if part.mapping.kind == "automatic" and not (part.address or order.replayed)
+            else "",
+            closes_repeats=bool(order.replayed) and part.options.changed_rows == "skip",
+        )
+        for name, part in order.inputs.items()
+    }
+    return VerdictSettings(
+        inputs=inputs,
+        order=order.options.order,
+        rules=facts.rules,
+        hourly_events=HOUR_SECONDS * rate,
+        is_from_python=order.is_from_python,
+    )
 
 
 def _pace(delivery: DeliverySettings) -> Pace:

@@ -1,6 +1,7 @@
 """What the commands that run the graph have in common."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from functools import partial
 from typing import ClassVar
 
@@ -16,6 +17,7 @@ from pipeline.job import InputOrder, Job, Order, about_input, plan_job
 from pipeline.runners.attendants import AtTerminal
 from pipeline.runners.launch import PipelineFailed, launch
 from transforms.core.errors import UsageError
+from transforms.runtime.roles import Ordering
 from transforms.runtime.stage import BatchFn
 
 
@@ -23,7 +25,7 @@ class PipelineCommand(Command):
     sends: ClassVar[bool]
 
     @abstractmethod
-    def last_stage(self, job: Job) -> BatchFn: ...
+    def last_stage(self, job: Job, ordering: Ordering) -> BatchFn: ...
 
     def order(self, settings: Configured) -> Order:
         inputs = {}
@@ -34,11 +36,12 @@ class PipelineCommand(Command):
                 inputs[name] = InputOrder(options, mapping, read_settings(options))
         return Order(Options(**settings.flags), inputs)
 
-    def plan(self, arguments: Arguments) -> tuple[Job, Runner]:
+    def plan(self, arguments: Arguments, *, is_from_python: bool = False) -> tuple[Job, Runner]:
         runner, settings = prepare(self, arguments)
         if self.sends:
             runner.refuse_false_rehearsal()
-        return plan_job(self.usage.name, self.order(settings), runner, sends=self.sends), runner
+        order = replace(self.order(settings), is_from_python=is_from_python)
+        return plan_job(self.usage.name, order, runner, sends=self.sends), runner
 
     def run(self, arguments: Arguments, *, with_next_step: bool = True) -> int:
         job, runner = self.plan(arguments)
@@ -55,7 +58,7 @@ class PipelineCommand(Command):
             return 0
         if summary.stop_reason:
             complain(summary.stop_reason)
-        if summary.exit_code != UsageError.exit_code:
+        if summary.questions or summary.exit_code != UsageError.exit_code:
             say(*closing_lines(summary, invocation, with_next_step))
         return summary.exit_code
 

@@ -55,7 +55,7 @@ _USAGE = [
     *(f"  {name:10}{usage.purpose}" for name, usage in COMMANDS.items()),
     "",
     "`ampfill COMMAND --help` lists a command's flags. Beam's own options pass through.",
-    "Exit codes: 0 done, 3 done with dead letters, 1 stopped early, 2 bad usage or input.",
+    "Exit codes: 0 done, 3 done with dead letters, 1 stopped early, 2 a question or bad usage.",
 ]
 
 

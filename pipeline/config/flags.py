@@ -3,11 +3,12 @@
 import argparse
 import math
 import re
+import shlex
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import Field, fields
 from typing import Any, NamedTuple, NoReturn
 
-from pipeline.config.options import GROUPS, Options
+from pipeline.config.options import GROUPS, OF_ONE_INPUT, Options, options_of
 from transforms.core.errors import UsageError
 from transforms.core.names import nearest
 
@@ -112,6 +113,16 @@ def as_arguments(given: dict[str, Any]) -> list[str]:
             texts = [f"{one:.12g}" if isinstance(one, float) else str(one) for one in values]
             arguments += [f"--{name}", *texts]
     return arguments
+
+
+def draft_command(options: Options) -> str:
+    """The command that drafts a mapping for this input."""
+    given = {
+        one.name: getattr(options, one.name)
+        for one in options_of("init")
+        if one.name in OF_ONE_INPUT and getattr(options, one.name) != one.default
+    }
+    return f"{shlex.join(['ampfill', 'init', *as_arguments(given)])} > mapping.yaml"
 
 
 def default_text(option: Field[Any]) -> str:

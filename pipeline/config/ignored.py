@@ -9,7 +9,15 @@ from transforms.read.sql.statements import SCHEME
 
 _OF_FILES = ("format", *FOR_SOME_FORMATS, "range_bytes")
 _OF_DATABASES = ("database_password_file", "database_password_secret")
-_OF_EVENTS = ("since", "until", "min_time", "max_time", "skip_user_properties_sync", "changed_rows")
+_OF_EVENTS = (
+    "since",
+    "until",
+    "min_time",
+    "max_time",
+    "skip_user_properties_sync",
+    "changed_rows",
+    "price_as_property",
+)
 _OF_TIMES = ("timezone", "time_format")
 
 

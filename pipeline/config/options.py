@@ -164,8 +164,27 @@ class Options:
         (*RUNS, "suppress"),
         inherited=True,
     )
-    skip_user_properties_sync: bool = _option(
-        False, bool, "Keep events' user properties from changing live profiles.", inherited=True
+    skip_user_properties_sync: bool | None = _option(
+        None,
+        bool,
+        "With true, no event changes a user's profile, and with false every event may. By default, "
+        "only events of the last 48 hours do.",
+        inherited=True,
+    )
+    accept: tuple[str, ...] = _option(
+        (),
+        tuple,
+        "Send the events that raise these kinds of doubt as they are: KIND,KIND.",
+        inherited=True,
+    )
+    exclude: tuple[str, ...] = _option(
+        (), tuple, "Properties to leave out, whatever the mapping.", inherited=True
+    )
+    price_as_property: bool = _option(
+        False,
+        bool,
+        "Send price and quantity as event properties, so that they book no revenue.",
+        inherited=True,
     )
     page_events: tuple[str, ...] = _option(
         ("page", "page_view", "Page Viewed", "[Amplitude] Page Viewed"),
@@ -233,11 +252,12 @@ class Options:
     )
     remove: bool = _option(False, bool, "Take these ids off the list.", ("suppress",))
     order: str = _option(
-        "any",
+        "auto",
         str,
-        "`time` delivers each device's events in time order.",
+        "`auto` sends events in time order if that changes the result. `time` always does, and "
+        "`any` never sorts.",
         RUNS,
-        ("any", "time"),
+        ("auto", "any", "time"),
         inherited=True,
     )
     device_rate: float | None = _option(
@@ -281,7 +301,7 @@ class Options:
         None,
         int,
         "Groups of devices that workers share out. By default 1 for one worker, 8 for several, 64 "
-        "with --order time, and 256 on a cluster.",
+        "for sorting, and 256 on a cluster.",
         above=0,
         most=65_536,
     )
@@ -324,12 +344,12 @@ class Options:
 GROUPS = {
     "Common flags": "input mapping output config only server_zone limit sample since until "
     "timezone reason remove json",
+    "Answering questions": "accept exclude price_as_property skip_user_properties_sync",
     "Verifying": "repair repair_types export export_complete export_delay",
     "Reading files": "format dialect columns delimiter encoding decimal null sheet",
     "Reading tables": "query database database_password_secret database_password_file "
     "cursor_column lookback",
-    "Making events": "time_format min_time max_time min_id_length keep_scientific_ids "
-    "skip_user_properties_sync page_events",
+    "Making events": "time_format min_time max_time min_id_length keep_scientific_ids page_events",
     "Destination and keys": "destination endpoint api_key_secret api_key_file secret_key_secret "
     "secret_key_file",
     "Order, pace and retries": "order device_rate max_rate throttle_wait retry_for "
@@ -345,6 +365,7 @@ OF_ONE_INPUT = frozenset(
     | {"decimal", "limit", "cursor_column", "lookback", "timezone", "time_format", "since"}
     | {"until", "min_time", "max_time", "min_id_length", "keep_scientific_ids", "page_events"}
     | {"sample", "skip_user_properties_sync", "range_bytes", "changed_rows", "allow_mapping_change"}
+    | {"accept", "exclude", "price_as_property"}
 )
 """The flags in which a run's inputs may differ."""
 

@@ -10,7 +10,8 @@ from pipeline.config.flags import default_text, in_groups
 from pipeline.config.keywords import annotation_of
 from pipeline.config.options import RUNS, Options, options_for_given_rows, options_of
 from pipeline.sandbox.settings import SandboxSettings
-from transforms.outcomes.meanings import REASONS, WARNINGS
+from transforms.core.doubts import KINDS, Outcome
+from transforms.outcomes.meanings import OF_BAD_ROWS
 
 _GENERATED = "<!-- Generated from the code by `make generate`. -->"
 _PATTERNS = {int: "^[0-9]+$", float: "^[0-9]+([.][0-9]+)?$", bool: "^(true|false)$"}
@@ -122,19 +123,32 @@ def _commands(option: Field[Any]) -> str:
     return "" if commands == RUNS else ", ".join(commands)
 
 
+_OUTCOMES = {
+    Outcome.QUESTION: (
+        "Questions",
+        "A question stops the run with nothing sent, until it is answered. In a sync, one that is "
+        "about [only a few events](questions.md#in-a-nightly-sync) holds those in its place.",
+    ),
+    Outcome.HELD: (
+        "Held rows",
+        "These rows become dead letters with the kind as their reason, and the others go. "
+        "`--accept KIND` sends them as they are.",
+    ),
+    Outcome.MENDED: ("Mended", "ampfill takes the one right reading, and counts the rows."),
+    Outcome.NOTE: ("Notes", "The events go as they are, and the report has a line for each kind."),
+}
+
+
 def _reasons_page() -> Iterator[str]:
-    yield from ("# Dead-letter reasons and warnings", "", _GENERATED, "")
-    yield "These codes are stable. `unreadable_file`, `server_error` and `daily_quota` are"
-    yield from ("retryable: the same command, run later, can deliver them.", "", "## Reasons", "")
-    yield from _table(("Reason", "Cause and fix"), ((f"`{k}`", v) for k, v in REASONS.items()))
-    yield from (
-        "",
-        "## Warnings",
-        "",
-        "An event with a warning is still sent. A run shows a count beside each kind.",
-        "",
-    )
-    yield from _table(("Kind", "Meaning"), ((f"`{k}`", v) for k, v in WARNINGS.items()))
+    yield from ("# Doubts and dead-letter reasons", "", _GENERATED, "")
+    yield "Each kind of doubt has one of [four outcomes](questions.md). These codes are stable."
+    for outcome, (title, about) in _OUTCOMES.items():
+        yield from ("", f"## {title}", "", about, "")
+        yield from _table(("Kind", "Meaning"), ((f"`{k}`", v) for k, v in KINDS[outcome].items()))
+    yield from ("", "## Other dead letters", "")
+    yield "`unreadable_file`, `server_error` and `daily_quota` are retryable: the same command, run"
+    yield from ("later, can deliver them.", "")
+    yield from _table(("Reason", "Cause and fix"), ((f"`{k}`", v) for k, v in OF_BAD_ROWS.items()))
 
 
 def _table(header: tuple[str, ...], rows: Iterable[tuple[str, ...]]) -> Iterator[str]:

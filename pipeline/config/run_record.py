@@ -14,6 +14,7 @@ from transforms.runtime import storage
 
 FILE_NAME = "run.json"
 _FORMAT_VERSION = 2
+_FORMER_DEFAULTS = (("skip_user_properties_sync", False), ("order", "any"))
 _INHERITED = [option.name for option in fields(Options) if option.metadata.get("inherited")]
 
 
@@ -78,5 +79,8 @@ def read_record(run_dir: str) -> RunRecord:
 
 def inherited_flags(record: InputSettings) -> dict[str, Any]:
     """A flag that its release did not have is at its default."""
-    flags = ({name: getattr(Options, name) for name in _INHERITED} | record.flags).items()
+    stored = record.flags
+    if "accept" not in stored:  # Before 3.0 these were the defaults, and so nobody's choice.
+        stored = {name: v for name, v in stored.items() if (name, v) not in _FORMER_DEFAULTS}
+    flags = ({name: getattr(Options, name) for name in _INHERITED} | stored).items()
     return {name: tuple(v) if type(v) is list else v for name, v in flags if name in _INHERITED}

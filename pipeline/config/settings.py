@@ -7,8 +7,9 @@ from urllib.parse import urlsplit
 
 from pipeline.config.options import Options
 from pipeline.config.runner import Runner
+from transforms.core.doubts import ACCEPTABLE, OUTCOMES
 from transforms.core.errors import Refused, UsageError
-from transforms.core.names import show
+from transforms.core.names import fold, show, suggestion
 from transforms.core.records import DAY_MS
 from transforms.deliver.api_key import SECRET_VERSION, KeySource
 from transforms.deliver.http import is_loopback
@@ -68,8 +69,21 @@ def event_settings(options: Options, mapping: MappingSource, now: int) -> EventS
         destination=destination_of(options),
         keep_scientific_ids=options.keep_scientific_ids,
         skip_user_properties_sync=options.skip_user_properties_sync,
-        ordered=options.order == "time",
+        forces_time_order=options.order == "time",
+        accepted=frozenset(accepted_kinds(options)),
+        excluded=frozenset(map(fold, options.exclude)),
+        price_as_property=options.price_as_property,
     )
+
+
+def accepted_kinds(options: Options) -> tuple[str, ...]:
+    kinds = tuple(kind.strip() for given in options.accept for kind in given.split(","))
+    for kind in kinds:
+        if kind in OUTCOMES and kind not in ACCEPTABLE:
+            raise UsageError(f"--accept cannot be {kind}, which stops no row. Leave it out.")
+        if kind not in ACCEPTABLE:
+            raise UsageError(f"--accept cannot be {show(kind)}. {suggestion(kind, ACCEPTABLE)}")
+    return kinds
 
 
 def _share(sample: str | None) -> float | None:

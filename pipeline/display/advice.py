@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from pipeline.config.flags import as_arguments
+from transforms.core.doubts import ACCEPTABLE
 from transforms.core.names import listed
 from transforms.events.settings import MappingSource
 from transforms.outcomes.summary import Summary, Verification
@@ -87,6 +88,10 @@ def next_step(summary: Summary, run: Invocation) -> NextStep:
         )
     if summary.verify:
         return _after_verifying(summary.verify, summary.stop_reason, run)
+    if summary.questions:
+        return NextStep(
+            "Choose an answer to each question, and run this again with them:", _again(run)
+        )
     if summary.stop_reason:
         return NextStep("What was not delivered is left for a rerun. Go on with:", _again(run))
     if (files := summary.files).skipped and not (files.read or files.finished_before):
@@ -100,12 +105,9 @@ def next_step(summary: Summary, run: Invocation) -> NextStep:
             )
         if not summary.delivered and not was_cut_short:
             return NextStep("There is nothing new to send.")
-        order = {"order": "time"} if "needs_time_order" in summary.warnings_by_kind else {}
         doubts = summary.dead_letters or summary.warnings_by_kind
-        why = (
-            "Weigh the dead letters and warnings, then send:" if doubts else "To send these events:"
-        )
-        return NextStep(why, run.line("send", run.flags_without("limit") | order))
+        why = "Weigh the dead letters and notes, then send:" if doubts else "To send these events:"
+        return NextStep(why, run.line("send", run.flags_without("limit")))
     if summary.dead_letters:
         flags = {name: run.given[name] for name in _KEY_FLAGS if name in run.given}
         is_waiting = summary.retryable_dead_letters == summary.dead_letters
@@ -116,6 +118,12 @@ def next_step(summary: Summary, run: Invocation) -> NextStep:
                 "events, put `send` for `skip`:",
                 run.line("replay", {"input": (run.path(),), **flags, "changed_rows": "skip"}),
             )
+        if summary.dead_letters_by_reason.keys() <= set(ACCEPTABLE):
+            kinds = (",".join(summary.dead_letters_by_reason),)
+            return NextStep(
+                "Look at the rows that were held. If they are right as they are, send them:",
+                run.line("replay", {"input": (run.path(),), **flags, "accept": kinds}),
+            )
         if getattr(run.given.get("mapping"), "kind", "") == "function":
             why += ", and the function is saved in mapping.py as `to_events`"
             flags["mapping"] = "mapping.py"
@@ -123,7 +131,7 @@ def next_step(summary: Summary, run: Invocation) -> NextStep:
         return NextStep(f"{why}, send the dead letters again:", replay)
     if was_cut_short:
         return NextStep("It ended at --limit. For the rest:", _again(run, "limit"))
-    if "sample" in run.given and summary.filtered > summary.suppressed:
+    if "sample" in run.given and summary.filtered > summary.suppressed + summary.merged:
         return NextStep("That was the --sample. To send the rest:", _again(run, "sample"))
     if not summary.delivered:
         return NextStep("There was nothing new to send.")

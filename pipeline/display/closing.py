@@ -1,12 +1,14 @@
 """The few lines that end a run on the terminal."""
 
+from collections.abc import Iterator
+
 from pipeline.display.advice import Invocation, next_step
 from pipeline.display.report import FILE_NAME as REPORT_NAME
-from pipeline.display.report import row_fates, time_to_send, upload_hours
+from pipeline.display.report import row_fates, time_to_send, upload_hours, warnings_by_outcome
 from pipeline.display.terminal import counted, duration, money
 from transforms.core import dead_letters
+from transforms.core.doubts import MEANINGS
 from transforms.core.names import listed
-from transforms.outcomes.meanings import WARNINGS
 from transforms.outcomes.summary import InputCounts, Summary
 from transforms.outcomes.transform import EVENTS_FOLDER
 
@@ -36,12 +38,9 @@ def closing_lines(summary: Summary, run: Invocation, with_next_step: bool = True
         example = summary.dead_letter_examples[reason][0]
         lines += [f"{count:>13,}  {reason}, as at {example.source.rpartition('/')[2]}"]
         lines += [f"{'':15}{example.message}"]
-    if summary.warnings_by_kind:
-        lines += ["", "Warnings:"]
-    for kind, count in summary.warnings_by_kind.items():
-        example_text = summary.warning_examples.get(kind)
-        lines += [f"{count:>13,}  {kind}" + (f" ({example_text})" if example_text else "")]
-        lines += [f"{'':15}{WARNINGS[kind]}"]
+    for title, counts_by_kind in warnings_by_outcome(summary).items():
+        lines += ["", f"{title}:", *_warning_lines(summary, counts_by_kind)]
+    lines += question_lines(summary)
     lines.append("")
     if summary.times_taken_as_utc:
         lines.append(
@@ -58,6 +57,23 @@ def closing_lines(summary: Summary, run: Invocation, with_next_step: bool = True
     if with_next_step:
         why, command = next_step(summary, run)
         lines += [why, f"  {command}"] if command else [why]
+    return lines
+
+
+def _warning_lines(summary: Summary, counts: dict[str, int]) -> Iterator[str]:
+    for kind, count in counts.items():
+        example = summary.warning_examples.get(kind)
+        yield f"{count:>13,}  {kind}" + (f" ({example})" if example else "")
+        yield f"{'':15}{MEANINGS[kind]}"
+
+
+def question_lines(summary: Summary) -> list[str]:
+    lines = ["", "Questions:"] if summary.questions else []
+    for question in summary.questions:
+        lines += [f"{question.count:>13,}  {question.kind} ({question.example})"]
+        lines += [f"{'':15}{question.message}"]
+        for answer in question.answers:
+            lines += [f"{'':15}{answer.meaning}:", f"{'':19}{answer.line}"]
     return lines
 
 

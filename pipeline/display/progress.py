@@ -63,7 +63,9 @@ def run_status(totals: Progress | None, verb: str, elapsed: float) -> Status:
     if totals is None:
         line = f"Running for {duration(elapsed)}. The runner's metrics show its progress."
         return Status(None, [line])
-    return Status(fraction_done(totals), status_lines(totals, verb, elapsed), bool(totals.trouble))
+    if totals.sending_since is None:
+        return _while_reading(totals, elapsed)
+    return _while_sending(totals, verb, time.monotonic() - totals.sending_since)
 
 
 @contextlib.contextmanager
@@ -99,27 +101,28 @@ def showing(status_after: Callable[[float], Status]) -> Iterator[None]:
         done.set()
 
 
-def fraction_done(totals: Progress) -> float | None:
-    """The share of the input that is read, times the share of its events that has ended."""
-    if not totals.bytes_planned:
-        return None
-    ended = totals.delivered + totals.already_sent + totals.undelivered
-    share_ended = ended / totals.events_mapped if totals.events_mapped else 1
-    return min(1, totals.bytes_read / totals.bytes_planned * share_ended)
+def _while_reading(totals: Progress, elapsed: float) -> Status:
+    share = min(1, totals.bytes_read / totals.bytes_planned) if totals.bytes_planned else None
+    of_input = "" if share is None else f" ({share:.0%} of input)"
+    left = "looking for repeats" if share == 1 else _time_left(share, elapsed)
+    lines = [
+        f"Step 1 of 2: {totals.rows_read:,} rows read{of_input}, {left}",
+        f"{totals.dead_letters:,} dead letters, nothing sent yet",
+    ]
+    return Status(share, lines)
 
 
-def status_lines(totals: Progress, verb: str, elapsed: float) -> list[str]:
-    share = fraction_done(totals)
-    of_input = (
-        f" ({totals.bytes_read / totals.bytes_planned:.0%} of input)"
-        if totals.bytes_planned
-        else ""
-    )
-    left = f"about {duration(elapsed * (1 - share) / share)} left" if share else "time left unknown"
-    return [
-        f"{totals.rows_read:,} rows read{of_input}",
-        f"{totals.delivered:,} {verb} at {totals.delivered / max(elapsed, 0.001):,.0f}/s, {left}",
-        f"{totals.already_sent:,} already sent, {totals.dead_letters:,} dead letters, "
-        f"{totals.ids_waiting:,} ids waiting on throttles",
+def _while_sending(totals: Progress, verb: str, elapsed: float) -> Status:
+    share = min(1, (totals.delivered + totals.undelivered) / max(totals.events_to_send, 1))
+    rate = totals.delivered / max(elapsed, 0.001)
+    lines = [
+        f"Step 2 of 2: {totals.delivered:,} of {totals.events_to_send:,} {verb} at {rate:,.0f}/s, "
+        + _time_left(share, elapsed),
+        f"{totals.dead_letters:,} dead letters, {totals.ids_waiting:,} ids waiting on throttles",
         *([f"retrying after: {printable(totals.trouble)}"] if totals.trouble else []),
     ]
+    return Status(share, lines, bool(totals.trouble))
+
+
+def _time_left(share: float | None, elapsed: float) -> str:
+    return f"about {duration(elapsed * (1 - share) / share)} left" if share else "time left unknown"

@@ -12,8 +12,9 @@ from markupsafe import Markup, escape
 from pipeline.display import chart
 from pipeline.display.advice import REPAIR_REMINDER, Invocation, next_step
 from pipeline.display.terminal import duration, money, printable
+from transforms.core.doubts import MEANINGS, OUTCOMES, Outcome
 from transforms.core.upload_hours import spans_text
-from transforms.outcomes.meanings import REASONS, WARNINGS
+from transforms.outcomes.meanings import REASONS
 from transforms.outcomes.summary import InputCounts, Summary, Verification
 
 FILE_NAME = "report.html"
@@ -44,11 +45,24 @@ def row_fates(summary: Summary, of_input: InputCounts | None = None) -> list[Fat
     first, *others = [
         Fate("delivered", "would be sent" if summary.profile else "delivered", counts.delivered),
         Fate("already", "already sent", counts.already_sent),
-        Fate("filtered", "filtered on purpose", counts.filtered),
+        Fate("merged", "merged with another row", counts.merged),
+        Fate("filtered", "filtered on purpose", counts.filtered - counts.merged),
         Fate("dead", "dead letters", counts.dead_letters),
-        Fate("unsent", "left for a rerun", 0 if of_input else summary.unsent),
+        Fate(
+            "unsent",
+            "waiting for an answer" if summary.questions else "left for a rerun",
+            0 if of_input else summary.unsent,
+        ),
     ]
     return [first, *(fate for fate in others if fate.events)]
+
+
+def warnings_by_outcome(summary: Summary) -> dict[str, dict[str, int]]:
+    """By heading. A doubt that was accepted is among the notes, as are earlier releases' kinds."""
+    found: dict[str, dict[str, int]] = {"Mended": {}, "Notes": {}}
+    for kind, count in summary.warnings_by_kind.items():
+        found["Mended" if OUTCOMES.get(kind) is Outcome.MENDED else "Notes"][kind] = count
+    return {title: counts for title, counts in found.items() if counts}
 
 
 def time_to_send(summary: Summary) -> str:
@@ -110,7 +124,8 @@ def render_report(summary: Summary, run: Invocation | None) -> bytes:
         height=chart.HEIGHT,
         time_to_send=summary.profile and time_to_send(summary),
         reasons=REASONS,
-        warnings=WARNINGS,
+        warnings=warnings_by_outcome(summary),
+        meanings=MEANINGS,
         step=run and next_step(summary, run),
         upload_hours=upload_hours(summary),
         unread=hours_by_cause(summary.verify) if summary.verify else {},

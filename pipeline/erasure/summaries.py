@@ -62,6 +62,11 @@ def _without_theirs(
             kind: text for kind, text in summary["warning_examples"].items() if not names_any(text)
         },
     }
+    if "questions" in summary:
+        kept["questions"] = [
+            one | {"example": ""} if names_any(one["example"]) else one
+            for one in summary["questions"]
+        ]
     if "samples" in summary:
         kept["samples"] = {k: one for k, one in summary["samples"].items() if not is_theirs(one)}
     if profile := summary["profile"]:

@@ -11,7 +11,7 @@ from transforms.runtime.storage import Entry
 @dataclass(frozen=True)
 class Counter:
     address: str
-    is_one_bundle = True
+    is_guarded_at_launch = False
 
     def entries(self, tally):
         return [Entry(self.address, size=0, version="never changes")]

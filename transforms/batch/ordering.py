@@ -4,13 +4,18 @@ from bisect import bisect_right
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import closing
+from dataclasses import dataclass
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from transforms.core.events import Events, Page
-from transforms.runtime.parking import Parcel, opened
+from transforms.core.columns import texts
+from transforms.core.columns.texts import Texts
+from transforms.core.events import Events, Page, unpacked
+from transforms.core.receipt import IDENTIFY_CODE, Receipts, are_profiles, type_codes_of
 from transforms.runtime.spill import Spill
+from transforms.runtime.spool import Parcel, Spool
 
 _RUN_BYTES = 50_000_000
 _OFFERED_EVENTS = 2_000
@@ -18,18 +23,27 @@ _OFFERED_BYTES = 8_000_000
 
 
 class AsTheyCome:
+    is_by_device = True
+
     def arrange(self, chunks: Iterable[Events]) -> Iterable[Events]:
         return chunks
 
 
+@dataclass
 class InTimeOrder:
+    spool: Spool
+    is_by_device: bool = False
+
     def arrange(self, chunks: Iterable[Parcel]) -> Iterator[Events]:
-        for events in sorted_by_time(map(opened, chunks)):
+        for events in sorted_by_time(unpacked(self.spool.read(chunk)) for chunk in chunks):
             yield from events.in_parts(_OFFERED_EVENTS, _OFFERED_BYTES)
 
 
 def sorted_by_time(chunks: Iterable[Events], run_bytes: int = _RUN_BYTES) -> Iterator[Events]:
-    """A merge sort that keeps sorted runs on disk, as one partition may not fit in memory."""
+    """A merge sort that keeps sorted runs on disk, as one partition may not fit in memory.
+
+    It gives one group after another, so that requests seldom wait for each other.
+    """
     with closing(Spill()) as spill:
         runs, held, size = [], [], 0
         for chunk in chunks:
@@ -55,4 +69,19 @@ def _sorted(parts: list[Events]) -> Events:
     """Empties `parts`, so that there are two copies at most."""
     events = Events.joined(parts)
     parts.clear()
+    if events.table["order"].null_count:
+        events = events.with_texts("order", _order_of(events.facts))
     return events.take(pc.sort_indices(events.table["order"]).to_numpy().astype(int))
+
+
+def _order_of(facts: Receipts) -> Texts:
+    """By group, time and event_id, then with any `$identify` first, and then as the input has them.
+
+    A table of profiles has today's values, so it comes last. The bytes sort as the numbers would.
+    """
+    times = np.where(are_profiles(facts), np.iinfo(np.int64).max, facts["time"])
+    signed = (np.asarray(one).view(np.uint64) ^ 2**63 for one in (times, facts["event_id"].copy()))
+    is_other = (type_codes_of(facts) != IDENTIFY_CODE).astype(np.uint64)
+    columns = (facts["group"], *signed, is_other, facts["rank_high"], facts["rank_low"])
+    numbers = np.stack(columns, axis=1).astype(">u8")
+    return texts.from_buffer(numbers.tobytes(), np.arange(len(facts) + 1) * 8 * len(columns))

@@ -1,53 +1,55 @@
-"""The batching stage."""
+"""The batching stage, for events that may go in any order and for those that must be sorted."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.windowed_value import WindowedValue
 
-from transforms.batch.ordering import AsTheyCome, InTimeOrder
 from transforms.core.events import NO_EVENTS, Events
-from transforms.runtime.context import RunContext
-from transforms.runtime.gathering import Gatherer
-from transforms.runtime.parking import parcel_of
-from transforms.runtime.roles import Ordering
+from transforms.core.receipt import Receipts, slots_of
+from transforms.runtime.gathering import Gatherer, SpoolFn
+from transforms.runtime.spool import Spool
+from transforms.runtime.stage import Outputs, StageTransform, run_stage
 
 _CHUNKS_PER_BATCH = 2
+
 _Keyed = tuple[int, Events]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Batching:
-    partitions: int
-    is_ordered: bool
-    is_in_process: bool
-
-    @property
-    def ordering(self) -> Ordering:
-        return InTimeOrder() if self.is_ordered else AsTheyCome()
 
 
 class BatchByDevice(beam.PTransform):
     """Events to (partition, chunks). A device's events all have one partition."""
 
-    def __init__(self, run: RunContext, batching: Batching) -> None:
+    def __init__(self, partitions: int) -> None:
         super().__init__()
-        self._run = run
-        self._batching = batching
+        self._partitions = partitions
 
     def expand(self, events: beam.PCollection) -> beam.PCollection:
-        chunks = events | "KeyByDevice" >> beam.ParDo(_KeyFn(self._batching.partitions))
+        chunks = events | "KeyByDevice" >> beam.ParDo(_KeyFn(self._partitions))
         chunks.element_type = beam.typehints.KV[int, Events]
-        if not self._batching.is_ordered:
-            return chunks | beam.GroupIntoBatches(_CHUNKS_PER_BATCH)
-        run = self._run if self._batching.is_in_process else None
-        pack = beam.MapTuple(lambda partition, chunk: (partition, parcel_of(chunk, run)))
-        # GroupIntoBatches promises no order, so sorting needs each partition whole.
-        return chunks | "Pack" >> pack.with_output_types(tuple[int, Any]) | beam.GroupByKey()
+        return chunks | beam.GroupIntoBatches(_CHUNKS_PER_BATCH)
+
+
+class BatchForSorting(StageTransform):
+    """Events to (partition, all of its parcels), as GroupIntoBatches promises no order.
+
+    A group's events all have one partition.
+    """
+
+    def __init__(self, spool: Spool, partitions: int) -> None:
+        super().__init__()
+        self._fn = SpoolFn(spool, partitions, _slots_of_groups)
+
+    def expand(self, events: beam.PCollection) -> Outputs:
+        spooled = run_stage(events, "KeyByGroup", self._fn)
+        return spooled._replace(main=spooled.main | beam.GroupByKey())
+
+
+def _slots_of_groups(facts: Receipts) -> Receipts:
+    return slots_of(facts["group"])
 
 
 class _KeyFn(beam.DoFn):
@@ -55,7 +57,7 @@ class _KeyFn(beam.DoFn):
         self._partitions = partitions
 
     def start_bundle(self) -> None:
-        self._gatherer = Gatherer(self._partitions, "device_slot")
+        self._gatherer = Gatherer(self._partitions, itemgetter("device_slot"))
         self._given: Counter[int] = Counter()
 
     def process(self, events: Events) -> Iterator[Any]:

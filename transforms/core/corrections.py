@@ -30,6 +30,7 @@ class Correction(enum.IntFlag):
     """It leaves device, type and time alone, which only a version 1 receipt cannot show."""
     server_time = enum.auto()
     bit_value = enum.auto()
+    null_cell = enum.auto()
 
 
 MAY_CHANGE_A_KEY = (

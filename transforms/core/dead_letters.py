@@ -7,6 +7,7 @@ import msgspec
 
 from transforms.core import jsontext
 from transforms.core.corrections import marks_named, names_of
+from transforms.core.doubts import ACCEPTABLE, Doubt
 from transforms.core.errors import UsageError
 from transforms.core.records import DeadLetter, Declared, Origin, Row, Stage, Unit
 
@@ -46,6 +47,8 @@ def to_line(letter: DeadLetter) -> bytes:
         record["corrections"] = names_of(letter.marks)
     if letter.declared:
         record["declared"] = letter.declared
+    if letter.doubts:
+        record["doubts"] = [[one.kind, one.subject] for one in letter.doubts]
     return jsontext.dumps(record) + b"\n"
 
 
@@ -78,6 +81,7 @@ class _Stored(msgspec.Struct):
     receipt: Annotated[str, msgspec.Meta(pattern="^([0-9a-f]{48})?$")] = ""
     corrections: tuple[str, ...] = ()
     declared: tuple[Declared, ...] = ()
+    doubts: tuple[tuple[str, str], ...] = ()
 
 
 def from_record(record: Row) -> DeadLetter:
@@ -92,6 +96,9 @@ def from_record(record: Row) -> DeadLetter:
         origin = msgspec.convert(place, Origin)
         position = msgspec.convert(stored.source.get(unit, NO_POSITION), int)
         marks = marks_named(stored.corrections)
+        doubts = tuple(Doubt(*pair) for pair in stored.doubts)
+        if unknown := {one.kind for one in doubts}.difference(ACCEPTABLE):
+            raise KeyError(min(unknown))
     except (msgspec.ValidationError, KeyError) as error:
         raise ValueError(str(error)) from None
     row = stored.row
@@ -110,4 +117,5 @@ def from_record(record: Row) -> DeadLetter:
         bytes.fromhex(stored.receipt),
         marks,
         stored.declared,
+        doubts,
     )

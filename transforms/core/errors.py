@@ -1,10 +1,17 @@
 """Errors whose messages are written for the user: each names a cause and a fix."""
 
+from typing import Any
+
 
 class UsageError(Exception):
     """Bad flags, mapping or input, found before anything is sent."""
 
     exit_code = 2
+
+    def __init__(self, *message: object, summary: Any = None) -> None:
+        super().__init__(*message)
+        self.summary = summary
+        """The run's `Summary`, if it got as far as writing one."""
 
 
 class RunStopped(Exception):

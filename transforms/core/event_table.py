@@ -8,6 +8,7 @@ from transforms.core.columns.built import named, numbers, objects
 from transforms.core.columns.column import Column, Store, nulls, whole
 from transforms.core.columns.texts import Texts, records
 from transforms.core.corrections import Marks, no_marks
+from transforms.core.doubts import Doubt
 from transforms.core.hints import Hint
 from transforms.core.records import Row
 
@@ -40,6 +41,12 @@ class EventTable:
     """By field. One that is null throughout is left out."""
     has_own_time: bool = True
     """False for a profile, so that its update is the same from one run to the next."""
+    doubts: dict[Doubt, Flags] = field(default_factory=dict)
+    """Each with the events that it is about."""
+    mapped_fields: frozenset[str] = frozenset()
+    """For profiles, the fields that the mapping has a rule for."""
+    unnamed_columns: frozenset[str] = frozenset()
+    """The folded names of the columns that became properties although no rule names them."""
 
     @classmethod
     def of_rows(cls, rows: Indexes) -> "EventTable":
@@ -80,18 +87,23 @@ class EventTable:
             self.columns.pop(name, None)
 
     def copy(self) -> "EventTable":
-        return replace(self, columns=dict(self.columns))
+        return replace(self, columns=dict(self.columns), doubts=dict(self.doubts))
 
     def keep(self, at: Indexes) -> None:
         """Only these events, in this order."""
         if not is_every(at, len(self)):
             self.rows, self.places, self.marks = self.rows[at], self.places[at], self.marks[at]
             self.columns = {name: column.take(at) for name, column in self.columns.items()}
+            self.doubts = {doubt: applies[at] for doubt, applies in self.doubts.items()}
             for name in _BESIDE:
                 setattr(self, name, getattr(self, name).take(at))
 
     def hint(self, applies: Flags, hint: Hint) -> None:
         self.hints = numbers(self.hints.integers() | applies * hint.value)
+
+    def doubt(self, applies: Flags, doubt: Doubt) -> None:
+        if applies.any():
+            self.doubts[doubt] = applies | self.doubts.get(doubt, False)
 
     def events(self) -> Column:
         """Each as an object of its fields."""

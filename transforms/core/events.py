@@ -4,12 +4,12 @@ Their bodies lie in one buffer, with arrays beside it. A stage picks and joins t
 that an event is never an object of its own.
 """
 
+import struct
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import cramjam
 import msgspec
 import numpy as np
 import pyarrow as pa
@@ -17,9 +17,11 @@ import pyarrow.compute
 from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest
 
-from transforms.core.arrays import Flags, Indexes, grouped, joined, places_in, starts_of
+from transforms.core.arrays import Flags, Indexes, flags_at, grouped, joined, places_in, starts_of
 from transforms.core.columns import texts
 from transforms.core.columns.texts import TEXTS, Texts
+from transforms.core.dead_letters import place_of
+from transforms.core.doubts import ACCEPTABLE, Doubt, Doubts
 from transforms.core.receipt import RECEIPT, Receipts, only_receipts
 from transforms.core.records import DeadLetter, Origin
 
@@ -31,12 +33,15 @@ FOR_LEDGER = np.dtype(
         ("device_slot", "u2"),
         ("marks", "u2"),
         ("hints", "u4"),  # Wider than it needs, so that what follows stays aligned.
+        ("rank_high", "u8"),
+        ("rank_low", "u8"),
     ]
 )
 """What the ledger needs to know of an event.
 
 `detail` is a profile's rank, or a digest of an event whose insert_id is not made of its content.
 `twin` is a digest of its device, time and event_id, if it has one. `marks` are corrections.
+The two parts of its rank sort events into the order of the input.
 """
 FACTS = np.dtype(
     [
@@ -50,12 +55,17 @@ FACTS = np.dtype(
         ("position", "i8"),
         ("revenue_micros", "f8"),
         ("order_digest", "u8"),  # Or 0.
+        ("event_id", "i8"),  # Or -1.
+        ("doubts", "u8"),  # A digest of them, or 0.
+        ("group", "u8"),  # Events of one group stay in order. Usually it is the device.
     ]
 )
 _SCHEMA = pa.schema(dict.fromkeys(("body", "key", "user", "currency", "order"), TEXTS))
-"""`key` is the device_id, else the user_id. `order` is filled only for `--order time`."""
+"""`key` is the device_id, else the user_id. `order` is filled only while they are sorted."""
 _BYTES_BESIDE_BODY = 250
 _MOST = 0.9
+_CODEC = pa.Codec("lz4_raw")
+_SIZE = struct.Struct("<Q")
 
 
 class Page(NamedTuple):
@@ -65,25 +75,51 @@ class Page(NamedTuple):
     size: int
 
 
+class _Compressed:
+    """A table of texts that stays compressed until it is needed, as most stages read only facts."""
+
+    def __init__(self, data: bytes | memoryview, length: int) -> None:
+        self.data, self._length = data, length
+
+    def __len__(self) -> int:
+        return self._length
+
+    @cached_property
+    def table(self) -> pa.RecordBatch:
+        return pa.ipc.read_record_batch(_decompressed(self.data), _SCHEMA)
+
+
 class Events:
     def __init__(
         self,
-        tables: list[pa.RecordBatch],
+        tables: list[pa.RecordBatch | _Compressed],
         facts: NDArray[Any],
         origins: dict[int, Origin],
+        doubts: dict[int, Doubts],
         kept: Indexes | None = None,
     ) -> None:
-        """`kept` are their places in the tables, if those hold other events too."""
+        """`kept` are their places in the tables, if those hold other events too.
+
+        `origins` and `doubts` give what the digests in their facts stand for.
+        """
         self._texts = tables, kept
+        self._packed: bytes | None = None
         self.facts = facts
         self.origins = origins
+        self._doubts = doubts
+
+    def _like(
+        self, tables: list[Any], facts: NDArray[Any], kept: Indexes | None = None
+    ) -> "Events":
+        return Events(tables, facts, self.origins, self._doubts, kept)
 
     @classmethod
     def of(cls, origin: Origin, facts: NDArray[Any], **columns: Texts) -> "Events":
         facts["origin"] = digest = xxh3_64_intdigest(ascii(origin).encode())
         facts["size"] = texts.lengths_of(columns["body"])
         arrays = [columns.get(name, pa.nulls(len(facts), TEXTS)) for name in _SCHEMA.names]
-        return cls([pa.RecordBatch.from_arrays(arrays, schema=_SCHEMA)], facts, {digest: origin})
+        table = pa.RecordBatch.from_arrays(arrays, schema=_SCHEMA)
+        return cls([table], facts, {digest: origin}, {})
 
     @classmethod
     def joined(cls, parts: Iterable["Events"]) -> "Events":
@@ -102,7 +138,9 @@ class Events:
             kept = np.concatenate(
                 [start + (np.arange(n) if at is None else at) for (_, at), n, start in parts_kept]
             )
-        whole = cls([table for tables, _ in stored for table in tables], facts, origins, kept)
+        doubts = {digest: some for part in filled for digest, some in part._doubts.items()}
+        every = [table for tables, _ in stored for table in tables]
+        whole = cls(every, facts, origins, doubts, kept)
         whole.weight = sum(part.weight for part in filled)
         return whole
 
@@ -115,10 +153,12 @@ class Events:
         return table
 
     def _in_one(self) -> tuple[pa.RecordBatch, Indexes | None]:
-        tables, kept = self._texts
-        if len(tables) > 1:
-            self._texts = tables, kept = [pa.concat_batches(tables)], kept
-        return tables[0], kept
+        tables, kept = self._tables(), self._texts[1]
+        self._texts = [pa.concat_batches(tables) if tables[1:] else tables[0]], kept
+        return self._texts[0][0], kept
+
+    def _tables(self) -> list[pa.RecordBatch]:
+        return [one.table if isinstance(one, _Compressed) else one for one in self._texts[0]]
 
     def __len__(self) -> int:
         return len(self.facts)
@@ -127,25 +167,28 @@ class Events:
         """It shares its buffers, and keeps them whole in memory."""
         table, kept = self._in_one()
         if kept is None:
-            return Events([table[part]], self.facts[part], self.origins)
+            return self._like([table[part]], self.facts[part])
         at = kept[part]
         first, stop = (at[0], at[-1] + 1) if len(at) else (0, 0)
-        return Events([table[first:stop]], self.facts[part], self.origins, at - first)
+        return self._like([table[first:stop]], self.facts[part], at - first)
 
     def take(self, at: Indexes) -> "Events":
         table, kept = self._in_one()
         taken = table.take(at if kept is None else kept[at])
-        return Events([taken], self.facts.take(at), self.origins)
+        return self._like([taken], self.facts.take(at))
 
     def only(self, wanted: Flags) -> "Events":
         if wanted.all():
             return self
         at = np.flatnonzero(wanted)
-        if len(at) < _MOST * len(self):
+        if not len(at) or (len(at) < _MOST * len(self) and self._packed is None):
             return self.take(at) if len(at) else NO_EVENTS
-        # Their texts wait to be copied until a later step must do so anyway.
+        return self.at(at)
+
+    def at(self, at: Indexes) -> "Events":
+        """For places in order. Their texts are copied only when a later step must do so anyway."""
         tables, kept = self._texts
-        return Events(tables, self.facts.take(at), self.origins, at if kept is None else kept[at])
+        return self._like(tables, self.facts.take(at), at if kept is None else kept[at])
 
     def by(self, keys: NDArray[Any]) -> Iterator[tuple[int, "Events"]]:
         """Each key with a copy of its events, in their order."""
@@ -158,7 +201,7 @@ class Events:
         edges, table = starts.tolist(), self.table
         for number, weight in zip(numbers.tolist(), sizes.tolist(), strict=True):
             start, stop = edges[number : number + 2]
-            run = Events([table.slice(start, stop - start)], self.facts[start:stop], self.origins)
+            run = self._like([table.slice(start, stop - start)], self.facts[start:stop])
             run.weight = weight
             yield number, run
 
@@ -171,13 +214,38 @@ class Events:
             start = stop
 
     def with_texts(self, name: str, column: Texts) -> "Events":
-        """A body keeps its size."""
+        """A body must have the size that its facts give."""
         table = self.table.set_column(_SCHEMA.get_field_index(name), name, column)
-        return Events([table], self.facts, self.origins)
+        return self._like([table], self.facts)
 
     def with_facts(self, facts: NDArray[Any]) -> "Events":
         tables, kept = self._texts
-        return Events(tables, facts, self.origins, kept)
+        return self._like(tables, facts, kept)
+
+    def with_doubts(self, found: Mapping[Doubt, Indexes]) -> "Events":
+        """Adds each doubt to the events in its places, of which none may come twice."""
+        facts = self.facts.copy()
+        for doubt, at in found.items():
+            facts["doubts"][at] += np.uint64(xxh3_64_intdigest(ascii(doubt).encode()))
+        doubted = np.flatnonzero(facts["doubts"])
+        examples = doubted[np.unique(facts["doubts"][doubted], return_index=True)[1]]
+        before, is_example = self.facts["doubts"], flags_at(examples, len(self))
+        theirs = {n: self._doubts.get(int(before[n]), ()) for n in examples.tolist()}
+        for doubt, at in found.items():
+            for n in at[is_example[at]].tolist():
+                theirs[n] += (doubt,)
+        doubts = {int(facts["doubts"][n]): some for n, some in theirs.items()}
+        return Events(self._texts[0], facts, self.origins, doubts, self._texts[1])
+
+    def without_doubts(self) -> "Events":
+        """For later stages, which would carry them through every join."""
+        return Events(self._texts[0], self.facts, self.origins, {}, self._texts[1])
+
+    def by_doubts(self) -> Iterator[tuple[Doubts, Indexes]]:
+        """Each set of doubts that some of them have, with their places."""
+        doubted = np.flatnonzero(self.facts["doubts"]) if self._doubts else np.empty(0, np.intp)
+        for digest, at in grouped(self.facts["doubts"][doubted]):
+            yield self._doubts[digest], doubted[at]
 
     @property
     def sizes(self) -> NDArray[np.int64]:
@@ -190,8 +258,8 @@ class Events:
 
     def bodies(self, between: bytes) -> memoryview:
         """As one text."""
-        tables, kept = self._texts
-        parts = [table.column(0) for table in (tables if kept is None else [self.table])]
+        tables = self._tables() if self._texts[1] is None else [self.table]
+        parts = [table.column(0) for table in tables]
         return texts.joined(pa.concat_arrays(parts) if parts[1:] else parts[0], between)
 
     def names(self, column: str) -> list[Any]:
@@ -224,6 +292,11 @@ class Events:
         currencies = self.table["currency"].take(at).view(pa.large_string())
         return zip(texts.to_list(currencies), map(int, micros[at].tolist()), strict=True)
 
+    def place(self, at: int) -> str:
+        """Where one of them came from, like `events.csv line 12`."""
+        origin, position = self.origins[int(self.facts["origin"][at])], self.facts["position"][at]
+        return place_of(DeadLetter("deliver", "", "", origin, int(position)))
+
     def letters(self, reason: str, message: str, retryable: bool = False) -> list[DeadLetter]:
         return [
             DeadLetter(
@@ -235,21 +308,48 @@ class Events:
                 event=body,
                 retryable=retryable,
                 receipt=facts.tobytes()[: RECEIPT.itemsize],
+                doubts=tuple(
+                    d for d in self._doubts.get(int(facts["doubts"]), ()) if d.kind in ACCEPTABLE
+                ),
             )
             for body, facts in zip(texts.to_list(self.table["body"]), self.facts, strict=True)
         ]
 
     def packed(self) -> bytes:
-        """Compressed, for a shuffle or a temporary file."""
-        parts = (memoryview(self.table.serialize()), self.facts.tobytes(), self.origins)
-        return bytes(cramjam.zstd.compress(msgspec.msgpack.encode(parts), level=1))
+        """Compressed, for another process or a temporary file."""
+        if self._packed is not None:
+            return self._packed
+        parts = (
+            _compressed(memoryview(self.table.serialize())),
+            _compressed(self.facts.view(np.uint8)),
+        )
+        in_use = np.unique(self.facts["doubts"]).tolist() if self._doubts else ()
+        doubts = {digest: self._doubts[digest] for digest in in_use if digest}
+        return msgspec.msgpack.encode((*parts, self.origins, doubts))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # So a helper process does the compressing, and the main one only stores its bytes.
+        return unpacked, (self.packed(),)
 
 
 NO_EVENTS = Events.of(Origin(""), np.zeros(0, FACTS), body=texts.texts_of([]))
 
-_decode = msgspec.msgpack.Decoder(tuple[bytes, bytes, dict[int, Origin]]).decode
+_Packed = tuple[memoryview, memoryview, dict[int, Origin], dict[int, Doubts]]
+_decode = msgspec.msgpack.Decoder(_Packed).decode
 
 
 def unpacked(data: bytes) -> Events:
-    table, facts, origins = _decode(cramjam.zstd.decompress(data))
-    return Events([pa.ipc.read_record_batch(table, _SCHEMA)], np.frombuffer(facts, FACTS), origins)
+    table, packed_facts, origins, doubts = _decode(data)
+    facts = np.frombuffer(_decompressed(packed_facts), FACTS)
+    events = Events([_Compressed(table, len(facts))], facts, origins, doubts)
+    events._packed = data
+    return events
+
+
+def _compressed(data: Any) -> bytes:
+    raw = memoryview(data)
+    return b"".join([_SIZE.pack(raw.nbytes), _CODEC.compress(raw)])
+
+
+def _decompressed(data: bytes | memoryview) -> pa.Buffer:
+    return _CODEC.decompress(data[_SIZE.size :], *_SIZE.unpack_from(data))

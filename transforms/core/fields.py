@@ -39,6 +39,12 @@ TEXT_FIELDS = (
     "library",
     "version_name",
 )
+DEVICE_FIELDS = (
+    *("platform", "os_name", "os_version", "device_brand", "device_manufacturer", "device_model"),
+    "carrier",
+)
+LOCATION_FIELDS = ("country", "region", "city", "dma")
+"""An event that sets one of these, or of the device's fields, clears the user's others."""
 FLOAT_FIELDS = ("price", "revenue", "location_lat", "location_lng")
 INTEGER_FIELDS = ("quantity", "event_id")
 OBJECT_FIELDS = (
@@ -49,6 +55,7 @@ OBJECT_FIELDS = (
     "plan",
     "ingestion_metadata",
 )
+PROPERTY_BLOCKS = ("event_properties", "user_properties", "group_properties")
 FIELDS = (
     *ID_FIELDS,
     "time",
@@ -61,6 +68,13 @@ FIELDS = (
     *OBJECT_FIELDS,
     SKIP_SYNC,
 )
+
+KEPT_IN_PROFILE = frozenset(
+    {*DEVICE_FIELDS, *LOCATION_FIELDS, "location_lat", "location_lng", "ip", "user_agent"}
+    | {"language", "app_version", "version_name", "idfa", "idfv", "adid", "android_id"}
+    | {"android_app_set_id"}
+)
+"""The fields that Amplitude copies to the user's profile, beside `user_properties`."""
 
 OPERATORS = frozenset(
     {"$set", "$setOnce", "$add", "$append", "$prepend", "$unset"}

@@ -1,4 +1,4 @@
-"""What a preset knows about the ways in which its vendor repeats an event."""
+"""What the mapping stage knows of an event, and later stages cannot see in its facts."""
 
 import enum
 
@@ -12,14 +12,20 @@ class Hint(enum.IntFlag):
     """Its insert_id is the vendor's, which comes again when a request was retried."""
     BOOKS_ONCE = enum.auto()
     """It is left out if its device has booked its order before."""
+    MAY_BE_LINE_ITEM = enum.auto()
+    """Nothing in the mapping says whether an identical row is the same event."""
+    WAS_HELD_AS_REPEAT = enum.auto()
+    """It comes from such a dead letter, and so is known to resemble an event that was sent."""
+    CHANGES_PROFILE = enum.auto()
+    SETS_USER_PROPERTIES = enum.auto()
     # Of rows with one id, the one with the lowest of the next three is sent.
     AMONG_OTHER_TYPES = enum.auto()
     NO_PROPERTIES = enum.auto()
-    LISTED_ONLY = enum.auto()
-    """It is from a table that lists events without their properties."""
+    IS_UPDATE = enum.auto()
+    """A change log gives it as a later version of a row."""
 
 
-MAY_HAVE_A_FULLER_ROW = Hint.AMONG_OTHER_TYPES | Hint.NO_PROPERTIES | Hint.LISTED_ONLY
+MAY_HAVE_A_BETTER_ROW = Hint.AMONG_OTHER_TYPES | Hint.NO_PROPERTIES | Hint.IS_UPDATE
 
 
 def order_digest(order_id: str, amount: float) -> int:

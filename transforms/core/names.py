@@ -1,6 +1,7 @@
 """Comparing and quoting the names and values that people type."""
 
 import difflib
+import json
 import re
 from collections.abc import Iterable
 from functools import lru_cache
@@ -14,6 +15,17 @@ _LISTED_NAMES = 40
 def fold(name: str) -> str:
     """`User ID`, `userId` and `user_id` all fold to `userid`."""
     return _DECORATION.sub("", name).casefold()
+
+
+def snake(name: str) -> str:
+    """`User ID` and `userId` both become `user_id`."""
+    return re.sub(r"(?<=[a-z\d])(?=[A-Z])|\W+", "_", name).lower().strip("_")
+
+
+def as_yaml(text: str) -> str:
+    """A name or a text as a mapping file must write it."""
+    is_plain = re.fullmatch(r"[A-Za-z_]\w*", text) and text.lower() not in ("true", "false", "null")
+    return text if is_plain else json.dumps(text, ensure_ascii=not text.isprintable())
 
 
 def nearest(name: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:

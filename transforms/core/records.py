@@ -4,6 +4,8 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
+from transforms.core.doubts import Doubts
+
 Row = dict[str, Any]
 """Columns by name. Every reader gives JSON values, so a dead letter can hold a row as it was."""
 
@@ -15,6 +17,9 @@ Declared = tuple[Literal["json", "instant"], tuple[str, ...]]
 
 In a path, `*` stands for every key, and nothing for every item of a list.
 """
+
+NULL_CELL = "NULL"
+"""Unquoted in delimited text, it stands for no value."""
 
 DAY_MS = 86_400_000
 
@@ -46,6 +51,8 @@ class DeadLetter(Struct):
     marks: int = 0
     """The corrections that touched its row, where a replay must know them."""
     declared: tuple[Declared, ...] = ()
+    doubts: Doubts = ()
+    """Those that are still open, which a replay raises again."""
 
 
 class Notice(Struct, frozen=True):

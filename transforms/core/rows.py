@@ -22,7 +22,15 @@ from transforms.core.columns.column import (
 )
 from transforms.core.columns.kinds import OBJECT
 from transforms.core.corrections import Marks
+from transforms.core.doubts import Doubt
 from transforms.core.records import DeadLetter, Declared, Notice, Origin, Row, Stage
+
+Rank = tuple[int, int, int]
+"""Sorts sets of rows into input order: by file, by where their range starts, and by a number.
+
+The numbers of two sets are further apart than the first has rows.
+"""
+RANKS_IN_A_SET = 1 << 24
 
 HAS_FLOAT32 = "has_float32"
 _MOST_KEYS = 1_000
@@ -39,8 +47,7 @@ class RowSet:
     has_schema: bool = True
     others: Column = field(default_factory=lambda: nulls(0))
     """With no schema: for a row that has keys beyond `columns`, an object of those."""
-    rank: tuple[int, ...] = ()
-    """Sorts batches into input order."""
+    rank: Rank = (0, 0, 0)
     mapped_by: Stage | None = None
     """For replayed events, which need no mapping: the stage that refused them."""
     receipts: Sequence[bytes] = ()
@@ -56,6 +63,8 @@ class RowSet:
     """The reader's corrections: those of one column's cells or, under None, of whole rows."""
     clocks: Mapping[str, Column] = field(default_factory=dict)
     """For instants that a database shows on its own clock: that clock, and its offset."""
+    doubts: Mapping[Doubt, Flags] = field(default_factory=dict)
+    """The reader's, or those of replayed dead letters, each with the rows that it is about."""
     stored: object = None
     """What the reader made `cells` of, if that is more than they hold."""
 
@@ -87,6 +96,7 @@ class RowSet:
             others=self.others.take(at),
             receipts=picked(list(self.receipts), at) if self.receipts else (),
             marks={name: marks[at] for name, marks in self.marks.items()},
+            doubts={doubt: applies[at] for doubt, applies in self.doubts.items()},
             clocks={name: clocks.take(at) for name, clocks in self.clocks.items()},
         )
 

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
+from transforms.core.doubts import Doubt, Doubts, Question
 from transforms.core.records import Notice
 
 MAX_NAMES = 5_000
@@ -28,7 +29,8 @@ class Tally:
     rows_read: int = 0
     filtered: int = 0
     suppressed: int = 0
-    """Of those that were filtered."""
+    merged: int = 0
+    """Both are among those that were filtered."""
     fanned_out: int = 0
     delivered: int = 0
     without_receipt: int = 0
@@ -78,24 +80,41 @@ class Tally:
     personal_fields: Names = field(default_factory=Names)
     """Those that hold email addresses."""
     taken_as_utc: int = 0
-    order_sensitive: int = 0
-
     appending: int = 0
-    property_updates: Counter[str] = field(default_factory=Counter)
-    """Of users who have many."""
+    doubted: Counter[Doubt] = field(default_factory=Counter)
+    sure_subjects: set[str] = field(default_factory=set)
+    """The properties that are in doubt however few of their values are, as a password is."""
     revenue_micros: Counter[str] = field(default_factory=Counter)
     profiles: Counter[str] = field(default_factory=Counter)
     """How many are `new`, `changed` and `unchanged`."""
+    # The events that would be sent.
+    waiting: Counter[tuple[str, Doubts]] = field(default_factory=Counter)
+    """By their input, and all of their doubts."""
+    doubt_examples: dict[Doubt, str] = field(default_factory=dict)
+    waiting_names: dict[str, Names] = field(default_factory=dict)
+    """Their event types, and their properties, by field."""
+    profile_changes: int = 0
+    property_updates: Counter[str] = field(default_factory=Counter)
+    """Of users who have many."""
+    shared_devices: int = 0
+    """Those with anonymous events and several users."""
+
+    # The verdict.
+    questions: list[Question] = field(default_factory=list)
+    is_released: bool = False
+
     # What only `check` learns.
     devices: Counter[str] = field(default_factory=Counter)
     users: Counter[str] = field(default_factory=Counter)
     event_bytes: int = 0
-    out_of_order: int = 0
     ids_are_estimated: bool = False
 
     # These are complete, because the ledger and the outputs rely on them.
-    files_with_events: set[str] = field(default_factory=set)
+    files_with_events: Counter[str] = field(default_factory=Counter)
+    rows_in_other_files: Counter[str] = field(default_factory=Counter)
+    """By file, how many of its rows another file of the run has too."""
     files_with_held_rows: set[str] = field(default_factory=set)
+    files_with_undecoded_rows: set[str] = field(default_factory=set)
     files_to_retry: set[str] = field(default_factory=set)
     staged_files: set[tuple[str, str]] = field(default_factory=set)
     """Each as (the folder that it belongs in, its path for now)."""
@@ -108,6 +127,17 @@ class Tally:
         self.warn(notice.kind, notice.message, int(notice.file is None))
         if notice.file is not None:
             self.file_warnings.add((notice.kind, notice.file))
+
+    def note_filtered(self, input_name: str, count: int) -> None:
+        """For a stage that works on all inputs."""
+        self.filtered += count
+        self.by_input[input_name, "filtered"] += count
+
+    def note_merged(self, input_name: str, kind: str, example: str, count: int) -> None:
+        self.note_filtered(input_name, count)
+        self.merged += count
+        self.by_input[input_name, "merged"] += count
+        self.warn(kind, example, count)
 
     def note_delivered(self, by_input: Counter[str]) -> None:
         self.delivered += by_input.total()
@@ -143,15 +173,13 @@ class Tally:
             if has_room or key in self.properties:
                 self.properties[key] += count
 
-    def property_names(self, block: str) -> set[str]:
-        return {name for of, name, _ in self.properties if of == block}
-
     def of_input(self, name: str) -> "Tally":
         """A copy that says which input it counted."""
         tally = Tally().merge(self)
         for figure in ("rows_read", "filtered", "fanned_out", "already_sent"):
             tally.by_input[name, figure] += getattr(self, figure)
         tally.columns_by_input = {(name, column) for column in self.columns_seen}
+        tally.by_input[name, "not_utf8"] += self.warnings["not_utf8"]
         if self.cursor is not None:
             tally.highest[name, "cursor"] = self.cursor
         if self.time_range:
@@ -179,6 +207,11 @@ class Tally:
             self.reason_examples[reason] = sorted(both)[:EXAMPLES_PER_REASON]
         for figure, value in other.highest.items():
             self.highest[figure] = max(value, self.highest.get(figure, value))
+        for doubt, example in other.doubt_examples.items():
+            self.doubt_examples[doubt] = min(example, self.doubt_examples.get(doubt, example))
+        for block, names in other.waiting_names.items():
+            self.waiting_names.setdefault(block, Names()).note(names)
+        self.questions = self.questions or other.questions
         for kind, example in other.warning_examples.items():
             self.warning_examples[kind] = min(example, self.warning_examples.get(kind, example))
         return self
@@ -193,6 +226,13 @@ class Tally:
             ours.note(theirs)
         elif isinstance(theirs, Counter | set):
             ours.update(theirs)
+
+
+def total_of(tallies: Iterable[Tally]) -> Tally:
+    total = Tally()
+    for tally in tallies:
+        total.merge(tally)
+    return total
 
 
 def busiest(counts: Counter[str], keep: int) -> Counter[str]:

@@ -15,6 +15,7 @@ from transforms.deliver.settings import DeliverySettings
 
 # With no event at all, Amplitude could complain of that before it looks at the key.
 _NO_EVENT = Events.of(Origin(""), np.zeros(1, FACTS), body=texts_of([b"{}"]))
+_PATIENCE_SECONDS = 10
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,9 @@ class KeyCheck:
         """Raises RunStopped if the key is refused. Any other trouble is left to the sender."""
         destination, key = self.settings.destination, self.settings.key_source.load()
         with closing(
-            Connection(self.settings.endpoint, self.settings.request_timeout)
+            Connection(
+                self.settings.endpoint, min(self.settings.request_timeout, _PATIENCE_SECONDS)
+            )
         ) as connection:
             reply = connection.post(destination.payload(_NO_EVENT, key, time.time()))
         verdict = destination.judge(_NO_EVENT, reply, key)

@@ -33,7 +33,7 @@ class PostFn(BatchFn):
 
     def begin(self) -> None:
         self.teardown()
-        self._earlier_tries = self._receipts.earlier_tries()
+        self._earlier_tries = self._receipts.earlier_tries(self._ordering.is_by_device)
         self._throttled_seconds = 0.0
         self._has_begun = False
 

@@ -60,7 +60,6 @@ class Amplitude(Destination):
     rules = EventRules(
         checks_ids=True,
         checks_currency=True,
-        products_need_revenue=True,
         keeps_profiles=True,
         reserved_event_types=frozenset(f"[Amplitude] {name}" for name in _RESERVED),
         plan_keys=("branch", "source", "version", "versionId"),
@@ -69,9 +68,11 @@ class Amplitude(Destination):
         max_string_characters=1_024,
         max_group_types=5,
         max_groups=10,
-        indexed_event_types=2_000,
-        indexed_event_properties=2_000,
-        indexed_user_properties=1_000,
+        indexed_names=(
+            ("event_type", 2_000),
+            ("event_properties", 2_000),
+            ("user_properties", 1_000),
+        ),
         exported_bytes=4_000_000_000,
     )
 

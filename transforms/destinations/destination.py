@@ -42,7 +42,6 @@ class EventRules:
     checks_ids: bool = False
     """Short ids and placeholders are refused."""
     checks_currency: bool = False
-    products_need_revenue: bool = False
     keeps_profiles: bool = False
     """An event's user properties change the user's profile when it arrives."""
     reserved_event_types: frozenset[str] = frozenset()
@@ -52,11 +51,13 @@ class EventRules:
     max_group_types: float = math.inf
     max_groups: float = math.inf
     hourly_property_updates: float = math.inf
-    indexed_event_types: float = math.inf
-    indexed_event_properties: float = math.inf
-    indexed_user_properties: float = math.inf
+    indexed_names: tuple[tuple[str, int], ...] = ()
+    """For an event's type and its objects of properties, how many names a project indexes."""
     exported_bytes: float = math.inf
     """The most that its export serves for one hour of uploads."""
+
+    def most_indexed(self, field: str) -> float:
+        return dict(self.indexed_names).get(field, math.inf)
 
 
 class Payload(NamedTuple):
@@ -81,6 +82,8 @@ class Destination(ABC):
     """Destinations of one service hold the same events, and so can share a ledger."""
     key_variables: ClassVar[tuple[str, ...]]
     rules: ClassVar[EventRules] = EventRules()
+    id_field: ClassVar[str] = "insert_id"
+    """The key of a body by which the service drops repeats."""
 
     limits: Limits
     urls: Mapping[str, str] = field(default_factory=dict)

@@ -79,6 +79,7 @@ _PROPERTY_PLACES = {
 
 class Gateway(Destination):
     service = "gateway"
+    id_field = "messageId"
     key_variables = ("GATEWAY_SECRET", "GATEWAY_PIPELINE_KEY")
 
     def wire_form(self, table: EventTable, scope: Scope) -> Texts:

@@ -1,21 +1,19 @@
-"""What is counted about valid events, for the summary and its warnings."""
+"""What is counted about valid events, for the summary and the verdict."""
 
 from collections import Counter
 
 import numpy as np
 
 from transforms.core import fields
-from transforms.core.arrays import Flags, places_in
-from transforms.core.columns.column import Column
+from transforms.core.arrays import Indexes, numbered
 from transforms.core.columns.kinds import BOOL, FLOAT, INT, LIST, OBJECT
+from transforms.core.doubts import NAME, Doubt
 from transforms.core.event_table import EventTable
-from transforms.core.names import show
 from transforms.core.records import DAY_MS
-from transforms.core.tally import Tally
-from transforms.events.settings import EventSettings
+from transforms.core.tally import MAX_NAMES, Tally
+from transforms.destinations.destination import EventRules
 from transforms.events.validation.properties import with_operands
 
-_PROPERTY_BLOCKS = ("event_properties", "user_properties", "group_properties")
 _TYPE_NAMES = {
     INT: "number",
     FLOAT: "number",
@@ -23,15 +21,16 @@ _TYPE_NAMES = {
     LIST: "list",
     OBJECT: "object",
 }
-_SET_BY_IDENTIFY = frozenset({"user_properties", "groups", *fields.TEXT_FIELDS}) - {
-    "event_type",
-    "library",
-}
 
 
-def count_types_and_properties(table: EventTable, tally: Tally) -> None:
+def count_names(table: EventTable, rules: EventRules, tally: Tally) -> dict[Doubt, Indexes]:
+    """Counts event types and properties. Gives a mark for the first event that has each name.
+
+    If that event goes on to be sent, so does the name. If it was sent before, the name is not new.
+    """
     tally.note_event_types(table["event_type"].counted())
-    for block in _PROPERTY_BLOCKS:
+    marks = _first_uses("event_type", *table["event_type"].distinct(), np.arange(len(table)))
+    for block in fields.PROPERTY_BLOCKS:
         entries = table[block].entries()
         given = with_operands(entries.only(~entries.keys.is_among("$unset", "$clearAll")))
         names, codes = given.keys.distinct()
@@ -40,29 +39,27 @@ def count_types_and_properties(table: EventTable, tally: Tally) -> None:
         for pair, count in zip(pairs.tolist(), counts.tolist(), strict=True):
             found[block, names[pair >> 16], _TYPE_NAMES.get(pair & 0xFFFF, "text")] += count
         tally.note_properties(found)
+        # An event that is over the limit by itself is in doubt by itself.
+        is_over = np.bincount(given.rows, minlength=len(table)) > rules.most_indexed(block)
+        table.doubt(is_over, Doubt("too_many_properties", block))
+        is_usual = ~is_over[given.rows] if is_over.any() else slice(None)
+        marks |= _first_uses(block, names, codes[is_usual], given.rows[is_usual])
+    return marks
 
 
-def count_times(table: EventTable, settings: EventSettings, tally: Tally) -> None:
-    """And the events for which it matters when they arrive."""
-    times, types = table["time"].integers(), table["event_type"]
+def _first_uses(
+    field: str, names: list[str], codes: Indexes, rows: Indexes
+) -> dict[Doubt, Indexes]:
+    backwards, _ = numbered(codes[::-1], len(names))
+    firsts = (len(codes) - 1 - backwards)[:MAX_NAMES]
+    return {
+        Doubt(NAME, f"{field}.{names[code]}"): row
+        for code, row in zip(codes[firsts].tolist(), rows[firsts, None], strict=True)
+    }
+
+
+def count_times(table: EventTable, tally: Tally) -> None:
+    times = table["time"].integers()
     tally.note_times(int(times.min()), int(times.max()))
     days, counts = np.unique(times // DAY_MS, return_counts=True)
     tally.days.update(dict(zip(days.tolist(), counts.tolist(), strict=True)))
-    is_identify = types.is_among(fields.IDENTIFY)
-    tally.order_sensitive += int(is_identify.sum())
-    if not settings.destination.rules.keeps_profiles:
-        return
-    syncs = table["user_properties"].is_given() & ~table[fields.SKIP_SYNC].test(bool)
-    tally.order_sensitive += int(syncs.sum())
-    for kind, count in _counted(types, syncs & (times < settings.now - DAY_MS)).items():
-        warning = "old_identify" if kind == fields.IDENTIFY else "old_user_properties"
-        tally.warn(warning, show(kind), count)
-    is_empty = is_identify & ~(table["user_id"].is_given() & table["device_id"].is_given())
-    for name in _SET_BY_IDENTIFY.intersection(table.columns) if is_empty.any() else ():
-        is_empty &= ~table[name].is_given()
-    for who, count in _counted(table["user_id"].otherwise(table["device_id"]), is_empty).items():
-        tally.warn("empty_identify", show(who), count)
-
-
-def _counted(column: Column, wanted: Flags) -> Counter[str]:
-    return column.take(places_in(wanted)).counted()

@@ -1,6 +1,6 @@
 """The one way from rows to encoded events: map, validate, encode, and count every row."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import reduce
 from operator import or_
@@ -9,19 +9,22 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
-from transforms.core.arrays import Indexes, places_in
+from transforms.core.arrays import Flags, Indexes, places_in
 from transforms.core.columns.column import column_of
 from transforms.core.columns.scope import Scope, Warn
+from transforms.core.doubts import REPEATS, Doubt
 from transforms.core.errors import Refused
 from transforms.core.event_table import EventTable
 from transforms.core.events import NO_EVENTS, Events
+from transforms.core.hints import Hint
+from transforms.core.names import fold
 from transforms.core.receipt import PROFILE_KINDS, kind_of
 from transforms.core.records import DeadLetter, Notice
 from transforms.core.rows import HAS_FLOAT32, RowSet, Unparsed
 from transforms.core.scalars import plain
 from transforms.core.suppressed import NOBODY, Suppressed
 from transforms.core.tally import Tally
-from transforms.events.counting import count_times, count_types_and_properties
+from transforms.events.counting import count_names, count_times
 from transforms.events.encoding.profiles import ProfileWire
 from transforms.events.encoding.resending import resent_messages, resent_profiles
 from transforms.events.encoding.wire import Wire
@@ -29,9 +32,10 @@ from transforms.events.mapper import Mapper
 from transforms.events.mapping.loading import load_mapping
 from transforms.events.people.audience import Audience
 from transforms.events.people.personal import PersonalData
+from transforms.events.people.sensitive import EMAILS, SECRETS, look_for_leaks
 from transforms.events.samples import Sampler
 from transforms.events.settings import EventSettings
-from transforms.events.validation.traps import Traps
+from transforms.events.validation.traps import look_for_traps
 from transforms.events.validation.validator import Validator
 
 
@@ -45,12 +49,13 @@ class Encoder:
     def __init__(self, settings: EventSettings, suppressed: Suppressed = NOBODY) -> None:
         self.settings = settings
         self.mapping = mapping = load_mapping(settings)
-        self._warn = warn = Warn()
+        self._warn = warn = Warn(settings.accepted)
         self._letters: list[DeadLetter] = []
         self._if_most: list[tuple[DeadLetter, str]] = []
         self._audience = Audience(suppressed, settings.sample, mapping.kind == "users")
-        self._mapper = Mapper(mapping, self._audience, settings.keep_scientific_ids, warn)
-        self._sampler = Sampler(self._mapper.columns_used, mapping.excluded | mapping.hashed)
+        self._mapper = Mapper(mapping, self._audience, settings, warn)
+        hidden = mapping.excluded | mapping.hashed | settings.excluded
+        self._sampler = Sampler(self._mapper.columns_used, hidden)
         self._personal = PersonalData()
         if mapping.kind == "events":
             self._wire = Wire(settings, settings.destination)
@@ -58,7 +63,6 @@ class Encoder:
             self._wire = ProfileWire(settings, is_group=mapping.kind == "groups")
             settings = settings.for_any_time()
         self._validator = Validator(settings, warn)
-        self._traps = Traps(settings) if settings.destination.rules.keeps_profiles else None
 
     def encode(self, given: RowSet | Unparsed) -> Encoded:
         self.forget()
@@ -71,17 +75,25 @@ class Encoder:
                 self._letters.append(item)
             elif len(item):
                 origin = msgspec.structs.replace(item.origin, input=self.settings.input_name)
-                rows = replace(item, origin=origin, rank=(*item.rank, tally.rows_read))
+                rank = (*item.rank[:2], item.rank[2] + tally.rows_read)
+                rows = replace(item, origin=origin, rank=rank, doubts=self._unaccepted(item.doubts))
                 tally.rows_read += len(rows)
                 for kind in rows.notes.keys() - {HAS_FLOAT32}:
                     tally.warn(kind, origin.file, rows.notes[kind])
-                parts.append(self._events_of(rows))
+                parts.append(_knowing_repeats(self._events_of(rows), item))
         self._blame_the_mapping(tally.rows_read)
         return Encoded(Events.joined(parts), self._letters, tally)
 
     def forget(self) -> None:
         """What was counted and refused so far."""
         self._warn.tally, self._letters, self._if_most = Tally(), [], []
+
+    def _unaccepted(self, doubts: Mapping[Doubt, Flags]) -> dict[Doubt, Flags]:
+        """The others are counted."""
+        for doubt, applies in doubts.items():
+            if doubt.kind in self.settings.accepted:
+                self._warn.count(doubt.kind, doubt.subject, int(applies.sum()))
+        return {one: at for one, at in doubts.items() if one.kind not in self.settings.accepted}
 
     def _blame_the_mapping(self, rows: int) -> None:
         """Only where most rows fail. A few that do are at fault themselves."""
@@ -112,6 +124,7 @@ class Encoder:
         self._refuse_rows(rows, np.array(list(refusals), np.intp), list(refusals.values()))
         for given in tables:
             table, scope = given.copy(), Scope(len(given), self._warn)
+            table.doubts = {d: at for d, at in table.doubts.items() if not self._is_answered(d)}
             self._audience.leave_out(table, scope)
             self._validator.clean(table, scope, HAS_FLOAT32 in rows.notes)
             valid = places_in(scope.is_open)
@@ -120,26 +133,42 @@ class Encoder:
             if len(table):
                 events = self.encode_valid(table, scope.over(valid), rows)
                 if events:
-                    self._count(table, events, rows)
-                    yield table, events
+                    yield table, self._examined(table, events, rows)
             self._refuse_events(rows, given, scope.refusals)
 
     def encode_valid(self, table: EventTable, scope: Scope, rows: RowSet) -> Events:
+        if not self.mapping.names_identical_rows:
+            table.hint(np.ones(len(table), bool), Hint.MAY_BE_LINE_ITEM)
         if self.mapping.keeps_identical_rows:
             _salt_by_position(table, rows)
         finish = self.mapping.finish if rows.mapped_by != "deliver" else lambda table: None
         return self._wire.encode(table, scope, rows, finish)
 
-    def _count(self, table: EventTable, events: Events, rows: RowSet) -> None:
-        tally = self._warn.tally
-        count_types_and_properties(table, tally)
+    def _is_answered(self, doubt: Doubt) -> bool:
+        """By a flag that mends the event. Mending asks again about profiles, if it must."""
+        if doubt.kind in (EMAILS, SECRETS):
+            return fold(doubt.subject) in self.settings.excluded
+        if doubt.kind == "price_by_name":
+            return self.settings.price_as_property
+        return doubt.kind == "overwrites_profiles"
+
+    def _examined(self, table: EventTable, events: Events, rows: RowSet) -> Events:
+        """Counts the events, and gives them their doubts."""
+        tally, rules = self._warn.tally, self.settings.destination.rules
+        names = count_names(table, rules, tally)
         if table.has_own_time:
-            count_times(table, self.settings, tally)
+            count_times(table, tally)
         self._personal.look(table, events, tally)
-        if self._traps:
-            self._traps.look(table, events, tally)
-        if not rows.mapped_by:
+        if rules.keeps_profiles:
+            look_for_traps(table, Scope(len(table), self._warn))
+        if rows.mapped_by:
+            tally.sure_subjects.update(doubt.subject for doubt in rows.doubts)
+        else:
+            look_for_leaks(table, self.mapping.named_properties, tally)
             self._sampler.take(table, events, rows, tally)
+        doubts = {one: places_in(at) for one, at in self._unaccepted(table.doubts).items()}
+        tally.doubted.update({doubt: len(at) for doubt, at in doubts.items()})
+        return events.with_doubts(doubts | names)
 
     def _refuse_events(self, rows: RowSet, table: EventTable, refusals: dict[int, Refused]) -> None:
         at = np.array(sorted(refusals), np.intp)
@@ -161,9 +190,17 @@ class Encoder:
             "map", refusal.reason, refusal.message, rows.origin, position, **content
         )
         letter.marks = int(reduce(or_, (one[number] for one in rows.marks.values()), letter.marks))
+        letter.doubts = tuple(doubt for doubt, applies in rows.doubts.items() if applies[number])
         self._letters.append(letter)
         if refusal.if_most:
             self._if_most.append((letter, refusal.if_most))
+
+
+def _knowing_repeats(events: Events, rows: RowSet) -> Events:
+    """The dead letters that a replay reads as one set all have the same doubts."""
+    if events and any(doubt.kind in REPEATS for doubt in rows.doubts):
+        events.facts["hints"] |= Hint.WAS_HELD_AS_REPEAT.value
+    return events
 
 
 def _salt_by_position(table: EventTable, rows: RowSet) -> None:

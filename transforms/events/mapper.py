@@ -1,18 +1,19 @@
 """Applying a mapping to rows, whose columns may differ from one row to the next."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from transforms.core.arrays import Indexes, flags_at, places_in
+from transforms.core.arrays import Flags, Indexes, flags_at, places_in
 from transforms.core.columns.column import Column
 from transforms.core.columns.scope import Warn
+from transforms.core.doubts import OUTCOMES, Outcome, why_held
 from transforms.core.errors import Refused, UsageError
 from transforms.core.event_table import EventTable
-from transforms.core.names import fold, show
+from transforms.core.names import fold
 from transforms.core.rows import RowSet
 from transforms.core.scalars import Millis
 from transforms.core.tally import Tally
@@ -24,6 +25,7 @@ from transforms.events.mapping.protocol import Mapping
 from transforms.events.mapping.source import Shape, Source
 from transforms.events.people.audience import Audience
 from transforms.events.people.ids import is_id_name
+from transforms.events.settings import EventSettings
 
 
 class Mapped(NamedTuple):
@@ -35,11 +37,11 @@ class Mapped(NamedTuple):
 
 class Mapper:
     def __init__(
-        self, mapping: Mapping, audience: Audience, keep_scientific: bool, warn: Warn
+        self, mapping: Mapping, audience: Audience, settings: EventSettings, warn: Warn
     ) -> None:
         self._mapping = mapping
         self._audience = audience
-        self._keep_scientific = keep_scientific
+        self._settings = settings
         self._warn = warn
         self.columns_used: set[str] = set()
         self._asked = {fold("column_1"), fold("column_2")}
@@ -52,7 +54,7 @@ class Mapper:
         if rows.mapped_by:
             return Mapped([_as_replayed(rows)], {})
         counted, content = self._warn.tally, opened(rows, self._mapping.fits, self._mapping.paths)
-        changes, rows = Changes(content.layers, self._mapping), content.rows
+        changes, rows = Changes(content.layers, self._mapping, self._settings.mapping), content.rows
         self.columns_used.update(content.holders)
         while True:
             self._warn.tally, asked = Tally(), len(self._asked)
@@ -64,14 +66,19 @@ class Mapper:
 
     def _map_shapes(self, content: Opened, changes: Changes) -> Mapped:
         mapped, rows, tally = Mapped([], {}), content.rows, self._warn.tally
+        is_left_out = content.is_empty | changes.deleted_rows(tally)
         for shape, at in self._shapes(rows):
             source = Source(rows, at, shape, self._columns(shape.columns), self._warn)
             for place in places_in(np.isin(at, list(content.refusals))).tolist():
                 source.refuse_place(place, content.refusals[at[place]])
-            source.leave_out((content.is_empty | changes.are_left_out)[at])
+            source.leave_out(is_left_out[at])
             if self._audience.suppresses:
                 self._audience.leave_out_suppressed(self._ids_in(source), source)
+            was_open = source.is_open.copy()
             table = self._apply(source)
+            self._take_doubts(rows, was_open & flags_at(at, len(rows)), source, table)
+            changes.add_doubts(table)
+            table.unnamed_columns = frozenset(source.unnamed_columns)
             table.marks = (source.marks | rows.marks.get(None, np.uint16(0)))[table.rows]
             table.keep(places_in(source.active()))
             mapped.tables.append(table)
@@ -81,12 +88,18 @@ class Mapper:
         has_events = flags_at(kept, len(rows))
         tally.fanned_out += len(kept) - int(has_events.sum())
         tally.filtered += int(np.sum(~has_events)) - len(mapped.refusals)
-        has_own_id = np.full(len(rows), bool(self._mapping.key) or self._mapping.kind != "events")
-        for table in mapped.tables:
-            _warn_of_shared_ids(table, tally)
-            has_own_id[table.rows] |= table["insert_id"].is_given()
-        changes.warn(tally, has_events, has_own_id)
         return mapped
+
+    def _take_doubts(self, rows: RowSet, is_ours: Flags, source: Source, table: EventTable) -> None:
+        """A row that was misread is held even if `where` left it out, as that may be why it did."""
+        for doubt, applies in rows.doubts.items():
+            if OUTCOMES[doubt.kind] is not Outcome.HELD:
+                table.doubt(applies[table.rows], doubt)
+            elif not doubt.subject or doubt.subject in source.used:
+                held = places_in(applies & is_ours)
+                refusal = Refused(doubt.kind, why_held(doubt.kind, doubt.subject))
+                source.refusals.update(dict.fromkeys(held.tolist(), refusal))
+                source.is_open[held] = False
 
     def _shapes(self, rows: RowSet) -> Iterator[tuple[Shape, Indexes]]:
         """Each with its rows. A row's shape never depends on its neighbours."""
@@ -123,7 +136,7 @@ class Mapper:
             return EventTable.of_rows(source.owners)
         table = mapping.apply(source)
         if mapping.key:
-            add_key(table, source, mapping.key, self._keep_scientific)
+            add_key(table, source, mapping.key, self._settings.keep_scientific_ids)
         return table
 
     def _count_columns(self, source: Source, tally: Tally) -> None:
@@ -139,16 +152,7 @@ class Mapper:
 
 def _as_replayed(rows: RowSet) -> EventTable:
     table = EventTable.of_events(rows.rows, np.arange(len(rows)))
+    table.doubts = dict(rows.doubts)
     if rows.mapped_by == "deliver":
         table["time"] = table["time"].map(lambda time: Millis(time) if type(time) is int else time)
     return table
-
-
-def _warn_of_shared_ids(table: EventTable, tally: Tally) -> None:
-    has_siblings = np.isin(table.rows, table.rows[table.places > 0])
-    for name in ("insert_id", "event_id") if has_siblings.any() else ():
-        at = places_in(has_siblings & table[name].is_given())
-        given = zip(table.rows[at].tolist(), table[name].take(at).map(show).to_list(), strict=True)
-        for (_, value), count in Counter(given).items():
-            if count > 1:
-                tally.warn(f"siblings_share_{name}", f"{count} events have {value}")

@@ -4,7 +4,6 @@ from collections.abc import Collection
 from typing import Any
 
 from transforms.core import fields, jsontext
-from transforms.core.dead_letters import place_of
 from transforms.core.emails import without_emails
 from transforms.core.event_table import EventTable
 from transforms.core.events import Events
@@ -13,15 +12,22 @@ from transforms.core.records import Row
 from transforms.core.rows import RowSet
 from transforms.core.suppressed import entries_of
 from transforms.core.tally import SAMPLED_TYPES, Tally
+from transforms.events.people.sensitive import (
+    SECRETS,
+    is_secret_name,
+    names_a_secret,
+    sensitive_kind,
+)
 
 _LONGEST_TEXT = 200
 _LONGEST_LIST = 25
 _MOST_KEYS = 80
+_HIDDEN = "(hidden)"
 
 
 class Sampler:
     def __init__(self, used: Collection[str], excluded: frozenset[str]) -> None:
-        """A report is passed around, so it shows only the columns in use, less what is excluded."""
+        """A report is passed around, so it shows no secret and no column that is left out."""
         self._used = used
         self._excluded = excluded
         self._sampled: set[str] = set()
@@ -32,10 +38,10 @@ class Sampler:
         for kind in sorted(new)[:SAMPLED_TYPES]:
             self._sampled.add(kind)
             at = int(types.is_among(kind).argmax())
-            [row], [letter] = rows.take(table.rows[[at]]).rows, events[at : at + 1].letters("", "")
+            [row] = rows.take(table.rows[[at]]).rows
             shown = {name: value for name, value in row.items() if name in self._used}
             tally.samples[kind] = (
-                place_of(letter),
+                events.place(at),
                 _text(shown, self._excluded),
                 _event_text(events.table["body"][at].as_py()),
                 _digests_of_ids(events[at : at + 1]),
@@ -65,8 +71,10 @@ def _beginning(text: str) -> str:
 
 
 def _shortened(value: Any, excluded: frozenset[str], depth: int) -> Any:
+    if sensitive_kind(value) == SECRETS:
+        return _HIDDEN
     if isinstance(value, str):
-        if excluded and value.lstrip()[:1] in ("{", "["):
+        if value.lstrip()[:1] in ("{", "[") and (excluded or names_a_secret(value)):
             return "(JSON text)"
         return _beginning(value) + "..." * (len(value) > _LONGEST_TEXT)
     if not isinstance(value, dict | list):
@@ -78,10 +86,14 @@ def _shortened(value: Any, excluded: frozenset[str], depth: int) -> Any:
         return items + ["..."] * (len(value) > _LONGEST_LIST)
     if fold(str(value.get("key"))) in excluded:
         return "(excluded)"
+    if is_secret_name(str(value.get("key"))):
+        return _HIDDEN
     filled = [(key, item) for key, item in value.items() if item is not None and item != ""]
     return {
         _beginning(key): "(excluded)"
         if fold(key) in excluded
+        else _HIDDEN
+        if is_secret_name(key) and type(item) is not bool
         else _shortened(item, excluded, depth - 1)
         for key, item in filled[:_MOST_KEYS]
     }

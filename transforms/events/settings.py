@@ -58,8 +58,14 @@ class EventSettings:
     sample: float | None = None
     """The share of devices that is kept."""
     keep_scientific_ids: bool = False
-    skip_user_properties_sync: bool = False
-    ordered: bool = False
+    skip_user_properties_sync: bool | None = None
+    """With None, only old events skip it."""
+    forces_time_order: bool = False
+    accepted: frozenset[str] = frozenset()
+    """The kinds of doubt whose events go as they are."""
+    excluded: frozenset[str] = frozenset()
+    """The folded names of the properties that --exclude keeps back."""
+    price_as_property: bool = False
     input_name: str = ""
     conventions: Conventions = Conventions()
     earlier_columns: tuple[str, ...] = ()

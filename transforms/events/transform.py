@@ -96,9 +96,7 @@ class _MapFn(StageFn):
                 rows, tally.rows_read = tally.rows_read, 0
                 self.count_rows(rows)
                 self.tally.merge(tally)
-                self.run.progress.events_mapped += len(events)
                 if events:
-                    self._book.note_types(tally.event_types)
                     yield events
                 yield from as_dead_letters(letters)
         except RunStopped as error:

@@ -6,7 +6,7 @@ import msgspec
 from xxhash import xxh3_64_hexdigest
 
 from transforms.core.tally import MAX_NAMES, OTHER_TYPES
-from transforms.ledger.faults import damaged, storage_errors
+from transforms.ledger.faults import damaged
 from transforms.runtime import storage
 
 _FILES_ALLOWED = 8
@@ -17,22 +17,14 @@ def noted_types(ledger: str) -> set[str]:
     return storage.retrying_vanished(lambda: _names_in(_paths(ledger)))
 
 
-class TypeNotes:
+def note_types(ledger: str, names: Iterable[str]) -> None:
     """Names are stored before their events go, so that a run that is killed leaves them too."""
-
-    def __init__(self, ledger: str) -> None:
-        self._ledger = ledger
-        self._known: frozenset[str] | None = None
-
-    def note(self, names: Iterable[str]) -> None:
-        with storage_errors(self._ledger, "write to"):
-            known = frozenset(noted_types(self._ledger)) if self._known is None else self._known
-            new = set(names) - known
-            if len(known) + len(new) > MAX_NAMES:
-                new = {*sorted(new)[: max(MAX_NAMES - len(known), 0)], OTHER_TYPES} - known
-            if new:
-                _write(self._ledger, new)
-            self._known = known | new if new else known
+    known = noted_types(ledger)
+    new = set(names) - known
+    if len(known) + len(new) > MAX_NAMES:
+        new = {*sorted(new)[: max(MAX_NAMES - len(known), 0)], OTHER_TYPES} - known
+    if new:
+        _write(ledger, new)
 
 
 def merge_type_notes(ledger: str) -> None:

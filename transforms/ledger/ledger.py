@@ -16,7 +16,7 @@ from transforms.core.suppressed import Suppressed
 from transforms.core.tally import Tally
 from transforms.destinations.secret import Secret
 from transforms.ledger.earlier_days import held_marks
-from transforms.ledger.event_types import TypeNotes, merge_type_notes
+from transforms.ledger.event_types import merge_type_notes, note_types
 from transforms.ledger.faults import storage_errors
 from transforms.ledger.inputs.guard import conflicts
 from transforms.ledger.inputs.history import History, InputRecord
@@ -66,6 +66,8 @@ class Ledger:
     run: RunContext
     run_id: str
     destination: str
+    id_field: str
+    """Where a body has its insert_id."""
     partitions: int
     inputs: dict[str, Terms]
     key_source: KeyLoader | None
@@ -162,9 +164,19 @@ class Ledger:
 
         return self.run.shared(Suppressed, load)
 
-    def note_types(self, names: Iterable[str]) -> None:
-        if self.sends:
-            self.run.shared(TypeNotes, partial(TypeNotes, self.folder)).note(names)
+    def begin_sending(self, event_types: Iterable[str]) -> None:
+        """Stores what the first phase has learnt. It is safe to call again."""
+        if not self.sends:
+            return
+        with storage_errors(self.folder, "write to"):
+            note_types(self.folder, event_types)
+            for folder in (self._receipts, self._orders):
+                paths = [entry.path for entry in storage.settled_files_in(self._staged(folder))]
+                storage.move(paths, [storage.join(folder, storage.name_of(one)) for one in paths])
+
+    def _staged(self, folder: str) -> str:
+        """The screen writes here, as a run that is refused must leave no mark on later ones."""
+        return storage.join(self.run.scratch, storage.name_of(folder))
 
     def held_marks(self) -> Marks:
         """By day."""
@@ -190,25 +202,26 @@ class Ledger:
         make = partial(ReceiptLookup, self._receipts, self.run_id, self.partitions)
         return self.run.shared(ReceiptLookup, make)
 
-    def earlier_tries(self) -> OwnReceipts:
-        return OwnReceipts(self._receipts, self.run_id, self.run.scratch, self.partitions)
+    def earlier_tries(self, is_by_device: bool) -> OwnReceipts:
+        partitions = self.partitions if is_by_device else None
+        return OwnReceipts(self._receipts, self.run_id, self.run.scratch, partitions)
 
     def journal(self, key: Secret) -> Journal:
         return Journal(self._receipts, self.run_id, Claim(self._ownership, key))
 
     def screens_journal(self) -> Journal | None:
-        return Journal(self._receipts, self.run_id) if self.sends else None
+        return Journal(self._staged(self._receipts), self.run_id) if self.sends else None
 
     def orders(self) -> tuple[ReceiptLookup | None, Journal | None]:
         lookup = None if self.resend else ReceiptLookup(self._orders, self.run_id, self.partitions)
-        return lookup, Journal(self._orders, self.run_id) if self.sends else None
+        return lookup, Journal(self._staged(self._orders), self.run_id) if self.sends else None
 
     def close(self, tally: Tally, is_complete: bool) -> None:
         """Runs once every row is accounted for, so only then can an input count as finished."""
         if not self.sends:
             return
         has_reached = bool(tally.delivered or tally.already_sent or tally.may_have_delivered)
-        sent = tally.files_with_events if has_reached else set()
+        sent = set(tally.files_with_events) if has_reached and tally.is_released else set()
 
         columns = {
             name: tuple(sorted(column for of, column in tally.columns_by_input if of == name))
@@ -226,6 +239,7 @@ class Ledger:
                 and bool(reading.version or (reading.is_profiles and not reading.cursor_type)),
                 columns=columns.get(reading.input, ()) if reading.is_profiles else (),
                 has_held_rows=reading.path in tally.files_with_held_rows,
+                has_undecoded_rows=reading.path in tally.files_with_undecoded_rows,
                 cursor=tally.highest.get((reading.input, "cursor")) if is_read else None,
                 newest_event=newest if is_read and reading.path in sent else None,
             )
@@ -290,7 +304,7 @@ class Ledger:
     ) -> list[str]:
         """What was sent under other rules, if the run may go on all the same."""
         found = [] if self.resend else conflicts(terms, planned, earlier)
-        if found and self.sends and not terms.allow_mapping_change:
+        if found and not terms.allow_mapping_change:
             raise UsageError(found[0].message())
         return [conflict.source for conflict in found]
 

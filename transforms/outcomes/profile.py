@@ -1,7 +1,6 @@
 """What `check` learns by seeing all of a partition's events, in bounded memory."""
 
 from collections import Counter
-from collections.abc import Iterable
 from itertools import compress
 
 from transforms.core.events import Events
@@ -15,30 +14,17 @@ class Profiler:
         self._exact_ids = exact_ids
         self._devices: Counter[str] = Counter()
         self._users: Counter[str] = Counter()
-        self._latest: dict[str, tuple[int, str | None]] = {}
         self._tally = Tally()
 
     def add(self, events: Events) -> None:
         keys, users, facts = events.names("key"), events.names("user"), events.facts
         self._devices.update(compress(keys, (facts["device"] != facts["user"]).tolist()))
         self._users.update(filter(None, users))
-        if max(len(self._devices), len(self._users), len(self._latest)) > self._exact_ids:
+        if max(len(self._devices), len(self._users)) > self._exact_ids:
             self._devices = busiest(self._devices, self._exact_ids // 4)
             self._users = busiest(self._users, self._exact_ids // 4)
-            self._latest.clear()
             self._tally.ids_are_estimated = True
         self._tally.event_bytes += int(events.sizes.sum())
-        self._note_order(zip(keys, facts["time"].tolist(), users, strict=True))
-
-    def _note_order(self, events: Iterable[tuple[str, int, str | None]]) -> None:
-        latest = self._latest
-        for key, time, user in events:
-            latest_time, latest_user = latest.get(key) or (time, user)
-            if time >= latest_time:
-                latest[key] = time, user
-            else:
-                self._tally.out_of_order += 1
-                self._tally.order_sensitive += user != latest_user
 
     def add_to(self, tally: Tally) -> None:
         tally.devices.update(busiest(self._devices, MAX_NAMES))

@@ -55,7 +55,6 @@ class RunFacts:
     input_names: tuple[str, ...] = ()
     mapping: str = ""
     destination: str = ""
-    is_ordered: bool = False
     whole_rows: int | None = None
     """For a `check` with --limit, about how many rows the whole input has."""
     ignored_flags: tuple[str, ...] = ()
@@ -79,9 +78,11 @@ def summarise(tally: Tally, facts: RunFacts, cause: Cause | None, now_ms: int) -
         status="stopped" if cause else "finished",
         exit_code=cause.exit_code if cause else EXIT_DEAD_LETTERS if tally.dead_letters else 0,
         stop_reason=cause.message if cause else None,
+        questions=tally.questions,
         rows_read=tally.rows_read,
         filtered=tally.filtered,
         suppressed=tally.suppressed,
+        merged=tally.merged,
         fanned_out=tally.fanned_out,
         delivered=tally.delivered,
         delivered_without_receipt=tally.without_receipt,
@@ -159,36 +160,15 @@ def _add_warnings(tally: Tally, facts: RunFacts) -> None:
     tally.warnings.update(kind for kind, _ in tally.file_warnings)
     if facts.ignored_flags:
         tally.warn("flag_ignored", "; ".join(facts.ignored_flags), len(facts.ignored_flags))
-    if absent := sorted(tally.paths_wanted - tally.paths_found):
-        tally.warn("column_never_seen", ", ".join(absent), len(absent))
+    for question in tally.questions:
+        del tally.warnings[question.kind]
+        tally.warning_examples.pop(question.kind, None)
     if personal := sorted(tally.personal_fields):
         tally.warn("personal_data", ", ".join(personal), len(personal))
     if facts.is_profiled and facts.rules.exported_bytes < math.inf:
         _warn_of_large_hours(tally, facts)
-    if tally.out_of_order and tally.order_sensitive and not facts.is_ordered:
-        tally.warn("needs_time_order", "", tally.out_of_order)
-    for kind, names, limit in (
-        ("too_many_event_types", tally.event_types, facts.rules.indexed_event_types),
-        (
-            "too_many_event_properties",
-            tally.property_names("event_properties"),
-            facts.rules.indexed_event_properties,
-        ),
-        (
-            "too_many_user_properties",
-            tally.property_names("user_properties"),
-            facts.rules.indexed_user_properties,
-        ),
-    ):
-        if len(names) > limit:
-            tally.warn(kind, f"at least {len(names):,} names", len(names) - int(limit))
     if tally.appending > max(1, 0.9 * tally.event_types.total()):
         tally.warn("append_on_every_event", "", tally.appending)
-    # At the usual rates, all of a user's updates go within one hour.
-    hourly = 3_600 * min(facts.pace.id_rate or math.inf, facts.pace.total_rate or math.inf)
-    for name, count in tally.property_updates.most_common():
-        if min(count, hourly) > facts.rules.hourly_property_updates:
-            tally.warn("too_many_property_updates", f"{name} has at least {count:,}")
     for name, count in (tally.devices | tally.users).most_common():
         if count > (facts.pace.daily_quota or math.inf):
             tally.warn("over_daily_quota", f"{name} has {count:,} events")
@@ -226,7 +206,7 @@ def _profile(tally: Tally, facts: RunFacts) -> Profile:
     seconds = _seconds_by_limit(tally, facts.pace)
     slowest = max(seconds, key=seconds.__getitem__)
     estimates = ["estimated_seconds"]
-    estimates += ["busiest_devices", "busiest_users", "needs_time_order"] * tally.ids_are_estimated
+    estimates += ["busiest_devices", "busiest_users"] * tally.ids_are_estimated
     return Profile(
         _busiest(tally.devices),
         _busiest(tally.users),

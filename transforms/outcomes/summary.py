@@ -3,6 +3,7 @@
 import msgspec
 
 from transforms.core import jsontext
+from transforms.core.doubts import Question
 from transforms.runtime import storage
 from transforms.runtime.context import SUMMARY_FILE
 
@@ -58,6 +59,7 @@ class InputCounts(msgspec.Struct):
     delivered: int = 0
     already_sent: int = 0
     dead_letters: int = 0
+    merged: int = 0
 
 
 class ProfileCounts(msgspec.Struct):
@@ -104,10 +106,14 @@ class Summary(msgspec.Struct, kw_only=True):
     status: str
     exit_code: int
     stop_reason: str | None
+    questions: list[Question] = []
+    """If there are any, nothing was sent."""
     rows_read: int
     filtered: int
     suppressed: int = 0
     """Of those that were filtered."""
+    merged: int = 0
+    """Of those that were filtered, the repeats of another row."""
     fanned_out: int
     delivered: int
     delivered_without_receipt: int = 0

@@ -11,7 +11,7 @@ from transforms.core import dead_letters, jsontext
 from transforms.core.errors import RunStopped
 from transforms.core.events import Events
 from transforms.core.records import DeadLetter
-from transforms.core.tally import EXAMPLES_PER_REASON, Tally
+from transforms.core.tally import EXAMPLES_PER_REASON, Tally, total_of
 from transforms.outcomes.profile import Profiler
 from transforms.outcomes.staging import StagedFile, publish
 from transforms.outcomes.summarising import RunFacts, summarise
@@ -19,6 +19,7 @@ from transforms.outcomes.summary import FILE_NAME, Summary
 from transforms.runtime import storage
 from transforms.runtime.context import RunContext
 from transforms.runtime.roles import RunCloser
+from transforms.runtime.spool import Spool
 from transforms.runtime.stage import BatchFn, Outputs, StageFn, count_metric, run_stage
 from transforms.runtime.stop import Cause
 
@@ -63,24 +64,14 @@ class RecordFn(BatchFn):
         return ()
 
 
-class Conclude(beam.PTransform):
-    """Writes every stage's dead letters and then, from all the tallies, the run's results.
+class AddUp(beam.PTransform):
+    """Writes these stages' dead letters, and gives the one total of their tallies and others."""
 
-    Its one element is the run's folder.
-    """
-
-    def __init__(
-        self,
-        run: RunContext,
-        facts: RunFacts,
-        stages: Sequence[Stage],
-        ledger: RunCloser,
-        attachments: Attachments,
-    ) -> None:
+    def __init__(self, run: RunContext, stages: Sequence[Stage], *others: beam.PCollection) -> None:
         super().__init__()
         self._run = run
         self._stages = stages
-        self._finish = _FinishFn(run, facts, ledger, attachments)
+        self._others = others
 
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
         # Each stage has its own writer: the local runner would hold a Flatten's input in memory.
@@ -90,25 +81,13 @@ class Conclude(beam.PTransform):
             )
             for label, outputs, name, keep in self._stages
         ]
-        tallies = [outputs.tallies for outputs in written] + [
+        tallies = [*self._others, *(outputs.tallies for outputs in written)] + [
             outputs.tallies
             if name is None
             else outputs.tallies | f"Name{label}Tallies" >> beam.Map(Tally.of_input, name)
             for label, outputs, name, _ in self._stages
         ]
-        return (
-            tallies
-            | beam.Flatten()
-            | beam.CombineGlobally(_merged)
-            | "WriteResults" >> beam.ParDo(self._finish)
-        )
-
-
-def _merged(tallies: Iterable[Tally]) -> Tally:
-    total = Tally()
-    for tally in tallies:
-        total.merge(tally)
-    return total
+        return tallies | beam.Flatten() | beam.CombineGlobally(total_of).without_defaults()
 
 
 class _LetterFn(StageFn):
@@ -131,15 +110,16 @@ class _LetterFn(StageFn):
             return
         tally = self.tally
         if left_out := len(given) - len(letters):
-            tally.filtered += left_out
+            tally.note_filtered(given[0].origin.input, left_out)
             tally.suppressed += left_out
-            tally.by_input[given[0].origin.input, "filtered"] += left_out
         tally.dead_letters += len(letters)
         self.run.progress.dead_letters += len(letters)
         count_metric("dead_letters", len(letters))
         for letter in letters:
             tally.reasons[letter.reason] += 1
             tally.by_input[letter.origin.input, "dead_letters"] += 1
+            if letter.reason == "invalid_encoding":
+                tally.files_with_undecoded_rows.add(letter.origin.file)
             if letter.retryable:
                 tally.retryable_dead_letters += 1
                 tally.files_to_retry.add(letter.origin.file)
@@ -152,16 +132,20 @@ class _LetterFn(StageFn):
         return ()
 
 
-class _FinishFn(beam.DoFn):
+class ConcludeFn(beam.DoFn):
+    """Writes the run's results from its whole tally, and gives the run's folder."""
+
     def __init__(
-        self, run: RunContext, facts: RunFacts, ledger: RunCloser, attachments: Attachments
+        self, spool: Spool, facts: RunFacts, ledger: RunCloser, attachments: Attachments
     ) -> None:
         self._facts = facts
-        self._run = run
+        self._spool = spool
+        self._run = spool.run
         self._ledger = ledger
         self._attachments = attachments
 
     def process(self, tally: Tally) -> Iterator[str]:
+        self._spool.close()
         cause = self._run.stop.cause()
         # A job that is restarted after a stop has not seen what the first attempt did.
         reason = cause.message if cause and self._run.has_ended else self._finish(tally).stop_reason

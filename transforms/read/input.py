@@ -19,8 +19,8 @@ from transforms.runtime.storage import Entry
 
 class Input(Protocol):
     @property
-    def is_one_bundle(self) -> bool:
-        """Whether a runner with one worker reads all of it in one bundle."""
+    def is_guarded_at_launch(self) -> bool:
+        """Whether work that is costly begins beside the job's guards, so they must run before."""
 
     def entries(self, tally: Tally) -> list[Entry]:
         """What the ledger records of it: its files, or a table. This runs on a worker."""

@@ -33,14 +33,24 @@ class InputHistory(Protocol):
 
 
 class EventBook(Protocol):
-    """The ledger, as the mapping stage sees it. Both raise RunStopped."""
+    """The ledger, as the mapping stage sees it."""
 
-    def suppressed(self) -> Suppressed: ...
+    def suppressed(self) -> Suppressed:
+        """Raises RunStopped."""
 
-    def note_types(self, names: Iterable[str]) -> None: ...
+
+class RunOpener(Protocol):
+    """The ledger, as the verdict sees it. Both raise RunStopped."""
+
+    def is_new(self) -> bool: ...
+
+    def begin_sending(self, event_types: Iterable[str]) -> None: ...
 
 
 class Ordering(Protocol):
+    is_by_device: bool
+    """Whether a partition is a range of devices' slots, as those of receipts are."""
+
     def arrange(self, chunks: Iterable[Any]) -> Iterable[Events]:
         """A batch's events, in the order in which they are to be sent."""
 
@@ -70,7 +80,7 @@ class EarlierTries(Protocol):
 class ReceiptBook(Protocol):
     """The ledger, as the last stage sees it."""
 
-    def earlier_tries(self) -> EarlierTries: ...
+    def earlier_tries(self, is_by_device: bool) -> EarlierTries: ...
 
     def journal(self, key: Secret) -> ReceiptJournal: ...
 

@@ -36,7 +36,7 @@ class Spill:
         except OSError as error:
             raise RunStopped(
                 f"Cannot write a temporary file: {error.strerror}. Set TMPDIR to a folder "
-                "with more room."
+                "with more room, and run the same command again."
             ) from None
         page = Page(self.size, len(data))
         self.size += len(data)

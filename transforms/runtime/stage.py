@@ -1,6 +1,7 @@
 """The shape that every stage has in the graph: a main output, dead letters and tallies."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import takewhile
 from typing import Any, NamedTuple
 
@@ -81,6 +82,14 @@ class StageFn(beam.DoFn):
         self.run.progress.rows_read += rows
         count_metric("rows_read", rows)
 
+    @contextmanager
+    def stopping_run(self) -> Iterator[None]:
+        """An error that is written for the user stops the run, which then still has a summary."""
+        try:
+            yield
+        except (RunStopped, UsageError) as error:
+            self.run.stop.request(RunStopped(str(error)))
+
     def begin(self) -> None:
         """Prepare for a bundle."""
 
@@ -104,15 +113,13 @@ class BatchFn(StageFn):
     def process(self, batch: tuple[int, Iterable[Any]]) -> Iterator[Any]:
         partition, chunks = batch
         stop = self.run.stop
-        try:
+        with self.stopping_run():
             for events in self._ordering.arrange(takewhile(lambda _: not stop.requested(), chunks)):
                 if stop.requested():
                     return
                 if events:
                     self.tally.note_revenue(events.revenue())
                     yield from self.take(partition, events)
-        except (RunStopped, UsageError) as error:
-            stop.request(RunStopped(str(error)))
 
     def take(self, partition: int, events: Events) -> Iterable[Any]:
         raise NotImplementedError

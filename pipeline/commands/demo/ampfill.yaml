@@ -1,3 +1,3 @@
 inputs:
-  events: {input: events.jsonl, skip_user_properties_sync: true}
+  events: {input: events.jsonl}
   users: {input: users.csv, mapping: users.yaml}

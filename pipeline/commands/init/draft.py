@@ -1,19 +1,17 @@
 """A commented mapping, drafted from a sample of rows."""
 
-import json
-import re
 from collections.abc import Iterator
-from itertools import islice
 from typing import Any
 
 from pipeline.commands.init import guesses, tables
+from pipeline.commands.init.answers import with_answers
 from transforms.core import fields
 from transforms.core.errors import UsageError
-from transforms.core.names import listed
+from transforms.core.names import as_yaml, listed
 from transforms.core.rows import RowSet
 from transforms.events.mapping.by_name import has_required
 from transforms.events.mapping.envelopes import opened
-from transforms.events.mapping.loaders import Change, change_marks, is_loaders_own
+from transforms.events.mapping.loaders import is_loaders_own
 from transforms.events.mapping.presets.table import PRESETS, recognised_preset
 from transforms.events.settings import Conventions
 from transforms.events.values.conversions import is_empty
@@ -30,6 +28,10 @@ _EVENT_SETTINGS = (
 
 
 def draft_mapping(stored: RowSet) -> list[str]:
+    return with_answers(_first_draft(stored), stored)
+
+
+def _first_draft(stored: RowSet) -> list[str]:
     content = opened(stored, has_required)
     sample = content.filled()
     names = tuple(dict.fromkeys([*sample.columns, *(key for row in sample.rows for key in row)]))
@@ -40,13 +42,6 @@ def draft_mapping(stored: RowSet) -> list[str]:
     }
     preset = recognised_preset(names, sample.rows)
     kind, id_column = ("events", "") if preset else tables.table_kind(values, sample)
-    deletions = (
-        mark
-        for layer in reversed(content.layers)
-        for mark in change_marks(names if layer is content.rows else layer.columns)
-        if mark.change is Change.DELETED
-        and (is_loaders_own(mark.place.column) or mark.is_on(layer).any())
-    )
     if kind == "events":
         rules = list(_extending(preset, values) if preset else _from_columns(values, sample))
     else:
@@ -57,7 +52,6 @@ def draft_mapping(stored: RowSet) -> list[str]:
         "",
         *rules,
         "",
-        *(f"{mark.where}  # leaves out deleted rows" for mark in islice(deletions, 1)),
         "# where: {environment: [prod]}          # keep only some rows",
         *(_EVENT_SETTINGS if kind == "events" else ()),
     ]
@@ -69,10 +63,10 @@ def _profiles(kind: str, id_column: str, values: Samples, sample: RowSet) -> Ite
         yield _field_line("user_id", id_column, values[id_column], is_guess=True)
     else:
         name = tables.group_type(sample.origin.file, id_column)
-        yield f"group_type: {{value: {_quoted(name)}}}  # as it is named in Amplitude"
-        yield f"group_value: {_quoted(id_column)}"
+        yield f"group_type: {{value: {as_yaml(name)}}}  # as it is named in Amplitude"
+        yield f"group_value: {as_yaml(id_column)}"
     if updated := tables.update_time(values):
-        yield f"latest_by: {_quoted(updated)}  # picks among several rows for one id"
+        yield f"latest_by: {as_yaml(updated)}  # picks among several rows for one id"
     rest = [name for name in values if name != id_column]
     yield from ("", f"{kind.removesuffix('s')}_properties:", *_block_lines(None, rest, values))
 
@@ -80,12 +74,12 @@ def _profiles(kind: str, id_column: str, values: Samples, sample: RowSet) -> Ite
 def _extending(preset: str, values: Samples) -> Iterator[str]:
     yield f"extends: {preset}  # the input looks like this vendor's export"
     for name, default in PRESETS[preset].options.items():
-        yield f"# preset_options: {{{name}: {_quoted(default)}}}"
+        yield f"# preset_options: {{{name}: {as_yaml(default)}}}"
     personal = [name for name in values if guesses.is_personal(name, values[name])]
     personal += [key for held in values.values() for key in guesses.personal_keys(held)]
     if personal:
         yield f"# Each of these {_PERSONAL}. Remove a name to send it."
-        names = ", ".join(map(_quoted, dict.fromkeys(personal)))
+        names = ", ".join(map(as_yaml, dict.fromkeys(personal)))
         yield from (
             f"{block}: {{exclude: [{names}]}}" for block in ("event_properties", "user_properties")
         )
@@ -107,7 +101,7 @@ def _from_columns(values: Samples, sample: RowSet) -> Iterator[str]:
             )
     if "event_type" not in matched:
         name = source.rpartition("/")[2].partition(".")[0]
-        yield f"event_type: {{value: {_quoted(name)}}}  # no column names the event: choose a name"
+        yield f"event_type: {{value: {as_yaml(name)}}}  # no column names the event: choose a name"
 
     for field in dict.fromkeys(["event_type", *fields.FIELDS]):
         if field == "time" and parts:
@@ -115,10 +109,20 @@ def _from_columns(values: Samples, sample: RowSet) -> Iterator[str]:
         elif field in matched and field not in fields.OBJECT_FIELDS:
             yield _field_line(field, matched[field], values[matched[field]], field in guessed)
     if "insert_id" not in matched and (key := guesses.key(values, matched, len(sample.rows))):
-        yield f"key: [{_quoted(key)}]  # unique in the sample; it must identify a row for good"
-    rest = [name for name in values if name not in (*matched.values(), *(parts or ()))]
+        yield f"key: [{as_yaml(key)}]  # unique in the sample; it must identify a row for good"
+    if matched.get("group_properties") and fields.GROUP_IDENTIFY not in values.get(
+        matched.get("event_type", ""), ()
+    ):
+        yield f"# group_properties: {as_yaml(matched['group_properties'])}  # ignored on events"
+        values = {
+            name: some for name, some in values.items() if name != matched["group_properties"]
+        }
+        del matched["group_properties"]
+    # A price is a property until the user says that it is revenue.
+    taken = [column for field, column in matched.items() if field != "price"]
+    rest = [name for name in values if name not in (*taken, *(parts or ()))]
     if not {"revenue", "price"} & matched.keys() and (money := guesses.money(rest, values)):
-        yield f"# revenue: {_quoted(money)}  # if this is money earned"
+        yield f"# revenue: {as_yaml(money)}  # if this is money earned"
     for block in fields.OBJECT_FIELDS:
         lines = list(
             _block_lines(matched.get(block), rest if block == "event_properties" else [], values)
@@ -131,23 +135,23 @@ def _joined_time(parts: tuple[str, str], sample: RowSet) -> str:
     formats = guesses.time_formats(
         [" ".join(str(row.get(one)) for one in parts) for row in sample.rows]
     )
-    rule = "template: " + _quoted(" ".join(f"{{{name}}}" for name in parts))
+    rule = "template: " + as_yaml(" ".join(f"{{{name}}}" for name in parts))
     if len(formats) == 1:
-        return f"time: {{{rule}, format: {_quoted(formats[0])}}}"
-    choices = " or ".join(f"format: {_quoted(one)}" for one in formats)
+        return f"time: {{{rule}, format: {as_yaml(formats[0])}}}"
+    choices = " or ".join(f"format: {as_yaml(one)}" for one in formats)
     return f"time: {{{rule}}}" + f"  # cannot tell day from month: add {choices}" * bool(formats)
 
 
 def _field_line(field: str, column: str, values: list[Any], is_guess: bool) -> str:
-    rule, notes = _quoted(column), ["a guess"] * is_guess
+    rule, notes = as_yaml(column), ["a guess"] * is_guess
     if field == "price":
         return f"# price: {rule}  # books revenue on every event, so only if all are purchases"
     if field == "time":
         formats = guesses.time_formats(values)
         if len(formats) == 1:
-            rule = f"{{column: {rule}, format: {_quoted(formats[0])}}}"
+            rule = f"{{column: {rule}, format: {as_yaml(formats[0])}}}"
         elif formats:
-            choices = " or ".join(f"{{column: {rule}, format: {_quoted(one)}}}" for one in formats)
+            choices = " or ".join(f"{{column: {rule}, format: {as_yaml(one)}}}" for one in formats)
             notes.append(f"the sample cannot tell day from month: write {choices}")
     if field in fields.ID_FIELDS:
         ids = (text for text in map(str, values) if text.lower() not in fields.PLACEHOLDER_IDS)
@@ -168,21 +172,16 @@ def _block_lines(source: str | None, columns: list[str], values: Samples) -> Ite
         if c.lower() in guesses.PROPERTY_HOLDERS and guesses.are_objects(values[c])
     ]
     if sources:
-        yield f"  from: [{', '.join(map(_quoted, sources))}]"
+        yield f"  from: [{', '.join(map(as_yaml, sources))}]"
     if personal := [key for column in sources for key in guesses.personal_keys(values[column])]:
-        yield f"  exclude: [{', '.join(map(_quoted, personal))}]  # each {_PERSONAL}"
+        yield f"  exclude: [{', '.join(map(as_yaml, personal))}]  # each {_PERSONAL}"
     columns = [column for column in columns if column not in sources]
     if columns:
         yield "  fields:"
     for column in columns:
-        name, kind = _quoted(column), guesses.type_of(column, values[column])
+        name, kind = as_yaml(column), guesses.type_of(column, values[column])
         line = f"{name}: {{column: {name}, type: {kind}}}" if kind else f"{name}: {name}"
         is_personal = guesses.is_personal(column, values[column]) or guesses.personal_keys(
             values[column]
         )
         yield f"    # {line}  # {_PERSONAL}" if is_personal else f"    {line}"
-
-
-def _quoted(text: str) -> str:
-    is_plain = re.fullmatch(r"[A-Za-z_]\w*", text) and text.lower() not in ("true", "false", "null")
-    return text if is_plain else json.dumps(text, ensure_ascii=not text.isprintable())

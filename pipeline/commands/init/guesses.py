@@ -8,8 +8,11 @@ from typing import Any
 
 from transforms.core import fields
 from transforms.core.errors import Refused
+from transforms.core.names import snake
 from transforms.events.mapping.by_name import match_columns
+from transforms.events.mapping.keys import likely_keys
 from transforms.events.mapping.paths import Columns
+from transforms.events.people.sensitive import is_secret_name, sensitive_kind
 from transforms.events.values.conversions import to_bool, to_float, to_int, to_object, to_text
 from transforms.events.values.ids import id_text
 from transforms.events.values.times import CLOCK_ALONE, TimeReader
@@ -29,11 +32,6 @@ _FIELD_NAMES = {
     "user_id": r"(\w*user|customer|account|member|client|person|profile)_?(id|key|uuid)?|uid",
     "device_id": r"(device|visitor|anon\w*|cookie|browser)_?(id|key|uuid)",
 }
-_KEY_NAME = re.compile(r"(^|_)(id|uuid|guid|key|pk|(order|invoice|ticket)_(no|number))$")
-# These may be unique in a sample by chance, and a wrong key drops events.
-_REFERENCE = re.compile(
-    r"user|customer|account|member|device|visitor|anon|session|product|item|sku|campaign|page|group"
-)
 _TIME_NAME = re.compile(r"time|date|_at$|^ts$|_ts$|created|occurred|when")
 _MONEY_NAME = re.compile(r"(^|_)(amount|total|revenue|paid)(_|$)")
 _PLAUSIBLE_TIMES = range(631_152_000_000, 4_102_444_800_000)
@@ -112,15 +110,7 @@ def date_and_clock(values: dict[str, list[Any]], time: str | None) -> tuple[str,
 def key(values: dict[str, list[Any]], matched: dict[str, str], rows: int) -> str | None:
     """A column that is named like a row's own id, and is filled and unique in the sample."""
     taken = [matched.get(field) for field in (*fields.ID_FIELDS, "session_id", "time")]
-    named = [
-        name
-        for name in values
-        if name not in taken
-        and _KEY_NAME.search(snake(name))
-        and not _REFERENCE.search(snake(name))
-    ]
-    named.sort(key=lambda name: snake(name) not in ("id", "uuid", "event_id", "message_id"))
-    for name in named if rows > 1 else ():
+    for name in likely_keys(one for one in values if one not in taken) if rows > 1 else ():
         if len(set(map(str, values[name]))) == rows and fits("insert_id", values[name]):
             return name
     return None
@@ -160,7 +150,9 @@ def are_objects(values: list[Any]) -> bool:
 
 def is_personal(name: str, values: list[Any]) -> bool:
     texts = (value for value in values[:_SAMPLED] if isinstance(value, str) and len(value) < 300)
-    return bool(_PERSONAL_NAME.search(snake(name))) or any(map(_PERSONAL_VALUE.fullmatch, texts))
+    if _PERSONAL_NAME.search(snake(name)) or any(map(_PERSONAL_VALUE.fullmatch, texts)):
+        return True
+    return is_secret_name(name) or any(map(sensitive_kind, values[:_SAMPLED]))
 
 
 def personal_keys(values: list[Any]) -> list[str]:
@@ -199,7 +191,3 @@ def _share(check: Callable[[Any], bool], values: list[Any]) -> float:
         with contextlib.suppress(Refused):
             passed += check(value)
     return passed / len(values)
-
-
-def snake(name: str) -> str:
-    return re.sub(r"(?<=[a-z\d])(?=[A-Z])|\W+", "_", name).lower().strip("_")

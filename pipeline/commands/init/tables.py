@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 from pipeline.commands.init import guesses
+from transforms.core.names import snake
 from transforms.core.rows import RowSet
 
 _NOUNS = {
@@ -18,7 +19,7 @@ def table_kind(values: dict[str, list[Any]], sample: RowSet) -> tuple[str, str]:
     """The mapping's `kind` and, for profiles, the column that says whose each is."""
     matched = guesses.named_fields(values)
     fields = matched | guesses.missing_fields(matched, values)
-    names = {guesses.snake(name): name for name in values}
+    names = {snake(name): name for name in values}
     for kind, nouns in _NOUNS.items():
         is_named_so = bool(re.search(rf"(^|_)({nouns})s?(_\d+)*$", _table_name(sample.origin.file)))
         own = [
@@ -36,7 +37,7 @@ def table_kind(values: dict[str, list[Any]], sample: RowSet) -> tuple[str, str]:
         ):
             continue
         is_unique = len(set(map(str, values[column]))) == len(sample.rows)
-        has_lifetime = bool(_LIFETIME.search(guesses.snake(fields.get("time", "updated"))))
+        has_lifetime = bool(_LIFETIME.search(snake(fields.get("time", "updated"))))
         if is_named_so or (
             is_unique
             and has_lifetime
@@ -47,12 +48,12 @@ def table_kind(values: dict[str, list[Any]], sample: RowSet) -> tuple[str, str]:
 
 
 def group_type(source: str, id_column: str) -> str:
-    named = re.search(_NOUNS["groups"], f"{guesses.snake(id_column)} {_table_name(source)}")
+    named = re.search(_NOUNS["groups"], f"{snake(id_column)} {_table_name(source)}")
     return named[0].replace("companies", "company") if named else "account"
 
 
 def update_time(values: dict[str, list[Any]]) -> str | None:
-    return next((name for name in values if _UPDATED.fullmatch(guesses.snake(name))), None)
+    return next((name for name in values if _UPDATED.fullmatch(snake(name))), None)
 
 
 def _is_about_groups(kind: str, sample: RowSet) -> bool:
@@ -63,6 +64,6 @@ def _is_about_groups(kind: str, sample: RowSet) -> bool:
 def _table_name(source: str) -> str:
     """A file's name, or its folder's if it is one of an unload's parts."""
     folder, _, file = source.rpartition("/")
-    name = guesses.snake(file.partition(".")[0])
+    name = snake(file.partition(".")[0])
     is_part = re.fullmatch(r"(part|data)?[\d_]*(part.*)?|part_.*", name)
-    return guesses.snake(folder.rpartition("/")[2]) if is_part else name
+    return snake(folder.rpartition("/")[2]) if is_part else name

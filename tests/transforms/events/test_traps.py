@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from transforms.events.validation.updates import UpdateCounts
 
 from tests.support import T0, Mapped, ampfill, row, rows, write_jsonl
 from transforms.core.columns.column import column_of
 from transforms.core.tally import Tally
-from transforms.events.validation.updates import UpdateCounts
 from transforms.upgrade.conventions import FIRST_CONVENTIONS
 
 BROWSER = "Mozilla/5.0 (Linux; Android 10; CUBOT X30) Chrome/120.0 Safari/537.36"

@@ -14,6 +14,7 @@ from transforms.core import fields
 from transforms.core.arrays import Flags, Indexes, flags_at, numbered, places_in
 from transforms.core.columns.column import Column, Store, choose, nulls
 from transforms.core.corrections import Correction, no_marks
+from transforms.core.doubts import OUTCOMES, Outcome, why_held
 from transforms.core.errors import Refused
 from transforms.core.tally import Tally
 
@@ -23,13 +24,20 @@ TAKEN_AS_UTC = "taken_as_utc"
 class Warn:
     """What a rule calls to warn. It need not know how many rows its value stands for."""
 
-    def __init__(self) -> None:
+    def __init__(self, accepted: frozenset[str] = frozenset()) -> None:
+        self.accepted = accepted
         self.tally = Tally()
         self.rows = 1
         self.marks = 0
 
     def __call__(self, kind: str, example: str) -> None:
+        """Raises Refused if rows with this kind of doubt are held."""
+        if self.holds(kind):
+            raise Refused(kind, why_held(kind, example))
         self.count(kind, example, self.rows)
+
+    def holds(self, kind: str) -> bool:
+        return OUTCOMES.get(kind) is Outcome.HELD and kind not in self.accepted
 
     def corrected(self, correction: Correction) -> None:
         """Marks the rows that have the value at hand."""

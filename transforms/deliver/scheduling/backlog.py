@@ -7,6 +7,8 @@ nobody. A user's devices share one, if it is the user that has to wait.
 A device is out from when a request takes some of its events until they are released, and no other
 request takes any meanwhile. That keeps its events in order. A lane that has given what it can
 rests until one of its devices is answered, or the pacer's next window begins.
+
+When several devices must stay in order together, their whole group counts as one device here.
 """
 
 import numpy as np
@@ -107,7 +109,7 @@ class Backlog:
         np.subtract.at(self._out, self._cells(events), _ONE)
         self._out_in_all -= len(events)
         self.wake_lanes_of(events)
-        for device in self._routes.keys() & events.facts["device"].tolist() if self._routes else ():
+        for device in self._routes.keys() & events.facts["group"].tolist() if self._routes else ():
             self._wake(self._routes[device])
 
     def wake_lanes_of(self, events: Events) -> None:
@@ -161,7 +163,7 @@ class Backlog:
         going, left = events.only(goes), events.only(~goes)
         pacer.charge(going)
         if is_shared and (left or lane.length):
-            self._give_own_lanes(events.facts["device"], waits_for)
+            self._give_own_lanes(events.facts["group"], waits_for)
             left = self._forwarded(left)
         for its_lane, some in self._by_shared_lane(left) if lanes[1:] else [(lane, left)]:
             its_lane.append(some, in_front=True)
@@ -183,7 +185,7 @@ class Backlog:
         return self._forwarded(events) if lanes[0].owner is None else events
 
     def _cells(self, events: Events) -> Indexes:
-        return np.asarray(events.facts["device"] % len(self._out), np.intp)
+        return np.asarray(events.facts["group"] % len(self._out), np.intp)
 
     def _give_own_lanes(self, devices: Digests, waits_for: Digests) -> None:
         ordered = np.sort(devices)
@@ -210,7 +212,7 @@ class Backlog:
         return others
 
     def _divided(self, events: Events) -> tuple[list[tuple[Lane, Events]], Events]:
-        devices = events.facts["device"].tolist() if self._routes else ()
+        devices = events.facts["group"].tolist() if self._routes else ()
         if self._routes.keys().isdisjoint(devices):
             return [], events
         lanes = map(self._routes.get, devices)
@@ -237,7 +239,7 @@ class Backlog:
 
     def _lane_numbers(self, events: Events) -> NDArray[np.uint16]:
         """By the digest's low bits, as its high ones pick the partition."""
-        return np.asarray(events.facts["device"] % len(self._shared), np.uint16)
+        return np.asarray(events.facts["group"] % len(self._shared), np.uint16)
 
     def _append(self, lane: Lane, events: Events) -> None:
         lane.append(events)

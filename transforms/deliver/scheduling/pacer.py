@@ -121,12 +121,13 @@ class Pacer:
         devices, users = events.facts["device"], events.facts["user"]
         holders = np.where(self.devices.are_spent(devices, wanted), devices, 0)
         is_spent = self.users.are_spent(users, wanted & (holders == 0) & (users != 0))
-        if is_spent.any():
-            holders[is_spent] = users[is_spent]
-            # A device's later events wait too, whoever their user is.
-            order = np.argsort(devices, kind="stable")
+        holders[is_spent] = users[is_spent]
+        groups = events.facts["group"]
+        if is_spent.any() or (holders.any() and np.any(groups != devices)):
+            # A group's later events wait too, whatever their user or device.
+            order = np.argsort(groups, kind="stable")
             latest = np.maximum.accumulate(np.where(holders[order] > 0, np.arange(len(order)), -1))
-            is_behind = latest >= first_of_run(run_starts(devices[order]))
+            is_behind = latest >= first_of_run(run_starts(groups[order]))
             holders[order[is_behind]] = holders[order[latest[is_behind]]]
         return holders
 

@@ -47,8 +47,8 @@ def size_of(events: Events) -> int:
 
 def halves(request: Request) -> list[Request]:
     """Two requests that can go side by side or, for one device, one after the other."""
-    events = request.events.take(np.argsort(request.events.facts["device"], kind="stable"))
-    edges, middle = np.flatnonzero(run_starts(events.facts["device"]))[1:], len(events) // 2
+    events = request.events.take(np.argsort(request.events.facts["group"], kind="stable"))
+    edges, middle = np.flatnonzero(run_starts(events.facts["group"]))[1:], len(events) // 2
     if not len(edges):
         return [replace(request, events=events[:middle], later=[events[middle:], *request.later])]
     edge = edges[abs(edges - middle).argmin()]

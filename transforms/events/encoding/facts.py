@@ -1,7 +1,6 @@
 """What goes beside the bodies in a batch of events."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from numpy.typing import NDArray
 from xxhash import xxh32_intdigest
 
 from transforms.core import jsontext
-from transforms.core.arrays import Flags, Indexes, places_in
+from transforms.core.arrays import Flags, Indexes, places_in, ranks_among_equals
 from transforms.core.columns import texts
 from transforms.core.columns.column import Column
 from transforms.core.columns.texts import Texts
@@ -23,7 +22,7 @@ from transforms.core.receipt import (
     kinds_of,
     slots_of,
 )
-from transforms.core.rows import RowSet
+from transforms.core.rows import Rank, RowSet
 from transforms.destinations.destination import Destination
 
 _LONGEST_CURRENCY = 20
@@ -45,6 +44,8 @@ def events_of(
     facts["device"] = digests_in(keys) if devices is None else devices
     facts["user"] = facts["device"] if keys is users else digests_in(users)
     facts["time"], facts["position"] = times, rows.positions[at]
+    facts["group"], facts["event_id"] = facts["device"], -1
+    _set_ranks(facts, rows.rank, at)
     if None in rows.marks:
         facts["marks"] = rows.marks[None][at]
     if are_profiles(receipts).any():
@@ -68,12 +69,9 @@ def with_revenue(events: Events, may_book: Flags, destination: Destination) -> E
     return events.with_texts("currency", texts.texts_of(currencies.tolist())) if len(at) else events
 
 
-def order_of(times: NDArray[Any], event_ids: Any, is_identify: Any, place: Sequence[Any]) -> Texts:
-    """By time, then event_id, then `$identify` first, then place in the input.
-
-    The bytes sort as a tuple of these 64-bit numbers would.
-    """
-    columns = np.broadcast_arrays(times, event_ids, np.logical_not(is_identify), *place)
-    numbers = (np.stack(columns, axis=1).astype(np.int64).view(np.uint64) ^ 2**63).astype(">u8")
-    offsets = np.arange(len(times) + 1) * 8 * len(columns)
-    return texts.from_buffer(numbers.tobytes(), offsets)
+def _set_ranks(facts: NDArray[Any], rank: Rank, at: Indexes) -> None:
+    """By file, range and row, and then by each event's turn among those of its row."""
+    file, start, number = rank
+    turns = np.minimum(ranks_among_equals(at), 255) if np.any(at[1:] <= at[:-1]) else 0
+    facts["rank_high"] = min(file, 2**22 - 1) << 42 | min(start, 2**42 - 1)
+    facts["rank_low"] = number + at << 8 | turns

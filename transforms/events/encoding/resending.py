@@ -10,11 +10,12 @@ from transforms.core.columns.column import Column
 from transforms.core.columns.scope import Scope
 from transforms.core.errors import Refused
 from transforms.core.events import Events
+from transforms.core.hints import Hint
 from transforms.core.receipt import RECEIPT, IdKind, kind_of, make_receipts
 from transforms.core.records import DeadLetter, Row
 from transforms.core.rows import RowSet
 from transforms.destinations.destination import Destination
-from transforms.events.encoding.facts import events_of, order_of, with_revenue
+from transforms.events.encoding.facts import events_of, with_revenue
 from transforms.events.values.times import TimeReader
 
 _INCOMPLETE = "The message needs a messageId, an id and a timestamp. Restore them."
@@ -28,10 +29,13 @@ def resent_profiles(rows: RowSet) -> Events:
     keys = users.otherwise(_first_text(rows.cells, "device_id", "anonymousId", "group_value"))
     receipts, every = np.frombuffer(b"".join(rows.receipts), RECEIPT), np.arange(len(rows))
     keys, ranks = keys.map(lambda key: key or ""), np.zeros(len(rows), np.int64)
-    events = events_of(
-        rows.cells.json(), receipts, rows, every, keys=keys, users=users, times=ranks
-    )
-    return events.with_texts("order", order_of(ranks, -1, True, (*rows.rank, every)))
+    bodies = rows.cells.json()
+    events = events_of(bodies, receipts, rows, every, keys=keys, users=users, times=ranks)
+    return _with_doubts_of(rows, events)
+
+
+def _with_doubts_of(rows: RowSet, events: Events) -> Events:
+    return events.with_doubts({doubt: places_in(applies) for doubt, applies in rows.doubts.items()})
 
 
 def _first_text(bodies: Column, *names: str) -> Column:
@@ -52,7 +56,8 @@ def resent_messages(rows: RowSet, destination: Destination) -> tuple[Events, lis
         # A message no longer holds the event type, of which its occurrence was made.
         receipts["occurrence"] = np.frombuffer(b"".join(rows.receipts), RECEIPT)["occurrence"][at]
     events = events_of(bodies.json(), receipts, rows, at, keys=keys, users=users, times=times)
-    events = events.with_texts("order", order_of(times, -1, False, (*rows.rank, at)))
+    events = _with_doubts_of(rows.take(at), events)
+    events.facts["hints"] = bodies.child("type").is_among("identify") * Hint.CHANGES_PROFILE.value
     letters = [
         DeadLetter(
             "deliver",

@@ -3,19 +3,25 @@
 from functools import partial
 
 from transforms.core import fields
-from transforms.core.arrays import flags_at
+from transforms.core.arrays import Flags, flags_at
 from transforms.core.columns.built import are_repeated, named, objects
 from transforms.core.columns.column import Column, Entries, choose, joined
-from transforms.core.columns.kinds import OBJECT, UNFILLED, WORDS
+from transforms.core.columns.kinds import EMPTY, OBJECT, UNFILLED, WORDS
+from transforms.core.columns.scope import Scope
+from transforms.core.corrections import Correction
+from transforms.core.doubts import Doubt
 from transforms.core.errors import UsageError
 from transforms.core.event_table import EventTable
 from transforms.core.names import listed
 from transforms.core.records import Row
+from transforms.events.mapping.declared.spec import Condition
 from transforms.events.mapping.moments import with_dates, with_instants
 from transforms.events.mapping.paths import Columns
+from transforms.events.mapping.presets.orders import is_named_like_a_purchase
 from transforms.events.mapping.presets.table import recognised_preset
 from transforms.events.mapping.source import Shape, Source
 from transforms.events.settings import EventSettings
+from transforms.events.values.conversions import to_float
 from transforms.events.values.objects import own_entries
 
 SYNONYMS = {
@@ -47,7 +53,9 @@ def _synonyms(field: str, columns: Columns) -> list[str]:
 
 class ByNameMapping:
     kind = "events"
-    keeps_identical_rows = False
+    keeps_identical_rows = names_identical_rows = False
+    where: tuple[Condition, ...] = ()
+    named_properties: frozenset[str] | None = frozenset()
     key: tuple[str, ...] = ()
     wanted_columns: frozenset[str] = frozenset()
     excluded: frozenset[str] = frozenset()
@@ -59,6 +67,7 @@ class ByNameMapping:
     def __init__(self, settings: EventSettings) -> None:
         self._conventions = settings.conventions
         self._timezone = settings.timezone
+        self._checks_ids = settings.destination.rules.checks_ids
 
     def fits(self, columns: Columns) -> bool:
         return has_required(columns)
@@ -76,7 +85,11 @@ class ByNameMapping:
             table["time"] = with_dates(source, times, matched["time"])
             if matched.get("insert_id") in source.rows.clocks:  # Its text has changed all the same.
                 source.column(matched["insert_id"])
-        properties = source.rest(partial(self._is_left, source.shape, matched))
+        if self._checks_ids:  # As an id, the text NULL has always counted as none.
+            source.unmark(source.active(), Correction.null_cell)
+        if "price" in matched:
+            table.doubt(_may_be_views(table), Doubt("price_by_name", matched["price"]))
+        properties = source.unnamed(source.rest(partial(self._is_left, source.shape, matched)))
         if "plan" in matched:
             # In most exports `plan` is a subscription tier, and not Amplitude's tracking plan.
             plans = table["plan"]
@@ -126,6 +139,14 @@ class ByNameMapping:
 
     def selection(self) -> object:
         return None
+
+
+def _may_be_views(table: EventTable) -> Flags:
+    """The events that have a price, and that nothing shows to be purchases."""
+    is_purchase = table["event_type"].test(is_named_like_a_purchase)
+    others = Scope(len(table)).where(table["price"].is_given() & ~is_purchase)
+    prices = others.each(partial(to_float, "price"), table["price"])
+    return prices.test(bool) & table["revenueType"].are(EMPTY)
 
 
 def _begins_an_object(text: str | None) -> bool:

@@ -1,41 +1,93 @@
 """Rows that record a change to another row, and would otherwise count as one more event."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from transforms.core.arrays import Flags
+from transforms.core.doubts import UPDATED_TABLE, Answer, Doubt
+from transforms.core.event_table import EventTable
+from transforms.core.hints import Hint
+from transforms.core.names import as_yaml
 from transforms.core.rows import RowSet
 from transforms.core.tally import Tally
-from transforms.events.mapping.loaders import Change, change_marks
+from transforms.events.mapping.declared.spec import Condition
+from transforms.events.mapping.keys import likely_keys
+from transforms.events.mapping.loaders import Change, ChangeMark, change_marks, is_loaders_own
 from transforms.events.mapping.paths import Columns
 from transforms.events.mapping.protocol import Mapping
+from transforms.events.settings import MappingSource
 
 
 class Changes:
-    def __init__(self, layers: list[RowSet], mapping: Mapping) -> None:
-        self._found: list[tuple[Change, Flags, str]] = []
-        self.are_left_out = np.zeros(len(layers[0]), bool)
+    """The marks on one set of rows, less those whose meaning the mapping decides itself."""
+
+    def __init__(self, layers: list[RowSet], mapping: Mapping, source: MappingSource) -> None:
+        self._rows, self._mapping, self._source = layers[-1], mapping, source
+        self._found: list[tuple[ChangeMark, Flags]] = []
         for rows in layers:
             names = (*rows.columns, *rows.others.store.keys())
             for mark in change_marks(names):
-                change = mark.change
-                if change is Change.UNDONE and mapping.paths is None:
-                    change = Change.DELETED  # Its code may make events of them.
-                is_decided = mark.place in map(Columns(names).locate, mapping.deciding_paths)
-                if change is Change.DELETED or not is_decided:
-                    is_on, path = mark.is_on(rows), ".".join(filter(None, mark.place))
-                    self._found.append(
-                        (change, is_on, path if change is Change.UNDONE else mark.where)
-                    )
-                    self.are_left_out |= is_on & (change is Change.UNDONE)
+                deciding = list(map(Columns(names).locate, mapping.deciding_paths))
+                # Code reaches into a column in ways that cannot be seen.
+                place = mark.place if mapping.paths is not None else mark.place._replace(path=None)
+                if place not in deciding and (is_on := mark.is_on(rows)).any():
+                    self._found.append((mark, is_on))
 
-    def warn(self, tally: Tally, has_events: Flags, has_own_id: Flags) -> None:
+    def deleted_rows(self, tally: Tally) -> Flags:
+        are_deleted = np.zeros(len(self._rows), bool)
+        for mark, is_on in self._found:
+            if mark.change is Change.DELETED:
+                tally.warn(mark.change.value, mark.path, int(np.sum(is_on & ~are_deleted)))
+                are_deleted |= is_on
+        return are_deleted
+
+    def add_doubts(self, table: EventTable) -> None:
         """An update is harmless where its row has an id, as that goes once."""
-        untold = {
-            Change.UNDONE: self.are_left_out.copy(),
-            Change.DELETED: has_events.copy(),
-            Change.UPDATED: has_events & ~has_own_id,
-        }
-        for change, is_on, example in self._found:
-            if count := int(np.sum(is_on & untold[change])):
-                tally.warn(change.value, example, count)
-                untold[change] &= ~is_on
+        has_own_id = bool(self._mapping.key) or self._mapping.kind != "events"
+        is_exposed = ~(table["insert_id"].is_given() | has_own_id)
+        for mark, is_on in self._found:
+            doubt = Doubt(mark.change.value, mark.path, tuple(self._leaving_out()))
+            if mark.change is Change.UPDATED:
+                table.hint(is_on[table.rows], Hint.IS_UPDATE)
+                answers = (*doubt.answers, *self._naming_a_key())
+                table.doubt(is_on[table.rows] & is_exposed, doubt._replace(answers=answers))
+            elif mark.change is Change.PERHAPS_DELETED:
+                table.doubt(is_on[table.rows], doubt)
+        if UPDATED_TABLE in table.doubts:
+            applies = table.doubts.pop(UPDATED_TABLE) & is_exposed
+            table.doubt(applies, UPDATED_TABLE._replace(answers=tuple(self._naming_a_key())))
+
+    def _leaving_out(self) -> Iterator[Answer]:
+        """Its line leaves out all of the rows in doubt, as a file has only one `where`."""
+        conditions = {one.path: one for one in self._mapping.where}
+        for other, _ in self._found:
+            if other.change is not Change.DELETED:
+                earlier = conditions.get(other.path, Condition(other.path, (), negated=True))
+                texts = tuple(dict.fromkeys([*earlier.texts, *other.values]))
+                conditions[other.path] = Condition(other.path, texts, negated=True)
+        line = f"where: {{{', '.join(map(_written, conditions.values()))}}}"
+        instead = ", in place of its `where`" * bool(self._mapping.where)
+        return self._in_the_mapping("To leave these rows out", line, instead)
+
+    def _naming_a_key(self) -> Iterator[Answer]:
+        names = likely_keys(name for name in self._rows.columns if not is_loaders_own(name))
+        for name in [] if self._mapping.keeps_identical_rows else names[:1]:
+            meaning = "If this column identifies a row, so that each row goes once"
+            if self._source.kind == "python":
+                yield Answer(
+                    f"{meaning}, add this line to {self._source.name}", f"key = [{name!r}]"
+                )
+            yield from self._in_the_mapping(meaning, f"key: [{as_yaml(name)}]")
+
+    def _in_the_mapping(self, meaning: str, line: str, instead: str = "") -> Iterator[Answer]:
+        if self._source.kind == "yaml":
+            yield Answer(f"{meaning}, add this line to {self._source.name}{instead}", line)
+        elif self._source.kind == "preset":
+            meaning += ", save this as mapping.yaml and give that as the mapping"
+            yield Answer(meaning, f"{{extends: {self._source.name}, {line}}}")
+
+
+def _written(condition: Condition) -> str:
+    values = f"[{', '.join(map(as_yaml, condition.texts))}]"
+    return f"{as_yaml(condition.path)}: " + (f"{{not: {values}}}" if condition.negated else values)

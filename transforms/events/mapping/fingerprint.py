@@ -36,7 +36,7 @@ def describe_spec(spec: Spec) -> Description:
             "values": {name: _choice(choice) for name, choice in spec.values.items()},
             "blocks": {name: _block(block) for name, block in spec.blocks.items()},
             "rename_events": spec.rename_events,
-            "identical_rows": None if spec.identical_rows == "merge" else spec.identical_rows,
+            "identical_rows": "keep" if spec.identical_rows == "keep" else None,
             "key": spec.key or None,
             "extends": spec.extends,
             "preset_options": spec.preset_options,
@@ -54,7 +54,7 @@ def describe_identity(spec: Spec) -> Description:
     return rules | {
         "key": spec.key or None,
         "rename_events": spec.rename_events or None,
-        "identical_rows": None if spec.identical_rows == "merge" else spec.identical_rows,
+        "identical_rows": "keep" if spec.identical_rows == "keep" else None,
         "extends": spec.extends,
         "preset_options": spec.preset_options or None,
     }

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,7 @@ from transforms.core.columns.column import column_of, nulls
 from transforms.core.corrections import Correction
 from transforms.core.errors import Refused, UsageError
 from transforms.core.event_table import EventTable
-from transforms.core.names import suggestion
+from transforms.core.names import snake, suggestion
 from transforms.events.mapping.moments import are_shown_in
 from transforms.events.mapping.paths import Columns
 from transforms.events.mapping.source import Shape, Source
@@ -24,6 +25,17 @@ from transforms.events.values.times import TimeReader
 _LOOKS_LIKE_A_TIME = re.compile(r"\d{4}-\d\d-\d\d(?:$|[T ]\d\d:\d\d)", re.ASCII)
 _FRACTION = re.compile(r"(?<=:\d\d)\.\d+", re.ASCII)
 _UTC_TIMES = TimeReader()
+_KEY_NAME = re.compile(r"(^|_)(id|uuid|guid|key|pk|(order|invoice|ticket)_(no|number))$")
+# These may be unique in a sample by chance, but they name something other than the row.
+_REFERENCE = re.compile(
+    r"user|customer|account|member|device|visitor|anon|session|product|item|sku|campaign|page|group"
+)
+
+
+def likely_keys(names: Iterable[str]) -> list[str]:
+    """The columns that are named like a row's own id, the likeliest first."""
+    named = [n for n in names if _KEY_NAME.search(snake(n)) and not _REFERENCE.search(snake(n))]
+    return sorted(named, key=lambda n: snake(n) not in ("id", "uuid", "event_id", "message_id"))
 
 
 def check_key(key: tuple[str, ...], shape: Shape) -> None:

@@ -24,39 +24,41 @@ def is_loaders_own(column: str) -> bool:
 
 
 class Change(enum.Enum):
-    """Each is named for its warning."""
+    """Each is named for its kind of doubt."""
 
-    UNDONE = "changes_left_out"
-    """A change feed's record of a deletion, or of a row before an update. Nothing occurred."""
     DELETED = "deleted_rows"
-    """The row itself, with a flag. Whether it still counts is for the user to say."""
+    """A deleted row, or a change log's copy of a row before its update."""
+    PERHAPS_DELETED = "perhaps_deleted"
+    """A table that is no change log could have the same column and value."""
     UPDATED = "updated_rows"
 
 
 class _Sign(NamedTuple):
     change: Change
     applies: Callable[[Any], bool]
-    kept: str
-    """For `where`, to keep the other rows."""
+    values: tuple[str, ...] = ()
+    """For `where`, to leave these rows out."""
 
 
 def _among(change: Change, *values: str) -> _Sign:
-    return _Sign(change, lambda value: str(value) in values, f"{{not: [{', '.join(values)}]}}")
+    return _Sign(change, lambda value: str(value) in values, values)
 
 
 def _if_true(change: Change) -> _Sign:
-    return _Sign(change, lambda one: str(one).lower() in ("true", "t", "1"), "{not: [true, t, 1]}")
+    values = ("true", "t", "1")
+    return _Sign(change, lambda value: str(value).lower() in values, values)
 
 
-def _feed(undone: str, updated: str) -> tuple[_Sign, ...]:
-    return _among(Change.UNDONE, *undone.split()), _among(Change.UPDATED, *updated.split())
+def _feed(deleted: str, updated: str) -> tuple[_Sign, ...]:
+    return _among(Change.DELETED, *deleted.split()), _among(Change.UPDATED, *updated.split())
 
 
-_IF_FILLED = (_Sign(Change.DELETED, lambda value: not is_empty(value), "null"),)
+_IF_FILLED = (_Sign(Change.DELETED, lambda value: not is_empty(value)),)
 _IF_TRUE = (_if_true(Change.DELETED),)
-_DEBEZIUM = (_among(Change.DELETED, "d"), _among(Change.UPDATED, "u"))
+_DEBEZIUM = _feed("d", "u")
 _BY_LETTER = _feed("D", "U")
-_PERHAPS_BY_LETTER = (_among(Change.DELETED, "D"), _BY_LETTER[1])
+_PERHAPS_BY_LETTER = (_among(Change.PERHAPS_DELETED, "D"), _BY_LETTER[1])
+
 _SIGNS: dict[str, tuple[_Sign, ...]] = {
     **dict.fromkeys(("_sdc_deleted_at", "_ab_cdc_deleted_at"), _IF_FILLED),
     "_airbyte_data._ab_cdc_deleted_at": _IF_FILLED,
@@ -67,7 +69,7 @@ _SIGNS: dict[str, tuple[_Sign, ...]] = {
     "_change_type": _feed(
         "delete update_preimage DELETE UPDATE_BEFORE", "update_postimage UPDATE UPDATE_AFTER"
     ),
-    "METADATA$ACTION": (_among(Change.UNDONE, "DELETE"),),  # Snowflake
+    "METADATA$ACTION": (_among(Change.DELETED, "DELETE"),),  # Snowflake
     "METADATA$ISUPDATE": (_if_true(Change.UPDATED),),
     **dict.fromkeys(
         ("source_metadata.change_type", "_metadata_change_type"),  # Datastream
@@ -77,7 +79,8 @@ _SIGNS: dict[str, tuple[_Sign, ...]] = {
     "SYS_CHANGE_OPERATION": _BY_LETTER,
     "header__change_oper": _feed("D B", "U"),  # Qlik
     "_hoodie_operation": _feed("D -U", "U"),
-    **dict.fromkeys(("op", "op_type", "operation", "cdc_op", "cdc_operation"), _PERHAPS_BY_LETTER),
+    **dict.fromkeys(("cdc_op", "cdc_operation"), _BY_LETTER),
+    **dict.fromkeys(("op", "op_type", "operation"), _PERHAPS_BY_LETTER),
 }
 _STREAMED = _feed("delete", "update")
 _BESIDE: dict[tuple[str, ...], dict[str, tuple[_Sign, ...]]] = {
@@ -92,7 +95,11 @@ class ChangeMark(NamedTuple):
     place: Located
     change: Change
     applies: Callable[[Any], bool]
-    where: str
+    values: tuple[str, ...]
+
+    @property
+    def path(self) -> str:
+        return ".".join(filter(None, self.place))
 
     def is_on(self, rows: RowSet) -> Flags:
         name, path = self.place
@@ -106,8 +113,6 @@ def change_marks(names: Iterable[str]) -> Iterator[ChangeMark]:
     for columns, more in _BESIDE.items():
         signs |= more if by_lower.keys() >= set(columns) else {}
     for path, some in signs.items():
-        head, dot, tail = path.partition(".")
+        head, _, tail = path.partition(".")
         if column := by_lower.get(head.lower()):
-            for change, applies, kept in some:
-                where = f"where: {{{column}{dot}{tail}: {kept}}}"
-                yield ChangeMark(Located(column, tail or None), change, applies, where)
+            yield from (ChangeMark(Located(column, tail or None), *sign) for sign in some)

@@ -4,18 +4,24 @@ from typing import Protocol
 
 from transforms.core.event_table import EventTable
 from transforms.core.records import Row
+from transforms.events.mapping.declared.spec import Condition
 from transforms.events.mapping.paths import Columns
 from transforms.events.mapping.source import Shape, Source
 
 
 class Mapping(Protocol):
     keeps_identical_rows: bool
+    names_identical_rows: bool
+    """Whether it says what becomes of them, or leaves that to the default."""
+    where: tuple[Condition, ...]
     key: tuple[str, ...]
     kind: str
     """`events`, `users` or `groups`."""
     wanted_columns: frozenset[str]
     excluded: frozenset[str]
     """Folded names that it keeps back wherever they are."""
+    named_properties: frozenset[str] | None
+    """The folded names of those that it has a rule for. None if code or a vendor chose them all."""
     hashed: frozenset[str]
     """Folded names whose values it sends only as digests."""
     id_paths: frozenset[str]
@@ -24,7 +30,10 @@ class Mapping(Protocol):
     paths: frozenset[str] | None
     """All that it names. None if it is code, which is given whole rows as their file has them."""
     deciding_paths: frozenset[str]
-    """Those that give an event's type, or whose wanted values `where` lists."""
+    """Those that give an event's type, or whose wanted values `where` lists.
+
+    For code, they are all the texts that it has.
+    """
 
     def fits(self, columns: Columns) -> bool:
         """Whether these hold all that an event or a profile must have."""

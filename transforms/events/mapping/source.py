@@ -13,6 +13,7 @@ from transforms.core.columns.kinds import EMPTY, NESTED, UNFILLED
 from transforms.core.columns.scope import Scope, Warn
 from transforms.core.corrections import Correction
 from transforms.core.jsontext import json_or_text
+from transforms.core.names import fold
 from transforms.core.records import Origin, Row
 from transforms.core.rows import RowSet
 from transforms.events.mapping.paths import Columns, Located, Node
@@ -43,6 +44,7 @@ class Source(Scope):
         self.columns = columns
         self.used: set[str] = set()
         """The columns that it has read."""
+        self.unnamed_columns: set[str] = set()
         self._others = self.rows.others.entries()
         self.names = list(dict.fromkeys([*shape.columns, *self._others.keys.distinct()[0]]))
         """With those of single rows that no rule asks for, which are no part of the shape."""
@@ -144,6 +146,11 @@ class Source(Scope):
         """Like `rest`, with the cells that were taken and then not needed."""
         self.used.update(filter(wanted, self.names) if self.active().any() else ())
         return self._cells(wanted, UNFILLED, self._read)
+
+    def unnamed(self, cells: Entries) -> Entries:
+        """Notes that these cells become properties although no rule names their columns."""
+        self.unnamed_columns.update(map(fold, cells.keys.distinct()[0]))
+        return cells
 
     def _cells(self, wanted: Wanted, without: int, spent: dict[str, Flags]) -> Entries:
         is_active, cells_source = self.active(), self.for_field("event_properties")

@@ -86,7 +86,7 @@ class Cleaners:
             return None
         text = (to_text(name, value) or "").strip()
         self._objects.check_length(name, text)
-        if len(text) > 2 and text[0] == text[-1] == '"':
+        if name == "event_type" and len(text) > 2 and text[0] == text[-1] == '"':
             self._warn("dressed_value", f"{name} is {show(text)}")
         return text or None
 
@@ -113,7 +113,7 @@ class Cleaners:
         text = id_text(name, value, self._settings.keep_scientific_ids)
         if text is not None:
             self._objects.check_length(name, text)
-            if is_dressed(text) and text.lower() not in self._placeholders:
+            if name != "insert_id" and is_dressed(text) and text.lower() not in self._placeholders:
                 self._warn("dressed_value", f"{name} is {show(text)}")
         return text
 

@@ -11,7 +11,7 @@ from transforms.core import fields, jsontext
 from transforms.core.columns.built import named, objects
 from transforms.core.columns.canonical import UNENCODABLE
 from transforms.core.columns.column import Column, choose, joined
-from transforms.core.columns.kinds import FLOAT, INT, NULL, TEXT
+from transforms.core.columns.kinds import FLOAT, INT, NULL, OBJECT, TEXT
 from transforms.core.columns.scope import Scope, Warn
 from transforms.core.errors import Refused
 from transforms.core.event_table import EventTable
@@ -19,6 +19,7 @@ from transforms.core.names import show
 from transforms.core.scalars import utc_text
 from transforms.events.settings import EventSettings
 from transforms.events.validation.cleaners import Cleaners
+from transforms.events.validation.properties import with_operands
 from transforms.events.values.conversions import missing, to_text
 from transforms.events.values.ids import may_be_rounded_float32, rounded
 from transforms.events.values.objects import as_objects
@@ -64,7 +65,8 @@ class Validator:
         self._check_types(table, scope)
         has_no_id = table["user_id"].are(NULL) & table["device_id"].are(NULL)
         scope.where(has_no_id).each(_refuse_without_id, *given_ids)
-        self._check_products(table, scope)
+        if self._rules.keeps_profiles:
+            self._check_operators(table, scope)
         self._mend_text(table, scope)
         table.marks = table.marks | scope.marks
 
@@ -91,7 +93,7 @@ class Validator:
         table["session_id"] = self._cleaners.cleaned(trial, "session_id", sessions)
         if trial.refusals:
             moved = scope.where(~trial.is_open)
-            moved.each(lambda one: self._warn("session_id_not_a_number", show(one)), sessions)
+            moved.each(lambda one: self._warn("session_id_not_a_time", show(one)), sessions)
             given = table["event_properties"]
             own = as_objects(moved, "event_properties", moved.chosen(given)).entries()
             both = objects(joined([named({"session_id": sessions}), own]), len(table))
@@ -103,13 +105,17 @@ class Validator:
         scope.refuse(types.is_among(fields.GROUP_IDENTIFY) & table["groups"].are(NULL), _NO_GROUP)
         scope.where(types.is_among(*self._rules.reserved_event_types)).each(_refuse_type, types)
 
-    def _check_products(self, table: EventTable, scope: Scope) -> None:
-        if self._rules.products_need_revenue:
-            products = table["productId"].otherwise(table["revenueType"])
-            is_free = products.is_given() & table["price"].are(NULL) & table["revenue"].are(NULL)
-            scope.where(is_free).each(
-                lambda product: self._warn("product_without_revenue", show(product)), products
-            )
+    def _check_operators(self, table: EventTable, scope: Scope) -> None:
+        rows, keys, values = entries = table["user_properties"].entries()
+        is_unknown = keys.test(lambda key: key[:1] == "$" and key not in fields.OPERATORS)
+        unknown = scope.over(rows).where(is_unknown & values.are(OBJECT))
+        unknown.each(lambda key: self._warn("bad_operator", show(key)), keys)
+        rows, keys, values = with_operands(entries.only(keys.is_among("$add"))).without(INT | FLOAT)
+        scope.over(rows).each(
+            lambda key, value: self._warn("bad_operator", f"$add of {key} is {show(value)}"),
+            keys,
+            values,
+        )
 
     def _mend_text(self, table: EventTable, scope: Scope) -> None:
         def mended(name: str, column: Column) -> Column:

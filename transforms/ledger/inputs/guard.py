@@ -99,6 +99,8 @@ def _unless_one_agrees(
 def _difference(terms: Terms, reading: InputRecord, ignored: tuple[str, ...]) -> list[str] | None:
     if not reading.rules:
         return None if reading.mapping.removesuffix(REPLAYED) in terms.former_mappings else []
+    if reading.rules == terms.rules_without_encoding:
+        return None
     names = dict.fromkeys([*terms.rules, *reading.rules])
     changed = [n for n in names if n not in ignored and terms.rules.get(n) != reading.rules.get(n)]
     return changed or None

@@ -60,6 +60,7 @@ class InputRecord(msgspec.Struct, omit_defaults=True):
     is_partial: bool = False
     is_profiles: bool = False
     has_held_rows: bool = False
+    has_undecoded_rows: bool = False
     newest_event: int | None = None
     columns: tuple[str, ...] = ()
     """Of a table of profiles."""

@@ -28,7 +28,9 @@ class Terms:
     """A fingerprint of all that must be the same for a finished file to stay finished."""
     scope: Scope
     former_mappings: frozenset[str]
-    """What version 1 records hold for the same settings."""
+    """What version 1 records hold for the same settings, and any record without --encoding."""
+    rules_without_encoding: dict[str, str]
+    """Naming a file's encoding changes none of the rows that could be read before."""
     preset: str = ""
     """The one whose insert_ids its events have."""
     changed_rows: str = "hold"
@@ -49,6 +51,7 @@ class Terms:
             and entry.adds_nothing_to(reading.version)
             and reading.scope.covers(self.scope)
             and not (reading.has_held_rows and self.changed_rows == "send")
+            and not (reading.has_undecoded_rows and reading.mapping != self.mapping)
             for reading in named[-1:]
         )
 

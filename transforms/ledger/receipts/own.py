@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from transforms.core.arrays import Flags, among
 from transforms.core.events import Events
-from transforms.core.receipt import Receipts, slots_in
+from transforms.core.receipt import SLOTS, Receipts, slots_in
 from transforms.ledger.faults import storage_errors
 from transforms.ledger.receipts.files import (
     SENT_EVENTS,
@@ -21,7 +21,8 @@ from transforms.runtime import storage
 class OwnReceipts:
     """For one bundle. A marker says which partitions were begun, so a first try reads nothing."""
 
-    def __init__(self, folder: str, run_id: str, scratch: str, partitions: int) -> None:
+    def __init__(self, folder: str, run_id: str, scratch: str, partitions: int | None) -> None:
+        """With no number of `partitions`, any partition may have any device."""
         self._folder = folder
         self._run_id = run_id
         self._scratch = scratch
@@ -41,7 +42,7 @@ class OwnReceipts:
         if not storage.exists(marker):
             storage.write(marker, b"")
             return found[0]
-        slots = slots_in(partition, self._partitions)
+        slots = slots_in(partition, self._partitions) if self._partitions else range(SLOTS)
         bits = slice(slots[0] // SLOTS_PER_BIT, slots[-1] // SLOTS_PER_BIT + 1)
         for file in list_receipt_files(self._folder):
             if file.run_id != self._run_id or file.family not in (*SENT_EVENTS, Family.PROFILES):

@@ -12,15 +12,12 @@ from transforms.core.hints import AMOUNT_BITS, Hint
 from transforms.core.receipt import RECEIPT, SLOTS, Receipts, mixed, only_receipts
 from transforms.ledger.receipts.files import Family
 from transforms.ledger.receipts.journal import Journal
-from transforms.ledger.receipts.lookup import ReceiptLookup, were_sent
-from transforms.ledger.screening.buckets import Buckets
+from transforms.ledger.receipts.lookup import ReceiptLookup
 from transforms.ledger.screening.fates import HELD, Fate, Fates
-from transforms.ledger.screening.sightings import NO_TICKET
+from transforms.runtime.buckets import Buckets
 
 _OF_SIGHTING = [("device_slot", "u2"), ("hints", "u4"), ("file", "u4"), ("ticket", "u4")]
-_BOOKING = np.dtype(
-    [*RECEIPT.descr, *_OF_SIGHTING, ("standing", "u1"), ("order", "u8"), ("time", "i8")]
-)
+_BOOKING = np.dtype([*RECEIPT.descr, *_OF_SIGHTING, ("order", "u8"), ("time", "i8")])
 """`slot` is the order's, and `low` a digest of the device, the order and its amount."""
 
 
@@ -32,7 +29,7 @@ class Orders:
         if not len(at := np.flatnonzero(facts["order_digest"])):
             return
         facts, seen, bookings = facts.take(at), seen.take(at), np.zeros(len(at), _BOOKING)
-        for name in ("day", "occurrence", "standing", *dict(_OF_SIGHTING)):
+        for name in ("day", "occurrence", *dict(_OF_SIGHTING)):
             bookings[name] = seen[name]
         orders = facts["order_digest"]
         bookings["order"], bookings["time"] = orders >> AMOUNT_BITS, facts["time"]
@@ -47,13 +44,14 @@ class Orders:
     ) -> Iterator[Receipts]:
         """Changes the fates, by ticket, of those that stay out. Gives the repeats that go."""
         for _, bookings in self._buckets.by_slots():
-            own = np.where(were_sent(bookings["standing"]), Fate.SENT, Fate.NEW)
-            waits = bookings["ticket"] != NO_TICKET
-            own[waits] = fates[bookings["ticket"][waits]]
-            counts = np.isin(own, (Fate.NEW, Fate.SENT, *HELD))
+            own = fates[bookings["ticket"]]
+            counts = np.isin(own, (Fate.NEW, Fate.SENT, Fate.VERSION, *HELD))
             if not counts.any():
                 continue
-            bookings, is_new = bookings.compress(counts), own[counts] == Fate.NEW
+            bookings, is_new = (
+                bookings.compress(counts),
+                np.isin(own[counts], (Fate.NEW, Fate.VERSION)),
+            )
             notes = only_receipts(bookings)
             notes["slot"] = bookings["device_slot"]
             noted = _noted(notes, slots, lookup)

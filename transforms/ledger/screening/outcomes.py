@@ -1,22 +1,24 @@
 """Acting on fates: counting, warning, and writing dead letters."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from transforms.core.arrays import Flags
 from transforms.core.corrections import names_of
-from transforms.core.dead_letters import place_of
 from transforms.core.events import Events
-from transforms.core.hints import Hint
-from transforms.core.receipt import IdKind, kinds_of
+from transforms.core.receipt import are_profiles
 from transforms.core.records import DeadLetter, Origin
 from transforms.core.tally import Tally
 from transforms.ledger.inputs.terms import Terms
 from transforms.ledger.ledger import Ledger
 from transforms.ledger.receipts.files import Family
 from transforms.ledger.receipts.journal import Journal
-from transforms.ledger.screening.fates import HELD, Fate, Fates
+from transforms.ledger.receipts.lookup import were_sent
+from transforms.ledger.screening.fates import HELD, MERGED, Fate, Fates, Numbers
+from transforms.ledger.screening.lookalikes import set_apart
+from transforms.ledger.screening.profiles import numbered_updates
 
 _CHOICES = (
     "If it is the same row, `--changed_rows skip` counts it as sent. If it is another event, "
@@ -62,63 +64,79 @@ _OWN_IDS = (
 _PRESETS_IDS = "use a mapping file that has `extends: {}` and `insert_id: null`"
 
 
+class Screened(NamedTuple):
+    goes: Flags
+    """Which of the given events go on as they are."""
+    rewritten: Events
+    """Those that go on in another form."""
+    letters: list[DeadLetter]
+
+
 class Outcomes:
     def __init__(self, ledger: Ledger, tally: Tally, journal: Journal | None) -> None:
         self._ledger = ledger
         self._tally = tally
         self._journal = journal
 
-    def count(self, origin: Origin, already_sent: int = 0) -> None:
-        """For a file of which some events go, or went before."""
-        self._tally.files_with_events.add(origin.file)
-        self._tally.already_sent += already_sent
-        self._tally.by_input[origin.input, "already_sent"] += already_sent
-        self._ledger.run.progress.already_sent += already_sent
-
-    def of(self, events: Events, fates: Fates) -> tuple[Flags, list[DeadLetter]]:
-        """Which of the events go, and the dead letters."""
-        goes, letters = np.zeros(len(events), bool), []
+    def of(self, events: Events, fates: Fates, numbers: Numbers) -> Screened:
+        goes, rewritten, letters = np.zeros(len(events), bool), [], []
         for origin, is_its in events.by_origin():
-            goes[is_its], more = self._of_file(origin, events.only(is_its), fates[is_its])
-            letters += more
-        return goes, letters
+            of_file = self._of_file(origin, events.only(is_its), fates[is_its], numbers[is_its])
+            goes[is_its] = of_file.goes
+            rewritten.append(of_file.rewritten)
+            letters += of_file.letters
+        return Screened(goes, Events.joined(rewritten), letters)
 
-    def _of_file(
-        self, origin: Origin, events: Events, fates: Fates
-    ) -> tuple[Flags, list[DeadLetter]]:
+    def _of_file(self, origin: Origin, events: Events, fates: Fates, numbers: Numbers) -> Screened:
         terms, is_held = self._ledger.inputs[origin.input], np.isin(fates, HELD)
         goes = (fates == Fate.NEW) | (is_held & (terms.changed_rows == "send"))
         is_skipped = is_held & (terms.changed_rows == "skip")
         if not self._ledger.is_replay:  # It may never have arrived, so someone must look.
             is_skipped &= fates != Fate.UNCONFIRMED
-        is_left = ~(goes | is_skipped)
+        is_left = np.isin(fates, list(_LETTERS)) & ~(goes | is_skipped)
         letters = list(_letters(events.only(is_left), fates[is_left], terms))
-        self._warn(events, fates, goes, is_skipped)
-        outdated = int(np.sum(fates == Fate.OUTDATED))
-        self._tally.filtered += outdated
-        self._tally.by_input[origin.input, "filtered"] += outdated
-        if len(letters) < len(events):
-            self.count(origin, len(events) - int(goes.sum()) - len(letters) - outdated)
-        self._ledger.run.progress.undelivered += len(letters)
+        self._count(origin, events, fates, is_skipped, is_left)
         if np.any(is_held & ~goes):
             self._tally.files_with_held_rows.add(origin.file)
             self._keep_held(events.only(is_held & ~goes & (fates != Fate.MOVED)))
-        return goes, letters
+        rewritten, is_update = [], goes & are_profiles(events.facts)
+        if is_update.any():
+            rewritten.append(numbered_updates(events.only(is_update), numbers[is_update]))
+        if (is_alike := fates >= Fate.COPY).any():
+            id_field, alike = self._ledger.id_field, events.only(is_alike)
+            alike = set_apart(alike, fates[is_alike], numbers[is_alike], id_field, origin.file)
+            rewritten.append(self._unless_sent(origin, alike))
+        return Screened(goes & ~is_update, Events.joined(rewritten), letters)
 
-    def _warn(self, events: Events, fates: Fates, goes: Flags, is_skipped: Flags) -> None:
-        kinds, is_variant = kinds_of(events.facts), fates == Fate.VARIANT
-        is_repeat = (fates == Fate.REPEAT) & (kinds == IdKind.CONTENT)
+    def _count(
+        self, origin: Origin, events: Events, fates: Fates, is_skipped: Flags, is_left: Flags
+    ) -> None:
+        tally = self._tally
+        if count := int(np.sum(~is_left)):
+            tally.files_with_events[origin.file] += count
+        self._count_as_sent(origin, (fates == Fate.SENT) | is_skipped)
+        tally.note_filtered(origin.input, int(np.sum(fates == Fate.OUTDATED)))
+        for fate, kind in MERGED.items():
+            if len(at := np.flatnonzero(fates == fate)):
+                tally.note_merged(origin.input, kind, events.place(at[0]), len(at))
         for kind, applies in (
             ("changed_rows_skipped", is_skipped),
-            ("changed_in_flight", (fates == Fate.UNCONFIRMED) & ~(goes | is_skipped)),
-            ("shared_key", is_variant & (kinds == IdKind.KEYED)),
-            ("shared_insert_id", is_variant & (kinds != IdKind.KEYED)),
-            ("identical_rows", is_repeat & (not self._ledger.sends)),
-            ("repeated_order_skipped", fates == Fate.REBOOKED),
-            ("properties_elsewhere", goes & (events.facts["hints"] & Hint.LISTED_ONLY > 0)),
+            ("changed_in_flight", (fates == Fate.UNCONFIRMED) & is_left),
         ):
             if len(at := np.flatnonzero(applies)):
-                self._tally.warn(kind, place_of(*events.take(at[:1]).letters(kind, "")), len(at))
+                tally.warn(kind, events.place(at[0]), len(at))
+
+    def _count_as_sent(self, origin: Origin, was_sent: Flags) -> None:
+        self._tally.already_sent += int(was_sent.sum())
+        self._tally.by_input[origin.input, "already_sent"] += int(was_sent.sum())
+
+    def _unless_sent(self, origin: Origin, alike: Events) -> Events:
+        """An earlier run may have been told to send them, under the ids that they now have."""
+        if self._ledger.resend:
+            return alike
+        was_sent = were_sent(self._ledger.lookup().look(alike.facts)[0])
+        self._count_as_sent(origin, was_sent)
+        return alike.only(~was_sent)
 
     def _keep_held(self, events: Events) -> None:
         """Read beside its earlier version, a held row would look like one more line item."""

@@ -1,10 +1,19 @@
 """Events whose id has come before, in an earlier run or in this one."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
-from transforms.core.arrays import Flags, among, first_of_run, run_starts
-from transforms.core.hints import MAY_HAVE_A_FULLER_ROW, Hint
+from transforms.core.arrays import (
+    Flags,
+    Indexes,
+    among,
+    first_of_run,
+    ranks_among_equals,
+    run_starts,
+)
+from transforms.core.hints import MAY_HAVE_A_BETTER_ROW, Hint
 from transforms.core.receipt import (
     IdKind,
     Receipts,
@@ -15,13 +24,19 @@ from transforms.core.receipt import (
 from transforms.ledger.receipts.files import WITH_MAPPED_IDS, Family
 from transforms.ledger.receipts.lookup import ReceiptLookup
 from transforms.ledger.screening.fates import Fate, Fates
-from transforms.ledger.screening.sightings import NO_TICKET
+from transforms.ledger.screening.sightings import (
+    BOOKS_REVENUE,
+    in_input_order,
+    repeated_in,
+)
+
+_FIRST_ACROSS_FILES = 1 << 31
 
 
 def find_own_ids(seen: Receipts, fates: Fates, slots: range, lookup: ReceiptLookup) -> None:
     """Mapped ids and keys, which are looked for on every day."""
-    places = np.flatnonzero((seen["ticket"] != NO_TICKET) & (kinds_of(seen) != IdKind.CONTENT))
-    if not len(places):
+    places = np.flatnonzero((fates == Fate.NEW) & (kinds_of(seen) != IdKind.CONTENT))
+    if not (len(places) and lookup.has(*WITH_MAPPED_IDS)):
         return
     asked = seen.take(places)
     is_keyed = kinds_of(asked) == IdKind.KEYED
@@ -35,27 +50,59 @@ def find_own_ids(seen: Receipts, fates: Fates, slots: range, lookup: ReceiptLook
     fates[places[has_id]] = np.where(is_same, Fate.SENT, other)[has_id]
 
 
-def find_repeats(seen: Receipts, fates: Fates) -> None:
-    """Of the new events with one id, the first stays new, unless a fuller one came later."""
-    new = np.flatnonzero(fates == Fate.NEW)
-    bareness = seen["hints"] & MAY_HAVE_A_FULLER_ROW.value
-    if bareness.any():
-        new = new[np.argsort(bareness[new], kind="stable")]
-    places = new[np.argsort(seen["low"][new].astype(np.uint64), kind="stable")]
-    starts = run_starts(seen["low"][places], seen["high"][places])
-    at_later, at_first = places[~starts], places[first_of_run(starts)][~starts]
-    later, first = seen.take(at_later), seen.take(at_first)
-    kinds = kinds_of(later)
-    is_other = (kinds == IdKind.MAPPED) & (occurrences_of(later) != occurrences_of(first))
-    fates[at_later] = np.select(
+class Repeats(NamedTuple):
+    places: Indexes
+    copies: Indexes
+    """For each, a number that tells it from the rows that are identical to it."""
+    is_in_other_files: Flags
+    """For each, whether another file has the same row."""
+
+
+def find_repeats(seen: Receipts, fates: Fates) -> Repeats:
+    """Of the events with one id, the first in the input keeps its fate, unless another is fuller.
+
+    Those that would be held are held even if their id has been sent, as they were not. Otherwise a
+    run that was killed after sending the first would lose the second.
+    """
+    places = repeated_in(seen["low"])
+    places = places[fates[places] <= Fate.SENT]
+    alike = seen.take(places)
+    bareness = alike["hints"] & MAY_HAVE_A_BETTER_ROW.value
+    order = in_input_order(alike, alike["low"], alike["high"], bareness)
+    places, alike, bareness = places[order], alike.take(order), bareness[order]
+    starts = run_starts(alike["low"], alike["high"])
+    firsts = first_of_run(starts)
+    first, kinds = alike.take(firsts), kinds_of(alike)
+    # The same row has the same number, wherever it is.
+    details = np.where(kinds == IdKind.CONTENT, 0, alike["detail"])
+    rows = np.unique(firsts << 32 | details, return_inverse=True)[1]
+    in_all, in_file = ranks_among_equals(rows), ranks_among_equals(rows << 32 | alike["file"])
+    is_other = (kinds == IdKind.MAPPED) & (occurrences_of(alike) != occurrences_of(first))
+    is_variant, is_across = (rows != rows[firsts]) & (in_all == 0), alike["file"] != first["file"]
+    is_copy = (kinds == IdKind.CONTENT) & (alike["traits"] & BOOKS_REVENUE > 0)
+    is_copy &= alike["hints"] & Hint.MAY_BE_LINE_ITEM > 0
+    found = np.select(
         [
-            _are_retries(later, first) & (is_other | (bareness[at_later] > bareness[at_first])),
+            _are_retries(alike, first) & (is_other | (bareness > bareness[firsts])),
             is_other,
-            (kinds != IdKind.CONTENT) & (later["detail"] != first["detail"]),
+            is_variant & (alike["hints"] & Hint.IS_UPDATE > 0),
+            is_variant & is_across & (kinds == IdKind.KEYED),
+            is_variant,
+            is_copy & (in_file == 0),
+            # Files that overlap each have the same line items, which are held once.
+            is_copy & (ranks_among_equals(rows << 32 | in_file) == 0),
         ],
-        [Fate.RETRIED, Fate.REUSED, Fate.VARIANT],
+        [
+            *(Fate.RETRIED, Fate.REUSED, Fate.OUTLIVED, Fate.VARIANT_ACROSS_FILES, Fate.VARIANT),
+            *(Fate.COPY_ACROSS_FILES, Fate.COPY),
+        ],
         Fate.REPEAT,
     )
+    changes = ~starts & ((fates[places] == Fate.NEW) | (found >= Fate.COPY))
+    fates[places[changes]] = found[changes]
+    files_of_row = np.bincount(rows[in_file == 0])
+    copies = np.where(found == Fate.COPY_ACROSS_FILES, _FIRST_ACROSS_FILES + in_all, in_file)
+    return Repeats(places, copies, files_of_row[rows] > 1)
 
 
 def _are_retries(later: Receipts, first: Receipts) -> Flags:
@@ -82,11 +129,3 @@ def _digests(receipts: Receipts) -> Receipts:
 def _with_occurrence(receipts: Receipts) -> NDArray[np.uint64]:
     both: NDArray[np.uint64] = receipts["low"] ^ occurrences_of(receipts)
     return both
-
-
-def twins_among(seen: Receipts, fates: Fates) -> Receipts:
-    """New events that share a device, time and event_id with another event of the run."""
-    places = np.flatnonzero((seen["twin"] != 0) & (fates <= Fate.SENT))
-    places = places[np.lexsort((fates[places] == Fate.NEW, seen["twin"][places]))]
-    later: Receipts = places[~run_starts(seen["twin"][places]) & (fates[places] == Fate.NEW)]
-    return seen.take(later)

@@ -3,11 +3,16 @@
 import numpy as np
 
 from transforms.core.arrays import Flags, Indexes, among, joined, run_starts
+from transforms.core.hints import Hint
 from transforms.core.receipt import RECEIPT, IdKind, Receipts, kinds_of, occurrences_of
 from transforms.ledger.receipts.lookup import ReceiptLookup, Standing
 from transforms.ledger.screening.fates import Fate, Fates
 from transforms.ledger.screening.past import Past
-from transforms.ledger.screening.sightings import NO_TICKET
+from transforms.ledger.screening.sightings import (
+    MAY_BE_CHANGED,
+    in_input_order,
+    repeated_in,
+)
 
 
 def hold_versions(
@@ -18,7 +23,8 @@ def hold_versions(
     `generations` are those of the files, by their numbers.
     """
     # An event that the destination refused, or that was in flight, has been through all this.
-    is_open = (seen["ticket"] != NO_TICKET) & (fates == Fate.NEW)
+    is_open = (seen["traits"] & MAY_BE_CHANGED > 0) & (fates == Fate.NEW)
+    is_open &= seen["hints"] & Hint.WAS_HELD_AS_REPEAT == 0
     is_open &= seen["standing"] != Standing.REFUSED
     is_open[is_open] = ~past.were_in_flight(seen.compress(is_open))
     places = np.flatnonzero(is_open)
@@ -75,13 +81,14 @@ def _later_versions(seen: Receipts, fates: Fates, generations: Indexes) -> Recei
 
 def _sharing_an_occurrence(seen: Receipts, fates: Fates) -> Indexes:
     places = np.flatnonzero((kinds_of(seen) == IdKind.CONTENT) & (fates <= Fate.REPEAT))
-    occurrences = occurrences_of(seen)[places]
-    ordered = np.sort(occurrences)
-    return places[among(occurrences, ordered[~run_starts(ordered)])]
+    return places[repeated_in(occurrences_of(seen)[places])]
 
 
-def versions_across_files(seen: Receipts, fates: Fates) -> Receipts:
-    """One sighting for each occurrence that gets a new event, while no file has all its events."""
+def find_versions_across_files(seen: Receipts, fates: Fates) -> None:
+    """Where no file has all of an occurrence's events, only one file's are sure to be line items.
+
+    That is a file which has one that was sent, or else the first.
+    """
     places = _sharing_an_occurrence(seen, fates)
     files, lows = seen["file"][places], seen["low"][places]
     _, numbers = np.unique(occurrences_of(seen)[places], return_inverse=True)
@@ -91,6 +98,8 @@ def versions_across_files(seen: Receipts, fates: Fates) -> Receipts:
     in_all = np.bincount(events)
     in_one = np.zeros_like(in_all)
     np.maximum.at(in_one, pairs[0].astype(np.intp), counts)
-    is_split = (in_one < in_all)[numbers] & (fates[places] == Fate.NEW)
-    firsts: Receipts = places[is_split][np.unique(numbers[is_split], return_index=True)[1]]
-    return seen.take(firsts)
+    is_new = fates[places] == Fate.NEW
+    order = in_input_order(seen.take(places), numbers, fates[places] != Fate.SENT)
+    trusted = files[order[run_starts(numbers[order])]]
+    is_trusted = among(lows, np.sort(lows[files == trusted[numbers]].astype(np.uint64)))
+    fates[places[(in_one < in_all)[numbers] & is_new & ~is_trusted]] = Fate.VERSION

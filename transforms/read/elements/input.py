@@ -33,7 +33,7 @@ class ElementsInput:
     rows: beam.PCollection
     address: str
     review: Callable[[RowSet], object] | None
-    is_one_bundle = False
+    is_guarded_at_launch = True
 
     def entries(self, tally: Tally) -> list[Entry]:
         """With no version, it never counts as finished."""
@@ -58,7 +58,7 @@ def open_elements(rows: beam.PCollection, request: InputRequest) -> ElementsInpu
 
 
 class _ReadElements(StageTransform):
-    """Rows are mapped beside the review. They wait for its tally before any is sent."""
+    """Rows are mapped beside the review. The verdict waits for its tally."""
 
     def __init__(self, run: RunContext, source: ElementsInput) -> None:
         super().__init__()

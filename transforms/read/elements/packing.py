@@ -134,7 +134,7 @@ def rows_in(part: FilePart, block: bytes, keys: Keys, rank: int) -> Iterator[Row
     """An element has no position."""
     for item in parse_block(block + b"\n", 0, 1, part, "row", keys):
         if isinstance(item, RowSet):
-            item.positions, item.rank = np.full(len(item), NO_POSITION), (rank,)
+            item.positions, item.rank = np.full(len(item), NO_POSITION), (0, rank, 0)
         else:
             item.position = None
         yield item

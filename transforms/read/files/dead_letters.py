@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from transforms.core import dead_letters, jsontext
 from transforms.core.arrays import among
+from transforms.core.doubts import Doubts
 from transforms.core.receipt import kind_of
 from transforms.core.records import DeadLetter, Declared, Origin, Stage
 from transforms.core.rows import RowSet
@@ -40,6 +41,7 @@ class _Kind(NamedTuple):
     has_schema: bool
     id_kind: int = 0
     declared: tuple[Declared, ...] = ()
+    doubts: Doubts = ()
 
 
 def replayed(items: Iterable[Item], selection: Selection) -> Iterator[Item | PassedOver]:
@@ -53,14 +55,15 @@ def replayed(items: Iterable[Item], selection: Selection) -> Iterator[Item | Pas
         by_kind = defaultdict(list)
         for letter in compress(letters_in(item), among(item.positions, selection.taken).tolist()):
             by_kind[_kind(letter)].append(letter)
-        for number, (kind, alike) in enumerate(by_kind.items()):
+        for kind, alike in by_kind.items():
             if kind is None:
                 yield from alike
                 continue
             held = [letter.row if letter.event is None else letter.event for letter in alike]
             positions = [letter.position or 0 for letter in alike]
             rows = RowSet.of(kind.origin, held, positions, kind.columns, kind.has_schema)  # type: ignore[arg-type]
-            rows.rank, rows.mapped_by = (*item.rank, number), kind.mapped_by
+            rows.rank, rows.mapped_by = item.rank, kind.mapped_by
+            rows.doubts = dict.fromkeys(kind.doubts, np.ones(len(rows), bool))
             rows.receipts = [letter.receipt for letter in alike if letter.receipt]
             rows.marks = {None: np.array([letter.marks for letter in alike], np.uint16)}
             rows.declared = kind.declared
@@ -91,9 +94,12 @@ def _kind(letter: DeadLetter) -> _Kind | None:
             (),
             False,
             kind_of(letter.receipt or b"\0"),
+            doubts=letter.doubts,
         )
     if not isinstance(letter.row, dict):
         return None
     columns = letter.columns or tuple(letter.row)
     has_schema = letter.reason == "missing_column"
-    return _Kind(letter.origin, None, columns, has_schema, declared=letter.declared)
+    return _Kind(
+        letter.origin, None, columns, has_schema, declared=letter.declared, doubts=letter.doubts
+    )

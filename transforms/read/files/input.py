@@ -35,7 +35,7 @@ class FileInput:
     limit: int | None = None
     letters: dict[str, Selection] | None = None
     """Set when the files are dead letters."""
-    is_one_bundle = True
+    is_guarded_at_launch = False
 
     def entries(self, tally: Tally) -> list[Entry]:
         skip = tally.note_skipped

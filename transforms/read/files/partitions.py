@@ -7,7 +7,7 @@ from typing import Any
 from urllib.parse import unquote
 
 from transforms.core.records import Row
-from transforms.core.rows import RowSet
+from transforms.core.rows import Rank, RowSet
 
 _PARTITION = re.compile(r"/([^/=]+)=([^/]*)(?=/)")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
@@ -23,7 +23,7 @@ def with_partitions(rows: RowSet) -> RowSet:
     return replace(rows, columns=tuple(dict.fromkeys([*rows.columns, *values])), from_path=values)
 
 
-def with_place(rank: tuple[int, ...], nulls: tuple[str, ...], rows: RowSet) -> RowSet:
+def with_place(rank: Rank, nulls: tuple[str, ...], rows: RowSet) -> RowSet:
     empty = "" if rows.has_schema and rows.origin.unit == "line" else None
     more = [partial(_or_empty, nulls, empty)] * bool(nulls)
     return replace(rows, rank=rank, rewrites=(*rows.rewrites, *more))

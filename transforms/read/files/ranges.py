@@ -7,7 +7,7 @@ from typing import Any, BinaryIO, NamedTuple
 from zipfile import ZipFile, ZipInfo
 
 from transforms.core.errors import Refused, UsageError
-from transforms.core.rows import RowSet, Unparsed
+from transforms.core.rows import RANKS_IN_A_SET, RowSet, Unparsed
 from transforms.read.files.listing import is_manifest, is_marker
 from transforms.read.files.partitions import with_partitions, with_place
 from transforms.read.formats.file_part import FilePart, Item, ReadSettings, with_each_set
@@ -93,7 +93,7 @@ def read_stored(
         with open_file(span.path) as raw:
             for number, item in enumerate(read(StoredFile(raw), part)):
                 if isinstance(item, RowSet | Unparsed):
-                    rank = (span.rank, span.start, number)
+                    rank = (span.rank, span.start, number * RANKS_IN_A_SET)
                     item = with_each_set(item, partial(with_place, rank, settings.nulls))
                     reached = max(reported, min(raw.tell(), end))
                     on_progress(reached - reported)

@@ -72,6 +72,11 @@ def detect(stream: Stream, settings: ReadSettings) -> tuple[Format, Stream]:
     if foreign and not named and b"\0" in stream.head:
         raise unsupported(foreign[0])
     text = as_utf8(stream, known_encoding(stream.head, settings.encoding))
+    if text.head[:2].count(0) == 1 and text.head[2:4].count(0) == 1:
+        raise UsageError(
+            "It is not UTF-8 text. If it is UTF-16 with no byte-order mark, pass --encoding "
+            f"utf-16-{'le' if text.head[0] else 'be'}."
+        )
     head = text.head[len(preamble_of(text.head)) :]
     if not (named or is_delimited or settings.keeps_wrapper) and wrapped_rows_at(head):
         return FORMATS["json"], text

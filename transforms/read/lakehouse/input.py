@@ -3,12 +3,15 @@
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import closing
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 from weakref import WeakValueDictionary
 
+import numpy as np
 from xxhash import xxh3_64_hexdigest
 
+from transforms.core.doubts import UPDATED_TABLE
 from transforms.core.errors import UsageError
 from transforms.core.records import Origin
 from transforms.core.rows import RowSet
@@ -16,7 +19,7 @@ from transforms.core.tally import Tally
 from transforms.read.files.input import SAMPLED_FILES, first_rows
 from transforms.read.files.ranges import FileRange, in_ranges
 from transforms.read.files.transform import ReadFiles
-from transforms.read.formats.file_part import Item, parsed
+from transforms.read.formats.file_part import Item, parsed, with_each_set
 from transforms.read.input import InputRequest
 from transforms.read.lakehouse.apart import load_apart
 from transforms.read.lakehouse.data_files import read_data_file
@@ -29,7 +32,7 @@ _launched: WeakValueDictionary[str, Snapshot] = WeakValueDictionary()
 
 
 class LakehouseInput:
-    is_one_bundle = True
+    is_guarded_at_launch = False
 
     def __init__(self, loader: Loader, request: InputRequest) -> None:
         if request.cursor_column or request.lookback:
@@ -46,6 +49,7 @@ class LakehouseInput:
         self.limit = request.limit
         self._settings, self._range_bytes = request.settings, request.range_bytes
         self._fields, self._open_file = snapshot.fields, snapshot.open_file
+        self._has_updates = snapshot.has_updates
         self._load, self._token = snapshot.load_again, uuid.uuid4().hex
         self._kept_alive = _launched[self._token] = snapshot
 
@@ -70,6 +74,8 @@ class LakehouseInput:
         self, span: FileRange, on_progress: Callable[[int], None] = lambda size: None
     ) -> Iterator[Item]:
         items = read_data_file(span, self._fields, self._open_file, self._settings, on_progress)
+        if self._has_updates:
+            items = (with_each_set(item, _as_updated) for item in items)
         return items if self.limit is None else parsed(items)
 
     def estimated_rows(self) -> int | None:
@@ -87,8 +93,13 @@ class LakehouseInput:
             with closing(items):
                 sets = (one for one in parsed(items) if isinstance(one, RowSet) and len(one))
                 if first := next(sets, None):
-                    return first_rows(first, sets)
+                    rows = first_rows(first, sets)
+                    return _as_updated(rows) if self._has_updates else rows
         return RowSet.of(Origin(snapshot.location), [], [], tuple(one.name for one in self._fields))
+
+
+def _as_updated(rows: RowSet) -> RowSet:
+    return replace(rows, doubts={UPDATED_TABLE: np.ones(len(rows), bool)})
 
 
 def _entry_of(file: DataFile, snapshot: Snapshot) -> Entry:

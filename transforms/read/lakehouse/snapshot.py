@@ -65,6 +65,8 @@ class Snapshot:
     """Oldest first."""
     load_again: Loader
     """For a worker, as the files are too many to travel with a job."""
+    has_updates: bool
+    """Whether its log shows that rows were changed in place."""
     open_file: Opener = storage.open_raw
 
 

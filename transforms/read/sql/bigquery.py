@@ -36,7 +36,7 @@ class BigQueryInput(TableInput):
     columns: tuple[str, ...]
     has_wrapped_lists: bool = False
     declared: tuple[Declared, ...] = ()
-    is_one_bundle = False
+    is_guarded_at_launch = True
 
     def reader(self, run: RunContext) -> "_ReadBigQuery":
         return _ReadBigQuery(run, self)

@@ -36,7 +36,8 @@ class _Fetched(NamedTuple):
     layout: Layout
     first_row: int
     position: int | None
-    unsure_times: int
+    unsure_times: list[int]
+    """The places of the rows whose time could be either of two instants."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +46,7 @@ class DatabaseInput(TableInput):
     limit: int | None
     lowest: Position | None = None
     """The cursor's position, less the lookback."""
-    is_one_bundle = True
+    is_guarded_at_launch = False
 
     def reader(self, run: RunContext) -> "_ReadDatabase":
         return _ReadDatabase(run, self)
@@ -152,6 +153,6 @@ class _QueryFn(StageFn):
             self.tally.warn("open_transaction", source.name)
         for data, fetched in ReadAhead(source.fetch(), self.run.stop.requested):
             self.tally.note_cursor(None if must_stay else fetched.position)
-            if fetched.unsure_times:
-                self.tally.warn("clock_change", source.name, fetched.unsure_times)
-            yield Unparsed(partial(unpacked, fetched.layout, data, fetched.first_row))
+            yield Unparsed(
+                partial(unpacked, fetched.layout, data, fetched.first_row, fetched.unsure_times)
+            )

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import cramjam
 import numpy as np
 
-from transforms.core.arrays import Indexes
+from transforms.core.arrays import Indexes, flags_at
 from transforms.core.columns.column import Column, column_of, whole
 from transforms.core.corrections import Marks
+from transforms.core.doubts import Doubt
 from transforms.core.records import Origin
 from transforms.core.rows import Fields, RowSet
 from transforms.read.typed_values import json_value
@@ -51,8 +52,11 @@ def _portable(value: Any) -> Any:
     return bytes(value) if type(value) is memoryview else json_value(value, Counter())
 
 
-def unpacked(layout: Layout, data: bytes, first: int) -> list[RowSet]:
-    return [row_set_of(layout, pickle.loads(cramjam.lz4.decompress_block(data)), first)]
+def unpacked(layout: Layout, data: bytes, first: int, unsure_times: list[int]) -> list[RowSet]:
+    rows = row_set_of(layout, pickle.loads(cramjam.lz4.decompress_block(data)), first)
+    if unsure_times:
+        rows.doubts = {Doubt("clock_change"): flags_at(np.array(unsure_times), len(rows))}
+    return [rows]
 
 
 def row_set_of(layout: Layout, rows: Rows, first: int) -> RowSet:
@@ -71,7 +75,7 @@ def row_set_of(layout: Layout, rows: Rows, first: int) -> RowSet:
         whole(_Columns(layout.names, columns, len(rows))),
         np.arange(first, first + len(rows)),
         layout.names,
-        rank=(first,),
+        rank=(0, 0, first),
         notes=notes,
         declared=tuple(("json", (name,)) for name, reading in named if reading.is_json),
         marks=marks,

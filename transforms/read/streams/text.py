@@ -63,17 +63,11 @@ def refuse_zeros(row: bytes) -> None:
 
 
 def known_encoding(head: bytes, declared: str | None) -> str | None:
-    """The encoding that the file marks, that the user declared, or that its zero bytes show."""
+    """The encoding that the file marks, or else that the user declared."""
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
-    if declared:
-        return codecs.lookup(declared).name.removesuffix("-sig")
-    even, odd = head[0:400:2], head[1:400:2]
-    for encoding, high, low in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
-        if high.count(0) > 0.7 * len(high) and low.count(0) < 0.05 * len(low):
-            return encoding
-    return None
+    return codecs.lookup(declared).name.removesuffix("-sig") if declared else None
 
 
 def as_utf8(stream: Stream, encoding: str | None) -> Stream:

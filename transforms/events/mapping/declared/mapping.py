@@ -15,7 +15,7 @@ from transforms.core.names import fold
 from transforms.core.records import Row
 from transforms.events.mapping.declared.review import Review
 from transforms.events.mapping.declared.rules import Rules, holds
-from transforms.events.mapping.declared.spec import Spec
+from transforms.events.mapping.declared.spec import Choice, Spec
 from transforms.events.mapping.fingerprint import (
     describe_condition,
     describe_identity,
@@ -39,6 +39,10 @@ class DeclaredMapping:
         self._rules = Rules(settings)
         self.preset = PRESETS.get(spec.extends or "")
         self.keeps_identical_rows = spec.identical_rows == "keep"
+        self.names_identical_rows = spec.identical_rows is not None
+        self.where = spec.where
+        properties = (name for block in spec.blocks.values() for name in block.fields)
+        self.named_properties = None if self.preset else frozenset(map(fold, properties))
         self.key = spec.key
         self.kind = spec.kind
         self.wanted_columns = spec.wanted_columns()
@@ -71,6 +75,8 @@ class DeclaredMapping:
         for name, rules in spec.values.items():
             earlier = source.marks.copy()  # A time that has not moved takes back only its own.
             table[name] = self._rules.choice(source.for_field(name), name, rules)
+            if name in fields.ALL_IDS and self._takes_null_for_no_id(rules):
+                source.unmark(source.active(), Correction.null_cell)
             source.marks |= earlier
         for name, block in spec.blocks.items():
             own = source.for_field(name)
@@ -79,6 +85,11 @@ class DeclaredMapping:
             types = table["event_type"]
             table["event_type"] = source.mend(types.is_given(), self._renamed, types)
         return table
+
+    def _takes_null_for_no_id(self, rules: Choice) -> bool:
+        """Whether the text NULL and an empty cell both give no id, with nothing else tried."""
+        is_plain = len(rules) == 1 and len(rules[0].columns) == 1 and rules[0].default is None
+        return is_plain and self._settings.destination.rules.checks_ids
 
     def _from_preset(self, preset: Preset, source: Source, is_left: Wanted) -> EventTable:
         spec = self._spec

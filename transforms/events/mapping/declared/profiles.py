@@ -29,7 +29,7 @@ class ProfileMapping(DeclaredMapping):
         is_left = self._note_columns(source)
         self._filter(source)
         table, length = EventTable.of_rows(source.owners), len(source)
-        table.has_own_time = False
+        table.has_own_time, table.mapped_fields = False, frozenset(spec.values)
         table["event_type"] = constant(fields.IDENTIFY, length)
         table["time"] = constant(Millis(settings.now), length)
         for name, choice in spec.values.items():

@@ -10,14 +10,14 @@ from transforms.core.columns.built import named, objects, objects_or_nulls
 from transforms.core.columns.column import Column, Entries, choose, constant, joined
 from transforms.core.columns.kinds import EMPTY, INT, MILLIS, NAN, NULL, OBJECT, UNFILLED
 from transforms.core.columns.scope import Warn
-from transforms.core.names import fold
-from transforms.core.records import Row
+from transforms.core.names import fold, show
+from transforms.core.records import NULL_CELL, Row
 from transforms.events.mapping.declared.spec import TEMPLATE_PART, Block, Choice, Condition, Rule
 from transforms.events.mapping.moments import with_instants
 from transforms.events.mapping.source import Source
 from transforms.events.settings import EventSettings
 from transforms.events.values.conversions import TYPES, is_empty, to_text
-from transforms.events.values.ids import id_text
+from transforms.events.values.ids import id_text, is_dressed
 from transforms.events.values.objects import Wanted, as_objects, own_entries
 from transforms.events.values.time_columns import read_times
 
@@ -33,7 +33,7 @@ class Rules:
         self, source: Source, name: str, block: Block, inherited: Column, is_left: Wanted
     ) -> Column:
         """`inherited` is what a preset already put in the object."""
-        parts = [source.rest(is_left)] if block.rest else []
+        parts = [source.unnamed(source.rest(is_left))] if block.rest else []
         parts.append(own_entries(source, name, inherited))
         parts += [self._from(source, name, rule).without(NULL) for rule in block.sources]
         built = _without_excluded(source, joined(parts), block)
@@ -50,7 +50,7 @@ class Rules:
 
     def profile(self, source: Source, name: str, block: Block, is_left: Wanted) -> Column:
         """Like `block`, but a property with no value is cleared."""
-        parts = [source.rest(is_left, without=0)] if block.rest else []
+        parts = [source.unnamed(source.rest(is_left, without=0))] if block.rest else []
         for rule in block.sources:
             parts.append(_without_excluded(source, self._from(source, name, rule), block))
         parts.append(named(self._fields(source, block), without=0))
@@ -107,6 +107,8 @@ class Rules:
             if text.lower() in fields.PLACEHOLDER_IDS and (name, text) != ("insert_id", "0"):
                 warn("placeholder_id", f"{name} is {text!r}")
                 return None
+            if name != "insert_id" and is_dressed(text):
+                warn("dressed_value", f"{name} is {show(text)}")
         return hashlib.sha256(text.encode()).hexdigest() if text else None
 
     def _times(self, source: Source, name: str, rule: Rule, values: Column) -> Column:
@@ -161,7 +163,7 @@ def _without_excluded(source: Source, entries: Entries, block: Block) -> Entries
 
 
 def _comparable(text: str) -> str:
-    text = text.strip()
+    text = "" if text == NULL_CELL else text.strip()
     return text.lower() if text.lower() in ("true", "false") else text
 
 

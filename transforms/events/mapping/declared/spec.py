@@ -94,7 +94,7 @@ class Spec:
     blocks: dict[str, Block] = field(default_factory=dict)
     where: tuple[Condition, ...] = ()
     rename_events: dict[str, str] = field(default_factory=dict)
-    identical_rows: str = "merge"
+    identical_rows: str | None = None
     key: tuple[str, ...] = ()
     kind: str = "events"
     latest_by: str | None = None
@@ -152,8 +152,7 @@ def parse_spec(document: Any) -> Spec:
         },
         where=tuple(_condition(*pair) for pair in _keys(top.get("where"), "where").items()),
         rename_events=_texts(top.get("rename_events"), "rename_events"),
-        identical_rows=_one_of(top.get("identical_rows"), "identical_rows", ("merge", "keep"))
-        or "merge",
+        identical_rows=_one_of(top.get("identical_rows"), "identical_rows", ("merge", "keep")),
         key=_names(top.get("key"), "key"),
         kind=kind,
         latest_by=latest_by,

@@ -2,6 +2,7 @@
 
 import ast
 import copy
+import re
 import sys
 import traceback
 import types
@@ -17,12 +18,15 @@ from transforms.core.errors import Refused, UsageError
 from transforms.core.event_table import EventTable
 from transforms.core.records import Row
 from transforms.core.scalars import plain
+from transforms.events.mapping.declared.spec import Condition
 from transforms.events.mapping.fingerprint import describe_code, without_other_fields
 from transforms.events.mapping.functions.id_paths import id_paths_in
 from transforms.events.mapping.moments import with_instants
 from transforms.events.mapping.paths import Columns
 from transforms.events.mapping.source import Shape, Source
 from transforms.events.settings import MappingSource
+
+_QUOTED = re.compile(r"""["']([\w$]+)(?=["'])""")
 
 
 class ScriptMapping:
@@ -31,7 +35,8 @@ class ScriptMapping:
     excluded: frozenset[str] = frozenset()
     hashed: frozenset[str] = frozenset()
     paths: frozenset[str] | None = None
-    deciding_paths: frozenset[str] = frozenset()
+    where: tuple[Condition, ...] = ()
+    named_properties: frozenset[str] | None = None
 
     def __init__(self, source: MappingSource, timezone: str) -> None:
         self._timezone = timezone
@@ -39,6 +44,8 @@ class ScriptMapping:
         self._file = source.name
         self._function, settings = self._load()
         self.id_paths = id_paths_in(source.text)
+        self.deciding_paths = frozenset(_QUOTED.findall(source.text))
+        self.names_identical_rows = hasattr(settings, "identical_rows")
         identical_rows = getattr(settings, "identical_rows", "merge")
         if identical_rows not in ("merge", "keep"):
             raise UsageError(f"In {source.name}, identical_rows must be 'merge' or 'keep'.")

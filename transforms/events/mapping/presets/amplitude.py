@@ -6,6 +6,7 @@ from transforms.core import fields
 from transforms.core.arrays import Flags
 from transforms.core.columns.built import objects
 from transforms.core.columns.column import Column, constant
+from transforms.events.mapping.presets import orders
 from transforms.events.mapping.presets.preset import Draft, Preset, Table, utc_time
 
 _SAME_NAME = (
@@ -69,11 +70,12 @@ def _books(properties: Column) -> Flags:
 
 
 PRESET = Preset(
-    (_FIELDS, _of_some_rows, _revenue, revenue_only_once, own_columns),
+    (_FIELDS, _of_some_rows, _revenue, revenue_only_once, orders.of_purchases, own_columns),
     signatures=(
         ("amplitude_id", "event_type", "event_time"),
         ("uuid", "event_type", "event_time", "server_upload_time"),
     ),
     needs={"time": ("event_time",), "user_id": ("user_id", "device_id")},
+    options={orders.OPTION: "skip"},
     respells=False,
 )

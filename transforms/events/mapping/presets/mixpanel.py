@@ -14,6 +14,7 @@ from transforms.core.columns.kinds import EMPTY, INT, NULL, TEXT
 from transforms.core.corrections import Correction
 from transforms.core.scalars import timestamp_text
 from transforms.events.encoding import insert_id
+from transforms.events.mapping.presets import orders
 from transforms.events.mapping.presets.preset import Draft, Preset, Rule, either
 from transforms.events.mapping.source import Source
 from transforms.events.values.ids import are_plain_ids, id_text
@@ -188,8 +189,9 @@ PRESET = Preset(
         {name: _property(names) for name, names in _FIELDS.items()},
         {"event_type": ("event", "event_name", "name")},
         *(without_aliases, _time, _ids, ids_before_merging, _properties, linked_ids, _insert_id),
-        *(_other_columns, own_columns),
+        *(_other_columns, orders.of_purchases, own_columns),
     ),
     signatures=(("event", "properties.distinct_id"), ("distinct_id", "time")),
     needs={"time": ("time", "properties"), "user_id": ("distinct_id", "properties")},
+    options={orders.OPTION: "skip"},
 )

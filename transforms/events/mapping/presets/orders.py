@@ -1,18 +1,44 @@
 """Telling the ledger which order an event books, so that it can see one being booked again."""
 
 import contextlib
+import re
 from typing import Any
 
+from transforms.core.arrays import flags_at
 from transforms.core.columns.column import Column
 from transforms.core.errors import Refused
 from transforms.core.fields import PLACEHOLDER_IDS
 from transforms.core.hints import Hint, order_digest
+from transforms.core.names import fold
 from transforms.events.mapping.presets.preset import Draft
 from transforms.events.values.conversions import to_float
 from transforms.events.values.ids import id_text
 
 OPTION = "repeated_orders"
 CHOICES = ("skip", "warn", "send")
+
+_PURCHASE = re.compile(
+    r"(inapp)?purchased?|refund(ed)?|(purchase|order|checkout)(completed?|placed|refunded)"
+    r"|(completed?|placed)(purchase|order|checkout)"
+)
+_OF_AN_ITEM = re.compile(r"sku|line.*|(product|item|variant)(id|name|sku)?")
+
+
+def is_named_like_a_purchase(event_type: object) -> bool:
+    return bool(_PURCHASE.fullmatch(fold(str(event_type))))
+
+
+def of_purchases(draft: Draft) -> None:
+    """For a vendor with no names of its own for orders. A line item has its order's id too."""
+    event = draft.event
+    is_purchase = event["event_type"].test(is_named_like_a_purchase) & event["revenue"].is_given()
+    if not is_purchase.any():
+        return
+    entries = event["event_properties"].where(is_purchase).entries()
+    names = entries.keys.map(fold)
+    is_item = flags_at(entries.rows[names.test(_OF_AN_ITEM.fullmatch)], len(event))
+    ids = entries.only(names.is_among("orderid", "transactionid")).first_values(len(event))
+    note_orders(draft, ids.where(~is_item & ~event["productId"].is_given()), event["revenue"])
 
 
 def note_orders(draft: Draft, ids: Column, amounts: Column) -> None:

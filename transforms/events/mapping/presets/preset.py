@@ -72,7 +72,7 @@ class Draft(NamedTuple):
         cells = self.source.unread(
             lambda name: self.is_own(name) and not is_vendors(fold(name)) and self.is_free(name)
         )
-        if len(cells.rows):
+        if len(self.source.unnamed(cells).rows):
             cells = cells._replace(keys=cells.keys.map(str.lower)) if lower else cells
             given, has_more = self.event[block], flags_at(cells.rows, len(self.event))
             known = as_objects(self.source, block, given.where(has_more)).entries()

@@ -157,5 +157,5 @@ PRESET = Preset(
     ),
     signatures=(("collector_tstamp", "event_id"), ("derived_tstamp", "event_id")),
     needs={"time": _TIME, "user_id": ("user_id", "domain_userid", "network_userid")},
-    options={orders.OPTION: "warn"},
+    options={orders.OPTION: "skip"},
 )

@@ -36,10 +36,12 @@ class Grid:
         self._starts = np.hstack([self.line_starts[self.lines, None], self._ends[:, :-1] + 1])
         self._ends[:, -1] -= data[self._ends[:, -1] - 1] == ord("\r")
         unexplained = search.counts_between(specials, self.line_starts)[self.lines]
+        self._is_quoted = np.zeros(self._starts.shape, bool)
         if quotes:
             is_quoted = (data[self._starts] == special[0]) & (data[self._ends - 1] == special[0])
             is_quoted &= self._ends - self._starts > 1
             self._starts, self._ends = self._starts + is_quoted, self._ends - is_quoted
+            self._is_quoted = is_quoted
             unexplained -= 2 * is_quoted.sum(axis=1)
         self._firsts = data[self._starts]
         is_filled = np.any(~_BLANK[self._firsts] & (self._ends > self._starts), axis=1)
@@ -49,6 +51,17 @@ class Grid:
         if not wanted.all():
             self.lines, self._firsts = self.lines[wanted], self._firsts[wanted]
             self._starts, self._ends = self._starts[wanted], self._ends[wanted]
+            self._is_quoted = self._is_quoted[wanted]
+
+    def empty_unquoted(self, word: bytes) -> tuple[Indexes, Indexes]:
+        """Empties the cells that are this word with no quotes. Gives their rows and columns."""
+        may_be = (self._firsts == word[0]) & (self._ends - self._starts == len(word))
+        rows, columns = np.nonzero(may_be & ~self._is_quoted)
+        spelt = self._data[self._starts[rows, columns, None] + np.arange(len(word))]
+        is_word = np.all(spelt == np.frombuffer(word, np.uint8), axis=1)
+        cells = rows[is_word], columns[is_word]
+        self._ends[cells] = self._starts[cells]
+        return cells
 
     def having(self, words: Collection[str], columns: int | None = None) -> Flags:
         """Which lines have one of these in a cell, among the first so many."""

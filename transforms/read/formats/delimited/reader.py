@@ -1,5 +1,7 @@
 """Delimited text: CSV, TSV and the warehouses' unloads."""
 
+import re
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from copy import copy
 from dataclasses import replace
@@ -8,14 +10,14 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from transforms.core.arrays import Indexes, flags_at, places_in
+from transforms.core.arrays import Indexes, flags_at, grouped, places_in
 from transforms.core.columns.column import Column, nulls, whole
-from transforms.core.corrections import Correction, no_marks
+from transforms.core.corrections import Correction, Marks, no_marks
+from transforms.core.doubts import Doubt
 from transforms.core.errors import Refused, UsageError
 from transforms.core.names import show
-from transforms.core.records import DeadLetter, Notice
+from transforms.core.records import NULL_CELL, DeadLetter, Notice
 from transforms.core.rows import Records, RowSet, Unparsed, in_order
-from transforms.read.formats.delimited import spreadsheet
 from transforms.read.formats.delimited.cells import Line, Record, Splitter, may_hold_rows
 from transforms.read.formats.delimited.headers import Headers
 from transforms.read.formats.delimited.layout import (
@@ -31,10 +33,12 @@ from transforms.read.streams.text import (
     BrokenLine,
     LongLine,
     count_line_ends,
+    is_utf8,
     line_blocks,
 )
 
 _SAMPLED_LINES = 200
+_BEYOND_ASCII = re.compile("[\x80-\udc7f\udd00-\U0010ffff]")
 _T = TypeVar("_T")
 
 
@@ -57,8 +61,11 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
     if len(stream.head) >= HEAD_BYTES - 3 and len(head) > 1:
         head.pop()
     layout = detect_layout(head[:_SAMPLED_LINES], part.settings)
-    may_be_legacy = not part.settings.encoding and spreadsheet.may_be_windows_1252("".join(head))
-    reader = _LineReader(layout, part, may_be_legacy)
+    # A file that has any valid UTF-8 beyond ASCII is UTF-8, and its other bytes are damage.
+    is_in_doubt = not part.settings.encoding and not _BEYOND_ASCII.search("".join(head))
+    if is_in_doubt and not is_utf8("".join(layout.header).encode(errors="surrogateescape")):
+        yield _not_utf8(part)
+    reader = _LineReader(layout, part, is_in_doubt)
     asides: list[Item] = []
     blocks = _blocks(stream, part, asides)
 
@@ -90,8 +97,9 @@ def _taken(items: list[_T]) -> list[_T]:
 
 
 class _LineReader:
-    def __init__(self, layout: Layout, part: FilePart, may_be_legacy: bool) -> None:
-        self._builder = RowBuilder(layout, part, may_be_legacy)
+    def __init__(self, layout: Layout, part: FilePart, is_encoding_in_doubt: bool) -> None:
+        self._builder = RowBuilder(layout, part)
+        self._is_encoding_in_doubt = is_encoding_in_doubt
         self._layout = replace(layout, sample=[])
         self._part = part
         width = len(self._builder.columns)
@@ -120,9 +128,14 @@ class _LineReader:
             odd = places_in(~flags_at(grid.lines, len(starts) - 1)).tolist()
             lines = [(number + n, _decoded(block[starts[n] : starts[n + 1]])) for n in odd]
             if not any(self._splitter.goes_on(line) for _, line in lines):
+                nulled: dict[int, list[int]] = defaultdict(list)
+                if self._builder.reads_nulls and NULL_CELL.encode() in block:
+                    rows, columns = grid.empty_unquoted(NULL_CELL.encode())
+                    for place, at in grouped(columns):
+                        nulled[place] = (number + grid.lines[rows[at]]).tolist()
                 usual = whole(grid.fields(self._builder.columns)), number + grid.lines
                 texts = partial(_texts_by_number, number, block)
-                return self._rows(self._splitter.records(lines), texts, usual)
+                return self._rows(self._splitter.records(lines), texts, usual, nulled)
         return self.read(_lines(number, block, self._layout))
 
     def read(
@@ -134,7 +147,7 @@ class _LineReader:
             texts: Callable[[], dict[int, str]] = partial(
                 dict, [(number, text) for number, text, _ in some]
             )
-            yield from self._rows(some, texts, (nulls(0), np.empty(0, np.intp)))
+            yield from self._rows(some, texts, (nulls(0), np.empty(0, np.intp)), defaultdict(list))
             if isinstance(header, list):
                 self._header, self._builder = header, self._builder.under(header)
                 self._splitter.width = len(header)
@@ -145,8 +158,13 @@ class _LineReader:
         records: Iterable[Record],
         texts: Callable[[], dict[int, str]],
         usual: tuple[Column, Indexes],
+        nulled: dict[int, list[int]],
     ) -> Iterator[RowSet | DeadLetter | Notice]:
-        """The records, mended one by one, among the usual rows with their line numbers."""
+        """The records, mended one by one, among the usual rows with their line numbers.
+
+        `nulled` has, for each column's place, the numbers of the lines where NULL was emptied.
+        """
+        swallowing = []
         builder, part, rows, numbers = self._builder, self._part, [], []
         for number, text, cells in records:
             try:
@@ -155,11 +173,17 @@ class _LineReader:
                 if isinstance(cells, Refused):
                     raise cells
                 if ("\n" in text or "\r" in text) and may_hold_rows(cells, self._layout.delimiter):
-                    yield Notice("rows_in_a_cell", f"{part.path} line {number}")
+                    swallowing.append(number)
+                null_places = builder.null_places(text, cells)
                 if (row := builder.row(text, cells)) is not None:
+                    for place in null_places:
+                        row[place] = ""
+                        nulled[place].append(number)
                     rows.append(row)
                     numbers.append(number)
             except Refused as refusal:
+                if refusal.reason == "invalid_encoding" and self._is_encoding_in_doubt:
+                    yield _not_utf8(part)
                 raw = text.encode(errors="surrogateescape")
                 yield part.letter(refusal.reason, refusal.message, "line", number, raw)
         yield from _taken(builder.notices)
@@ -171,7 +195,24 @@ class _LineReader:
             row_set = RowSet(part.origin("line"), found, positions, builder.columns, stored=stored)
             if not is_header(self._header, self._layout.header):
                 row_set.marks = {None: no_marks(len(row_set)) + Correction.second_header.value}
-            yield row_set
+            if swallowing:
+                row_set.doubts = {Doubt("rows_in_a_cell"): np.isin(positions, swallowing)}
+            yield _noting_nulls(row_set, nulled) if nulled else row_set
+
+
+def _noting_nulls(rows: RowSet, nulled: dict[int, list[int]]) -> RowSet:
+    """Earlier releases sent the word as text, so the ledger must know where it was."""
+    by_column = {rows.columns[place]: np.isin(rows.positions, at) for place, at in nulled.items()}
+    has_any = np.logical_or.reduce(list(by_column.values()))
+    marks: dict[str | None, Marks] = {
+        name: is_null * np.uint16(Correction.null_cell) for name, is_null in by_column.items()
+    }
+    marks[None] = rows.marks.get(None, 0) | has_any * np.uint16(Correction.other_value)
+    return replace(rows, marks=marks, notes={"null_cell": int(has_any.sum())})
+
+
+def _not_utf8(part: FilePart) -> Notice:
+    return Notice("not_utf8", part.path)
 
 
 def _texts_by_number(number: int, block: bytes) -> dict[int, str]:

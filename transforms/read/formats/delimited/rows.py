@@ -1,23 +1,28 @@
 """A record's cells, mended to fit the file's columns."""
 
 import codecs
+import re
 from dataclasses import replace
 from itertools import zip_longest
 
 from transforms.core.errors import Refused
 from transforms.core.names import listed, show
-from transforms.core.records import Notice
+from transforms.core.records import NULL_CELL, Notice
 from transforms.core.snowplow import FEWEST_CELLS
-from transforms.read.formats.delimited import spreadsheet
+from transforms.read.formats.delimited.decimal_commas import DecimalCommas
+from transforms.read.formats.delimited.dialects import Quoted
 from transforms.read.formats.delimited.grid import Grid
 from transforms.read.formats.delimited.layout import Layout, column_names, is_header
 from transforms.read.formats.file_part import FilePart
 from transforms.read.streams.text import count_bare_returns, is_utf8, refuse_zeros
 
 # Not NA, which is a country and a region.
-_NULL_WORDS = frozenset(
-    {"NULL", "null", "None", "NaN", "nan", "NaT", "<NA>", "#N/A", "(null)", "<nil>"}
+_NULL_WORDS = frozenset({"null", "None", "NaN", "nan", "NaT", "<NA>", "#N/A", "(null)", "<nil>"})
+NOT_UTF8 = (
+    "The text is not valid in its encoding, which is UTF-8 unless one is named. Name it, as in "
+    "--encoding cp1252 or --encoding shift_jis, or save the file as UTF-8."
 )
+_UNDECODED = re.compile("[\udc80-\udcff]")
 _WIDEST_PADDED_BYTES = 255
 """What a crash leaves is a disk's block or more."""
 
@@ -36,24 +41,25 @@ def _bytes_in(cell: str) -> int:
 
 
 class RowBuilder:
-    def __init__(self, layout: Layout, part: FilePart, may_be_legacy: bool) -> None:
+    def __init__(self, layout: Layout, part: FilePart) -> None:
         self._layout = replace(layout, sample=[])
-        self._may_be_legacy = may_be_legacy
         self._part = part
         self._fixed_widths = _fixed_widths(layout.sample)
         self.notices: list[Notice] = []
         self._file = part.origin("line").file
         self._warned: set[str] = set()
-        self._header = self._recoded(layout.header)
-        self._header_spellings = {self._header[0], layout.header[0]}
+        self._header = layout.header
+        if any(map(_UNDECODED.search, layout.header)):
+            raise Refused("invalid_encoding", NOT_UTF8)
         names, repeats = column_names(self._header)
         places = {name: place for place, name in enumerate(names)}
         self._repeats = [(places[new], places[old]) for new, old in repeats.items()]
         self.columns = tuple(names)
         decimal = part.settings.decimal or ("comma" if layout.delimiter == ";" else "point")
-        self._commas = spreadsheet.DecimalCommas(layout.sample) if decimal == "comma" else None
+        self._commas = DecimalCommas(layout.sample) if decimal == "comma" else None
         self._commas_guessed = not part.settings.decimal
         self._is_first = True
+        self.reads_nulls = NULL_CELL not in part.settings.nulls  # Otherwise --null does.
         self._null_words = _NULL_WORDS - {*part.settings.nulls}
         if layout.titles:
             self._warn("title_skipped", show(layout.titles[0]))
@@ -63,7 +69,7 @@ class RowBuilder:
     def under(self, header: list[str]) -> "RowBuilder":
         """For the rows after another header."""
         layout = replace(self._layout, header=header, titles=[])
-        other = RowBuilder(layout, self._part, self._may_be_legacy)
+        other = RowBuilder(layout, self._part)
         if self._commas and other._commas:
             numeric = {self.columns[n] for n in self._commas.numeric_columns if self.columns[n:]}
             other._commas.numeric_columns = {n for n, c in enumerate(other.columns) if c in numeric}
@@ -81,12 +87,12 @@ class RowBuilder:
 
     def row(self, text: str, cells: list[str]) -> list[str] | None:
         """None for a blank line, and for the header, also where joined files repeat it."""
-        if not text.isascii():
-            cells = self._recoded(cells)
+        if _UNDECODED.search(text):
+            raise Refused("invalid_encoding", NOT_UTF8)
         first = cells[0]
         if not first.strip("\x1a \t") and not "".join(cells).strip("\x1a \t"):
             return None
-        if self._is_first or first in self._header_spellings or first[:1] == "\ufeff":
+        if self._is_first or first == self._header[0] or first[:1] == "\ufeff":
             self._is_first = False
             if is_header(cells, self._header):
                 return None
@@ -116,9 +122,21 @@ class RowBuilder:
             return None
         grid = Grid(block, layout.dialect, layout.delimiter, len(self.columns))
         is_odd = grid.having({*self._null_words, *layout.dialect.null_cells})
-        is_odd |= grid.having(self._header_spellings, 1) | grid.beginning_with(codecs.BOM_UTF8[0])
+        is_odd |= grid.having(self._header[:1], 1) | grid.beginning_with(codecs.BOM_UTF8[0])
         grid.keep(~is_odd)
         return grid
+
+    def null_places(self, text: str, cells: list[str]) -> list[int]:
+        """The columns in which a record has NULL with no quotes around it."""
+        if not self.reads_nulls or NULL_CELL not in text:
+            return []
+        dialect = self._layout.dialect
+        quoted = f"{dialect.special}{NULL_CELL}{dialect.special}"
+        if isinstance(dialect, Quoted) and quoted in text:
+            unquoted = text.replace(quoted, quoted.lower())
+            cells = dialect.split(unquoted, self._layout.delimiter, self._layout.padded)
+        cells = [cell.strip() for cell in cells] if self._layout.padded else cells
+        return [place for place, cell in enumerate(cells[: len(self.columns)]) if cell == NULL_CELL]
 
     def _fitted(self, cells: list[str]) -> list[str]:
         width = len(self.columns)
@@ -133,16 +151,7 @@ class RowBuilder:
             )
         return cells[:width] + [""] * (width - len(cells))
 
-    def _recoded(self, cells: list[str]) -> list[str]:
-        if not any(map(spreadsheet.has_undecoded_bytes, cells)):
-            return cells
-        cells = spreadsheet.from_windows_1252(cells, self._may_be_legacy)
-        self._warn("encoding_guessed", show(next(cell for cell in cells if not cell.isascii())))
-        return cells
-
-    def _with_decimal_points(
-        self, cells: list[str], commas: spreadsheet.DecimalCommas
-    ) -> list[str]:
+    def _with_decimal_points(self, cells: list[str], commas: DecimalCommas) -> list[str]:
         rewritten = commas.rewritten(cells)
         if self._commas_guessed and rewritten != cells:
             old, new = next((a, b) for a, b in zip(cells, rewritten, strict=True) if a != b)

@@ -2,14 +2,17 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 
+from transforms.core.arrays import Flags
 from transforms.core.columns.column import whole
 from transforms.core.corrections import Correction, Marks, no_marks
+from transforms.core.doubts import Doubt
 from transforms.core.errors import UsageError
 from transforms.core.names import fold, listed, show, suggestion
 from transforms.core.records import Notice
@@ -17,7 +20,7 @@ from transforms.core.rows import Records, RowSet
 from transforms.read.formats.delimited.headers import Headers
 from transforms.read.formats.delimited.layout import column_names, header_index, is_header
 from transforms.read.formats.file_part import ROWS_PER_SET, FilePart, Item
-from transforms.read.formats.workbook.shown import MERGED, Place, Shown, address_of, shown_in
+from transforms.read.formats.workbook.shown import Shown, shown_in
 from transforms.read.streams.compression import random_access
 from transforms.read.streams.stream import Damaged, Stream, Unreachable
 from transforms.read.typed_values import json_value
@@ -26,6 +29,9 @@ MAX_UNPACKED_BYTES = 500_000_000
 """A sheet is held in memory whole."""
 _SAMPLED_ROWS = 200
 _EXACT_DIGITS = 15
+_Unread = list[tuple[range, range]]
+"""Blocks of cells, each as its rows and its columns, from 0."""
+
 FLAGS = ("columns", "sheet")
 
 
@@ -43,9 +49,14 @@ def read_file(file: Any, part: FilePart) -> Iterator[Item]:
     sheet = _chosen_sheet(file, part.settings.sheet)
     if sheet is None:
         return
+    shown = shown_in(file, sheet.name)
+    unread = _unread_cells(sheet, shown)
     # Rows come from the sheet's first, whichever the first filled one is.
+    showing = {row + 1 for row, _ in shown.unread} if shown else set()
     filled = (
-        (n, cells) for n, cells in enumerate(sheet.iter_rows(), 1) if any(c != "" for c in cells)
+        (number, cells)
+        for number, cells in enumerate(sheet.iter_rows(), 1)
+        if number in showing or any(cell != "" for cell in cells)
     )
     top = list(islice(filled, _SAMPLED_ROWS))
     if part.settings.columns:
@@ -58,9 +69,7 @@ def read_file(file: Any, part: FilePart) -> Iterator[Item]:
         header = texts[start - 1][1]
         if start > 1:
             yield Notice("title_skipped", f"{part.path}: {show(' '.join(texts[0][1]).strip())}")
-    shown = shown_in(file, sheet.name)
-    yield from _notices(sheet, shown, top[start - 1][0] if start else 0, part)
-    rows = _Rows(header, shown.texts if shown else {}, sheet.start[1], part)
+    rows = _Rows(header, shown, unread, sheet.start[1], part)
     sample = [[str(_value(cell)) for cell in cells] for _, cells in top[start:]]
     headers = None if part.settings.columns else Headers(header, sample)
     for number, cells in chain(top[start:], filled):
@@ -73,23 +82,32 @@ def read_file(file: Any, part: FilePart) -> Iterator[Item]:
     yield from rows.taken()
 
 
-def _notices(sheet: Any, shown: Shown | None, header_row: int, part: FilePart) -> Iterator[Notice]:
-    if shown is None:
-        yield Notice("cells_unchecked", part.path, part.path)
-    merged = [(first, MERGED) for first, _ in sheet.merged_cell_ranges or ()]
-    for place, what in sorted([*(shown.unread if shown else ()), *merged]):
-        if place[0] >= header_row:
-            yield Notice("cells_not_read", f"{part.path}: {address_of(place)} {what}")
+def _unread_cells(sheet: Any, shown: Shown | None) -> _Unread:
+    """Of merged cells, only the first is read."""
+    blocks = [*(shown.merged if shown else ()), *(sheet.merged_cell_ranges or ())]
+    found = [
+        (range(row, row + 1), range(at, at + 1)) for row, at in (shown.unread if shown else ())
+    ]
+    for (top, left), (bottom, right) in blocks:
+        found.append((range(top, top + 1), range(left + 1, right + 1)))
+        found.append((range(top + 1, bottom + 1), range(left, right + 1)))
+    return found
 
 
 class _Rows:
     """Those that lie under one header."""
 
     def __init__(
-        self, header: list[str], texts: dict[Place, str], first_column: int, part: FilePart
+        self,
+        header: list[str],
+        shown: Shown | None,
+        unread: _Unread,
+        first_column: int,
+        part: FilePart,
     ) -> None:
         self.header = self._first_header = header
-        self._texts, self._first_column, self._part = texts, first_column, part
+        self._texts, self._is_checked = shown.texts if shown else {}, shown is not None
+        self._unread, self._first_column, self._part = unread, first_column, part
         self._records: list[list[Any]] = []
         self._numbers: list[int] = []
 
@@ -115,7 +133,19 @@ class _Rows:
         if not is_header(self.header, self._first_header):
             marks[None][:] = Correction.second_header
         cells, origin = whole(Records(names, records)), self._part.origin("row")
-        yield RowSet(origin, cells, np.array(numbers), tuple(names), marks=dict(marks))
+        rows = RowSet(origin, cells, np.array(numbers), tuple(names), marks=dict(marks))
+        yield replace(rows, doubts=self._doubts(rows))
+
+    def _doubts(self, rows: RowSet) -> dict[Doubt, Flags]:
+        found = {} if self._is_checked else {Doubt("cells_unchecked"): np.ones(len(rows), bool)}
+        at = rows.positions - 1
+        for down, across in self._unread:
+            if (applies := (down.start <= at) & (at < down.stop)).any():
+                for place, name in enumerate(rows.columns, self._first_column):
+                    if place in across:
+                        doubt = Doubt("cells_not_read", name)
+                        found[doubt] = applies | found.get(doubt, False)
+        return found
 
 
 def _chosen_sheet(file: Any, wanted: str | None) -> Any:

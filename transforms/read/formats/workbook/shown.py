@@ -12,7 +12,6 @@ from xml.etree.ElementTree import Element
 Place = tuple[int, int]
 """A row and a column, each from 0."""
 
-MERGED = "is merged with other cells, which were read as empty"
 
 _LITERAL = r'"[^"]*"|\\.|[-+/() :]'
 _ZERO_FILLED = re.compile(rf"(?:{_LITERAL}|#)*0(?:{_LITERAL})*0(?:{_LITERAL}|0)*")
@@ -25,8 +24,10 @@ _CHUNK_BYTES = 1_000_000
 class Shown:
     texts: dict[Place, str] = field(default_factory=dict)
     """Whole numbers that a format fills with zeros, as codes are."""
-    unread: list[tuple[Place, str]] = field(default_factory=list)
-    """Each with what it shows."""
+    unread: list[Place] = field(default_factory=list)
+    """Errors, and formulas that were never computed."""
+    merged: list[tuple[Place, Place]] = field(default_factory=list)
+    """The first and the last cell of each block that calamine does not report."""
 
 
 def shown_in(file: Any, sheet: str) -> Shown | None:
@@ -41,14 +42,6 @@ def shown_in(file: Any, sheet: str) -> Shown | None:
         return None
 
 
-def address_of(place: Place) -> str:
-    row, letters, column = place[0], "", place[1] + 1
-    while column:
-        column, letter = divmod(column - 1, 26)
-        letters = chr(ord("A") + letter) + letters
-    return f"{letters}{row + 1}"
-
-
 def _of_excel(archive: zipfile.ZipFile, sheet: str) -> Shown:
     book, shown = ElementTree.fromstring(archive.read("xl/workbook.xml")), Shown()
     path, formats = _path_of(archive, book, sheet), _zero_filled_formats(archive)
@@ -60,10 +53,8 @@ def _of_excel(archive: zipfile.ZipFile, sheet: str) -> Shown:
         for place, cell in _excel_cells(content):
             value, kind = cell.findtext("{*}v") or "", cell.get("t", "n")
             is_uncomputed = not value or (is_stale and value == "0")
-            if kind == "e":
-                shown.unread.append((place, f"shows {value[:20]}"))
-            elif cell.find("{*}f") is not None and kind != "str" and is_uncomputed:
-                shown.unread.append((place, "has a formula that was never computed"))
+            if kind == "e" or (cell.find("{*}f") is not None and kind != "str" and is_uncomputed):
+                shown.unread.append(place)
             elif kind == "n" and value.isdecimal() and cell.get("s") in formats:
                 shown.texts[place] = _filled_with_zeros(value, formats[cell.attrib["s"]])
     return shown
@@ -150,13 +141,13 @@ def _note_opendocument_row(row: Element, rows: range, shown: Shown) -> None:
     for cell in row:
         given, text = _attributes(cell), "".join(cell.itertext()).strip()
         columns = range(columns.stop, columns.stop + int(given.get("number-columns-repeated", 1)))
-        is_merged = any(size != "1" for name, size in given.items() if name.endswith("-spanned"))
-        if "error" in (value for name, value in cell.items() if name.endswith("value-type")):
-            shown.unread.append(((rows[0], columns[0]), f"shows {text[:20]}"))
-        elif "formula" in given and "value-type" not in given:
-            shown.unread.append(((rows[0], columns[0]), "has a formula that was never computed"))
-        elif text and is_merged:
-            shown.unread.append(((rows[0], columns[0]), MERGED))
+        height, width = (int(given.get(f"number-{way}-spanned", 1)) for way in ("rows", "columns"))
+        is_error = "error" in (value for name, value in cell.items() if name.endswith("value-type"))
+        if is_error or ("formula" in given and "value-type" not in given):
+            shown.unread += [(down, columns[0]) for down in rows]
+        elif text and height * width > 1:
+            first = rows[0], columns[0]
+            shown.merged.append((first, (first[0] + height - 1, first[1] + width - 1)))
         elif re.fullmatch(r"0[-\d ]+", text) and given.get("value", "").isdecimal():
             shown.texts |= {(down, across): text for down in rows for across in columns}
 

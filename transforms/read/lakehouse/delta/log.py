@@ -17,6 +17,9 @@ import pyarrow.parquet as pq
 
 from transforms.runtime import storage
 
+RECENT_COMMITS = 100
+"""So many are searched for updates, and so are copied even from before a checkpoint."""
+
 _LOG = "_delta_log"
 _LAST_CHECKPOINT = "_last_checkpoint"
 _COMMIT_OR_CHECKPOINT = re.compile(r"(\d{20})(\.json|\.checkpoint[^/]*\.(?:json|parquet))")
@@ -35,7 +38,7 @@ def with_local_log(table: str, version: int | None) -> Iterator[str]:
         first = 0
     listed = (entry.path.removeprefix(log) for entry in storage.walk(log))
     found = filter(None, map(_COMMIT_OR_CHECKPOINT.fullmatch, listed))
-    names = [name[0] for name in found if int(name[1]) >= first]
+    names = [one[0] for one in found if int(one[1]) >= first - RECENT_COMMITS * (one[2] == ".json")]
     with tempfile.TemporaryDirectory(prefix="ampfill-") as folder:
         copy = Path(folder, _LOG)
         _download(log, names, copy)

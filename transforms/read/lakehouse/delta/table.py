@@ -10,9 +10,9 @@ import pyarrow as pa
 from deltalake import DeltaTable
 from deltalake.schema import PrimitiveType
 
-from transforms.core.names import listed
+from transforms.core.names import fold, listed
 from transforms.read.lakehouse.delta.deletion_vectors import DeletionVector
-from transforms.read.lakehouse.delta.log import with_local_log
+from transforms.read.lakehouse.delta.log import RECENT_COMMITS, with_local_log
 from transforms.read.lakehouse.fields import Field
 from transforms.read.lakehouse.snapshot import (
     DataFile,
@@ -42,8 +42,18 @@ def load(folder: str, version: int | None = None) -> Snapshot:
         _check_protocol(folder, table)
         fields = _fields_of(table)
         files = list(_files_in(folder, pa.table(table.get_add_actions())))
+        has_updates = any(map(_updates_rows, table.history(RECENT_COMMITS)))
     again = Loader("delta.table:load", (folder, table.version()))
-    return Snapshot(folder, str(table.metadata().id), fields, files, again)
+    return Snapshot(folder, str(table.metadata().id), fields, files, again, has_updates)
+
+
+def _updates_rows(commit: dict[str, Any]) -> bool:
+    """A MERGE may only insert. Writers spell the names of their metrics in different ways."""
+    counts = {fold(name): count for name, count in (commit.get("operationMetrics") or {}).items()}
+    name = {"UPDATE": "numupdatedrows", "MERGE": "numtargetrowsupdated"}.get(
+        commit.get("operation", "")
+    )
+    return name is not None and str(counts.get(name)) != "0"
 
 
 def _check_protocol(folder: str, table: DeltaTable) -> None:

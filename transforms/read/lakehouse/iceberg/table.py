@@ -1,6 +1,8 @@
 """An Iceberg table's snapshot."""
 
 import os
+from bisect import bisect_left
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,6 +12,7 @@ from pyiceberg.manifest import DataFile as ListedFile
 from pyiceberg.table import DataScan, FileScanTask
 from pyiceberg.table.metadata import TableMetadata, TableMetadataUtil
 from pyiceberg.table.name_mapping import MappedField
+from pyiceberg.table.snapshots import Operation
 from pyiceberg.transforms import IdentityTransform
 
 from transforms.read.lakehouse.fields import Field
@@ -30,6 +33,7 @@ from transforms.read.lakehouse.snapshot import (
 from transforms.runtime import storage
 
 _FORMATS = ("parquet", "orc", "puffin")
+_COUNTS = ("added-records", "deleted-records", "added-position-deletes", "total-records")
 _COMPACT = (
     "Compact the table first, as with Spark's rewrite_data_files and its option "
     "remove-dangling-deletes, or export it to plain Parquet."
@@ -61,7 +65,26 @@ def load(metadata_file: str, open_file: Opener = storage.open_raw) -> Snapshot:
         files = [_data_file(task, metadata, place) for task in _tasks(metadata, place)]
     again = Loader("iceberg.table:load", (metadata_file, open_file))
     table_id = described.get("table-uuid", "")
-    return Snapshot(place.location, table_id, fields, files, again, open_file)
+    return Snapshot(
+        place.location, table_id, fields, files, again, _has_updates(metadata), open_file
+    )
+
+
+def _has_updates(metadata: TableMetadata) -> bool:
+    """An update is one commit that removes some rows and adds others, in one snapshot or in two."""
+    commits = sorted(entry.timestamp_ms for entry in metadata.metadata_log)
+    added, changes = Counter[int](), set()
+    for snapshot in metadata.snapshots:
+        summary, commit = snapshot.summary, bisect_left(commits, snapshot.timestamp_ms)
+        # Compaction changes no row, and the log of commits forgets the oldest.
+        if not summary or summary.operation is Operation.REPLACE or not commit:
+            continue
+        counts = (int(summary.get(name) or 0) for name in _COUNTS)
+        new, rewritten, marked, total = counts
+        added[commit] += new if new >= rewritten else 0
+        if (rewritten or marked) and total:
+            changes.add(commit)
+    return any(added[commit] for commit in changes)
 
 
 class _Place(NamedTuple):

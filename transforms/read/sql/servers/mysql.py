@@ -56,7 +56,7 @@ class MySql(Server):
                 own._result.unbuffered_active = False
                 connection.invalidate()
 
-    def settler(self, layout: Layout, open_query: OpenQuery) -> Callable[[Rows], int]:
+    def settler(self, layout: Layout, open_query: OpenQuery) -> Callable[[Rows], list[int]]:
         return RepeatedHours(layout, open_query).settle
 
     def alias_and_columns(self, names: list[str]) -> tuple[str, list[str]]:

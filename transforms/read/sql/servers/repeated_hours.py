@@ -29,15 +29,15 @@ class RepeatedHours:
         self._open_query = open_query
         self._in_utc: dict[tuple[int, int], Counter[int]] = {}
 
-    def settle(self, rows: Rows) -> int:
-        """Gives how many were not found, and have the earlier instant."""
-        unsure = 0
+    def settle(self, rows: Rows) -> list[int]:
+        """Gives the places of those that were not found, and have the earlier instant."""
+        unsure = []
         for place in self._instants:
             for number, row in enumerate(rows):
                 if row[place] and row[place][-1] in "-+":
                     value, is_found = self._settled(row, place)
                     rows[number] = (*row[:place], value, *row[place + 1 :])
-                    unsure += not is_found
+                    unsure += [] if is_found else [number]
         return unsure
 
     def _settled(self, row: tuple[Any, ...], place: int) -> tuple[str, bool]:

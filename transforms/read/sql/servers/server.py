@@ -29,9 +29,9 @@ class Server:
     def reading_of(self, type_code: Any) -> Reading:
         return self.readings.get(type_code, Reading())
 
-    def settler(self, layout: Layout, open_query: Any) -> Callable[[Rows], int]:
-        """It mends fetched times that could be two instants, and counts those that it cannot."""
-        return lambda rows: 0
+    def settler(self, layout: Layout, open_query: Any) -> Callable[[Rows], list[int]]:
+        """It mends fetched times that could be two instants, and gives the places of the others."""
+        return lambda rows: []
 
     def alias_and_columns(self, names: list[str]) -> tuple[str, list[str]]:
         """To select from a query by its columns' places, as their names may repeat."""

@@ -4,11 +4,10 @@ import re
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from transforms.core import fields
 from transforms.core.columns.built import has_entries, named, objects
 from transforms.core.columns.column import Column, choose, constant, joined
+from transforms.core.doubts import Answer, Doubt
 from transforms.core.errors import Refused
 from transforms.core.names import show
 from transforms.events.mapping.presets import orders
@@ -178,10 +177,20 @@ def _is_own(name: str) -> bool:
     return name == "version" or not _BOOKKEEPING.fullmatch(name)
 
 
-def _warn_of_rudderstack(draft: Draft) -> None:
-    if draft.options["page_name"] == PRESET.options["page_name"]:
-        count = int(np.sum(tables.are_rudderstacks(draft.source) & draft.source.active()))
-        draft.source.warn.count("rudderstack_messages", draft.source.shape.source, count)
+def _ask_about_rudderstack(draft: Draft) -> None:
+    if draft.options["page_name"] != PRESET.options["page_name"]:
+        return
+    mapping, meaning = draft.settings.mapping, "To use RudderStack's names"
+    answer = (
+        Answer(f"{meaning}, put this in place of `--mapping segment`", "--mapping rudderstack")
+        if mapping.kind == "preset"
+        else Answer(
+            f"{meaning}, put this in place of the `extends` of {mapping.name}",
+            "extends: rudderstack",
+        )
+    )
+    doubt = Doubt("rudderstack_messages", answers=(answer,))
+    draft.event.doubt(tables.are_rudderstacks(draft.source), doubt)
 
 
 STEPS: tuple[Step, ...] = (
@@ -205,7 +214,7 @@ STEPS: tuple[Step, ...] = (
     connectors.attribution,
 )
 PRESET = Preset(
-    (*STEPS, _warn_of_rudderstack),
+    (*STEPS, _ask_about_rudderstack),
     signatures=(("messageId", "type"), ("id", "anonymous_id", "received_at", "timestamp")),
     needs={"time": _TIME, "user_id": ("userId", "anonymousId", "context.device.id")},
     options={
@@ -214,7 +223,7 @@ PRESET = Preset(
         "group_type": "[Segment] Group",
         "type": "",
         "campaign_property": "utm_campaign",
-        orders.OPTION: "warn",
+        orders.OPTION: "skip",
     },
     passes_over=tables.holds_profiles,
 )

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from transforms.core.arrays import Flags, flags_at
+from transforms.core.doubts import Doubt
 from transforms.core.hints import Hint
 from transforms.events.mapping.presets.preset import Draft
 from transforms.events.mapping.presets.segment.messages import are_of_type, is_message
@@ -53,7 +54,7 @@ def note_bare_rows(draft: Draft) -> None:
     is_of_all = _is_named(source, "tracks") or len(event["event_type"].distinct()[0]) > 1
     event.hint(is_track & is_of_all, Hint.AMONG_OTHER_TYPES)
     event.hint(is_bare, Hint.NO_PROPERTIES)
-    event.hint(is_bare & is_of_all, Hint.LISTED_ONLY)
+    event.doubt(is_bare & is_of_all, Doubt("properties_elsewhere"))
 
 
 def own_columns(draft: Draft) -> None:

@@ -1,11 +1,11 @@
 """Records that wait on disk, and come back a range of slots at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from transforms.core.arrays import Flags, joined
+from transforms.core.arrays import joined
 from transforms.core.events import Page
 from transforms.core.receipt import Receipts
 from transforms.runtime.spill import Spill
@@ -31,19 +31,15 @@ class Buckets:
         if self._held_count >= _HELD_RECORDS:
             self._store()
 
-    def by_slots(
-        self, are_needed: Callable[[Receipts], Flags] | None = None
-    ) -> Iterator[tuple[range, Receipts]]:
-        """Each slot's in the order of arrival. Those that are not needed may be left out."""
+    def by_slots(self) -> Iterator[tuple[range, Receipts]]:
+        """Each slot's in the order of arrival."""
         if not self._spill.size:
             yield range(self._edges[0], self._edges[-1]), joined(self._held, self._kind)
             return
         self._store()
         parts, start = [], self._edges[0]
         for pages, stop in zip(self._pages, self._edges[1:], strict=True):
-            for page in pages:
-                part = np.frombuffer(self._spill.take_bytes(page), self._kind)
-                parts.append(part.compress(are_needed(part)) if are_needed else part)
+            parts += [np.frombuffer(self._spill.take_bytes(page), self._kind) for page in pages]
             if sum(map(len, parts)) >= _SETTLED_AT_ONCE or stop == self._edges[-1]:
                 whole, parts = joined(parts, self._kind), []
                 yield range(start, stop), whole

@@ -1,0 +1,317 @@
+"""Every kind of doubt that a run can have about its input, and what comes of it.
+
+This table decides the outcomes, and generates the reference. Summaries, dead letters and `--accept`
+use the kinds' names, so a name never changes.
+"""
+
+import enum
+from typing import NamedTuple
+
+import msgspec
+
+
+class Outcome(enum.Enum):
+    MENDED = enum.auto()
+    """One reading is plainly right, so ampfill takes it and counts the rows."""
+    HELD = enum.auto()
+    """The doubt is about a row, which becomes a dead letter. The other rows go."""
+    QUESTION = enum.auto()
+    """The doubt is about a column, the mapping or the run, so nothing is sent."""
+    NOTE = enum.auto()
+    """Amplitude ends up holding what the input says."""
+
+
+class Answer(msgspec.Struct, frozen=True):
+    meaning: str
+    line: str
+    """What to add to the command, or to the mapping if the meaning says so."""
+
+
+class Doubt(NamedTuple):
+    """A doubt that a row or an event carries until the verdict."""
+
+    kind: str
+    subject: str = ""
+    """The column, property or file that it is about."""
+    answers: tuple[Answer, ...] = ()
+    """Those that only the mapping can give."""
+
+
+Doubts = tuple[Doubt, ...]
+
+
+class Question(msgspec.Struct):
+    kind: str
+    count: int
+    message: str
+    example: str
+    answers: list[Answer]
+
+
+NAME = "name"
+"""The kind that marks one event for each name of a batch, so that unsent names can be counted."""
+
+UPDATED_TABLE = Doubt("updated_table")
+"""A reader gives this to every row of a table whose log shows updates."""
+
+ACROSS_FILES = "across_files:"
+"""Before a held kind, it says that the outcome depends on whether the two files overlap."""
+
+REPEATS = frozenset(
+    {"identical_revenue", "shared_key", "shared_insert_id", "shared_event_id"}
+    | {"conflicting_versions"}
+)
+"""The kinds that hold an event because another event of its run is so like it."""
+
+_MENDED = {
+    "old_user_properties": (
+        "Events over 48 hours old have user properties, or device or location fields. They got "
+        "`$skip_user_properties_sync`, so that live profiles stay as they are."
+    ),
+    "identify_skips_sync": (
+        "Under `$skip_user_properties_sync`, an `$identify` only links its ids, and a "
+        "`$groupidentify` over 48 hours old is filtered."
+    ),
+    "time_order": "These events go in time order, because their order changes the result.",
+    "identical_rows": (
+        "These rows repeat another row of this run, and were merged with it. If they are separate "
+        "occurrences, give the mapping a `key` or `identical_rows: keep`."
+    ),
+    "later_versions": (
+        "A change log or an overlapping file gives these as other versions of rows that go, so "
+        "they were merged with those."
+    ),
+    "repeated_order_skipped": (
+        "A device booked the same order and amount again, and the repeats were merged with the "
+        "first. To send all, extend the preset with `preset_options: {repeated_orders: send}`."
+    ),
+    "deleted_rows": (
+        "A loader or a change log marks these rows as deleted or replaced, so they were filtered. "
+        "To make events of them, use that column in `event_type`, or list its wanted values "
+        "under `where`."
+    ),
+    "profile_table": (
+        "A table of users or accounts holds no events, so its rows were filtered. To sync it, give "
+        "it a mapping of its own with `kind: users` or `kind: groups`."
+    ),
+    "session_id_unit": "A session_id in another unit was changed to milliseconds.",
+    "session_id_not_a_time": (
+        "Amplitude takes a session_id for the session's start. These were no time shortly before "
+        "their events, and became the event property `session_id`."
+    ),
+    "product_without_revenue": (
+        "Amplitude ignores productId and revenueType without revenue, so they became event "
+        "properties."
+    ),
+    "not_a_browser": (
+        "A project that blocks bots drops events whose user_agent is an app's, so it became the "
+        "event property `user_agent`."
+    ),
+    "null_cell": "An unquoted NULL in delimited text was read as no value.",
+    "placeholder_id": "An id such as `null` or `unknown` was left out.",
+    "non_finite_number": "NaN or infinity was left out.",
+    "half_character": "Text was cut in the middle of a character, which became U+FFFD.",
+    "property_collision": "A column and a key of event_properties share a name. The key was used.",
+    "title_skipped": "This many files had lines above their header, which were passed over.",
+    "repeated_column": (
+        "This many files repeat a name in their header. A repeat that differs is read as `name_2`."
+    ),
+    "decimal_comma": (
+        "In this many files, cells like 4,99 were read as 4.99. To keep them as text, pass "
+        "`--decimal point`."
+    ),
+    "gzip_refused": "The route cannot read gzip, so requests went plain. Pass `--gzip false`.",
+}
+
+_HELD = {
+    "identical_revenue": (
+        "An identical row books the same revenue, so this one is a duplicate or a second line "
+        "item. A `key` or `identical_rows` in the mapping says which."
+    ),
+    "shared_key": (
+        "Another row of this run has the same `key` and other content. If they are separate "
+        "events, the key needs another column."
+    ),
+    "shared_insert_id": (
+        "Another event has the same device, type, time and insert_id, and other content. "
+        "Amplitude would keep only one of them."
+    ),
+    "shared_event_id": (
+        "Another event has the same device, time and event_id. Amplitude would keep only one of "
+        "them."
+    ),
+    "conflicting_versions": (
+        "Two files repeat each other's rows, and give different events for one device, type and "
+        "time. This is probably another version of a row that goes. A `key` in the mapping "
+        "settles that."
+    ),
+    "rows_in_a_cell": (
+        "A quoted cell holds lines that look like rows. If its quotes are strays, correct them or "
+        "pass `--dialect unquoted`."
+    ),
+    "cells_not_read": (
+        "A cell shows an error, is merged with another, or has a formula that was never computed. "
+        "Correct it, and save the file from a spreadsheet program."
+    ),
+    "dressed_value": (
+        "An id or an event type has quotes or thousands separators, so it would not match live "
+        "events. Export the column as plain text."
+    ),
+    "clock_change": (
+        "A clock change repeated or skipped this local time, so it could be either of two "
+        "instants. Export times with their offset. If accepted, it takes the earlier offset."
+    ),
+    "too_many_groups": "Amplitude drops an event's groups past 5 types or 10 values.",
+    "bad_operator": (
+        "Amplitude does not know this operator, or cannot apply it to this value. Spell it like "
+        "`$setOnce`, and give `$add` a number, with `type: float`."
+    ),
+}
+
+_QUESTIONS = {
+    "overwrites_profiles": (
+        "Events over 48 hours old would put their old values into today's profiles. That is right "
+        "only for a project that has no live profiles yet."
+    ),
+    "price_by_name": (
+        "Amplitude books a column named `price` as revenue on every event that has it, views "
+        "included, and counts those users as paying for good."
+    ),
+    "email_column": (
+        "A column that no mapping names is mostly email addresses, which Amplitude would keep."
+    ),
+    "secret_column": (
+        "A column that no mapping names is named or shaped like a password, a token or a card "
+        "number, which Amplitude would keep."
+    ),
+    "updated_rows": (
+        "A change log has a row again for each update. With no `key`, each would be one more event."
+    ),
+    "updated_table": (
+        "The table's log shows that rows get updated. With no `key`, an updated row may be sent "
+        "again as one more event."
+    ),
+    "perhaps_deleted": (
+        "A column is named like a change log's, and marks these rows with D, which may mean that "
+        "they were deleted."
+    ),
+    "not_utf8": "A file is not UTF-8, and its encoding cannot be told from its bytes.",
+    "cells_unchecked": (
+        "In this kind of workbook, errors read as empty cells and codes lose their leading zeros. "
+        "Saving it as .xlsx avoids that."
+    ),
+    "column_never_seen": (
+        "The mapping names columns that no row has. Correct their spelling, or give their rules "
+        "`optional: true`."
+    ),
+    "too_many_event_types": (
+        "These events have more than the 2,000 types that a project indexes, and charts would not "
+        "show the rest. An id or another value may have got into their names."
+    ),
+    "too_many_properties": (
+        "These events have more than the 2,000 event properties or 1,000 user properties that a "
+        "project indexes, and charts would not show the rest."
+    ),
+    "too_many_property_updates": (
+        "Some users have over 1,800 property updates, and Amplitude may drop those past that "
+        "number in an hour."
+    ),
+    "clears_fields": (
+        "Setting one of a user's device or location fields alone clears the others. Map those "
+        "too, or map this one as a user property."
+    ),
+    "ignored_group_properties": (
+        "Amplitude ignores group_properties except on `$groupidentify`. To set them, sync a table "
+        "with `kind: groups`."
+    ),
+    "properties_elsewhere": (
+        "These rows of a `tracks` table would go without their properties, which are only in each "
+        "event's own table. To send those, give these tables as `--input` too."
+    ),
+    "rudderstack_messages": (
+        "These are RudderStack's messages. Its connector names pages and screens in its own way, "
+        "so under the `segment` preset they would not match live events."
+    ),
+}
+
+_NOTES = {
+    "personal_data": (
+        "This many fields and properties hold what looks like email addresses, which Amplitude "
+        "will keep. Exclude each, or give its rule `hash: sha256`."
+    ),
+    "long_string": (
+        "Amplitude keeps the first 1,024 characters of a text, or of a user property's array."
+    ),
+    "null_words": (
+        "In this many files, a word that may stand for no value was read as text. To leave it out, "
+        "name it, as in `--null None`."
+    ),
+    "binary_as_base64": (
+        "Binary values became Base64. If they are ids, export them as live events spell them."
+    ),
+    "typed_wrapper": (
+        "A property looks like a value in DynamoDB's wrapper, and was sent as an object. If it "
+        "is one, map the value inside, as in `fields: {tier: tier.S}`."
+    ),
+    "lone_field": (
+        "These events update their user's device or location with a single field, so the profile "
+        "keeps no older value for the other fields."
+    ),
+    "bot": "These events have a bot's user_agent. A project that blocks bots drops them.",
+    "empty_identify": (
+        "An `$identify` sets no property and links no ids, so it does nothing. Map "
+        "`user_properties`, or use `kind: users`, which also clears NULLs."
+    ),
+    "append_on_every_event": (
+        "Nearly every event appends to a user property, which keeps growing. `$postInsert` would "
+        "skip repeats."
+    ),
+    "insert_id_as_property": (
+        "Among the properties, an insert_id is only a property. To match the ids of live events, "
+        "map it to `insert_id`."
+    ),
+    "repeated_order": (
+        "An order's id comes again on another device, with another amount, or under "
+        "`repeated_orders: warn`. Each of its events books revenue."
+    ),
+    "changed_rows_skipped": (
+        "Rows that have changed since they were sent count as already sent (`--changed_rows skip`)."
+    ),
+    "changed_in_flight": (
+        "This many dead letters are of rows that a run was sending when it was cut off. They may "
+        "never have arrived, so look for them in Amplitude before you close them."
+    ),
+    "mapping_changed": "This many inputs were sent under another mapping, as was allowed.",
+    "flag_ignored": "A flag can do nothing for this input or destination. Leave it out.",
+    "open_transaction": (
+        "A transaction that writes to the database stayed open, so the cursor was not moved past "
+        "its rows. The next run reads from the same place. If this lasts, find that transaction."
+    ),
+    "needs_bucket_export": (
+        "One hour of this run may be more than the 4 GB that the Export API serves, so `verify` "
+        "will need Amplitude's S3 or GCS export, as `--export PATH`. Set that up, or spread the "
+        "run over more hours with `--max_rate`. From `check` only."
+    ),
+    "over_daily_quota": (
+        "Ids with over 500,000 events may be refused for a day, to be replayed later. From "
+        "`check` only."
+    ),
+}
+
+KINDS = {
+    Outcome.QUESTION: _QUESTIONS,
+    Outcome.HELD: _HELD,
+    Outcome.MENDED: _MENDED,
+    Outcome.NOTE: _NOTES,
+}
+"""By outcome, the meaning of each kind."""
+
+MEANINGS = {kind: meaning for some in KINDS.values() for kind, meaning in some.items()}
+OUTCOMES = {kind: outcome for outcome, some in KINDS.items() for kind in some}
+ACCEPTABLE = (*_QUESTIONS, *_HELD)
+
+
+def why_held(kind: str, subject: str = "") -> str:
+    """The message of a dead letter that has this kind as its reason."""
+    about = f"{subject}: " if subject else ""
+    return f"{about}{MEANINGS[kind]} To send it as it is, replay it with `--accept {kind}`."

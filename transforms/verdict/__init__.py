@@ -1,0 +1,1 @@
+"""Between the two phases: whether a run may send, and in which order."""

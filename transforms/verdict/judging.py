@@ -1,0 +1,188 @@
+"""The verdict, as a plain function of the first phase's tally and of what the user has said.
+
+A question stops the run, and someone must answer it. That suits a first run, and a doubt about many
+events. But a sync runs with nobody watching. So once its ledger has sent anything, a doubt about
+only a few events holds those, and the others go.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from transforms.core.doubts import (
+    ACROSS_FILES,
+    OUTCOMES,
+    REPEATS,
+    UPDATED_TABLE,
+    Doubt,
+    Outcome,
+    Question,
+)
+from transforms.core.names import listed
+from transforms.core.tally import Tally
+from transforms.verdict.questions import Doubted, question_about
+from transforms.verdict.settings import VerdictSettings
+
+_FEW = 0.05
+MANY_UPDATES = Doubt("too_many_property_updates")
+
+Grouping = Literal["device", "user"]
+
+
+class Ruling(NamedTuple):
+    """What becomes of the events that have one doubt."""
+
+    action: Literal["ask", "hold", "merge"]
+    doubt: Doubt
+    """As their dead letters have it. For a merge, its kind is what they are counted under."""
+
+
+@dataclass
+class RunVerdict:
+    sends: bool = False
+    questions: list[Question] = field(default_factory=list)
+    rulings: dict[tuple[str, Doubt], Ruling] = field(default_factory=dict)
+    """By input and doubt. An event goes if none of its doubts is here."""
+    held_users: frozenset[str] = frozenset()
+    """Their events are held if they set user properties."""
+    sorts_by: Grouping | None = None
+    """Whose events must be in time order."""
+    events: int = 0
+    """How many go."""
+
+
+def judge(tally: Tally, settings: VerdictSettings, has_sent: bool) -> RunVerdict:
+    """What is only a note, or was accepted, is added to the tally's warnings."""
+    verdict = RunVerdict(rulings=dict(_rulings(tally, settings)))
+    doubted: dict[str, Doubted] = defaultdict(Doubted)
+    for (name, doubts), count in tally.waiting.items():
+        rulings = [verdict.rulings[name, one] for one in doubts if (name, one) in verdict.rulings]
+        if all(ruling.action == "ask" for ruling in rulings):
+            verdict.events += count
+            for kind in {ruling.doubt.kind for ruling in rulings}:
+                doubted[kind].count += count
+            for _, doubt in rulings:
+                doubted[doubt.kind].add(name, doubt, tally.doubt_examples[doubt])
+    for kind, some in list(doubted.items()):
+        valid = sum(tally.doubted[doubt] for doubt in some.doubts)
+        is_odd = (
+            _are_few(some.count, verdict.events) or 0 < valid <= _FEW * tally.event_types.total()
+        )
+        if has_sent and is_odd and kind != UPDATED_TABLE.kind:
+            verdict.events = max(verdict.events - doubted.pop(kind).count, 0)
+            for key, (_, doubt) in verdict.rulings.items():
+                if doubt.kind == kind:
+                    verdict.rulings[key] = Ruling("hold", doubt)
+    for kind, some in _about_the_run(tally, settings, verdict, has_sent):
+        if settings.accepts(kind) or (has_sent and kind == "column_never_seen"):
+            tally.warn(kind, some.example, some.count)
+        else:
+            doubted[kind] = some
+    if undecoded := _not_utf8(tally, settings, verdict.events, has_sent):
+        doubted["not_utf8"] = undecoded
+    verdict.questions = [
+        question_about(*pair, settings, has_sent) for pair in sorted(doubted.items())
+    ]
+    verdict.sends = not verdict.questions
+    verdict.sorts_by = _grouping(tally, settings.order)
+    if verdict.sends and verdict.sorts_by and verdict.events and settings.order == "auto":
+        why = "some change profiles" if tally.profile_changes else "some devices change hands"
+        tally.warn("time_order", why, verdict.events)
+    return verdict
+
+
+def _are_few(count: int, among: int) -> bool:
+    return count == 1 or count <= _FEW * among
+
+
+def _rulings(tally: Tally, settings: VerdictSettings) -> Iterator[tuple[tuple[str, Doubt], Ruling]]:
+    counts = Counter[tuple[str, Doubt]]()
+    for (name, doubts), count in tally.waiting.items():
+        counts.update({(name, doubt): count for doubt in doubts})
+    filled = Counter[str]()
+    for (_, key, _), count in tally.properties.items():
+        filled[key] += count
+    for (name, doubt), count in counts.items():
+        if doubt.kind.startswith(ACROSS_FILES):
+            ruling = _across_files(doubt, count, tally)
+        elif doubt.kind in ("email_column", "secret_column"):
+            is_mostly = 2 * tally.doubted[doubt] >= filled[doubt.subject]
+            ruling = (
+                Ruling("ask", doubt) if is_mostly or doubt.subject in tally.sure_subjects else None
+            )
+        else:
+            ruling = Ruling("hold" if OUTCOMES[doubt.kind] is Outcome.HELD else "ask", doubt)
+        answers = settings.inputs[name]
+        if ruling and ruling.action == "hold" and ruling.doubt.kind in answers.accepted:
+            tally.warn(ruling.doubt.kind, tally.doubt_examples[doubt], count)
+        elif ruling and ruling.doubt.kind in REPEATS and answers.closes_repeats:
+            yield (name, doubt), Ruling("merge", Doubt("identical_rows"))
+        elif ruling:
+            yield (name, doubt), ruling
+
+
+def _across_files(doubt: Doubt, count: int, tally: Tally) -> Ruling | None:
+    """Files that overlap have versions of the same rows. Parts of one export have different rows.
+
+    A file overlaps others if it has some of their rows, or if most of its rows clash with theirs.
+    """
+    kind, file = doubt.kind.removeprefix(ACROSS_FILES), doubt.subject
+    if kind == "identical_revenue":  # One such row alone is no sign of anything.
+        overlaps = tally.rows_in_other_files[file] > 1
+        return Ruling("merge", Doubt("identical_rows")) if overlaps else Ruling("hold", Doubt(kind))
+    overlaps = tally.rows_in_other_files[file] > 0 or 2 * count > max(
+        2, tally.files_with_events[file]
+    )
+    if kind == "shared_key":
+        return Ruling("merge", Doubt("later_versions")) if overlaps else Ruling("hold", Doubt(kind))
+    return Ruling("hold", Doubt(kind)) if overlaps else None
+
+
+def _about_the_run(
+    tally: Tally, settings: VerdictSettings, verdict: RunVerdict, has_sent: bool
+) -> Iterator[tuple[str, Doubted]]:
+    """The doubts that no single event shows. It holds the updates of a few busy users itself."""
+    if not verdict.events:
+        return
+    for block, names in sorted(tally.waiting_names.items()):
+        if len(names) > settings.rules.most_indexed(block):
+            kind = "too_many_event_types" if block == "event_type" else "too_many_properties"
+            example = (
+                f"at least {len(names):,} names in {block}, such as {listed(sorted(names)[-3:])}"
+            )
+            yield kind, Doubted(len(names), example)
+    if absent := sorted(tally.paths_wanted - tally.paths_found):
+        yield "column_never_seen", Doubted(len(absent), listed(absent))
+    most = settings.rules.hourly_property_updates
+    busy = Counter({name: n for name, n in tally.property_updates.items() if n > most})
+    if busy and settings.hourly_events > most:
+        if (
+            has_sent
+            and _are_few(busy.total(), verdict.events)
+            and not settings.accepts(MANY_UPDATES.kind)
+        ):
+            verdict.held_users = frozenset(busy)
+        else:
+            [(name, count)] = busy.most_common(1)
+            yield MANY_UPDATES.kind, Doubted(busy.total(), f"{name} has {count:,}")
+
+
+def _not_utf8(
+    tally: Tally, settings: VerdictSettings, events: int, has_sent: bool
+) -> Doubted | None:
+    """These rows are dead letters in any case. The question is whether the others should wait."""
+    names = [n for n, answers in settings.inputs.items() if "not_utf8" not in answers.accepted]
+    count = sum(tally.by_input[name, "not_utf8"] for name in names)
+    has_nothing_new = not events and tally.already_sent
+    if not count or has_nothing_new or (has_sent and _are_few(count, tally.rows_read)):
+        return None
+    return Doubted(count, tally.warning_examples["not_utf8"])
+
+
+def _grouping(tally: Tally, order: str) -> Grouping | None:
+    if order == "any":
+        return None
+    if tally.profile_changes:
+        return "user"
+    return "device" if tally.shared_devices or order == "time" else None

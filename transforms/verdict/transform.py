@@ -1,0 +1,239 @@
+"""The stages around the verdict: surveying the events that wait, judging, and releasing them."""
+
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from typing import Any, NamedTuple
+
+import apache_beam as beam
+import numpy as np
+
+from transforms.core.arrays import Indexes, grouped, joined, places_in
+from transforms.core.doubts import NAME, why_held
+from transforms.core.errors import UsageError
+from transforms.core.events import Events
+from transforms.core.hints import Hint
+from transforms.core.receipt import Receipts, are_profiles, partitions_of, slots_in
+from transforms.core.tally import Names, Tally
+from transforms.runtime.buckets import Buckets
+from transforms.runtime.context import RunContext
+from transforms.runtime.roles import RunOpener
+from transforms.runtime.spool import Parcel, Spool, Waiting
+from transforms.runtime.stage import (
+    Outputs,
+    StageFn,
+    StageTransform,
+    as_dead_letters,
+    as_step,
+    outputs_of,
+    run_stage,
+)
+from transforms.verdict.devices import PAIR, Groups, NewPairs, links_among
+from transforms.verdict.judging import MANY_UPDATES, Ruling, RunVerdict, judge
+from transforms.verdict.settings import VerdictSettings
+from transforms.verdict.updates import UpdateCounts
+
+_TO_SORT = "to_sort"
+_HELD_PAIRS = 200_000
+
+
+class Surveyed(NamedTuple):
+    links: beam.PCollection
+    """Parcels of the pairs of devices and users that `Groups` is made of."""
+    tallies: beam.PCollection
+
+
+class Survey(StageTransform):
+    """Counts what the verdict must know of the events that would be sent."""
+
+    def __init__(self, spool: Spool, partitions: int) -> None:
+        super().__init__()
+        self._spool = spool
+        self._partitions = partitions
+
+    def expand(self, waiting: beam.PCollection) -> Surveyed:
+        counted = run_stage(waiting, "Count", _CountFn(self._spool, self._partitions))
+        link = _LinkFn(self._spool, self._partitions)
+        linked = run_stage(counted.main | beam.GroupByKey(), "LinkDevices", link)
+        return Surveyed(linked.main, (counted.tallies, linked.tallies) | beam.Flatten())
+
+
+class _SurveyFn(StageFn):
+    def __init__(self, spool: Spool, partitions: int) -> None:
+        super().__init__(spool.run)
+        self._spool = spool
+        self._partitions = partitions
+
+
+class _CountFn(_SurveyFn):
+    """Its main output is the pairs of devices and users, by the devices' partitions."""
+
+    gives = beam.typehints.KV[int, Any]
+
+    def begin(self) -> None:
+        self._updates, self._new_pairs = UpdateCounts(), NewPairs()
+        self._pairs: list[Receipts] = []
+
+    def process(self, waiting: Waiting) -> Iterator[Any]:
+        events, tally = self._spool.events(waiting), self.tally
+        name, undoubted = _input_of(events), len(events)
+        for found, at in events.by_doubts():
+            for block, _, key in (one.subject.partition(".") for one in found if one.kind == NAME):
+                tally.waiting_names.setdefault(block, Names()).note([key])
+            if doubts := tuple(one for one in found if one.kind != NAME):
+                tally.waiting[name, doubts] += len(at)
+                undoubted -= len(at)
+            for doubt in set(doubts) - tally.doubt_examples.keys():
+                tally.doubt_examples[doubt] = events.place(at[0])
+        tally.waiting[name, ()] += undoubted
+        if are_profiles(events.facts).all():
+            return
+        tally.profile_changes += int(np.sum(events.facts["hints"] & Hint.CHANGES_PROFILE > 0))
+        self._updates.add(events, tally)
+        self._pairs.append(self._new_pairs.among(events.facts))
+        if sum(map(len, self._pairs)) > _HELD_PAIRS or len(self._pairs) > 1_000:
+            yield from self.end()
+
+    def end(self) -> Iterator[Any]:
+        pairs, self._pairs = joined(self._pairs, PAIR), []
+        with self.stopping_run():
+            for partition, at in grouped(partitions_of(pairs["slot"], self._partitions)):
+                yield partition, self._spool.put(pairs.take(at).tobytes())
+
+
+class _LinkFn(_SurveyFn):
+    def process(self, group: tuple[int, Iterable[Parcel]]) -> Iterator[Parcel]:
+        partition, parcels = group
+        slots = slots_in(partition, self._partitions)
+        with closing(Buckets(slots, PAIR)) as buckets, self.stopping_run():
+            for parcel in parcels:
+                buckets.add(np.frombuffer(self._spool.read(parcel), PAIR))
+            for _, pairs in buckets.by_slots():
+                links, shared = links_among(pairs)
+                self.tally.shared_devices += shared
+                if len(links):
+                    yield self._spool.put(links.tobytes())
+
+
+class Judge(StageTransform):
+    """The first phase's one tally to the verdict. Its tallies include that one."""
+
+    def __init__(self, run: RunContext, settings: VerdictSettings, ledger: RunOpener) -> None:
+        super().__init__()
+        self._fn = _JudgeFn(run, settings, ledger)
+
+    def expand(self, total: beam.PCollection) -> Outputs:
+        return run_stage(total, "Judge", self._fn)
+
+
+class _JudgeFn(StageFn):
+    def __init__(self, run: RunContext, settings: VerdictSettings, ledger: RunOpener) -> None:
+        super().__init__(run)
+        self._settings = settings
+        self._ledger = ledger
+
+    def process(self, total: Tally) -> Iterator[RunVerdict]:
+        tally, stop, verdict = self.tally.merge(total), self.run.stop, RunVerdict()
+        with self.stopping_run():
+            if not (stop.cause() or tally.stop_cause):
+                verdict = judge(tally, self._settings, has_sent=not self._ledger.is_new())
+            if verdict.sends:
+                self._ledger.begin_sending(tally.event_types if verdict.events else ())
+        if verdict.questions:
+            tally.questions = verdict.questions
+            stop.request(UsageError(_unanswered(verdict)))
+        tally.is_released = verdict.sends = verdict.sends and not stop.known_cause
+        if verdict.sends:
+            progress = self.run.progress
+            progress.events_to_send, progress.sending_since = verdict.events, time.monotonic()
+        yield verdict
+
+
+def _unanswered(verdict: RunVerdict) -> str:
+    kinds = ", ".join(question.kind for question in verdict.questions)
+    if verdict.questions[1:]:
+        return f"Nothing was sent, as {len(verdict.questions)} questions need answers: {kinds}."
+    return f"Nothing was sent, as a question needs an answer: {kinds}."
+
+
+class Released(NamedTuple):
+    outputs: Outputs
+    """Its main one has the events if they may go in any order."""
+    to_sort: beam.PCollection
+    """Otherwise this has them, each with its group."""
+
+
+class Release(StageTransform):
+    """The barrier between the phases. No event passes before the verdict, or after a bad one."""
+
+    def __init__(self, spool: Spool, verdict: beam.PCollection, links: beam.PCollection) -> None:
+        super().__init__()
+        self._spool = spool
+        self._sides = beam.pvalue.AsSingleton(verdict), beam.pvalue.AsIter(links)
+
+    def expand(self, waiting: beam.PCollection) -> Released:
+        step = waiting | "Release" >> as_step(_ReleaseFn(self._spool), self._sides, [_TO_SORT])
+        step.main.element_type = step[_TO_SORT].element_type = Events
+        return Released(outputs_of(step), step[_TO_SORT])
+
+
+class _ReleaseFn(StageFn):
+    def __init__(self, spool: Spool) -> None:
+        super().__init__(spool.run)
+        self._spool = spool
+
+    def process(
+        self, waiting: Waiting, verdict: RunVerdict, links: Iterable[Parcel]
+    ) -> Iterator[Any]:
+        # A run with questions still shows what it would hold.
+        if not verdict.questions and (not verdict.sends or self.run.stop.requested()):
+            return
+        events = self._spool.events(waiting)
+        if verdict.held_users:
+            events = events.with_doubts({MANY_UPDATES: _updates_of(verdict.held_users, events)})
+        goes = np.ones(len(events), bool)
+        for rulings, at in _ruled(events, verdict):
+            goes[at] = False
+            yield from self._set_aside(events.at(at), rulings)
+        if not (verdict.sends and goes.any()):
+            return
+        events = events.only(goes).without_doubts()
+        if verdict.sorts_by == "user":
+            groups = self.run.shared(Groups, lambda: Groups(map(self._spool.read, links)))
+            facts = events.facts.copy()
+            facts["group"] = groups.of(facts)
+            events = events.with_facts(facts)
+        yield beam.TaggedOutput(_TO_SORT, events) if verdict.sorts_by else events
+
+    def _set_aside(self, events: Events, rulings: list[Ruling]) -> Iterator[Any]:
+        """`rulings` begin with the one that decides."""
+        action, doubt = rulings[0]
+        if action == "merge":
+            self.tally.note_merged(_input_of(events), doubt.kind, events.place(0), len(events))
+            return
+        letters = events.letters(doubt.kind, why_held(doubt.kind, doubt.subject))
+        for letter in letters:
+            letter.doubts = tuple(ruling.doubt for ruling in rulings)
+        yield from as_dead_letters(letters)
+
+
+def _ruled(events: Events, verdict: RunVerdict) -> Iterator[tuple[list[Ruling], Indexes]]:
+    """The events that are merged or held, with the rulings on their doubts."""
+    name = _input_of(events)
+    known = verdict.rulings | {(name, MANY_UPDATES): Ruling("hold", MANY_UPDATES)}
+    for doubts, at in events.by_doubts() if verdict.rulings or verdict.held_users else ():
+        rulings = [known[name, doubt] for doubt in doubts if (name, doubt) in known]
+        rulings.sort(key=lambda ruling: ("merge", "hold", "ask").index(ruling.action))
+        if rulings and rulings[0].action != "ask":
+            yield rulings, at
+
+
+def _updates_of(users: frozenset[str], events: Events) -> Indexes:
+    is_anonymous = events.facts["user"] == 0
+    is_theirs = events.are_among("user", users) | is_anonymous & events.are_among("key", users)
+    return places_in(is_theirs & (events.facts["hints"] & Hint.SETS_USER_PROPERTIES > 0))
+
+
+def _input_of(events: Events) -> str:
+    """A parcel has the events of one input."""
+    return next(iter(events.origins.values())).input
