@@ -9,16 +9,16 @@ from dataclasses import dataclass
 
 import psutil
 
-_SAMPLE_SECONDS = 0.5
+_SAMPLE_SECONDS = 0.25
 
 
 @dataclass
 class Peak:
-    children_bytes: int = 0
+    together_bytes: int = 0
 
     def total(self, usage: resource.struct_rusage) -> int:
-        """The system knows the parent's exact peak, but not that of its children's sum."""
-        return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) + self.children_bytes
+        """The system knows the parent's exact peak, but not what all held at one time."""
+        return max(usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024), self.together_bytes)
 
 
 @contextlib.contextmanager
@@ -28,9 +28,11 @@ def watching_memory(pid: int) -> Iterator[Peak]:
     def sample() -> None:
         while not done.wait(_SAMPLE_SECONDS):
             with contextlib.suppress(psutil.Error):
-                children = psutil.Process(pid).children(recursive=True)
-                resident = sum(child.memory_info().rss for child in children)
-                peak.children_bytes = max(peak.children_bytes, resident)
+                parent = psutil.Process(pid)
+                resident = sum(
+                    one.memory_info().rss for one in (parent, *parent.children(recursive=True))
+                )
+                peak.together_bytes = max(peak.together_bytes, resident)
 
     threading.Thread(target=sample, daemon=True).start()
     try:

@@ -227,12 +227,13 @@ def kill_in_mid_run(sandbox, command, answered=1, are_ingested=True):
 
 
 class WatchedSandbox(Sandbox):
-    """Keeps each request, and notes a device that is in two requests at once."""
+    """Keeps each request but the key's check, and notes a device that is in two requests at once."""
 
     def __init__(self, key, clock=time.time, latency=0, **given):
         super().__init__(SandboxSettings(port=0, **given), key, clock)
         self.latency = latency
         self.requests = []
+        self.key_checks = 0
         self.overlaps = set()
         self.most_at_once = 0
         self.intercept = lambda events: None
@@ -247,6 +248,9 @@ class WatchedSandbox(Sandbox):
         else:
             request = json.loads(text)
             events = request.get("events", request.get("batch"))
+        if events == [{}]:
+            self.key_checks += 1
+            return super().post(path, headers, body)
         devices = {event.get("device_id") or event.get("user_id") for event in events} - {None}
         with self._watch:
             self.requests.append({"headers": headers, "bytes": len(text), "events": events})

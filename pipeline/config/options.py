@@ -293,7 +293,7 @@ class Options:
     concurrency: int | None = _option(
         None,
         int,
-        "Requests in flight from one worker thread. By default 24, or 4 on a cluster.",
+        "Requests in flight from one worker thread. By default 32, or 4 on a cluster.",
         above=0,
         most=256,
     )

@@ -22,8 +22,10 @@ from transforms.events.values.time_formats import checked_format
 from transforms.events.values.times import TimeReader, checked_zone
 from transforms.runtime import storage
 
-_LOCAL_CONCURRENCY = 24
+_LOCAL_CONCURRENCY = 32
 _CLUSTER_CONCURRENCY = 4
+_ONLY_SENDERS_BYTES = 110_000_000
+"""A run's only worker may have more events in flight, as its helpers have ended by then."""
 _SHORTEST_TIMEOUT_SECONDS = 5
 _FIRST_CONTACT_SECONDS = 8
 
@@ -117,6 +119,7 @@ def delivery_settings(options: Options, runner: Runner, sends: bool) -> Delivery
         max_rate=options.max_rate,
         throttle_wait=options.throttle_wait,
         retry_for=options.retry_for,
+        memory_bytes=_ONLY_SENDERS_BYTES if runner.is_one_worker else Policy.memory_bytes,
         first_contact=_FIRST_CONTACT_SECONDS if is_attended else math.inf,
     )
     return DeliverySettings(

@@ -14,7 +14,7 @@ class Lines(Destination):
         return texts_of(scope.each("{} {} {}".format, *columns).to_list())
 
     def payload(self, events, key, now):
-        return Payload([events.bodies(b"\n")], {"X-Key": key.value})
+        return Payload(events.bodies(b"\n"), {"X-Key": key.value})
 
     def judge(self, events, reply, key):
         if reply.body == b"took %d" % len(events):

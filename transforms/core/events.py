@@ -4,12 +4,12 @@ Their bodies lie in one buffer, with arrays beside it. A stage picks and joins t
 that an event is never an object of its own.
 """
 
-import struct
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import cramjam
 import msgspec
 import numpy as np
 import pyarrow as pa
@@ -64,8 +64,9 @@ _SCHEMA = pa.schema(dict.fromkeys(("body", "key", "user", "currency", "order"), 
 """`key` is the device_id, else the user_id. `order` is filled only while they are sorted."""
 _BYTES_BESIDE_BODY = 250
 _MOST = 0.9
-_CODEC = pa.Codec("lz4_raw")
-_SIZE = struct.Struct("<Q")
+_PIECE_BYTES = 2_000_000
+_SKIPPING = 8
+"""LZ4's acceleration. It saves a quarter of the time, for a twentieth more bytes."""
 
 
 class Page(NamedTuple):
@@ -222,9 +223,13 @@ class Events:
         tables, kept = self._texts
         return self._like(tables, facts, kept)
 
+    def copy_of_facts(self) -> NDArray[Any]:
+        """numpy's own copy of records goes field by field, and takes many times as long."""
+        return joined([self.facts], FACTS)
+
     def with_doubts(self, found: Mapping[Doubt, Indexes]) -> "Events":
         """Adds each doubt to the events in its places, of which none may come twice."""
-        facts = self.facts.copy()
+        facts = self.copy_of_facts()
         for doubt, at in found.items():
             facts["doubts"][at] += np.uint64(xxh3_64_intdigest(ascii(doubt).encode()))
         doubted = np.flatnonzero(facts["doubts"])
@@ -256,11 +261,20 @@ class Events:
         """Roughly the memory that they take. The weights of parts add up to that of the whole."""
         return int(np.add.reduce(self.facts["size"])) + _BYTES_BESIDE_BODY * len(self)
 
-    def bodies(self, between: bytes) -> memoryview:
-        """As one text."""
+    def bodies(self, between: bytes) -> Iterator[bytes | memoryview]:
+        """One text, in pieces, so that a large request is never copied whole."""
         tables = self._tables() if self._texts[1] is None else [self.table]
-        parts = [table.column(0) for table in tables]
-        return texts.joined(pa.concat_arrays(parts) if parts[1:] else parts[0], between)
+        step = max(1, len(self) * _PIECE_BYTES // max(self.weight, 1))
+        parts, length = list[Texts](), 0
+        for column in (table.column(0) for table in tables):
+            for start in range(0, len(column), step):
+                if length >= step:
+                    yield from (texts.joined(pa.concat_arrays(parts), between), between)
+                    parts, length = [], 0
+                parts.append(column.slice(start, step) if len(column) > step else column)
+                length += len(parts[-1])
+        if parts:
+            yield texts.joined(pa.concat_arrays(parts), between)
 
     def names(self, column: str) -> list[Any]:
         """Each one's `key` or `user`, as text or None."""
@@ -346,10 +360,10 @@ def unpacked(data: bytes) -> Events:
     return events
 
 
-def _compressed(data: Any) -> bytes:
-    raw = memoryview(data)
-    return b"".join([_SIZE.pack(raw.nbytes), _CODEC.compress(raw)])
+def _compressed(data: Any) -> memoryview:
+    return memoryview(cramjam.lz4.compress_block(data, mode="fast", acceleration=_SKIPPING))
 
 
 def _decompressed(data: bytes | memoryview) -> pa.Buffer:
-    return _CODEC.decompress(data[_SIZE.size :], *_SIZE.unpack_from(data))
+    """Arrow need not clear the memory first. The block begins with its size."""
+    return pa.decompress(data[4:], int.from_bytes(data[:4], "little"), "lz4_raw")

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -85,7 +86,7 @@ class Amplitude(Destination):
             jsontext.dumps(key.value),
             self.min_id_length,
         )
-        parts = (opening, events.bodies(b","), b"]}")
+        parts = chain([opening], events.bodies(b","), [b"]}"])
         return Payload(parts, {"Content-Type": "application/json"}, may_gzip=True)
 
     def revenue_of(self, body: Row) -> tuple[str, float]:

@@ -5,7 +5,7 @@ A destination does no I/O and keeps no state.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
@@ -61,8 +61,8 @@ class EventRules:
 
 
 class Payload(NamedTuple):
-    parts: Sequence[bytes | memoryview]
-    """The body, which is compressed where its parts lie."""
+    parts: Iterable[bytes | memoryview]
+    """The body. Each part is made only when the one before it has been compressed."""
     headers: dict[str, str]
     may_gzip: bool = False
 

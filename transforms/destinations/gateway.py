@@ -100,7 +100,7 @@ class Gateway(Destination):
         return MessageIdentity(*map(body.get, ("anonymousId", "userId", "timestamp", "messageId")))
 
     def payload(self, events: Events, key: Secret, now: float) -> Payload:
-        body = b"".join([b'{"batch":[', events.bodies(b","), b"]}"])
+        body = b"".join([b'{"batch":[', *events.bodies(b","), b"]}"])
         headers = {"Content-Type": "application/json"}
         if _signs(key):
             stamp = str(int(now * 1000))

@@ -33,7 +33,7 @@ class GroupIdentify(Destination):
         return max(1, MOST_PROPERTIES // max(1, *map(_count_properties, items)))
 
     def payload(self, events: Events, key: Secret, now: float) -> Payload:
-        items = b"".join([b"[", events.bodies(b","), b"]"])
+        items = b"".join([b"[", *events.bodies(b","), b"]"])
         body = urlencode({"api_key": key.value, "identification": items}).encode()
         return Payload([body], {"Content-Type": "application/x-www-form-urlencoded"})
 

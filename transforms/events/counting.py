@@ -4,7 +4,6 @@ from collections import Counter
 
 import numpy as np
 
-from transforms.core import fields
 from transforms.core.arrays import Indexes, numbered
 from transforms.core.columns.kinds import BOOL, FLOAT, INT, LIST, OBJECT
 from transforms.core.doubts import NAME, Doubt
@@ -12,7 +11,7 @@ from transforms.core.event_table import EventTable
 from transforms.core.records import DAY_MS
 from transforms.core.tally import MAX_NAMES, Tally
 from transforms.destinations.destination import EventRules
-from transforms.events.validation.properties import with_operands
+from transforms.events.validation.properties import Properties
 
 _TYPE_NAMES = {
     INT: "number",
@@ -23,17 +22,16 @@ _TYPE_NAMES = {
 }
 
 
-def count_names(table: EventTable, rules: EventRules, tally: Tally) -> dict[Doubt, Indexes]:
+def count_names(
+    table: EventTable, blocks: dict[str, Properties], rules: EventRules, tally: Tally
+) -> dict[Doubt, Indexes]:
     """Counts event types and properties. Gives a mark for the first event that has each name.
 
     If that event goes on to be sent, so does the name. If it was sent before, the name is not new.
     """
     tally.note_event_types(table["event_type"].counted())
     marks = _first_uses("event_type", *table["event_type"].distinct(), np.arange(len(table)))
-    for block in fields.PROPERTY_BLOCKS:
-        entries = table[block].entries()
-        given = with_operands(entries.only(~entries.keys.is_among("$unset", "$clearAll")))
-        names, codes = given.keys.distinct()
+    for block, (given, names, codes) in blocks.items():
         pairs, counts = np.unique(codes << 16 | given.values.kinds(), return_counts=True)
         found: Counter[tuple[str, str, str]] = Counter()
         for pair, count in zip(pairs.tolist(), counts.tolist(), strict=True):

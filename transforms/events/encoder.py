@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
+from transforms.core import fields
 from transforms.core.arrays import Flags, Indexes, places_in
 from transforms.core.columns.column import column_of
 from transforms.core.columns.scope import Scope, Warn
@@ -35,6 +36,7 @@ from transforms.events.people.personal import PersonalData
 from transforms.events.people.sensitive import EMAILS, SECRETS, look_for_leaks
 from transforms.events.samples import Sampler
 from transforms.events.settings import EventSettings
+from transforms.events.validation.properties import Properties
 from transforms.events.validation.traps import look_for_traps
 from transforms.events.validation.validator import Validator
 
@@ -155,7 +157,9 @@ class Encoder:
     def _examined(self, table: EventTable, events: Events, rows: RowSet) -> Events:
         """Counts the events, and gives them their doubts."""
         tally, rules = self._warn.tally, self.settings.destination.rules
-        names = count_names(table, rules, tally)
+        given = filter(table.columns.__contains__, fields.PROPERTY_BLOCKS)
+        blocks = {block: Properties.of(table[block]) for block in given}
+        names = count_names(table, blocks, rules, tally)
         if table.has_own_time:
             count_times(table, tally)
         self._personal.look(table, events, tally)
@@ -164,7 +168,8 @@ class Encoder:
         if rows.mapped_by:
             tally.sure_subjects.update(doubt.subject for doubt in rows.doubts)
         else:
-            look_for_leaks(table, self.mapping.named_properties, tally)
+            for properties in blocks.values():
+                look_for_leaks(table, properties, self.mapping.named_properties, tally)
             self._sampler.take(table, events, rows, tally)
         doubts = {one: places_in(at) for one, at in self._unaccepted(table.doubts).items()}
         tally.doubted.update({doubt: len(at) for doubt, at in doubts.items()})

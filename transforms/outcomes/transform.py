@@ -52,7 +52,7 @@ class RecordFn(BatchFn):
         self._profiler = Profiler()
 
     def take(self, partition: int, events: Events) -> Iterable[Any]:
-        self._file.write(b"".join([events.bodies(b"\n"), b"\n"]))
+        self._file.write(b"".join([*events.bodies(b"\n"), b"\n"]))
         self._profiler.add(events)
         self.tally.note_delivered(events.count_by_input())
         self.run.progress.delivered += len(events)

@@ -200,7 +200,7 @@ class _ReleaseFn(StageFn):
         events = events.only(goes).without_doubts()
         if verdict.sorts_by == "user":
             groups = self.run.shared(Groups, lambda: Groups(map(self._spool.read, links)))
-            facts = events.facts.copy()
+            facts = events.copy_of_facts()
             facts["group"] = groups.of(facts)
             events = events.with_facts(facts)
         yield beam.TaggedOutput(_TO_SORT, events) if verdict.sorts_by else events

@@ -27,7 +27,7 @@ _ONE = np.int32(1)
 _CROWD = 256
 """A device with this many events at the front of a shared lane is in the others' way."""
 _LONG_LANE = 4_000
-_MOST_SHARES = 1.2
+_MOST_SHARES = 2.5
 
 
 class Backlog:
@@ -44,6 +44,7 @@ class Backlog:
         self._ready: dict[Lane, None] = {}
         """In their turn. None of them is empty."""
         self._resting: dict[Lane, None] = {}
+        self._just_gave: set[Lane] = set()
         self._unspilled: set[Lane] = set()
         self.waiting = 0
         """How many events are not out with a request."""
@@ -120,8 +121,10 @@ class Backlog:
         # They go first, because the slowest device decides when the run ends.
         slowest = [lane for lane in self._resting if lane.owner is not None and lane.length]
         self._ready = dict.fromkeys(slowest) | self._ready
-        for lane in list(self._resting):
+        # A shared lane that has only just given its events will soon be woken by their reply.
+        for lane in [one for one in self._resting if one not in self._just_gave]:
             self._wake(lane)
+        self._just_gave.clear()
 
     def spill_own_lanes(self) -> None:
         """Those that are long or must wait. A shared lane soon empties by itself."""
@@ -171,6 +174,8 @@ class Backlog:
         has_more = is_shared and lane.length and not (left or len(going) == room)
         for one in lanes[:-1] if has_more or (is_cut_short and not going) else lanes:
             self._rest(one)
+        if is_shared and going and not left:
+            self._just_gave.update(lanes)
         return going, bool(is_cut_short)
 
     def _pop(self, lanes: list[Lane], count: int) -> Events:

@@ -1,23 +1,23 @@
 """Properties that nobody chose to send, and that hold email addresses or secrets."""
 
 import re
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
 
-from transforms.core import fields
-from transforms.core.arrays import Flags, Indexes, flags_at, grouped, places_in
+from transforms.core.arrays import Flags, Indexes, flags_at, grouped, numbered, places_in
 from transforms.core.columns import texts
-from transforms.core.columns.column import Entries
-from transforms.core.columns.kinds import INT, NESTED, WORDS
+from transforms.core.columns.column import Column
+from transforms.core.columns.kinds import NESTED
 from transforms.core.doubts import Doubt
 from transforms.core.emails import has_email
 from transforms.core.event_table import EventTable
 from transforms.core.names import fold, snake
 from transforms.core.tally import Tally
-from transforms.events.validation.properties import with_operands
+from transforms.events.validation.properties import Properties
 
 EMAILS, SECRETS = "email_column", "secret_column"
 
@@ -38,7 +38,7 @@ _CARD = re.compile(r"(4\d|5[1-5]|2[2-7]|35|6[025])\d{14}|3[47]\d{13}", re.ASCII)
 _KEY_IN_JSON = re.compile(r'\\*"([^"\\]{1,80})\\*" ?: ?\\*"[^"\\]')
 _MAY_NAME_A_SECRET = r"(?i)pass|pw|secret|token|jwt|credential|key|card|cc_?num|cv[vc]|ssn"
 _NO_SECRET = frozenset({"true", "false", "t", "f", "yes", "no", "y", "n", "0", "1"})
-_SAMPLED_VALUES = 12
+_SAMPLED_VALUES = 16
 
 
 @lru_cache(maxsize=20_000)
@@ -68,37 +68,50 @@ def _is_card(text: str) -> bool:
     return sum(map(int, doubled + digits[::-2])) % 10 == 0  # Luhn's check
 
 
-def look_for_leaks(table: EventTable, named: frozenset[str] | None, tally: Tally) -> None:
+def look_for_leaks(
+    table: EventTable, properties: Properties, named: frozenset[str] | None, tally: Tally
+) -> None:
     """`named` are the properties that have rules, or None if only unnamed columns can be in doubt.
 
     An address that someone put into an object of properties is meant to be there. A secret is not.
     """
+    entries, names, codes = properties
 
-    def is_open(key: str) -> bool:
-        if named is None:
-            return fold(key) in table.unnamed_columns
-        return fold(key) not in named
+    def having(test: Callable[[str], object]) -> Flags:
+        return np.fromiter(map(test, names), bool, len(names))
 
-    for block in fields.PROPERTY_BLOCKS if table.unnamed_columns or named is not None else ():
-        entries = table[block].entries()
-        entries = with_operands(entries.only(~entries.keys.is_among("$unset", "$clearAll")))
-        entries = entries.only(entries.keys.test(is_open))
-        is_secret = _are_named_secrets(entries)
-        tally.sure_subjects.update(entries.keys.take(places_in(is_secret)).distinct()[0])
-        _doubt(table, SECRETS, entries.only(is_secret))
-        _look_at_values(table, entries.only(~is_secret))
+    is_column = having(lambda name: fold(name) in table.unnamed_columns)
+    is_open = is_column if named is None else having(lambda name: fold(name) not in named)
+    if not is_open.any():
+        return
+    is_secret = _hold_secrets(entries.values, having(is_secret_name)[codes])
+    for name, rows in _by_name(properties, places_in(is_secret & is_open[codes])):
+        tally.sure_subjects.add(name)
+        table.doubt(flags_at(rows, len(table)), Doubt(SECRETS, name))
+    # A few values of each property tell whether all of its values are worth a look.
+    sample = _spread_over(codes, len(names))
+    sample = sample[is_open[codes[sample]]]
+    odd = sample[entries.values.take(sample).without(NESTED).test(sensitive_kind)]
+    at = places_in(flags_at(codes[odd], len(names))[codes]) if len(odd) else odd
+    kinds = entries.values.take(at).without(NESTED).map(sensitive_kind)
+    for kind, applies in ((SECRETS, True), (EMAILS, is_column[codes[at]])):
+        for name, rows in _by_name(properties, at[kinds.is_among(kind) & applies]):
+            table.doubt(flags_at(rows, len(table)), Doubt(kind, name))
 
 
-def _are_named_secrets(entries: Entries) -> Flags:
+def _by_name(properties: Properties, at: Indexes) -> Iterator[tuple[str, Indexes]]:
+    """The rows of these entries."""
+    for code, some in grouped(properties.codes[at]):
+        yield properties.names[code], properties.entries.rows[at[some]]
+
+
+def _hold_secrets(values: Column, is_named_so: Flags) -> Flags:
     """By their own name, or by a key inside them."""
-    _, keys, values = entries
-    named = values.where(keys.test(is_secret_name))
-    found = named.test(lambda one: one is not None and str(one).lower() not in _NO_SECRET)
-    if values.may_be(NESTED | WORDS):
-        suspects = values.where(values.test_json(_may_name_secrets))
-        at = places_in(suspects.is_given())
-        for place, text in zip(at.tolist(), texts.to_list(suspects.take(at).json()), strict=True):
-            found[place] |= names_a_secret(text.decode())
+    found, at = np.zeros(len(values), bool), places_in(is_named_so)
+    found[at] = values.take(at).test(lambda value: str(value).lower() not in _NO_SECRET)
+    at = places_in(values.test_json(_may_name_secrets))
+    for place, text in zip(at.tolist(), texts.to_list(values.take(at).json()), strict=True):
+        found[place] |= names_a_secret(text.decode())
     return found
 
 
@@ -112,27 +125,7 @@ def _may_name_secrets(written: texts.Texts) -> Flags:
     return flags_at(at[texts.as_flags(matches)], len(written))
 
 
-def _look_at_values(table: EventTable, entries: Entries) -> None:
-    """A few values of each property tell whether all of its values are worth a look."""
-    entries = entries.only(entries.values.are(WORDS | INT))
-    sample = entries.take(_spread_over(entries.keys.distinct()[1]))
-    suspects = sample.keys.take(places_in(sample.values.test(sensitive_kind))).distinct()[0]
-    entries = entries.only(entries.keys.is_among(*suspects))
-    kinds = entries.values.map(sensitive_kind)
-    _doubt(table, SECRETS, entries.only(kinds.is_among(SECRETS)))
-    is_column = entries.keys.test(lambda key: fold(key) in table.unnamed_columns)
-    _doubt(table, EMAILS, entries.only(kinds.is_among(EMAILS) & is_column))
-
-
-def _spread_over(codes: Indexes) -> Indexes:
-    """A few places for each code, evenly spaced among all that it has."""
-    counts = np.bincount(codes)
-    order = np.argsort(codes.astype(np.min_scalar_type(len(counts))), kind="stable")
-    steps = np.arange(_SAMPLED_VALUES) * counts[:, None] // _SAMPLED_VALUES
-    return order.take(np.unique((np.cumsum(counts) - counts)[:, None] + steps))
-
-
-def _doubt(table: EventTable, kind: str, entries: Entries) -> None:
-    names, codes = entries.keys.distinct()
-    for code, at in grouped(codes):
-        table.doubt(flags_at(entries.rows[at], len(table)), Doubt(kind, names[code]))
+def _spread_over(codes: Indexes, count: int) -> Indexes:
+    """For each of so many codes, one of its places in each of a few equal stretches."""
+    stretches = np.arange(len(codes)) // (len(codes) // _SAMPLED_VALUES + 1)
+    return numbered(stretches * count + codes, _SAMPLED_VALUES * count)[0]

@@ -2,10 +2,10 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from transforms.core import fields
-from transforms.core.arrays import flags_at
+from transforms.core.arrays import Indexes, flags_at
 from transforms.core.columns.built import has_entries, objects_or_nulls
 from transforms.core.columns.canonical import DOUBTFUL, NULLS
 from transforms.core.columns.column import Column, Entries, choose, joined
@@ -29,8 +29,25 @@ _SHORT = fields.SHORT_TEXT_CHARACTERS
 def with_operands(entries: Entries) -> Entries:
     """With each operator's own entries in its place."""
     is_grouped = entries.keys.is_among(*fields.OPERATORS) & entries.values.are(OBJECT)
+    if not is_grouped.any():
+        return entries
     grouped = entries.only(is_grouped)
     return joined([entries.only(~is_grouped), grouped.values.entries().within(grouped.rows)])
+
+
+class Properties(NamedTuple):
+    """The properties to which some objects give values, whatever their operators."""
+
+    entries: Entries
+    names: list[str]
+    codes: Indexes
+    """For each entry, its name's place."""
+
+    @classmethod
+    def of(cls, given: Column) -> "Properties":
+        entries = given.entries()
+        entries = with_operands(entries.only(~entries.keys.is_among("$unset", "$clearAll")))
+        return cls(entries, *entries.keys.distinct())
 
 
 class ObjectCleaner:

@@ -45,7 +45,7 @@ def set_apart(events: Events, fates: Fates, copies: Numbers, id_field: str, file
             event[id_field] = _own_id(event, int(copies[n]))
             names.append(b"%b\0%b" % (keys[n], event[id_field].encode()))
         bodies[n] = jsontext.dumps(event)
-    facts, renamed = events.facts.copy(), np.flatnonzero(fates < Fate.TWIN)
+    facts, renamed = events.copy_of_facts(), np.flatnonzero(fates < Fate.TWIN)
     own = facts.take(renamed)
     set_identities(own, texts.texts_of(names))
     own["slot"] = own["device_slot"]

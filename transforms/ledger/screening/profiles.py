@@ -70,7 +70,7 @@ def numbered_updates(events: Events, numbers: NDArray[Any]) -> Events:
     """Each with the receipt that it will have once acknowledged, and an insert_id made of that."""
     receipts, facts = (
         with_states(events.receipts(), 2 * numbers.astype(np.int64) + 1),
-        events.facts.copy(),
+        events.copy_of_facts(),
     )
     for name in ("day", "occurrence"):
         facts[name] = receipts[name]

@@ -54,7 +54,7 @@ class Simulation:
         assert busy.isdisjoint(request.events.names("key"))
         assert len(self.in_flight) < self.policy.concurrency
         assert len(request.events) <= self.policy.max_events
-        size = len(request.events.bodies(b","))
+        size = sum(map(len, request.events.bodies(b",")))
         assert size <= self.policy.max_bytes or len(request.events) == 1
         self.requests.append((self.now, request.events))
         arrival = self.now + self.latency()
