@@ -9,6 +9,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -136,6 +137,9 @@ class Mapped:
         self.events = [json.loads(event.body) for event in self.encoded]
         self.reasons = [letter.reason for letter in self.letters]
         self.warnings = dict(self.tally.warnings)
+        self.doubts = Counter()
+        for doubt, count in self.tally.doubted.items():
+            self.doubts[doubt.kind] += count
         for letter in self.letters:
             json.loads(dead_letters.to_line(letter))
 
@@ -227,7 +231,7 @@ def kill_in_mid_run(sandbox, command, answered=1, are_ingested=True):
 
 
 class WatchedSandbox(Sandbox):
-    """Keeps each request but the key's check, and notes a device that is in two requests at once."""
+    """Keeps each request but the key check, and notes a device that is in two at once."""
 
     def __init__(self, key, clock=time.time, latency=0, **given):
         super().__init__(SandboxSettings(port=0, **given), key, clock)

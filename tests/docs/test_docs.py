@@ -15,7 +15,7 @@ from tests.library.support import python
 from tests.support import KEY, ROOT, Mapped, write
 from transforms.core.fields import FIELDS
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 STAND_INS = Path(__file__).with_name("stand_ins.py")
 FOREIGN_FLAGS = {"--name", "--temp_location", "--parameters", "--dry_run", "--template_location"}
 FOREIGN_FLAGS |= {

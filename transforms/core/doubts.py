@@ -161,6 +161,10 @@ _HELD = {
         "A clock change repeated or skipped this local time, so it could be either of two "
         "instants. Export times with their offset. If accepted, it takes the earlier offset."
     ),
+    "long_string": (
+        "Amplitude keeps only the first 1,024 characters of a text, or of a user property's array. "
+        "Shorten it, or leave the property out with `--exclude`."
+    ),
     "too_many_groups": "Amplitude drops an event's groups past 5 types or 10 values.",
     "bad_operator": (
         "Amplitude does not know this operator, or cannot apply it to this value. Spell it like "
@@ -238,9 +242,6 @@ _NOTES = {
     "personal_data": (
         "This many fields and properties hold what looks like email addresses, which Amplitude "
         "will keep. Exclude each, or give its rule `hash: sha256`."
-    ),
-    "long_string": (
-        "Amplitude keeps the first 1,024 characters of a text, or of a user property's array."
     ),
     "null_words": (
         "In this many files, a word that may stand for no value was read as text. To leave it out, "

@@ -66,7 +66,6 @@ class Amplitude(Destination):
         plan_keys=("branch", "source", "version", "versionId"),
         hourly_property_updates=1_800,
         max_depth=40,
-        max_string_characters=1_024,
         max_group_types=5,
         max_groups=10,
         indexed_names=(

@@ -47,7 +47,6 @@ class EventRules:
     reserved_event_types: frozenset[str] = frozenset()
     plan_keys: tuple[str, ...] | None = None
     max_depth: float = math.inf
-    max_string_characters: float = math.inf
     max_group_types: float = math.inf
     max_groups: float = math.inf
     hourly_property_updates: float = math.inf

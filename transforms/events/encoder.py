@@ -148,7 +148,7 @@ class Encoder:
 
     def _is_answered(self, doubt: Doubt) -> bool:
         """By a flag that mends the event. Mending asks again about profiles, if it must."""
-        if doubt.kind in (EMAILS, SECRETS):
+        if doubt.kind in (EMAILS, SECRETS, "long_string"):
             return fold(doubt.subject) in self.settings.excluded
         if doubt.kind == "price_by_name":
             return self.settings.price_as_property
@@ -164,7 +164,7 @@ class Encoder:
             count_times(table, tally)
         self._personal.look(table, events, tally)
         if rules.keeps_profiles:
-            look_for_traps(table, Scope(len(table), self._warn))
+            look_for_traps(table, blocks, Scope(len(table), self._warn))
         if rows.mapped_by:
             tally.sure_subjects.update(doubt.subject for doubt in rows.doubts)
         else:

@@ -85,7 +85,6 @@ class Cleaners:
         if type(value) is dict and (value := unwrapped(name, value, "text")) is None:
             return None
         text = (to_text(name, value) or "").strip()
-        self._objects.check_length(name, text)
         if name == "event_type" and len(text) > 2 and text[0] == text[-1] == '"':
             self._warn("dressed_value", f"{name} is {show(text)}")
         return text or None
@@ -111,10 +110,13 @@ class Cleaners:
 
     def _id_text(self, name: str, value: Any) -> str | None:
         text = id_text(name, value, self._settings.keep_scientific_ids)
-        if text is not None:
-            self._objects.check_length(name, text)
-            if name != "insert_id" and is_dressed(text) and text.lower() not in self._placeholders:
-                self._warn("dressed_value", f"{name} is {show(text)}")
+        if (
+            text
+            and name != "insert_id"
+            and is_dressed(text)
+            and text.lower() not in self._placeholders
+        ):
+            self._warn("dressed_value", f"{name} is {show(text)}")
         return text
 
     def _is_placeholder(self, name: str, text: str) -> bool:

@@ -23,8 +23,6 @@ from transforms.events.values.objects import as_objects
 from transforms.events.values.padding import without_padding
 from transforms.events.values.wrappers import NotWrapped, is_wrapped, unwrap
 
-_SHORT = fields.SHORT_TEXT_CHARACTERS
-
 
 def with_operands(entries: Entries) -> Entries:
     """With each operator's own entries in its place."""
@@ -121,15 +119,11 @@ class ObjectCleaner:
             raise invalid(name, value, f"an object of only {listed(allowed)}")
         return plan or None
 
-    def check_length(self, name: str, text: str) -> None:
-        if len(text) > self._rules.max_string_characters:
-            self._warn("long_string", f"{name} has {len(text):,} characters")
-
     def _clean_object(self, name: str, value: Row, depth: int) -> Row:
         cleaned = {}
         for key, item in value.items():
             kind = type(item)
-            is_plain_text = kind is str and len(item) <= _SHORT and "\0" not in item
+            is_plain_text = kind is str and "\0" not in item
             if not (kind is int or kind is bool or is_plain_text):
                 item = None if item is None else self._clean(name, key, item, depth)
             if item is not None:
@@ -141,12 +135,11 @@ class ObjectCleaner:
             value = self._unwrapped(f"{name}.{key}", value)
         kind = type(value)
         if kind is str:
-            if len((value := self._unpadded(value)) or "") > _SHORT:
-                self.check_length(f"{name}.{key}", value)
-        elif kind is float and not math.isfinite(value):
+            return self._unpadded(value)
+        if kind is float and not math.isfinite(value):
             self._warn("non_finite_number", f"{name}.{key} is {value}")
             return None
-        elif kind is dict or kind is list:
+        if kind is dict or kind is list:
             if depth >= self._rules.max_depth:
                 raise Refused(
                     "too_deep",

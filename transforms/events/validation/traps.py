@@ -1,23 +1,28 @@
 """What Amplitude would accept of valid events, and then ignore or count wrongly."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from transforms.core import fields, jsontext
-from transforms.core.arrays import Flags, places_in
+from transforms.core.arrays import Flags, flags_at, places_in
 from transforms.core.columns.canonical import DOUBTFUL
-from transforms.core.columns.kinds import LIST
+from transforms.core.columns.column import Column
 from transforms.core.columns.scope import Scope
 from transforms.core.doubts import Doubt
 from transforms.core.event_table import EventTable
 from transforms.core.names import fold
 from transforms.events.mending import count_for, have_profile_fields
-from transforms.events.validation.properties import with_operands
+from transforms.events.validation.properties import Properties
 
 
-def look_for_traps(table: EventTable, scope: Scope) -> None:
+def look_for_traps(table: EventTable, blocks: dict[str, Properties], scope: Scope) -> None:
     """Gives the table its doubts, and the scope's tally its notes."""
     syncs = ~table[fields.SKIP_SYNC].test(bool)
-    _look_at_user_properties(table, scope)
+    entries = table["user_properties"].entries()
+    appending = entries.rows[entries.keys.is_among("$append", "$prepend")]
+    scope.warn.tally.appending += len(np.unique(appending))
+    _look_for_long_texts(table, blocks)
     _look_for_lone_fields(table, scope, syncs)
     if not table.has_own_time:
         return
@@ -54,14 +59,27 @@ def _look_for_lone_fields(table: EventTable, scope: Scope, syncs: Flags) -> None
                 table.doubt(is_alone, Doubt("clears_fields", name))
 
 
-def _look_at_user_properties(table: EventTable, scope: Scope) -> None:
-    entries = table["user_properties"].entries()
-    appending = entries.rows[entries.keys.is_among("$append", "$prepend")]
-    scope.warn.tally.appending += len(np.unique(appending))
-    _, keys, values = with_operands(entries)
-    is_long = values.where(values.are(LIST) & values.has_flaw(DOUBTFUL)).test(_is_long)
-    count_for(scope, "long_string", keys, is_long)
+def _look_for_long_texts(table: EventTable, blocks: dict[str, Properties]) -> None:
+    for name in table.columns.keys() & {*fields.TEXT_FIELDS, *fields.ALL_IDS}:
+        table.doubt(_are_cut(table[name], _has_long_text), Doubt("long_string", name))
+    for block, ((rows, _, values), names, codes) in blocks.items():
+        is_cut = _are_cut(values, _is_long if block == "user_properties" else _has_long_text)
+        for code in np.unique(codes[is_cut]).tolist():
+            applies = flags_at(rows[is_cut & (codes == code)], len(table))
+            table.doubt(applies, Doubt("long_string", names[code]))
+
+
+def _are_cut(values: Column, is_cut: Callable[[object], bool]) -> Flags:
+    may_be = values.has_flaw(DOUBTFUL)
+    return values.where(may_be).test(is_cut) if may_be.any() else may_be
+
+
+def _has_long_text(value: object) -> bool:
+    if isinstance(value, dict | list):
+        return any(map(_has_long_text, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, str) and len(value) > fields.SHORT_TEXT_CHARACTERS
 
 
 def _is_long(value: object) -> bool:
-    return len(jsontext.dumps(value).decode()) > fields.SHORT_TEXT_CHARACTERS
+    """A user property's array is cut as a whole."""
+    return _has_long_text(jsontext.dumps(value).decode() if isinstance(value, list) else value)
