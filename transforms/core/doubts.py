@@ -27,6 +27,10 @@ class Answer(msgspec.Struct, frozen=True):
     """What to add to the command, or to the mapping if the meaning says so."""
 
 
+DRAFT_A_MAPPING = Answer("To send each row once, give as the mapping the draft that this makes", "")
+"""Stands for an answer that needs a mapping where there is none. Its line is the command's."""
+
+
 class Doubt(NamedTuple):
     """A doubt that a row or an event carries until the verdict."""
 

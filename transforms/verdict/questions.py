@@ -4,7 +4,7 @@ import shlex
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from transforms.core.doubts import MEANINGS, Answer, Doubt, Question
+from transforms.core.doubts import DRAFT_A_MAPPING, MEANINGS, Answer, Doubt, Question
 from transforms.core.emails import without_emails
 from transforms.core.names import listed
 from transforms.verdict.settings import VerdictSettings
@@ -18,7 +18,6 @@ _IF_ACCEPTED = {
     "perhaps_deleted": "If they were not deleted",
     "not_utf8": "To send the other rows, and keep these as dead letters",
 }
-_NEED_A_MAPPING = ("updated_rows", "updated_table", "perhaps_deleted")
 
 
 @dataclass
@@ -42,7 +41,7 @@ def question_about(
     subjects = sorted({doubt.subject for doubt in doubted.doubts} - {""})
     example = f"{listed(subjects)}, as at {doubted.example}" if subjects else doubted.example
     answers = [
-        *_by_mapping(kind, doubted, settings, has_sent),
+        *_by_mapping(doubted, settings, has_sent),
         *_by_flag(kind, subjects, settings),
     ]
     return Question(kind, doubted.count, MEANINGS[kind], without_emails(example), answers)
@@ -79,15 +78,12 @@ def _with_given(given: Iterable[tuple[str, ...]], more: list[str]) -> list[str]:
     return list(dict.fromkeys([*(name for some in given for name in some), *more]))
 
 
-def _by_mapping(
-    kind: str, doubted: Doubted, settings: VerdictSettings, has_sent: bool
-) -> Iterator[Answer]:
+def _by_mapping(doubted: Doubted, settings: VerdictSettings, has_sent: bool) -> Iterator[Answer]:
     found = [one for doubt in sorted(doubted.doubts, key=repr) for one in doubt.answers]
-    for name in sorted(doubted.inputs) if kind in _NEED_A_MAPPING else ():
-        if command := settings.inputs[name].draft_command:
-            meaning = "To send each row once, give as the mapping the draft that this makes"
-            found.append(Answer(meaning, command))
-    for meaning, line in dict.fromkeys((one.meaning, one.line) for one in found):
+    if DRAFT_A_MAPPING in found:
+        commands = (settings.inputs[name].draft_command for name in sorted(doubted.inputs))
+        found += [Answer(DRAFT_A_MAPPING.meaning, command) for command in commands]
+    for meaning, line in dict.fromkeys((one.meaning, one.line) for one in found if one.line):
         # Another key or mapping gives other insert_ids, which `where` alone does not.
         if has_sent and "where:" not in line:
             meaning += ", and run once with --allow_mapping_change --changed_rows skip"

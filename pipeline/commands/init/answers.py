@@ -4,7 +4,7 @@ import time
 
 from pipeline.config.options import Options
 from pipeline.config.settings import event_settings
-from transforms.core.doubts import Doubt
+from transforms.core.doubts import UPDATED_TABLE, Doubt
 from transforms.core.errors import UsageError
 from transforms.core.fields import SKIP_SYNC
 from transforms.core.rows import RowSet
@@ -13,6 +13,9 @@ from transforms.events.settings import MappingSource
 
 _LEAVES_PROFILES = (
     f"{SKIP_SYNC}: true  # old identifies would overwrite live profiles; false builds profiles"
+)
+_ASKS_FOR_A_KEY = (
+    "# key: []  # this table's rows get updated, so name the columns that identify one"
 )
 
 
@@ -25,6 +28,8 @@ def with_answers(draft: list[str], sample: RowSet) -> list[str]:
         elif doubt.answers:
             line = doubt.answers[0].line
             answers.setdefault(line.partition(":")[0], f"{line}  # answers {doubt.kind}")
+        elif doubt == UPDATED_TABLE:
+            answers["key"] = _ASKS_FOR_A_KEY
     # An answer takes the place of the draft's own line for the same key.
     kept = [answers.pop(line.partition(":")[0], line) for line in draft]
     return [*kept, *answers.values()]

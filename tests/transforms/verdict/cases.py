@@ -74,10 +74,13 @@ def in_a_sheet(before):
     return ["in"]
 
 
-def in_an_updated(kind, mapping=""):
+def in_an_updated(kind, mapping="", key=""):
     def make(before):
-        table = kind()
-        table.append(orders(range(before + 3)))
+        table, given = kind(), orders(range(before + 3))
+        if key:
+            table.append(given.append_column(key, given["n"]), schema_mode="merge")
+        else:
+            table.append(given)
         table.update({before + 1}, "changed")
         return [table.path, *with_mapping(mapping)]
 
@@ -114,7 +117,15 @@ def identify(number):
     return odd(number, event_type="$identify", user_id="odd-user", user_properties={"plan": "free"})
 
 
-LOGGED = [odd(0, id=1, _change_type="insert"), odd(9, id=1, _change_type="update_postimage")]
+LOGGED = [odd(0, id=-1, _change_type="insert"), odd(9, id=-1, _change_type="update_postimage")]
+
+
+def in_a_change_log(before):
+    given = [*(one | {"id": one["n"]} for one in clean(before)), *LOGGED]
+    mapping = with_mapping(COLUMNS + "where: {event_type: [Clicked]}\n")
+    return [write("in/f.jsonl", jsonl(given)), *mapping]
+
+
 REST = COLUMNS + "event_properties: {rest: true}\n"
 QUESTIONS = {
     "old events in time order": Asked(
@@ -127,13 +138,12 @@ QUESTIONS = {
     "old identifies": Asked("overwrites_profiles", 2, in_jsonl(identify(0), identify(1))),
     "a price on views": Asked("price_by_name", 2, in_csv(odd(0, price=5), odd(1, price=7))),
     "a change log": Asked("updated_rows", 1, in_csv(*LOGGED)),
-    "a change log with a mapping": Asked(
-        "updated_rows", 1, in_jsonl(*LOGGED, mapping=COLUMNS + "where: {event_type: [Clicked]}\n")
-    ),
+    "a change log with a mapping": Asked("updated_rows", 1, in_a_change_log),
     "a D that may be a deletion": Asked(
         "perhaps_deleted", 1, in_csv(odd(operation="D"), mapping=REST)
     ),
-    "an updated Delta table": Asked("updated_table", None, in_an_updated(Delta)),
+    "an updated Delta table": Asked("updated_table", None, in_an_updated(Delta, key="order_id")),
+    "an updated table with no id": Asked("updated_table", None, in_an_updated(Delta)),
     "an updated Iceberg table": Asked("updated_table", None, in_an_updated(Iceberg, COLUMNS)),
     "email addresses": Asked(
         "email_column",
@@ -163,7 +173,9 @@ QUESTIONS = {
     "Windows-1252": Asked(
         "not_utf8", 1, in_csv_lines(f"Clicked,odd-device,{T0},-1,café\n".encode("cp1252"))
     ),
-    "RudderStack's messages": Asked("rudderstack_messages", 1, in_segment(track(0, rudderId="r"))),
+    "RudderStack's messages": Asked(
+        "rudderstack_messages", None, in_segment(track(0, rudderId="r"))
+    ),
 }
 
 

@@ -58,13 +58,14 @@ def test_each_answer_ends_its_question(sandbox, name):
     mappings = {path: path.read_text() for path in Path().glob("*.yaml")}
     checked = ampfill("check", "--input", *flags)
     assert (checked.code, checked.events) == (2, [])
-    for answer in checked.summary["questions"][0]["answers"]:
+    questions = checked.summary["questions"]
+    for answer in questions[0]["answers"]:
         for path, text in mappings.items():
             path.write_text(text)
         shutil.rmtree("ampfill-output")
         sandbox.reset()
         # In the same output folder, whose ledger must not mind that the mapping changes.
-        assert send(sandbox, *flags).summary["questions"] == checked.summary["questions"]
+        assert send(sandbox, *flags).summary["questions"] == questions
         run = send(sandbox, *flags, *follow(answer))
         keeps_letters = answer["line"] == "--accept not_utf8"
         run.expect(exit_code=3 * keeps_letters, questions=[], already_sent=0)

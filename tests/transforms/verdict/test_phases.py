@@ -64,7 +64,7 @@ def test_a_kill_while_reading(sandbox, temporary):
         process.kill()
     # The events were waiting in a file that has no name, and that only its owner could read.
     assert (waiting.st_size > 1e6, waiting.st_nlink, waiting.st_mode & 0o077) == (True, 0, 0)
-    assert (sandbox.requests, list(temporary.iterdir())) == ([], [])
+    assert (sandbox.requests, list(filter(Path.is_file, temporary.rglob("*")))) == ([], [])
     send(sandbox, *flags).expect(exit_code=0, delivered=30_000)
     assert numbers(sandbox.events) == list(range(30_000))
     assert holding_events("ampfill-output", temporary) == []

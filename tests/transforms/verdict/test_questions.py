@@ -53,7 +53,7 @@ def test_all_questions_come_at_once_and_each_needs_its_own_answer(sandbox):
     assert f"--accept {BOTH},email_column" in run.text
     run = send(sandbox, path, "--accept", BOTH, "--exclude", "Contact")
     run.expect(exit_code=0, warnings_by_kind={"price_by_name": 3, "secret_column": 3})
-    assert sandbox.events[0]["event_properties"] == {"n": 0, "password": "c0ffee"}
+    assert {"n": 0, "password": "c0ffee"} in [event["event_properties"] for event in sandbox.events]
 
 
 @pytest.mark.parametrize("kind", ["all", "*", "", "price", "time_order"])

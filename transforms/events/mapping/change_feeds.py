@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from transforms.core.arrays import Flags
-from transforms.core.doubts import UPDATED_TABLE, Answer, Doubt
+from transforms.core.doubts import DRAFT_A_MAPPING, UPDATED_TABLE, Answer, Doubt
 from transforms.core.event_table import EventTable
 from transforms.core.hints import Hint
 from transforms.core.names import as_yaml
@@ -86,6 +86,8 @@ class Changes:
         elif self._source.kind == "preset":
             meaning += ", save this as mapping.yaml and give that as the mapping"
             yield Answer(meaning, f"{{extends: {self._source.name}, {line}}}")
+        elif self._source.kind == "automatic":
+            yield DRAFT_A_MAPPING
 
 
 def _written(condition: Condition) -> str:
