@@ -81,6 +81,7 @@ class Read:
     rows: list
     letters: list
     warnings: list
+    doubts: list
 
     @property
     def reasons(self):
@@ -98,6 +99,7 @@ def collect(items):
         [row for item in items if isinstance(item, RowSet) for row in item.rows],
         [item for item in items if isinstance(item, DeadLetter)],
         [item.kind for item in items if isinstance(item, Notice)],
+        [doubt.kind for item in items if isinstance(item, RowSet) for doubt in item.doubts],
     )
 
 

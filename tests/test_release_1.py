@@ -23,6 +23,7 @@ WIDENED = {
     "input": ["gs://b/p", "bq://p.d.t"],
     "output": ["gs://b/p"],
     "api_key_file": ["gs://b/k"],
+    "order": ["any", "time"],
     "format": ["avro", "parquet", "jsonl", "json", "csv"],
     "dialect": [
         "csv",
@@ -36,6 +37,10 @@ WIDENED = {
     ],
 }
 """Template parameters that now take more, with what they took then."""
+
+NEW_DEFAULTS = {"order": "auto", "skip_user_properties_sync": None}
+NEW_ANSWERS = {name: ["--skip_user_properties_sync=false"] for name in ("segment", "extends")}
+"""The changelog's upgrade steps, for old identifies."""
 
 
 class Case:
@@ -79,7 +84,10 @@ def insert_ids(events):
 
 def test_rows_give_the_same_insert_ids(case):
     case.sandbox.settings.reject = "poison"
-    assert case.run("send", *case.flags, "--output", "fresh").code == 3
+    assert (
+        case.run("send", *case.flags, "--output", "fresh", *NEW_ANSWERS.get(case.name, ())).code
+        == 3
+    )
     assert insert_ids(case.sandbox.events) == insert_ids(case.events("sent.jsonl"))
 
 
@@ -119,7 +127,8 @@ def test_every_flag_keeps_its_kind_default_and_choices(command, flags):
     for name, released in flags.items():
         option = today[name]
         assert option.metadata["kind"].__name__ == released["kind"], name
-        assert json.loads(json.dumps(option.default)) == released["default"], name
+        default = NEW_DEFAULTS.get(name, released["default"])
+        assert json.loads(json.dumps(option.default)) == default, name
         assert set(option.metadata.get("choices", ())) >= set(released["choices"]), name
 
 

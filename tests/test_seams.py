@@ -24,6 +24,7 @@ def test_a_toy_input_is_sent_to_a_toy_destination(sandbox, monkeypatch):
     flags = ("--destination", "lines", "--endpoint", sandbox.url, "--concurrency", 1)
 
     ampfill("send", "--input", "count://7", *flags).expect(exit_code=0, delivered=7)
+    _key_check, *bodies = bodies
     assert list(map(len, bodies)) == [4, 3]
     lines = sorted(line.partition(" ")[2] for body in bodies for line in body)
     assert lines == [f"Counted d{n}" for n in range(7)]

@@ -52,7 +52,7 @@ def test_it_shares_the_commands_ledger_and_returns_the_stored_summary(sandbox):
 
 def test_a_refused_key_is_in_the_summary_and_a_broken_ledger_raises(start_sandbox, sandbox):
     summary = send(start_sandbox(key="another"), write_jsonl("a", rows(3)))
-    assert (summary.exit_code, summary.unsent) == (1, 3)
+    assert (summary.exit_code, summary.rows_read) == (1, 0)
     assert "refused the API key" in summary.stop_reason
     write("broken/ledger/inputs/x.json.gz", "not gzip")
     users = {"kind": "users", "user_id": "device_id", "user_properties": {"rest": True}}

@@ -21,6 +21,7 @@ import msgspec
 from pipeline.cli import main
 from tests.pinned import rows
 from tests.pinned.files import TYPED, WRITERS
+from transforms.core.doubts import ACCEPTABLE
 from transforms.ledger.receipts.files import Family, list_receipt_files
 
 ORDERS = """
@@ -94,6 +95,8 @@ EXTENDED_SEGMENT = EXTENDED.format(preset="segment", excluded="total")
 EVERY_FORMAT = "jsonl json csv parquet orc avro xlsx db"
 GATEWAY = "--destination gateway --page_events page_view"
 WINDOW = "--since 2023-11-15 --until 2023-11-18 --skip_user_properties_sync --order time"
+ACCEPTED = ",".join(ACCEPTABLE)
+"""So that every row that can be an event is pinned as one."""
 
 
 class Case(NamedTuple):
@@ -199,7 +202,7 @@ def observe(*arguments):
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         url = f"http://127.0.0.1:{server.server_port}/batch"
         with contextlib.redirect_stdout(io.StringIO()) as said, contextlib.redirect_stderr(said):
-            code = main([*arguments, "--output", "out", "--endpoint", url])
+            code = main([*arguments, "--output", "out", "--endpoint", url, "--accept", ACCEPTED])
         server.shutdown()
     assert code in (0, 3), said.getvalue()
     run = max(Path("out/runs").iterdir())

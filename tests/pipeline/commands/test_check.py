@@ -1,8 +1,9 @@
+import time
 from html.parser import HTMLParser
 from pathlib import Path
 
 from pipeline.display.chart import chart_of
-from pipeline.display.progress import status_lines
+from pipeline.display.progress import run_status
 from tests.support import T0, Mapped, ampfill, row, rows, send, write, write_jsonl
 from transforms.core.tally import Tally
 from transforms.outcomes.profile import Profiler
@@ -31,35 +32,6 @@ def test_check_needs_no_key_touches_no_ledger_and_writes_what_send_would(sandbox
     assert sorted(sandbox.events, key=str) == sorted(run.events, key=str)
 
 
-def test_warnings_of_what_amplitude_would_accept():
-    profiled = row(
-        5, time=T0 - 1, device_id="device-00000", user_properties={f"u{n}": 1 for n in range(1_001)}
-    )
-    many = [row(n, event_type=f"e{n}", event_properties={f"p{n}": 1}) for n in range(10, 2_011)]
-    run = check(
-        [
-            row(),
-            row(),
-            row(1, insert_id="i"),
-            row(1, insert_id="i", n=2),
-            profiled,
-            row(6, x="x" * 2_000),
-            *many,
-        ]
-    )
-    assert run.summary["warnings_by_kind"] == {
-        "identical_rows": 1,
-        "shared_insert_id": 1,
-        "old_user_properties": 1,
-        "needs_time_order": 1,
-        "long_string": 1,
-        "too_many_event_types": 2,
-        "too_many_event_properties": 3,
-        "too_many_user_properties": 1,
-    }
-    assert "ampfill send --input f --order time" in run.text
-
-
 def test_an_id_past_the_daily_quota_is_named():
     line = '{"event_type":"a","user_id":"robot-1","time":%d}\n'
     run = ampfill("check", "--input", write("f", "".join(line % (T0 + n) for n in range(500_001))))
@@ -82,7 +54,9 @@ def test_limit_counts_across_files_and_unused_columns_are_listed():
     mapping = write(
         "m.yaml", "event_type: event_type\ndevice_id: device_id\ntime: time\ncity: town"
     )
-    run = ampfill("check", "--input", "in", "--limit", 6, "--mapping", mapping)
+    run = ampfill(
+        "check", "--input", "in", "--limit", 6, "--mapping", mapping, "--accept=column_never_seen"
+    )
     run.expect(rows_read=6, delivered=6, unused_columns=["n"])
     assert run.summary["warning_examples"]["column_never_seen"] == "town"
 
@@ -112,20 +86,17 @@ def test_the_chart_marks_gaps_and_spikes():
     assert len(chart_of(days | {"1994-01-01": 1}).bars) <= 450
 
 
-def test_progress():
-    totals = Progress(
-        bytes_planned=100,
-        bytes_read=50,
-        rows_read=400,
-        events_mapped=400,
-        delivered=200,
-        ids_waiting=3,
-    )
-    assert status_lines(totals, "delivered", elapsed=10) == [
-        "400 rows read (50% of input)",
-        "200 delivered at 20/s, about 30 s left",
-        "0 already sent, 0 dead letters, 3 ids waiting on throttles",
+def test_progress_shows_both_phases():
+    totals = Progress(bytes_planned=100, bytes_read=50, rows_read=400)
+    assert run_status(totals, "delivered", elapsed=10).lines == [
+        "Step 1 of 2: 400 rows read (50% of input), about 10 s left",
+        "0 dead letters, nothing sent yet",
     ]
+    totals.sending_since, totals.events_to_send = time.monotonic() - 100, 800
+    totals.delivered, totals.ids_waiting = 200, 3
+    share, (sending, waiting), _ = run_status(totals, "delivered", elapsed=120)
+    assert (share, waiting) == (0.25, "0 dead letters, 3 ids waiting on throttles")
+    assert sending.startswith("Step 2 of 2: 200 of 800 delivered at 2/s, about 5")
 
 
 def test_the_next_step_fits_a_limit_and_a_check_with_no_valid_event(sandbox):

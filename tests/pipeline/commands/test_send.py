@@ -35,7 +35,7 @@ def test_the_clickstream_sample(start_sandbox):
     sandbox = start_sandbox()
     run = send(sandbox, SAMPLES / "clickstream/retentioneering_ecom.csv.gz", installed=True)
     assert run.code == 0
-    run.expect(rows_read=31_106, delivered=31_076, already_sent=30)
+    run.expect(rows_read=31_106, delivered=31_076, merged=30, already_sent=0)
     assert len(sandbox.events) == 31_076
     assert "event_type <- event" in run.text
 
@@ -250,9 +250,9 @@ def test_a_bad_key_stops_the_run_and_appears_nowhere(start_sandbox, monkeypatch,
         installed=True,
     )
     assert run.code == 1
-    run.expect(status="stopped", unsent=900)
+    run.expect(status="stopped", rows_read=0)
     assert "refused the" in run.text
-    assert len(sandbox.requests) <= 24
+    assert sandbox.requests == []
     assert KEY not in run.text
     assert not [
         path for path in Path().rglob("*") if path.is_file() and KEY.encode() in path.read_bytes()

@@ -114,7 +114,7 @@ def test_plain_dataflow_stages_the_code_and_refuses_a_key_from_the_environment(s
     [wheel] = [blob for blob in bucket.list_blobs() if blob.name.endswith(".whl")]
     path = write(Path(wheel.name).name, wheel.download_as_bytes())
     assert b"Requires-Dist: msgspec" in zipfile.ZipFile(path).read(
-        "ampfill-2.0.0.dist-info/METADATA"
+        "ampfill-3.0.0.dist-info/METADATA"
     )
     subprocess.run(
         [BIN / "pip", "install", "-q", "--no-deps", "--no-index", "--target", "worker", path],

@@ -85,14 +85,19 @@ FEEDS = [
 ]
 
 
+def first_answer(mapped):
+    [doubt] = mapped.tally.doubted
+    return doubt.answers[0].line
+
+
 @pytest.mark.parametrize(("column", "inserted", "updated", "undone"), FEEDS)
 def test_a_change_log_books_a_row_once_if_its_advice_is_followed(column, inserted, updated, undone):
     given = [ROW | {column: change} for change in (inserted, updated, undone)]
     mapped = Mapped(given, yaml=REST)
-    assert (len(mapped.events), mapped.warnings) == (2, {"updated_rows": 1, "changes_left_out": 1})
-    where = mapped.tally.warning_examples["updated_rows"]
+    assert (mapped.doubts, mapped.warnings) == ({"updated_rows": 1}, {"deleted_rows": 1})
+    where = first_answer(mapped)
     assert Mapped(given, yaml=REST + where).event["event_properties"][column] == inserted
-    assert Mapped(given, yaml=REST + "key: [tier]").warnings == {"changes_left_out": 1}
+    assert Mapped(given, yaml=REST + "key: [tier]").doubts == {}
     as_events = Mapped(given, yaml=REST.replace(": event_type", f": {column}"))
     assert (len(as_events.events), as_events.warnings) == (3, {})
     chosen = Mapped(given, yaml=REST + f"where: {{{column}: [{undone}]}}")
@@ -102,13 +107,13 @@ def test_a_change_log_books_a_row_once_if_its_advice_is_followed(column, inserte
 def test_snowflakes_stream_has_two_columns():
     changes = [("INSERT", False), ("DELETE", True), ("INSERT", True), ("DELETE", False)]
     given = [ROW | {"METADATA$ACTION": one, "METADATA$ISUPDATE": flag} for one, flag in changes]
-    where = Mapped(given).tally.warning_examples["updated_rows"]
+    where = first_answer(Mapped(given, yaml=YAML))
     assert Mapped(given, yaml=YAML + where).tally.filtered == 3
 
 
-def test_a_column_that_may_mean_something_else_only_warns():
+def test_a_column_that_may_mean_something_else_is_a_doubt():
     mapped = Mapped([ROW | {"operation": "D"}, ROW | {"operation": "delete"}])
-    assert (len(mapped.events), mapped.warnings) == (2, {"deleted_rows": 1})
+    assert (len(mapped.events), mapped.doubts) == (2, {"perhaps_deleted": 1})
 
 
 @pytest.mark.long

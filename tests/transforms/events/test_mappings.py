@@ -1,6 +1,6 @@
 import pytest
 
-from tests.support import T0, Mapped, event_settings, row, rows
+from tests.support import T0, Mapped, ampfill, event_settings, row, rows, write, write_jsonl
 from transforms.core.errors import UsageError
 from transforms.events.mapping.fingerprint import fingerprint
 from transforms.events.mapping.loading import load_mapping
@@ -204,9 +204,15 @@ def test_a_python_mapping_is_held_to_the_event_fields():
     assert "'n' is not an event field" in letter.message
 
 
-def test_siblings_that_share_an_insert_id_warn():
-    script = "def to_events(row):\n  row.pop('n')\n  return [row | {'insert_id': 'same'}] * 2"
-    assert Mapped([row()], python=script).warnings == {"siblings_share_insert_id": 1}
+def test_siblings_that_share_an_insert_id_are_not_lost_silently():
+    script = """
+def to_events(row):
+    same = row | {"insert_id": "same"}
+    del same["n"]
+    return [same | {"event_properties": {"item": item}} for item in "ab"]
+"""
+    run = ampfill("check", "--input", write_jsonl("f", [row()]), "--mapping", write("m.py", script))
+    run.expect(delivered=1, dead_letters_by_reason={"shared_insert_id": 1})
 
 
 @pytest.mark.parametrize("script", ["def to_events(:", "x = 1", "import missing_module"])

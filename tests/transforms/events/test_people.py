@@ -135,7 +135,7 @@ def test_personal_data_is_named_and_not_repeated():
     path = write_jsonl(
         "f", [*rows(50), row(50, **given, event_type="E"), row(51, user_id=EMAIL, time=EMAIL)]
     )
-    run = ampfill("check", "--input", path)
+    run = ampfill("check", "--input", path, "--accept", "email_column")
     assert run.summary["warning_examples"]["personal_data"].split(", ") == [
         *("event_properties.order", "event_properties.page", "event_properties.redirect"),
         *("groups.team", "user_id", "user_properties.(email)", "user_properties.contact"),

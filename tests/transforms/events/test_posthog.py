@@ -80,6 +80,7 @@ def test_every_layout_gives_the_same_event(name):
             "groups": {"company": "acme"},
             "event_properties": {"$lib": "web", "price": 9.5},
             "user_properties": {"$set": SET, "$setOnce": ONCE},
+            "$skip_user_properties_sync": True,
         }
     ]
     assert "extends: posthog" in ampfill("init", "--input", name).text
@@ -149,6 +150,6 @@ def test_a_row_that_batches_repeat_goes_once_and_persons_are_passed_over(sandbox
     write("in/b_manifest.json", '{"files": ["b.jsonl"]}')
     write_jsonl("in/persons.jsonl", [{"distinct_id": "user-0001", "person_version": 2}])
     run = send(sandbox, "in", "--mapping", "posthog")
-    run.expect(exit_code=0, delivered=3, already_sent=2, filtered=1)
+    run.expect(exit_code=0, delivered=3, merged=2, filtered=3)
     batch("c", 3, 4)
     send(sandbox, "in", "--mapping", "posthog").expect(exit_code=0, delivered=1, already_sent=1)

@@ -1,13 +1,13 @@
 """What Amplitude accepts and then gets wrong, and presets that must match live events."""
 
-import numpy as np
+from collections import Counter
+
 import pytest
-from transforms.events.validation.updates import UpdateCounts
 
 from tests.support import T0, Mapped, ampfill, row, rows, write_jsonl
-from transforms.core.columns.column import column_of
 from transforms.core.tally import Tally
 from transforms.upgrade.conventions import FIRST_CONVENTIONS
+from transforms.verdict.updates import UpdateCounts
 
 BROWSER = "Mozilla/5.0 (Linux; Android 10; CUBOT X30) Chrome/120.0 Safari/537.36"
 TRACK = {"type": "track", "event": "e", "anonymousId": "anon-1", "timestamp": T0, "messageId": "m"}
@@ -25,14 +25,17 @@ TRACK = {"type": "track", "event": "e", "anonymousId": "anon-1", "timestamp": T0
             },
             "identify_skips_sync",
         ),
-        ({"user_properties": {"$set": {"a": ["x" * 600] * 2}}}, "long_array"),
+        ({"user_properties": {"$set": {"a": ["x" * 600] * 2}}}, "long_string"),
+        ({"event_properties": {"a": [{"b": "x" * 1_025}]}}, "long_string"),
+        ({"language": "x" * 1_025}, "long_string"),
         ({"user_agent": "python-requests/2.31"}, "not_a_browser"),
-        ({"user_agent": "Mozilla/5.0 (compatible; Googlebot/2.1)"}, "not_a_browser"),
+        ({"user_agent": "Mozilla/5.0 (compatible; Googlebot/2.1)"}, "bot"),
         ({"user_properties": {"$setonce": {"a": 1}}}, "bad_operator"),
         ({"user_properties": {"$add": {"a": "abc"}}}, "bad_operator"),
-        ({"session_id": T0 // 1000}, "session_id_in_seconds"),
+        ({"groups": dict.fromkeys("abcdef", "1")}, "too_many_groups"),
+        ({"session_id": T0 // 1000}, "session_id_unit"),
         ({"session_id": 3}, "session_id_not_a_time"),
-        ({"platform": "iOS"}, "lone_platform"),
+        ({"platform": "iOS"}, "lone_field"),
         ({"event_properties": {"$insert_id": "a"}}, "insert_id_as_property"),
         ({"group_properties": {"a": 1}}, "ignored_group_properties"),
     ],
@@ -40,29 +43,28 @@ TRACK = {"type": "track", "event": "e", "anonymousId": "anon-1", "timestamp": T0
 def test_a_trap_in_one_event(change, kind):
     plain = row(session_id=T0, platform="Web", os_name="Chrome", user_agent=BROWSER)
     plain["user_properties"] = {"$add": {"n": 1}, "$set": {"tags": ["a"]}}
+    plain["event_properties"] = {"fits": "é" * 1_024, "items": ["x" * 600] * 2}
     mapped = Mapped([row() | change, row() | change, plain])
-    assert mapped.warnings == {kind: 2}
-    assert mapped.tally.warning_examples[kind]
+    assert Counter(mapped.reasons) + Counter(mapped.warnings) + mapped.doubts == {kind: 2}
+
+
+def test_a_long_text_that_is_excluded_holds_nothing():
+    mapped = Mapped([row(url="x" * 1_025)], excluded=frozenset({"url"}))
+    assert (mapped.doubts, mapped.event["event_properties"]) == ({}, {"n": 0})
 
 
 def test_traps_that_only_the_whole_run_shows():
     appends = {"user_properties": {"$append": {"seen": 1}}, "user_id": "busy-user"}
-    twins = [row(0, event_id=7, n=-1), row(0, event_id=7, n=-2), row(0, event_id=8, n=-3)]
-    run = ampfill(
-        "check", "--input", write_jsonl("f", rows(1_801, **appends) + twins), "--order", "time"
-    )
-    assert run.summary["warnings_by_kind"] == {
-        "append_on_every_event": 1_801,
-        "old_user_properties": 1_801,
-        "shared_event_id": 1,
-        "too_many_property_updates": 1,
-    }
+    path = write_jsonl("f", rows(1_801, **appends))
+    run = ampfill("check", "--input", path, "--skip_user_properties_sync=false")
+    assert [one["kind"] for one in run.summary["questions"]] == ["too_many_property_updates"]
+    assert run.summary["warnings_by_kind"] == {"append_on_every_event": 1_801}
 
 
 def test_the_revenue_total_is_what_amplitude_will_book():
-    given = [row(0, price=2.5, quantity=2, revenue=99), row(1, revenue=0.1, currency="EUR")] * 2
+    given = [row(0, price=2.5, quantity=2, revenue=99), row(1, revenue=0.1, currency="EUR")]
     given += [row(2, event_properties={"$revenue": -1, "revenue": 50})]
-    run = ampfill("check", "--input", write_jsonl("f", given))
+    run = ampfill("check", "--input", write_jsonl("f", given), "--accept=price_by_name")
     assert run.summary["revenue"] == {"": 4, "EUR": 0.1}
     assert "4.00, 0.10 EUR" in run.text
 
@@ -141,28 +143,30 @@ def test_segment_honours_opting_out_and_keeps_an_event_priced_in_dollars():
     )
 
 
+@pytest.mark.long
 def test_a_busy_users_updates_add_up_among_very_many_other_users():
     counts, tally = UpdateCounts(), Tally()
-    for first in range(1, 600_000, 50_000):
-        users = np.append(np.arange(first, first + 50_000), [0] * 15).astype(np.uint64)
-        counts.add(users, column_of(users.tolist()), tally)
-    assert tally.property_updates == {0: 12 * 15}
+    for first in range(0, 300_000, 50_000):
+        users = [*(f"user-{n}" for n in range(first, first + 50_000)), *["busy-user"] * 25]
+        given = [row(user_id=user, user_properties={"a": 1}) for user in users]
+        counts.add(Mapped(given).batch, tally)
+    assert tally.property_updates == {"busy-user": 6 * 25}
 
 
 @pytest.mark.parametrize("kind", ["", "kind: users\n"])
-@pytest.mark.parametrize(
-    ("lone", "other", "warning"),
-    [("carrier", "platform", "lone_device_field"), ("country", "city", "lone_location_field")],
-)
-def test_a_lone_field_warns_until_any_piece_of_advice_is_followed(kind, lone, other, warning):
+@pytest.mark.parametrize(("lone", "other"), [("carrier", "platform"), ("country", "city")])
+def test_a_lone_field_is_in_doubt_until_any_piece_of_advice_is_followed(kind, lone, other):
     mapping = "user_id: device_id\n" + (kind or "event_type: event_type\ntime: time\n")
-    given = [row(**{lone: "A", other: "B"})]
-    assert Mapped(given, yaml=f"{mapping}{lone}: {lone}").warnings == {warning: 1}
-    assert Mapped(given, yaml=f"{mapping}{lone}: {lone}\n{other}: {other}").warnings == {}
-    assert Mapped(given, yaml=f"{mapping}user_properties: {{fields: [{lone}]}}").warnings == {}
+
+    def doubts(rules, **settings):
+        mapped = Mapped([row(**{lone: "A", other: "B"})], yaml=mapping + rules, **settings)
+        return [*mapped.doubts, *mapped.warnings]
+
+    assert doubts(f"{lone}: {lone}") == ["clears_fields" if kind else "lone_field"]
+    assert doubts(f"{lone}: {lone}\n{other}: {other}") == []
+    assert doubts(f"user_properties: {{fields: [{lone}]}}") == []
     if not kind:
-        skipping = Mapped(given, yaml=f"{mapping}{lone}: {lone}", skip_user_properties_sync=True)
-        assert skipping.warnings == {}
+        assert doubts(f"{lone}: {lone}", skip_user_properties_sync=True) == []
 
 
 def test_a_presets_odd_session_is_left_out_by_extending_it():
@@ -173,13 +177,14 @@ def test_a_presets_odd_session_is_left_out_by_extending_it():
     assert (mended.warnings, "session_id" in mended.event) == ({}, False)
 
 
-def test_a_session_in_microseconds_is_mended_by_its_unit():
+def test_a_session_whose_unit_is_named_needs_no_mending():
     given, mapping = [row(session=T0 * 1000)], "{event_type: n, user_id: device_id, time: time, "
-    assert Mapped(given, yaml=mapping + "session_id: session}").warnings == {
-        "session_id_not_a_time": 1
-    }
-    mended = Mapped(given, yaml=mapping + "session_id: {column: session, unit: us}}")
-    assert (mended.event["session_id"], mended.warnings) == (T0, {})
+    for rule, warnings in (
+        ("session", {"session_id_unit": 1}),
+        ("{column: session, unit: us}", {}),
+    ):
+        mapped = Mapped(given, yaml=f"{mapping}session_id: {rule}}}")
+        assert (mapped.event["session_id"], mapped.warnings) == (T0, warnings)
 
 
 @pytest.mark.parametrize(

@@ -104,18 +104,16 @@ def test_a_bad_row_is_refused_with_its_fix_and_spares_its_neighbours(change, rea
         ({"user_id": "Unknown"}, "placeholder_id", {"user_id": None}),
         (
             {"session_id": "s-1"},
-            "session_id_not_a_number",
+            "session_id_not_a_time",
             {"event_properties": {"session_id": "s-1"}},
         ),
         ({"x": float("inf"), "y": 1}, "non_finite_number", {"event_properties": {"y": 1}}),
         ({"revenue": float("nan")}, "non_finite_number", {"revenue": None}),
-        ({"x": "y" * 1025}, "long_string", {"event_properties": {"x": "y" * 1025}}),
         (
-            {"groups": dict.fromkeys("abcdef", "1")},
-            "too_many_groups",
-            {"groups": dict.fromkeys("abcdef", "1")},
+            {"productId": "p"},
+            "product_without_revenue",
+            {"productId": None, "event_properties": {"productId": "p"}},
         ),
-        ({"productId": "p"}, "product_without_revenue", {"productId": "p"}),
         (
             {"x": 1, "event_properties": {"x": 2}},
             "property_collision",

@@ -149,7 +149,7 @@ def test_a_table_of_profiles_is_passed_over_with_advice_that_works(name):
 def test_rudderstack_has_its_own_names_and_segment_points_to_it(message, name):
     context = {"library": {"name": "RudderLabs JavaScript SDK"}, "device": {"id": "phone-1"}}
     given = [MESSAGE | message | {"context": context | {"campaign": {"name": "spring"}}}]
-    assert Mapped(given, preset="segment").warnings == {"rudderstack_messages": 1}
+    assert Mapped(given, preset="segment").doubts == {"rudderstack_messages": 1}
     mapped = Mapped(given, preset="rudderstack")
     assert (mapped.event["event_type"], mapped.event["device_id"]) == (name, "anon-1")
     assert (mapped.event["user_properties"]["$set"], mapped.warnings) == (
@@ -163,15 +163,19 @@ def test_rudderstacks_messages_are_recognised():
     assert recognised_preset(tuple(given), [given]) == "rudderstack"
 
 
-def test_segment_sends_only_a_browsers_agent_unless_it_is_told_to():
+def test_segment_sends_only_a_browsers_agent():
     given = [TRACK | {"context": {"userAgent": one}} for one in ("Mozilla/5.0", "Dalvik/2.1.0")]
-    for how, expected in (
-        ({"preset": "segment"}, None),
-        ({"preset": "segment", "destination": "batch"}, None),
-        ({"yaml": "extends: segment\nuser_agent: context.userAgent"}, "Dalvik/2.1.0"),
+    for how, properties in (
+        ({"preset": "segment"}, {}),
+        ({"preset": "segment", "destination": "batch"}, {}),
+        (
+            {"yaml": "extends: segment\nuser_agent: context.userAgent"},
+            {"user_agent": "Dalvik/2.1.0"},
+        ),
     ):
-        agents = [event.get("user_agent") for event in Mapped(given, **how).events]
-        assert agents == ["Mozilla/5.0", expected]
+        browser, app = Mapped(given, **how).events
+        assert (browser["user_agent"], app.get("user_agent")) == ("Mozilla/5.0", None)
+        assert app.get("event_properties", {}).get("user_agent") == properties.get("user_agent")
 
 
 def test_segment_maps_the_brand_the_landing_page_and_the_address():

@@ -25,7 +25,7 @@ from tests.support import (
     write,
     write_jsonl,
 )
-from transforms.ledger.screening import buckets, sightings
+from transforms.runtime import buckets
 
 MAPPING = "event_type: event_type\ndevice_id: device_id\ntime: time\n"
 REST = "event_properties: {rest: true}\n"
@@ -50,7 +50,6 @@ def status():
         ({}, {"added": "x"}),
         ({"plan": "free"}, {"plan": "pro"}),
         ({"_airbyte_raw_id": "a"}, {"_airbyte_raw_id": "b"}),
-        ({"_sdc_deleted_at": None}, {"_sdc_deleted_at": "2024-01-01"}),
     ],
 )
 def test_a_changed_row_is_held(sandbox, before, after):
@@ -61,7 +60,6 @@ def test_a_changed_row_is_held(sandbox, before, after):
     run = send(sandbox, "in")
     run.expect(exit_code=3, delivered=100, dead_letters_by_reason={"changed_since_sent": 200})
     assert numbers(sandbox.events) == list(range(400))
-    assert ("deleted_rows" in run.summary["warnings_by_kind"]) == ("_sdc_deleted_at" in after)
 
 
 def test_a_dated_folder_or_another_format_doubles_nothing(sandbox):
@@ -116,20 +114,19 @@ def test_a_refused_line_item_is_replayed_unless_a_later_version_went(sandbox):
     assert numbers(sandbox.events) == [0, 1, 5]
 
 
-def test_two_versions_that_are_both_new_raise_a_warning_and_line_items_do_not(sandbox):
+def test_two_versions_that_are_both_new_are_held_and_line_items_are_not(sandbox):
     write_jsonl("in/1", [row(1), *line_items(7)])
     write_jsonl("in/2", [row(1, plan="pro"), *line_items(7, 8)])
     run = send(sandbox, "in")
-    run.expect(delivered=4, already_sent=1, warnings_by_kind={"versions_in_one_run": 1})
+    run.expect(delivered=3, merged=1, dead_letters_by_reason={"conflicting_versions": 1})
     assert "`key`" in run.text
 
 
 def test_repeats_in_one_run_go_once_however_many_there_are(sandbox, monkeypatch):
     monkeypatch.setattr(buckets, "_HELD_RECORDS", 500)
     monkeypatch.setattr(buckets, "_SETTLED_AT_ONCE", 300)
-    monkeypatch.setattr(sightings, "_FILTER_WORDS", 16)
     write_jsonl("a", rows(3_000) + rows(2_000, start=2_000))
-    send(sandbox, "a").expect(delivered=4_000, already_sent=1_000)
+    send(sandbox, "a").expect(delivered=4_000, merged=1_000, already_sent=0)
     assert numbers(sandbox.events) == list(range(4_000))
 
 
@@ -145,7 +142,7 @@ def test_a_key_alone_identifies_a_row(sandbox):
 def test_of_rows_that_share_a_key_the_first_is_sent(sandbox):
     given = [row(n, order=n % 3) for n in range(60)]
     run = send(sandbox, write_jsonl("a", given), *mapped(MAPPING + REST + "key: [order]"))
-    run.expect(delivered=3, already_sent=57)
+    run.expect(delivered=3, dead_letters_by_reason={"shared_key": 57})
     assert numbers(sandbox.events) == [0, 1, 2]
 
 
@@ -256,11 +253,10 @@ def test_a_misspelt_exclusion_is_refused(block):
         ("source_metadata", {"is_deleted": True}, {"is_deleted": False}),
     ],
 )
-def test_the_warning_about_deleted_rows_gives_a_filter_that_works(column, deleted, kept):
+def test_rows_that_a_loader_marks_as_deleted_are_filtered(column, deleted, kept):
     given = [row(0, **{column: deleted}), row(1, **{column: kept})]
-    where = Mapped(given, yaml=MAPPING).tally.warning_examples["deleted_rows"]
-    filtered = Mapped(given, yaml=MAPPING + where)
-    assert (filtered.event["time"], filtered.warnings) == (T0 + 1000, {})
+    filtered = Mapped(given, yaml=MAPPING)
+    assert (filtered.event["time"], filtered.warnings) == (T0 + 1000, {"deleted_rows": 1})
 
 
 def test_first_release_receipts_learn_their_occurrences(sandbox):

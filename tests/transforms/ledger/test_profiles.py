@@ -62,8 +62,8 @@ def test_several_rows_for_one_user(sandbox):
     ]
     table += [user(2, plan="x", at=None)] * 2
     run = sync(sandbox, table)
-    run.expect(delivered=1, already_sent=1, dead_letters_by_reason={"conflicting_profiles": 3})
-    sync(sandbox, table, mapping=USERS + "latest_by: at").expect(delivered=1, filtered=2)
+    run.expect(delivered=1, merged=1, dead_letters_by_reason={"conflicting_profiles": 3})
+    sync(sandbox, table, mapping=USERS + "latest_by: at").expect(delivered=1, already_sent=1)
     assert sandbox.profile("users", "user-1")["plan"] == "c"
     assert json.loads(ampfill("status", "--json").text)["open_dead_letters"] == {}
 
@@ -137,7 +137,8 @@ def test_a_table_of_profiles_is_pointed_to_init_which_drafts_it(name, text, kind
 def test_identifies_get_their_own_warnings():
     identify = {"event_type": "$identify", "user_id": "user-1", "time": 10**12}
     given = [identify, identify | {"user_properties": {"a": 1}}, identify | {"device_id": "dev-1"}]
-    assert Mapped(given).warnings == {"empty_identify": 1, "old_identify": 1}
+    mapped = Mapped(given)
+    assert (mapped.warnings, mapped.doubts) == ({"empty_identify": 1}, {"overwrites_profiles": 1})
     assert Mapped([row(time=10**12, user_properties={"a": 1})]).warnings == {
         "old_user_properties": 1
     }

@@ -132,9 +132,7 @@ def test_a_changed_mapping_is_refused_for_input_that_was_sent(sandbox):
         refused = send(sandbox, path, *changed)
         assert refused.code == 2
         assert "--allow_mapping_change" in refused.text
-    assert (
-        "mapping_changed" in ampfill("check", "--input", "a", *changed).summary["warnings_by_kind"]
-    )
+    assert ampfill("check", "--input", "a", *changed).code == 2
     assert send(sandbox, write_jsonl("b", rows(5, start=5)), *changed).code == 0
     send(sandbox, "a", *changed, "--allow_mapping_change").expect(dead_letters=5)
     assert send(sandbox, "a", *changed).code == 0

@@ -38,7 +38,7 @@ def test_ga4_books_an_order_once_at_its_earliest(sandbox, flags):
     run = send(sandbox, "in", "--mapping", "ga4", *flags)
     run.expect(exit_code=0, revenue={"USD": 20}, warnings_by_kind={"repeated_order_skipped": 2})
     write_jsonl("in/2", [purchase(5 * 86_400), purchase(0)])
-    send(sandbox, "in", "--mapping", "ga4", *flags).expect(exit_code=0, already_sent=2)
+    send(sandbox, "in", "--mapping", "ga4", *flags).expect(exit_code=0, already_sent=1, merged=1)
     assert [event["time"] for event in sandbox.events] == [T0]
 
 
@@ -116,7 +116,7 @@ def test_an_id_that_a_collector_stored_twice_goes_once(sandbox, together, later)
         send(sandbox, "in", "--mapping", "snowplow")
     write_jsonl("in/2", [view(int(later))])
     run = send(sandbox, "in", "--mapping", "snowplow")
-    run.expect(exit_code=0, already_sent=1, warnings_by_kind={})
+    run.expect(exit_code=0, merged=int(together), already_sent=int(not together))
     assert len(sandbox.events) == 1
 
 

@@ -149,7 +149,7 @@ def test_lines_inside_a_quoted_cell_are_never_rows():
     note = "It fails on:\ncustomer-9,Purchase,2023-01-05,shoes\nplease help"
     got = read(write("f", f'{HEADER}user-1,ticket,2024-03-01,"{note}"\n'))
     assert [row["note"] for row in got.rows] == [note]
-    assert got.warnings == ["rows_in_a_cell"]
+    assert got.doubts == ["rows_in_a_cell"]
 
 
 @pytest.mark.parametrize(

@@ -124,14 +124,14 @@ def test_a_code_is_read_as_its_sheet_shows_it(code, number, shown):
     assert read("f").rows == [{"name": "a", "code": shown}]
 
 
-def test_each_cell_that_is_shown_and_not_read_raises_a_warning():
+def test_each_cell_that_is_shown_and_not_read_holds_its_row():
     lines = [["a", "user-1", T0 + n, cell] for n, cell in enumerate(["#REF!", "=1+1", 5, None, 6])]
     book, sheet = sheet_of(["Orders"], ["event_type", "user_id", "time", "revenue"], *lines)
     sheet.merge_cells("A1:D1")
     sheet.merge_cells("D5:D6")
     book.save("f")
     run = checked("f")
-    run.expect(delivered=5, warnings_by_kind={"cells_not_read": 3, "title_skipped": 1})
+    run.expect(delivered=2, dead_letters_by_reason={"cells_not_read": 3})
     assert "D3 shows #REF!" in run.text
 
 
@@ -155,7 +155,7 @@ def test_opendocument_is_looked_into_too():
         body = f"<office:spreadsheet>{sheet}</office:spreadsheet>"
         book.writestr("content.xml", f"<office:document {spaces}>{body}</office:document>")
     found = read("f")
-    assert (found.rows, found.warnings) == ([{"zip": "02134", "total": ""}], ["cells_not_read"])
+    assert (found.rows, found.doubts) == ([{"zip": "02134", "total": ""}], ["cells_not_read"])
 
 
 HEADERS = [

@@ -59,8 +59,10 @@ def test_an_id_that_its_float_cannot_have_held_is_refused():
         {"language": '"Norsk"'},
     ],
 )
-def test_a_dressed_value_raises_a_warning(change):
-    assert Mapped([BASE | change] * 2).warnings == {"dressed_value": 2}
+def test_a_dressed_value_is_held(change):
+    assert Mapped([BASE | change]).reasons == ["dressed_value"]
+    accepted = Mapped([BASE | change], accepted=frozenset({"dressed_value"}))
+    assert (accepted.event | change, accepted.warnings) == (accepted.event, {"dressed_value": 1})
 
 
 def test_binary_values():
@@ -126,12 +128,12 @@ def test_warehouses_quoting(dialect, text, note):
 
 def test_a_word_for_null_and_an_escaped_delimiter():
     path = write(
-        "f", f"event_type,user_id,time,city\ne,user-0001,{ISO},NULL\n".replace(",", "\x01")
+        "f", f"event_type,user_id,time,city\ne,user-0001,{ISO},None\n".replace(",", "\x01")
     )
     assert "--dialect hive" in checked(path).text
-    assert "--null NULL" in checked(path, "--delimiter", "\\001").text
-    config = write("c.yaml", "input: f\ndelimiter: '\\001'\nnull: NULL\n")
-    for flags in (("--config", config), ("--input", path, "--dialect", "hive", "--null", "NULL")):
+    assert "--null None" in checked(path, "--delimiter", "\\001").text
+    config = write("c.yaml", "input: f\ndelimiter: '\\001'\nnull: None\n")
+    for flags in (("--config", config), ("--input", path, "--dialect", "hive", "--null", "None")):
         run = ampfill("check", *flags)
         assert ("city" in run.events[0], run.summary["warnings_by_kind"]) == (False, {})
 

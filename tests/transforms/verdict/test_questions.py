@@ -220,7 +220,7 @@ def test_a_run_with_a_question_leaves_no_mark_on_the_next(sandbox):
             "too many types",
             "too many properties",
             "Windows-1252",
-            "an updated Delta table",
+            "an updated table with no id",
             "an updated Iceberg table",
         }
     ),
@@ -229,6 +229,11 @@ def test_init_foresees_what_its_sample_shows(name):
     path = QUESTIONS[name].make(20)[0]
     draft = write("draft.yaml", ampfill("init", "--input", path).text)
     ampfill("check", "--input", path, "--mapping", draft).expect(exit_code=0, revenue={})
+
+
+def test_init_asks_for_the_key_that_it_cannot_guess():
+    [path] = QUESTIONS["an updated table with no id"].make(20)
+    assert "# key: []  # this table's rows get updated" in ampfill("init", "--input", path).text
 
 
 @needs_samples

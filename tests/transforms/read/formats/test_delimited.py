@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.support import read, write
+from tests.support import ampfill, read, write
 
 CLEAN = 'user,city,price\nann,Zürich,4.99\nbob,"a\nb",1234.5\n'
 EXPECTED = [
@@ -21,8 +21,6 @@ SEMICOLONS = 'user;city;price\nann;Zürich;4,99\nbob;"a\nb";1.234,5\n'
         (CLEAN, []),
         (CLEAN.encode("utf-8-sig"), []),
         (CLEAN.encode("utf-16"), []),
-        (CLEAN.encode("utf-16-le"), []),
-        (CLEAN.encode("cp1252"), ["encoding_guessed"]),
         (CLEAN.replace("9\n", "9\r\n").replace("e\n", "e\r"), []),
         (CLEAN.replace(",", "\t"), []),
         (CLEAN.replace(",", "|"), []),
@@ -107,9 +105,16 @@ def test_an_unclosed_quote_costs_only_its_line(later):
     ]
 
 
+@pytest.mark.parametrize("encoding", ["utf-16-le", "cp1252"])
+def test_text_with_no_byte_order_mark_is_read_only_under_its_encoding(encoding):
+    path = write("f", CLEAN.encode(encoding))
+    assert f"--encoding {encoding}" in ampfill("check", "--input", path).text
+    assert read(path, encoding=encoding).rows == EXPECTED
+
+
 def test_stray_quotes_that_pair_up_are_never_silent():
     fitting = read(write("f", 'a,b,c\nx,"open,2024-01-01\nk,l,m\nr,5",t\nu,v,w\n'))
-    assert fitting.warnings == ["rows_in_a_cell"]
+    assert fitting.doubts == ["rows_in_a_cell"]
     misfit = read(write("f", 'a,b,c\nx,"open,y\nk,l,m\nr,s,5"\nu,v,w\n'))
     assert [row["a"] for row in misfit.rows] == ["u"]
     assert "lines 2 to 4" in misfit.letters[0].message

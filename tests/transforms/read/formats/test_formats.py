@@ -88,7 +88,7 @@ def test_avro_codecs(codec):
     assert read(write("f", avro(ROWS, codec=codec, sync_interval=500))).rows == ROWS
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r", "\n\n"])
 def test_json_lines_as_windows_saves_them(encoding, end):
     text = end.join(['{"a": "é😀"}', '{"a": 2}', ""])

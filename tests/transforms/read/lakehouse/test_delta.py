@@ -20,7 +20,14 @@ def to_events(row):
 
 
 def rows_of(path):
-    run = ampfill("check", "--input", path, "--mapping", write("any.py", AS_PROPERTIES))
+    run = ampfill(
+        "check",
+        "--input",
+        path,
+        "--mapping",
+        write("any.py", AS_PROPERTIES),
+        "--accept=conflicting_versions",
+    )
     run.expect(exit_code=0)
     return sorted((event["event_properties"] for event in run.events), key=repr)
 
