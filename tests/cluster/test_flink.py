@@ -13,6 +13,7 @@ from tests.cluster.flink import Cluster
 from tests.library.support import python
 from tests.support import KEY, T0, ampfill, numbers, row, rows, send, write, write_jsonl
 from tests.transforms.read.lakehouse.tables import KEYED, Delta, Iceberg, orders
+from tests.transforms.verdict.test_order import plans, upgrades
 
 pytestmark = pytest.mark.cluster
 COMPARED = (
@@ -68,6 +69,28 @@ def test_events_and_profiles_are_the_same_as_locally(cluster, start_sandbox, key
             (run.counts(*COMPARED), in_order(events), in_order(run.letters), profiles, closing)
         )
     assert results[0] == results[1]
+
+
+def test_a_question_in_one_workers_rows_holds_back_every_workers_events(portable, sandbox, key):
+    write_jsonl("in/a", rows(2_000))
+    write_jsonl("in/b", [*rows(2_000, start=2_000), row(4_000, password="c0ffee")])
+    run = send(sandbox, "in", *portable, *key, installed=True)
+    run.expect(exit_code=2, rows_read=4_001, delivered=0, unsent=4_001)
+    [question] = run.summary["questions"]
+    assert (question["kind"], question["count"], sandbox.requests) == ("secret_column", 1, [])
+    assert (run.code, "--exclude password" in run.text) == (2, True)
+    run = send(sandbox, "in", *portable, *key, "--exclude", "password", installed=True)
+    run.expect(exit_code=0, delivered=4_001)
+    assert numbers(sandbox.events) == list(range(4_001))
+
+
+def test_each_users_last_value_wins_across_devices(portable, sandbox, key):
+    given = upgrades(500)
+    write_jsonl("in/a", given[::2])
+    write_jsonl("in/b", given[1::2])
+    run = send(sandbox, "in", *portable, *key, "--skip_user_properties_sync=false", installed=True)
+    run.expect(exit_code=0, delivered=1_000)
+    assert plans(sandbox) == ["pro"] * 500
 
 
 @pytest.mark.parametrize("kind", [Delta, Iceberg])
@@ -263,5 +286,5 @@ def test_a_bad_key_stops_the_job_before_it_reads(portable, sandbox):
     flags = ("--api_key_file", write("key", "wrong-key"))
     run = send(sandbox, write_jsonl("f", rows(100)), *portable, *flags, installed=True)
     run.expect(exit_code=1, rows_read=0)
-    assert (run.code, len(sandbox.requests), "wrong-key" in run.text) == (1, 1, False)
+    assert (sandbox.key_checks, sandbox.requests, "wrong-key" in run.text) == (1, [], False)
     assert "refused the API key" in run.text

@@ -118,7 +118,7 @@ def test_a_terminal_gets_a_live_display(monkeypatch):
         while b"ids waiting on throttles" not in shown:
             shown += os.read(ours, 4096)
     os.close(ours)
-    assert b"rows read" in shown
+    assert b"Step 2 of 2: " in shown
     assert process.returncode == 0
 
 

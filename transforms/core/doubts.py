@@ -158,8 +158,8 @@ _HELD = {
         "Correct it, and save the file from a spreadsheet program."
     ),
     "dressed_value": (
-        "An id or an event type has quotes or thousands separators, so it would not match live "
-        "events. Export the column as plain text."
+        "An id or a name has quotes or thousands separators, so it would not match live events. "
+        "Export the column as plain text."
     ),
     "clock_change": (
         "A clock change repeated or skipped this local time, so it could be either of two "

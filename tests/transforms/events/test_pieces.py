@@ -28,7 +28,7 @@ def dirty_rows(preset, count):
 def outcome(encoder, path):
     pieces = read_range(FileRange(str(path), path.stat().st_size, 0), ReadSettings())
     return [
-        (one_by_one(events), letters, dict(tally.warnings))
+        (one_by_one(events), letters, dict(tally.warnings), dict(tally.doubted))
         for events, letters, tally in map(encoder.encode, pieces)
     ]
 
@@ -82,7 +82,7 @@ def test_values_that_are_decoded_at_once_give_the_same_events(tmp_path):
     encoder = Encoder(event_settings(preset="snowplow"))
     plans.use_of.cache_clear()
     first = outcome(encoder, mixed)
-    assert "long_string" in first[0][2]
+    assert "long_string" in {doubt.kind for doubt in first[0][3]}
     plans.use_of.cache_clear()
     outcome(encoder, usual)
     assert plans.use_of(("contexts", None)).of_keys["data"].of_items.of_keys["data"].plan().at_once

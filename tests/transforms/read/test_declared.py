@@ -132,7 +132,8 @@ def test_each_cell_that_is_shown_and_not_read_holds_its_row():
     book.save("f")
     run = checked("f")
     run.expect(delivered=2, dead_letters_by_reason={"cells_not_read": 3})
-    assert "D3 shows #REF!" in run.text
+    held = [(one["source"]["row"], one["message"].partition(":")[0]) for one in run.letters]
+    assert held == [(3, "revenue"), (4, "revenue"), (6, "revenue")]
 
 
 def test_opendocument_is_looked_into_too():

@@ -85,7 +85,7 @@ class Cleaners:
         if type(value) is dict and (value := unwrapped(name, value, "text")) is None:
             return None
         text = (to_text(name, value) or "").strip()
-        if name == "event_type" and len(text) > 2 and text[0] == text[-1] == '"':
+        if len(text) > 2 and text[0] == text[-1] == '"':
             self._warn("dressed_value", f"{name} is {show(text)}")
         return text or None
 

@@ -107,9 +107,10 @@ def test_an_unclosed_quote_costs_only_its_line(later):
 
 @pytest.mark.parametrize("encoding", ["utf-16-le", "cp1252"])
 def test_text_with_no_byte_order_mark_is_read_only_under_its_encoding(encoding):
-    path = write("f", CLEAN.encode(encoding))
+    text = "event_type,user_id,time,city\nSeen,user-1,2024-01-01,Zürich\n"
+    path = write("f", text.encode(encoding))
     assert f"--encoding {encoding}" in ampfill("check", "--input", path).text
-    assert read(path, encoding=encoding).rows == EXPECTED
+    assert read(path, encoding=encoding).rows[0]["city"] == "Zürich"
 
 
 def test_stray_quotes_that_pair_up_are_never_silent():
