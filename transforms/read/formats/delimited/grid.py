@@ -55,8 +55,9 @@ class Grid:
 
     def empty_unquoted(self, word: bytes) -> tuple[Indexes, Indexes]:
         """Empties the cells that are this word with no quotes. Gives their rows and columns."""
-        may_be = (self._firsts == word[0]) & (self._ends - self._starts == len(word))
-        rows, columns = np.nonzero(may_be & ~self._is_quoted)
+        cells = np.divmod(places_in((self._firsts == word[0]).ravel()), self._firsts.shape[1])
+        may_be = (self._ends[cells] - self._starts[cells] == len(word)) & ~self._is_quoted[cells]
+        rows, columns = cells[0][may_be], cells[1][may_be]
         spelt = self._data[self._starts[rows, columns, None] + np.arange(len(word))]
         is_word = np.all(spelt == np.frombuffer(word, np.uint8), axis=1)
         cells = rows[is_word], columns[is_word]

@@ -129,7 +129,7 @@ class _LineReader:
             lines = [(number + n, _decoded(block[starts[n] : starts[n + 1]])) for n in odd]
             if not any(self._splitter.goes_on(line) for _, line in lines):
                 nulled: dict[int, list[int]] = defaultdict(list)
-                if self._builder.reads_nulls and NULL_CELL.encode() in block:
+                if self._builder.reads_nulls:
                     rows, columns = grid.empty_unquoted(NULL_CELL.encode())
                     for place, at in grouped(columns):
                         nulled[place] = (number + grid.lines[rows[at]]).tolist()
