@@ -13,7 +13,7 @@ from tests.cluster.flink import Cluster
 from tests.library.support import python
 from tests.support import KEY, T0, ampfill, numbers, row, rows, send, write, write_jsonl
 from tests.transforms.read.lakehouse.tables import KEYED, Delta, Iceberg, orders
-from tests.transforms.verdict.test_order import plans, upgrades
+from tests.transforms.verdict.test_order import histories, with_anonymous_upgrades
 
 pytestmark = pytest.mark.cluster
 COMPARED = (
@@ -85,12 +85,12 @@ def test_a_question_in_one_workers_rows_holds_back_every_workers_events(portable
 
 
 def test_each_users_last_value_wins_across_devices(portable, sandbox, key):
-    given = upgrades(500)
+    given = with_anonymous_upgrades(500)
     write_jsonl("in/a", given[::2])
     write_jsonl("in/b", given[1::2])
     run = send(sandbox, "in", *portable, *key, "--skip_user_properties_sync=false", installed=True)
-    run.expect(exit_code=0, delivered=1_000)
-    assert plans(sandbox) == ["pro"] * 500
+    run.expect(exit_code=0, delivered=1_500)
+    assert histories(sandbox) == [["free", "pro", "team"]] * 500
 
 
 @pytest.mark.parametrize("kind", [Delta, Iceberg])

@@ -24,7 +24,7 @@ class RunContext:
         self.stop = StopSignal(folder)
         self.progress = Progress()
         self._shared: dict[type, object] = {}
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()  # Making one shared object may need another.
 
     def shared(self, kind: type[_T], make: Callable[[], _T] | None = None) -> _T:
         """The one object of this kind that all of the process's threads use for the run."""

@@ -2,6 +2,7 @@
 
 import random
 import time
+from collections import defaultdict
 
 import numpy as np
 import pytest
@@ -40,6 +41,30 @@ def test_each_users_last_value_wins_across_devices(start_sandbox, flags):
     write_jsonl("in/b", given[1::2])
     send(sandbox, "in", "--skip_user_properties_sync", "false", *flags).expect(delivered=4_000)
     assert plans(sandbox) == ["pro"] * 2_000
+
+
+def with_anonymous_upgrades(count):
+    """Each user is then `team` on the phone, signed out."""
+    later = [
+        row(n, device_id=f"phone-{n:05}", time=T0 + n + 120_000, user_properties={"plan": "team"})
+        for n in range(count)
+    ]
+    return [*later, *upgrades(count)]
+
+
+def histories(sandbox):
+    """Each person's plans, in their order of arrival."""
+    found = defaultdict(list)
+    for event in sandbox.events:
+        found[event["event_properties"]["n"]].append(event["user_properties"]["plan"])
+    return list(found.values())
+
+
+@pytest.mark.parametrize("flags", [(), ("--direct_num_workers", 2)])
+def test_an_anonymous_event_goes_in_order_with_its_devices_user(sandbox, flags):
+    path = write_jsonl("f", with_anonymous_upgrades(200))
+    send(sandbox, path, "--skip_user_properties_sync=false", *flags).expect(delivered=600)
+    assert histories(sandbox) == [["free", "pro", "team"]] * 200
 
 
 def test_recent_events_change_profiles_in_order_with_no_flag(sandbox):
