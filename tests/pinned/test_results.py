@@ -20,6 +20,13 @@ segment-extended.parquet segment-tracks.jsonl segment-tracks.csv segment-tracks.
 segment-tracks-extended.jsonl mixpanel-flat.jsonl
 """
 """These have rows that are now read differently, such as wrapped values and items' parameters."""
+JUDGED = """
+by-name.json by-name.csv by-name.parquet by-name.orc by-name.db by-name-hive.jsonl
+by-name-hive.parquet yaml.csv yaml.parquet yaml.avro keyed.csv python.jsonl python.parquet
+segment-pages.csv segment-screens.csv segment-identifies.csv segment-groups.csv amplitude.jsonl
+amplitude.csv amplitude.parquet
+"""
+"""These have NULL cells, bytes that are not UTF-8, repeats with revenue or old group identifies."""
 
 
 @pytest.mark.long
@@ -34,4 +41,4 @@ def test_only_a_correction_changes_the_receipts_that_were_released():
         return [run["receipts"] for run in result.values()]
 
     changed = {name for name in RELEASED if receipts(PINNED[name]) != receipts(RELEASED[name])}
-    assert changed == set(CORRECTED.split())
+    assert changed == {*CORRECTED.split(), *JUDGED.split()}
