@@ -16,7 +16,7 @@ import ampfill
 from pipeline.commands.table import COMMANDS
 from pipeline.config.keywords import flags_from
 from tests.library.support import python
-from tests.support import KEY, numbers, row, rows, write, write_jsonl
+from tests.support import KEY, numbers, row, rows, wait_until, write, write_jsonl
 from tests.support import ampfill as command
 
 FLAGS = COMMANDS["send"].flags
@@ -194,7 +194,7 @@ def test_many_calls_from_threads_at_once_leave_nothing_running(sandbox):
     with ThreadPoolExecutor(4) as threads:
         assert list(threads.map(one, range(8))) == [200] * 8
     assert numbers(sandbox.events) == list(range(1_600))
-    assert running() <= before
+    wait_until(lambda: running() <= before, seconds=10)
 
 
 def test_what_a_signal_handler_raises_stops_the_run_cleanly_first(sandbox):

@@ -11,6 +11,7 @@ from transforms.core.arrays import Flags
 from transforms.core.columns.column import column_of
 from transforms.core.columns.kinds import NULL
 from transforms.core.columns.scope import Scope
+from transforms.core.doubts import ACCEPTABLE
 from transforms.core.event_table import EventTable
 from transforms.core.events import Events
 from transforms.core.receipt import RECEIPT, as_bytes
@@ -76,4 +77,5 @@ class UpgradingEncoder(Encoder):
     @cached_property
     def _first_release(self) -> Encoder:
         # It may give a row another device, which must not take the row out of the sample.
-        return Encoder(replace(self.settings, conventions=FIRST_CONVENTIONS, sample=None))
+        settings = replace(self.settings, conventions=FIRST_CONVENTIONS, sample=None)
+        return Encoder(replace(settings, accepted=frozenset(ACCEPTABLE)))  # It held no row.

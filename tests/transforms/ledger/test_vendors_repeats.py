@@ -73,14 +73,16 @@ def order_of(preset, n):
 
 @pytest.mark.long
 @pytest.mark.parametrize("preset", ["segment", "rudderstack", "snowplow"])
-def test_other_presets_warn_and_the_option_settles_it(sandbox, preset):
+def test_other_presets_book_an_order_once_unless_the_option_says_otherwise(sandbox, preset):
     given = [order_of(preset, 0), order_of(preset, 1)]
-    checked(given, "--mapping", preset).expect(delivered=2, warnings_by_kind={"repeated_order": 1})
+    checked(given, "--mapping", preset).expect(delivered=1, merged=1)
+    noting = extending(preset, "preset_options: {repeated_orders: warn}")
+    checked(given, *noting).expect(delivered=2, warnings_by_kind={"repeated_order": 1})
     keep = extending(preset, "preset_options: {repeated_orders: send}")
     checked(given, *keep).expect(delivered=2, warnings_by_kind={})
     send(sandbox, write_jsonl("a", given[:1]), *keep)
     skip = extending(preset, "preset_options: {repeated_orders: skip}")
-    send(sandbox, write_jsonl("a", given), *skip).expect(exit_code=0, already_sent=2)
+    send(sandbox, write_jsonl("a", given), *skip).expect(exit_code=0, already_sent=1, merged=1)
 
 
 def test_ga4_may_be_told_to_send_every_purchase(sandbox):
@@ -99,9 +101,10 @@ def test_the_row_with_the_properties_wins_whatever_its_file_is_called(name, flag
     write("in/paid.csv", f"{COLUMNS},revenue\n{paid},30\n")
     write("in/left.csv", f"{COLUMNS}\n{left}\n")
     run = ampfill("check", "--input", "in", "--mapping", "segment", *flags)
-    run.expect(exit_code=0, delivered=2, already_sent=2, revenue={"": 30}, warnings_by_kind={})
+    run.expect(exit_code=0, delivered=2, already_sent=0, merged=2, revenue={"": 30})
     alone = ampfill("check", "--input", f"in/{name}.csv", "--mapping", "segment")
-    alone.expect(delivered=2, warnings_by_kind={"properties_elsewhere": 2})
+    asked = [(one["kind"], one["count"]) for one in alone.summary["questions"]]
+    assert asked == [("properties_elsewhere", 2)]
 
 
 def view(milliseconds, name="page_view"):

@@ -173,9 +173,7 @@ QUESTIONS = {
     "Windows-1252": Asked(
         "not_utf8", 1, in_csv_lines(f"Clicked,odd-device,{T0},-1,café\n".encode("cp1252"))
     ),
-    "RudderStack's messages": Asked(
-        "rudderstack_messages", None, in_segment(track(0, rudderId="r"))
-    ),
+    "RudderStack's messages": Asked("rudderstack_messages", 1, in_segment(track(0, rudderId="r"))),
 }
 
 
