@@ -106,11 +106,7 @@ def next_step(summary: Summary, run: Invocation) -> NextStep:
         if not summary.delivered and not was_cut_short:
             return NextStep("There is nothing new to send.")
         doubts = summary.dead_letters or summary.warnings_by_kind
-        why = (
-            "Weigh what was held, mended or noted, then send:"
-            if doubts
-            else "To send these events:"
-        )
+        why = "Weigh what was held or noted, then send:" if doubts else "To send these events:"
         return NextStep(why, run.line("send", run.flags_without("limit")))
     if summary.dead_letters:
         flags = {name: run.given[name] for name in _KEY_FLAGS if name in run.given}

@@ -1,7 +1,6 @@
 import datetime as dt
 import json
 import sqlite3
-import time
 import uuid
 from decimal import Decimal
 from pathlib import Path
@@ -11,9 +10,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from benchmarks.postgres import PASSWORD
-from pipeline.sandbox.store import Response
 from tests.emulators.proxy import breaking_proxy
-from tests.support import ampfill, numbers
+from tests.support import ampfill, numbers, write
 from tests.transforms.read.sql.support import Table, on_each_database, on_servers, values_of
 
 
@@ -176,8 +174,18 @@ def test_duckdbs_types(duckdb):
     assert odd["took"] == "2000000000 days"
 
 
+PAUSING = """
+import time
+
+def to_events(row):
+    if row["n"] == 1_000:
+        time.sleep(15)
+    return {name: row[name] for name in ("event_type", "user_id", "time")}
+"""
+
+
 @on_servers
-def test_a_destination_that_is_down_does_not_cost_the_connection(table, start_sandbox):
+def test_a_slow_mapping_does_not_cost_the_connection(table, start_sandbox):
     """Both servers end a connection that waits for a second."""
     sandbox, count = start_sandbox(eps_threshold=10**7), 150_000
     digits = " UNION ALL ".join(f"SELECT {n} AS d" for n in range(10))
@@ -187,21 +195,13 @@ def test_a_destination_that_is_down_does_not_cost_the_connection(table, start_sa
         f"CREATE TABLE t AS SELECT n, repeat(concat(n, ' is wide '), 70) AS v "
         f"FROM (SELECT {number} AS n FROM {sources}) numbers WHERE n < {count}"
     )
-    is_back = []
-
-    def refuse_at_first(events):
-        is_back.append(time.monotonic() + 15)
-        return Response(503, b"") if time.monotonic() < is_back[0] else None
-
-    sandbox.intercept = refuse_at_first
     impatient = (
         "init_command=SET net_write_timeout%3D1"
         if table.url.startswith("mysql")
         else "options=-cidle_in_transaction_session_timeout%3D1000"
     )
-    run = table.send(
-        sandbox, "--device_rate", 10**7, url=f"{table.url}?{impatient}", installed=True
-    )
+    flags = ("--device_rate", 10**7, "--mapping", write("pausing.py", PAUSING))
+    run = table.send(sandbox, *flags, url=f"{table.url}?{impatient}", installed=True)
     run.expect(exit_code=0, delivered=count)
 
 

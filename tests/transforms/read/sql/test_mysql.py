@@ -52,7 +52,7 @@ def test_the_hour_that_comes_twice_keeps_its_instants_and_its_rows(sandbox):
         assert sorted(one["time"] // 1000 - change for one in run.events) == [-3_000, -600, 600]
         # Rows that depend on the zone are not found again in UTC.
         unsure = table.check(query=TIMED.replace(" n,", " n, HOUR(seen) AS hour,"))
-        assert unsure.summary["warnings_by_kind"]["clock_change"] == 3
+        assert unsure.summary["dead_letters_by_reason"] == {"clock_change": 3}
 
 
 def test_json_bits_zero_dates_and_halves_of_characters(mysql, sandbox):
