@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 
 _HEADER = "user_id,event_type,time,note\n"
 _EVENT = {"event_type": "Clicked", "device_id": "device-1", "time": 1_709_634_030_000}
+_AS_THEY_ARE = ("--accept", "long_string,too_many_properties")
 
 
 class Hostile(NamedTuple):
@@ -48,13 +49,15 @@ def _json(count: int, more: Callable[[int], dict[str, object]]) -> bytes:
 HOSTILE = {
     "open quotes": Hostile(lambda: _lines('u","click","2024-03-01","hello'), 3),
     "open escapes": Hostile(lambda: _lines("u,click,2024,C:\\"), 3, ("--dialect", "snowflake")),
-    "Parquet dictionary": Hostile(_dictionary, 0),
+    "Parquet dictionary": Hostile(_dictionary, 0, _AS_THEY_ARE),
     "endless Avro array": Hostile(_endless_array, 3),
     "unshared keys": Hostile(
-        lambda: _json(2_000, lambda n: {f"k{n}_{k}": k for k in range(200)}), 0
+        lambda: _json(2_000, lambda n: {f"k{n}_{k}": k for k in range(200)}), 0, _AS_THEY_ARE
     ),
     "1 MB rows in order": Hostile(
-        lambda: _json(1_500, lambda n: {"n": n, "page": "x" * 1_000_000}), 0, ("--order", "time")
+        lambda: _json(1_500, lambda n: {"n": n, "page": "x" * 1_000_000}),
+        0,
+        ("--order", "time", *_AS_THEY_ARE),
     ),
 }
 

@@ -316,7 +316,7 @@ class Bench:
             self._keep_ledger(WORK / f"suppressed-{name}")
         for kind, rows, suffix, *flags in (
             ("events", 2 * MILLION, "jsonl"),
-            ("segment", 500_000, "jsonl", "--mapping", "segment"),
+            ("segment", 500_000, "jsonl", "--mapping", "segment", "--skip_user_properties_sync"),
             ("users0", 2 * MILLION, "parquet", "--mapping", str(HERE / "users.yaml")),
         ):
             print(f"{rows:,} {kind}")
