@@ -207,9 +207,10 @@ class Bench:
     def scale(self) -> None:
         # At Amplitude's limit for one device, its 5 million events would take 93 minutes.
         unpaced = ("--device_rate", "1e6")
+        in_order = ("--order", "time", "--skip_user_properties_sync")
         cases: dict[str, Callable[[int], Result]] = {
             "defaults": lambda n: self.ampfill(data("events", n), n),
-            "--order time": lambda n: self.ampfill(data("events", n), n, "--order", "time"),
+            "--order time": lambda n: self.ampfill(data("events", n), n, *in_order),
             "1 s replies": lambda n: self.ampfill(data("events", n), n, delay=1),
             "half on one device": lambda n: self.ampfill(data("hot", n), n, *unpaced),
             "all dead letters": lambda n: self.ampfill(data("bad", n), 0, exit_code=3),
