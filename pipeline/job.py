@@ -42,7 +42,7 @@ from transforms.upgrade.encoder import encoder_for
 from transforms.verdict.settings import InputAnswers, VerdictSettings
 
 _LOCAL_PARTITIONS = 8
-_SORTED_PARTITIONS = 64  # Each is then small enough to sort in memory, up to 13 million events.
+_SORTED_PARTITIONS = 64  # A small partition is sorted in memory, with no merging.
 _CLUSTER_PARTITIONS = 256
 
 

@@ -17,7 +17,7 @@ from transforms.core.receipt import IDENTIFY_CODE, Receipts, are_profiles, type_
 from transforms.runtime.spill import Spill
 from transforms.runtime.spool import Parcel, Spool
 
-_RUN_BYTES = 50_000_000
+_RUN_BYTES = 16_000_000
 _OFFERED_EVENTS = 2_000
 _OFFERED_BYTES = 8_000_000
 
