@@ -40,7 +40,7 @@ def test_the_paths_that_were_learnt_change_no_result(preset, tmp_path):
     encoder = Encoder(event_settings(preset=preset))
     plans.use_of.cache_clear()
     first = outcome(encoder, path)
-    assert any(events and letters for events, letters, _ in first)
+    assert any(events and letters for events, letters, *_ in first)
     for _ in range(3):  # Each reading learns the paths one level further down.
         assert outcome(encoder, path) == first
 

@@ -41,6 +41,8 @@ def _is_named(source: Source, names: str) -> bool:
 def are_rudderstacks(source: Source) -> Flags:
     libraries = source.value("context.library.name")
     found = libraries.test(lambda name: "rudder" in str(name).lower())
+    if is_message(source):  # A table's columns speak for all of its rows, but a message's do not.
+        return found | source.peek("rudderId").is_given()
     return np.asarray(found | source.has(*_OF_RUDDERSTACK))
 
 
