@@ -38,14 +38,14 @@ def build(
         stages += [Stage(f"Read{label}", rows, *of_input), Stage(f"Map{label}", events, *of_input)]
         mapped.append(events.main)
     waiting = tuple(mapped) | ScreenEvents(job.ledger, job.spool)
-    survey = waiting.main | Survey(job.spool, job.partitions)
+    survey = waiting.main | Survey(job.spool, job.ledger.partitions)
     stages.append(Stage("Screen", waiting))
     learnt = pipeline | "AddUpReading" >> AddUp(job.run, stages, survey.tallies)
     verdict = learnt | Judge(job.run, job.verdict, job.ledger)
 
     # The verdict lets the events through to one of the two last stages, or to neither.
     released = waiting.main | Release(job.spool, verdict.main, survey.links)
-    batches = released.outputs.main | BatchByDevice(job.partitions)
+    batches = released.outputs.main | BatchByDevice(job.ledger.partitions)
     groups = released.to_sort | BatchForSorting(job.spool, job.sorted_partitions)
     last, sorting = (command.last_stage(job, one) for one in (AsTheyCome(), InTimeOrder(job.spool)))
     stages = [

@@ -91,7 +91,6 @@ class Job:
     inputs: list[JobInput]
     spool: Spool
     verdict: VerdictSettings
-    partitions: int
     sorted_partitions: int
     delivery: DeliverySettings
     ledger: Ledger
@@ -205,7 +204,6 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
         inputs=inputs,
         spool=Spool(run, runner.is_in_process),
         verdict=_verdict_settings(order, facts),
-        partitions=partitions,
         sorted_partitions=options.partitions or max(partitions, _SORTED_PARTITIONS),
         delivery=delivery,
         ledger=ledger,

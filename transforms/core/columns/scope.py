@@ -32,12 +32,9 @@ class Warn:
 
     def __call__(self, kind: str, example: str) -> None:
         """Raises Refused if rows with this kind of doubt are held."""
-        if self.holds(kind):
+        if OUTCOMES.get(kind) is Outcome.HELD and kind not in self.accepted:
             raise Refused(kind, why_held(kind, example))
         self.count(kind, example, self.rows)
-
-    def holds(self, kind: str) -> bool:
-        return OUTCOMES.get(kind) is Outcome.HELD and kind not in self.accepted
 
     def corrected(self, correction: Correction) -> None:
         """Marks the rows that have the value at hand."""

@@ -87,7 +87,7 @@ class RowBuilder:
 
     def row(self, text: str, cells: list[str]) -> list[str] | None:
         """None for a blank line, and for the header, also where joined files repeat it."""
-        if _UNDECODED.search(text):
+        if not text.isascii() and _UNDECODED.search(text):
             raise Refused("invalid_encoding", NOT_UTF8)
         first = cells[0]
         if not first.strip("\x1a \t") and not "".join(cells).strip("\x1a \t"):
