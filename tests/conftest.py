@@ -1,4 +1,6 @@
 import contextlib
+import gc
+import itertools
 import os
 import runpy
 import sys
@@ -12,6 +14,7 @@ pytest_plugins = ["tests.emulators.fixtures"]
 
 GUARD = Path(__file__).parent / "guard"
 ESCAPES = Path(tempfile.mkdtemp(prefix="ampfill-tests-")) / "escapes.log"
+TESTS_DONE = itertools.count(1)
 os.environ["AMPFILL_TEST_ESCAPES"] = str(ESCAPES)
 os.environ["PYTHONPATH"] = str(GUARD)
 sys.path.insert(0, str(GUARD))  # A helper process is given this path, in place of the variable.
@@ -44,6 +47,14 @@ def isolated(tmp_path, monkeypatch):
         hosts = ESCAPES.read_text()
         ESCAPES.unlink()
         pytest.fail(f"The test tried to reach: {hosts}")
+
+
+@pytest.fixture(autouse=True)
+def garbage_collected():
+    """The command pauses the collector, so each run in this process leaves some 20 MB behind."""
+    yield
+    if next(TESTS_DONE) % 20 == 0:
+        gc.collect()
 
 
 @pytest.fixture
