@@ -7,10 +7,6 @@ rows from your own pipeline. Only the names in `__all__` are public.
 from pkgutil import resolve_name as _resolve_name
 from typing import TYPE_CHECKING
 
-from ampfill._hiding import refuse_if_hidden as _refuse_if_hidden
-
-_refuse_if_hidden()
-
 __all__ = [
     "DeadLetter",
     "RunStopped",
@@ -44,7 +40,6 @@ else:
         """Beam takes a second to import, and a scheduler reads a DAG's file again and again."""
         if name not in _MODULES:
             raise AttributeError(f"module 'ampfill' has no attribute {name!r}")
-        _refuse_if_hidden()
         return _resolve_name(f"{_MODULES[name]}:{name}")
 
     def __dir__() -> list[str]:

@@ -62,11 +62,11 @@ def _run(command: PipelineCommand, keywords: Mapping[str, Any], beam: Sequence[s
         if runner.only_builds:
             raise UsageError("A job that is only built has no summary. Build it with the command.")
         call = Call(command.usage.name, given, list(beam), job.run.folder)
-        attendant = InProgram(prints=given.get("verbose", False))
-        summary = launch(job, command, runner, call, attendant)
+        frontend = InProgram(prints=given.get("verbose", False))
+        summary = launch(job, command, runner, call, frontend)
     assert summary
     if summary.exit_code == UsageError.exit_code:
         lines = [str(summary.stop_reason), *question_lines(summary)]
         raise UsageError("\n".join(map(printable, lines)), summary=summary)
-    attendant.tell(*filter(None, [summary.stop_reason]), *closing_lines(summary, call))
+    frontend.tell(*filter(None, [summary.stop_reason]), *closing_lines(summary, call))
     return summary

@@ -89,14 +89,14 @@ class WriteToAmplitude(StageTransform):
     @with_keywords(options_for_given_rows())
     def __init__(self, **keywords: Unpack[WriteKeywords]) -> None:
         super().__init__()
-        self._given = flags_from(keywords, options_for_given_rows())
-        require_credentials(self._given)
-        self._options = Options(**self._given)
+        self._flags = flags_from(keywords, options_for_given_rows())
+        require_credentials(self._flags)
+        self._options = Options(**self._flags)
         self._mapping = mapping_source(self._options.mapping)
         self._endpoint = endpoint_of(self._options)
 
     def display_data(self) -> dict[str, DisplayDataItem]:
-        shown = self._given | {
+        shown = self._flags | {
             "output": self._options.output or DEFAULT_OUTPUT,
             "mapping": self._mapping.name or "by column name",
             "destination": self._options.destination,
@@ -115,10 +115,10 @@ class WriteToAmplitude(StageTransform):
         label = _NOTEBOOK_CELL.sub("", rows.pipeline.transforms_stack[-1].full_label)
         opener = partial(open_elements, rows)
         part = InputOrder(self._options, self._mapping, ReadSettings(), opener, SCHEME + label)
-        order = Order(self._options, {"": part}, fails_job=True, is_from_python=True)
-        job = plan_job("send", order, runner, sends=True)
+        wanted = Order(self._options, {"": part}, fails_job=True, is_from_python=True)
+        job = plan_job("send", wanted, runner, sends=True)
         list(preflight(job, runner))
-        call = Call("send", self._given, [], job.run.folder, callee="WriteToAmplitude")
+        call = Call("send", self._flags, [], job.run.folder, callee="WriteToAmplitude")
         ended = graph.build(
             rows.pipeline, job, Send(COMMANDS["send"]), RecordAndReport(job.record, call)
         )

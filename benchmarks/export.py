@@ -20,7 +20,7 @@ from transforms.core.receipt import IdKind, make_receipts
 from transforms.core.run_ids import run_id_at
 from transforms.core.upload_hours import HOUR_SECONDS, start_of
 from transforms.ledger.event_types import note_types
-from transforms.ledger.ledger import receipts_folder
+from transforms.ledger.faults import receipts_folder
 from transforms.ledger.owner import Ownership
 from transforms.ledger.receipts.files import Family, write_sendings
 from transforms.ledger.receipts.sendings import Stretch, as_sendings
@@ -63,7 +63,7 @@ def write(count: int, folder: Path) -> None:
     sent_at = hour * HOUR_SECONDS + 1_200
     ledger, run_id = str(folder / "ledger"), run_id_at(sent_at, "0")
     receipts, sample = receipts_folder(ledger), list(events(_DISTINCT_EVENTS))
-    Ownership(ledger, "amplitude at loopback").claim(KEY, receipts, False, False)
+    Ownership(ledger, "amplitude at loopback").claim(KEY, has_receipts=False, adopt_key=False)
     note_types(ledger, [event["event_type"] for event in sample])
     rests = texts.texts_of([_as_exported(event, hour) for event in sample])
     devices, types, times = (

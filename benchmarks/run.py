@@ -129,7 +129,7 @@ class Bench:
             "--endpoint",
             self._server.url(delay),
         ]
-        return self.measure(["pipeline", "send", *where, *flags], events, exit_code, tree)
+        return self.measure(["ampfill", "send", *where, *flags], events, exit_code, tree)
 
     def peer(self, name: str, path: str, events: int) -> Result:
         return self.measure(["benchmarks.peers", name, path, self._server.url(DELAY)], events)

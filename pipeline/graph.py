@@ -32,7 +32,7 @@ def build(
             job.run, part.source, part.history, job.key_check
         )
         events = rows.main | f"MapEvents{label}" >> MapEvents(
-            job.run, part.new_encoder, job.ledger, job.processes
+            job.run, part.events, job.ledger, job.processes
         )
         of_input = part.name, LetterFilter(job.ledger, part.id_templates)
         stages += [Stage(f"Read{label}", rows, *of_input), Stage(f"Map{label}", events, *of_input)]

@@ -3,6 +3,7 @@
 import math
 import secrets
 import time
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -21,29 +22,31 @@ from pipeline.config.settings import (
     event_settings,
 )
 from pipeline.config.terms import terms_of
+from pipeline.migrations import correction_windows, migrate, migrated_copy
 from transforms.core.errors import UsageError
 from transforms.core.run_ids import run_id_at
 from transforms.core.upload_hours import HOUR_SECONDS
 from transforms.deliver.key_check import KeyCheck
 from transforms.deliver.settings import DeliverySettings
 from transforms.events.mapping.loading import id_templates_of, load_mapping, review_mapping
-from transforms.events.processes import useful_processes
 from transforms.events.settings import EventSettings, MappingSource
-from transforms.events.transform import NewEncoder
-from transforms.ledger.ledger import InputLedger, Ledger
+from transforms.ledger.faults import ledger_in
+from transforms.ledger.inputs.view import InputLedger
+from transforms.ledger.ledger import Ledger
 from transforms.outcomes.summarising import Pace, RunFacts
 from transforms.read.formats.file_part import ReadSettings
 from transforms.read.input import Input, InputRequest
 from transforms.read.table import open_input
 from transforms.runtime import storage
-from transforms.runtime.context import RunContext, run_context
+from transforms.runtime.context import SUMMARY_FILE, RunContext, run_context
+from transforms.runtime.helper import spare_cores
 from transforms.runtime.spool import Spool
-from transforms.upgrade.encoder import encoder_for
 from transforms.verdict.settings import InputAnswers, VerdictSettings
 
 _LOCAL_PARTITIONS = 8
 _SORTED_PARTITIONS = 64  # A small partition is sorted in memory, with no merging.
 _CLUSTER_PARTITIONS = 256
+_MOST_PROCESSES = 4
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,6 @@ class JobInput:
     name: str
     source: Input
     events: EventSettings
-    new_encoder: NewEncoder
     id_templates: frozenset[str]
     history: InputLedger
     reviews_mapping: bool
@@ -111,24 +113,23 @@ def about_input(name: str) -> Iterator[None]:
         raise UsageError(f"Input {name}: {error}" if name else str(error)) from None
 
 
-def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
+def plan_job(command: str, wanted: Order, runner: Runner, *, sends: bool) -> Job:
     """Raises UsageError."""
-    now, parts = time.time(), order.inputs
+    now, parts = time.time(), wanted.inputs
     shortest_id = min(part.options.min_id_length for part in parts.values())
-    options = replace(order.options, min_id_length=shortest_id)
+    options = replace(wanted.options, min_id_length=shortest_id)
     output = storage.absolute(options.output or DEFAULT_OUTPUT)
     run_id = run_id_at(now, secrets.token_hex(3))
     run = run_context(storage.join(output, "runs", run_id))
     partitions = options.partitions or _usual_partitions(runner)
-    events, terms, requests, mappings = {}, {}, {}, []
+    events, specs, requests = {}, {}, {}
     for name, part in parts.items():
         with about_input(name):
             request = input_request(part.options, output, runner, part.address)
             settings = event_settings(part.options, part.mapping, int(now * 1000))
             events[name] = replace(settings, input_name=name)
             mapping = load_mapping(settings)
-            mappings.append((part.options, mapping))
-            terms[name] = terms_of(mapping, part.options, part.reading, events[name], request.paths)
+            specs[name] = terms_of(mapping, part.options, part.reading, events[name], request.paths)
             requests[name] = replace(
                 request,
                 needs_positions=mapping.keeps_identical_rows,
@@ -144,23 +145,25 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
             "Dataflow's workers cannot reach this disk. Put --input and --output on gs://."
         )
     delivery = delivery_settings(options, runner, sends)
+    folder = _ledger_folder(output, run, runner, sends)
     ledger = Ledger(
-        folder=storage.join(output, "ledger"),
+        folder=folder,
+        windows=correction_windows(folder, output),
         run=run,
         run_id=run_id,
         destination=describe_destination(delivery.destination.service, delivery.endpoint),
         id_field=delivery.destination.id_field,
         partitions=partitions,
-        inputs=terms,
+        inputs=specs,
         key_source=delivery.key_source if sends else None,
-        is_replay=order.replayed is not None,
-        replayed_folder=order.replayed_output and storage.join(order.replayed_output, "ledger"),
+        is_replay=wanted.replayed is not None,
+        replayed_folder=wanted.replayed_output and ledger_in(wanted.replayed_output),
         resend=options.resend,
         adopt_key=options.adopt_key,
     )
     sources = _open_inputs(parts, requests, ledger)
     events = {
-        name: replace(settings, earlier_columns=ledger.earlier_columns(name))
+        name: replace(settings, earlier_columns=InputLedger(ledger, name).earlier_columns())
         for name, settings in events.items()
     }
     inputs = [
@@ -168,7 +171,6 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
             name=name,
             source=sources[name],
             events=events[name],
-            new_encoder=encoder_for(events[name], ledger),
             id_templates=id_templates_of(part.mapping),
             history=InputLedger(ledger, name),
             reviews_mapping=part.reviews_mapping,
@@ -178,7 +180,7 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
     facts = RunFacts(
         run_id=run_id,
         command=command,
-        is_profiled=not sends,
+        is_check=not sends,
         started_ms=int(now * 1000),
         inputs=tuple(
             dict.fromkeys(p for one in requests.values() for p in one.paths or ["--query"])
@@ -192,27 +194,46 @@ def plan_job(command: str, order: Order, runner: Runner, *, sends: bool) -> Job:
         rules=delivery.destination.rules,
         pace=_pace(delivery),
         whole_rows=None if sends else _whole_rows(parts, sources),
-        ignored_flags=() if order.replayed else ignored_flags(options, mappings),
-        fails_job=order.fails_job or runner.is_dataflow,
+        ignored_flags=()
+        if wanted.replayed
+        else ignored_flags(options, [(part.options, part.mapping) for part in parts.values()]),
+        fails_job=wanted.fails_job or runner.is_dataflow,
     )
     stays_here = any(getattr(p.mapping, "needs_its_module", False) for p in parts.values())
-    usual_processes = useful_processes() if runner.is_one_worker and not stays_here else 0
+    usual_processes = (
+        min(spare_cores(), _MOST_PROCESSES) if runner.is_one_worker and not stays_here else 0
+    )
     recorded = {name: input_settings(p.options, p.mapping, p.reading) for name, p in parts.items()}
     return Job(
         run=run,
         facts=facts,
         inputs=inputs,
         spool=Spool(run, runner.is_in_process),
-        verdict=_verdict_settings(order, facts),
+        verdict=_verdict_settings(wanted, facts),
         sorted_partitions=options.partitions or max(partitions, _SORTED_PARTITIONS),
         delivery=delivery,
         ledger=ledger,
         output=output,
         processes=usual_processes if options.processes is None else options.processes,
         key_check=KeyCheck(delivery) if sends else None,
-        notes=order.notes,
-        record=record_of(command, recorded, order.replayed),
+        notes=wanted.notes,
+        record=record_of(command, recorded, wanted.replayed),
     )
+
+
+def _ledger_folder(output: str, run: RunContext, runner: Runner, sends: bool) -> str:
+    """Return the folder of the ledger in today's form. `check` must leave the real one as it is."""
+    if sends:
+        return migrate(output)
+    folder = migrated_copy(output, storage.join(run.scratch, "ledger"))
+    if folder != ledger_in(output) and not runner.only_builds:
+        weakref.finalize(run, _delete_if_never_run, run.folder)
+    return folder
+
+
+def _delete_if_never_run(run_folder: str) -> None:
+    if not storage.exists(storage.join(run_folder, SUMMARY_FILE)):
+        storage.delete(*(entry.path for entry in storage.walk(f"{run_folder}/")), run_folder)
 
 
 def _whole_rows(parts: dict[str, InputOrder], sources: dict[str, Input]) -> int | None:
@@ -242,25 +263,25 @@ def _usual_partitions(runner: Runner) -> int:
     return 1 if runner.is_one_worker else _LOCAL_PARTITIONS
 
 
-def _verdict_settings(order: Order, facts: RunFacts) -> VerdictSettings:
+def _verdict_settings(wanted: Order, facts: RunFacts) -> VerdictSettings:
     rate = min(facts.pace.id_rate or math.inf, facts.pace.total_rate or math.inf)
     inputs = {
         name: InputAnswers(
             accepted=accepted_kinds(part.options),
             excluded=part.options.exclude,
             draft_command=draft_command(part.options)
-            if part.mapping.kind == "automatic" and not (part.address or order.replayed)
+            if part.mapping.kind == "automatic" and not (part.address or wanted.replayed)
             else "",
-            closes_repeats=bool(order.replayed) and part.options.changed_rows == "skip",
+            closes_repeats=bool(wanted.replayed) and part.options.changed_rows == "skip",
         )
-        for name, part in order.inputs.items()
+        for name, part in wanted.inputs.items()
     }
     return VerdictSettings(
         inputs=inputs,
-        order=order.options.order,
+        order=wanted.options.order,
         rules=facts.rules,
         hourly_events=HOUR_SECONDS * rate,
-        is_from_python=order.is_from_python,
+        is_from_python=wanted.is_from_python,
     )
 
 

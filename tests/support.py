@@ -22,14 +22,15 @@ from pipeline.sandbox.service import Sandbox
 from pipeline.sandbox.settings import SandboxSettings
 from pipeline.sandbox.store import Response
 from transforms.core import dead_letters
+from transforms.core.doubts import Notice
 from transforms.core.receipt import as_bytes
-from transforms.core.records import DeadLetter, Notice, Origin
+from transforms.core.records import DeadLetter, Origin
 from transforms.core.rows import RowSet
 from transforms.destinations.table import DESTINATIONS
+from transforms.events.encoder import Encoder
 from transforms.events.settings import EventSettings, MappingSource
 from transforms.read.files.ranges import FileRange, read_range
 from transforms.read.formats.file_part import ReadSettings, parsed
-from transforms.upgrade.encoder import UpgradingEncoder
 
 KEY = "k3y-0f-the-pr0ject-9f8e7d6c"
 ROOT = Path(__file__).parent.parent
@@ -133,7 +134,7 @@ class Mapped:
     def __init__(self, given, source="rows.jsonl", has_schema=False, **settings):
         columns = tuple(dict.fromkeys(name for one in given for name in one))
         batch = RowSet.of(Origin(source), given, range(1, len(given) + 1), columns, has_schema)
-        encoder = UpgradingEncoder(event_settings(**settings))
+        encoder = Encoder(event_settings(**settings))
         self.batch, self.letters, self.tally = encoder.encode(batch)
         self.encoded = one_by_one(self.batch)
         self.events = [json.loads(event.body) for event in self.encoded]

@@ -9,7 +9,7 @@ from pipeline.config.flags import Usage
 
 @dataclass(frozen=True)
 class Arguments:
-    given: dict[str, Any]
+    flags: dict[str, Any]
     """The values of those of the command's flags that were given."""
     others: list[str] = field(default_factory=list)
     """Beam's options, and mistakes."""

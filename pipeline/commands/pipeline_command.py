@@ -27,7 +27,7 @@ class PipelineCommand(Command):
     @abstractmethod
     def last_stage(self, job: Job, ordering: Ordering) -> BatchFn: ...
 
-    def order(self, settings: Configured) -> Order:
+    def request(self, settings: Configured) -> Order:
         inputs = {}
         for name, flags in settings.inputs.items():
             with about_input(name):
@@ -40,17 +40,17 @@ class PipelineCommand(Command):
         runner, settings = prepare(self, arguments)
         if self.sends:
             runner.refuse_false_rehearsal()
-        order = replace(self.order(settings), is_from_python=is_from_python)
-        return plan_job(self.usage.name, order, runner, sends=self.sends), runner
+        wanted = replace(self.request(settings), is_from_python=is_from_python)
+        return plan_job(self.usage.name, wanted, runner, sends=self.sends), runner
 
     def run(self, arguments: Arguments, *, with_next_step: bool = True) -> int:
         job, runner = self.plan(arguments)
         beam_arguments = [] if arguments.is_template else arguments.others
-        invocation = Invocation(self.usage.name, arguments.given, beam_arguments, job.run.folder)
+        invocation = Invocation(self.usage.name, arguments.flags, beam_arguments, job.run.folder)
         try:
             summary = launch(job, self, runner, invocation, AtTerminal())
         except PipelineFailed as error:
-            if arguments.given.get("verbose") and error.__cause__:
+            if arguments.flags.get("verbose") and error.__cause__:
                 raise error.__cause__ from error.__cause__.__cause__
             raise
         if summary is None:
@@ -67,8 +67,8 @@ def prepare(command: Command, arguments: Arguments) -> tuple[Runner, Configured]
     """Beam's options come first, as the config file may be in a bucket."""
     choose = partial(choose_runner, command.usage, is_template=arguments.is_template)
     runner = choose(arguments.others)
-    require_credentials({"config": arguments.given.get("config")})
-    settings = configured(command.usage, arguments.given)
+    require_credentials({"config": arguments.flags.get("config")})
+    settings = configured(command.usage, arguments.flags)
     if settings.beam_arguments:
         runner = choose([*settings.beam_arguments, *arguments.others])
     for flags in settings.inputs.values():

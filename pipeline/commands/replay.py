@@ -9,10 +9,11 @@ from pipeline.commands.send import Send
 from pipeline.config.config_file import Configured
 from pipeline.config.inputs import mapping_source
 from pipeline.config.options import DEFAULT_OUTPUT, OF_ONE_INPUT, Options
-from pipeline.config.run_record import InputSettings, Replayed, inherited_flags, read_record
+from pipeline.config.run_record import InputSettings, Replayed, inherited_flags
 from pipeline.job import InputOrder, Order
+from pipeline.migrations import readable_ledger
 from pipeline.stored.letters import Letters, letters_of
-from pipeline.stored.runs import StoredRun, is_output_folder, run_in, runs_in
+from pipeline.stored.runs import StoredRun, is_output_folder, read_record, run_in, runs_in
 from transforms.core import dead_letters
 from transforms.core.arrays import Flags, grouped
 from transforms.core.errors import UsageError
@@ -37,7 +38,7 @@ class _Part:
 
 
 class Replay(Send):
-    def order(self, settings: Configured) -> Order:
+    def request(self, settings: Configured) -> Order:
         given = dict(settings.flags)
         if "config" in given:
             given.setdefault("input", (given.get("output", DEFAULT_OUTPUT),))
@@ -50,13 +51,14 @@ class Replay(Send):
         output, everything, chosen = _runs(folder, is_all)
         options = _options(given, output, read_record(chosen[-1].folder))
         taken = Replayed([run.run_id for run in chosen], _reasons(options), _split(options.only))
-        letters = letters_of(everything, storage.join(output or folder, "ledger"))
+        with readable_ledger(output or folder) as ledger:
+            letters = letters_of(everything, ledger)
         inputs: dict[str, InputOrder] = {}
         for part in _parts(letters, chosen, taken, is_all, options):
             name = part.name
             while name in inputs:
                 name = f"{part.name}#{len(inputs) + 1}"
-            inputs[name] = _input_order(part, given, options, everything)
+            inputs[name] = _run_input(part, given, options, everything)
         if "" in inputs and len(inputs) > 1:
             inputs["#1"] = inputs.pop("")
         used = dict.fromkeys(one.mapping.name or "columns by name" for one in inputs.values())
@@ -157,7 +159,7 @@ def _as_of_today(mapping: MappingSource) -> MappingSource:
     return mapping
 
 
-def _input_order(
+def _run_input(
     part: _Part, given: dict[str, Any], shared: Options, runs: list[StoredRun]
 ) -> InputOrder:
     inherited = inherited_flags(part.settings)

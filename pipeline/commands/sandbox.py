@@ -17,7 +17,7 @@ from transforms.core.errors import UsageError
 class ServeSandbox(Command):
     def run(self, arguments: Arguments) -> int:
         refuse_unknown(arguments.others, self.usage)
-        return _serve(SandboxSettings(**arguments.given))
+        return _serve(SandboxSettings(**arguments.flags))
 
 
 def _serve(settings: SandboxSettings) -> int:

@@ -10,16 +10,16 @@ from pipeline.commands.command import Arguments, Command
 from pipeline.commands.pipeline_command import prepare
 from pipeline.config.options import DEFAULT_OUTPUT
 from pipeline.display.terminal import say
+from pipeline.migrations import readable_ledger
 from pipeline.stored.letters import letters_of
 from pipeline.stored.runs import StoredRun, is_output_folder, runs_in
 from transforms.core import jsontext
 from transforms.core.errors import UsageError
 from transforms.core.run_ids import started_at
 from transforms.core.scalars import utc_text
-from transforms.ledger.faults import storage_errors
-from transforms.ledger.inputs.history import InputRecord
+from transforms.ledger.faults import receipts_folder, storage_errors
+from transforms.ledger.inputs.history import History, InputRecord
 from transforms.ledger.inputs.terms import REPLAYED
-from transforms.ledger.ledger import history_in, receipts_folder
 from transforms.ledger.owner import Ownership
 from transforms.ledger.receipts.upkeep import count_sent_events
 from transforms.ledger.suppression import suppressed_entries
@@ -65,7 +65,8 @@ class Status(Command):
         with storage_errors(output, "read"):
             if not is_output_folder(output):
                 raise UsageError(f"No run has written to {output}. Pass the sync's --output.")
-            status = status_of(output)
+            with readable_ledger(output) as ledger:
+                status = status_of(output, ledger)
         if flags.get("json"):
             say(*jsontext.indented(msgspec.to_builtins(status)).decode().split("\n")[:-1])
         else:
@@ -73,9 +74,9 @@ class Status(Command):
         return 0
 
 
-def status_of(output: str) -> SyncStatus:
-    ledger, runs = storage.join(output, "ledger"), runs_in(output)
-    owner, history = Ownership(ledger, "").read(), history_in(ledger, "-").earlier()
+def status_of(output: str, ledger: str) -> SyncStatus:
+    runs = runs_in(output)
+    owner, history = Ownership(ledger).read(), History(ledger).earlier()
     letters = letters_of(runs, ledger)
     # A run that was killed may have left nothing but its plan in the ledger.
     by_id = dict.fromkeys(history.unended_run_ids)

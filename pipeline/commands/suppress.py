@@ -8,12 +8,13 @@ from pipeline.config.options import DEFAULT_OUTPUT, Options
 from pipeline.display.terminal import counted, say
 from pipeline.erasure.folder import Erasure, erase, stop_unfinished_runs
 from pipeline.erasure.id_lists import IdList
+from pipeline.migrations import migrate
 from pipeline.stored.runs import is_output_folder
 from transforms.core.errors import RunStopped, UsageError
 from transforms.core.names import listed
 from transforms.core.suppressed import Entries, Suppressed, entries_of
-from transforms.ledger.faults import storage_errors
-from transforms.ledger.ledger import history_in
+from transforms.ledger.faults import ledger_in, storage_errors
+from transforms.ledger.inputs.history import History
 from transforms.ledger.owner import Ownership
 from transforms.ledger.suppression import (
     add_suppressed,
@@ -31,13 +32,13 @@ class Suppress(Command):
         if not options.input or not all(options.input):
             raise UsageError("Say which ids to suppress, with --input FILE: one id on each line.")
         output = storage.absolute(options.output or DEFAULT_OUTPUT)
-        ledger, given = storage.join(output, "ledger"), IdList(options.keep_scientific_ids)
+        ledger, given = ledger_in(output), IdList(options.keep_scientific_ids)
         own = (ledger, storage.join(output, "runs"))
         for entry in list_files(map(storage.absolute, options.input), own):
             given.read(entry)
         say(*_about(given))
         with storage_errors(ledger, "write to"):
-            Ownership(ledger, "").read()  # It refuses a newer release's.
+            migrate(output)
             change = _remove if options.remove else _add
             for line in change(output, ledger, entries_of(given.ids)):
                 say(line)
@@ -56,7 +57,7 @@ def _about(given: IdList) -> Iterator[str]:
 def _add(output: str, ledger: str, entries: Entries) -> Iterator[str]:
     if not is_output_folder(output):
         yield f"No run has written to {output} yet. Give `send` the same --output."
-    history_in(ledger, "-").shut_out_earlier_releases()
+    Ownership(ledger).mark_version()  # An earlier release could send these people.
     new = add_suppressed(ledger, entries)
     everyone = suppressed_entries(ledger)
     yield f"Added {new:,} to the list in {output}, which now has {len(everyone):,}."
@@ -85,7 +86,7 @@ def _remove(output: str, ledger: str, entries: Entries) -> Iterator[str]:
     if is_going.any():
         yield from _stop_runs(output)
         # Their rows are in files that count as finished.
-        history_in(ledger, "reopened").reopen()
+        History(ledger, "reopened").reopen()
         remove_suppressed(ledger, entries)
     yield f"Took {is_going.sum():,} off the list, which now has {(~is_going).sum():,}."
     if is_going.any():

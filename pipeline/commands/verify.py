@@ -18,6 +18,7 @@ from pipeline.display.report import MIME_TYPE as REPORT_TYPE
 from pipeline.display.report import render_report
 from pipeline.display.terminal import complain, say
 from pipeline.display.verification import verification_lines
+from pipeline.migrations import migrate
 from pipeline.verification.export_api import URLS, ExportApi
 from pipeline.verification.export_files import ExportFiles
 from pipeline.verification.inquiry import Request, verify
@@ -29,7 +30,7 @@ from transforms.core.tally import Tally
 from transforms.deliver.api_key import KeySource
 from transforms.deliver.http import is_loopback
 from transforms.destinations.amplitude import BATCH, HOSTS
-from transforms.ledger.faults import storage_errors
+from transforms.ledger.faults import ledger_in, storage_errors
 from transforms.ledger.owner import Ownership
 from transforms.outcomes import summary as summaries
 from transforms.outcomes.summarising import RunFacts, summarise
@@ -48,14 +49,15 @@ class Verify(Command):
     def run(self, arguments: Arguments) -> int:
         # A config file's endpoint is where events go, and this command's is the export.
         options, now = Options(**prepare(self, arguments)[1].flags), time.time()
-        options = replace(options, endpoint=arguments.given.get("endpoint"))
+        options = replace(options, endpoint=arguments.flags.get("endpoint"))
         if options.repair_types and not options.repair:
             raise UsageError("--repair_types says what --repair takes in. Pass that too.")
         if options.export_complete and not options.export:
             raise UsageError("--export_complete is about the files of --export. Pass that too.")
         output = storage.absolute(options.output or DEFAULT_OUTPUT)
-        ledger, run_id = storage.join(output, "ledger"), run_id_at(now, secrets.token_hex(3))
+        ledger, run_id = ledger_in(output), run_id_at(now, secrets.token_hex(3))
         delay, (export, place) = _seconds(options.export_delay), _export_of(options, ledger)
+        migrate(output)
         request = Request(
             output=output,
             run_id=run_id,
@@ -86,7 +88,7 @@ class Verify(Command):
         if found.missing or found.types_not_shown:
             summary.exit_code = summaries.EXIT_DEAD_LETTERS
         run_dir = storage.join(output, "runs", run_id)
-        run = Invocation("verify", arguments.given, arguments.others, run_dir)
+        run = Invocation("verify", arguments.flags, arguments.others, run_dir)
         _store(summary, run)
         if cause:
             complain(cause.message)
@@ -122,7 +124,7 @@ def _seconds(duration: str) -> float:
 def _export_of(options: Options, ledger: str) -> tuple[ExportApi | ExportFiles, str]:
     """Another project's export would show every event as missing, so all must fit the ledger."""
     with storage_errors(ledger, "read"):
-        owner = Ownership(ledger, "").read()
+        owner = Ownership(ledger).read()
     if owner is None:
         raise UsageError(f"There is no ledger in {ledger}. Pass the --output that `send` used.")
     service, _, host = owner.destination.partition(" at ")

@@ -3,7 +3,9 @@
 from collections.abc import Iterator, Sequence
 
 from pipeline.config.options import Options
-from transforms.events.mapping.protocol import Mapping
+from transforms.events.mapping.declared.spec import Spec
+from transforms.events.mapping.loading import spec_of
+from transforms.events.settings import MappingSource
 from transforms.read.formats.flags import FOR_SOME_FORMATS
 from transforms.read.sql.statements import SCHEME
 
@@ -21,7 +23,7 @@ _OF_EVENTS = (
 _OF_TIMES = ("timezone", "time_format")
 
 
-def ignored_flags(run: Options, inputs: Sequence[tuple[Options, Mapping]]) -> tuple[str, ...]:
+def ignored_flags(run: Options, inputs: Sequence[tuple[Options, MappingSource]]) -> tuple[str, ...]:
     """Each with the reason. A flag that several inputs share counts if none of them uses it."""
     by_input = [(options, dict(_unused_by(options, mapping))) for options, mapping in inputs]
     found = {
@@ -38,16 +40,16 @@ def ignored_flags(run: Options, inputs: Sequence[tuple[Options, Mapping]]) -> tu
     return tuple(f"--{name}, {why}" for name, why in found.items())
 
 
-def _unused_by(options: Options, mapping: Mapping) -> Iterator[tuple[str, str]]:
+def _unused_by(options: Options, mapping: MappingSource) -> Iterator[tuple[str, str]]:
     if options.query or any(path.startswith(SCHEME) for path in options.input):
         yield from ((name, "which is for files") for name in _OF_FILES)
     if not options.database:
         yield from ((name, "which is for --database") for name in _OF_DATABASES)
-    if mapping.kind != "events":
+    spec = spec_of(mapping) or Spec()
+    if spec.kind != "events":
         yield from ((name, "which is for events, and not profiles") for name in _OF_EVENTS)
-    rules = mapping.identity()
-    if rules.get("extends") and "time" not in rules:
-        is_local = rules["extends"] == "mixpanel" or options.since or options.until
+    if spec.extends and "time" not in spec.values:
+        is_local = spec.extends == "mixpanel" or options.since or options.until
         for name in _OF_TIMES[bool(is_local) :]:
             yield name, "as the preset knows how its times are written"
 

@@ -12,6 +12,7 @@ from transforms.core.names import nearest, show
 from transforms.deliver.api_key import PasswordSource
 from transforms.events.mapping.presets.table import PRESETS
 from transforms.events.settings import MappingSource
+from transforms.ledger.faults import ledger_in
 from transforms.read.formats.file_part import ReadSettings
 from transforms.read.input import InputRequest
 from transforms.read.sql.connection import PASSWORD_VARIABLE
@@ -74,7 +75,7 @@ def input_request(
 ) -> InputRequest:
     """An `address` names rows that come from neither --input nor --query."""
     query = options.query
-    own = [storage.join(output, "runs"), storage.join(output, "ledger")]
+    own = [storage.join(output, "runs"), ledger_in(output)]
     own += filter(None, (options.api_key_file, options.config, options.database_password_file))
     # A preset's name is no path, and the export's folder may well be called `ga4`.
     if isinstance(options.mapping, str) and options.mapping not in PRESETS:

@@ -10,7 +10,7 @@ from pipeline.config.runner import Runner
 from transforms.core.doubts import ACCEPTABLE, OUTCOMES
 from transforms.core.errors import Refused, UsageError
 from transforms.core.names import fold, show, suggestion
-from transforms.core.records import DAY_MS
+from transforms.core.upload_hours import DAY_MS
 from transforms.deliver.api_key import SECRET_VERSION, KeySource
 from transforms.deliver.http import is_loopback
 from transforms.deliver.scheduling.policy import Policy

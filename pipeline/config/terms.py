@@ -1,16 +1,21 @@
 """What the ledger stores of an input's settings, to know whether a later run has the same."""
 
+import re
 from dataclasses import replace
+from datetime import UTC
 
 from pipeline.config.options import Options
+from transforms.events.mapping.declared.spec import Spec
 from transforms.events.mapping.fingerprint import fingerprint, only_set
+from transforms.events.mapping.loading import identity_of, spec_of
 from transforms.events.mapping.protocol import Mapping
-from transforms.events.settings import EventSettings
+from transforms.events.settings import EventSettings, MappingSource
+from transforms.events.values.time_formats import zone_written_in
+from transforms.events.values.times import zone_named
 from transforms.ledger.inputs.guard import READING_RULE
 from transforms.ledger.inputs.history import Scope
 from transforms.ledger.inputs.terms import Terms
 from transforms.read.formats.file_part import ReadSettings
-from transforms.upgrade.fingerprints import first_fingerprints
 
 
 def terms_of(
@@ -20,28 +25,24 @@ def terms_of(
     events: EventSettings,
     patterns: tuple[str, ...],
 ) -> Terms:
-    def flags_for(reading: ReadSettings) -> dict[str, object]:
-        times = {"--timezone": options.timezone, "--time_format": options.time_format}
-        return {**times, READING_RULE: _describe_reading(reading)}
-
-    flags = flags_for(reading), flags_for(replace(reading, encoding=None))
-    identity, undecoded = (
-        {name: rule for name, rule in (mapping.identity() | one).items() if rule} for one in flags
-    )
-    former = [first_fingerprints(mapping, events.mapping, list(one.values())) for one in flags]
+    settings = events.mapping, options.timezone, options.time_format
+    identity = identity_rules(*settings, reading)
+    undecoded = identity_rules(*settings, replace(reading, encoding=None))
     most_bytes = events.destination.limits.max_event_bytes
     limits = (options.min_id_length, options.min_time, options.max_time, most_bytes)
     selection = fingerprint(mapping.selection(), limits, options.keep_scientific_ids)
     is_events = mapping.kind == "events"
+    fingerprinted = fingerprint(identity if is_events else [mapping.kind, events.mapping.path])
     return Terms(
         name=events.input_name,
         patterns=patterns,
         mapping_file=events.mapping.path,
-        rules=_fingerprints(identity) if is_events else {},
-        rules_without_encoding=_fingerprints(undecoded),
-        mapping=fingerprint(identity if is_events else [mapping.kind, events.mapping.path]),
+        rules=fingerprints(identity) if is_events else {},
+        rules_without_encoding=fingerprints(undecoded),
+        mapping=fingerprinted,
         scope=Scope(selection, events.since, events.until, events.sample or 1.0),
-        former_mappings=frozenset([fingerprint(undecoded)] * is_events).union(*former),
+        mapping_without_encoding=fingerprint(undecoded) if is_events else fingerprinted,
+        traits=_traits(events),
         preset="" if "insert_id" in identity else str(identity.get("extends", "")),
         changed_rows=options.changed_rows,
         is_partial=options.limit is not None,
@@ -49,7 +50,30 @@ def terms_of(
     )
 
 
-def _fingerprints(rules: dict[str, object]) -> dict[str, str]:
+def identity_rules(
+    source: MappingSource, timezone: str, time_format: str | None, reading: ReadSettings
+) -> dict[str, object]:
+    """Describe, by name, every setting that decides which event a row is."""
+    flags = {"--timezone": timezone, "--time_format": time_format}
+    rules = identity_of(source) | flags | {READING_RULE: _describe_reading(reading)}
+    return {name: rule for name, rule in rules.items() if rule}
+
+
+def _traits(events: EventSettings) -> frozenset[str]:
+    """Name the settings by which the table of corrections knows the inputs that it touches."""
+    spec = spec_of(events.mapping) or Spec()
+    time_rules = spec.values.get("time", ())
+    patterns = list(filter(None, [events.time_format, *(rule.format for rule in time_rules)]))
+    zones = filter(None, [events.timezone, *(rule.timezone for rule in time_rules)])
+    traits = {
+        spec.extends or "": spec.extends,
+        "written_zone": any(map(zone_written_in, patterns)),
+        "timezone": any(zone_named(zone) is not UTC for zone in zones),
+    }
+    return frozenset([*filter(traits.get, traits), *re.findall("%.", "".join(patterns))])
+
+
+def fingerprints(rules: dict[str, object]) -> dict[str, str]:
     return {name: fingerprint(rule) for name, rule in rules.items()}
 
 

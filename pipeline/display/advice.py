@@ -26,7 +26,7 @@ REPAIR_REMINDER = (
 @dataclass(frozen=True)
 class Invocation:
     command: str
-    given: dict[str, Any]
+    flags: dict[str, Any]
     beam_arguments: list[str]
     run_dir: str
     working_dir: str = field(default_factory=os.getcwd)
@@ -36,7 +36,7 @@ class Invocation:
 
     def flags_without(self, *names: str) -> dict[str, Any]:
         """Nor those that switch a guard off, which must be a fresh decision each time."""
-        return {name: v for name, v in self.given.items() if name not in (*names, *_ONCE)}
+        return {name: v for name, v in self.flags.items() if name not in (*names, *_ONCE)}
 
     def path(self, *names: str) -> str:
         """A path in the run's folder."""
@@ -97,7 +97,7 @@ def next_step(summary: Summary, run: Invocation) -> NextStep:
     if (files := summary.files).skipped and not (files.read or files.finished_before):
         names = listed(map(run.shortened, files.skipped_examples[:_FILES_SHOWN]))
         return NextStep(f"No file held data. These were skipped: {names}")
-    was_cut_short = summary.rows_read >= run.given.get("limit", math.inf)
+    was_cut_short = summary.rows_read >= run.flags.get("limit", math.inf)
     if summary.profile:
         if summary.dead_letters and not (summary.delivered or summary.already_sent):
             return NextStep(
@@ -109,7 +109,7 @@ def next_step(summary: Summary, run: Invocation) -> NextStep:
         why = "Weigh what was held or noted, then send:" if doubts else "To send these events:"
         return NextStep(why, run.line("send", run.flags_without("limit")))
     if summary.dead_letters:
-        flags = {name: run.given[name] for name in _KEY_FLAGS if name in run.given}
+        flags = {name: run.flags[name] for name in _KEY_FLAGS if name in run.flags}
         is_waiting = summary.retryable_dead_letters == summary.dead_letters
         why = "Once their cause has passed" if is_waiting else "Once their causes are mended"
         if summary.dead_letters_by_reason.keys() <= {"changed_since_sent", "read_differently"}:
@@ -124,14 +124,14 @@ def next_step(summary: Summary, run: Invocation) -> NextStep:
                 "Look at the rows that were held. If they are right as they are, send them:",
                 run.line("replay", {"input": (run.path(),), **flags, "accept": kinds}),
             )
-        if getattr(run.given.get("mapping"), "kind", "") == "function":
+        if getattr(run.flags.get("mapping"), "kind", "") == "function":
             why += ", and the function is saved in mapping.py as `to_events`"
             flags["mapping"] = "mapping.py"
         replay = run.line("replay", {"input": (run.path(),), **flags})
         return NextStep(f"{why}, send the dead letters again:", replay)
     if was_cut_short:
         return NextStep("It ended at --limit. For the rest:", _again(run, "limit"))
-    if "sample" in run.given and summary.filtered > summary.suppressed + summary.merged:
+    if "sample" in run.flags and summary.filtered > summary.suppressed + summary.merged:
         return NextStep("That was the --sample. To send the rest:", _again(run, "sample"))
     if not summary.delivered:
         return NextStep("There was nothing new to send.")

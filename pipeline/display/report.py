@@ -58,7 +58,7 @@ def row_fates(summary: Summary, of_input: InputCounts | None = None) -> list[Fat
 
 
 def warnings_by_outcome(summary: Summary) -> dict[str, dict[str, int]]:
-    """By heading. A doubt that was accepted is among the notes, as are earlier releases' kinds."""
+    """By heading. Accepted doubts, and kinds that are not known, are among the notes."""
     found: dict[str, dict[str, int]] = {"Mended": {}, "Notes": {}}
     for kind, count in summary.warnings_by_kind.items():
         found["Mended" if OUTCOMES.get(kind) is Outcome.MENDED else "Notes"][kind] = count

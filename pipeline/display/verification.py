@@ -24,7 +24,7 @@ def verification_lines(summary: Summary, run: Invocation) -> Iterator[str]:
     ):
         yield from ("", title, *lines) if lines else ()
     yield from ("", f"Report: {run.path(REPORT_NAME)}")
-    if "repair" in run.given or found.missing or found.types_not_shown:
+    if "repair" in run.flags or found.missing or found.types_not_shown:
         yield REPAIR_REMINDER
     why, command = next_step(summary, run)
     yield from (why, f"  {command}") if command else [why]

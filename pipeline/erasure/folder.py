@@ -10,7 +10,8 @@ from pipeline.stored.runs import StoredRun, runs_in
 from transforms.core.errors import RunStopped
 from transforms.core.suppressed import Suppressed
 from transforms.events.mapping.loading import id_templates_of
-from transforms.ledger.ledger import history_in
+from transforms.ledger.faults import ledger_in
+from transforms.ledger.inputs.history import History
 from transforms.outcomes.summary import FILE_NAME as SUMMARY_NAME
 from transforms.runtime import storage
 from transforms.runtime.stop import StopSignal
@@ -28,7 +29,7 @@ class Erasure:
 
 def stop_unfinished_runs(output: str) -> int:
     """They have read the list as it was. Gives how many were told, of which some may be dead."""
-    history = history_in(storage.join(output, "ledger"), "-").earlier()
+    history = History(ledger_in(output)).earlier()
     runs = runs_in(output)
     begun = {*history.unended_run_ids, *(run.run_id for run in runs)}
     ended = {run.run_id for run in runs if SUMMARY_NAME in run.files}

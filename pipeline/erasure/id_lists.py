@@ -71,7 +71,10 @@ class IdList:
         may_lack_header = storage.read(entry.path, size=2) in _ZIP_OR_WORKBOOK
         for item in parsed(read_range(FileRange(entry.path, entry.size, 0), ReadSettings())):
             if isinstance(item, DeadLetter):
-                place = place_of(item).removeprefix(item.origin.file).strip() or "it"
+                place = (
+                    place_of(item.origin, item.position).removeprefix(item.origin.file).strip()
+                    or "it"
+                )
                 raise UsageError(f"Cannot read {place}. {item.message}")
             if isinstance(item, RowSet):
                 names = list(dict.fromkeys([*item.columns, *(k for row in item.rows for k in row)]))

@@ -97,7 +97,7 @@ class LineEraser:
             if kept is letter and not ids:
                 return line
             kept.message, kept.row, kept.event = without(content, ids)
-        erased.places.add(dead_letters.place_of(letter))
+        erased.places.add(dead_letters.place_of(letter.origin, letter.position))
         erased.letters += kept is None
         erased.mentions += kept is not None
         return b"" if kept is None else dead_letters.to_line(kept)

@@ -68,7 +68,7 @@ def _failure_of(pipeline: beam.Pipeline) -> Exception | None:
 
 
 def _showing_progress(job: Job, runner: Runner) -> AbstractContextManager[None]:
-    verb = "checked" if job.facts.is_profiled else "delivered"
+    verb = "checked" if job.facts.is_check else "delivered"
     return showing(partial(run_status, job.run.progress if runner.is_in_process else None, verb))
 
 

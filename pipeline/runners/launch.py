@@ -36,11 +36,11 @@ def launch(
     command: graph.GraphCommand,
     runner: Runner,
     invocation: Invocation,
-    attendant: Attendant,
+    frontend: Attendant,
 ) -> Summary | None:
     """None if the job was only built, to be run elsewhere."""
     for line in preflight(job, runner):
-        attendant.tell(line)
+        frontend.tell(line)
     with tempfile.TemporaryDirectory(prefix="ampfill-") as scratch:
         if runner.is_template and runner.is_dataflow:
             use_own_image(runner.options)
@@ -51,7 +51,7 @@ def launch(
         if runner.only_builds:
             pipeline.run()
             return None
-        return _outcome(job, attendant.run(pipeline, job, runner))
+        return _outcome(job, frontend.run(pipeline, job, runner))
 
 
 def _new_pipeline(runner: Runner) -> beam.Pipeline:

@@ -18,7 +18,7 @@ def preflight(job: Job, runner: Runner) -> Iterator[str]:
             lines = [] if sample is None else review_mapping(part.events, sample)
             # The job would start a table's export beside its guards, and that export is billed.
             if part.source.is_guarded_at_launch:
-                job.ledger.guard(part.name, part.source.entries(Tally()))
+                part.history.guard(part.source.entries(Tally()))
         if lines:
             yield from (f"{part.name}: {lines[0]}" if part.name else lines[0], *lines[1:])
     yield from job.notes

@@ -19,13 +19,12 @@ from transforms.core.arrays import Flags, grouped, joined
 from transforms.core.receipt import RECEIPT, Receipts, only_receipts
 from transforms.core.records import DeadLetter
 from transforms.core.rows import RowSet
-from transforms.ledger.inputs.history import InputRecord
-from transforms.ledger.ledger import history_in, receipts_folder
+from transforms.ledger.faults import receipts_folder
+from transforms.ledger.inputs.history import History, InputRecord
 from transforms.ledger.receipts.delivered import are_delivered
 from transforms.read.files.dead_letters import DEAD_LETTER_FILES, letters_in
 from transforms.read.files.ranges import FileRange, read_range
 from transforms.read.formats.file_part import parsed
-from transforms.runtime import storage
 
 _LETTER = np.dtype(
     [
@@ -89,7 +88,7 @@ def letters_of(runs: list[StoredRun], ledger: str) -> Letters:
             last_taken[kinds[is_taken]] = number
     letters.was_replayed = (last_taken > last_made)[kinds]
     letters.is_open = (run_numbers == last_made[kinds]) & ~letters.was_replayed
-    _close_read_again(letters, run_numbers, sending, history_in(ledger, "-").earlier().readings)
+    _close_read_again(letters, run_numbers, sending, History(ledger).earlier().readings)
     with_receipts = np.flatnonzero(letters.is_open & (letters.table["occurrence"] != 0))
     receipts = only_receipts(letters.table.take(with_receipts))
     letters.is_open[with_receipts] = ~are_delivered(receipts_folder(ledger), receipts)
@@ -97,14 +96,9 @@ def letters_of(runs: list[StoredRun], ledger: str) -> Letters:
 
 
 def _taken_by(run: StoredRun) -> Replayed | None:
-    if not (run.record and run.record.command == "replay" and run.summary):
-        return None
-    if run.summary.stop_reason:
-        return None
-    # The first release recorded only the folder, and counted what --reason left as filtered.
-    folder = run.summary.inputs[0].rstrip("/").removesuffix(f"/{dead_letters.FOLDER}")
-    released = None if run.summary.filtered else Replayed([storage.name_of(folder)])
-    return run.record.replayed or released
+    """The letters that a run took, if it was a replay that finished."""
+    has_finished = run.summary and not run.summary.stop_reason
+    return run.record.replayed if run.record and has_finished else None
 
 
 def _close_read_again(
@@ -151,5 +145,5 @@ def _id_of(letter: DeadLetter) -> int:
     if letter.receipt:
         content = letter.receipt.hex()
     elif not isinstance(content, dict):
-        content = [dead_letters.place_of(letter), repr(content)]
+        content = [dead_letters.place_of(letter.origin, letter.position), repr(content)]
     return xxh3_64_intdigest(jsontext.dumps([name, content]))

@@ -8,8 +8,9 @@ from functools import cached_property
 import msgspec
 
 from pipeline.config import run_record
-from pipeline.config.run_record import RunRecord, read_record
-from transforms.core import dead_letters
+from pipeline.config.run_record import RunRecord
+from pipeline.migrations import migrated_run_record
+from transforms.core import dead_letters, jsontext
 from transforms.core.errors import UsageError
 from transforms.core.run_ids import RUN_ID
 from transforms.outcomes import summary
@@ -68,3 +69,20 @@ def runs_in(output: str) -> list[StoredRun]:
 def is_output_folder(path: str) -> bool:
     folders = (storage.join(path, name, "") for name in ("ledger", "runs"))
     return any(next(storage.walk(folder), None) for folder in folders)
+
+
+def read_record(run_dir: str) -> RunRecord:
+    path = storage.join(run_dir, run_record.FILE_NAME)
+    try:
+        stored = jsontext.loads_object(storage.read(path))
+        if stored.get("format_version", 0) > run_record.FORMAT_VERSION:
+            raise UsageError(f"{run_dir} was written by a newer ampfill. Upgrade this one.")
+        return msgspec.convert(migrated_run_record(stored, run_dir), RunRecord)
+    except (FileNotFoundError, NotADirectoryError):
+        raise UsageError(
+            f"{run_dir} is not the folder of a run that ended: it has no {run_record.FILE_NAME}. "
+            "Give an output folder, or one under OUTPUT/runs. After a "
+            "crash, run the same `send` again instead."
+        ) from None
+    except (OSError, TypeError, msgspec.ValidationError) as error:
+        raise UsageError(f"Cannot read {path}: {storage.explain(error)}.") from None

@@ -20,13 +20,13 @@ from transforms.core.tally import MAX_NAMES, OTHER_TYPES
 from transforms.outcomes.summary import UnshownType
 
 NO_CODE = TYPE_CODES
-"""For a version 1 receipt, which may be of any type that the first release sent."""
+"""The code of a receipt that has no occurrence, and so does not say what its type is."""
 _NEVER, _ALWAYS = -1, 2**62
 
 
 class EventTypes:
     def __init__(
-        self, sent: set[str], first_sent: set[str], codes: set[int], last_shown: dict[str, int]
+        self, sent: set[str], untyped: set[str], codes: set[int], last_shown: dict[str, int]
     ) -> None:
         """`codes` are those in the receipts. `last_shown` has hours, and is added to."""
         self._last_shown = last_shown
@@ -34,8 +34,8 @@ class EventTypes:
         for name in sent - {OTHER_TYPES}:
             self._names[type_code(name)].add(name)
         self._unnamed = codes - self._names.keys() - {IDENTIFY_CODE, NO_CODE}
-        self._names[NO_CODE] = {name for name in first_sent if type_code(name) != IDENTIFY_CODE}
-        self._first_has_identifies = self._names[NO_CODE] != first_sent
+        self._names[NO_CODE] = {name for name in untyped if type_code(name) != IDENTIFY_CODE}
+        self._untyped_has_identifies = self._names[NO_CODE] != untyped
         for code in codes - {NO_CODE} if OTHER_TYPES in sent else ():
             self._names[code].add(OTHER_TYPES)
         self._names.pop(IDENTIFY_CODE, None)
@@ -68,7 +68,7 @@ class EventTypes:
                 self._names[type_code(name)].add(name)
         return bool(found)
 
-    def verdicts(self, codes: NDArray[Any], since: NDArray[Any]) -> Verdicts:
+    def findings(self, codes: NDArray[Any], since: NDArray[Any]) -> Verdicts:
         """For absent events whose runs began in these hours. A type may be blocked since before."""
         shown, shown_or_chosen = np.full((2, NO_CODE + 1), _NEVER)
         for code in self._codes:
@@ -76,13 +76,13 @@ class EventTypes:
                 shown[code] = min(map(self._last_hour, names))
                 others = names - self._chosen
                 shown_or_chosen[code] = min(map(self._last_hour, others), default=_ALWAYS)
-        verdicts = np.full(len(codes), Verdict.NOT_SHOWN, np.uint8)
-        verdicts[shown_or_chosen[codes] >= since] = Verdict.CHOSEN
-        verdicts[shown[codes] >= since] = Verdict.MISSING
-        if self._first_has_identifies:
-            is_explained = (verdicts < Verdict.IDENTIFY) | (not self._names[NO_CODE])
-            verdicts[(codes == NO_CODE) & is_explained] = Verdict.IDENTIFY
-        return verdicts
+        findings = np.full(len(codes), Verdict.NOT_SHOWN, np.uint8)
+        findings[shown_or_chosen[codes] >= since] = Verdict.CHOSEN
+        findings[shown[codes] >= since] = Verdict.MISSING
+        if self._untyped_has_identifies:
+            is_explained = (findings < Verdict.IDENTIFY) | (not self._names[NO_CODE])
+            findings[(codes == NO_CODE) & is_explained] = Verdict.IDENTIFY
+        return findings
 
     def unshown(self, code: int, since: int, events: int, repaired: int) -> dict[str, UnshownType]:
         """For so many absent events of a code that has not been shown since that hour."""

@@ -1,4 +1,4 @@
-"""From verdicts to the figures in a summary."""
+"""From findings to the figures in a summary."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,7 +30,7 @@ def figures_of(
         chosen = counts.unshown[code, Verdict.CHOSEN]
         events = chosen + counts.unshown[code, Verdict.NOT_SHOWN]
         for name, one in types.unshown(code, since, events, chosen).items():
-            if other := unshown.get(name):  # The first release sent it too.
+            if other := unshown.get(name):  # Some of its receipts have no code.
                 one.events, one.repaired = one.events + other.events, one.repaired + other.repaired
             unshown[name] = one
     return Verification(
@@ -46,4 +46,4 @@ def figures_of(
 
 
 def _figures(by_verdict: NDArray[np.int64]) -> dict[str, int]:
-    return {name: int(by_verdict[verdicts].sum()) for name, verdicts in _FIGURES.items()}
+    return {name: int(by_verdict[findings].sum()) for name, findings in _FIGURES.items()}

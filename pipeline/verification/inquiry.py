@@ -14,20 +14,19 @@ import numpy as np
 from xxhash import xxh3_64_hexdigest
 
 from pipeline.display.progress import ExportProgress
-from pipeline.stored.runs import runs_in
 from pipeline.verification.event_types import EventTypes
 from pipeline.verification.export import Export, Fault
 from pipeline.verification.figures import figures_of
 from pipeline.verification.matching import Counts, Lot, Matcher, Terms
 from pipeline.verification.memory import Recalled, key_of, read_memory, write_memory
 from pipeline.verification.scanner import Scanner
-from pipeline.verification.timetable import Timetable
+from pipeline.verification.timetable import UploadWindow
 from pipeline.verification.verdicts import Verdict, Verdicts, are_open
 from transforms.core.run_ids import started_at
 from transforms.core.upload_hours import HOUR_SECONDS
-from transforms.ledger.event_types import noted_types
-from transforms.ledger.faults import storage_errors
-from transforms.ledger.ledger import receipts_folder
+from transforms.ledger.event_types import noted_types, types_of_untyped
+from transforms.ledger.faults import ledger_in, receipts_folder, storage_errors
+from transforms.ledger.hours import marked_hours
 from transforms.ledger.receipts.files import SENT_EVENTS, list_receipt_files
 from transforms.ledger.repair import Repair
 from transforms.outcomes.summary import Verification
@@ -36,10 +35,6 @@ from transforms.runtime import storage
 _OTHER_PROJECT = Fault(
     "The export shows none of this ledger's events, so it may be another project's, or filtered. "
     "Check --export."
-)
-_NO_SUMMARIES = Fault(
-    "The first release's receipts do not say when they were sent, and not all of its runs' "
-    "summaries are there. Restore those to OUTPUT/runs."
 )
 
 
@@ -55,7 +50,7 @@ class Request:
 
     @property
     def ledger(self) -> str:
-        return storage.join(self.output, "ledger")
+        return ledger_in(self.output)
 
 
 def verify(request: Request, progress: ExportProgress) -> Verification:
@@ -83,39 +78,28 @@ class _Inquiry:
             progress.enter("Reading the ledger", number / len(files))
             matcher.add(file, memory.sendings)
         self._lots = lots = matcher.lots
-        sizes = {lot.sending: len(self._verdicts_of(lot)) for lot in lots}
-        timetable = Timetable(request.ledger, runs_in(request.output), sizes, self._now)
-        self._windows = [timetable.window(lot.sending) for lot in lots]
-        self._learn_types(timetable)
+        marked = marked_hours(request.ledger)
+        self._windows = [UploadWindow.of(lot.sending, marked, self._now) for lot in lots]
+        self._types = EventTypes(
+            noted_types(request.ledger),
+            types_of_untyped(request.ledger),
+            matcher.codes,
+            memory.types.setdefault(self._export.name, {}),
+        )
+        self._types.choose(request.repair_types)
         self._faults: dict[int, Fault | None] = {}
         """For each hour that has been read."""
         self._sought = set(filter(self._must_seek, range(len(lots))))
 
-    def _learn_types(self, timetable: Timetable) -> None:
-        """Receipts of versions 1 and 2 have only their runs' summaries to name their types."""
-        old = [lot for lot in self._lots if not lot.file.family.has_details]
-        newest = max((lot.sending.run_id for lot in old), default="")
-        first = [one for run_id, one in timetable.summaries.items() if run_id <= newest]
-        receipts = sum(len(self._verdicts_of(lot)) for lot in old)
-        self._has_first_summaries = sum(one.delivered for one in first) >= receipts
-        earlier = (one for one in timetable.summaries.values() if one.upload_hours is None)
-        self._types = EventTypes(
-            noted_types(self._request.ledger).union(*(one.events_by_type for one in earlier)),
-            set[str]().union(*(one.events_by_type for one in first)),
-            self._matcher.codes,
-            self._memory.types.setdefault(self._export.name, {}),
-        )
-        self._types.choose(self._request.repair_types)
-
     def _must_seek(self, number: int) -> bool:
         """A repair reads its hours again, as an event may have reached the export late."""
-        request, verdicts = self._request, self._verdicts_of(self._lots[number])
-        if not are_open(verdicts).any():
+        request, findings = self._request, self._findings_of(self._lots[number])
+        if not are_open(findings).any():
             return False
         if not self._was_read_whole(number):
             return True
         may_be_repaired = (
-            are_open(verdicts) if request.repair_types else verdicts == Verdict.MISSING
+            are_open(findings) if request.repair_types else findings == Verdict.MISSING
         )
         return request.repair and bool(may_be_repaired.any())
 
@@ -126,7 +110,7 @@ class _Inquiry:
 
     def judge(self) -> Verification:
         scanner = Scanner(
-            self._matcher.shown,
+            self._matcher.exported,
             self._types.note_shown,
             self._matcher.has_keys,
             self._request.processes,
@@ -160,18 +144,18 @@ class _Inquiry:
 
     def _match(self) -> Counts:
         numbers = range(len(self._lots))
-        terms = Terms(
+        facts = Terms(
             np.array(list(map(self._doubt_of, numbers)), np.uint8),
             np.array([started_at(one.sending.run_id) // HOUR_SECONDS for one in self._lots], int),
             np.array([one.hours.isdisjoint(self._faults) for one in self._windows], bool),
         )
-        return self._matcher.judge(terms, self._types, partial(self._progress.enter, "Matching"))
+        return self._matcher.judge(facts, self._types, partial(self._progress.enter, "Matching"))
 
     def _is_own_export(self) -> bool:
         return self._export.is_the_ledgers or self._export.name in self._memory.own_exports
 
     def _still_open(self) -> list[int]:
-        return [n for n in self._sought if are_open(self._verdicts_of(self._lots[n])).any()]
+        return [n for n in self._sought if are_open(self._findings_of(self._lots[n])).any()]
 
     def _doubt_of(self, number: int) -> Verdict:
         """MISSING if there is none."""
@@ -189,24 +173,22 @@ class _Inquiry:
             if (fault := self._faults.get(hour, unread))
             and not (fault.may_be_empty and hour in window.edges)
         }
-        if not (self._lots[number].file.family.has_details or self._has_first_summaries):
-            return dict.fromkeys(window.own, _NO_SUMMARIES)
         return found or ({} if self._is_own_export() else dict.fromkeys(window.own, _OTHER_PROJECT))
 
     def _view_of(self, number: int) -> str:
         editions = list(map(self._export.edition, sorted(self._windows[number].own)))
         return xxh3_64_hexdigest(ascii([self._export.name, self._request.delay, editions]).encode())
 
-    def _verdicts_of(self, lot: Lot) -> Verdicts:
-        return self._matcher.verdicts[lot.places]
+    def _findings_of(self, lot: Lot) -> Verdicts:
+        return self._matcher.findings[lot.places]
 
     def remember(self) -> None:
         """Also what a repair will leave of each sending, so that it need not be read again."""
         self._memory.sendings = {}
         for number, lot in enumerate(self._lots):
-            verdicts = self._verdicts_of(lot)
+            findings = self._findings_of(lot)
             view = self._view_of(number) if self._doubt_of(number) == Verdict.MISSING else ""
-            for some in (verdicts, verdicts[verdicts > Verdict.CHOSEN])[: 1 + self._request.repair]:
+            for some in (findings, findings[findings > Verdict.CHOSEN])[: 1 + self._request.repair]:
                 self._memory.sendings[key_of(lot.sending, len(some))] = Recalled.of(some, view)
         write_memory(self._request.ledger, self._memory)
 
@@ -216,7 +198,7 @@ class _Inquiry:
             by_file[lot.file].append(lot)
         for number, (file, lots) in enumerate(by_file.items()):
             self._progress.enter("Repairing", number / len(by_file))
-            are_lost = {lot.sending: self._verdicts_of(lot) <= Verdict.CHOSEN for lot in lots}
+            are_lost = {lot.sending: self._findings_of(lot) <= Verdict.CHOSEN for lot in lots}
             if any(flags.any() for flags in are_lost.values()):
                 parts = file.read_sendings().items()
                 repair.forget(file, {one: (receipts, are_lost[one]) for one, receipts in parts})

@@ -10,13 +10,21 @@ from numpy.typing import NDArray
 
 from pipeline.verification.event_types import NO_CODE, EventTypes
 from pipeline.verification.memory import Recalled, key_of
-from pipeline.verification.piles import Piles
 from pipeline.verification.scanner import DIGEST
 from pipeline.verification.verdicts import Verdict, Verdicts, are_open
-from transforms.core.arrays import Flags, Indexes, joined, places_in, run_starts
-from transforms.core.receipt import DAYS, IDENTIFY_CODE, IdKind, kinds_of, type_codes_of
+from transforms.core.arrays import Flags, Indexes, places_in, run_starts
+from transforms.core.receipt import (
+    DAYS,
+    IDENTIFY_CODE,
+    SLOTS,
+    IdKind,
+    kinds_of,
+    slots_of,
+    type_codes_of,
+)
 from transforms.ledger.receipts.files import ReceiptFile
 from transforms.ledger.receipts.sendings import Sending
+from transforms.runtime.spill import Shuffle
 
 _MATCHED_AT_ONCE = 1_000_000
 _RECORD = np.dtype(
@@ -45,7 +53,7 @@ class Terms(NamedTuple):
     """By lot."""
 
     doubts: Verdicts
-    """The lowest verdict for its absent events, which is MISSING if all its hours are read."""
+    """The lowest finding for its absent events, which is MISSING if all its hours are read."""
     began: NDArray[np.int64]
     """The hour in which its run did."""
     are_elsewhere: Flags
@@ -58,7 +66,7 @@ class Counts:
 
     by_day: NDArray[np.int64] = field(default_factory=lambda: np.zeros((DAYS, len(Verdict)), int))
     unshown: Counter[tuple[int, int]] = field(default_factory=Counter)
-    """By code and verdict."""
+    """By code and finding."""
     unshown_since: dict[int, int] = field(default_factory=dict)
     found_codes: set[int] = field(default_factory=set)
     has_seen_any: bool = False
@@ -68,9 +76,10 @@ class Matcher:
     """It holds one byte for each receipt. The rest waits on disk."""
 
     def __init__(self, length: int) -> None:
-        piles = 1 + length // _MATCHED_AT_ONCE
-        self._receipts, self.shown = Piles(_RECORD, piles), Piles(DIGEST, piles)
-        self.verdicts: Verdicts = np.full(length, Verdict.UNVERIFIED, np.uint8)
+        ranges = 256 + length // _MATCHED_AT_ONCE
+        self._receipts = Shuffle(_RECORD, slots_of=_slots_by_digest, ranges=ranges)
+        self.exported = Shuffle(DIGEST, slots_of=_slots_by_digest, ranges=ranges)
+        self.findings: Verdicts = np.full(length, Verdict.UNVERIFIED, np.uint8)
         self.lots: list[Lot] = []
         self.codes: set[int] = set()
         self.has_keys = False
@@ -82,75 +91,82 @@ class Matcher:
             records = np.empty(len(receipts), _RECORD)
             records["low"], records["day"] = receipts["low"], receipts["day"]
             records["place"], records["lot"] = np.arange(start, places.stop), len(self.lots)
-            records["code"] = type_codes_of(receipts) if file.family.has_details else NO_CODE
+            records["code"] = np.where(kinds_of(receipts), type_codes_of(receipts), NO_CODE)
             if recalled := memory.get(key_of(sending, len(receipts))):
-                self.verdicts[places] = recalled.verdicts()
+                self.findings[places] = recalled.findings()
             else:
-                self.verdicts[places][records["code"] == IDENTIFY_CODE] = Verdict.IDENTIFY
-            records["earlier"] = self.verdicts[places]
+                self.findings[places][records["code"] == IDENTIFY_CODE] = Verdict.IDENTIFY
+            records["earlier"] = self.findings[places]
             self._receipts.add(records)
             self.lots.append(Lot(file, sending, places, recalled))
             self.codes.update(places_in(np.bincount(records["code"]) > 0).tolist())
             self.has_keys |= bool(np.any(kinds_of(receipts) == IdKind.KEYED))
 
-    def judge(self, terms: Terms, types: EventTypes, on_pile: Callable[[float], None]) -> Counts:
-        """Gives every receipt the verdict on its event."""
+    def judge(
+        self, facts: Terms, types: EventTypes, on_progress: Callable[[float], None]
+    ) -> Counts:
+        """Gives every receipt the finding on its event."""
         counts = Counts()
-        for records, copies in self._piles(on_pile):
+        for records, copies in self._with_copies(on_progress):
             lots, codes, earlier = records["lot"], records["code"], records["earlier"]
-            was_found, verdicts = earlier >= Verdict.FOUND, earlier.copy()
-            verdicts[(copies > 0) & ~was_found] = Verdict.FOUND
-            at = places_in(are_open(verdicts))
-            absent = types.verdicts(codes[at], terms.began[lots[at]])
-            verdicts[at] = np.maximum(absent, terms.doubts[lots[at]])
+            was_found, findings = earlier >= Verdict.FOUND, earlier.copy()
+            findings[(copies > 0) & ~was_found] = Verdict.FOUND
+            at = places_in(are_open(findings))
+            absent = types.findings(codes[at], facts.began[lots[at]])
+            findings[at] = np.maximum(absent, facts.doubts[lots[at]])
             starts = run_starts(records["low"])
             firsts = places_in(starts)
             has_other_copy = np.logical_or.reduceat(was_found, firsts)
             has_other_copy &= np.logical_and.reduceat(
-                ~was_found | terms.are_elsewhere[lots], firsts
+                ~was_found | facts.are_elsewhere[lots], firsts
             )
-            of_events = np.maximum.reduceat(verdicts, firsts)
+            of_events = np.maximum.reduceat(findings, firsts)
             of_events[copies[firsts] + has_other_copy > 1] = Verdict.DUPLICATED
-            is_early, verdicts = verdicts == Verdict.TOO_EARLY, of_events[np.cumsum(starts) - 1]
+            is_early, findings = findings == Verdict.TOO_EARLY, of_events[np.cumsum(starts) - 1]
             # Its hours are still to be read, as they may hold a second copy.
-            self.verdicts[records["place"]] = np.where(is_early, Verdict.TOO_EARLY, verdicts)
+            self.findings[records["place"]] = np.where(is_early, Verdict.TOO_EARLY, findings)
             counts.has_seen_any |= bool(copies.any())
-            _count(counts, records, verdicts, firsts, terms.began)
+            _count(counts, records, findings, firsts, facts.began)
         return counts
 
     def close(self) -> None:
         self._receipts.close()
-        self.shown.close()
+        self.exported.close()
 
-    def _piles(self, on_pile: Callable[[float], None]) -> Iterator[tuple[NDArray[Any], Indexes]]:
+    def _with_copies(
+        self, on_progress: Callable[[float], None]
+    ) -> Iterator[tuple[NDArray[Any], Indexes]]:
         """Each in order, with how often the export shows each record."""
-        for number in range(self._receipts.count):
-            on_pile(number / self._receipts.count)
-            records = joined(list(self._receipts.pile(number)), _RECORD)
+        for slots, records in self._receipts.by_slots(_MATCHED_AT_ONCE):
+            on_progress(slots.start / SLOTS)
             if not len(records):
                 continue
             records = records.take(np.argsort(np.ascontiguousarray(records["low"])))
             lows, copies = np.ascontiguousarray(records["low"]), np.zeros(len(records), np.intp)
-            for part in self.shown.pile(number):
-                (shown := part.view(np.uint64)).sort()
-                copies += shown.searchsorted(lows, "right") - shown.searchsorted(lows)
+            for part in self.exported.read(slots):
+                (found := part.view(np.uint64)).sort()
+                copies += found.searchsorted(lows, "right") - found.searchsorted(lows)
             yield records, copies
 
 
+def _slots_by_digest(records: NDArray[Any]) -> NDArray[Any]:
+    return slots_of(records["low"])
+
+
 def _count(
-    counts: Counts, records: NDArray[Any], verdicts: Verdicts, firsts: Indexes, began: Indexes
+    counts: Counts, records: NDArray[Any], findings: Verdicts, firsts: Indexes, began: Indexes
 ) -> None:
-    days, codes, of_events = records["day"][firsts], records["code"][firsts], verdicts[firsts]
+    days, codes, of_events = records["day"][firsts], records["code"][firsts], findings[firsts]
     cells = np.bincount(days.astype(np.intp) * len(Verdict) + of_events)
     counts.by_day.reshape(-1)[: len(cells)] += cells
     counts.found_codes.update(
         places_in(np.bincount(codes[of_events >= Verdict.FOUND]) > 0).tolist()
     )
-    for verdict in (Verdict.CHOSEN, Verdict.NOT_SHOWN):
-        by_code = np.bincount(codes[of_events == verdict])
+    for finding in (Verdict.CHOSEN, Verdict.NOT_SHOWN):
+        by_code = np.bincount(codes[of_events == finding])
         for code in places_in(by_code > 0).tolist():
-            counts.unshown[code, verdict] += int(by_code[code])
-    at = places_in((verdicts == Verdict.CHOSEN) | (verdicts == Verdict.NOT_SHOWN))
+            counts.unshown[code, finding] += int(by_code[code])
+    at = places_in((findings == Verdict.CHOSEN) | (findings == Verdict.NOT_SHOWN))
     latest = np.zeros(NO_CODE + 1, np.int64)
     np.maximum.at(latest, records["code"][at], began[records["lot"][at]])
     for code in places_in(latest > 0).tolist():

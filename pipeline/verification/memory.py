@@ -6,8 +6,7 @@ import numpy as np
 from xxhash import xxh3_64_digest
 
 from pipeline.verification.verdicts import Verdicts
-from transforms.ledger.faults import FORMAT_VERSION, check_version, damaged
-from transforms.ledger.owner import Versioned
+from transforms.ledger.faults import FORMAT_VERSION, Versioned, check_version, damaged
 from transforms.ledger.receipts.sendings import Sending
 from transforms.runtime import storage
 
@@ -21,10 +20,10 @@ class Recalled(msgspec.Struct, array_like=True):
     """Which export all of its hours were read whole from. Empty if they never were."""
 
     @classmethod
-    def of(cls, verdicts: Verdicts, view: str) -> "Recalled":
-        return cls(bytes(cramjam.zstd.compress(verdicts.tobytes(), level=1)), view)
+    def of(cls, findings: Verdicts, view: str) -> "Recalled":
+        return cls(bytes(cramjam.zstd.compress(findings.tobytes(), level=1)), view)
 
-    def verdicts(self) -> Verdicts:
+    def findings(self) -> Verdicts:
         """Of a sending's receipts, in the order in which they are stored."""
         return np.frombuffer(cramjam.zstd.decompress(self.packed), np.uint8)
 

@@ -23,6 +23,6 @@ class Verdict(enum.IntEnum):
     DUPLICATED = 7
 
 
-def are_open(verdicts: Verdicts) -> NDArray[np.bool_]:
+def are_open(findings: Verdicts) -> NDArray[np.bool_]:
     """Whether reading the export could still find them."""
-    return np.asarray((verdicts < Verdict.FOUND) & (verdicts != Verdict.IDENTIFY))
+    return np.asarray((findings < Verdict.FOUND) & (findings != Verdict.IDENTIFY))

@@ -9,14 +9,14 @@ class Lines(Destination):
     service = "lines"
     key_variables = ("LINES_KEY",)
 
-    def wire_form(self, table, scope):
+    def bodies_of(self, table, scope):
         columns = (table.final_id, table["event_type"], table["device_id"])
         return texts_of(scope.each("{} {} {}".format, *columns).to_list())
 
     def payload(self, events, key, now):
         return Payload(events.bodies(b"\n"), {"X-Key": key.value})
 
-    def judge(self, events, reply, key):
+    def diagnose(self, events, reply, key):
         if reply.body == b"took %d" % len(events):
             return Verdict(Next.DELIVERED)
         return common_verdict(reply, key.quote(reply.body), "Check LINES_KEY.")

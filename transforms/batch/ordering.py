@@ -55,10 +55,10 @@ def sorted_by_time(chunks: Iterable[Events], run_bytes: int = _RUN_BYTES) -> Ite
         fronts += [(spill.take(pages.popleft()), pages) for pages in runs]
         while fronts := [(front, pages) for front, pages in fronts if front]:
             # Nothing that is still on disk comes before this.
-            bound = min(front.table["order"][-1].as_py() for front, _ in fronts)
+            bound = min(front.table["sort_key"][-1].as_py() for front, _ in fronts)
             due = []
             for number, (front, pages) in enumerate(fronts):
-                count = bisect_right(front.table["order"], bound, key=pa.LargeBinaryScalar.as_py)
+                count = bisect_right(front.table["sort_key"], bound, key=pa.LargeBinaryScalar.as_py)
                 due.append(front[:count])
                 is_spent = count == len(front) and pages
                 fronts[number] = spill.take(pages.popleft()) if is_spent else front[count:], pages
@@ -67,14 +67,14 @@ def sorted_by_time(chunks: Iterable[Events], run_bytes: int = _RUN_BYTES) -> Ite
 
 def _sorted(parts: list[Events]) -> Events:
     """Empties `parts`, so that there are two copies at most."""
-    events = Events.joined(parts)
+    events = Events.concat(parts)
     parts.clear()
-    if events.table["order"].null_count:
-        events = events.with_texts("order", _order_of(events.facts))
-    return events.take(pc.sort_indices(events.table["order"]).to_numpy().astype(int))
+    if events.table["sort_key"].null_count:
+        events = events.with_texts("sort_key", _sort_keys(events.facts))
+    return events.take(pc.sort_indices(events.table["sort_key"]).to_numpy().astype(int))
 
 
-def _order_of(facts: Receipts) -> Texts:
+def _sort_keys(facts: Receipts) -> Texts:
     """By group, time and event_id, then with any `$identify` first, and then as the input has them.
 
     A table of profiles has today's values, so it comes last. The bytes sort as the numbers would.

@@ -34,7 +34,7 @@ class BatchByDevice(beam.PTransform):
 
 
 class BatchForSorting(StageTransform):
-    """Events to (partition, all of its parcels), as GroupIntoBatches promises no order.
+    """Events to (partition, all of its refs), as GroupIntoBatches promises no order.
 
     A group's events all have one partition.
     """

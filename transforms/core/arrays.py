@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 Flags = NDArray[np.bool_]
 Indexes = NDArray[np.intp]
+Digests = NDArray[np.uint64]
 
 _MANY_FLAGS = 100_000
 

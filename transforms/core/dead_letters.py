@@ -6,10 +6,10 @@ from typing import Annotated, Any
 import msgspec
 
 from transforms.core import jsontext
-from transforms.core.corrections import marks_named, names_of
 from transforms.core.doubts import ACCEPTABLE, Doubt
 from transforms.core.errors import UsageError
-from transforms.core.records import DeadLetter, Declared, Origin, Row, Stage, Unit
+from transforms.core.records import NEVER_SENT, DeadLetter, Declared, Origin, Stage, Unit
+from transforms.core.scalars import Row
 
 FORMAT_VERSION = 1
 FOLDER = "dead_letters"
@@ -24,7 +24,7 @@ def to_line(letter: DeadLetter) -> bytes:
         "message": letter.message,
         "retryable": letter.retryable,
         "stage": letter.stage,
-        "source": _source(letter),
+        "source": _source(letter.origin, letter.position),
     }
     if letter.event is not None:
         record["event"] = (
@@ -43,8 +43,7 @@ def to_line(letter: DeadLetter) -> bytes:
         record["input"] = letter.origin.input
     if letter.receipt:
         record["receipt"] = letter.receipt.hex()
-    if letter.marks:
-        record["corrections"] = names_of(letter.marks)
+    record["read_as"] = letter.origin.read_as
     if letter.declared:
         record["declared"] = letter.declared
     if letter.doubts:
@@ -52,18 +51,18 @@ def to_line(letter: DeadLetter) -> bytes:
     return jsontext.dumps(record) + b"\n"
 
 
-def _source(letter: DeadLetter) -> Row:
-    source: Row = {"file": letter.origin.file}
-    if letter.origin.member:
-        source["member"] = letter.origin.member
-    if letter.position not in (None, NO_POSITION):
-        source[letter.origin.unit] = letter.position
+def _source(origin: Origin, position: int | None) -> Row:
+    source: Row = {"file": origin.file}
+    if origin.member:
+        source["member"] = origin.member
+    if position not in (None, NO_POSITION):
+        source[origin.unit] = position
     return source
 
 
-def place_of(letter: DeadLetter) -> str:
-    """Like `events.csv line 12`."""
-    parts = _source(letter).items()
+def place_of(origin: Origin, position: int | None) -> str:
+    """Say where a row is, as in `events.csv line 12`."""
+    parts = _source(origin, position).items()
     return " ".join(str(value) if name == "file" else f"{name} {value}" for name, value in parts)
 
 
@@ -79,7 +78,9 @@ class _Stored(msgspec.Struct):
     columns: tuple[str, ...] = ()
     input: str = ""
     receipt: Annotated[str, msgspec.Meta(pattern="^([0-9a-f]{48})?$")] = ""
+    read_as: tuple[str, ...] | None = None
     corrections: tuple[str, ...] = ()
+    """A letter without `read_as` may name the corrections that touched its row."""
     declared: tuple[Declared, ...] = ()
     doubts: tuple[tuple[str, str], ...] = ()
 
@@ -92,10 +93,10 @@ def from_record(record: Row) -> DeadLetter:
     try:
         stored = msgspec.convert(record, _Stored)
         unit = next((unit for unit in _UNITS if unit in stored.source), "row")
-        place = [stored.source["file"], stored.source.get("member"), unit, stored.input]
+        read_as = stored.corrections or (NEVER_SENT,) if stored.read_as is None else stored.read_as
+        place = [stored.source["file"], stored.source.get("member"), unit, stored.input, read_as]
         origin = msgspec.convert(place, Origin)
         position = msgspec.convert(stored.source.get(unit, NO_POSITION), int)
-        marks = marks_named(stored.corrections)
         doubts = tuple(Doubt(*pair) for pair in stored.doubts)
         if unknown := {one.kind for one in doubts}.difference(ACCEPTABLE):
             raise KeyError(min(unknown))
@@ -115,7 +116,6 @@ def from_record(record: Row) -> DeadLetter:
         stored.retryable,
         stored.columns,
         bytes.fromhex(stored.receipt),
-        marks,
         stored.declared,
         doubts,
     )

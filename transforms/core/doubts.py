@@ -320,3 +320,12 @@ def why_held(kind: str, subject: str = "") -> str:
     """The message of a dead letter that has this kind as its reason."""
     about = f"{subject}: " if subject else ""
     return f"{about}{MEANINGS[kind]} To send it as it is, replay it with `--accept {kind}`."
+
+
+class Notice(msgspec.Struct, frozen=True):
+    """A warning from a reader."""
+
+    kind: str
+    message: str
+    file: str | None = None
+    """Set for a warning that counts files."""

@@ -7,14 +7,13 @@ from transforms.core.arrays import Flags, Indexes, is_every, ranks_among_equals
 from transforms.core.columns.built import named, numbers, objects
 from transforms.core.columns.column import Column, Store, nulls, whole
 from transforms.core.columns.texts import Texts, records
-from transforms.core.corrections import Marks, no_marks
 from transforms.core.doubts import Doubt
 from transforms.core.hints import Hint
-from transforms.core.records import Row
+from transforms.core.scalars import Row
 
 _IN_A_LETTER = {"#page_name": "page_name", "#id_salt": "salt", "#key": "key"}
 """How a dead letter spells what goes beside its event's fields."""
-_BESIDE = (*_IN_A_LETTER.values(), "rank", "final_id", "order", "hints")
+_BESIDE = (*_IN_A_LETTER.values(), "rank", "final_id", "order_digest", "hints")
 
 
 @dataclass
@@ -32,11 +31,10 @@ class EventTable:
     """For a profile: of several rows for one user or group, the highest counts."""
     final_id: Column
     """The insert_id, whether it was mapped or derived."""
-    order: Column
+    order_digest: Column
     """For an event that books an order, what `order_digest` gives."""
     hints: Column
     """Its `Hint`, as a number."""
-    marks: Marks
     columns: dict[str, Column] = field(default_factory=dict)
     """By field. One that is null throughout is left out."""
     has_own_time: bool = True
@@ -59,9 +57,8 @@ class EventTable:
             key=none,
             rank=none,
             final_id=none,
-            order=none,
+            order_digest=none,
             hints=none,
-            marks=no_marks(len(rows)),
         )
 
     @classmethod
@@ -81,7 +78,7 @@ class EventTable:
         return self.columns[name] if name in self.columns else nulls(len(self))
 
     def __setitem__(self, name: str, column: Column) -> None:
-        if column.store.size and column.is_given().any():
+        if column.store.size and column.is_present().any():
             self.columns[name] = column
         else:
             self.columns.pop(name, None)
@@ -92,7 +89,7 @@ class EventTable:
     def keep(self, at: Indexes) -> None:
         """Only these events, in this order."""
         if not is_every(at, len(self)):
-            self.rows, self.places, self.marks = self.rows[at], self.places[at], self.marks[at]
+            self.rows, self.places = self.rows[at], self.places[at]
             self.columns = {name: column.take(at) for name, column in self.columns.items()}
             self.doubts = {doubt: applies[at] for doubt, applies in self.doubts.items()}
             for name in _BESIDE:
@@ -116,7 +113,7 @@ class EventTable:
         """
         unhashed = (fields.SKIP_SYNC, "" if self.has_own_time else "time")
         hashed = [(name, self.columns[name]) for name in sorted(self.columns.keys() - unhashed)]
-        members = (*hashed, *(pair for pair in more.items() if pair[1].is_given().any()))
+        members = (*hashed, *(pair for pair in more.items() if pair[1].is_present().any()))
         return records([(name.encode(), column.coded_json()) for name, column in members])
 
     def beside(self) -> dict[str, Column]:

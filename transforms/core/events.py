@@ -30,9 +30,8 @@ FOR_LEDGER = np.dtype(
         *RECEIPT.descr,
         ("detail", "i8"),
         ("twin", "u8"),
-        ("device_slot", "u2"),
-        ("marks", "u2"),
-        ("hints", "u4"),  # Wider than it needs, so that what follows stays aligned.
+        ("device_slot", "u4"),  # These two are wider than they need, to keep the next ones aligned.
+        ("hints", "u4"),
         ("rank_high", "u8"),
         ("rank_low", "u8"),
     ]
@@ -40,14 +39,13 @@ FOR_LEDGER = np.dtype(
 """What the ledger needs to know of an event.
 
 `detail` is a profile's rank, or a digest of an event whose insert_id is not made of its content.
-`twin` is a digest of its device, time and event_id, if it has one. `marks` are corrections.
+`twin` is a digest of its device, time and event_id, if it has one.
 The two parts of its rank sort events into the order of the input.
 """
 FACTS = np.dtype(
     [
         *FOR_LEDGER.descr,
         ("size", "u4"),  # Of its body.
-        ("alias", RECEIPT),  # Another receipt under which it may have been sent, or zeros.
         ("device", "u8"),  # Digests of its key, of its user or else 0, and of its origin.
         ("user", "u8"),
         ("origin", "u8"),
@@ -60,8 +58,8 @@ FACTS = np.dtype(
         ("group", "u8"),  # Events of one group stay in order. Usually it is the device.
     ]
 )
-_SCHEMA = pa.schema(dict.fromkeys(("body", "key", "user", "currency", "order"), TEXTS))
-"""`key` is the device_id, else the user_id. `order` is filled only while they are sorted."""
+_SCHEMA = pa.schema(dict.fromkeys(("body", "key", "user", "currency", "sort_key"), TEXTS))
+"""`key` is the device_id, else the user_id. `sort_key` is filled only while they are sorted."""
 _BYTES_BESIDE_BODY = 250
 _MOST = 0.9
 _PIECE_BYTES = 2_000_000
@@ -123,7 +121,7 @@ class Events:
         return cls([table], facts, {digest: origin}, {})
 
     @classmethod
-    def joined(cls, parts: Iterable["Events"]) -> "Events":
+    def concat(cls, parts: Iterable["Events"]) -> "Events":
         """Their texts are copied only when they are needed, and so once for several joins."""
         filled = list(filter(None, parts))
         if len(filled) <= 1:
@@ -309,7 +307,7 @@ class Events:
     def place(self, at: int) -> str:
         """Where one of them came from, like `events.csv line 12`."""
         origin, position = self.origins[int(self.facts["origin"][at])], self.facts["position"][at]
-        return place_of(DeadLetter("deliver", "", "", origin, int(position)))
+        return place_of(origin, int(position))
 
     def letters(self, reason: str, message: str, retryable: bool = False) -> list[DeadLetter]:
         return [

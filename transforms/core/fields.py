@@ -83,12 +83,12 @@ OPERATORS = frozenset(
 BROWSERS = ("Mozilla/", "Opera/")
 """How their user agents begin."""
 
-IDS_THAT_AMPLITUDE_REFUSES = frozenset(
+_REFUSED_BY_AMPLITUDE = frozenset(
     {"anonymous", "nil", "none", "null", "n/a", "na", "undefined", "unknown", '""', "{}"}
     | {"00000000-0000-0000-0000-000000000000", "lmy47d", "0", "-1"}
 )
 _NO_VALUE = ("null", "nil", "none", "na", "n/a", "nan", "undefined", "unknown", "empty", "blank")
-PLACEHOLDER_IDS = IDS_THAT_AMPLITUDE_REFUSES | frozenset(
+PLACEHOLDER_IDS = _REFUSED_BY_AMPLITUDE | frozenset(
     [f"{a}{word}{b}" for word in (*_NO_VALUE, "not set", "missing") for a, b in ("<>", "()", "[]")]
     + [f"#{word}" for word in ("n/a", "value!", "ref!", "name?", "div/0!", "num!", "null!")]
     + ["#spill!", "#calc!", "#error!", "nan", "-nan", "nat", "inf", "-inf", "infinity", "\\n"]
@@ -100,3 +100,7 @@ SHORT_TEXT_CHARACTERS = 1_024
 """No destination cuts text of this length, so quick checks may pass it."""
 SHALLOW_LEVELS = 30
 """Nor does any refuse objects that are nested this deep, even inside a few more."""
+
+
+NULL_CELL = "NULL"
+"""Unquoted in delimited text, it stands for no value."""

@@ -12,8 +12,6 @@ import msgspec
 
 from transforms.core.scalars import plain
 
-MAX_ROW_DEPTH = 200
-
 _TEXT_OR_UNDEFINED = re.compile(r'("(?:[^"\\]++|\\.)*+"?)|\bundefined\b', re.DOTALL)
 _TEXT_OR_NAN = re.compile(r"""("(?:[^"\\]++|\\.)*+"?|'(?:[^'\\]++|\\.)*+'?)|\b(?:nan|NaT)\b|<NA>""")
 _LONGEST_LITERAL = 200_000

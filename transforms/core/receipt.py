@@ -1,7 +1,7 @@
 """An event's receipt, which places it in the ledger. docs/ledger.md has the format.
 
-The first 16 bytes are all that version 1 stored, and can never change. The last 8 say which
-occurrence the event is: its device, type and time.
+The first 16 bytes say which event it is, by its day and a digest of its device and insert_id. The
+last 8 are its occurrence: a digest of its device, type and time, by which a changed row is known.
 """
 
 import enum
@@ -15,7 +15,7 @@ from transforms.core import fields
 from transforms.core.columns import texts
 from transforms.core.columns.column import Column
 from transforms.core.columns.texts import Texts
-from transforms.core.records import DAY_MS
+from transforms.core.upload_hours import DAY_MS
 
 Receipts = NDArray[Any]
 """Of RECEIPT, or of a wider type with the same fields."""
@@ -31,7 +31,7 @@ _DIGEST = np.dtype([("unused", ">u2"), ("slot", ">u2"), ("high", ">u4"), ("low",
 
 
 class IdKind(enum.IntEnum):
-    """Where an event's insert_id came from. A version 1 receipt has 0."""
+    """Where an event's insert_id came from. A receipt with no occurrence has 0."""
 
     CONTENT = 1
     MAPPED = 2
@@ -86,8 +86,8 @@ def type_code(name: str) -> int:
 def digests_in(ids: Column) -> NDArray[np.uint64]:
     """0 for a null."""
     if ids.store.size > 2 * len(ids):
-        return np.where(ids.is_given(), texts.digests_of(ids.utf8()), 0)
-    return np.where(ids.is_given(), np.append(ids.store.digests, np.uint64(0))[ids.codes], 0)
+        return np.where(ids.is_present(), texts.digests_of(ids.utf8()), 0)
+    return np.where(ids.is_present(), np.append(ids.store.digests, np.uint64(0))[ids.codes], 0)
 
 
 def mixed(values: NDArray[Any]) -> NDArray[Any]:

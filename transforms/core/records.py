@@ -5,9 +5,7 @@ from typing import Any, Literal
 from msgspec import Struct
 
 from transforms.core.doubts import Doubts
-
-Row = dict[str, Any]
-"""Columns by name. Every reader gives JSON values, so a dead letter can hold a row as it was."""
+from transforms.core.scalars import Row
 
 Unit = Literal["line", "row", "offset"]
 Stage = Literal["read", "map", "deliver"]
@@ -18,10 +16,9 @@ Declared = tuple[Literal["json", "instant"], tuple[str, ...]]
 In a path, `*` stands for every key, and nothing for every item of a list.
 """
 
-NULL_CELL = "NULL"
-"""Unquoted in delimited text, it stands for no value."""
 
-DAY_MS = 86_400_000
+NEVER_SENT = "never_sent"
+"""In `read_as`, for the row of a dead letter that does not say how it was read."""
 
 
 class Origin(Struct, frozen=True, array_like=True, gc=False):
@@ -32,6 +29,8 @@ class Origin(Struct, frozen=True, array_like=True, gc=False):
     unit: Unit = "row"
     input: str = ""
     """The input's name, if the run's inputs have names."""
+    read_as: tuple[str, ...] = ()
+    """How the rows were read: their format, and what was special in their values."""
 
 
 class DeadLetter(Struct):
@@ -48,17 +47,6 @@ class DeadLetter(Struct):
     """The file's columns, when the row lacks some of them."""
     receipt: bytes = b""
     """The receipt that a valid event will have once it is delivered."""
-    marks: int = 0
-    """The corrections that touched its row, where a replay must know them."""
     declared: tuple[Declared, ...] = ()
     doubts: Doubts = ()
     """Those that are still open, which a replay raises again."""
-
-
-class Notice(Struct, frozen=True):
-    """A warning from a reader."""
-
-    kind: str
-    message: str
-    file: str | None = None
-    """Set for a warning that counts files."""

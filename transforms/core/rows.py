@@ -21,9 +21,10 @@ from transforms.core.columns.column import (
     whole,
 )
 from transforms.core.columns.kinds import OBJECT
-from transforms.core.corrections import Marks
-from transforms.core.doubts import Doubt
-from transforms.core.records import DeadLetter, Declared, Notice, Origin, Row, Stage
+from transforms.core.doubts import Doubt, Notice
+from transforms.core.receipt import IdKind, kind_of
+from transforms.core.records import DeadLetter, Declared, Origin, Stage
+from transforms.core.scalars import Row
 
 Rank = tuple[int, int, int]
 """Sorts sets of rows into input order: by file, by where their range starts, and by a number.
@@ -34,6 +35,22 @@ RANKS_IN_A_SET = 1 << 24
 
 HAS_FLOAT32 = "has_float32"
 _MOST_KEYS = 1_000
+
+
+class Replay(NamedTuple):
+    """What the dead letters of some replayed events say about them."""
+
+    stage: Stage
+    """The stage that refused the events."""
+    receipts: Sequence[bytes] = ()
+    """A receipt for each event, if the letters have them. They are all of one `IdKind`."""
+
+    @property
+    def id_kind(self) -> int:
+        return kind_of(self.receipts[0]) if self.receipts else IdKind.CONTENT
+
+    def take(self, at: Indexes) -> "Replay":
+        return self._replace(receipts=picked(list(self.receipts), at)) if self.receipts else self
 
 
 @dataclass
@@ -48,10 +65,8 @@ class RowSet:
     others: Column = field(default_factory=lambda: nulls(0))
     """With no schema: for a row that has keys beyond `columns`, an object of those."""
     rank: Rank = (0, 0, 0)
-    mapped_by: Stage | None = None
-    """For replayed events, which need no mapping: the stage that refused them."""
-    receipts: Sequence[bytes] = ()
-    """For replayed events, those that their dead letters hold. They are all of one kind."""
+    replay: Replay | None = None
+    """Set if the rows are events from dead letters, which need no mapping."""
     notes: Mapping[str, int] = field(default_factory=dict)
     """Counts of the warnings that reading them raised, and of HAS_FLOAT32."""
     from_path: Row = field(default_factory=dict)
@@ -59,14 +74,8 @@ class RowSet:
     rewrites: tuple[Callable[[Any], Any], ...] = ()
     """Each cell goes through these."""
     declared: tuple[Declared, ...] = ()
-    marks: Mapping[str | None, Marks] = field(default_factory=dict)
-    """The reader's corrections: those of one column's cells or, under None, of whole rows."""
-    clocks: Mapping[str, Column] = field(default_factory=dict)
-    """For instants that a database shows on its own clock: that clock, and its offset."""
     doubts: Mapping[Doubt, Flags] = field(default_factory=dict)
     """The reader's, or those of replayed dead letters, each with the rows that it is about."""
-    stored: object = None
-    """What the reader made `cells` of, if that is more than they hold."""
 
     def __post_init__(self) -> None:
         if len(self.others) != len(self.cells):
@@ -94,10 +103,8 @@ class RowSet:
             cells=self.cells.take(at),
             positions=self.positions[at],
             others=self.others.take(at),
-            receipts=picked(list(self.receipts), at) if self.receipts else (),
-            marks={name: marks[at] for name, marks in self.marks.items()},
+            replay=self.replay and self.replay.take(at),
             doubts={doubt: applies[at] for doubt, applies in self.doubts.items()},
-            clocks={name: clocks.take(at) for name, clocks in self.clocks.items()},
         )
 
     def column(self, name: str) -> Column:
@@ -194,3 +201,17 @@ def in_order(parts: list[Column], places: list[Indexes]) -> tuple[Column, Indexe
         return max(parts, key=len), every
     order = np.argsort(every, kind="stable")
     return concatenated(parts).take(order), every[order]
+
+
+class RowsOfColumns(Fields):
+    """Rows whose columns have been made already."""
+
+    def __init__(self, names: Sequence[str], columns: list[Column], size: int) -> None:
+        super().__init__(names, size)
+        self._columns = columns
+
+    def column(self, place: int) -> Column:
+        return self._columns[place]
+
+    def records(self, at: Indexes) -> list[Any]:
+        return list(zip(*(column.take(at).to_list() for column in self._columns), strict=True))

@@ -12,6 +12,11 @@ from uuid import UUID
 
 import numpy as np
 
+Row = dict[str, Any]
+"""Columns by name. Every reader gives JSON values, so a dead letter can hold a row as it was."""
+
+MAX_ROW_DEPTH = 200
+
 _UUID_BYTES = 16
 _EPOCH = dt.datetime(1970, 1, 1)
 _NANOS = 1_000_000_000

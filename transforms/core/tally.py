@@ -4,8 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
-from transforms.core.doubts import Doubt, Doubts, Question
-from transforms.core.records import Notice
+from transforms.core.doubts import Doubt, Doubts, Notice, Question
 
 MAX_NAMES = 5_000
 OTHER_TYPES = "(other types)"

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from datetime import UTC, datetime
 from itertools import groupby
 
+DAY_MS = 86_400_000
 HOUR_SECONDS = 3_600
 TRAILING_SECONDS = 30
 """An upload's time can trail its acknowledgement by seconds."""

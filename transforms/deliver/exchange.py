@@ -1,4 +1,4 @@
-"""One request and its verdict, with gzip for as long as the route takes it."""
+"""One request and its diagnosis, with gzip for as long as the route takes it."""
 
 import time
 
@@ -26,24 +26,24 @@ class Exchange:
         """What a route that takes only plain bodies said to a compressed one."""
 
     def post(self, connection: Connection, events: Events) -> tuple[list[Reply], Verdict]:
-        """The verdict is on the last of the replies."""
+        """The diagnosis is on the last of the replies."""
         payload = self._payload(events, self._uses_gzip)
         is_compressed = "Content-Encoding" in payload.headers
         reply = connection.post(payload)
-        verdict = self._destination.judge(events, reply, self._key)
-        self._is_gzip_proven |= is_compressed and verdict.next in (Next.DELIVERED, Next.RESEND)
+        diagnosis = self._destination.diagnose(events, reply, self._key)
+        self._is_gzip_proven |= is_compressed and diagnosis.next in (Next.DELIVERED, Next.RESEND)
         is_settled = self._is_gzip_proven or (self._has_tried_plain and self._uses_gzip)
-        if not (events and is_compressed and verdict.may_be_encoding) or is_settled:
-            return [reply], verdict
+        if not (events and is_compressed and diagnosis.may_be_encoding) or is_settled:
+            return [reply], diagnosis
         second = connection.post(self._payload(events, with_gzip=False))
-        plain = self._destination.judge(events, second, self._key)
+        plain = self._destination.diagnose(events, second, self._key)
         if plain.next not in (Next.RETRY, Next.UNREACHABLE):
             self._has_tried_plain = True
-            is_alike = plain.next is verdict.next and not (
-                plain.is_own and plain.message != verdict.message
+            is_alike = plain.next is diagnosis.next and not (
+                plain.is_own and plain.message != diagnosis.message
             )
             if not is_alike:
-                self._uses_gzip, self.gzip_refusal = False, verdict.message
+                self._uses_gzip, self.gzip_refusal = False, diagnosis.message
         return [reply, second], plain
 
     def _payload(self, events: Events, with_gzip: bool) -> Payload:

@@ -31,6 +31,6 @@ class KeyCheck:
             )
         ) as connection:
             reply = connection.post(destination.payload(_NO_EVENT, key, time.time()))
-        verdict = destination.judge(_NO_EVENT, reply, key)
-        if verdict.is_about_key:
-            raise RunStopped(verdict.message)
+        diagnosis = destination.diagnose(_NO_EVENT, reply, key)
+        if diagnosis.is_about_key:
+            raise RunStopped(diagnosis.message)

@@ -225,26 +225,26 @@ class Sender:
         try:
             self._journal.note_request(request.events)
             started = time.monotonic()
-            replies, verdict = self.exchange.post(connection, request.events)
+            replies, diagnosis = self.exchange.post(connection, request.events)
             seconds = time.monotonic() - started
-            self._inbox.put(partial(self._handle, request, replies, verdict, seconds))
+            self._inbox.put(partial(self._handle, request, replies, diagnosis, seconds))
         except Exception as error:
             self._inbox.put(partial(self._fail, error))
         return True
 
     def _handle(
-        self, request: Request, replies: list[Reply], verdict: Verdict, seconds: float
+        self, request: Request, replies: list[Reply], diagnosis: Verdict, seconds: float
     ) -> None:
         self._update.statuses.update(str(reply.status or "no reply") for reply in replies)
         self._update.latencies_ms.append(round(seconds * 1000))
-        self._update.is_unsure |= verdict.next is Next.RETRY
+        self._update.is_unsure |= diagnosis.next is Next.RETRY
         if replies[-1].status == 429:
             self._update.throttled += len(request.events)
         is_unsure = any(reply.may_have_ingested for reply in replies)
         if is_unsure:
             self._update.upload_hours.update(upload_hours(time.time() - seconds, time.time()))
-        self._journal.note_reply(request.events, is_unsure and verdict.next is not Next.DELIVERED)
-        self._scheduler.handle(request, verdict)
+        self._journal.note_reply(request.events, is_unsure and diagnosis.next is not Next.DELIVERED)
+        self._scheduler.handle(request, diagnosis)
 
     def _fail(self, error: Exception) -> None:
         self._scheduler.in_flight -= 1

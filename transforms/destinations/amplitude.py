@@ -12,7 +12,7 @@ from transforms.core.columns.scope import Scope
 from transforms.core.columns.texts import Texts
 from transforms.core.event_table import EventTable
 from transforms.core.events import Events
-from transforms.core.records import Row
+from transforms.core.scalars import Row
 from transforms.destinations.destination import (
     ENVELOPE_BYTES,
     Destination,
@@ -76,8 +76,8 @@ class Amplitude(Destination):
         exported_bytes=4_000_000_000,
     )
 
-    def wire_form(self, table: EventTable, scope: Scope) -> Texts:
-        ids = table.final_id.where(~table["insert_id"].is_given())
+    def bodies_of(self, table: EventTable, scope: Scope) -> Texts:
+        ids = table.final_id.where(~table["insert_id"].is_present())
         return table.text(insert_id=ids, **{fields.SKIP_SYNC: table[fields.SKIP_SYNC]})
 
     def payload(self, events: Events, key: Secret, now: float) -> Payload:
@@ -88,10 +88,10 @@ class Amplitude(Destination):
         parts = chain([opening], events.bodies(b","), [b"]}"])
         return Payload(parts, {"Content-Type": "application/json"}, may_gzip=True)
 
-    def revenue_of(self, body: Row) -> tuple[str, float]:
-        properties = body.get("event_properties", {})
+    def revenue_of(self, event: Row) -> tuple[str, float]:
+        properties = event.get("event_properties", {})
         price, quantity, revenue, currency = (
-            body.get(name, properties.get(f"${name}"))
+            event.get(name, properties.get(f"${name}"))
             for name in ("price", "quantity", "revenue", "currency")
         )
         with contextlib.suppress(TypeError, ValueError, OverflowError):
@@ -105,7 +105,7 @@ class Amplitude(Destination):
     def groups_endpoint(self, endpoint: str) -> str:
         return re.sub(r"(/2/httpapi|(?<!/)/[^/]+)?/*$", "/groupidentify", endpoint, count=1)
 
-    def judge(self, events: Events, reply: Reply, key: Secret) -> Verdict:
+    def diagnose(self, events: Events, reply: Reply, key: Secret) -> Verdict:
         body = jsontext.loads_object(reply.body)
         count = body.get("events_ingested")
         if reply.is_2xx and type(count) is int and 0 <= count <= len(events):
@@ -136,7 +136,7 @@ class Amplitude(Destination):
     def _singled_out(
         self, events: Events, body: dict[str, Any], said: str, key: Secret
     ) -> Verdict | None:
-        """The verdict, if the reply blames some of these events or their ids."""
+        """The diagnosis, if the reply blames some of these events or their ids."""
         refused = {
             index: rejection(key.quote(f"{said} ({name}: {field})"))
             for name, by_field in body.items()

@@ -13,7 +13,7 @@ from transforms.core.columns.scope import Scope
 from transforms.core.columns.texts import Texts
 from transforms.core.event_table import EventTable
 from transforms.core.events import Events
-from transforms.core.records import Row
+from transforms.core.scalars import Row
 from transforms.destinations.replies import Reply, Verdict
 from transforms.destinations.secret import Secret
 
@@ -93,14 +93,14 @@ class Destination(ABC):
     page_events: tuple[str, ...] = ()
 
     @abstractmethod
-    def wire_form(self, table: EventTable, scope: Scope) -> Texts:
+    def bodies_of(self, table: EventTable, scope: Scope) -> Texts:
         """The body of each valid event. The scope refuses those that can have none."""
 
     @abstractmethod
     def payload(self, events: Events, key: Secret, now: float) -> Payload: ...
 
     @abstractmethod
-    def judge(self, events: Events, reply: Reply, key: Secret) -> Verdict: ...
+    def diagnose(self, events: Events, reply: Reply, key: Secret) -> Verdict: ...
 
     def for_groups(self) -> "Destination":
         """Where the profiles of groups go."""
@@ -113,8 +113,8 @@ class Destination(ABC):
         """How many of events like these are sure to fit, apart from their bytes."""
         return self.limits.max_events
 
-    def revenue_of(self, body: Row) -> tuple[str, float]:
-        """The currency, if it names one, and the amount that the body books."""
+    def revenue_of(self, event: Row) -> tuple[str, float]:
+        """Return the currency, if the event names one, and the amount that it books."""
         return "", 0
 
     def identify(self, body: Row) -> MessageIdentity | None:

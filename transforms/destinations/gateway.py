@@ -12,8 +12,7 @@ from transforms.core.errors import Refused
 from transforms.core.event_table import EventTable
 from transforms.core.events import Events
 from transforms.core.names import listed
-from transforms.core.records import Row
-from transforms.core.scalars import utc_text
+from transforms.core.scalars import Row, utc_text
 from transforms.destinations.destination import Destination, Limits, MessageIdentity, Payload
 from transforms.destinations.replies import (
     Next,
@@ -82,7 +81,7 @@ class Gateway(Destination):
     id_field = "messageId"
     key_variables = ("GATEWAY_SECRET", "GATEWAY_PIPELINE_KEY")
 
-    def wire_form(self, table: EventTable, scope: Scope) -> Texts:
+    def bodies_of(self, table: EventTable, scope: Scope) -> Texts:
         return scope.each(self._message_of, table.events(), table.final_id, table.page_name).json()
 
     def _message_of(self, event: Row, insert_id: str, page_name: str | None) -> Row:
@@ -91,9 +90,9 @@ class Gateway(Destination):
             page_name = str(next(filter(None, names), event["event_type"]))
         return _message(event, insert_id, page_name)
 
-    def revenue_of(self, body: Row) -> tuple[str, float]:
-        properties = body.get("properties", {})
-        revenue = properties.get("revenue")
+    def revenue_of(self, event: Row) -> tuple[str, float]:
+        properties = _properties(event)
+        revenue: Any = properties.get("revenue")
         return str(properties.get("currency", "")), revenue if type(revenue) in (int, float) else 0
 
     def identify(self, body: Row) -> MessageIdentity:
@@ -110,7 +109,7 @@ class Gateway(Destination):
             headers["Authorization"] = f"Bearer {key.value}"
         return Payload([body], headers)
 
-    def judge(self, events: Events, reply: Reply, key: Secret) -> Verdict:
+    def diagnose(self, events: Events, reply: Reply, key: Secret) -> Verdict:
         body = jsontext.loads_object(reply.body)
         if reply.is_2xx and body.get("success") is True:
             errors = body.get("errors")
@@ -130,11 +129,11 @@ class Gateway(Destination):
         error = body.get("error")
         is_own = isinstance(error, dict) and not reply.is_2xx
         said = key.quote(" ".join(map(str, body["error"].values())) if is_own else reply.text)
-        verdict = common_verdict(reply, said, _KEY_ADVICE, is_own)
+        diagnosis = common_verdict(reply, said, _KEY_ADVICE, is_own)
         # The gateway answers an oversized request with 400, not 413.
         if reply.status == 400 and _ABOUT_SIZE.search(said):
-            return replace(verdict, next=Next.SHRINK)
-        return verdict
+            return replace(diagnosis, next=Next.SHRINK)
+        return diagnosis
 
 
 def _signs(key: Secret) -> bool:

@@ -9,7 +9,7 @@ from transforms.core.columns.texts import Texts
 from transforms.core.errors import Refused
 from transforms.core.event_table import EventTable
 from transforms.core.events import Events
-from transforms.core.records import Row
+from transforms.core.scalars import Row
 from transforms.destinations.destination import ENVELOPE_BYTES, Destination, Limits, Payload
 from transforms.destinations.replies import Next, Reply, Verdict, common_verdict
 from transforms.destinations.secret import Secret
@@ -25,7 +25,7 @@ class GroupIdentify(Destination):
     service = "amplitude"
     key_variables = ("AMPLITUDE_API_KEY",)
 
-    def wire_form(self, table: EventTable, scope: Scope) -> Texts:
+    def bodies_of(self, table: EventTable, scope: Scope) -> Texts:
         return scope.each(_identification, table["groups"], table["group_properties"]).json()
 
     def most_in_a_request(self, events: Events) -> int:
@@ -37,7 +37,7 @@ class GroupIdentify(Destination):
         body = urlencode({"api_key": key.value, "identification": items}).encode()
         return Payload([body], {"Content-Type": "application/x-www-form-urlencoded"})
 
-    def judge(self, events: Events, reply: Reply, key: Secret) -> Verdict:
+    def diagnose(self, events: Events, reply: Reply, key: Secret) -> Verdict:
         said, body = key.quote(reply.text), jsontext.loads_object(reply.body)
         if reply.is_2xx and (said.strip('"').lower() == "success" or body.get("code") == 200):
             return Verdict(Next.DELIVERED, status=reply.status)

@@ -1,4 +1,4 @@
-"""Replies, and what they can mean. The scheduler acts on these verdicts."""
+"""Replies, and what they can mean. The scheduler acts on these diagnoses."""
 
 import enum
 from collections.abc import Mapping
@@ -51,7 +51,7 @@ class Ids(NamedTuple):
 
 
 class Next(enum.Enum):
-    """What becomes of the events that a verdict does not single out."""
+    """What becomes of the events that a diagnosis does not single out."""
 
     DELIVERED = enum.auto()
     RESEND = enum.auto()
@@ -97,32 +97,32 @@ def common_verdict(reply: Reply, said: str, key_advice: str, is_own: bool = Fals
     if status is None:
         return Verdict(Next.RETRY if reply.connected else Next.UNREACHABLE, said)
     described = f"HTTP {status} {said}".strip()
-    verdict = partial(Verdict, status=status, is_own=is_own, may_be_encoding=status in (400, 415))
+    diagnosis = partial(Verdict, status=status, is_own=is_own, may_be_encoding=status in (400, 415))
     if 200 <= status < 300:
-        return verdict(Next.UNACKNOWLEDGED, described if said else f"{described}, with no body")
+        return diagnosis(Next.UNACKNOWLEDGED, described if said else f"{described}, with no body")
     if status == 408 or status >= 500:
-        return verdict(Next.RETRY, described, wait=reply.retry_after)
+        return diagnosis(Next.RETRY, described, wait=reply.retry_after)
     if status == 429:
-        return verdict(Next.SLOW_DOWN, described, wait=reply.retry_after)
+        return diagnosis(Next.SLOW_DOWN, described, wait=reply.retry_after)
     if status == 413:
         message = f"The event alone is too large ({described}). Exclude its largest properties."
-        return verdict(Next.SHRINK, described, if_alone=Refusal("event_too_large", message))
+        return diagnosis(Next.SHRINK, described, if_alone=Refusal("event_too_large", message))
     if status == 403:
         message = (
             f"A firewall refused this event ({described}). Look for a value that resembles code, "
             "and exclude it."
         )
-        return verdict(Next.BISECT, described, if_alone=Refusal("blocked", message))
+        return diagnosis(Next.BISECT, described, if_alone=Refusal("blocked", message))
     if status in (400, 422):
-        return verdict(Next.BISECT, described, if_alone=rejection(described))
+        return diagnosis(Next.BISECT, described, if_alone=rejection(described))
     if status == 401:
-        return verdict(
+        return diagnosis(
             Next.STOP,
             f"The destination refused the key (HTTP 401). {key_advice}",
             is_about_key=True,
         )
     what = "redirects, which is never followed" if 300 <= status < 400 else "is not the API"
-    return verdict(
+    return diagnosis(
         Next.STOP, f"The endpoint {what} ({described}). Check --endpoint and --destination."
     )
 

@@ -8,8 +8,8 @@ from transforms.core.arrays import Indexes, numbered
 from transforms.core.columns.kinds import BOOL, FLOAT, INT, LIST, OBJECT
 from transforms.core.doubts import NAME, Doubt
 from transforms.core.event_table import EventTable
-from transforms.core.records import DAY_MS
 from transforms.core.tally import MAX_NAMES, Tally
+from transforms.core.upload_hours import DAY_MS
 from transforms.destinations.destination import EventRules
 from transforms.events.validation.properties import Properties
 

@@ -1,9 +1,7 @@
 """The one way from rows to encoded events: map, validate, encode, and count every row."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import reduce
-from operator import or_
 from typing import Any, NamedTuple
 
 import msgspec
@@ -12,15 +10,16 @@ import numpy as np
 from transforms.core import fields
 from transforms.core.arrays import Flags, Indexes, places_in
 from transforms.core.columns.column import column_of
+from transforms.core.columns.plans import Usage
 from transforms.core.columns.scope import Scope, Warn
-from transforms.core.doubts import REPEATS, Doubt
+from transforms.core.doubts import REPEATS, Doubt, Notice
 from transforms.core.errors import Refused
 from transforms.core.event_table import EventTable
 from transforms.core.events import NO_EVENTS, Events
 from transforms.core.hints import Hint
 from transforms.core.names import fold
-from transforms.core.receipt import PROFILE_KINDS, kind_of
-from transforms.core.records import DeadLetter, Notice
+from transforms.core.receipt import PROFILE_KINDS
+from transforms.core.records import DeadLetter, Origin
 from transforms.core.rows import HAS_FLOAT32, RowSet, Unparsed
 from transforms.core.scalars import plain
 from transforms.core.suppressed import NOBODY, Suppressed
@@ -59,6 +58,7 @@ class Encoder:
         hidden = mapping.excluded | mapping.hashed | settings.excluded
         self._sampler = Sampler(self._mapper.columns_used, hidden)
         self._personal = PersonalData()
+        self._usage = Usage()
         if mapping.kind == "events":
             self._wire = Wire(settings, settings.destination)
         else:
@@ -67,8 +67,15 @@ class Encoder:
         self._validator = Validator(settings, warn)
 
     def encode(self, given: RowSet | Unparsed) -> Encoded:
-        self.forget()
-        tally, parts = self._warn.tally, []
+        self._warn.tally, self._letters, self._if_most = Tally(), [], []
+        self._warn.met.clear()
+        with self._usage.recording():
+            events = Events.concat(self._events_in(given))
+        self._blame_the_mapping(self._warn.tally.rows_read)
+        return Encoded(events, self._letters, self._warn.tally)
+
+    def _events_in(self, given: RowSet | Unparsed) -> Iterator[Events]:
+        tally = self._warn.tally
         for item in given.parse():
             if isinstance(item, Notice):
                 tally.note(item)
@@ -82,13 +89,7 @@ class Encoder:
                 tally.rows_read += len(rows)
                 for kind in rows.notes.keys() - {HAS_FLOAT32}:
                     tally.warn(kind, origin.file, rows.notes[kind])
-                parts.append(_knowing_repeats(self._events_of(rows), item))
-        self._blame_the_mapping(tally.rows_read)
-        return Encoded(Events.joined(parts), self._letters, tally)
-
-    def forget(self) -> None:
-        """What was counted and refused so far."""
-        self._warn.tally, self._letters, self._if_most = Tally(), [], []
+                yield _knowing_repeats(self._events_of(rows), item)
 
     def _unaccepted(self, doubts: Mapping[Doubt, Flags]) -> dict[Doubt, Flags]:
         """The others are counted."""
@@ -104,9 +105,9 @@ class Encoder:
                 letter.message = message
 
     def _events_of(self, rows: RowSet) -> Events:
-        destination = self.settings.destination
-        are_profiles = bool(rows.receipts) and kind_of(rows.receipts[0]) in PROFILE_KINDS
-        if are_profiles or (rows.mapped_by == "deliver" and destination.identify(rows.rows[0])):
+        destination, replay = self.settings.destination, rows.replay
+        are_profiles = replay is not None and replay.id_kind in PROFILE_KINDS
+        if are_profiles or (_were_encoded(rows) and destination.identify(rows.rows[0])):
             if not len(rows := rows.take(self._audience.places_among(rows.cells, self._warn))):
                 return NO_EVENTS
             if are_profiles:
@@ -114,13 +115,13 @@ class Encoder:
             events, letters = resent_messages(rows, destination)
             self._letters += letters
             return events
-        made = list(self.made_of(rows))
-        events = Events.joined(events for _, events in made)
+        made = list(self._by_shape(rows))
+        events = Events.concat(events for _, events in made)
         if len(made) <= 1:
             return events
         return events.take(np.argsort(np.concatenate([t.rows for t, _ in made]), kind="stable"))
 
-    def made_of(self, rows: RowSet) -> Iterator[tuple[EventTable, Events]]:
+    def _by_shape(self, rows: RowSet) -> Iterator[tuple[EventTable, Events]]:
         """For each shape of row, its valid events: as a table, and encoded."""
         tables, refusals = self._mapper.map(rows)
         self._refuse_rows(rows, np.array(list(refusals), np.intp), list(refusals.values()))
@@ -133,18 +134,24 @@ class Encoder:
             self._warn.tally.filtered += len(table) - len(valid) - len(scope.refusals)
             table.keep(valid)
             if len(table):
-                events = self.encode_valid(table, scope.over(valid), rows)
+                events = self._encode_valid(table, scope.over(valid), rows)
                 if events:
                     yield table, self._examined(table, events, rows)
             self._refuse_events(rows, given, scope.refusals)
 
-    def encode_valid(self, table: EventTable, scope: Scope, rows: RowSet) -> Events:
+    def _encode_valid(self, table: EventTable, scope: Scope, rows: RowSet) -> Events:
         if not self.mapping.names_identical_rows:
             table.hint(np.ones(len(table), bool), Hint.MAY_BE_LINE_ITEM)
         if self.mapping.keeps_identical_rows:
             _salt_by_position(table, rows)
-        finish = self.mapping.finish if rows.mapped_by != "deliver" else lambda table: None
-        return self._wire.encode(table, scope, rows, finish)
+        finish = (lambda table: None) if _were_encoded(rows) else self.mapping.finish
+        return self._wire.encode(table, scope, replace(rows, origin=self._origin_of(rows)), finish)
+
+    def _origin_of(self, rows: RowSet) -> Origin:
+        """Return the rows' origin, with all that reading and mapping have shown about them."""
+        declared = (f"declared_{kind}" for kind, _ in rows.declared)
+        read_as = sorted({*rows.origin.read_as, *rows.notes, *declared, *self._warn.met})
+        return msgspec.structs.replace(rows.origin, read_as=tuple(read_as))
 
     def _is_answered(self, doubt: Doubt) -> bool:
         """By a flag that mends the event. Mending asks again about profiles, if it must."""
@@ -165,7 +172,7 @@ class Encoder:
         self._personal.look(table, events, tally)
         if rules.keeps_profiles:
             look_for_traps(table, blocks, Scope(len(table), self._warn))
-        if rows.mapped_by:
+        if rows.replay:
             tally.sure_subjects.update(doubt.subject for doubt in rows.doubts)
         else:
             for properties in blocks.values():
@@ -178,11 +185,11 @@ class Encoder:
     def _refuse_events(self, rows: RowSet, table: EventTable, refusals: dict[int, Refused]) -> None:
         at = np.array(sorted(refusals), np.intp)
         # Its siblings are sent, so a replay must not map the whole row again.
-        is_alone = (np.bincount(table.rows)[table.rows[at]] > 1) | bool(rows.mapped_by)
+        is_alone = (np.bincount(table.rows)[table.rows[at]] > 1) | bool(rows.replay)
         whole, alone = at[~is_alone], at[is_alone]
         self._refuse_rows(rows, table.rows[whole], [refusals[n] for n in whole.tolist()])
         for n, event in zip(alone.tolist(), table.for_letters(alone), strict=True):
-            self._refuse(refusals[n], rows, table.rows[n], event=plain(event), marks=table.marks[n])
+            self._refuse(refusals[n], rows, table.rows[n], event=plain(event))
 
     def _refuse_rows(self, rows: RowSet, at: Indexes, refusals: list[Refused]) -> None:
         for n, row, refusal in zip(at.tolist(), rows.take(at).rows, refusals, strict=True):
@@ -192,13 +199,17 @@ class Encoder:
     def _refuse(self, refusal: Refused, rows: RowSet, number: int, **content: Any) -> None:
         position = int(rows.positions[number])
         letter = DeadLetter(
-            "map", refusal.reason, refusal.message, rows.origin, position, **content
+            "map", refusal.reason, refusal.message, self._origin_of(rows), position, **content
         )
-        letter.marks = int(reduce(or_, (one[number] for one in rows.marks.values()), letter.marks))
         letter.doubts = tuple(doubt for doubt, applies in rows.doubts.items() if applies[number])
         self._letters.append(letter)
         if refusal.if_most:
             self._if_most.append((letter, refusal.if_most))
+
+
+def _were_encoded(rows: RowSet) -> bool:
+    """Whether these are replayed events that already have the destination's form."""
+    return rows.replay is not None and rows.replay.stage == "deliver"
 
 
 def _knowing_repeats(events: Events, rows: RowSet) -> Events:
@@ -218,3 +229,10 @@ def _salt_by_position(table: EventTable, rows: RowSet) -> None:
         strict=True,
     )
     table.salt = column_of([f"{salt or ''}\n{name}\n{at}\n{place}" for salt, at, place in given])
+
+
+def new_worker(
+    settings: EventSettings, suppressed: Suppressed
+) -> Callable[[RowSet | Unparsed], Encoded]:
+    """Make the worker of a helper process, which need not import Beam."""
+    return Encoder(settings, suppressed).encode

@@ -14,11 +14,11 @@ from transforms.core.doubts import OUTCOMES, Outcome, why_held
 from transforms.core.errors import Refused, UsageError
 from transforms.core.event_table import EventTable
 from transforms.core.names import fold
-from transforms.core.rows import RowSet
+from transforms.core.rows import Replay, RowSet
 from transforms.core.scalars import Millis
 from transforms.core.tally import Tally
 from transforms.events.mapping.change_feeds import Changes
-from transforms.events.mapping.envelopes import Opened, opened
+from transforms.events.mapping.envelopes import opened
 from transforms.events.mapping.keys import add_key, check_key
 from transforms.events.mapping.paths import Columns, Located
 from transforms.events.mapping.protocol import Mapping
@@ -44,27 +44,14 @@ class Mapper:
         self._settings = settings
         self._warn = warn
         self.columns_used: set[str] = set()
-        self._asked = {fold("column_1"), fold("column_2")}
-        """The names that the mapping has looked for. No other can change how a row is read."""
-        self._columns = lru_cache(maxsize=256)(lambda names: Columns(names, self._asked))
-        for path in (*mapping.key, *mapping.wanted_columns):
-            self._columns(()).locate(path)
+        self._columns = lru_cache(maxsize=256)(Columns)
 
     def map(self, rows: RowSet) -> Mapped:
-        if rows.mapped_by:
-            return Mapped([_as_replayed(rows)], {})
-        counted, content = self._warn.tally, opened(rows, self._mapping.fits, self._mapping.paths)
-        changes, rows = Changes(content.layers, self._mapping, self._settings.mapping), content.rows
+        if rows.replay:
+            return Mapped([_as_replayed(rows, rows.replay)], {})
+        content = opened(rows, self._mapping.fits, self._mapping.paths)
+        changes = Changes(content.layers, self._mapping, self._settings.mapping)
         self.columns_used.update(content.holders)
-        while True:
-            self._warn.tally, asked = Tally(), len(self._asked)
-            mapped = self._map_shapes(content, changes)
-            # It has looked for a new name, which may set some of these rows apart.
-            if len(self._asked) == asked or not rows.others.is_given().any():
-                self._warn.tally = counted.merge(self._warn.tally)
-                return mapped
-
-    def _map_shapes(self, content: Opened, changes: Changes) -> Mapped:
         mapped, rows, tally = Mapped([], {}), content.rows, self._warn.tally
         is_left_out = content.is_empty | changes.deleted_rows(tally)
         for shape, at in self._shapes(rows):
@@ -79,7 +66,6 @@ class Mapper:
             self._take_doubts(rows, was_open & flags_at(at, len(rows)), source, table)
             changes.add_doubts(table)
             table.unnamed_columns = frozenset(source.unnamed_columns)
-            table.marks = (source.marks | rows.marks.get(None, np.uint16(0)))[table.rows]
             table.keep(places_in(source.active()))
             mapped.tables.append(table)
             mapped.refusals.update(source.refusals)
@@ -105,7 +91,9 @@ class Mapper:
         """Each with its rows. A row's shape never depends on its neighbours."""
         others = rows.others.entries()
         known = frozenset(rows.columns)
-        others = others.only(others.keys.test(lambda k: fold(k) in self._asked and k not in known))
+        others = others.only(
+            others.keys.test(lambda key: key not in known and self._sets_apart(key))
+        )
         extras, alike = defaultdict(list), defaultdict(list)
         for row, key in zip(others.rows.tolist(), others.keys.to_list(), strict=True):
             extras[row].append(key)
@@ -116,13 +104,18 @@ class Mapper:
             if len(at):
                 yield Shape((*rows.columns, *more), rows.has_schema, rows.origin.file), at
 
+    def _sets_apart(self, key: str) -> bool:
+        """Whether rows with this key must be mapped apart from the rows that lack it."""
+        # `is_data` tells a data frame's index by these two.
+        return fold(key) in ("column1", "column2") or self._mapping.looks_for(fold(key))
+
     def _ids_in(self, source: Source) -> Iterator[Column]:
         """A row is theirs even if the mapping changes their id, or sends another in its place."""
         places = {Located(name) for name in source.names if is_id_name(name)}
         places.update(
             filter(None, map(Columns(tuple(source.names)).locate, self._mapping.id_paths))
         )
-        return map(source.glimpse, places)
+        return map(source.peek, places)
 
     def _apply(self, source: Source) -> EventTable:
         mapping = self._mapping
@@ -150,9 +143,9 @@ class Mapper:
         tally.paths_found.note(filter(self._columns(source.shape.columns).locate, wanted))
 
 
-def _as_replayed(rows: RowSet) -> EventTable:
+def _as_replayed(rows: RowSet, replay: Replay) -> EventTable:
     table = EventTable.of_events(rows.rows, np.arange(len(rows)))
     table.doubts = dict(rows.doubts)
-    if rows.mapped_by == "deliver":
+    if replay.stage == "deliver":
         table["time"] = table["time"].map(lambda time: Millis(time) if type(time) is int else time)
     return table

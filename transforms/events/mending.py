@@ -11,15 +11,16 @@ import numpy as np
 
 from transforms.core import fields
 from transforms.core.arrays import Flags, flags_at, places_in
-from transforms.core.columns.built import named, numbers, objects, objects_or_nulls
-from transforms.core.columns.column import Column, Entries, choose, constant, joined
+from transforms.core.columns.built import numbers, objects_or_nulls
+from transforms.core.columns.column import Column, Entries, choose, constant
 from transforms.core.columns.kinds import NULL, OBJECT
 from transforms.core.columns.scope import Scope
 from transforms.core.doubts import Doubt
 from transforms.core.event_table import EventTable
 from transforms.core.names import fold, show
-from transforms.core.records import DAY_MS
+from transforms.core.upload_hours import DAY_MS
 from transforms.events.settings import EventSettings
+from transforms.events.validation.properties import move_to_properties
 from transforms.events.values.times import FEWEST_OF_UNIT
 
 _OLD_MS = 2 * DAY_MS
@@ -36,8 +37,8 @@ _BOT = re.compile(
 def mend(table: EventTable, scope: Scope, settings: EventSettings) -> None:
     """The scope leaves out the events that have nothing left to do."""
     if table.has_own_time and settings.price_as_property:
-        has_price = table["price"].is_given()
-        _as_properties(table, has_price, "price", "quantity")
+        has_price = table["price"].is_present()
+        move_to_properties(table, scope, has_price, "price", "quantity")
     if table.has_own_time and settings.skip_user_properties_sync:
         _skip_sync(table, np.ones(len(table), bool))
     if table.has_own_time and settings.destination.rules.keeps_profiles:
@@ -59,18 +60,8 @@ def count_for(scope: Scope, kind: str, examples: Column, applies: Flags) -> None
 def have_profile_fields(table: EventTable) -> Flags:
     found = np.zeros(len(table), bool)
     for name in fields.KEPT_IN_PROFILE.intersection(table.columns):
-        found |= table[name].is_given()
+        found |= table[name].is_present()
     return found
-
-
-def _as_properties(table: EventTable, moves: Flags, *names: str) -> None:
-    if moves.any():
-        given = table["event_properties"]
-        moved = named({name: table[name].where(moves) for name in names})
-        both = objects(joined([moved, given.where(moves).entries()]), len(table))
-        table["event_properties"] = choose(moves, both, given)
-        for name in names:
-            table[name] = table[name].where(~moves)
 
 
 def _mend_sessions(table: EventTable, scope: Scope) -> None:
@@ -84,24 +75,24 @@ def _mend_sessions(table: EventTable, scope: Scope) -> None:
     )
     ages = table["time"].integers() - starts
     is_start = (ages >= -_CLOCK_DRIFT_MS) & (ages <= _LONGEST_SESSION_MS)
-    is_other = given.is_given() & ~is_start & (ticks != _NO_SESSION)
-    is_scaled = given.is_given() & is_start & (starts != ticks)
+    is_other = given.is_present() & ~is_start & (ticks != _NO_SESSION)
+    is_scaled = given.is_present() & is_start & (starts != ticks)
     count_for(scope, "session_id_not_a_time", given, is_other)
     count_for(scope, "session_id_unit", given, is_scaled)
     if is_scaled.any():
         table["session_id"] = choose(is_scaled, numbers(starts), given)
-    _as_properties(table, is_other, "session_id")
+    move_to_properties(table, scope, is_other, "session_id")
 
 
 def _mend_products(table: EventTable, scope: Scope) -> None:
     products = table["productId"].otherwise(table["revenueType"])
-    is_free = products.is_given() & table["price"].are(NULL) & table["revenue"].are(NULL)
+    is_free = products.is_present() & table["price"].are(NULL) & table["revenue"].are(NULL)
     if is_free.any():  # Amplitude books these properties as it does the fields.
         is_free &= ~(
             table["event_properties"].has("$revenue") | table["event_properties"].has("$price")
         )
     count_for(scope, "product_without_revenue", products, is_free)
-    _as_properties(table, is_free, "productId", "revenueType")
+    move_to_properties(table, scope, is_free, "productId", "revenueType")
 
 
 def _mend_user_agents(table: EventTable, scope: Scope) -> None:
@@ -110,7 +101,7 @@ def _mend_user_agents(table: EventTable, scope: Scope) -> None:
     clients = agents.map(_client_of)
     count_for(scope, "bot", agents, clients.is_among("bot"))
     count_for(scope, "not_a_browser", agents, is_app := clients.is_among("app"))
-    _as_properties(table, is_app, "user_agent")
+    move_to_properties(table, scope, is_app, "user_agent")
 
 
 @lru_cache(maxsize=10_000)
@@ -138,7 +129,7 @@ def _protect_profiles(table: EventTable, scope: Scope, settings: EventSettings) 
     """Amplitude puts what an event says of its user into today's profile, however old it is."""
     types, is_old = table["event_type"], table["time"].integers() < settings.now - _OLD_MS
     is_identify, is_group = types.is_among(fields.IDENTIFY), types.is_among(fields.GROUP_IDENTIFY)
-    sets_user = _overwrite(table["user_properties"]) | (is_identify & table["groups"].is_given())
+    sets_user = _overwrite(table["user_properties"]) | (is_identify & table["groups"].is_present())
     sets_group = is_group & _overwrite(table["group_properties"])
     if settings.skip_user_properties_sync is None:
         is_risk = is_old & table[fields.SKIP_SYNC].are(NULL)

@@ -8,8 +8,8 @@ from transforms.core.emails import without_emails
 from transforms.core.event_table import EventTable
 from transforms.core.events import Events
 from transforms.core.names import fold
-from transforms.core.records import Row
 from transforms.core.rows import RowSet
+from transforms.core.scalars import Row
 from transforms.core.suppressed import entries_of
 from transforms.core.tally import SAMPLED_TYPES, Tally
 from transforms.events.people.sensitive import (

@@ -1,6 +1,8 @@
 """The mapping stage."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,28 +13,30 @@ from transforms.core.errors import RunStopped
 from transforms.core.events import Events
 from transforms.core.records import DeadLetter
 from transforms.core.rows import RowSet, Unparsed
-from transforms.core.suppressed import Suppressed
-from transforms.events.encoder import Encoded, Encoder
+from transforms.events.encoder import Encoded, Encoder, new_worker
 from transforms.events.people.letters import without_theirs
-from transforms.events.processes import MappingProcesses
+from transforms.events.settings import EventSettings
 from transforms.runtime.context import RunContext
+from transforms.runtime.helper import WorkerPool
 from transforms.runtime.roles import EventBook
 from transforms.runtime.stage import Outputs, StageFn, StageTransform, as_dead_letters, run_stage
 
-NewEncoder = Callable[[Suppressed], Encoder]
-
 _ROWS_BEFORE_PROCESSES = 20_000
 _BYTES_FOR_PROCESSES = 20_000_000
+_IF_A_PROCESS_DIES = (
+    "A mapping process ended unexpectedly. If it ran out of memory, or the mapping cannot run in "
+    "one, pass --processes 0."
+)
 
 
 class MapEvents(StageTransform):
     """Rows to valid events, encoded."""
 
     def __init__(
-        self, run: RunContext, new_encoder: NewEncoder, book: EventBook, processes: int
+        self, run: RunContext, settings: EventSettings, book: EventBook, processes: int
     ) -> None:
         super().__init__()
-        self._fn = _MapFn(run, new_encoder, book, processes)
+        self._fn = _MapFn(run, settings, book, processes)
 
     def expand(self, rows: beam.PCollection) -> Outputs:
         return run_stage(rows, "MapAndValidate", self._fn)
@@ -55,40 +59,47 @@ class _MapFn(StageFn):
     gives = Events
 
     def __init__(
-        self, run: RunContext, new_encoder: NewEncoder, book: EventBook, processes: int
+        self, run: RunContext, settings: EventSettings, book: EventBook, processes: int
     ) -> None:
         super().__init__(run)
-        self._new_encoder = new_encoder
+        self._settings = settings
         self._book = book
         self._process_count = processes
-        self._processes: MappingProcesses | None = None
+        self._pool: WorkerPool | None = None
+        self._pending: deque[Future[Encoded]] = deque()
         self._encoder: Encoder | None = None
 
     def process(self, rows: RowSet | Unparsed) -> Iterator[Any]:
         return self._outputs(self._encoded(rows))
 
     def _encoded(self, rows: RowSet | Unparsed) -> Iterator[Encoded]:
-        new_encoder = partial(self._new_encoder, self._book.suppressed())
+        suppressed = self._book.suppressed()
         # A small input is done before other processes could start.
         is_large = self.tally.rows_read >= _ROWS_BEFORE_PROCESSES
         is_large |= self.run.progress.bytes_planned >= _BYTES_FOR_PROCESSES
-        if is_large and self._process_count and self._processes is None:
-            self._processes = MappingProcesses(new_encoder, self._process_count)
-        if self._processes:
-            yield from self._processes.submit(rows)
+        if is_large and self._process_count and self._pool is None:
+            make = partial(new_worker, self._settings, suppressed)
+            self._pool = WorkerPool(make, self._process_count, _IF_A_PROCESS_DIES)
+        if self._pool:
+            self._pending.append(self._pool.ask(rows))
+            yield from self._answered(most_pending=self._pool.size + 1)
         else:
-            self._encoder = self._encoder or new_encoder()
+            self._encoder = self._encoder or Encoder(self._settings, suppressed)
             yield self._encoder.encode(rows)
 
+    def _answered(self, most_pending: int) -> Iterator[Encoded]:
+        """Yield the helpers' results in the order of their rows, waiting if too many are out."""
+        while self._pending and (self._pending[0].done() or len(self._pending) > most_pending):
+            yield self._pending.popleft().result()
+
     def end(self) -> Iterator[Any]:
-        if self._processes:
-            yield from self._outputs(self._processes.drain())
+        yield from self._outputs(self._answered(most_pending=0))
         self.teardown()
 
     def teardown(self) -> None:
-        if self._processes:
-            self._processes.close()
-            self._processes = None
+        if self._pool:
+            self._pool.close()
+        self._pool, self._pending = None, deque()
 
     def _outputs(self, results: Iterable[Encoded]) -> Iterator[Any]:
         try:

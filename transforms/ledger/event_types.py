@@ -9,8 +9,9 @@ from transforms.core.tally import MAX_NAMES, OTHER_TYPES
 from transforms.ledger.faults import damaged
 from transforms.runtime import storage
 
+UNTYPED_FILE = "untyped.json"
 _FILES_ALLOWED = 8
-_IF_DELETED = "`verify` takes the names from the runs' summaries"
+_IF_DELETED = "`verify` can name these types only once the export shows them"
 
 
 def noted_types(ledger: str) -> set[str]:
@@ -33,6 +34,12 @@ def merge_type_notes(ledger: str) -> None:
             storage.delete(*set(paths) - {_write(ledger, _names_in(paths))})
 
     storage.retrying_vanished(merge)
+
+
+def types_of_untyped(ledger: str) -> set[str]:
+    """The types that an event may have if its receipt has no code for its type."""
+    path = storage.join(ledger, UNTYPED_FILE)
+    return _names_in([path]) if storage.exists(path) else set()
 
 
 def _paths(ledger: str) -> list[str]:

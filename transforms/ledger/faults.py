@@ -3,10 +3,24 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import msgspec
+
 from transforms.core.errors import RunStopped, UsageError
 from transforms.runtime import storage
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+
+
+class Versioned(msgspec.Struct):
+    format_version: int
+
+
+def ledger_in(output: str) -> str:
+    return storage.join(output, "ledger")
+
+
+def receipts_folder(ledger: str) -> str:
+    return storage.join(ledger, "receipts")
 
 
 def damaged(path: str, cause: str, if_deleted: str) -> RunStopped:

@@ -21,12 +21,10 @@ from transforms.ledger.receipts.sendings import Stretch
 from transforms.runtime import storage
 
 
-def marked_hours(ledger: str) -> tuple[set[int], set[int]]:
-    """Those described above, and those of version 2, which marked every hour of sending."""
+def marked_hours(ledger: str) -> set[int]:
     entries = storage.files_in(storage.join(ledger, "hours"))
-    names = [storage.name_of(entry.path).partition("_") for entry in entries]
-    found = [(int(hour), bool(rest)) for hour, _, rest in names if hour.isdecimal()]
-    return {hour for hour, is_new in found if is_new}, {h for h, is_new in found if not is_new}
+    names = (storage.name_of(entry.path).partition("_")[0] for entry in entries)
+    return set(map(int, filter(str.isdecimal, names)))
 
 
 class UploadLog:

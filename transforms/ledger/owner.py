@@ -5,32 +5,27 @@ import secrets
 from typing import NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
-from transforms.core.corrections import Correction
 from transforms.core.errors import RunStopped, UsageError
 from transforms.destinations.secret import Secret
-from transforms.ledger.earlier_days import Spans, noted_for_all
-from transforms.ledger.faults import FORMAT_VERSION, check_version, damaged
+from transforms.ledger.faults import FORMAT_VERSION, Versioned, check_version, damaged
 from transforms.runtime import storage
 
 _HASH_ROUNDS = 20_000
 _IF_DELETED = "pass --adopt_key once, with the key of the project that this folder has sent to"
 
 
-class Versioned(msgspec.Struct):
-    format_version: int
+class _Owner(Versioned, omit_defaults=True):
+    """The content of ledger.json. It has only the version until a run has claimed the ledger."""
 
-
-class _Owner(Versioned):
-    destination: str
-    key_salt: str
-    key_fingerprint: str
-    sent_before: dict[str, Spans] = {}
-    """By correction."""
+    destination: str = ""
+    key_salt: str = ""
+    key_fingerprint: str = ""
 
 
 class Ownership:
-    def __init__(self, folder: str, destination: str) -> None:
+    def __init__(self, folder: str, destination: str = "") -> None:
         self._folder = folder
         self._path = storage.join(folder, "ledger.json")
         self._destination = destination
@@ -44,15 +39,13 @@ class Ownership:
             owner = msgspec.json.decode(data, type=_Owner)
         except (msgspec.DecodeError, UnicodeError) as error:
             raise damaged(self._path, str(error), _IF_DELETED) from None
-        if owner.sent_before.keys() - Correction.__members__.keys():
-            raise RunStopped(f"The ledger file {self._path} is from a newer ampfill: upgrade it.")
-        return owner
+        return owner if owner.destination else None
 
-    def sent_before(self, receipts: str) -> dict[str, Spans]:
-        owner = self.read()
-        return noted_for_all(owner.sent_before if owner else {}, receipts)
+    def mark_version(self) -> None:
+        """Store today's format version, which earlier releases refuse, and keep the owner."""
+        self._write(replace(self.read() or _Owner(0), format_version=FORMAT_VERSION))
 
-    def claim(self, key: str, receipts: str, has_receipts: bool, adopt_key: bool) -> None:
+    def claim(self, key: str, has_receipts: bool, adopt_key: bool) -> None:
         """A ledger without receipts binds nobody, so a mistyped key costs nothing."""
         owner = self.read()
         if owner is None and has_receipts and not adopt_key:
@@ -60,16 +53,11 @@ class Ownership:
         is_ours = owner and owner.destination == self._destination and _fits(owner, key)
         if owner and has_receipts and not is_ours:
             self._compare(owner, None if adopt_key else key)
-        days = noted_for_all(owner.sent_before if owner and has_receipts else {}, receipts)
-        # Raising the version keeps an earlier release from misreading what this one adds.
-        if (
-            owner
-            and is_ours
-            and (owner.format_version, owner.sent_before) == (FORMAT_VERSION, days)
-        ):
-            return
-        salt = secrets.token_hex(16)
-        owner = _Owner(FORMAT_VERSION, self._destination, salt, _fingerprint(key, salt), days)
+        if not is_ours:
+            salt = secrets.token_hex(16)
+            self._write(_Owner(FORMAT_VERSION, self._destination, salt, _fingerprint(key, salt)))
+
+    def _write(self, owner: _Owner) -> None:
         storage.write(self._path, msgspec.json.format(msgspec.json.encode(owner)) + b"\n")
 
     def check(self, key: str | None) -> None:

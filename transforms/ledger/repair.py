@@ -4,7 +4,8 @@ import numpy as np
 
 from transforms.core.arrays import Flags, among, joined
 from transforms.core.receipt import RECEIPT, IdKind, Receipts, kinds_of
-from transforms.ledger.ledger import history_in, receipts_folder
+from transforms.ledger.faults import receipts_folder
+from transforms.ledger.inputs.history import History
 from transforms.ledger.receipts.files import (
     Family,
     ReceiptFile,
@@ -21,22 +22,19 @@ class Repair:
 
     def __init__(self, ledger: str, run_id: str) -> None:
         self._folder, self._run_id = receipts_folder(ledger), run_id
-        history_in(ledger, run_id).reopen()
-        self._echoes = [
-            file
-            for file in list_receipt_files(self._folder)
-            if file.family in (Family.SEEN, Family.HELD)
-        ]
+        History(ledger, run_id).reopen()
+        files = list_receipt_files(self._folder)
+        self._held = [file for file in files if file.family is Family.HELD]
 
     def forget(self, file: ReceiptFile, parts: dict[Sending, tuple[Receipts, Flags]]) -> None:
         """`parts` are all of the file's receipts, with which of them to take back."""
         lost = joined([receipts.compress(is_lost) for receipts, is_lost in parts.values()], RECEIPT)
         if not len(lost):
             return
-        # They are no changed rows, although their line items have receipts.
-        if len(derived := lost.compress(kinds_of(lost) == IdKind.CONTENT)):
-            write_receipts(self._folder, self._run_id, Family.REFUSED, [derived])
-        self._echoes = [left for echo in self._echoes for left in self._without(echo, lost)]
+        # Or they could be held as other versions of events that still have receipts.
+        if len(unkeyed := lost.compress(kinds_of(lost) != IdKind.KEYED)):
+            write_receipts(self._folder, self._run_id, Family.REFUSED, [unkeyed])
+        self._held = [left for held in self._held for left in self._without(held, lost)]
         kept = {one: some.compress(~is_lost) for one, (some, is_lost) in parts.items()}
         if kept := {one: some for one, some in kept.items() if len(some)}:
             write_sendings(self._folder, file.run_id, file.family, kept)

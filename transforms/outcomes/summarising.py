@@ -51,7 +51,7 @@ class RunFacts:
     started_ms: int
     inputs: tuple[str, ...]
     endpoint: str
-    is_profiled: bool = False
+    is_check: bool = False
     input_names: tuple[str, ...] = ()
     mapping: str = ""
     destination: str = ""
@@ -123,7 +123,7 @@ def summarise(tally: Tally, facts: RunFacts, cause: Cause | None, now_ms: int) -
         warning_examples={
             kind: without_emails(text) for kind, text in sorted(tally.warning_examples.items())
         },
-        profile=_profile(tally, facts) if facts.is_profiled else None,
+        profile=_profile(tally, facts) if facts.is_check else None,
         times_taken_as_utc=tally.taken_as_utc,
         excluded_columns=sorted(tally.columns_excluded),
         properties=_properties(tally),
@@ -165,7 +165,7 @@ def _add_warnings(tally: Tally, facts: RunFacts) -> None:
         tally.warning_examples.pop(question.kind, None)
     if personal := sorted(tally.personal_fields):
         tally.warn("personal_data", ", ".join(personal), len(personal))
-    if facts.is_profiled and facts.rules.exported_bytes < math.inf:
+    if facts.is_check and facts.rules.exported_bytes < math.inf:
         _warn_of_large_hours(tally, facts)
     if tally.appending > max(1, 0.9 * tally.event_types.total()):
         tally.warn("append_on_every_event", "", tally.appending)

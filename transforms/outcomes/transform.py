@@ -125,7 +125,9 @@ class _LetterFn(StageFn):
                 tally.files_to_retry.add(letter.origin.file)
             examples = tally.reason_examples.setdefault(letter.reason, [])
             if len(examples) < EXAMPLES_PER_REASON:
-                examples.append((dead_letters.place_of(letter), letter.message))
+                examples.append(
+                    (dead_letters.place_of(letter.origin, letter.position), letter.message)
+                )
 
     def end(self) -> Iterable[Any]:
         self._file.close(self.tally, self.run.stop)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from transforms.core import scalars
-from transforms.core.jsontext import MAX_ROW_DEPTH
+from transforms.core.scalars import MAX_ROW_DEPTH
 
 _AS_THEY_ARE = (str, int, float, bool, type(None))
 

@@ -36,7 +36,7 @@ class Gatherer:
             yield from self.rest()
 
     def rest(self) -> Iterator[tuple[int, Events]]:
-        events, self._held, self._length, self._weight = Events.joined(self._held), [], 0, 0
+        events, self._held, self._length, self._weight = Events.concat(self._held), [], 0, 0
         numbers = partitions_of(self._slots_of(events.facts), self._partitions)
         for partition, some in events.by(numbers) if self._partitions > 1 else [(0, events)]:
             for chunk in some.in_parts(len(some), _LARGEST_CHUNK_BYTES):
@@ -44,7 +44,7 @@ class Gatherer:
 
 
 class SpoolFn(StageFn):
-    """Events to (partition, parcel), to cross a GroupByKey."""
+    """Events to (partition, ref), to cross a GroupByKey."""
 
     gives = beam.typehints.KV[int, Any]
 

@@ -6,12 +6,15 @@ multiprocessing would import the user's main module again, and leave helpers beh
 
 import contextlib
 import os
+import queue
 import socket
 import subprocess
 import sys
 from collections.abc import Callable
-from typing import Any
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
 
+from transforms.core.errors import RunStopped
 from transforms.runtime.channel import Channel
 from transforms.runtime.garbage import LEAN_IMPORTS, fewer_collections, keep_freed_memory
 
@@ -27,18 +30,66 @@ def spare_cores() -> int:
     return cores if cores > 1 else 0
 
 
-class Helper:
-    """For one thread at a time."""
+Worker = Callable[[Any], Any]
+"""Takes a message, and returns the answer."""
 
-    def __init__(self, new_worker: Callable[[], Callable[[Any], Any]]) -> None:
-        """The process calls `new_worker` once, and what that gives for each message."""
+_T = TypeVar("_T")
+
+
+class WorkerPool:
+    """Runs jobs on threads, and lends each job a worker that lives in a helper process."""
+
+    def __init__(self, new_worker: Callable[[], Worker], size: int, if_it_dies: str) -> None:
+        """With a `size` of 0, the only worker is in this process.
+
+        A worker whose process has ended raises RunStopped, with `if_it_dies` as its message.
+        """
+        self._helpers = [_Helper(new_worker, if_it_dies) for _ in range(size)]
+        self._threads = ThreadPoolExecutor(max(size, 1), "ampfill-pool")
+        self._idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
+        workers: list[Worker] = [*self._helpers] or [new_worker()]
+        for worker in workers:
+            self._idle.put(worker)
+        self.size = size
+
+    def submit(self, job: Callable[[Worker], _T]) -> Future[_T]:
+        """Run a job, which has its worker to itself until it returns."""
+
+        def run() -> _T:
+            worker = self._idle.get()
+            try:
+                return job(worker)
+            finally:
+                self._idle.put(worker)
+
+        return self._threads.submit(run)
+
+    def ask(self, message: object) -> Future[Any]:
+        return self.submit(lambda worker: worker(message))
+
+    def close(self) -> None:
+        for helper in self._helpers:
+            helper.close()
+        self._threads.shutdown(cancel_futures=True)
+
+
+class _Helper:
+    """One helper process, for one thread at a time."""
+
+    def __init__(self, new_worker: Callable[[], Worker], if_it_dies: str) -> None:
+        self._if_it_dies = if_it_dies
         self._connection, theirs = socket.socketpair()
         for end in (self._connection, theirs):
             with contextlib.suppress(OSError):  # Fewer turns for each message, where allowed.
                 end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BYTES)
         with theirs:
             self._child = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__, str(theirs.fileno())],
+                [
+                    sys.executable,
+                    "-P",
+                    "-c",
+                    f"from {__name__} import serve; serve({theirs.fileno()})",
+                ],
                 env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)} | _ENVIRONMENT,
                 stdin=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
@@ -47,12 +98,14 @@ class Helper:
         self._greetings = [new_worker]
 
     def __call__(self, message: object) -> Any:
-        """Raises EOFError or OSError if the process has ended."""
-        channel = Channel(self._connection)
-        while self._greetings:
-            channel.send(self._greetings.pop())
-        channel.send(message)
-        return channel.receive()
+        try:
+            channel = Channel(self._connection)
+            while self._greetings:
+                channel.send(self._greetings.pop())
+            channel.send(message)
+            return channel.receive()
+        except (EOFError, OSError):
+            raise RunStopped(self._if_it_dies) from None
 
     def close(self) -> None:
         self._child.kill()
@@ -60,13 +113,11 @@ class Helper:
         self._connection.close()
 
 
-def _serve(channel: Channel) -> None:
+def serve(descriptor: int) -> None:
+    """Make a worker of the first message, and let it answer the others. A helper runs this."""
+    channel = Channel(socket.socket(fileno=descriptor))
     keep_freed_memory()
     with fewer_collections(), contextlib.suppress(EOFError, ConnectionError):
         work = channel.receive()()
         while True:
             channel.send(work(channel.receive()))
-
-
-if __name__ == "__main__":
-    _serve(Channel(socket.socket(fileno=int(sys.argv[1]))))

@@ -21,15 +21,15 @@ Parcel = bytes | Page
 
 
 class Waiting(NamedTuple):
-    """The events of a parcel that are still to be sent."""
+    """The events of a ref that are still to be sent."""
 
-    parcel: Parcel
+    ref: Parcel
     wanted: bytes | None = None
-    """A bit for each, unless all are. That saves writing the parcel again."""
+    """A bit for each, unless all are. That saves writing the ref again."""
 
     @classmethod
-    def of_some(cls, parcel: Parcel, wanted: Flags) -> "Waiting":
-        return cls(parcel, None if wanted.all() else np.packbits(wanted).tobytes())
+    def of_some(cls, ref: Parcel, wanted: Flags) -> "Waiting":
+        return cls(ref, None if wanted.all() else np.packbits(wanted).tobytes())
 
 
 class _SharedFile:
@@ -51,15 +51,15 @@ class Spool:
         with file.lock:
             return file.spill.put_bytes(data)
 
-    def read(self, parcel: Parcel) -> bytes:
-        if isinstance(parcel, bytes):
-            return parcel
+    def read(self, ref: Parcel) -> bytes:
+        if isinstance(ref, bytes):
+            return ref
         file = self.run.shared(_SharedFile)
         with file.lock:
-            return file.spill.read(parcel)
+            return file.spill.read(ref)
 
     def events(self, waiting: Waiting) -> Events:
-        events = unpacked(self.read(waiting.parcel))
+        events = unpacked(self.read(waiting.ref))
         if waiting.wanted is None:
             return events
         bits = np.unpackbits(np.frombuffer(waiting.wanted, np.uint8), count=len(events))

@@ -7,12 +7,9 @@ user in their order of arrival. So a user's devices belong together, as do a dev
 from collections.abc import Iterable
 
 import numpy as np
-from numpy.typing import NDArray
 
-from transforms.core.arrays import Indexes, among, first_of_run, joined, run_starts
+from transforms.core.arrays import Digests, Indexes, among, first_of_run, joined, run_starts
 from transforms.core.receipt import Receipts, mixed, slots_of
-
-Digests = NDArray[np.uint64]
 
 PAIR = np.dtype([("device", "u8"), ("user", "u8"), ("slot", "u2")])
 """A device and a user who was seen on it. The user is 0 for an anonymous event."""

@@ -15,9 +15,9 @@ from transforms.core.events import Events
 from transforms.core.hints import Hint
 from transforms.core.receipt import Receipts, are_profiles, partitions_of, slots_in
 from transforms.core.tally import Names, Tally
-from transforms.runtime.buckets import Buckets
 from transforms.runtime.context import RunContext
 from transforms.runtime.roles import RunOpener
+from transforms.runtime.spill import Shuffle
 from transforms.runtime.spool import Parcel, Spool, Waiting
 from transforms.runtime.stage import (
     Outputs,
@@ -103,12 +103,12 @@ class _CountFn(_SurveyFn):
 
 class _LinkFn(_SurveyFn):
     def process(self, group: tuple[int, Iterable[Parcel]]) -> Iterator[Parcel]:
-        partition, parcels = group
+        partition, refs = group
         slots = slots_in(partition, self._partitions)
-        with closing(Buckets(slots, PAIR)) as buckets, self.stopping_run():
-            for parcel in parcels:
-                buckets.add(np.frombuffer(self._spool.read(parcel), PAIR))
-            for _, pairs in buckets.by_slots():
+        with closing(Shuffle(PAIR, slots)) as shuffle, self.stopping_run():
+            for ref in refs:
+                shuffle.add(np.frombuffer(self._spool.read(ref), PAIR))
+            for _, pairs in shuffle.by_slots():
                 links, shared = links_among(pairs)
                 self.tally.shared_devices += shared
                 if len(links):
@@ -235,5 +235,5 @@ def _updates_of(users: frozenset[str], events: Events) -> Indexes:
 
 
 def _input_of(events: Events) -> str:
-    """A parcel has the events of one input."""
+    """A ref has the events of one input."""
     return next(iter(events.origins.values())).input

@@ -30,7 +30,7 @@ class Demo(Command):
             flags = {
                 "config": str(DEMO_EXPORT.with_name("ampfill.yaml")),
                 "output": f"{DEFAULT_OUTPUT}/demo",
-                **arguments.given,
+                **arguments.flags,
                 "endpoint": f"{url}/batch",
                 "api_key_file": str(key_file),
                 # Each demo has a new, empty sandbox, of which earlier receipts know nothing.

@@ -16,10 +16,10 @@ from transforms.runtime import storage
 
 class Init(Command):
     def run(self, arguments: Arguments) -> int:
-        runner, options = prepare(self, arguments)[0], Options(**arguments.given)
+        runner, options = prepare(self, arguments)[0], Options(**arguments.flags)
         request = input_request(options, storage.absolute(DEFAULT_OUTPUT), runner)
         if tables := tables_in(request):
-            reading = {k: v for k, v in arguments.given.items() if k in OF_ONE_INPUT - {"input"}}
+            reading = {k: v for k, v in arguments.flags.items() if k in OF_ONE_INPUT - {"input"}}
             _draft_each(tables, storage.absolute(options.output or "."), reading)
             return 0
         sample = open_input(request).sample()

@@ -12,8 +12,8 @@ from transforms.core.rows import RowSet
 from transforms.events.mapping.by_name import has_required
 from transforms.events.mapping.envelopes import opened
 from transforms.events.mapping.loaders import is_loaders_own
+from transforms.events.mapping.paths import is_data
 from transforms.events.mapping.presets.table import PRESETS, recognised_preset
-from transforms.events.settings import Conventions
 from transforms.events.values.conversions import is_empty
 
 Samples = dict[str, list[Any]]
@@ -38,7 +38,7 @@ def _first_draft(stored: RowSet) -> list[str]:
     values = {
         name: [row[name] for row in sample.rows if not is_empty(row.get(name))]
         for name in names
-        if Conventions().is_data(name, names) and not is_loaders_own(name)
+        if is_data(name, names) and not is_loaders_own(name)
     }
     preset = recognised_preset(names, sample.rows)
     kind, id_column = ("events", "") if preset else tables.table_kind(values, sample)

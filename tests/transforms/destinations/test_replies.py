@@ -11,6 +11,7 @@ from transforms.deliver.api_key import KeySource
 from transforms.destinations.amplitude import BATCH
 from transforms.destinations.gateway import GATEWAY
 from transforms.destinations.replies import Next, Reply, retry_after_seconds
+from transforms.verdict.judging import judge
 
 EVENTS = Mapped(rows(3)).batch
 
@@ -40,14 +41,14 @@ EVENTS = Mapped(rows(3)).batch
     ],
 )
 def test_amplitudes_replies(answer, expected):
-    verdict = BATCH.judge(EVENTS, answer, SECRET)
-    assert verdict.next is expected
-    assert KEY[:6] not in repr(verdict)
+    diagnosis = BATCH.diagnose(EVENTS, answer, SECRET)
+    assert diagnosis.next is expected
+    assert KEY[:6] not in repr(diagnosis)
 
 
 def test_the_gateways_replies():
-    def judge(events, answer):
-        return GATEWAY.judge(events, answer, SECRET)
+    def diagnose(events, answer):
+        return GATEWAY.diagnose(events, answer, SECRET)
 
     partial = judge(
         EVENTS, reply(200, success=True, accepted=2, errors=[{"index": 1, "message": "No type"}])

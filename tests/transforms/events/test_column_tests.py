@@ -19,6 +19,7 @@ from transforms.core import fields, jsontext
 from transforms.core.columns import canonical, texts
 from transforms.core.columns.column import column_of, nulls
 from transforms.core.columns.scope import Scope
+from transforms.events.encoder import Encoder
 from transforms.events.encoding.insert_id import derive_all
 from transforms.events.validation.cleaners import Cleaners
 from transforms.events.values.time_columns import read_times
@@ -27,7 +28,6 @@ from transforms.read.files.ranges import FileRange, read_range
 from transforms.read.formats.delimited import reader
 from transforms.read.formats.delimited.dialects import Quoted
 from transforms.read.formats.file_part import ReadSettings, parsed
-from transforms.upgrade.encoder import UpgradingEncoder
 
 SCALARS = st.sampled_from(
     [None, True, *ODD_TEXTS, *ODD_INTEGERS, *ODD_FLOATS, "a\\", '.0}"', "a\x1f"]
@@ -58,7 +58,7 @@ def test_text_in_a_files_buffers_is_cleaned_as_python_text_is(name, content):
     rows = [row(0, **{name: one}) for one in ODD_TEXTS if json.dumps(one) == f'"{one}"']
     path, plain = write("f", content(rows)), Mapped(rows)
     [found] = parsed(read_range(FileRange(path, os.path.getsize(path), 0), ReadSettings()))
-    events, letters, tally = UpgradingEncoder(event_settings()).encode(found)
+    events, letters, tally = Encoder(event_settings()).encode(found)
     assert one_by_one(events) == plain.encoded
     assert ([one.reason for one in letters], tally.warnings) == (plain.reasons, plain.warnings)
 

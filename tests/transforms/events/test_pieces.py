@@ -14,7 +14,8 @@ from transforms.core.columns import plans
 from transforms.core.columns.projection import decoded
 from transforms.core.columns.texts import texts_of
 from transforms.events.encoder import Encoder
-from transforms.read.files.ranges import FileRange, ReadSettings, read_range
+from transforms.read.files.ranges import FileRange, read_range
+from transforms.read.formats.file_part import ReadSettings
 
 PRESETS = ["amplitude", "ga4", "mixpanel", "segment", "snowplow"]
 

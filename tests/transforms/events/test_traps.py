@@ -6,7 +6,6 @@ import pytest
 
 from tests.support import T0, Mapped, ampfill, row, rows, write_jsonl
 from transforms.core.tally import Tally
-from transforms.upgrade.conventions import FIRST_CONVENTIONS
 from transforms.verdict.updates import UpdateCounts
 
 BROWSER = "Mozilla/5.0 (Linux; Android 10; CUBOT X30) Chrome/120.0 Safari/537.36"

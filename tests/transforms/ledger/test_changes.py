@@ -1,5 +1,7 @@
 """Overlapping exports that differ. The sandbox drops no duplicates here."""
 
+from transforms.runtime import spill
+
 import json
 import shutil
 import subprocess
@@ -25,7 +27,6 @@ from tests.support import (
     write,
     write_jsonl,
 )
-from transforms.runtime import buckets
 
 MAPPING = "event_type: event_type\ndevice_id: device_id\ntime: time\n"
 REST = "event_properties: {rest: true}\n"
@@ -123,8 +124,8 @@ def test_two_versions_that_are_both_new_are_held_and_line_items_are_not(sandbox)
 
 
 def test_repeats_in_one_run_go_once_however_many_there_are(sandbox, monkeypatch):
-    monkeypatch.setattr(buckets, "_HELD_RECORDS", 500)
-    monkeypatch.setattr(buckets, "_SETTLED_AT_ONCE", 300)
+    monkeypatch.setattr(spill, "_HELD_RECORDS", 500)
+    monkeypatch.setattr(spill, "_SETTLED_AT_ONCE", 300)
     write_jsonl("a", rows(3_000) + rows(2_000, start=2_000))
     send(sandbox, "a").expect(delivered=4_000, merged=1_000, already_sent=0)
     assert numbers(sandbox.events) == list(range(4_000))

@@ -58,7 +58,7 @@ class _Nested(ByEntries):
     def flaws(self) -> Flaws:
         rows, keys, values = self._members
         flaws = np.zeros(self.size, np.uint8)
-        flaws[rows[values.has_flaw(NULLS) | ~values.is_given()]] = NULLS
+        flaws[rows[values.has_flaw(NULLS) | ~values.is_present()]] = NULLS
         flaws[rows[values.has_flaw(DOUBTFUL)]] = DOUBTFUL
         is_unencodable = values.has_flaw(UNENCODABLE) | keys.has_flaw(UNENCODABLE)
         flaws[rows[is_unencodable]] = DOUBTFUL | UNENCODABLE

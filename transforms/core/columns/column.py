@@ -246,7 +246,7 @@ class Column:
     def otherwise(self, other: "Column") -> "Column":
         if not (self.store.size and other.store.size):
             return self if self.store.size else other
-        return choose(self.is_given(), self, other)
+        return choose(self.is_present(), self, other)
 
     def to_list(self) -> list[Any]:
         if self.codes is self.store.every:
@@ -308,7 +308,7 @@ class Column:
             return np.zeros(len(self), bool)
         return (self.kinds() & kinds).astype(bool)
 
-    def is_given(self) -> Flags:
+    def is_present(self) -> Flags:
         return self.kinds() != NULL if self.store.may_hold & NULL else self.codes >= 0
 
     def are_padded(self) -> Flags:
@@ -333,7 +333,7 @@ class Column:
 
     def coded_json(self) -> Coded:
         """Nothing for a null."""
-        given = self.where(self.is_given()) if self.may_be(NULL) else self
+        given = self.where(self.is_present()) if self.may_be(NULL) else self
         return Coded(self.store.json, given.codes)
 
     def utf8(self) -> Texts:
@@ -506,9 +506,9 @@ def concatenated(columns: Sequence[Column]) -> Column:
 
 
 def choose(is_first: Flags, first: Column, second: Column) -> Column:
-    if is_first.all() or not (second.store.size and np.any(second.is_given() > is_first)):
+    if is_first.all() or not (second.store.size and np.any(second.is_present() > is_first)):
         return first.where(is_first)
-    if not (first.store.size and np.any(first.is_given() & is_first)):
+    if not (first.store.size and np.any(first.is_present() & is_first)):
         return second.where(~is_first)
     both, length = concatenated([first, second]), len(first)
     return Column(both.store, np.where(is_first, both.codes[:length], both.codes[length:]))

@@ -2,11 +2,13 @@
 
 import contextlib
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextvars import ContextVar
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import msgspec
+from cachetools import LRUCache
 from msgspec import UNSET, Raw
 
 LEFT_OUT = Raw(b" null")
@@ -67,9 +69,31 @@ class Use:
         return Plan(tuple((key, use.plan()) for key, use in list(self.of_keys.items())))
 
 
-@lru_cache(maxsize=256)
-def use_of(kind_of_text: Hashable) -> Use:
-    return Use()
+class Usage:
+    """Which paths of JSON texts one encoder's mapping has used so far.
+
+    Readers and rules decode JSON deep inside the encoder's calls, so they find its usage through a
+    context variable. Outside `recording`, nothing is known and nothing is remembered.
+    """
+
+    def __init__(self) -> None:
+        self._uses: LRUCache[Hashable, Use] = LRUCache(256)
+
+    @contextlib.contextmanager
+    def recording(self) -> Iterator[None]:
+        token = _current.set(self)
+        try:
+            yield
+        finally:
+            _current.reset(token)
+
+    @staticmethod
+    def of(kind_of_text: Hashable) -> Use:
+        usage = _current.get()
+        return Use() if usage is None else usage._uses.setdefault(kind_of_text, Use())
+
+
+_current: ContextVar[Usage | None] = ContextVar("usage", default=None)
 
 
 @lru_cache(maxsize=256)
@@ -85,4 +109,4 @@ def decoder_for(plan: Plan, keys: tuple[str, ...] | None) -> tuple[Callable[[byt
 
 def is_known(kind: Hashable, keys: tuple[str, ...]) -> bool:
     """Whether any path of such texts has been used. Until then, they are decoded slowly."""
-    return bool(use_of((kind, keys)).of_keys)
+    return bool(Usage.of((kind, keys)).of_keys)

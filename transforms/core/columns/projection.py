@@ -22,10 +22,10 @@ from transforms.core.columns import canonical, search, texts
 from transforms.core.columns.canonical import Flaws
 from transforms.core.columns.column import Column, Entries, Store, nulls, whole
 from transforms.core.columns.kinds import LIST, NESTED, OBJECT, Kinds
-from transforms.core.columns.plans import LEFT_OUT, Plan, Use, decoder_for, use_of
+from transforms.core.columns.plans import LEFT_OUT, Plan, Usage, Use, decoder_for
 from transforms.core.columns.texts import Texts
 from transforms.core.columns.written import Json, canonical_column, encode_lines, json_column
-from transforms.core.jsontext import MAX_ROW_DEPTH
+from transforms.core.scalars import MAX_ROW_DEPTH
 
 _STATES: dict[type, int] = {type(UNSET): 0, type(None): 1}
 """Left out, null, and 2 for any other."""
@@ -41,7 +41,7 @@ def decoded(written: Texts, kind: Hashable, keys: tuple[str, ...] | None = None)
     Texts of one `kind` are used alike. With `keys`, they are lines, and objects that have no
     other keys.
     """
-    use = use_of((kind, keys))
+    use = Usage.of((kind, keys))
     decode, plan = decoder_for(use.plan(), keys)
     gathered, fits = (
         _Gathered(plan, is_object=keys is not None),
@@ -179,7 +179,7 @@ class _Gathered:
                 return _noted(self._column, use)
             # Only its JSON may have its keys sorted.
             store = _Leaf(self._column.store, self._length, use, in_full)
-            return whole(store).where(self._column.is_given())
+            return whole(store).where(self._column.is_present())
         at = places_in(np.frombuffer(self._states, np.uint8) == 2)
         kinds = np.full(len(at), LIST if self._items else OBJECT, np.uint16)
         holder = _Projected(kinds, use, in_full.only(at), self._parts, keys)

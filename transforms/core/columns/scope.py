@@ -4,16 +4,13 @@ It runs once for each distinct value. What it refuses costs only the rows that h
 what it warns of is counted for each of them.
 """
 
-from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 
-from transforms.core import fields
-from transforms.core.arrays import Flags, Indexes, flags_at, numbered, places_in
+from transforms.core.arrays import Flags, Indexes, numbered, places_in
 from transforms.core.columns.column import Column, Store, choose, nulls
-from transforms.core.corrections import Correction, no_marks
 from transforms.core.doubts import OUTCOMES, Outcome, why_held
 from transforms.core.errors import Refused
 from transforms.core.tally import Tally
@@ -28,17 +25,14 @@ class Warn:
         self.accepted = accepted
         self.tally = Tally()
         self.rows = 1
-        self.marks = 0
+        self.met: set[str] = set()
+        """What the values were like, for the `read_as` of their origin."""
 
     def __call__(self, kind: str, example: str) -> None:
         """Raises Refused if rows with this kind of doubt are held."""
         if OUTCOMES.get(kind) is Outcome.HELD and kind not in self.accepted:
             raise Refused(kind, why_held(kind, example))
         self.count(kind, example, self.rows)
-
-    def corrected(self, correction: Correction) -> None:
-        """Marks the rows that have the value at hand."""
-        self.marks |= correction
 
     def count(self, kind: str, example: str, rows: int) -> None:
         if kind == TAKEN_AS_UTC:
@@ -60,10 +54,7 @@ class Scope:
         """By owner."""
         self.refusals: dict[int, Refused] = {}
         """By owner, the first."""
-        self.marks = no_marks(length)
-        """By owner."""
         self._is_chosen: Flags | None = None
-        self.identifies = True
 
     def __len__(self) -> int:
         return len(self.owners)
@@ -101,21 +92,6 @@ class Scope:
         other.is_open = self.is_open.copy()
         return other
 
-    def for_field(self, name: str) -> Self:
-        """For the rules of one field. A correction matters less to one that identifies nothing."""
-        other = self._copy()
-        other.identifies = name in fields.IDENTIFYING
-        return other
-
-    def mark(self, touched: Flags, correction: int, if_not_identifying: int = 0) -> None:
-        if marks := correction if self.identifies else if_not_identifying:
-            self.marks[self.owners[touched & self.active()]] |= np.uint16(marks)
-
-    def unmark(self, untouched: Flags, correction: Correction) -> None:
-        """Where it has turned out to change nothing."""
-        if self.identifies:
-            self.marks[self.owners[untouched & self.active()]] &= ~np.uint16(correction)
-
     def close_refused(self) -> None:
         """Catches up with the scopes that went aside."""
         self.is_open[list(self.refusals)] = False
@@ -144,21 +120,14 @@ class Scope:
             firsts, codes = numbered(codes * size + column.codes[at] + 1, len(firsts) * size)
         given = zip(*(column.take(at[firsts]).to_list() for column in columns), strict=True)
         results: list[Any] = []
-        failures, warn, marked = {}, self.warn, defaultdict(list)
-        warn.marks = 0
+        failures, warn = {}, self.warn
         for warn.rows, values in zip(np.bincount(codes).tolist(), given, strict=True):
             try:
                 results.append(rule(*values))
             except (Refused, UnicodeError, RecursionError) as error:
                 failures[len(results)] = _as_refusal(error)
                 results.append(None)
-            if warn.marks:
-                marked[warn.marks].append(len(results) - 1)
-                warn.marks = 0
         warn.rows = 1
-        for marks, numbers in marked.items():
-            touched = flags_at(at[np.isin(codes, numbers)], len(self))
-            self.mark(touched, marks, marks & Correction.other_value)
         for number in places_in(np.isin(codes, list(failures))).tolist() if failures else ():
             self.refuse_place(at[number], failures[codes[number]])
         return Column(Store(results), codes).placed(at, len(self))

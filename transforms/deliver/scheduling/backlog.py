@@ -14,10 +14,10 @@ When several devices must stay in order together, their whole group counts as on
 import numpy as np
 from numpy.typing import NDArray
 
-from transforms.core.arrays import Indexes, among
+from transforms.core.arrays import Digests, Indexes, among
 from transforms.core.events import Events
 from transforms.deliver.scheduling.lane import Lane, PageStore
-from transforms.deliver.scheduling.pacer import Digests, Pacer
+from transforms.deliver.scheduling.pacer import Pacer
 from transforms.deliver.scheduling.request import size_of
 
 _SORTED_AT_ONCE_BYTES = 1_500_000
@@ -91,7 +91,7 @@ class Backlog:
             room, bytes_left = room - len(events), bytes_left - size_of(events)
             if is_cut_short:
                 break
-        events = Events.joined(taken)
+        events = Events.concat(taken)
         np.add.at(self._out, self._cells(events), _ONE)
         self._out_in_all += len(events)
         self.waiting -= len(events)
@@ -155,7 +155,7 @@ class Backlog:
         count = room if lane.owner is None else min(room, pacer.left_for(lane.owner))
         events = self._pop(lanes, count)
         if is_shared and lane.length and self._out.take(self._cells(events)).any():
-            events = Events.joined([events, self._pop([lane], _LOOKED_AHEAD)])
+            events = Events.concat([events, self._pop([lane], _LOOKED_AHEAD)])
         is_free = self._out.take(self._cells(events)) == 0
         waits_for = pacer.holders_of(events, is_free)
         may_go = is_free & (waits_for == 0)
@@ -185,7 +185,7 @@ class Backlog:
             parts += lane.pop(count, self.spill)
             count -= length - lane.length
             self.weight += lane.weight - weight
-        events = Events.joined(parts)
+        events = Events.concat(parts)
         self.weight += events.weight
         return self._forwarded(events) if lanes[0].owner is None else events
 
@@ -227,7 +227,7 @@ class Backlog:
         return [(self._own[owner], some) for owner, some in by_owner.items()], others
 
     def _sort_arrivals(self) -> bool:
-        arrivals, self._arrivals = Events.joined(self._arrivals), []
+        arrivals, self._arrivals = Events.concat(self._arrivals), []
         for lane, events in self._by_shared_lane(arrivals):
             # A lane that has fallen behind must not keep the others' events in memory.
             is_behind = lane.length * len(self._shared) > _MOST_SHARES * self.waiting

@@ -25,7 +25,7 @@ Blamed = list[tuple[Events, Refusal]]
 
 class _Suspect(NamedTuple):
     request: Request
-    verdict: Verdict
+    diagnosis: Verdict
 
 
 class Suspects:
@@ -37,8 +37,8 @@ class Suspects:
     def __bool__(self) -> bool:
         return bool(self._held)
 
-    def add(self, request: Request, verdict: Verdict, delivered: int) -> None:
-        self._held.append(_Suspect(request, verdict))
+    def add(self, request: Request, diagnosis: Verdict, delivered: int) -> None:
+        self._held.append(_Suspect(request, diagnosis))
         if len(self._held) >= (_REFUSED_IN_A_ROW if delivered else _REFUSED_AT_START):
             raise self._everything_refused()
 
@@ -48,17 +48,19 @@ class Suspects:
 
     def blame(self) -> Blamed:
         held, self._held = self._held, []
-        return [(one.request.events, one.verdict.if_alone) for one in held if one.verdict.if_alone]
+        return [
+            (one.request.events, one.diagnosis.if_alone) for one in held if one.diagnosis.if_alone
+        ]
 
     def blame_after(self, probe: Verdict) -> Blamed:
         """Retryable, so that a rerun asks again. Raises RunStopped if the route is at fault."""
-        if len(self._held) > FEW or not all(_differs(probe, one.verdict) for one in self._held):
+        if len(self._held) > FEW or not all(_differs(probe, one.diagnosis) for one in self._held):
             raise self._everything_refused()
         return [(event, refusal._replace(retryable=True)) for event, refusal in self.blame()]
 
     def _everything_refused(self) -> RunStopped:
         return RunStopped(
-            f"The destination refuses everything ({self._held[-1].verdict.message}), so the fault "
+            f"The destination refuses everything ({self._held[-1].diagnosis.message}), so the fault "
             "is not in the events. Check --endpoint, that this network and region may reach it, "
             "and that the key is still active."
         )
@@ -82,15 +84,15 @@ class Crashes:
         self.signs = self.signs._replace(delivered=self.signs.delivered + count)
         self._given_up_on_probes = 0
 
-    def note_probe(self, verdict: Verdict) -> None:
-        if verdict.next not in (Next.RETRY, Next.UNREACHABLE, Next.SLOW_DOWN):
+    def note_probe(self, diagnosis: Verdict) -> None:
+        if diagnosis.next not in (Next.RETRY, Next.UNREACHABLE, Next.SLOW_DOWN):
             self.signs = self.signs._replace(probes_passed=self.signs.probes_passed + 1)
 
-    def may_probe(self, request: Request, verdict: Verdict, failing: int) -> bool:
+    def may_probe(self, request: Request, diagnosis: Verdict, failing: int) -> bool:
         """A server may answer a probe while what stands behind it is down, hence the limits."""
         is_one_of_few = failing <= FEW and self._given_up_on_probes < FEW
         is_likely = is_one_of_few or request.is_singled_out(self.signs.delivered)
-        return is_likely and verdict.status != _UNAVAILABLE
+        return is_likely and diagnosis.status != _UNAVAILABLE
 
     def note_failure(self, request: Request, probes_count: bool) -> None:
         before, now = request.signs_seen or self.signs, self.signs
@@ -106,12 +108,12 @@ class Crashes:
         has_cause = request.strikes >= _STRIKES_TO_SPLIT or (request.failures > 1 and failing < FEW)
         return has_cause and len(request.events) > 1
 
-    def gives_up_on(self, request: Request, verdict: Verdict) -> Refusal | None:
+    def gives_up_on(self, request: Request, diagnosis: Verdict) -> Refusal | None:
         if len(request.events) > 1 or request.strikes < _STRIKES_TO_GIVE_UP:
             return None
         self._given_up_on_probes += not request.is_singled_out(self.signs.delivered)
         message = (
-            f"The destination fails on this event alone ({verdict.message}), while it answers "
+            f"The destination fails on this event alone ({diagnosis.message}), while it answers "
             "other requests. Replay it later, or correct it."
         )
         return Refusal("server_error", message, retryable=True)

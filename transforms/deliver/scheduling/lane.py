@@ -60,7 +60,7 @@ class Lane:
         while self._parts and isinstance(last := self._parts[-1], Events):
             tail.appendleft(last)
             self._parts.pop()
-        events = Events.joined(tail)
+        events = Events.concat(tail)
         pages = store.put(events)
         self._parts.extend(pages)
         self.weight += _PAGE_WEIGHT * len(pages) - events.weight

@@ -26,45 +26,45 @@ class Outage:
     def end(self) -> None:
         self._since, self._unacknowledged, self.cause = None, 0, ""
 
-    def note(self, verdict: Verdict, now: float) -> float:
+    def note(self, diagnosis: Verdict, now: float) -> float:
         """Returns when patience runs out. Raises RunStopped if it has."""
         policy = self._policy
         self._since = now if self._since is None else self._since
-        if verdict.next in (Next.RETRY, Next.UNREACHABLE, Next.UNACKNOWLEDGED):
-            self.cause = verdict.message
+        if diagnosis.next in (Next.RETRY, Next.UNREACHABLE, Next.UNACKNOWLEDGED):
+            self.cause = diagnosis.message
         is_brief = not self.has_connected and policy.first_contact < policy.retry_for
         deadline = self._since + (policy.first_contact if is_brief else policy.retry_for)
         if now < deadline:
             return deadline
         if is_brief:
             raise RunStopped(
-                f"The destination cannot be reached: {verdict.message}. Check --endpoint, the "
+                f"The destination cannot be reached: {diagnosis.message}. Check --endpoint, the "
                 "network and any proxy. To wait for it, pass --retry_for."
             )
         raise RunStopped(
             f"Nothing was delivered for {policy.retry_for:g} s (--retry_for). The last attempt "
-            f"gave: {verdict.message}."
+            f"gave: {diagnosis.message}."
         )
 
-    def next_try(self, verdict: Verdict, failures: int, now: float) -> float:
+    def next_try(self, diagnosis: Verdict, failures: int, now: float) -> float:
         """When a request that has failed so often in a row may go again. Raises RunStopped."""
-        deadline = self.note(verdict, now)
-        if verdict.next is Next.UNACKNOWLEDGED:
+        deadline = self.note(diagnosis, now)
+        if diagnosis.next is Next.UNACKNOWLEDGED:
             self._unacknowledged += 1
             if failures >= _UNACKNOWLEDGED_TRIES or self._unacknowledged > _UNACKNOWLEDGED_IN_A_ROW:
                 raise RunStopped(
                     f"What answers at the endpoint does not acknowledge the events, so none of "
-                    f"them counts as delivered. It said: {verdict.message}. Check --endpoint and "
+                    f"them counts as delivered. It said: {diagnosis.message}. Check --endpoint and "
                     "--destination, and whether a proxy wants a sign-in."
                 )
-        if verdict.wait is not None and verdict.wait > self._policy.retry_for:
+        if diagnosis.wait is not None and diagnosis.wait > self._policy.retry_for:
             raise RunStopped(
-                f"The destination asks for a wait of {verdict.wait:,.0f} s ({verdict.message}), "
+                f"The destination asks for a wait of {diagnosis.wait:,.0f} s ({diagnosis.message}), "
                 "which is longer than --retry_for."
             )
-        is_project_limit = verdict.next is Next.SLOW_DOWN
+        is_project_limit = diagnosis.next is Next.SLOW_DOWN
         longest = self._policy.throttle_wait if is_project_limit else _MAX_BACKOFF_SECONDS
         first = 4 * _FIRST_BACKOFF_SECONDS if is_project_limit else _FIRST_BACKOFF_SECONDS
         doublings = min(max(failures - 1, 0), 20)
         backoff = min(longest, first * 2**doublings) * (0.5 + self._jitter() / 2)
-        return max(min(now + backoff, deadline), now + (verdict.wait or 0))
+        return max(min(now + backoff, deadline), now + (diagnosis.wait or 0))

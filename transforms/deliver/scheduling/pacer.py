@@ -9,15 +9,19 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from transforms.core.arrays import Flags, Indexes, first_of_run, ranks_among_equals, run_starts
+from transforms.core.arrays import (
+    Digests,
+    Flags,
+    Indexes,
+    first_of_run,
+    ranks_among_equals,
+    run_starts,
+)
 from transforms.core.columns import texts
 from transforms.core.events import Events
 from transforms.destinations.destination import RATE_MARGIN
 from transforms.destinations.replies import Ids
-
-Digests = NDArray[np.uint64]
 
 _UNLIMITED = 1 << 30
 _RECOVERY = 1.1

@@ -192,33 +192,35 @@ class Scheduler:
         self._backlog.release(dropped)
         return kept
 
-    def handle(self, request: Request, verdict: Verdict) -> None:
+    def handle(self, request: Request, diagnosis: Verdict) -> None:
         """Act on what a reply meant. Raises RunStopped."""
         self.in_flight -= 1
         events = request.events
-        self._outage.has_connected |= verdict.next is not Next.UNREACHABLE
+        self._outage.has_connected |= diagnosis.next is not Next.UNREACHABLE
         if not events:
-            self._handle_probe(request, verdict)
+            self._handle_probe(request, diagnosis)
             return
         self._backlog.wake_lanes_of(events)
-        if verdict.next is Next.STOP:
-            raise RunStopped(verdict.message)
-        if verdict.next in (Next.RETRY, Next.SLOW_DOWN, Next.UNREACHABLE, Next.UNACKNOWLEDGED):
-            self._retry(request, verdict)
+        if diagnosis.next is Next.STOP:
+            raise RunStopped(diagnosis.message)
+        if diagnosis.next in (Next.RETRY, Next.SLOW_DOWN, Next.UNREACHABLE, Next.UNACKNOWLEDGED):
+            self._retry(request, diagnosis)
             return
-        if verdict.next in (Next.BISECT, Next.SHRINK):
-            self._isolate(request, verdict)
+        if diagnosis.next in (Next.BISECT, Next.SHRINK):
+            self._isolate(request, diagnosis)
             return
 
-        self._dead_letter([(events[n : n + 1], refusal) for n, refusal in verdict.refused.items()])
-        is_refused = flags_at(np.array(list(verdict.refused), np.intp), len(events))
+        self._dead_letter(
+            [(events[n : n + 1], refusal) for n, refusal in diagnosis.refused.items()]
+        )
+        is_refused = flags_at(np.array(list(diagnosis.refused), np.intp), len(events))
         rest = events.only(~is_refused)
-        if verdict.next is Next.DELIVERED:
+        if diagnosis.next is Next.DELIVERED:
             self._deliver(rest)
             self._move_on(request)
-        elif verdict.throttled or verdict.over_quota:
+        elif diagnosis.throttled or diagnosis.over_quota:
             self._backlog.release(events.only(is_refused))
-            self._hold_back(request, rest, verdict)
+            self._hold_back(request, rest, diagnosis)
         elif rest:
             self._backlog.release(events.only(is_refused))
             remainder = Request(rest, request.later, was_refused=True)
@@ -228,17 +230,20 @@ class Scheduler:
         else:
             self._move_on(request)
 
-    def _handle_probe(self, request: Request, verdict: Verdict) -> None:
+    def _handle_probe(self, request: Request, diagnosis: Verdict) -> None:
         self._is_probing = False
-        self._crashes.note_probe(verdict)
+        self._crashes.note_probe(diagnosis)
         if not (self._suspects and self.is_draining and self._backlog.is_empty()):
             return
-        if verdict.next in (Next.RETRY, Next.SLOW_DOWN, Next.UNREACHABLE) and request.failures < 2:
+        if (
+            diagnosis.next in (Next.RETRY, Next.SLOW_DOWN, Next.UNREACHABLE)
+            and request.failures < 2
+        ):
             self._is_probing = True
             request.failures += 1
-            self._delay(request, self._outage.next_try(verdict, request.failures, self._clock()))
+            self._delay(request, self._outage.next_try(diagnosis, request.failures, self._clock()))
         else:
-            self._dead_letter(self._suspects.blame_after(verdict))
+            self._dead_letter(self._suspects.blame_after(diagnosis))
 
     def _deliver(self, events: Events) -> None:
         self._backlog.weight -= events.weight
@@ -263,25 +268,25 @@ class Scheduler:
             following.delivered_at_fault = request.delivered_at_fault if is_search else None
             self._due.appendleft(following)
 
-    def _hold_back(self, request: Request, rest: Events, verdict: Verdict) -> None:
+    def _hold_back(self, request: Request, rest: Events, diagnosis: Verdict) -> None:
         """Put the events back. The pacer then passes over the throttled ids, and no others."""
-        self._over_quota = Ids(*map(frozenset.union, self._over_quota, verdict.over_quota))
+        self._over_quota = Ids(*map(frozenset.union, self._over_quota, diagnosis.over_quota))
         self._pacer.refund(rest)
-        throttled = Ids(*map(frozenset.difference, verdict.throttled, self._over_quota))
+        throttled = Ids(*map(frozenset.difference, diagnosis.throttled, self._over_quota))
         if throttled:
             until = self._clock() + self._policy.throttle_wait
-            self._pacer.throttle(throttled, request.events, verdict.id_rate, until)
-            self._outage.note(verdict, self._clock())
-        self._backlog.put_back(Events.joined([rest, *request.later]))
+            self._pacer.throttle(throttled, request.events, diagnosis.id_rate, until)
+            self._outage.note(diagnosis, self._clock())
+        self._backlog.put_back(Events.concat([rest, *request.later]))
         self._linger_until = self._clock()
 
-    def _retry(self, request: Request, verdict: Verdict) -> None:
+    def _retry(self, request: Request, diagnosis: Verdict) -> None:
         now, must_split = self._clock(), False
-        if verdict.next is Next.RETRY:
+        if diagnosis.next is Next.RETRY:
             crashes, failing = self._crashes, len(self._delayed) + len(self._due) + self.in_flight
-            may_probe = crashes.may_probe(request, verdict, failing)
+            may_probe = crashes.may_probe(request, diagnosis, failing)
             crashes.note_failure(request, may_probe)
-            if refusal := crashes.gives_up_on(request, verdict):
+            if refusal := crashes.gives_up_on(request, diagnosis):
                 self._dead_letter([(request.events, refusal)])
                 self._move_on(request, is_search=False)
                 return
@@ -290,8 +295,8 @@ class Scheduler:
                 self._probe()
         else:
             request.failures += 1
-        due = self._outage.next_try(verdict, request.failures, now)
-        if verdict.next is Next.SLOW_DOWN:
+        due = self._outage.next_try(diagnosis, request.failures, now)
+        if diagnosis.next is Next.SLOW_DOWN:
             if now >= self._paused_until:
                 self._slots = max(1.0, self._slots / 2)
             self._paused_until = max(self._paused_until, due)
@@ -304,14 +309,14 @@ class Scheduler:
     def _delay(self, request: Request, due: float) -> None:
         heapq.heappush(self._delayed, (due, next(self._tiebreak), request))
 
-    def _isolate(self, request: Request, verdict: Verdict) -> None:
+    def _isolate(self, request: Request, diagnosis: Verdict) -> None:
         request.note_fault(self._delivered)
         if len(request.events) == 1:
-            self._suspects.add(request, verdict, self._delivered)
+            self._suspects.add(request, diagnosis, self._delivered)
             self._move_on(request)
             return
         size = size_of(request.events)
         # A request no larger than one that passed is refused for some event, not for its size.
-        if verdict.next is Next.SHRINK and size > self._largest_delivered:
+        if diagnosis.next is Next.SHRINK and size > self._largest_delivered:
             self._max_bytes = min(self._max_bytes, max(size // 2, self._largest_delivered))
         self._due.extendleft(reversed(halves(request)))

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from xxhash import xxh32_intdigest
 
-from transforms.core import jsontext
-from transforms.core.arrays import Flags, Indexes, places_in, ranks_among_equals
+from transforms.core.arrays import Indexes, ranks_among_equals
 from transforms.core.columns import texts
 from transforms.core.columns.column import Column
 from transforms.core.columns.texts import Texts
@@ -23,6 +22,7 @@ from transforms.core.receipt import (
     slots_of,
 )
 from transforms.core.rows import Rank, RowSet
+from transforms.core.scalars import Row
 from transforms.destinations.destination import Destination
 
 _LONGEST_CURRENCY = 20
@@ -46,8 +46,6 @@ def events_of(
     facts["time"], facts["position"] = times, rows.positions[at]
     facts["group"], facts["event_id"] = facts["device"], -1
     _set_ranks(facts, rows.rank, at)
-    if None in rows.marks:
-        facts["marks"] = rows.marks[None][at]
     if are_profiles(receipts).any():
         facts["device_slot"], facts["detail"] = facts["slot"], times
     else:
@@ -55,14 +53,21 @@ def events_of(
         if np.any(kinds_of(receipts) != IdKind.CONTENT):
             facts["detail"] = np.fromiter(map(xxh32_intdigest, texts.one_by_one(bodies)), "i8")
     return Events.of(
-        rows.origin, facts, body=bodies, key=keys.utf8(), user=users.where(users.is_given()).utf8()
+        rows.origin,
+        facts,
+        body=bodies,
+        key=keys.utf8(),
+        user=users.where(users.is_present()).utf8(),
     )
 
 
-def with_revenue(events: Events, may_book: Flags, destination: Destination) -> Events:
-    at, currencies = places_in(may_book), np.full(len(events), None)
-    for place, body in zip(at.tolist(), texts.to_list(events.table["body"].take(at)), strict=True):
-        currency, amount = destination.revenue_of(jsontext.loads_object(body))
+def with_revenue(
+    events: Events, at: Indexes, booking: list[Row], destination: Destination
+) -> Events:
+    """Note what the events in these places book. `booking` has the revenue fields of each."""
+    currencies = np.full(len(events), None)
+    for place, event in zip(at.tolist(), booking, strict=True):
+        currency, amount = destination.revenue_of(event)
         if amount and math.isfinite(amount * 1e6):
             events.facts["revenue_micros"][place] = round(amount * 1e6)
             currencies[place] = currency[:_LONGEST_CURRENCY]

@@ -30,7 +30,7 @@ def derive_all(canonical: Texts, salts: Column) -> Column:
 def digest_all(canonical: Texts, salts: Column) -> bytes:
     """Sixteen bytes for each. One format writes 5 where another writes 5.0, for the same event."""
     hashed = texts.one_by_one(without_point_zero(canonical))
-    if salts.is_given().any():
+    if salts.is_present().any():
         hashed = map(add, hashed, texts.to_list(salts.utf8()))
     return b"".join(map(xxh3_128_digest, hashed))
 

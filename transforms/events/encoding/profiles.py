@@ -32,7 +32,7 @@ class ProfileWire(Wire):
         # Amplitude keeps one profile for a user, whatever the device.
         users, ranks = table["user_id"], table.rank.integers()
         keys = users.otherwise(table["device_id"])
-        marks = choose(users.is_given(), constant("u", len(table)), constant("d", len(table)))
+        marks = choose(users.is_present(), constant("u", len(table)), constant("d", len(table)))
         names = side_by_side(marks.utf8(), keys.utf8())
         receipts = profile_receipts(names, self._content_ids(table), self._kind)
         return events_of(bodies, receipts, rows, table.rows, keys=keys, users=users, times=ranks)

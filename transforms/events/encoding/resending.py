@@ -11,9 +11,10 @@ from transforms.core.columns.scope import Scope
 from transforms.core.errors import Refused
 from transforms.core.events import Events
 from transforms.core.hints import Hint
-from transforms.core.receipt import RECEIPT, IdKind, kind_of, make_receipts
-from transforms.core.records import DeadLetter, Row
+from transforms.core.receipt import RECEIPT, IdKind, make_receipts
+from transforms.core.records import DeadLetter
 from transforms.core.rows import RowSet
+from transforms.core.scalars import Row
 from transforms.destinations.destination import Destination
 from transforms.events.encoding.facts import events_of, with_revenue
 from transforms.events.values.times import TimeReader
@@ -24,10 +25,11 @@ _TIMES = TimeReader()
 
 def resent_profiles(rows: RowSet) -> Events:
     """Unless the ledger knows of later updates."""
-    is_user = kind_of(rows.receipts[0]) == IdKind.USER
+    assert rows.replay
+    is_user = rows.replay.id_kind == IdKind.USER
     users = _first_text(rows.cells, *("user_id", "userId") * is_user)
     keys = users.otherwise(_first_text(rows.cells, "device_id", "anonymousId", "group_value"))
-    receipts, every = np.frombuffer(b"".join(rows.receipts), RECEIPT), np.arange(len(rows))
+    receipts, every = np.frombuffer(b"".join(rows.replay.receipts), RECEIPT), np.arange(len(rows))
     keys, ranks = keys.map(lambda key: key or ""), np.zeros(len(rows), np.int64)
     bodies = rows.cells.json()
     events = events_of(bodies, receipts, rows, every, keys=keys, users=users, times=ranks)
@@ -50,11 +52,13 @@ def resent_messages(rows: RowSet, destination: Destination) -> tuple[Events, lis
     found, bodies = found.take(at), rows.cells.take(at)
     keys, users, ids = map(found.child, ("key", "user", "insert_id"))
     times, names = found.child("time").integers(), bodies.child("event").map(str)
-    kind = kind_of(rows.receipts[0]) if rows.receipts else IdKind.CONTENT
-    receipts, _ = make_receipts(keys, ids, times, names, kind)
-    if rows.receipts:
+    assert rows.replay
+    receipts, _ = make_receipts(keys, ids, times, names, rows.replay.id_kind)
+    if rows.replay.receipts:
         # A message no longer holds the event type, of which its occurrence was made.
-        receipts["occurrence"] = np.frombuffer(b"".join(rows.receipts), RECEIPT)["occurrence"][at]
+        receipts["occurrence"] = np.frombuffer(b"".join(rows.replay.receipts), RECEIPT)[
+            "occurrence"
+        ][at]
     events = events_of(bodies.json(), receipts, rows, at, keys=keys, users=users, times=times)
     events = _with_doubts_of(rows.take(at), events)
     events.facts["hints"] = bodies.child("type").is_among("identify") * Hint.CHANGES_PROFILE.value
@@ -69,7 +73,8 @@ def resent_messages(rows: RowSet, destination: Destination) -> tuple[Events, lis
         )
         for n in scope.refusals
     ]
-    return with_revenue(events, np.ones(len(at), bool), destination), letters
+    booking = [{"event_properties": one or {}} for one in bodies.child("properties").to_list()]
+    return with_revenue(events, np.arange(len(at)), booking, destination), letters
 
 
 def _identity(body: Row, destination: Destination) -> dict[str, Any]:

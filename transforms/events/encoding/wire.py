@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from transforms.core import fields
-from transforms.core.arrays import Indexes, places_in
+from transforms.core.arrays import Indexes, flags_at, places_in
 from transforms.core.columns import texts
+from transforms.core.columns.built import named, objects
 from transforms.core.columns.column import choose
 from transforms.core.columns.kinds import NULL
 from transforms.core.columns.scope import Scope
@@ -15,15 +16,18 @@ from transforms.core.errors import Refused
 from transforms.core.event_table import EventTable
 from transforms.core.events import Events
 from transforms.core.hints import Hint
-from transforms.core.receipt import IdKind, kind_of, make_receipts, mixed
+from transforms.core.receipt import IdKind, make_receipts, mixed
 from transforms.core.rows import RowSet
+from transforms.core.scalars import Row
 from transforms.destinations.destination import Destination
 from transforms.events.encoding import insert_id
 from transforms.events.encoding.facts import events_of, with_revenue
 from transforms.events.mending import have_profile_fields, mend
 from transforms.events.settings import EventSettings
 
-_BOOKING_PROPERTIES = ("$revenue", "$price", "revenue")
+_REVENUE_FIELDS = ("price", "quantity", "revenue", "currency")
+_REVENUE_PROPERTIES = (*(f"${name}" for name in _REVENUE_FIELDS), "revenue", "currency")
+_AMOUNT_PROPERTIES = ("$revenue", "$price", "revenue")
 
 
 class Wire:
@@ -39,7 +43,7 @@ class Wire:
         self._identify(table)
         finish(table)
         mend(table, scope, self._settings)
-        bodies = self._destination.wire_form(table, scope)
+        bodies = self._destination.bodies_of(table, scope)
         self._check_sizes(bodies, scope)
         if len(kept := places_in(scope.active())) < len(table):
             table.keep(kept)
@@ -47,10 +51,10 @@ class Wire:
         return self._events(table, bodies, rows)
 
     def _identify(self, table: EventTable) -> None:
-        """An event that has a final id already keeps it, unless it has one of its own."""
-        keyed = Scope(len(table)).where(table.key.is_given())
+        """Give each event its id: that of its key, else its own, else one of its content."""
+        keyed = Scope(len(table)).where(table.key.is_present())
         ids = keyed.each(insert_id.from_key, table.key, table["event_type"])
-        ids = ids.otherwise(table["insert_id"]).otherwise(table.final_id)
+        ids = ids.otherwise(table["insert_id"])
         if (is_derived := ids.are(NULL)).any():
             derived = insert_id.derive_all(table.text(), table.salt)
             ids = choose(is_derived, derived, ids)
@@ -73,39 +77,47 @@ class Wire:
         events = events_of(
             bodies, receipts, rows, table.rows, keys=keys, users=users, times=times, devices=devices
         )
-        events.facts["marks"] |= table.marks
         hints = table.hints.integers()
-        if table.key.is_given().any():  # A key alone says which rows are one.
+        if table.key.is_present().any():  # A key alone says which rows are one.
             hints = hints & Hint.IS_UPDATE.value
         else:
-            events.facts["order_digest"] = table.order.integers()
+            events.facts["order_digest"] = table.order_digest.integers()
         events.facts["hints"] = hints | self._profile_hints(table)
         numbers, facts = table["event_id"], events.facts
-        facts["event_id"] = np.where(numbers.is_given(), numbers.integers(), -1)
+        facts["event_id"] = np.where(numbers.is_present(), numbers.integers(), -1)
         if self._destination.rules.keeps_profiles and "event_id" in table.columns:
             # Amplitude also tells events apart by device, time and event_id.
             twins = mixed(mixed(facts["device"] ^ times.view("u8")) ^ numbers.integers().view("u8"))
-            facts["twin"] = np.where(numbers.is_given(), twins, 0)
-        may_book = table["price"].is_given() | table["revenue"].is_given()
-        for name in _BOOKING_PROPERTIES:
-            may_book |= table["event_properties"].has(name)
-        return with_revenue(events, may_book, self._destination)
+            facts["twin"] = np.where(numbers.is_present(), twins, 0)
+        return with_revenue(events, *_revenue_fields(table), self._destination)
 
     def _profile_hints(self, table: EventTable) -> Indexes:
         is_identify = table["event_type"].is_among(fields.IDENTIFY)
         if not self._destination.rules.keeps_profiles:
             return is_identify * Hint.CHANGES_PROFILE.value
         syncs = ~table[fields.SKIP_SYNC].test(bool)
-        sets = syncs & table["user_properties"].is_given()
+        sets = syncs & table["user_properties"].is_present()
         changes = sets | syncs & (
-            have_profile_fields(table) | is_identify & table["groups"].is_given()
+            have_profile_fields(table) | is_identify & table["groups"].is_present()
         )
         return sets * Hint.SETS_USER_PROPERTIES.value | changes * Hint.CHANGES_PROFILE.value
 
 
 def _id_kinds(table: EventTable, rows: RowSet) -> int | Indexes:
-    if rows.mapped_by == "deliver":
-        # A letter with no receipt does not say. Every kind of event looks among this kind.
-        return kind_of(rows.receipts[0]) if rows.receipts else IdKind.CONTENT
-    own = np.where(table["insert_id"].is_given(), IdKind.MAPPED, IdKind.CONTENT)
-    return np.where(table.key.is_given(), IdKind.KEYED, own)
+    if rows.replay and rows.replay.stage == "deliver":
+        return rows.replay.id_kind
+    own = np.where(table["insert_id"].is_present(), IdKind.MAPPED, IdKind.CONTENT)
+    return np.where(table.key.is_present(), IdKind.KEYED, own)
+
+
+def _revenue_fields(table: EventTable) -> tuple[Indexes, list[Row]]:
+    """Return the places of the events that may book revenue, and the parts of them that could."""
+    entries = table["event_properties"].entries()
+    entries = entries.only(entries.keys.is_among(*_REVENUE_PROPERTIES))
+    may_book = flags_at(entries.rows[entries.keys.is_among(*_AMOUNT_PROPERTIES)], len(table))
+    at = places_in(may_book | table["price"].is_present() | table["revenue"].is_present())
+    if not len(at):
+        return at, []
+    parts = {name: table[name].take(at) for name in _REVENUE_FIELDS}
+    parts["event_properties"] = objects(entries, len(table)).take(at)
+    return at, objects(named(parts), len(at)).to_list()

@@ -1,6 +1,7 @@
 """The mapping used when none is given: columns fill the fields that they are named like."""
 
 from functools import partial
+from itertools import chain
 
 from transforms.core import fields
 from transforms.core.arrays import Flags, flags_at
@@ -8,19 +9,17 @@ from transforms.core.columns.built import are_repeated, named, objects
 from transforms.core.columns.column import Column, Entries, choose, joined
 from transforms.core.columns.kinds import EMPTY, OBJECT, UNFILLED, WORDS
 from transforms.core.columns.scope import Scope
-from transforms.core.corrections import Correction
 from transforms.core.doubts import Doubt
 from transforms.core.errors import UsageError
 from transforms.core.event_table import EventTable
 from transforms.core.names import listed
-from transforms.core.records import Row
+from transforms.core.scalars import Row
 from transforms.events.mapping.declared.spec import Condition
-from transforms.events.mapping.moments import with_dates, with_instants
-from transforms.events.mapping.paths import Columns
+from transforms.events.mapping.moments import DATE_COLUMNS, with_dates, with_instants
+from transforms.events.mapping.paths import Columns, is_data, names_sought_for
 from transforms.events.mapping.presets.orders import is_named_like_a_purchase
 from transforms.events.mapping.presets.table import recognised_preset
 from transforms.events.mapping.source import Shape, Source
-from transforms.events.settings import EventSettings
 from transforms.events.values.conversions import to_float
 from transforms.events.values.objects import own_entries
 
@@ -30,6 +29,9 @@ SYNONYMS = {
     "device_id": ("anonymous_id",),
 }
 REQUIRED = {"an event type": ("event_type",), "an id": fields.ID_FIELDS, "a time": ("time",)}
+
+
+_SOUGHT = names_sought_for([*fields.FIELDS, *chain(*SYNONYMS.values()), *DATE_COLUMNS])
 
 
 def match_columns(columns: Columns) -> dict[str, str]:
@@ -64,13 +66,11 @@ class ByNameMapping:
     paths: frozenset[str] | None = frozenset()
     deciding_paths: frozenset[str] = frozenset()
 
-    def __init__(self, settings: EventSettings) -> None:
-        self._conventions = settings.conventions
-        self._timezone = settings.timezone
-        self._checks_ids = settings.destination.rules.checks_ids
-
     def fits(self, columns: Columns) -> bool:
         return has_required(columns)
+
+    def looks_for(self, name: str) -> bool:
+        return name in _SOUGHT
 
     def check(self, shape: Shape) -> None:
         """It takes what there is."""
@@ -79,14 +79,10 @@ class ByNameMapping:
         source.used.update(source.names)
         matched, table = match_columns(source.columns), EventTable.of_rows(source.owners)
         for field, name in matched.items():
-            table[field] = source.for_field(field).column(name)
+            table[field] = source.column(name)
         if "time" in matched:
-            times = with_instants(source, table["time"], self._timezone)
+            times = with_instants(source, table["time"])
             table["time"] = with_dates(source, times, matched["time"])
-            if matched.get("insert_id") in source.rows.clocks:  # Its text has changed all the same.
-                source.column(matched["insert_id"])
-        if self._checks_ids:  # As an id, the text NULL has always counted as none.
-            source.unmark(source.active(), Correction.null_cell)
         if "price" in matched:
             table.doubt(_may_be_views(table), Doubt("price_by_name", matched["price"]))
         properties = source.unnamed(source.rest(partial(self._is_left, source.shape, matched)))
@@ -101,7 +97,7 @@ class ByNameMapping:
         return table
 
     def _is_left(self, shape: Shape, matched: dict[str, str], name: str) -> bool:
-        return name not in matched.values() and self._conventions.is_data(name, shape.columns)
+        return name not in matched.values() and is_data(name, shape.columns)
 
     def finish(self, table: EventTable) -> None:
         """Its events stay as it gave them."""
@@ -131,12 +127,6 @@ class ByNameMapping:
         lines = [f"{field} <- {column}" for field, column in matched.items()]
         return ["Mapping columns by name:", *(f"  {line}" for line in lines), *filter(None, [hint])]
 
-    def identity(self) -> dict[str, object]:
-        return dict.fromkeys(fields.IDENTIFYING, "by name")
-
-    def content(self) -> object:
-        return "automatic"
-
     def selection(self) -> object:
         return None
 
@@ -144,7 +134,7 @@ class ByNameMapping:
 def _may_be_views(table: EventTable) -> Flags:
     """The events that have a price, and that nothing shows to be purchases."""
     is_purchase = table["event_type"].test(is_named_like_a_purchase)
-    others = Scope(len(table)).where(table["price"].is_given() & ~is_purchase)
+    others = Scope(len(table)).where(table["price"].is_present() & ~is_purchase)
     prices = others.each(partial(to_float, "price"), table["price"])
     return prices.test(bool) & table["revenueType"].are(EMPTY)
 

@@ -45,7 +45,7 @@ class Changes:
     def add_doubts(self, table: EventTable) -> None:
         """An update is harmless where its row has an id, as that goes once."""
         has_own_id = bool(self._mapping.key) or self._mapping.kind != "events"
-        is_exposed = ~(table["insert_id"].is_given() | has_own_id)
+        is_exposed = ~(table["insert_id"].is_present() | has_own_id)
         leaving_out = tuple(self._leaving_out()) if self._found else ()
         for mark, is_on in self._found:
             doubt = Doubt(mark.change.value, mark.path, leaving_out)

@@ -11,11 +11,10 @@ from transforms.core.arrays import Flags, places_in
 from transforms.core.columns.column import Store, whole
 from transforms.core.columns.kinds import EMPTY, OBJECT
 from transforms.core.columns.scope import Scope
-from transforms.core.corrections import Correction, no_marks
 from transforms.core.errors import Refused
 from transforms.core.names import fold
-from transforms.core.records import Row
 from transforms.core.rows import RowSet, beyond, keys_of
+from transforms.core.scalars import Row
 from transforms.core.wrapper_keys import KEYS_OF_WRAPPERS
 from transforms.events.mapping.paths import Columns
 from transforms.events.values.objects import as_objects
@@ -95,7 +94,7 @@ def _may_be_typed(rows: RowSet) -> bool:
     first = rows.cells.take(np.arange(min(len(rows), 1)))
     # A mapping reads these anyway, so no column is decoded for this alone.
     names = sorted(rows.columns, key=lambda name: not _LIKELY_READ.fullmatch(fold(name)))
-    has_plain_cell = any(first.child(name).without(OBJECT).is_given().any() for name in names)
+    has_plain_cell = any(first.child(name).without(OBJECT).is_present().any() for name in names)
     return not has_plain_cell and any(map(_untyped, first.to_list()))
 
 
@@ -117,6 +116,4 @@ def _without_types(rows: RowSet, paths: Collection[str]) -> RowSet:
         row | {name: value for name, value in (new or {}).items() if name not in kept}
         for row, new in zip(given, found, strict=True)
     ]
-    marks = rows.marks.get(None, no_marks(len(rows))) | np.uint16(Correction.other_value)
-    typed = _with_rows(rows, plain, rows.columns)
-    return replace(typed, has_schema=rows.has_schema, marks={**rows.marks, None: marks})
+    return replace(_with_rows(rows, plain, rows.columns), has_schema=rows.has_schema)

@@ -5,14 +5,14 @@ the code, so that a rename cannot lock anyone out of a ledger.
 """
 
 import ast
-from dataclasses import replace
 from itertools import compress
 from typing import Any
 
 from xxhash import xxh3_64_hexdigest
 
 from transforms.core import fields, jsontext
-from transforms.events.mapping.declared.spec import Block, Choice, Condition, Rule, Spec
+from transforms.events.mapping.declared.spec import Condition, Rule, Spec
+from transforms.events.mapping.presets import orders
 
 Description = dict[str, Any]
 
@@ -29,25 +29,14 @@ def only_set(description: Description) -> Description:
     return {key: value for key, value in description.items() if value not in (None, {})}
 
 
-def describe_spec(spec: Spec) -> Description:
-    """All but `where`."""
-    return only_set(
-        {
-            "values": {name: _choice(choice) for name, choice in spec.values.items()},
-            "blocks": {name: _block(block) for name, block in spec.blocks.items()},
-            "rename_events": spec.rename_events,
-            "identical_rows": "keep" if spec.identical_rows == "keep" else None,
-            "key": spec.key or None,
-            "extends": spec.extends,
-            "preset_options": spec.preset_options,
-        }
-    )
-
-
 def describe_identity(spec: Spec) -> Description:
-    """`optional` is left out: it decides only whether a file is refused."""
+    """Describe the rules that say which event a row is.
+
+    `optional` and `repeated_orders` are left out, as they decide only which rows go.
+    """
+    options = {name: one for name, one in spec.preset_options.items() if name != orders.OPTION}
     rules = {
-        name: _choice(tuple(replace(rule, optional=False) for rule in spec.values[name]))
+        name: list(map(_rule, spec.values[name]))
         for name in fields.IDENTIFYING
         if name in spec.values
     }
@@ -56,16 +45,12 @@ def describe_identity(spec: Spec) -> Description:
         "rename_events": spec.rename_events or None,
         "identical_rows": "keep" if spec.identical_rows == "keep" else None,
         "extends": spec.extends,
-        "preset_options": spec.preset_options or None,
+        "preset_options": options or None,
     }
 
 
 def describe_condition(condition: Condition) -> Description:
     return {"path": condition.path, "texts": condition.texts, "negated": condition.negated}
-
-
-def _choice(choice: Choice) -> list[Description]:
-    return list(map(_rule, choice))
 
 
 def _rule(rule: Rule) -> Description:
@@ -76,24 +61,11 @@ def _rule(rule: Rule) -> Description:
             "value": rule.value,
             "type": rule.type,
             "default": rule.default,
-            "optional": rule.optional or None,
             "format": rule.format,
             "unit": rule.unit,
             "timezone": rule.timezone,
             "operator": rule.operator,
             "hash": rule.hash,
-        }
-    )
-
-
-def _block(block: Block) -> Description:
-    return only_set(
-        {
-            "sources": _choice(block.sources) or None,
-            "rest": block.rest or None,
-            "exclude": block.exclude or None,
-            "fields": {name: _choice(choice) for name, choice in block.fields.items()},
-            "operator": block.operator,
         }
     )
 

@@ -11,11 +11,9 @@ import numpy as np
 from transforms.core import jsontext
 from transforms.core.arrays import ranks_among_equals
 from transforms.core.columns.column import column_of, nulls
-from transforms.core.corrections import Correction
 from transforms.core.errors import Refused, UsageError
 from transforms.core.event_table import EventTable
 from transforms.core.names import snake, suggestion
-from transforms.events.mapping.moments import are_shown_in
 from transforms.events.mapping.paths import Columns
 from transforms.events.mapping.source import Shape, Source
 from transforms.events.values.conversions import is_empty, missing
@@ -52,10 +50,6 @@ def add_key(table: EventTable, source: Source, key: tuple[str, ...], keep_scient
     columns = {found.column for found in map(source.columns.locate, key) if found}
     source.used.update(columns)
     texts = [source.each(partial(_text, keep_scientific, path), source.value(path)) for path in key]
-    # A time that has moved matters only as a part of the key, which reads a bare clock in UTC.
-    source.unmark(source.active(), Correction.server_time)
-    for name in columns.intersection(source.rows.clocks):
-        source.mark(~are_shown_in(source, name, "UTC"), Correction.server_time)
     places = np.zeros(len(table), np.intp)
     if table.places.any():
         types = table["event_type"].map(str)

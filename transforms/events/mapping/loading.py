@@ -1,7 +1,9 @@
 """Turning a mapping's source into a mapping, and trying it on an input's first rows."""
 
+import ast
 import contextlib
 
+from transforms.core import fields
 from transforms.core.errors import UsageError
 from transforms.core.rows import RowSet
 from transforms.events.mapping.by_name import ByNameMapping
@@ -10,6 +12,11 @@ from transforms.events.mapping.declared.profiles import ProfileMapping
 from transforms.events.mapping.declared.spec import Spec, parse_spec
 from transforms.events.mapping.declared.yamltext import parse_yaml
 from transforms.events.mapping.envelopes import opened
+from transforms.events.mapping.fingerprint import (
+    describe_code,
+    describe_identity,
+    without_other_fields,
+)
 from transforms.events.mapping.functions.given import FunctionMapping
 from transforms.events.mapping.functions.id_paths import id_paths_in
 from transforms.events.mapping.functions.script import ScriptMapping
@@ -23,29 +30,46 @@ def id_templates_of(source: MappingSource) -> frozenset[str]:
     """Like `{who}` or `{tenant}:{id}`, what gives a row's ids. None of a mapping's code is run."""
     paths = templates = frozenset[str]()
     with contextlib.suppress(UsageError, SyntaxError):
-        if source.kind == "yaml":
-            spec = parse_spec(parse_yaml(source.text))
+        if spec := spec_of(source):
             paths, templates = spec.id_paths(), spec.id_templates()
         elif source.kind in ("python", "function"):
             paths = id_paths_in(source.text)
     return templates.union(f"{{{path}}}" for path in paths)
 
 
-def load_mapping(settings: EventSettings) -> Mapping:
-    source = settings.mapping
-    if source.kind == "automatic":
-        return ByNameMapping(settings)
-    if source.kind == "python":
-        return ScriptMapping(source, settings.timezone)
-    if source.kind == "function":
-        return FunctionMapping(source, settings.timezone)
+def spec_of(source: MappingSource) -> Spec | None:
+    """Parse a preset's name or a YAML mapping. Other kinds of mapping have no `Spec`."""
     if source.kind == "preset":
-        return DeclaredMapping(Spec(extends=source.name), settings)
+        return Spec(extends=source.name)
     try:
-        spec = parse_spec(parse_yaml(source.text))
-        return (DeclaredMapping if spec.kind == "events" else ProfileMapping)(spec, settings)
+        return parse_spec(parse_yaml(source.text)) if source.kind == "yaml" else None
     except (UsageError, TypeError, RecursionError) as error:
         raise UsageError(f"{source.name}: {error}") from None
+
+
+def load_mapping(settings: EventSettings) -> Mapping:
+    source = settings.mapping
+    if spec := spec_of(source):
+        return (DeclaredMapping if spec.kind == "events" else ProfileMapping)(spec, settings)
+    if source.kind == "automatic":
+        return ByNameMapping()
+    return (ScriptMapping if source.kind == "python" else FunctionMapping)(source)
+
+
+def identity_of(source: MappingSource) -> dict[str, object]:
+    """Describe, by name, the rules that say which event a row is. No mapping code is run.
+
+    A table of profiles has none, as a profile may be sent again under any rules.
+    """
+    if spec := spec_of(source):
+        return describe_identity(spec) if spec.kind == "events" else {}
+    if source.kind == "automatic":
+        return dict.fromkeys(fields.IDENTIFYING, "by name")
+    if source.kind == "python":
+        code = describe_code(without_other_fields(ast.parse(source.text)))
+        return {"the Python mapping's code": code}
+    code = getattr(source, "identity", source.text)
+    return {"the function's code, or a value that it reads": code}
 
 
 def review_mapping(settings: EventSettings, sample: RowSet) -> list[str]:

@@ -1,7 +1,6 @@
 """Times that take more than their own cell to read: the file's word on its zone, or a date."""
 
 import re
-from datetime import datetime, timedelta
 from typing import Any
 
 import pyarrow.compute as pc
@@ -10,28 +9,22 @@ from transforms.core.arrays import Flags
 from transforms.core.columns import texts
 from transforms.core.columns.column import Column, choose
 from transforms.core.columns.kinds import EMPTY, WORDS
-from transforms.core.corrections import Correction
 from transforms.events.mapping.source import Source
 from transforms.events.values.conversions import to_text
 from transforms.events.values.time_columns import read_times
-from transforms.events.values.times import CLOCK_ALONE, UTC_TIMES, TimeReader, zone_named
+from transforms.events.values.times import CLOCK_ALONE, UTC_TIMES
 
-_DATE_COLUMNS = ("date", "event_date", "day", "dt")
+DATE_COLUMNS = ("date", "event_date", "day", "dt")
 _AT_MIDNIGHT = re.compile(r"[T ]0?0:00(:00(\.0+)?)?(Z| UTC|\+00(:?00)?)?$")
 
 
-def with_instants(source: Source, times: Column, zone: str) -> Column:
-    """Those that came from a column of instants are in UTC, whatever `zone` says."""
+def with_instants(source: Source, times: Column) -> Column:
+    """Read in UTC the times that came from a column of instants, whatever --timezone says."""
     for kind, path in source.rows.declared:
         if kind != "instant" or not times.may_be(WORDS):
             continue
         is_its = _are_same(times, source.value(".".join(path)))
-        if not TimeReader(zone).is_in_utc:
-            source.mark(is_its, Correction.stored_instant)
         times = choose(is_its, read_times(source.where(is_its), UTC_TIMES, times), times)
-    for name in source.rows.clocks:
-        is_its = _are_same(times, source.rows.column(name))
-        source.unmark(is_its & are_shown_in(source, name, zone), Correction.server_time)
     return times
 
 
@@ -41,22 +34,9 @@ def _are_same(times: Column, stored: Column) -> Flags:
     return are_texts & texts.as_flags(pc.equal(*both))
 
 
-def are_shown_in(source: Source, name: str, zone: str) -> Flags:
-    """Whether the database's clock for a column of instants is that of the zone."""
-    local = zone_named(zone)
-
-    def agrees(clock: tuple[str, int] | None) -> bool:
-        if clock is None:
-            return True
-        minute, offset = clock
-        return local.utcoffset(datetime.fromisoformat(minute)) == timedelta(seconds=offset)
-
-    return source.rows.clocks[name].test(agrees)
-
-
 def with_dates(source: Source, times: Column, name: str) -> Column:
     """A clock with no date takes it from the date's column, which is then no property."""
-    paths = (re.sub("(?i)time(stamp)?", "date", name), *_DATE_COLUMNS)
+    paths = (re.sub("(?i)time(stamp)?", "date", name), *DATE_COLUMNS)
     if not (times.may_be(WORDS) and source.has(*paths)):
         return times
     is_clock = times.test_json(_are_clocks)

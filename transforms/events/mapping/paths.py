@@ -1,6 +1,8 @@
 """Finding a value by a column's name in any spelling, or by a dotted path into it."""
 
+import re
 from collections import defaultdict
+from collections.abc import Iterable
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -14,6 +16,8 @@ from transforms.core.errors import Refused
 from transforms.core.names import fold
 from transforms.events.values.objects import as_objects
 
+_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__|Unnamed: 0(\.\d+)?")
+
 
 class Located(NamedTuple):
     column: str
@@ -22,21 +26,18 @@ class Located(NamedTuple):
 
 
 class Columns:
-    def __init__(self, names: tuple[str, ...], asked: set[str] | None = None) -> None:
-        """`asked` gathers the folded names that are looked for."""
+    def __init__(self, names: tuple[str, ...]) -> None:
         self.names = names
-        self._asked = set() if asked is None else asked
         self._located: dict[str, Located | None] = {}
         self._by_fold: defaultdict[str, list[str]] = defaultdict(list)
         for name in sorted(names):
             self._by_fold[fold(name)].append(name)
 
     def beside(self, more: tuple[str, ...]) -> "Columns":
-        return Columns(tuple(dict.fromkeys([*self.names, *more])), self._asked)
+        return Columns(tuple(dict.fromkeys([*self.names, *more])))
 
     def spellings(self, name: str) -> list[str]:
         """The columns that are `name` but for case, spaces and punctuation; an exact one first."""
-        self._asked.add(fold(name))
         return sorted(self._by_fold.get(fold(name), ()), key=name.__ne__)
 
     def locate(self, path: str) -> Located | None:
@@ -106,3 +107,16 @@ def _by_index(value: Any) -> Any:
 @lru_cache(maxsize=1_000)
 def _splits(path: str) -> list[tuple[str, str]]:
     return [(path[:at], path[at + 1 :]) for at in reversed(range(len(path))) if path[at] == "."]
+
+
+def is_data(name: str, names: tuple[str, ...]) -> bool:
+    """Whether a column is anything but a data frame's index, which says only where a row stood."""
+    # A first column with no name is read as column_1.
+    is_unnamed = names[:1] == (name,) == ("column_1",) and "column_2" not in names
+    return not (is_unnamed or _INDEX.fullmatch(name))
+
+
+def names_sought_for(paths: Iterable[str]) -> frozenset[str]:
+    """The folded names of the columns in which `Columns.locate` could find these paths."""
+    heads = (head for path in paths for head in (path, *dict(_splits(path))))
+    return frozenset(map(fold, heads))

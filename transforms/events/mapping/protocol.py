@@ -3,7 +3,7 @@
 from typing import Protocol
 
 from transforms.core.event_table import EventTable
-from transforms.core.records import Row
+from transforms.core.scalars import Row
 from transforms.events.mapping.declared.spec import Condition
 from transforms.events.mapping.paths import Columns
 from transforms.events.mapping.source import Shape, Source
@@ -38,6 +38,9 @@ class Mapping(Protocol):
     def fits(self, columns: Columns) -> bool:
         """Whether these hold all that an event or a profile must have."""
 
+    def looks_for(self, name: str) -> bool:
+        """Whether a column of this folded name could change how the rest of its row is read."""
+
     def check(self, shape: Shape) -> None:
         """Raises UsageError if the shape's schema lacks a column that the mapping names."""
 
@@ -49,12 +52,6 @@ class Mapping(Protocol):
 
     def review(self, shape: Shape, sample: list[Row]) -> list[str]:
         """Lines that describe the mapping. Raises UsageError if it plainly does not fit."""
-
-    def identity(self) -> dict[str, object]:
-        """The rules that say which event a row is, by name, as JSON values."""
-
-    def content(self) -> object:
-        """All that decides the events, without comments and layout."""
 
     def selection(self) -> object:
         """What decides only which rows are kept."""

@@ -9,13 +9,13 @@ import numpy as np
 from transforms.core.arrays import Flags, Indexes
 from transforms.core.columns.built import named
 from transforms.core.columns.column import Column, Entries, joined, nulls
-from transforms.core.columns.kinds import EMPTY, NESTED, UNFILLED
+from transforms.core.columns.kinds import EMPTY, UNFILLED
 from transforms.core.columns.scope import Scope, Warn
-from transforms.core.corrections import Correction
 from transforms.core.jsontext import json_or_text
 from transforms.core.names import fold
-from transforms.core.records import Origin, Row
+from transforms.core.records import Origin
 from transforms.core.rows import RowSet
+from transforms.core.scalars import Row
 from transforms.events.mapping.paths import Columns, Located, Node
 from transforms.events.values.objects import Wanted, as_json_values, as_objects
 from transforms.events.values.padding import unpadded
@@ -84,7 +84,7 @@ class Source(Scope):
         return any(map(self.columns.locate, paths))
 
     def column(self, name: str) -> Column:
-        return self._marked(Located(name), self._node(name).values)
+        return self._node(name).values
 
     def value(self, path: str) -> Column:
         found = self.columns.locate(path)
@@ -92,18 +92,10 @@ class Source(Scope):
             return nulls(len(self))
         _add(self._read, found.column, is_active)
         values = self.chosen(self._node(found.column).at(self, found.path))
-        return unpadded(self, self._marked(found, values))
+        return unpadded(self, values)
 
-    def peek(self, path: str) -> Column:
-        """Like `take`, for a value that is only a clue, and so stays `unread`."""
-        before = dict(self._read)
-        values = self.take(path)
-        self._read.clear()
-        self._read.update(before)
-        return values
-
-    def glimpse(self, place: Located) -> Column:
-        """Values that no rule has asked for. Nothing is marked, refused or counted as read."""
+    def peek(self, place: Located) -> Column:
+        """Look at values without using them: no row is refused, and no column counts as read."""
         return self._node(place.column).at(Scope(len(self)), place.path)
 
     def first_filled(self, rules: Sequence[Callable[[Self], Column]]) -> Column:
@@ -112,15 +104,23 @@ class Source(Scope):
             return rules[0](self)
         found = nulls(len(self))
         for rule in rules:
-            found = found.otherwise(rule(self.where(~found.is_given())).without(EMPTY))
+            found = found.otherwise(rule(self.where(~found.is_present())).without(EMPTY))
         return found
 
-    def take(self, *paths: str) -> Column:
-        """The first of these that is filled. Their columns are then not among the `rest`."""
+    def take(self, *paths: str, stays_unread: bool = False) -> Column:
+        """Return the first of these that is filled, and keep their columns out of `rest`.
+
+        With `stays_unread`, the value is only a clue, and `unread` still gives it.
+        """
         found = {path: one.column for path in paths if (one := self.columns.locate(path))}
         self._note_taken(list(found.values()))
-        rules = [partial(Source.value, path=path) for path in found]
-        return self.first_filled(rules).without(EMPTY)
+        reader = self
+        if stays_unread:
+            reader = self._copy()
+            reader._read = {}
+        return reader.first_filled([partial(Source.value, path=path) for path in found]).without(
+            EMPTY
+        )
 
     def take_objects(self, *paths: str) -> Column:
         return as_objects(self, paths[0], self.take(*paths))
@@ -153,7 +153,7 @@ class Source(Scope):
         return cells
 
     def _cells(self, wanted: Wanted, without: int, spent: dict[str, Flags]) -> Entries:
-        is_active, cells_source = self.active(), self.for_field("event_properties")
+        is_active = self.active()
         left = {
             name: is_active & ~spent[name] if name in spent else is_active
             for name in filter(wanted, dict.fromkeys([*self.columns.names, *self.names]))
@@ -161,7 +161,7 @@ class Source(Scope):
         parts = []
         for name in filter(wanted, self.columns.names):
             if (is_left := left.pop(name)).any():
-                cells = named({name: cells_source.column(name)}, without)
+                cells = named({name: self.column(name)}, without)
                 parts.append(cells.only(is_left[cells.rows]))
         others = self._others
         places = zip(others.rows.tolist(), others.keys.to_list(), strict=True)
@@ -175,19 +175,9 @@ class Source(Scope):
             for name in names:
                 _add(self._taken, name, is_active)
 
-    def _marked(self, place: Located, values: Column) -> Column:
-        """Their rows get the marks of what was corrected in reading them."""
-        if (marks := self.rows.marks.get(place.column)) is not None and marks.any():
-            self.mark(marks > 0, int(np.bitwise_or.reduce(marks)))
-        path = (place.column, *(place.path.split(".") if place.path else ()))
-        if self._parses_json and ("json", path) in self.rows.declared:
-            written = self._node(place.column, parses_json=False).at(self, place.path)
-            self.mark(written.is_given() & ~values.are(NESTED), Correction.json_type)
-        return values
-
-    def _node(self, name: str, parses_json: bool = True) -> Node:
+    def _node(self, name: str) -> Node:
         paths = [path for kind, path in self.rows.declared if (kind, path[0]) == ("json", name)]
-        key = name, bool(paths) and parses_json and self._parses_json
+        key = name, bool(paths) and self._parses_json
         if key not in self._nodes:
             values = self.rows.column(name)
             for _, *inner in paths if key[1] else ():

@@ -8,7 +8,8 @@ import msgspec
 
 from transforms.core import jsontext
 from transforms.core.names import fold
-from transforms.core.records import DeadLetter, Row
+from transforms.core.records import DeadLetter
+from transforms.core.scalars import Row
 from transforms.core.suppressed import Suppressed
 from transforms.events.mapping.declared.spec import TEMPLATE_PART
 from transforms.events.people.ids import BODY_IDS, as_id, is_id_name

@@ -45,7 +45,6 @@ class Cleaners:
         self._warn = warn
         self._rules = settings.destination.rules
         self._shortest_id = settings.destination.min_id_length
-        self._placeholders = settings.conventions.placeholder_ids
         self._objects = objects = ObjectCleaner(warn, self._rules)
         self._by_field: dict[str, Cleaner] = {
             **dict.fromkeys(fields.TEXT_FIELDS, self._text),
@@ -67,7 +66,7 @@ class Cleaners:
         if name in ("groups", "plan"):
             column = column.where(has_entries(column) | ~column.are(OBJECT))
         cleaner = partial(self._by_field.get(name, _unknown_field), name)
-        return scope.mend(column.is_given() & ~self._are_clean(name, column), cleaner, column)
+        return scope.mend(column.is_present() & ~self._are_clean(name, column), cleaner, column)
 
     def _are_clean(self, name: str, column: Column) -> Flags:
         """True only where the field's rule would change nothing and say nothing."""
@@ -114,13 +113,13 @@ class Cleaners:
             text
             and name != "insert_id"
             and is_dressed(text)
-            and text.lower() not in self._placeholders
+            and text.lower() not in fields.PLACEHOLDER_IDS
         ):
             self._warn("dressed_value", f"{name} is {show(text)}")
         return text
 
     def _is_placeholder(self, name: str, text: str) -> bool:
-        if text.lower() not in self._placeholders:
+        if text.lower() not in fields.PLACEHOLDER_IDS:
             return False
         self._warn("placeholder_id", f"{name} is {text!r}")
         return True

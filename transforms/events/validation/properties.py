@@ -5,17 +5,17 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from transforms.core import fields
-from transforms.core.arrays import Indexes, flags_at
-from transforms.core.columns.built import has_entries, objects_or_nulls
+from transforms.core.arrays import Flags, Indexes, flags_at
+from transforms.core.columns.built import has_entries, named, objects, objects_or_nulls
 from transforms.core.columns.canonical import DOUBTFUL, NULLS
 from transforms.core.columns.column import Column, Entries, choose, joined
 from transforms.core.columns.kinds import NULL, OBJECT
 from transforms.core.columns.scope import Scope, Warn
 from transforms.core.columns.written import without_null_members
-from transforms.core.corrections import Correction
 from transforms.core.errors import Refused
+from transforms.core.event_table import EventTable
 from transforms.core.names import listed, show
-from transforms.core.records import Row
+from transforms.core.scalars import Row
 from transforms.destinations.destination import EventRules
 from transforms.events.values.conversions import are_typed_records, invalid, to_object, to_text
 from transforms.events.values.ids import id_text
@@ -103,7 +103,7 @@ class ObjectCleaner:
         for kind, members in to_object(name, value).items():
             many = isinstance(members, list)
             given = [member for member in (members if many else [members]) if member is not None]
-            given = [self._unpadded(one) if type(one) is str else one for one in given]
+            given = [without_padding(one) if type(one) is str else one for one in given]
             ids = [text for member in given if (text := id_text(f"groups.{kind}", member))]
             if ids:
                 groups[kind] = ids if many else ids[0]
@@ -135,7 +135,7 @@ class ObjectCleaner:
             value = self._unwrapped(f"{name}.{key}", value)
         kind = type(value)
         if kind is str:
-            return self._unpadded(value)
+            return without_padding(value)
         if kind is float and not math.isfinite(value):
             self._warn("non_finite_number", f"{name}.{key} is {value}")
             return None
@@ -152,11 +152,6 @@ class ObjectCleaner:
             return [cleaned for item, cleaned in items if cleaned is not None or item is None]
         return value
 
-    def _unpadded(self, text: str) -> str | None:
-        if (bare := without_padding(text)) != text:
-            self._warn.corrected(Correction.other_value)
-        return bare
-
     def _unwrapped(self, name: str, value: Row | list[Any]) -> Any:
         try:
             is_paired = isinstance(value, list) and are_typed_records(value)
@@ -165,5 +160,16 @@ class ObjectCleaner:
             if is_wrapped(value):
                 self._warn("typed_wrapper", f"{name} is {show(value)}")
             return value
-        self._warn.corrected(Correction.other_value)
         return inner
+
+
+def move_to_properties(table: EventTable, scope: Scope, moves: Flags, *names: str) -> None:
+    """Make event properties of these fields, in the events that `moves` picks."""
+    if not moves.any():
+        return
+    before = table["event_properties"]
+    own = as_objects(scope.where(moves), "event_properties", before.where(moves)).entries()
+    moved = named({name: table[name].where(moves) for name in names})
+    table["event_properties"] = choose(moves, objects(joined([moved, own]), len(table)), before)
+    for name in names:
+        table[name] = table[name].where(~moves)

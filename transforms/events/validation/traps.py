@@ -27,7 +27,7 @@ def look_for_traps(table: EventTable, blocks: dict[str, Properties], scope: Scop
     if not table.has_own_time:
         return
     types = table["event_type"]
-    is_ignored = table["group_properties"].is_given() & ~types.is_among(fields.GROUP_IDENTIFY)
+    is_ignored = table["group_properties"].is_present() & ~types.is_among(fields.GROUP_IDENTIFY)
     table.doubt(is_ignored, Doubt("ignored_group_properties"))
     for block in ("event_properties", "user_properties"):
         keys = table[block].entries().keys
@@ -35,8 +35,8 @@ def look_for_traps(table: EventTable, blocks: dict[str, Properties], scope: Scop
         examples = names.map(f"{block}.{{}}".format)
         count_for(scope, "insert_id_as_property", examples, np.ones(len(names), bool))
     if (is_identify := types.is_among(fields.IDENTIFY)).any():
-        links = table["user_id"].is_given() & table["device_id"].is_given()
-        sets = table["user_properties"].is_given() | table["groups"].is_given()
+        links = table["user_id"].is_present() & table["device_id"].is_present()
+        sets = table["user_properties"].is_present() | table["groups"].is_present()
         is_empty = is_identify & syncs & ~(links | sets | have_profile_fields(table))
         count_for(scope, "empty_identify", table["user_id"].otherwise(table["device_id"]), is_empty)
 
@@ -48,13 +48,13 @@ def _look_for_lone_fields(table: EventTable, scope: Scope, syncs: Flags) -> None
     nothing of the fields that it lacks.
     """
     for names in (fields.DEVICE_FIELDS, fields.LOCATION_FIELDS):
-        given = {name: table[name].is_given() for name in names if name in table.columns}
+        given = {name: table[name].is_present() for name in names if name in table.columns}
         is_alone = syncs & (sum(given.values()) == 1)
         if names is fields.DEVICE_FIELDS:  # It fills the others.
-            is_alone &= ~table["user_agent"].is_given()
-        for name, is_given in given.items() if is_alone.any() else ():
+            is_alone &= ~table["user_agent"].is_present()
+        for name, is_present in given.items() if is_alone.any() else ():
             if table.has_own_time:
-                scope.warn.count("lone_field", name, int(np.sum(is_alone & is_given)))
+                scope.warn.count("lone_field", name, int(np.sum(is_alone & is_present)))
             elif len(table.mapped_fields.intersection(names)) == 1:
                 table.doubt(is_alone, Doubt("clears_fields", name))
 

@@ -8,9 +8,8 @@ from functools import partial
 from typing import Any
 
 from transforms.core import fields, jsontext
-from transforms.core.columns.built import named, objects
 from transforms.core.columns.canonical import UNENCODABLE
-from transforms.core.columns.column import Column, choose, joined
+from transforms.core.columns.column import Column, choose
 from transforms.core.columns.kinds import FLOAT, INT, NULL, OBJECT, TEXT
 from transforms.core.columns.scope import Scope, Warn
 from transforms.core.errors import Refused
@@ -19,12 +18,12 @@ from transforms.core.names import show
 from transforms.core.scalars import utc_text
 from transforms.events.settings import EventSettings
 from transforms.events.validation.cleaners import Cleaners
-from transforms.events.validation.properties import with_operands
+from transforms.events.validation.properties import move_to_properties, with_operands
 from transforms.events.values.conversions import missing, to_text
 from transforms.events.values.ids import may_be_rounded_float32, rounded
-from transforms.events.values.objects import as_objects
 from transforms.events.values.padding import unpadded
 from transforms.events.values.time_columns import read_times
+from transforms.events.values.times import TimeReader
 
 # The surrogates that are left out stand for bytes that were not UTF-8.
 _HALF_CHARACTER = re.compile("[\ud800-\udc7f\udd00-\udfff]")
@@ -40,9 +39,7 @@ class Validator:
         self._rules = settings.destination.rules
         self._warn = warn
         self._cleaners = Cleaners(settings, warn)
-        self._times = settings.conventions.time_reader(
-            settings.timezone, format=settings.time_format, warn=warn
-        )
+        self._times = TimeReader(settings.timezone, format=settings.time_format, warn=warn)
 
     def clean(self, table: EventTable, scope: Scope, has_float32: bool) -> None:
         """The scope refuses bad events, and leaves out those outside --since or --until."""
@@ -68,13 +65,10 @@ class Validator:
         if self._rules.keeps_profiles:
             self._check_operators(table, scope)
         self._mend_text(table, scope)
-        table.marks = table.marks | scope.marks
 
     def _remove_padding(self, table: EventTable, scope: Scope) -> None:
         for name in sorted(table.columns.keys() - set(fields.OBJECT_FIELDS)):
-            # Beside a device, a user is no part of an event's identity.
-            is_spare = name == "user_id" and table["device_id"].is_given().all()
-            table[name] = unpadded(scope.for_field("" if is_spare else name), table[name])
+            table[name] = unpadded(scope, table[name])
 
     def _settle_times(self, table: EventTable, scope: Scope) -> None:
         given, settings = table["time"], self._settings
@@ -94,10 +88,8 @@ class Validator:
         if trial.refusals:
             moved = scope.where(~trial.is_open)
             moved.each(lambda one: self._warn("session_id_not_a_time", show(one)), sessions)
-            given = table["event_properties"]
-            own = as_objects(moved, "event_properties", moved.chosen(given)).entries()
-            both = objects(joined([named({"session_id": sessions}), own]), len(table))
-            table["event_properties"] = choose(moved.active(), both, given)
+            table["session_id"] = choose(moved.active(), sessions, table["session_id"])
+            move_to_properties(table, scope, moved.active(), "session_id")
 
     def _check_types(self, table: EventTable, scope: Scope) -> None:
         types = table["event_type"]

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from transforms.core import jsontext
 from transforms.core.errors import Refused
 from transforms.core.names import show
-from transforms.core.records import Row
+from transforms.core.scalars import Row
 from transforms.events.values.wrappers import NotWrapped, unwrap
 
 _T = TypeVar("_T")

@@ -4,7 +4,6 @@ import re
 
 from transforms.core.columns.column import Column, choose
 from transforms.core.columns.scope import Scope
-from transforms.core.corrections import Correction
 
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
@@ -20,6 +19,5 @@ def without_padding(text: str | None) -> str | None:
 def unpadded(scope: Scope, column: Column) -> Column:
     if not (is_padded := column.are_padded()).any():
         return column
-    is_padded &= column.where(is_padded).test(lambda text: without_padding(text) != text)
-    scope.mark(is_padded, Correction.nul_padding, Correction.other_value)
+    scope.warn.met.add("padded")
     return choose(is_padded, column.where(is_padded).map(without_padding), column)

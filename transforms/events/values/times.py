@@ -10,7 +10,6 @@ from typing import Any
 from zoneinfo import ZoneInfo, available_timezones
 
 from transforms.core.columns.scope import TAKEN_AS_UTC, Warn
-from transforms.core.corrections import Correction
 from transforms.core.errors import Refused, UsageError
 from transforms.core.names import nearest, show
 from transforms.core.scalars import PER_SECOND, Millis
@@ -177,14 +176,8 @@ class TimeReader:
         moment = self._in_full(text, pattern)
         if "%H" in pattern and "%p" in pattern:  # strptime heeds AM and PM only after %I.
             with contextlib.suppress(ValueError):  # 0 and 13 to 23 need neither.
-                given, moment = moment, self._in_full(text, pattern.replace("%H", "%I"))
-                if given != moment:
-                    self._warn.corrected(Correction.half_of_day)
-        if zone := self._formats_zone:
-            if zone.utcoffset(moment) != self._zone.utcoffset(moment):
-                self._warn.corrected(Correction.zone_in_format)
-            return moment.replace(tzinfo=zone)
-        return moment
+                moment = self._in_full(text, pattern.replace("%H", "%I"))
+        return moment.replace(tzinfo=self._formats_zone) if self._formats_zone else moment
 
     def _in_full(self, text: str, pattern: str) -> datetime:
         if "%Z" in pattern:

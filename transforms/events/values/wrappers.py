@@ -4,8 +4,7 @@ from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
 
-from transforms.core.records import Row
-from transforms.core.scalars import decimal_value, timestamp_text
+from transforms.core.scalars import Row, decimal_value, timestamp_text
 from transforms.core.wrapper_keys import DYNAMODB_KEYS, GO_KEYS, KEYS_OF_WRAPPERS
 
 

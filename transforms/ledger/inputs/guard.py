@@ -17,36 +17,31 @@ FLAG_RULES = ("--timezone", "--time_format")
 class Conflict(NamedTuple):
     source: str
     rules: list[str]
-    """Those that changed. Empty if the first release sent it, which stored no single rules."""
+    """The names of the rules that have changed."""
 
     def message(self) -> str:
-        what = (
-            f"What identifies an event has changed since events from {self.source} were sent: "
-            f"{listed(self.rules)}."
-            if self.rules
-            else f"The first release of ampfill sent events from {self.source} under another "
-            "mapping, time zone or reading flag, and its receipts cannot recognise a changed event."
-        )
         return (
-            f"{what} Rows that were sent may now get new insert_ids, which would double the "
-            "history. Go back to the earlier settings, or `ampfill replay` only the dead letters. "
+            f"What identifies an event has changed since events from {self.source} were sent: "
+            f"{listed(self.rules)}. Rows that were sent may now get new insert_ids, which would "
+            "double the history. Go back to the earlier settings, or `ampfill replay` only the "
+            "dead letters. "
             "To send all the same, pass --allow_mapping_change once."
         )
 
 
 def conflicts(
-    terms: Terms, planned: list[InputRecord], earlier: list[InputRecord]
+    spec: Terms, planned: list[InputRecord], earlier: list[InputRecord]
 ) -> list[Conflict]:
-    if not terms.rules or not planned:
+    if not spec.rules or not planned:
         return []
     sent = [one for one in earlier if one.sent and not one.is_profiles]
     # Two named inputs may read the same files, each in its own way.
-    related = [one for one in sent if not (terms.name and one.input) or one.input == terms.name]
-    return list(_of_files(terms, planned, related)) or list(_of_export(terms, planned, related))[:1]
+    related = [one for one in sent if not (spec.name and one.input) or one.input == spec.name]
+    return list(_of_files(spec, planned, related)) or list(_of_export(spec, planned, related))[:1]
 
 
 def _of_files(
-    terms: Terms, planned: list[InputRecord], sent: list[InputRecord]
+    spec: Terms, planned: list[InputRecord], sent: list[InputRecord]
 ) -> Iterator[Conflict]:
     by_name = defaultdict(list)
     for one in sent:
@@ -54,40 +49,40 @@ def _of_files(
             by_name[name].append(one)
     for reading in planned:
         same_file = by_name.get(reading.path, []) + by_name.get(reading.beginning, [])
-        yield from _unless_one_agrees(terms, reading.path, same_file, ())
+        yield from _unless_one_agrees(spec, reading.path, same_file, ())
 
 
 def _of_export(
-    terms: Terms, planned: list[InputRecord], sent: list[InputRecord]
+    spec: Terms, planned: list[InputRecord], sent: list[InputRecord]
 ) -> Iterator[Conflict]:
     """New files are guarded too: they may hold rows that were sent from others."""
     sent = [one for one in sent if not one.mapping.endswith(REPLAYED)]
-    if terms.name:
-        latest = [one for one in sent if one.input == terms.name][-1:]
-        yield from _unless_one_agrees(terms, f"the input {terms.name}", latest, (READING_RULE,))
-    if terms.mapping_file:
-        latest = [one for one in sent if one.mapping_file == terms.mapping_file][-1:]
-        source = f"files mapped by {terms.mapping_file}"
-        yield from _unless_one_agrees(terms, source, latest, (READING_RULE, *FLAG_RULES))
+    if spec.name:
+        latest = [one for one in sent if one.input == spec.name][-1:]
+        yield from _unless_one_agrees(spec, f"the input {spec.name}", latest, (READING_RULE,))
+    if spec.mapping_file:
+        latest = [one for one in sent if one.mapping_file == spec.mapping_file][-1:]
+        source = f"files mapped by {spec.mapping_file}"
+        yield from _unless_one_agrees(spec, source, latest, (READING_RULE, *FLAG_RULES))
     if table := planned[0].table:
         latest = [one for one in sent if one.table == table][-1:]
-        yield from _unless_one_agrees(terms, f"the table {table}", latest, (READING_RULE,))
-    nearby = [one for one in sent if any(_matches(one.path, glob) for glob in terms.patterns)]
-    yield from _unless_one_agrees(terms, listed(terms.patterns), nearby, (READING_RULE,))
+        yield from _unless_one_agrees(spec, f"the table {table}", latest, (READING_RULE,))
+    nearby = [one for one in sent if any(_matches(one.path, glob) for glob in spec.patterns)]
+    yield from _unless_one_agrees(spec, listed(spec.patterns), nearby, (READING_RULE,))
     # With no mapping file to go by, a file that has taken another's place is the same export.
     folders = {_folder(reading.path) for reading in planned if reading.version}
-    kind = (terms.mapping_file, terms.rules.get("extends"))
+    kind = (spec.mapping_file, spec.rules.get("extends"))
     alike = [one for one in sent if (one.mapping_file, one.rules.get("extends")) == kind]
-    beside = [one for one in alike if one.rules and _folder(one.path) in folders]
-    for conflict in _unless_one_agrees(terms, listed(folders), beside, (READING_RULE,)):
+    beside = [one for one in alike if _folder(one.path) in folders]
+    for conflict in _unless_one_agrees(spec, listed(folders), beside, (READING_RULE,)):
         if not storage.exists(beside[-1].path):
             yield conflict
 
 
 def _unless_one_agrees(
-    terms: Terms, source: str, readings: list[InputRecord], ignored: tuple[str, ...]
+    spec: Terms, source: str, readings: list[InputRecord], ignored: tuple[str, ...]
 ) -> Iterator[Conflict]:
-    differences = [_difference(terms, reading, ignored) for reading in readings]
+    differences = [_difference(spec, reading, ignored) for reading in readings]
     pairs = zip(readings, differences, strict=True)
     # A replay covers a few rows, and so says nothing for the rest of its file.
     agrees = any(rules is None and not one.mapping.endswith(REPLAYED) for one, rules in pairs)
@@ -96,13 +91,11 @@ def _unless_one_agrees(
         yield Conflict(source, changed[-1])
 
 
-def _difference(terms: Terms, reading: InputRecord, ignored: tuple[str, ...]) -> list[str] | None:
-    if not reading.rules:
-        return None if reading.mapping.removesuffix(REPLAYED) in terms.former_mappings else []
-    if reading.rules == terms.rules_without_encoding:
+def _difference(spec: Terms, reading: InputRecord, ignored: tuple[str, ...]) -> list[str] | None:
+    if reading.rules == spec.rules_without_encoding:
         return None
-    names = dict.fromkeys([*terms.rules, *reading.rules])
-    changed = [n for n in names if n not in ignored and terms.rules.get(n) != reading.rules.get(n)]
+    names = dict.fromkeys([*spec.rules, *reading.rules])
+    changed = [n for n in names if n not in ignored and spec.rules.get(n) != reading.rules.get(n)]
     return changed or None
 
 

@@ -6,13 +6,13 @@ These records save reading and guard the mapping. Receipts alone decide what is 
 import gzip
 import uuid
 import zlib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import msgspec
 
-from transforms.ledger.faults import FORMAT_VERSION, check_version, damaged
-from transforms.ledger.owner import Versioned
+from transforms.core.tally import Tally
+from transforms.ledger.faults import FORMAT_VERSION, Versioned, check_version, damaged
 from transforms.runtime import storage
 
 _RECORDS_ALLOWED = 8
@@ -35,7 +35,7 @@ class Scope(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 class InputRecord(msgspec.Struct, omit_defaults=True):
-    """One reading of a file or a table. Version 1 has the fields up to `cursor`."""
+    """One reading of a file or a table."""
 
     path: str
     mapping: str
@@ -94,8 +94,9 @@ class Records(NamedTuple):
 
 
 class History:
-    def __init__(self, folder: str, run_id: str) -> None:
-        self._folder = folder
+    def __init__(self, ledger: str, run_id: str = "-") -> None:
+        """`run_id` begins the names of the files that it writes."""
+        self._folder = storage.join(ledger, "inputs")
         self._run_id = run_id
 
     def earlier(self) -> Records:
@@ -137,20 +138,17 @@ class History:
             self._write(earlier.readings)
             storage.delete(*earlier.files)
 
-    def shut_out_earlier_releases(self) -> None:
-        """They refuse a record of this version, even where no run has claimed the ledger yet."""
-        name = f"version-{FORMAT_VERSION}.json.gz"
-        record = gzip.compress(msgspec.json.encode(_Record(FORMAT_VERSION, [])))
-        storage.write(storage.join(self._folder, name), record)
-
     def _is_own_plan(self, path: str) -> bool:
         return storage.name_of(path).startswith(self._run_id) and path.endswith(_STARTED)
 
     def _write(self, readings: list[InputRecord], ending: str = ".json.gz") -> str:
         path = storage.join(self._folder, f"{self._run_id}_{uuid.uuid4().hex[:8]}{ending}")
-        record = _Record(FORMAT_VERSION, readings)
-        storage.write(path, gzip.compress(msgspec.json.encode(record), 1))
+        write_records(path, readings)
         return path
+
+
+def write_records(path: str, readings: list[InputRecord]) -> None:
+    storage.write(path, gzip.compress(msgspec.json.encode(_Record(FORMAT_VERSION, readings)), 1))
 
 
 def _latest(readings: Iterable[InputRecord]) -> list[InputRecord]:
@@ -180,3 +178,27 @@ def _read(path: str) -> list[InputRecord]:
     except (OSError, EOFError, zlib.error, msgspec.DecodeError) as error:
         if_deleted = "its inputs are read again, and their receipts still prevent duplicates"
         raise damaged(path, str(error), if_deleted) from None
+
+
+def paths_sent(tally: Tally) -> Collection[str]:
+    """The paths from which a run's events have, or may have, reached the destination."""
+    has_reached = tally.delivered or tally.already_sent or tally.may_have_delivered
+    return tally.files_with_events.keys() if has_reached and tally.is_released else ()
+
+
+def as_ended(planned: InputRecord, tally: Tally, is_complete: bool) -> InputRecord:
+    """Add to a record that a run wrote before it read an input what the run then found."""
+    path, name = planned.path, planned.input
+    is_read, was_sent = is_complete and not planned.is_partial, path in paths_sent(tally)
+    can_finish = planned.version or (planned.is_profiles and not planned.cursor_type)
+    seen = tally.columns_by_input if planned.is_profiles else ()
+    return msgspec.structs.replace(
+        planned,
+        sent=was_sent,
+        finished=bool(can_finish) and is_read and path not in tally.files_to_retry,
+        columns=tuple(sorted(column for owner, column in seen if owner == name)),
+        has_held_rows=path in tally.files_with_held_rows,
+        has_undecoded_rows=path in tally.files_with_undecoded_rows,
+        cursor=tally.highest.get((name, "cursor")) if is_read else None,
+        newest_event=tally.highest.get((name, "newest_event")) if is_read and was_sent else None,
+    )

@@ -27,10 +27,11 @@ class Terms:
     mapping: str
     """A fingerprint of all that must be the same for a finished file to stay finished."""
     scope: Scope
-    former_mappings: frozenset[str]
-    """What version 1 records hold for the same settings, and any record without --encoding."""
+    mapping_without_encoding: str
     rules_without_encoding: dict[str, str]
-    """Naming a file's encoding changes none of the rows that could be read before."""
+    """Adding --encoding changes none of the rows that could be read before, so these match too."""
+    traits: frozenset[str]
+    """What the table of corrections needs to know about the input's settings."""
     preset: str = ""
     """The one whose insert_ids its events have."""
     changed_rows: str = "hold"
@@ -38,7 +39,7 @@ class Terms:
     allow_mapping_change: bool = False
 
     def has_mapping_of(self, reading: InputRecord) -> bool:
-        return reading.mapping == self.mapping or reading.mapping in self.former_mappings
+        return reading.mapping in (self.mapping, self.mapping_without_encoding)
 
     def is_finished(self, entry: Entry, readings: list[InputRecord]) -> bool:
         """`readings` are those of the entry's path, oldest first."""
@@ -81,6 +82,9 @@ class Terms:
             is_partial=self.is_partial,
             is_profiles=not self.rules,
         )
+
+    def replay_record(self, path: str, run_id: str) -> InputRecord:
+        return replace(self.record(path, run_id), mapping=self.mapping + REPLAYED)
 
     def reading_of(self, entry: Entry, run_id: str, before: list[InputRecord]) -> InputRecord:
         path, beginning = storage.as_text(entry.path), ""

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from xxhash import xxh3_64_intdigest
+from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
-from transforms.core.arrays import grouped, joined, run_starts
+from transforms.core.arrays import joined, run_starts
 from transforms.core.errors import RunStopped
 from transforms.core.receipt import RECEIPT, IdKind, Receipts, kinds_of
 from transforms.ledger.faults import FORMAT_VERSION, check_version, damaged
-from transforms.ledger.receipts.sendings import Sending, parse_trailer, trailer_of
+from transforms.ledger.receipts.sendings import Sending, by_sending, trailer_of
 from transforms.runtime import storage
 
 BLOCK_RECEIPTS = 4_096
@@ -32,12 +32,9 @@ _DAY_FIRST = np.argsort(_SLOT_FIRST)
 class Family(enum.Enum):
     """What a file's receipts say. The value is part of its name."""
 
-    FIRST_RELEASE = ""
     CONTENT = ".content"
     IDS = ".ids"
     """Events with a mapped insert_id or a key, which are looked for on every day."""
-    SEEN = ".seen"
-    """Version 1 receipts again, with the occurrences that later runs learnt."""
     HELD = ".held"
     REFUSED = ".refused"
     PROFILES = ".profiles"
@@ -47,18 +44,8 @@ class Family(enum.Enum):
     def is_by_day(self) -> bool:
         return self not in (Family.IDS, Family.PROFILES, Family.ORDERS)
 
-    @property
-    def has_details(self) -> bool:
-        """Whether a receipt says more than its digest and day."""
-        return self is not Family.FIRST_RELEASE
 
-    @property
-    def receipt_bytes(self) -> int:
-        return RECEIPT.itemsize if self.has_details else 16
-
-
-WITH_MAPPED_IDS = (Family.IDS, Family.FIRST_RELEASE)
-SENT_EVENTS = (Family.FIRST_RELEASE, Family.CONTENT, Family.IDS)
+SENT_EVENTS = (Family.CONTENT, Family.IDS)
 _FAMILY_OF_KIND = {
     IdKind.CONTENT: Family.CONTENT,
     IdKind.MAPPED: Family.IDS,
@@ -108,36 +95,35 @@ class ReceiptFile(NamedTuple):
         return self._end_of_receipts() + self.trailer_bytes
 
     def _end_of_receipts(self) -> int:
-        return self.header_bytes() + self.length * self.family.receipt_bytes
+        return self.header_bytes() + self.length * RECEIPT.itemsize
 
     def read_index(self) -> Index:
         return self._parse_header(storage.read(self.path, 0, self.header_bytes()))
 
     def read_blocks(self, index: Index, numbers: range) -> list[Receipts]:
-        size = BLOCK_RECEIPTS * self.family.receipt_bytes
+        size = BLOCK_RECEIPTS * RECEIPT.itemsize
         start = self.header_bytes() + numbers[0] * size
         wanted = min(len(numbers) * size, self._end_of_receipts() - start)
         return self._blocks(storage.read(self.path, start, wanted), index, numbers)
 
     def read(self) -> Receipts:
-        return self._read_whole()[0]
+        return self.read_with_trailer()[0]
 
-    def read_sendings(self) -> dict[Sending, Receipts]:
-        receipts, sendings, numbers = self._read_whole()
-        if not sendings[1:]:
-            return {sendings[0]: receipts}
-        return {sendings[number]: receipts.take(at) for number, at in grouped(numbers)}
-
-    def _read_whole(self) -> tuple[Receipts, list[Sending], NDArray[Any]]:
+    def read_with_trailer(self) -> tuple[Receipts, bytes]:
+        """Read the whole file, and check every checksum in it."""
         data, start, end = storage.read(self.path), self.header_bytes(), self._end_of_receipts()
         index = self._parse_header(data[:start])
         blocks = self._blocks(data[start:end], index, range(len(index.checksums)))
-        if not self.trailer_bytes:
-            return joined(blocks, RECEIPT), [Sending(self.name, self.run_id)], np.empty(0)
-        try:
-            return joined(blocks, RECEIPT), *parse_trailer(data[end:])
-        except ValueError as error:
-            raise _damaged(self.path, str(error)) from None
+        trailer, checksum = data[end:-_CHECKSUM_BYTES], data[-_CHECKSUM_BYTES:]
+        if self.trailer_bytes and xxh3_64_digest(trailer) != checksum:
+            raise _damaged(self.path, "its trailer's checksum is wrong")
+        return joined(blocks, RECEIPT), trailer
+
+    def read_sendings(self) -> dict[Sending, Receipts]:
+        receipts, trailer = self.read_with_trailer()
+        if not trailer:
+            raise _damaged(self.path, "it does not say when its events were sent")
+        return by_sending(receipts, trailer, Sending)
 
     def _parse_header(self, header: bytes) -> Index:
         if len(header) < _PREAMBLE.size or not header.startswith(_MAGIC):
@@ -153,16 +139,14 @@ class ReceiptFile(NamedTuple):
         return Index(np.unpackbits(bitmap), firsts, lasts, entries["checksum"].tolist())
 
     def _blocks(self, data: bytes, index: Index, numbers: range) -> list[Receipts]:
-        width = self.family.receipt_bytes
+        width = RECEIPT.itemsize
         size, blocks = BLOCK_RECEIPTS * width, []
         for at, number in enumerate(numbers):
             block = data[at * size : (at + 1) * size]
             if xxh3_64_intdigest(block) != index.checksums[number]:
                 raise _damaged(self.path, f"the checksum of block {number} is wrong")
             rows = np.frombuffer(block, np.uint8).reshape(-1, width)
-            if width < RECEIPT.itemsize:
-                rows = np.pad(rows, ((0, 0), (0, RECEIPT.itemsize - width)))
-            elif not self.family.is_by_day:
+            if not self.family.is_by_day:
                 rows = rows.take(_DAY_FIRST, axis=1)
             blocks.append(rows.view(RECEIPT).ravel())
         return blocks
@@ -190,7 +174,7 @@ def _write(
     has_slots[receipts["slot"] // SLOTS_PER_BIT] = True
     rows = receipts.view(np.uint8).reshape(-1, RECEIPT.itemsize)
     del receipts
-    rows = rows[:, : family.receipt_bytes] if family.is_by_day else rows.take(_SLOT_FIRST, axis=1)
+    rows = rows if family.is_by_day else rows.take(_SLOT_FIRST, axis=1)
     numbers = np.arange(len(parts), dtype=np.uint32).repeat(list(map(len, parts)))
     stored, numbers = _sorted(rows, numbers if sendings else np.zeros_like(numbers))
     content, size = stored.view(np.uint8).data, BLOCK_RECEIPTS * stored.itemsize
@@ -199,9 +183,8 @@ def _write(
         (int.from_bytes(b[:4]), int.from_bytes(b[-stored.itemsize :][:4]), xxh3_64_intdigest(b))
         for b in blocks
     ]
-    version = 1 if family is Family.FIRST_RELEASE else FORMAT_VERSION
     header = (
-        _PREAMBLE.pack(_MAGIC, version, len(stored))
+        _PREAMBLE.pack(_MAGIC, FORMAT_VERSION, len(stored))
         + np.packbits(has_slots).tobytes()
         + np.array(entries, _INDEX_ENTRY).tobytes()
     )

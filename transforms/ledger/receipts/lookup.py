@@ -42,16 +42,13 @@ class Standing(enum.IntEnum):
     """What the ledger says of one event. The lowest that applies counts."""
 
     SENT = 1
-    SENT_BY_FIRST_RELEASE = 2
-    HELD = 3
-    REFUSED = 4
-    UNKNOWN = 5
+    HELD = 2
+    REFUSED = 3
+    UNKNOWN = 4
 
 
 _STANDINGS = {
     Family.CONTENT: Standing.SENT,
-    Family.SEEN: Standing.SENT,
-    Family.FIRST_RELEASE: Standing.SENT_BY_FIRST_RELEASE,
     Family.HELD: Standing.HELD,
     Family.REFUSED: Standing.REFUSED,
 }
@@ -73,7 +70,7 @@ class Day(NamedTuple):
 
 
 def were_sent(standings: NDArray[np.uint8]) -> Flags:
-    return standings < Standing.HELD
+    return np.asarray(standings == Standing.SENT)
 
 
 def _are_in(receipts: Receipts, slots: range) -> Flags:
@@ -97,9 +94,9 @@ class ReceiptLookup:
             getsizeof=lambda day: min(sum(part.nbytes for part in day) + 1_000, _CACHED_DAY_BYTES),
         )
 
-    def has(self, *families: Family) -> bool:
+    def has(self, family: Family) -> bool:
         with self._lock:
-            return any(file.family in families for file in self._listing())
+            return any(file.family is family for file in self._listing())
 
     def look(self, events: Receipts) -> tuple[NDArray[np.uint8], Flags]:
         """Each event's standing, and whether an earlier event has its occurrence."""
@@ -127,12 +124,6 @@ class ReceiptLookup:
             day = self._day(*divmod(key, self._partitions))
             if len(day.lows):
                 yield day, places
-
-    def days_with(self, family: Family) -> range:
-        with self._lock:
-            files = [file for file in self._listing() if file.family is family]
-        first = min((file.first_day for file in files), default=0)
-        return range(first, max((file.last_day + 1 for file in files), default=0))
 
     def on_any_day(self, families: Collection[Family], slots: range, asked: Receipts) -> Receipts:
         """The receipts that have the digest of one of the asked, which are all in these slots."""

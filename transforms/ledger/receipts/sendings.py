@@ -3,7 +3,7 @@
 import uuid
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import cramjam
 import msgspec
@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 from xxhash import xxh3_64_digest
 
-from transforms.core.arrays import joined
+from transforms.core.arrays import grouped, joined
 from transforms.core.receipt import RECEIPT, Receipts
 
 _SENDING_SECONDS = 300
 _NUMBER = np.dtype(">u4")
-_CHECKSUM_BYTES = 8
+_T = TypeVar("_T")
 
 
 class Stretch(NamedTuple):
@@ -31,8 +31,9 @@ class Sending(msgspec.Struct, frozen=True, array_like=True):
 
     name: str
     run_id: str
-    stretch: Stretch | None = None
-    """None in a file that does not say, whose run is then only the last that added to it."""
+    stretch: Stretch
+    other_hours: tuple[int, ...] = ()
+    """Hours outside the stretch in which some of its events may have been uploaded."""
 
 
 def as_sendings(run_id: str, parts: Iterable[tuple[Stretch, Receipts]]) -> dict[Sending, Receipts]:
@@ -56,11 +57,11 @@ def trailer_of(sendings: list[Sending], numbers: NDArray[Any]) -> bytes:
     return packed + xxh3_64_digest(packed)
 
 
-def parse_trailer(trailer: bytes) -> tuple[list[Sending], NDArray[Any]]:
-    """Raises ValueError."""
-    packed, checksum = trailer[:-_CHECKSUM_BYTES], trailer[-_CHECKSUM_BYTES:]
-    if xxh3_64_digest(packed) != checksum:
-        raise ValueError("its trailer's checksum is wrong")
-    content = cramjam.zstd.decompress(packed)
-    sendings, numbers = msgspec.msgpack.decode(content, type=tuple[list[Sending], bytes])
-    return sendings, np.frombuffer(numbers, _NUMBER)
+def by_sending(receipts: Receipts, trailer: bytes, kind: type[_T]) -> dict[_T, Receipts]:
+    """Sort a file's receipts by their sendings, which are decoded as `kind`."""
+    listed, packed = msgspec.msgpack.decode(cramjam.zstd.decompress(trailer))
+    sendings = [msgspec.convert(one, kind) for one in listed]
+    if not sendings[1:]:
+        return {sendings[0]: receipts}
+    numbers = np.frombuffer(packed, _NUMBER)
+    return {sendings[number]: receipts.take(at) for number, at in grouped(numbers)}

@@ -4,16 +4,28 @@ Each is given the form in which Amplitude would keep it beside the other, and a 
 Its dead letter then has a receipt of its own, and a replay can send it.
 """
 
+from typing import Any
+
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 from xxhash import xxh3_128_hexdigest
 
 from transforms.core import fields, jsontext
 from transforms.core.arrays import grouped
-from transforms.core.columns import texts
+from transforms.core.columns import search, texts
 from transforms.core.doubts import ACROSS_FILES, Doubt
 from transforms.core.events import Events
-from transforms.core.receipt import KIND_BITS, IdKind, kinds_of, occurrences_of, set_identities
-from transforms.core.records import Row
+from transforms.core.profile_receipt import with_states
+from transforms.core.receipt import (
+    KIND_BITS,
+    IdKind,
+    as_bytes,
+    kinds_of,
+    occurrences_of,
+    set_identities,
+)
+from transforms.core.scalars import Row
 from transforms.ledger.screening.fates import Fate, Fates, Numbers
 
 _KINDS: dict[int, str] = {
@@ -58,3 +70,23 @@ def _own_id(event: Row, copy: int) -> str:
     """The same in every run, although the sync flag depends on the event's age."""
     content = {name: value for name, value in event.items() if name != fields.SKIP_SYNC}
     return xxh3_128_hexdigest(b"%b\n%d" % (jsontext.canonical(content), copy))
+
+
+_PENDING = fields.PENDING_ID.encode()
+
+
+def numbered_updates(events: Events, numbers: NDArray[Any]) -> Events:
+    """Each with the receipt that it will have once acknowledged, and an insert_id made of that."""
+    receipts, facts = (
+        with_states(events.receipts(), 2 * numbers.astype(np.int64) + 1),
+        events.copy_of_facts(),
+    )
+    for name in ("day", "occurrence"):
+        facts[name] = receipts[name]
+    digests = "".join(map(xxh3_128_hexdigest, as_bytes(receipts))).encode()
+    ids = np.frombuffer(digests, np.uint8).reshape(len(events), len(_PENDING))
+    data, offsets = texts.buffer_of(events.table["body"])
+    data, places = data.copy(), search.places_of(data, _PENDING)
+    windows = sliding_window_view(data, len(_PENDING), writeable=True)
+    windows[places] = ids[offsets.searchsorted(places, "right") - 1]
+    return events.with_facts(facts).with_texts("body", texts.from_buffer(data, offsets))

@@ -14,7 +14,7 @@ from transforms.ledger.receipts.files import Family
 from transforms.ledger.receipts.journal import Journal
 from transforms.ledger.receipts.lookup import ReceiptLookup
 from transforms.ledger.screening.fates import HELD, Fate, Fates
-from transforms.runtime.buckets import Buckets
+from transforms.runtime.spill import Shuffle
 
 _OF_SIGHTING = [("device_slot", "u2"), ("hints", "u4"), ("file", "u4"), ("ticket", "u4")]
 _BOOKING = np.dtype([*RECEIPT.descr, *_OF_SIGHTING, ("order", "u8"), ("time", "i8")])
@@ -23,7 +23,7 @@ _BOOKING = np.dtype([*RECEIPT.descr, *_OF_SIGHTING, ("order", "u8"), ("time", "i
 
 class Orders:
     def __init__(self) -> None:
-        self._buckets = Buckets(range(SLOTS), _BOOKING)
+        self._shuffle = Shuffle(_BOOKING)
 
     def add(self, facts: Receipts, seen: Receipts) -> None:
         if not len(at := np.flatnonzero(facts["order_digest"])):
@@ -37,13 +37,13 @@ class Orders:
             bookings["order"] % SLOTS,
             mixed(facts["device"] ^ orders),
         )
-        self._buckets.add(bookings)
+        self._shuffle.add(bookings)
 
     def settle(
         self, fates: Fates, slots: range, lookup: ReceiptLookup | None, journal: Journal | None
     ) -> Iterator[Receipts]:
         """Changes the fates, by ticket, of those that stay out. Gives the repeats that go."""
-        for _, bookings in self._buckets.by_slots():
+        for _, bookings in self._shuffle.by_slots():
             own = fates[bookings["ticket"]]
             counts = np.isin(own, (Fate.NEW, Fate.SENT, Fate.VERSION, *HELD))
             if not counts.any():
@@ -65,7 +65,7 @@ class Orders:
             yield bookings.compress(is_new & is_again & ~stays_out)
 
     def close(self) -> None:
-        self._buckets.close()
+        self._shuffle.close()
 
 
 def _noted(asked: Receipts, slots: range, lookup: ReceiptLookup | None) -> Receipts:

@@ -6,19 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from transforms.core.arrays import Flags
-from transforms.core.corrections import names_of
 from transforms.core.events import Events
 from transforms.core.receipt import are_profiles
 from transforms.core.records import DeadLetter, Origin
 from transforms.core.tally import Tally
-from transforms.ledger.inputs.terms import Terms
 from transforms.ledger.ledger import Ledger
 from transforms.ledger.receipts.files import Family
 from transforms.ledger.receipts.journal import Journal
 from transforms.ledger.receipts.lookup import were_sent
 from transforms.ledger.screening.fates import HELD, MERGED, Fate, Fates, Numbers
-from transforms.ledger.screening.lookalikes import set_apart
-from transforms.ledger.screening.profiles import numbered_updates
+from transforms.ledger.screening.lookalikes import numbered_updates, set_apart
 
 _CHOICES = (
     "If it is the same row, `--changed_rows skip` counts it as sent. If it is another event, "
@@ -39,8 +36,8 @@ _LETTERS: dict[int, tuple[str, str]] = {
     ),
     Fate.MOVED: (
         "read_differently",
-        "An earlier release of ampfill read such rows wrongly ({corrections}), and sent events "
-        "within a day of this one. It may have sent this row as another event, so it is held. "
+        "An earlier release of ampfill read such inputs differently ({corrections}), and sent "
+        "events around this time. It may have sent this row as another event, so it is held. "
         "If it did, `--changed_rows skip` counts it as sent. If the row is new, release it with "
         "`ampfill replay --changed_rows send`.",
     ),
@@ -85,16 +82,16 @@ class Outcomes:
             goes[is_its] = of_file.goes
             rewritten.append(of_file.rewritten)
             letters += of_file.letters
-        return Screened(goes, Events.joined(rewritten), letters)
+        return Screened(goes, Events.concat(rewritten), letters)
 
     def _of_file(self, origin: Origin, events: Events, fates: Fates, numbers: Numbers) -> Screened:
-        terms, is_held = self._ledger.inputs[origin.input], np.isin(fates, HELD)
-        goes = (fates == Fate.NEW) | (is_held & (terms.changed_rows == "send"))
-        is_skipped = is_held & (terms.changed_rows == "skip")
+        spec, is_held = self._ledger.inputs[origin.input], np.isin(fates, HELD)
+        goes = (fates == Fate.NEW) | (is_held & (spec.changed_rows == "send"))
+        is_skipped = is_held & (spec.changed_rows == "skip")
         if not self._ledger.is_replay:  # It may never have arrived, so someone must look.
             is_skipped &= fates != Fate.UNCONFIRMED
         is_left = np.isin(fates, list(_LETTERS)) & ~(goes | is_skipped)
-        letters = list(_letters(events.only(is_left), fates[is_left], terms))
+        letters = list(self._letters(origin, events.only(is_left), fates[is_left]))
         self._count(origin, events, fates, is_skipped, is_left)
         if np.any(is_held & ~goes):
             self._tally.files_with_held_rows.add(origin.file)
@@ -106,7 +103,16 @@ class Outcomes:
             id_field, alike = self._ledger.id_field, events.only(is_alike)
             alike = set_apart(alike, fates[is_alike], numbers[is_alike], id_field, origin.file)
             rewritten.append(self._unless_sent(origin, alike))
-        return Screened(goes & ~is_update, Events.joined(rewritten), letters)
+        return Screened(goes & ~is_update, Events.concat(rewritten), letters)
+
+    def _letters(self, origin: Origin, events: Events, fates: Fates) -> Iterator[DeadLetter]:
+        preset = self._ledger.inputs[origin.input].preset
+        own_ids = _PRESETS_IDS.format(preset) if preset else _OWN_IDS
+        for fate, (reason, message) in _LETTERS.items():
+            if some := events.only(fates == fate):
+                names = [name for name, holds in self._ledger.misread(some, origin) if holds.any()]
+                said = message.format(corrections=", ".join(names), own_ids=own_ids)
+                yield from some.letters(reason, said)
 
     def _count(
         self, origin: Origin, events: Events, fates: Fates, is_skipped: Flags, is_left: Flags
@@ -143,14 +149,3 @@ class Outcomes:
         if self._journal:
             self._journal.mark_derived(Family.HELD, events)
             self._journal.write_if_due()
-
-
-def _letters(events: Events, fates: Fates, terms: Terms) -> Iterator[DeadLetter]:
-    own_ids = _PRESETS_IDS.format(terms.preset) if terms.preset else _OWN_IDS
-    for fate, (reason, message) in _LETTERS.items():
-        some = events.only(fates == fate)
-        for marks, alike in some.by(some.facts["marks"]) if some else ():
-            said = message.format(corrections=", ".join(names_of(marks)), own_ids=own_ids)
-            for letter in alike.letters(reason, said):
-                letter.marks = marks
-                yield letter

@@ -5,7 +5,6 @@ from functools import cached_property
 import numpy as np
 
 from transforms.core.arrays import Flags, among
-from transforms.core.corrections import MAY_CHANGE_A_KEY, Marks
 from transforms.core.receipt import IdKind, Receipts, kinds_of, occurrences_of
 from transforms.core.records import Origin
 from transforms.ledger.inputs.left_over import FirstRuns, first_runs
@@ -18,10 +17,6 @@ class Past:
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
-
-    @cached_property
-    def _held_marks(self) -> Marks:
-        return self._ledger.held_marks()
 
     @cached_property
     def _first_runs(self) -> dict[str, dict[str, int]]:
@@ -42,14 +37,6 @@ class Past:
         lows, is_derived = self.notes["low"], kinds_of(self.notes) == IdKind.CONTENT
         both = lows ^ self.notes["occurrence"]
         return np.sort(lows + 0), np.sort(both), np.sort(occurrences_of(self.notes)[is_derived])
-
-    def holding_marks(self, seen: Receipts) -> Marks:
-        """Those of each event's corrections that came after its day was sent."""
-        if not seen["marks"].any():
-            return np.asarray(seen["marks"])
-        marks: Marks = seen["marks"] & self._held_marks[seen["day"]]
-        marks[kinds_of(seen) == IdKind.KEYED] &= MAY_CHANGE_A_KEY.value
-        return marks
 
     def generation_of(self, origin: Origin) -> int:
         """0 for the files of its input that have waited longest to be finished."""

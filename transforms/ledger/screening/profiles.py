@@ -1,22 +1,15 @@
 """Which profiles have changed, and the number of each one's update."""
 
 from collections import Counter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
-from xxhash import xxh3_128_hexdigest
 
-from transforms.core import fields
 from transforms.core.arrays import first_of_run, run_starts, sort_order
-from transforms.core.columns import search, texts
-from transforms.core.events import Events
 from transforms.core.profile_receipt import contents_of, states_of, stored_for, with_states
-from transforms.core.receipt import Receipts, as_bytes, only_receipts
+from transforms.core.receipt import Receipts, only_receipts
 from transforms.ledger.screening.fates import Fate, Fates
-
-_PENDING = fields.PENDING_ID.encode()
 
 
 class Compared(NamedTuple):
@@ -64,20 +57,3 @@ def _choose_rows(seen: Receipts) -> Fates:
         [~is_latest, has_conflict, starts], [Fate.OUTDATED, Fate.CONFLICT, Fate.NEW], Fate.REPEAT
     )
     return fates
-
-
-def numbered_updates(events: Events, numbers: NDArray[Any]) -> Events:
-    """Each with the receipt that it will have once acknowledged, and an insert_id made of that."""
-    receipts, facts = (
-        with_states(events.receipts(), 2 * numbers.astype(np.int64) + 1),
-        events.copy_of_facts(),
-    )
-    for name in ("day", "occurrence"):
-        facts[name] = receipts[name]
-    digests = "".join(map(xxh3_128_hexdigest, as_bytes(receipts))).encode()
-    ids = np.frombuffer(digests, np.uint8).reshape(len(events), len(_PENDING))
-    data, offsets = texts.buffer_of(events.table["body"])
-    data, places = data.copy(), search.places_of(data, _PENDING)
-    windows = sliding_window_view(data, len(_PENDING), writeable=True)
-    windows[places] = ids[offsets.searchsorted(places, "right") - 1]
-    return events.with_facts(facts).with_texts("body", texts.from_buffer(data, offsets))

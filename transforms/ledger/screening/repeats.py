@@ -21,11 +21,12 @@ from transforms.core.receipt import (
     occurrences_of,
     type_codes_of,
 )
-from transforms.ledger.receipts.files import WITH_MAPPED_IDS, Family
+from transforms.ledger.receipts.files import Family
 from transforms.ledger.receipts.lookup import ReceiptLookup
 from transforms.ledger.screening.fates import Fate, Fates
 from transforms.ledger.screening.sightings import (
     BOOKS_REVENUE,
+    MAY_BE_MISREAD,
     in_input_order,
     repeated_in,
 )
@@ -36,17 +37,16 @@ _FIRST_ACROSS_FILES = 1 << 31
 def find_own_ids(seen: Receipts, fates: Fates, slots: range, lookup: ReceiptLookup) -> None:
     """Mapped ids and keys, which are looked for on every day."""
     places = np.flatnonzero((fates == Fate.NEW) & (kinds_of(seen) != IdKind.CONTENT))
-    if not (len(places) and lookup.has(*WITH_MAPPED_IDS)):
+    if not (len(places) and lookup.has(Family.IDS)):
         return
     asked = seen.take(places)
     is_keyed = kinds_of(asked) == IdKind.KEYED
-    families = (Family.IDS,) if is_keyed.all() else WITH_MAPPED_IDS
-    earlier = lookup.on_any_day(families, slots, asked)
+    earlier = lookup.on_any_day([Family.IDS], slots, asked)
     has_id = among(_digests(asked), np.sort(_digests(earlier)))
     is_same = is_keyed | among(_with_occurrence(asked), np.sort(_with_occurrence(earlier)))
     if np.any(may_be_retry := has_id & ~is_same & (asked["hints"] & Hint.VENDORS_ID > 0)):
         is_same |= may_be_retry & among(_with_type_and_day(asked), np.sort(_near(earlier).ravel()))
-    other = np.where(asked["marks"], Fate.MOVED, Fate.REUSED)
+    other = np.where(asked["traits"] & MAY_BE_MISREAD, Fate.MOVED, Fate.REUSED)
     fates[places[has_id]] = np.where(is_same, Fate.SENT, other)[has_id]
 
 

@@ -10,10 +10,11 @@ from msgspec.structs import replace
 from transforms.core.arrays import Flags, grouped
 from transforms.core.events import FOR_LEDGER, Events
 from transforms.core.profile_receipt import first_number
-from transforms.core.receipt import IdKind, Receipts, are_profiles, as_type, kinds_of, only_receipts
+from transforms.core.receipt import Receipts, are_profiles, as_type
 from transforms.core.records import Origin
 from transforms.core.run_ids import started_at
 from transforms.core.tally import Tally
+from transforms.ledger.inputs.view import InputLedger
 from transforms.ledger.ledger import Ledger
 from transforms.ledger.receipts.files import Family
 from transforms.ledger.receipts.lookup import Standing, were_sent
@@ -27,11 +28,12 @@ from transforms.ledger.screening.sightings import (
     BOOKS_REVENUE,
     IS_FINISHED,
     MAY_BE_CHANGED,
+    MAY_BE_MISREAD,
     SIGHTING,
 )
 from transforms.ledger.screening.twins import Twins
 from transforms.ledger.screening.versions import find_versions_across_files, hold_versions
-from transforms.runtime.buckets import Buckets
+from transforms.runtime.spill import Shuffle
 
 
 class Screen:
@@ -44,7 +46,7 @@ class Screen:
         self._journal = ledger.screens_journal()
         self._past = ledger.run.shared(Past, lambda: Past(ledger))
         self._slots = slots
-        self._sightings = Buckets(slots, SIGHTING)
+        self._sightings = Shuffle(SIGHTING, slots)
         self._outcomes = Outcomes(ledger, tally, self._journal)
         self._orders = Orders()
         self._twins = Twins()
@@ -59,14 +61,14 @@ class Screen:
         # An order is booked once in any case, so its copies need no one's judgement.
         books = (events.facts["revenue_micros"] != 0) & (events.facts["order_digest"] == 0)
         traits = self._look_up(seen) * MAY_BE_CHANGED | books * BOOKS_REVENUE
-        self._find_aliases(events.facts["alias"], seen)
-        self._learn_occurrences(seen)
         for origin, is_its in events.by_origin():
             seen["file"][is_its] = self._number_of(origin)
             if origin in self._unread_by_send:
                 traits |= is_its * IS_FINISHED
             if self._lookup and self._past.generation_of(origin):
                 traits |= is_its * MAY_BE_CHANGED
+            for _, is_held in self._ledger.misread(events, origin) if self._lookup else ():
+                traits |= (is_its & is_held) * MAY_BE_MISREAD
         seen["traits"] = traits
         self._sightings.add(seen)
         self._orders.add(events.facts, seen)
@@ -74,6 +76,7 @@ class Screen:
 
     def settle(self) -> None:
         self._fates, self._numbers = self._settled()
+        self.close()
 
     def outcome_of(self, events: Events) -> Screened:
         """For the sets that were added, in the same order."""
@@ -92,10 +95,10 @@ class Screen:
 
     def _number_of(self, origin: Origin) -> int:
         if origin not in self._files:
-            # Ranges of one file differ in what their positions count.
-            whole_file = replace(origin, unit="row")
+            # Parts of one file may differ in what their positions count, and in how they read.
+            whole_file = replace(origin, unit="row", read_as=())
             self._files[origin] = self._files.setdefault(whole_file, len(self._files))
-            if self._ledger.send_would_skip(origin):
+            if InputLedger(self._ledger, origin.input).send_would_skip(origin.file):
                 self._unread_by_send.add(origin)
         return self._files[origin]
 
@@ -105,24 +108,8 @@ class Screen:
         if not self._lookup or are_profiles(seen).all():
             return np.zeros(len(seen), bool)
         seen["standing"], is_shared = self._lookup.look(seen)
-        seen["marks"] = self._past.holding_marks(seen)
-        is_shared |= (seen["standing"] == Standing.HELD) | (seen["marks"] > 0)
+        is_shared |= seen["standing"] == Standing.HELD
         return is_shared | self._past.resemble_one_in_flight(seen)
-
-    def _find_aliases(self, aliases: Receipts, seen: Receipts) -> None:
-        """A row that the first release made another event of has been sent, if that event was."""
-        at = np.flatnonzero((aliases["low"] != 0) & (seen["standing"] != Standing.SENT))
-        if self._lookup and len(at):
-            was_sent = self._lookup.has_sent(aliases.take(at))
-            seen["standing"][at[was_sent]] = Standing.SENT_BY_FIRST_RELEASE
-
-    def _learn_occurrences(self, seen: Receipts) -> None:
-        """From now on, a change to a row that the first release sent is noticed."""
-        is_old = seen["standing"] == Standing.SENT_BY_FIRST_RELEASE
-        if self._journal and is_old.any():
-            is_old &= kinds_of(seen) == IdKind.CONTENT
-            self._journal.mark(Family.SEEN, only_receipts(seen.compress(is_old)))
-            self._journal.write_if_due()
 
     def _settled(self) -> tuple[Fates, Numbers]:
         """By ticket: each event's fate, and the number of a profile's update or of a copy."""

@@ -9,13 +9,17 @@ from transforms.core.receipt import Receipts
 SIGHTING = np.dtype(
     [*FOR_LEDGER.descr, ("file", "u4"), ("ticket", "u4"), ("standing", "u1"), ("traits", "u1")]
 )
-"""A ticket numbers events in their order of arrival. `marks` are only those that hold one back."""
+"""A ticket numbers events in their order of arrival."""
 
 MAY_BE_CHANGED = 1
 """A trait: the ledger knows of something that it could be another version of."""
 BOOKS_REVENUE = 2
 IS_FINISHED = 4
 """A trait: `send` would not read its file again, as `check` does."""
+
+
+MAY_BE_MISREAD = 8
+"""A trait: an earlier release may have sent its row as another event."""
 
 
 def repeated_in(digests: Receipts) -> Indexes:

@@ -34,10 +34,10 @@ class ScreenEvents(StageTransform):
             run_stage(events, f"Spool{number}", by_receipt())
             for number, events in enumerate(inputs)
         ]
-        parcels = [stage.main for stage in spooled] | beam.Flatten()
-        parcels.element_type = SpoolFn.gives
+        refs = [stage.main for stage in spooled] | beam.Flatten()
+        refs.element_type = SpoolFn.gives
         screen = _ScreenFn(self._ledger, self._spool)
-        screened = run_stage(parcels | beam.GroupByKey(), "Screen", screen)
+        screened = run_stage(refs | beam.GroupByKey(), "Screen", screen)
         tallies = [stage.tallies for stage in (*spooled, screened)] | "Tallies" >> beam.Flatten()
         return screened._replace(tallies=tallies)
 
@@ -53,7 +53,7 @@ class _ScreenFn(StageFn):
         self.run.stop.cause()
 
     def process(self, group: tuple[int, Iterable[Parcel]]) -> Iterator[Any]:
-        partition, parcels = group
+        partition, refs = group
         screen = Screen(self._ledger, slots_in(partition, self._ledger.partitions), self.tally)
         with (
             closing(screen),
@@ -62,12 +62,12 @@ class _ScreenFn(StageFn):
             storage_errors(self._ledger.folder, "read"),
         ):
             pages = []
-            for parcel in parcels:
+            for ref in refs:
                 if self.run.stop.requested():
                     return
-                screen.add(unpacked(self._spool.read(parcel)))
+                screen.add(unpacked(self._spool.read(ref)))
                 # A partition may not fit in memory, and a runner may give it only once.
-                pages.append(parcel if isinstance(parcel, Page) else spill.put_bytes(parcel))
+                pages.append(ref if isinstance(ref, Page) else spill.put_bytes(ref))
             yield from self._screened(screen, pages, spill)
 
     def _screened(self, screen: Screen, pages: list[Page], spill: Spill) -> Iterator[Any]:
@@ -75,10 +75,10 @@ class _ScreenFn(StageFn):
         for page in pages:
             if self.run.stop.requested():
                 return
-            parcel = page if self._spool.is_in_process else spill.read(page)
-            goes, rewritten, letters = screen.outcome_of(unpacked(self._spool.read(parcel)))
+            ref = page if self._spool.is_in_process else spill.read(page)
+            goes, rewritten, letters = screen.outcome_of(unpacked(self._spool.read(ref)))
             if goes.any():
-                yield Waiting.of_some(parcel, goes)
+                yield Waiting.of_some(ref, goes)
             if rewritten:
                 yield Waiting(self._spool.put(rewritten.packed()))
             yield from as_dead_letters(letters)

@@ -10,6 +10,7 @@ from transforms.ledger.screening.fates import Fate, Fates
 from transforms.ledger.screening.past import Past
 from transforms.ledger.screening.sightings import (
     MAY_BE_CHANGED,
+    MAY_BE_MISREAD,
     in_input_order,
     repeated_in,
 )
@@ -23,7 +24,7 @@ def hold_versions(
     `generations` are those of the files, by their numbers.
     """
     # An event that the destination refused, or that was in flight, has been through all this.
-    is_open = (seen["traits"] & MAY_BE_CHANGED > 0) & (fates == Fate.NEW)
+    is_open = (seen["traits"] & (MAY_BE_CHANGED | MAY_BE_MISREAD) > 0) & (fates == Fate.NEW)
     is_open &= seen["hints"] & Hint.WAS_HELD_AS_REPEAT == 0
     is_open &= seen["standing"] != Standing.REFUSED
     is_open[is_open] = ~past.were_in_flight(seen.compress(is_open))
@@ -37,7 +38,7 @@ def hold_versions(
     if generations.any():
         is_changed |= among(asked["low"], _later_versions(seen, fates, generations))
     fates[places] = np.select(
-        [is_unconfirmed, is_changed, asked["marks"] != 0],
+        [is_unconfirmed, is_changed, asked["traits"] & MAY_BE_MISREAD > 0],
         [Fate.UNCONFIRMED, Fate.CHANGED, Fate.MOVED],
         Fate.NEW,
     )

@@ -14,7 +14,7 @@ from apache_beam.utils.timestamp import Timestamp
 
 from transforms.core import scalars
 from transforms.core.errors import Refused
-from transforms.core.records import Row
+from transforms.core.scalars import Row
 from transforms.read.typed_values import json_value
 
 Notes = Counter[str]

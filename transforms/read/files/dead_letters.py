@@ -13,7 +13,7 @@ from transforms.core.arrays import among
 from transforms.core.doubts import Doubts
 from transforms.core.receipt import kind_of
 from transforms.core.records import DeadLetter, Declared, Origin, Stage
-from transforms.core.rows import RowSet
+from transforms.core.rows import Replay, RowSet
 from transforms.read.formats.file_part import Item, ReadSettings
 
 DEAD_LETTER_FILES = ReadSettings(format="jsonl")
@@ -36,7 +36,7 @@ class Selection(NamedTuple):
 
 class _Kind(NamedTuple):
     origin: Origin
-    mapped_by: Stage | None
+    stage: Stage | None
     columns: tuple[str, ...]
     has_schema: bool
     id_kind: int = 0
@@ -62,10 +62,10 @@ def replayed(items: Iterable[Item], selection: Selection) -> Iterator[Item | Pas
             held = [letter.row if letter.event is None else letter.event for letter in alike]
             positions = [letter.position or 0 for letter in alike]
             rows = RowSet.of(kind.origin, held, positions, kind.columns, kind.has_schema)  # type: ignore[arg-type]
-            rows.rank, rows.mapped_by = item.rank, kind.mapped_by
+            rows.rank = item.rank
             rows.doubts = dict.fromkeys(kind.doubts, np.ones(len(rows), bool))
-            rows.receipts = [letter.receipt for letter in alike if letter.receipt]
-            rows.marks = {None: np.array([letter.marks for letter in alike], np.uint16)}
+            receipts = [letter.receipt for letter in alike if letter.receipt]
+            rows.replay = kind.stage and Replay(kind.stage, receipts)
             rows.declared = kind.declared
             yield rows
 

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from transforms.core.errors import UsageError
-from transforms.core.records import DeadLetter, Row
+from transforms.core.records import DeadLetter
 from transforms.core.rows import RowSet
+from transforms.core.scalars import Row
 from transforms.core.tally import Tally
 from transforms.read.files.dead_letters import PassedOver, Selection, replayed
 from transforms.read.files.extent import estimate_rows
@@ -65,7 +66,7 @@ class FileInput:
             items: Any = self.read(FileRange(entry.path, entry.size, 0))
             with closing(items):
                 for item in (first_items := islice(parsed(items), _SAMPLED_ITEMS)):
-                    if isinstance(item, RowSet) and not item.mapped_by:
+                    if isinstance(item, RowSet) and not item.replay:
                         return first_rows(item, first_items)
                     if isinstance(item, DeadLetter) and item.reason == NEEDS_SETTING:
                         refusal = refusal or f"Cannot read {item.origin.file}. {item.message}"

@@ -6,8 +6,8 @@ from functools import partial
 from typing import Any
 from urllib.parse import unquote
 
-from transforms.core.records import Row
 from transforms.core.rows import Rank, RowSet
+from transforms.core.scalars import Row
 
 _PARTITION = re.compile(r"/([^/=]+)=([^/]*)(?=/)")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"

@@ -149,6 +149,7 @@ def _read_workbook(archive: ZipFile, part: FilePart) -> Iterator[Item]:
         raise unsupported("an office document")
     if sum(member.file_size for member in archive.infolist()) > workbook.MAX_UNPACKED_BYTES:
         raise unsupported(f"a workbook of over {workbook.MAX_UNPACKED_BYTES:,} bytes unpacked")
+    part = replace(part, settings=replace(part.settings, format="excel"))
     return with_other_flags(workbook.read_file(archive.fp, part), part, workbook.FLAGS)
 
 
@@ -172,7 +173,8 @@ def _read_content(stream: Stream, part: FilePart) -> Iterator[Item]:
         yield from () if part.start else [part.skipped()]
         return
     found, stream = detect(stream, part.settings)
-    items = found.read(stream, replace(part, settings=replace(part.settings, encoding=encoding)))
+    settings = replace(part.settings, format=found.name, encoding=encoding)
+    items = found.read(stream, replace(part, settings=settings))
     yield from with_other_flags(items, part, found.flags)
 
 

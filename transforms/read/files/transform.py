@@ -7,8 +7,9 @@ from typing import Any, Protocol
 import apache_beam as beam
 import numpy as np
 
+from transforms.core.doubts import Notice
 from transforms.core.errors import RunStopped, UsageError
-from transforms.core.records import DeadLetter, Notice
+from transforms.core.records import DeadLetter
 from transforms.core.rows import RowSet, Unparsed
 from transforms.read.files.dead_letters import PassedOver
 from transforms.read.files.ranges import FileRange

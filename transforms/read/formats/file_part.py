@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-from transforms.core.records import DeadLetter, Notice, Origin, Unit
+from transforms.core.doubts import Notice
+from transforms.core.records import DeadLetter, Origin, Unit
 from transforms.core.rows import RowSet, Unparsed
 from transforms.read.streams.stream import BLOCK_BYTES
 from transforms.read.streams.text import MAX_ROW_BYTES, has_zeros
@@ -77,7 +78,8 @@ class FilePart:
     end: int | None = None
 
     def origin(self, unit: Unit) -> Origin:
-        return Origin(self.path, self.member, unit)
+        read_as = (self.settings.format,) if self.settings.format else ()
+        return Origin(self.path, self.member, unit, read_as=read_as)
 
     def skipped(self) -> Skipped:
         return Skipped("/".join(filter(None, (self.path, self.member))), self.member is not None)

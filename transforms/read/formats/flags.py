@@ -4,13 +4,11 @@ import re
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
-from transforms.core.arrays import Indexes
-from transforms.core.columns.column import Column, whole
+from transforms.core.columns.column import whole
+from transforms.core.doubts import Notice
 from transforms.core.errors import UsageError
-from transforms.core.records import Notice
-from transforms.core.rows import Fields, RowSet
+from transforms.core.rows import RowSet, RowsOfColumns
 from transforms.read.formats.delimited.layout import column_names
 from transforms.read.formats.file_part import FilePart, Item, parsed, with_each_set
 
@@ -52,17 +50,5 @@ def _names_for(rows: RowSet, part: FilePart) -> tuple[str, ...] | None:
 def _renamed(names: tuple[str, ...], rows: RowSet) -> RowSet:
     new = dict(zip(rows.columns, names, strict=True))
     declared = tuple((kind, (new[path[0]], *path[1:])) for kind, path in rows.declared)
-    cells = whole(_Renamed(rows, names))
-    return replace(rows, cells=cells, columns=names, declared=declared, stored=None)
-
-
-class _Renamed(Fields):
-    def __init__(self, rows: RowSet, names: tuple[str, ...]) -> None:
-        super().__init__(names, len(rows))
-        self._cells, self._former = rows.cells, rows.columns
-
-    def column(self, place: int) -> Column:
-        return self._cells.child(self._former[place])
-
-    def records(self, at: Indexes) -> list[Any]:
-        return [list(row.values()) for row in self._cells.take(at).to_list()]
+    cells = whole(RowsOfColumns(names, list(map(rows.cells.child, rows.columns)), len(rows)))
+    return replace(rows, cells=cells, columns=names, declared=declared)

@@ -19,40 +19,39 @@ from transforms.read.streams.text import as_utf8, known_encoding
 
 
 class Format(NamedTuple):
+    name: str
     recognises: Callable[[bytes], bool]
     read: Callable[[Stream, FilePart], Iterator[Item]]
-    is_text: bool
-    splits: bool
+    is_text: bool = False
+    splits: bool = False
+    """Whether several workers can each read a range of one file."""
     flags: Collection[str] = ()
-    """Those of FOR_SOME_FORMATS that it uses."""
+    """The flags in FOR_SOME_FORMATS that this format uses."""
 
 
-FORMATS = {
-    "avro": Format(avro.recognises, avro.read, is_text=False, splits=True),
-    "parquet": Format(parquet.recognises, parquet.read, is_text=False, splits=True),
-    "orc": Format(orc.recognises, orc.read, is_text=False, splits=False),
-    "excel": Format(
-        workbook.recognises, workbook.read, is_text=False, splits=False, flags=workbook.FLAGS
-    ),
-    "jsonl": Format(
+_IN_ORDER_OF_TRIAL = (
+    Format("avro", avro.recognises, avro.read, splits=True),
+    Format("parquet", parquet.recognises, parquet.read, splits=True),
+    Format("orc", orc.recognises, orc.read),
+    Format("excel", workbook.recognises, workbook.read, flags=workbook.FLAGS),
+    Format(
+        "jsonl",
         jsonlines.recognises,
         jsonlines.read,
         is_text=True,
         splits=True,
         flags=("encoding", "dialect"),
     ),
-    "json": Format(
-        jsonarray.recognises, jsonarray.read, is_text=True, splits=False, flags=("encoding",)
-    ),
-    "csv": Format(
+    Format("json", jsonarray.recognises, jsonarray.read, is_text=True, flags=("encoding",)),
+    Format(
+        "csv",
         delimited.recognises,
         delimited.read,
         is_text=True,
-        splits=False,
         flags={*FOR_SOME_FORMATS} - {"sheet"},
     ),
-}
-"""In the order that they are tried."""
+)
+FORMATS = {one.name: one for one in _IN_ORDER_OF_TRIAL}
 
 _FOREIGN = {
     (0, b"%PDF"): "a PDF document",

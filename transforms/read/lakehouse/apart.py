@@ -7,9 +7,13 @@ import logging
 from contextlib import closing
 from typing import Any, cast
 
-from transforms.core.errors import UsageError
+from transforms.core.errors import RunStopped, UsageError
 from transforms.read.lakehouse.snapshot import Loader, Snapshot
-from transforms.runtime.helper import Helper, spare_cores
+from transforms.runtime.helper import WorkerPool, spare_cores
+
+_IF_IT_DIES = (
+    "The process that read the table's metadata ended unexpectedly. It may have run out of memory."
+)
 
 
 def load_apart(loader: Loader, beam_options: Any) -> Snapshot:
@@ -18,14 +22,11 @@ def load_apart(loader: Loader, beam_options: Any) -> Snapshot:
         return loader()
     # They may say how to reach a bucket. Without any, the helper need not import Beam.
     options = beam_options if beam_options.get_all_options(drop_default=True) else None
-    with closing(Helper(_new_worker)) as helper:
+    with closing(WorkerPool(_new_worker, 1, _IF_IT_DIES)) as pool:
         try:
-            found = helper((loader, options))
-        except (EOFError, OSError):
-            raise UsageError(
-                "The process that read the table's metadata ended unexpectedly. It may have run "
-                "out of memory."
-            ) from None
+            found = pool.ask((loader, options)).result()
+        except RunStopped as error:
+            raise UsageError(str(error)) from None
     if isinstance(found, UsageError):
         raise found
     return cast(Snapshot, found)

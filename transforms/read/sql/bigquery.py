@@ -15,9 +15,9 @@ from xxhash import xxh3_64_hexdigest
 from transforms.core.dead_letters import NO_POSITION
 from transforms.core.errors import UsageError
 from transforms.core.names import fold, show, suggestion
-from transforms.core.records import Declared, Origin, Row
+from transforms.core.records import Declared, Origin
 from transforms.core.rows import RowSet
-from transforms.core.scalars import plain
+from transforms.core.scalars import Row, plain
 from transforms.read.formats.file_part import ROWS_PER_SET
 from transforms.read.formats.wrapped_lists import unwrap_lists
 from transforms.read.input import InputRequest

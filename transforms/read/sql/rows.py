@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 import cramjam
 import numpy as np
 
-from transforms.core.arrays import Indexes, flags_at
+from transforms.core.arrays import flags_at
 from transforms.core.columns.column import Column, column_of, whole
-from transforms.core.corrections import Marks
 from transforms.core.doubts import Doubt
 from transforms.core.records import Origin
-from transforms.core.rows import Fields, RowSet
+from transforms.core.rows import RowSet, RowsOfColumns
 from transforms.read.typed_values import json_value
 
 Rows = list[tuple[Any, ...]]
@@ -28,9 +27,6 @@ class Reading(NamedTuple):
     convert: Callable[[Any], Any] | None = None
     cursor_type: str | None = None
     is_json: bool = False
-    correction: int = 0
-    clock: Callable[[Any], tuple[str, int]] | None = None
-    """For RowSet's `clocks`."""
 
 
 class Layout(NamedTuple):
@@ -60,26 +56,19 @@ def unpacked(layout: Layout, data: bytes, first: int, unsure_times: list[int]) -
 
 
 def row_set_of(layout: Layout, rows: Rows, first: int) -> RowSet:
-    notes, columns, clocks = Counter[str](), [], {}
-    marks: dict[str | None, Marks] = {}
-    given = list(zip(*rows, strict=True)) or [()] * len(layout.names)
-    for name, reading, values in zip(layout.names, layout.readings, given, strict=True):
-        columns.append(column := _column(values, reading.convert, notes))
-        if reading.correction:
-            marks[name] = column.is_given() * np.uint16(reading.correction)
-        if reading.clock:
-            clocks[name] = _column(values, reading.clock, notes)
+    notes = Counter[str]()
+    cells = list(zip(*rows, strict=True)) or [()] * len(layout.names)
+    pairs = zip(cells, layout.readings, strict=True)
+    columns = [_column(values, reading.convert, notes) for values, reading in pairs]
     named = zip(layout.names, layout.readings, strict=True)
     return RowSet(
-        Origin(layout.source),
-        whole(_Columns(layout.names, columns, len(rows))),
+        Origin(layout.source, read_as=(layout.source.partition("://")[0],)),
+        whole(RowsOfColumns(layout.names, columns, len(rows))),
         np.arange(first, first + len(rows)),
         layout.names,
         rank=(0, 0, first),
         notes=notes,
         declared=tuple(("json", (name,)) for name, reading in named if reading.is_json),
-        marks=marks,
-        clocks=clocks,
     )
 
 
@@ -91,15 +80,3 @@ def _column(
     if _AS_THEY_ARE.issuperset(map(type, values)):
         return column_of(list(values))
     return column_of([json_value(value, notes) for value in values])
-
-
-class _Columns(Fields):
-    def __init__(self, names: Sequence[str], columns: list[Column], size: int) -> None:
-        super().__init__(names, size)
-        self._columns = columns
-
-    def column(self, place: int) -> Column:
-        return self._columns[place]
-
-    def records(self, at: Indexes) -> list[Any]:
-        return list(zip(*(column.take(at).to_list() for column in self._columns), strict=True))

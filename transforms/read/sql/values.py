@@ -6,9 +6,8 @@ from decimal import Decimal
 from typing import Any
 
 from transforms.core import jsontext, scalars
+from transforms.core.scalars import MAX_ROW_DEPTH
 from transforms.read.typed_values import json_value
-
-_EPOCH = dt.datetime(1970, 1, 1)
 
 
 def moment(text: str) -> str:
@@ -26,7 +25,7 @@ def number(text: str) -> int | float | str:
 
 def document(text: str) -> Any:
     value = jsontext.json_or_text(text)
-    may_be_deep = text.count("[") + text.count("{") > jsontext.MAX_ROW_DEPTH
+    may_be_deep = text.count("[") + text.count("{") > MAX_ROW_DEPTH
     return json_value(value, Counter()) if may_be_deep else value
 
 
@@ -46,12 +45,3 @@ def instant(seconds_and_clock: str) -> str | None:
     seconds, _, fraction = seconds_and_clock.partition(" ")[0].partition(".")
     micros = int(seconds + fraction.ljust(6, "0"))
     return scalars.timestamp_text(micros, 1_000_000, utc=True) if micros else None
-
-
-def servers_clock(seconds_and_clock: str) -> tuple[str, int]:
-    """Its minute on that clock, and the seconds by which the clock is ahead of UTC."""
-    seconds, _, clock = seconds_and_clock.partition(" ")
-    if not (since_epoch := int(seconds.partition(".")[0])):
-        return _EPOCH.isoformat(), 0
-    shown = dt.datetime.fromisoformat(clock[:19]) - _EPOCH
-    return clock[:16], int(shown.total_seconds()) - since_epoch

@@ -83,7 +83,7 @@ class Simulation:
             wake_at = scheduler.dispatch()
             if self.in_flight and self.in_flight[0][0] <= wake_at:
                 self.now, _, request, answer = heapq.heappop(self.in_flight)
-                scheduler.handle(request, BATCH.judge(request.events, answer, SECRET))
+                scheduler.handle(request, BATCH.diagnose(request.events, answer, SECRET))
             elif not scheduler.is_idle() and (scheduler.is_full() or not batches):
                 assert wake_at < math.inf, "the scheduler is stuck"
                 self.now = wake_at

@@ -1,27 +1,17 @@
 """A mapping that is declared: a YAML file, a preset, or a file that extends a preset."""
 
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import numpy as np
-
-from transforms.core import fields
 from transforms.core.arrays import places_in
-from transforms.core.corrections import Correction
 from transforms.core.event_table import EventTable
 from transforms.core.hints import Hint
 from transforms.core.names import fold
-from transforms.core.records import Row
+from transforms.core.scalars import Row
 from transforms.events.mapping.declared.review import Review
 from transforms.events.mapping.declared.rules import Rules, holds
-from transforms.events.mapping.declared.spec import Choice, Spec
-from transforms.events.mapping.fingerprint import (
-    describe_condition,
-    describe_identity,
-    describe_spec,
-)
-from transforms.events.mapping.paths import Columns
+from transforms.events.mapping.declared.spec import Spec
+from transforms.events.mapping.fingerprint import describe_condition
+from transforms.events.mapping.paths import Columns, is_data, names_sought_for
 from transforms.events.mapping.presets import orders
 from transforms.events.mapping.presets.preset import Preset
 from transforms.events.mapping.presets.spellings import respell
@@ -58,6 +48,11 @@ class DeclaredMapping:
         named = [path for rule in spec.rules() for path in rule.paths()]
         self.paths: frozenset[str] | None = self.wanted_columns.union(named, spec.key)
 
+        self._sought = names_sought_for(self.wanted_columns.union(named, spec.key))
+
+    def looks_for(self, name: str) -> bool:
+        return name in self._sought or bool(self.preset and self.preset.looks_for(name))
+
     def fits(self, columns: Columns) -> bool:
         return not self._review(Shape(columns.names, False, "")).lacking(columns)
 
@@ -73,23 +68,13 @@ class DeclaredMapping:
         else:
             table = EventTable.of_rows(source.owners)
         for name, rules in spec.values.items():
-            earlier = source.marks.copy()  # A time that has not moved takes back only its own.
-            table[name] = self._rules.choice(source.for_field(name), name, rules)
-            if name in fields.ALL_IDS and self._takes_null_for_no_id(rules):
-                source.unmark(source.active(), Correction.null_cell)
-            source.marks |= earlier
+            table[name] = self._rules.field(source, name, rules)
         for name, block in spec.blocks.items():
-            own = source.for_field(name)
-            table[name] = self._rules.block(own, name, block, table[name], is_left)
+            table[name] = self._rules.block(source, name, block, table[name], is_left)
         if spec.rename_events:
             types = table["event_type"]
-            table["event_type"] = source.mend(types.is_given(), self._renamed, types)
+            table["event_type"] = source.mend(types.is_present(), self._renamed, types)
         return table
-
-    def _takes_null_for_no_id(self, rules: Choice) -> bool:
-        """Whether the text NULL and an empty cell both give no id, with nothing else tried."""
-        is_plain = len(rules) == 1 and len(rules[0].columns) == 1 and rules[0].default is None
-        return is_plain and self._settings.destination.rules.checks_ids
 
     def _from_preset(self, preset: Preset, source: Source, is_left: Wanted) -> EventTable:
         spec = self._spec
@@ -100,9 +85,7 @@ class DeclaredMapping:
 
         table = preset.apply(source, spec.preset_options, self._settings, is_free)
         if "insert_id" not in spec.values:
-            table.hint(table["insert_id"].is_given(), Hint.VENDORS_ID)
-        if "device_id" in spec.values:  # The preset's choice of one no longer counts.
-            source.marks &= ~np.uint16(Correction.app_device)
+            table.hint(table["insert_id"].is_present(), Hint.VENDORS_ID)
         return table
 
     def _note_columns(self, source: Source) -> Wanted:
@@ -111,10 +94,10 @@ class DeclaredMapping:
         paths = [path for rule in spec.rules() for path in rule.paths()]
         named = {found.column for found in map(locate, paths) if found}
         named.update(name for name in source.names if fold(name) in self.excluded)
-        is_data = partial(self._settings.conventions.is_data, names=source.columns.names)
 
         def is_left(name: str) -> bool:
-            return name not in named and fold(name) not in self.excluded and is_data(name)
+            is_free = name not in named and fold(name) not in self.excluded
+            return is_free and is_data(name, source.columns.names)
 
         # A filter must not change which columns an event carries, so its own are still left.
         source.used |= named | {one.column for one in map(locate, self.wanted_columns) if one}
@@ -124,7 +107,7 @@ class DeclaredMapping:
 
     def _filter(self, source: Source) -> None:
         for condition in self._spec.where:
-            source.leave_out(~holds(source.for_field("where"), condition))
+            source.leave_out(~holds(source, condition))
         source.select(places_in(source.active()))
 
     def _renamed(self, given: Any) -> str:
@@ -147,16 +130,6 @@ class DeclaredMapping:
 
     def _review(self, shape: Shape) -> Review:
         return Review(self._settings.mapping.name, self._spec, shape)
-
-    def identity(self) -> dict[str, object]:
-        options = {k: v for k, v in self._spec.preset_options.items() if k != orders.OPTION}
-        return describe_identity(replace(self._spec, preset_options=options))
-
-    def content(self) -> object:
-        values = {
-            name: rule for name, rule in self._spec.values.items() if name != fields.SKIP_SYNC
-        }
-        return describe_spec(replace(self._spec, values=values))
 
     def selection(self) -> object:
         choice = self._spec.preset_options.get(orders.OPTION)

@@ -33,7 +33,7 @@ class ProfileMapping(DeclaredMapping):
         table["event_type"] = constant(fields.IDENTIFY, length)
         table["time"] = constant(Millis(settings.now), length)
         for name, choice in spec.values.items():
-            table[name] = rules.choice(source.for_field(name), name, choice)
+            table[name] = rules.field(source, name, choice)
         for name, block in spec.blocks.items():
             if name.endswith("_properties"):
                 table[name] = rules.profile(source, name, block, is_left)
@@ -45,9 +45,6 @@ class ProfileMapping(DeclaredMapping):
         if spec.kind == "groups":
             _as_groups(table, source)
         return table
-
-    def identity(self) -> dict[str, object]:
-        return {}
 
 
 def _as_groups(table: EventTable, source: Source) -> None:

@@ -8,7 +8,7 @@ from transforms.core.columns.scope import Scope
 from transforms.core.errors import UsageError
 from transforms.core.event_table import EventTable
 from transforms.core.names import fold, listed, nearest, suggestion
-from transforms.core.records import Row
+from transforms.core.scalars import Row
 from transforms.events.mapping.declared.spec import Block, Spec
 from transforms.events.mapping.paths import Columns, Node
 from transforms.events.mapping.presets.table import PRESETS
@@ -132,7 +132,7 @@ def _misspelled_key(path: str, source: Source) -> str | None:
     if not (parent and source.has(parent)):
         return None
     values = source.value(parent)
-    if Node(parent, values).at(source, key).is_given().any():
+    if Node(parent, values).at(source, key).is_present().any():
         return None
     keys = as_objects(Scope(len(values)), parent, values).entries().keys.distinct()[0]
     match = None if key in keys else nearest(key, keys, _TYPO_SIMILARITY)

@@ -10,8 +10,9 @@ from transforms.core.columns.built import named, objects, objects_or_nulls
 from transforms.core.columns.column import Column, Entries, choose, constant, joined
 from transforms.core.columns.kinds import EMPTY, INT, MILLIS, NAN, NULL, OBJECT, UNFILLED
 from transforms.core.columns.scope import Warn
+from transforms.core.fields import NULL_CELL
 from transforms.core.names import fold, show
-from transforms.core.records import NULL_CELL, Row
+from transforms.core.scalars import Row
 from transforms.events.mapping.declared.spec import TEMPLATE_PART, Block, Choice, Condition, Rule
 from transforms.events.mapping.moments import with_instants
 from transforms.events.mapping.source import Source
@@ -20,14 +21,22 @@ from transforms.events.values.conversions import TYPES, is_empty, to_text
 from transforms.events.values.ids import id_text, is_dressed
 from transforms.events.values.objects import Wanted, as_objects, own_entries
 from transforms.events.values.time_columns import read_times
+from transforms.events.values.times import TimeReader
 
 
 class Rules:
     def __init__(self, settings: EventSettings) -> None:
         self._settings = settings
 
-    def choice(self, source: Source, name: str, rules: Choice) -> Column:
-        return source.first_filled([partial(self._rule, name=name, rule=rule) for rule in rules])
+    def field(self, source: Source, name: str, rules: Choice) -> Column:
+        """Return the values of one of an event's fields."""
+        return self._first_filled(source, name, rules, is_event_time=name == "time")
+
+    def _first_filled(
+        self, source: Source, name: str, rules: Choice, is_event_time: bool = False
+    ) -> Column:
+        apply = partial(self._rule, name=name, is_event_time=is_event_time)
+        return source.first_filled([partial(apply, rule=rule) for rule in rules])
 
     def block(
         self, source: Source, name: str, block: Block, inherited: Column, is_left: Wanted
@@ -71,9 +80,9 @@ class Rules:
         return as_objects(source, name, self._rule(source, f"{name}.from", rule)).entries()
 
     def _fields(self, source: Source, block: Block) -> dict[str, Column]:
-        return {key: self.choice(source, key, choice) for key, choice in block.fields.items()}
+        return {key: self._first_filled(source, key, rules) for key, rules in block.fields.items()}
 
-    def _rule(self, source: Source, name: str, rule: Rule) -> Column:
+    def _rule(self, source: Source, name: str, rule: Rule, is_event_time: bool = False) -> Column:
         if rule.type in ("json", "string"):
             source = source.as_written()
         if rule.columns:
@@ -83,18 +92,18 @@ class Rules:
         else:
             values = constant(rule.value, len(source))
         is_time = rule.format or rule.unit or rule.timezone
-        if (is_time or (name == "time" and source.identifies)) and not rule.type:
-            values = with_instants(source, values, rule.timezone or self._settings.timezone)
+        if (is_time or is_event_time) and not rule.type:
+            values = with_instants(source, values)
         if is_time or rule.type or rule.default is not None:
             values = choose(values.are(EMPTY), constant(rule.default, len(source)), values)
-        given = source.where(values.is_given())
+        given = source.where(values.is_present())
         if is_time:
             return self._times(given, name, rule, values)
         if rule.type:
             values = given.each(partial(TYPES[rule.type], name), values)
         if rule.hash:
             hashing = partial(self._hashed, name, source.warn)
-            return source.where(values.is_given()).each(hashing, values)
+            return source.where(values.is_present()).each(hashing, values)
         return values
 
     def _hashed(self, name: str, warn: Warn, value: Any) -> str | None:
@@ -113,7 +122,7 @@ class Rules:
 
     def _times(self, source: Source, name: str, rule: Rule, values: Column) -> Column:
         settings = self._settings
-        reader = settings.conventions.time_reader(
+        reader = TimeReader(
             rule.timezone or settings.timezone,
             format=rule.format or (None if rule.unit else settings.time_format),
             unit=rule.unit,

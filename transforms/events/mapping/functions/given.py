@@ -12,7 +12,7 @@ from typing import Any
 import cloudpickle
 
 from transforms.core.errors import UsageError
-from transforms.core.records import Row
+from transforms.core.scalars import Row
 from transforms.events.mapping.fingerprint import fingerprint
 from transforms.events.mapping.functions.identity import Describer, as_to_events, innermost
 from transforms.events.mapping.functions.script import ScriptMapping
@@ -119,9 +119,3 @@ class FunctionMapping(ScriptMapping):
         if not isinstance(self._source, FunctionSource):
             self._absent({})
         return super().review(shape, sample)
-
-    def identity(self) -> dict[str, object]:
-        return {"the function's code, or a value that it reads": self.content()}
-
-    def content(self) -> object:
-        return getattr(self._source, "identity", self._source.text)

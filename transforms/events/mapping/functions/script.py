@@ -1,6 +1,5 @@
 """A mapping that is a Python file."""
 
-import ast
 import copy
 import re
 import sys
@@ -16,13 +15,11 @@ from xxhash import xxh3_64_hexdigest
 from transforms.core.columns.column import Store, whole
 from transforms.core.errors import Refused, UsageError
 from transforms.core.event_table import EventTable
-from transforms.core.records import Row
-from transforms.core.scalars import plain
+from transforms.core.scalars import Row, plain
 from transforms.events.mapping.declared.spec import Condition
-from transforms.events.mapping.fingerprint import describe_code, without_other_fields
 from transforms.events.mapping.functions.id_paths import id_paths_in
 from transforms.events.mapping.moments import with_instants
-from transforms.events.mapping.paths import Columns
+from transforms.events.mapping.paths import Columns, names_sought_for
 from transforms.events.mapping.source import Shape, Source
 from transforms.events.settings import MappingSource
 
@@ -38,8 +35,7 @@ class ScriptMapping:
     where: tuple[Condition, ...] = ()
     named_properties: frozenset[str] | None = None
 
-    def __init__(self, source: MappingSource, timezone: str) -> None:
-        self._timezone = timezone
+    def __init__(self, source: MappingSource) -> None:
         self._source = source
         self._file = source.name
         self._function, settings = self._load()
@@ -50,7 +46,7 @@ class ScriptMapping:
         if identical_rows not in ("merge", "keep"):
             raise UsageError(f"In {source.name}, identical_rows must be 'merge' or 'keep'.")
         self.keeps_identical_rows = identical_rows == "keep"
-        # A script may use the name for something else, as it could before keys existed.
+        # A script may have a variable of this name for another purpose.
         key = getattr(settings, "key", ())
         is_key = isinstance(key, list | tuple) and all(isinstance(name, str) for name in key)
         self.key: tuple[str, ...] = tuple(key) if is_key else ()
@@ -72,6 +68,9 @@ class ScriptMapping:
     def fits(self, columns: Columns) -> bool:
         return True
 
+    def looks_for(self, name: str) -> bool:
+        return name in names_sought_for(self.key)
+
     def check(self, shape: Shape) -> None:
         """It names no columns."""
 
@@ -80,11 +79,7 @@ class ScriptMapping:
         given = source.each(self._to_events, whole(Store(source.rows.rows))).to_list()
         source.select(np.arange(len(given)).repeat([len(events or ()) for events in given]))
         table = EventTable.of_events(list(chain.from_iterable(filter(None, given))), source.owners)
-        for name in filter(None, source.rows.marks):  # Any cell may have gone into any field.
-            source.column(name)
-        table["time"] = with_instants(source, table["time"], self._timezone)
-        for name in source.rows.clocks:  # Its time may not have moved, but its text has changed.
-            source.where(table["insert_id"].is_given()).column(name)
+        table["time"] = with_instants(source, table["time"])
         return table
 
     def _to_events(self, row: Row) -> Sequence[Row]:
@@ -112,13 +107,6 @@ class ScriptMapping:
 
     def review(self, shape: Shape, sample: list[Row]) -> list[str]:
         return [f"Mapping with {self._source.name}"]
-
-    def identity(self) -> dict[str, object]:
-        code = describe_code(without_other_fields(ast.parse(self._source.text)))
-        return {"the Python mapping's code": code}
-
-    def content(self) -> object:
-        return describe_code(ast.parse(self._source.text))
 
     def selection(self) -> object:
         return None

@@ -3,9 +3,9 @@
 import re
 
 from transforms.core import fields
-from transforms.core.arrays import Flags
 from transforms.core.columns.built import objects
-from transforms.core.columns.column import Column, constant
+from transforms.core.columns.column import constant
+from transforms.events.mapping.paths import names_sought_for
 from transforms.events.mapping.presets import orders
 from transforms.events.mapping.presets.preset import Draft, Preset, Table, utc_time
 
@@ -39,43 +39,53 @@ def _of_some_rows(draft: Draft) -> None:
     source, event = draft.source, draft.event
     if source.has("_fivetran_synced"):
         numbers = event["event_id"]
-        event["event_id"] = numbers.otherwise(source.where(~numbers.is_given()).take("id"))
+        event["event_id"] = numbers.otherwise(source.where(~numbers.is_present()).take("id"))
     is_group = event["event_type"].is_among(fields.GROUP_IDENTIFY)
     event["group_properties"] = source.where(is_group).take("group_properties")
 
 
 def _revenue(draft: Draft) -> None:
-    """An export keeps an event's revenue fields among its properties."""
-    properties = draft.event["event_properties"] = draft.source.take_objects("event_properties")
-    if (books := _books(properties)).any():
+    """Move the revenue fields out of the properties, where an export keeps them.
+
+    Amplitude would book them in both places, and writes them among the properties again itself.
+    """
+    properties = draft.source.take_objects("event_properties")
+    books = properties.child("$revenue").is_present() | properties.child("$price").is_present()
+    if books.any():
         for name in _REVENUE:
             draft.event[name] = properties.child(f"${name}").where(books)
-
-
-def revenue_only_once(draft: Draft) -> None:
-    """Amplitude books `$revenue` among the properties too, and writes it there itself."""
-    properties = draft.event["event_properties"]
-    if (books := _books(properties)).any():
         entries = properties.entries()
         is_moved = books[entries.rows] & entries.keys.is_among(*(f"${one}" for one in _REVENUE))
-        draft.event["event_properties"] = objects(entries.only(~is_moved), len(books))
+        properties = objects(entries.only(~is_moved), len(books))
+    draft.event["event_properties"] = properties
 
 
-def own_columns(draft: Draft) -> None:
+def _own_columns(draft: Draft) -> None:
     draft.add_unread(_VENDORS.fullmatch)
 
 
-def _books(properties: Column) -> Flags:
-    return properties.child("$revenue").is_given() | properties.child("$price").is_given()
-
-
 PRESET = Preset(
-    (_FIELDS, _of_some_rows, _revenue, revenue_only_once, orders.of_purchases, own_columns),
+    (_FIELDS, _of_some_rows, _revenue, orders.of_purchases, _own_columns),
     signatures=(
         ("amplitude_id", "event_type", "event_time"),
         ("uuid", "event_type", "event_time", "server_upload_time"),
     ),
     needs={"time": ("event_time",), "user_id": ("user_id", "device_id")},
+    looks_for=names_sought_for(
+        (
+            *_SAME_NAME,
+            "$insert_id",
+            "uuid",
+            "event_id",
+            "id",
+            "ip_address",
+            "device_carrier",
+            "version_name",
+            "event_time",
+            "group_properties",
+            "_fivetran_synced",
+        )
+    ).__contains__,
     options={orders.OPTION: "skip"},
     respells=False,
 )

@@ -7,7 +7,6 @@ from transforms.core.arrays import flags_at, places_in
 from transforms.core.columns.built import lists, named, numbers, objects
 from transforms.core.columns.column import LARGEST, Column, Store, choose, constant, joined
 from transforms.core.columns.kinds import EMPTY, LIST, NULL, OBJECT, UNFILLED
-from transforms.core.corrections import Correction
 from transforms.events.mapping.presets import orders
 from transforms.events.mapping.presets.preset import (
     Draft,
@@ -30,6 +29,10 @@ _VENDORS = re.compile(
     r"|event(dimensions|params|original).*|user(firsttouchtimestamp|ltv|properties).*"
     r"|(privacyinfo|device|geo|appinfo|ecommerce|publisher|(collected|session)?trafficsource).*"
     r"|streamid|isactiveuser|isintraday|batch(eventindex|pageid|orderingid)|tablesuffix"
+)
+_SOUGHT = re.compile(
+    r"(event)?(name|timestamp|valueinusd)|user(id|pseudoid|properties)|platform|eventparams|items"
+    r"|batcheventindex|(device|appinfo|geo|ecommerce|eventdimensions|trafficsource).*"
 )
 _LONGEST_SESSION = 11
 _THREE_DIGITS = Store([f"{number:03}" for number in range(1000)])
@@ -104,7 +107,7 @@ def _as_list(value: Any) -> list[Any]:
         raise invalid("items", value, "a list", "Correct the value.") from None
 
 
-def item_parameters(draft: Draft) -> None:
+def _item_parameters(draft: Draft) -> None:
     """They join their item's own keys, as an event's parameters join its properties."""
     if not draft.source.has("items"):
         return
@@ -117,7 +120,6 @@ def item_parameters(draft: Draft) -> None:
         return
     records, scope = own.only(is_records), draft.source.over(rows[at][listed.rows])
     pairs = as_objects(scope.over(records.rows), "item_params", records.values).entries()
-    scope.mark(flags_at(records.rows[pairs.rows], len(scope)), Correction.other_value)
     own = joined([pairs.within(records.rows).without(NULL), own.only(~is_records)])
     items = choose(listed.values.are(OBJECT), objects(own, len(listed.rows)), listed.values)
     mended = given.take(at)._replace(values=lists(listed._replace(values=items), len(at)))
@@ -165,13 +167,13 @@ def _revenue(draft: Draft) -> None:
         ("ecommerce.purchase_revenue", source.where(~is_refund)),
     ):
         dollars = rows.take(f"{total}_in_usd", "event_value_in_usd", "value_in_usd")
-        amounts = dollars.otherwise(rows.where(~dollars.is_given()).take(total))
-        revenue = rows.where(amounts.is_given()).each(_amount, types, amounts)
+        amounts = dollars.otherwise(rows.where(~dollars.is_present()).take(total))
+        revenue = rows.where(amounts.is_present()).each(_amount, types, amounts)
         own = event["event_properties"].child("currency")
-        currency = choose(dollars.is_given(), constant("USD", len(own)), own)
+        currency = choose(dollars.is_present(), constant("USD", len(own)), own)
         event["revenue"] = event["revenue"].otherwise(revenue)
-        event["currency"] = event["currency"].otherwise(currency.where(revenue.is_given()))
-    event["revenueType"] = types.where(event["revenue"].is_given())
+        event["currency"] = event["currency"].otherwise(currency.where(revenue.is_present()))
+    event["revenueType"] = types.where(event["revenue"].is_present())
 
 
 def _amount(kind: str, given: Any) -> float | None:
@@ -188,13 +190,14 @@ def _orders(draft: Draft) -> None:
         orders.note_orders(draft, ids, amounts.without(EMPTY).otherwise(event["revenue"]))
 
 
-def own_columns(draft: Draft) -> None:
+def _own_columns(draft: Draft) -> None:
     draft.add_unread(_VENDORS.fullmatch)
 
 
 PRESET = Preset(
-    (_FIELDS, _properties, item_parameters, _device_and_session, _revenue, _orders, own_columns),
+    (_FIELDS, _properties, _item_parameters, _device_and_session, _revenue, _orders, _own_columns),
     signatures=(("user_pseudo_id",),),
     needs={"time": _TIME, "user_id": ("user_id", "user_pseudo_id")},
+    looks_for=_SOUGHT.fullmatch,
     options={orders.OPTION: "skip"},
 )

@@ -2,7 +2,6 @@
 
 import re
 from functools import partial
-from operator import ne
 from typing import Any
 
 from transforms.core import fields, jsontext
@@ -11,9 +10,9 @@ from transforms.core.columns.built import in_turn, lists, objects
 from transforms.core.columns.canonical import UNENCODABLE
 from transforms.core.columns.column import Column, choose, joined, nulls
 from transforms.core.columns.kinds import EMPTY, INT, NULL, TEXT
-from transforms.core.corrections import Correction
 from transforms.core.scalars import timestamp_text
 from transforms.events.encoding import insert_id
+from transforms.events.mapping.paths import names_sought_for
 from transforms.events.mapping.presets import orders
 from transforms.events.mapping.presets.preset import Draft, Preset, Rule, either
 from transforms.events.mapping.source import Source
@@ -65,7 +64,7 @@ def _property(names: tuple[str, ...]) -> Rule:
     return lambda source: _take(source, *names)
 
 
-def without_aliases(draft: Draft) -> None:
+def _without_aliases(draft: Draft) -> None:
     """Amplitude has no way to join two user ids, and would count these as activity."""
     draft.source.leave_out(draft.event["event_type"].is_among("$create_alias", "$merge"))
 
@@ -95,10 +94,13 @@ def _time(draft: Draft) -> None:
 
 
 def _ids(draft: Draft) -> None:
-    source = draft.source
-    ids = source.once(_distinct_ids), _take(source, "$device_id"), _take(source, "$user_id")
-    draft.event["device_id"] = source.each(_device, *ids[:2])
-    draft.event["user_id"] = source.each(_user, *ids)
+    """After a merge, `distinct_id` is any one of the merged ids, and may be another device's."""
+    source, ids = draft.source, draft.source.once(_distinct_ids)
+    devices, users = _take(source, "$device_id"), _take(source, "$user_id")
+    before = source.value(_BEFORE_MERGE).otherwise(source.once(_given).child(_BEFORE_MERGE))
+    ids = source.mend(~before.are(EMPTY), _id_as_sent, before, devices, ids)
+    draft.event["device_id"] = source.each(_device, ids, devices)
+    draft.event["user_id"] = source.each(_user, ids, devices, users)
 
 
 def _device(distinct: str, device: Any) -> Any:
@@ -110,27 +112,7 @@ def _user(distinct: str, device: Any, user: Any) -> Any:
     return user if distinct.startswith(_ANONYMOUS) or distinct == device else user or distinct
 
 
-def ids_before_merging(draft: Draft) -> None:
-    """After a merge, `distinct_id` is any one of the merged ids, and may be another device's."""
-    source, event = draft.source, draft.event
-    given = source.value(_BEFORE_MERGE).otherwise(source.once(_given).child(_BEFORE_MERGE))
-    if not (was_merged := ~given.are(EMPTY)).any():
-        return
-    source = source.where(was_merged)
-    devices, users = _take(source, "$device_id"), _take(source, "$user_id")
-    sent_as = source.each(_id_as_sent, given, draft.source.once(_distinct_ids), devices)
-    before = event["device_id"].otherwise(event["user_id"])
-    event["device_id"] = choose(
-        was_merged, source.each(_device, sent_as, devices), event["device_id"]
-    )
-    event["user_id"] = choose(
-        was_merged, source.each(_user, sent_as, devices, users), event["user_id"]
-    )
-    after = event["device_id"].otherwise(event["user_id"])
-    source.mark(source.each(ne, before, after).test(bool), Correction.canonical_id)
-
-
-def _id_as_sent(given: Any, merged: str, device: Any) -> str:
+def _id_as_sent(given: Any, device: Any, merged: str) -> str:
     """With no device to link them, an anonymous id would only part an event from its user."""
     sent_as = _distinct_id(given)
     made = _MADE_BY_AN_SDK.fullmatch(sent_as)
@@ -143,7 +125,7 @@ def _properties(draft: Draft) -> None:
     draft.event["event_properties"] = objects(given.only(is_own), len(draft.event))
 
 
-def linked_ids(draft: Draft) -> None:
+def _linked_ids(draft: Draft) -> None:
     """An `$identify` names the two ids that it joins."""
     event = draft.event
     if not (is_identify := event["event_type"].is_among(fields.IDENTIFY)).any():
@@ -161,7 +143,7 @@ def linked_ids(draft: Draft) -> None:
 def _insert_id(draft: Draft) -> None:
     """Mixpanel tells events apart by all four of these, and reuses $insert_id alone."""
     source, reused = draft.source, _take(draft.source, "$insert_id")
-    at = places_in(reused.is_given() & source.active())
+    at = places_in(reused.is_present() & source.active())
     parts = [draft.event["event_type"], source.once(_millis), source.once(_distinct_ids)]
     parts.append(source.mend(~reused.are(TEXT | NULL), str, reused))
     identities = lists(in_turn([part.take(at) for part in parts]), len(at))
@@ -179,7 +161,7 @@ def _other_columns(draft: Draft) -> None:
         event["revenue"] = event["revenue"].otherwise(own.child(name))
 
 
-def own_columns(draft: Draft) -> None:
+def _own_columns(draft: Draft) -> None:
     of_fivetran = ["eventid"] * draft.source.has("_fivetran_id", "_fivetran_synced")
     draft.add_unread(lambda name: name in of_fivetran or _VENDORS.fullmatch(name), lower=True)
 
@@ -188,10 +170,23 @@ PRESET = Preset(
     (
         {name: _property(names) for name, names in _FIELDS.items()},
         {"event_type": ("event", "event_name", "name")},
-        *(without_aliases, _time, _ids, ids_before_merging, _properties, linked_ids, _insert_id),
-        *(_other_columns, orders.of_purchases, own_columns),
+        *(_without_aliases, _time, _ids, _properties, _linked_ids, _insert_id),
+        *(_other_columns, orders.of_purchases, _own_columns),
     ),
     signatures=(("event", "properties.distinct_id"), ("distinct_id", "time")),
     needs={"time": ("time", "properties"), "user_id": ("distinct_id", "properties")},
+    looks_for=names_sought_for(
+        (
+            *_TAKEN,
+            *_OF_IDENTIFY,
+            _BEFORE_MERGE,
+            "properties",
+            "event",
+            "event_name",
+            "name",
+            "_fivetran_id",
+            "_fivetran_synced",
+        )
+    ).__contains__,
     options={orders.OPTION: "skip"},
 )

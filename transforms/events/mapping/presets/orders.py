@@ -31,22 +31,24 @@ def is_named_like_a_purchase(event_type: object) -> bool:
 def of_purchases(draft: Draft) -> None:
     """For a vendor with no names of its own for orders. A line item has its order's id too."""
     event = draft.event
-    is_purchase = event["event_type"].test(is_named_like_a_purchase) & event["revenue"].is_given()
+    is_purchase = event["event_type"].test(is_named_like_a_purchase) & event["revenue"].is_present()
     if not is_purchase.any():
         return
     entries = event["event_properties"].where(is_purchase).entries()
     names = entries.keys.map(fold)
     is_item = flags_at(entries.rows[names.test(_OF_AN_ITEM.fullmatch)], len(event))
     ids = entries.only(names.is_among("orderid", "transactionid")).first_values(len(event))
-    note_orders(draft, ids.where(~is_item & ~event["productId"].is_given()), event["revenue"])
+    note_orders(draft, ids.where(~is_item & ~event["productId"].is_present()), event["revenue"])
 
 
 def note_orders(draft: Draft, ids: Column, amounts: Column) -> None:
     """`ids` are null for the events that book none."""
-    choice, booking = draft.options[OPTION], draft.source.where(ids.is_given())
+    choice, booking = draft.options[OPTION], draft.source.where(ids.is_present())
     if choice != "send" and booking.active().any():
-        draft.event.order = booking.each(_digest, ids, amounts)
-        draft.event.hint(draft.event.order.is_given() & (choice == "skip"), Hint.BOOKS_ONCE)
+        draft.event.order_digest = booking.each(_digest, ids, amounts)
+        draft.event.hint(
+            draft.event.order_digest.is_present() & (choice == "skip"), Hint.BOOKS_ONCE
+        )
 
 
 def _digest(given: Any, amount: Any) -> int | None:

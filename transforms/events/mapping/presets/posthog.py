@@ -89,13 +89,13 @@ def _are_anonymous(source: Source, ids: Column) -> Flags:
 
     def is_id(name: str) -> Flags:
         given = _take(source, name)
-        return source.where(given.is_given()).each(_are_equal, ids, given).test(bool)
+        return source.where(given.is_present()).each(_are_equal, ids, given).test(bool)
 
     def says(name: str, answer: bool) -> Flags:
         given = _take(source, name)
         return given.where(given.are(BOOL | WORDS)).test(lambda one: _are_equal(one, answer))
 
-    is_linked = _take(source, "$anon_distinct_id").is_given() & ~is_id("$anon_distinct_id")
+    is_linked = _take(source, "$anon_distinct_id").is_present() & ~is_id("$anon_distinct_id")
     is_known = says("$is_identified", True) | is_id("$user_id") | is_linked
     is_device = says("$is_identified", False) | says("$process_person_profile", False)
     # After a logout, a browser keeps its $device_id and makes up another distinct_id.
@@ -150,7 +150,7 @@ def _group_properties(draft: Draft) -> None:
         return
     source = draft.source.where(is_group)
     kinds, keys = _take(source, "$group_type"), _take(source, "$group_key")
-    groups = source.where(kinds.is_given()).each(lambda kind, key: {str(kind): key}, kinds, keys)
+    groups = source.where(kinds.is_present()).each(lambda kind, key: {str(kind): key}, kinds, keys)
     event["groups"] = groups.otherwise(event["groups"])
     event["group_properties"] = source.chosen(
         as_objects(source, "$group_set", _take(source, "$group_set"))
@@ -165,7 +165,7 @@ def _event_properties(draft: Draft) -> None:
     given = draft.source.once(_given).entries()
     is_own = given.keys.test(lambda key: not (key in _TAKEN or _BOOKKEEPING.fullmatch(key)))
     is_own &= ~(
-        given.keys.is_among("$session_id") & draft.event["session_id"].is_given()[given.rows]
+        given.keys.is_among("$session_id") & draft.event["session_id"].is_present()[given.rows]
     )
     draft.event["event_properties"] = objects(given.only(is_own), len(draft.event))
     draft.add_unread(_VENDORS.fullmatch)
@@ -179,5 +179,8 @@ PRESET = Preset(
     ),
     signatures=(("uuid", "event", "distinct_id", "timestamp"),),
     needs={"time": ("timestamp",), "user_id": ("distinct_id",)},
+    looks_for=re.compile(
+        r"properties|event|distinctid|timestamp|uuid|ip|(people)?set(once)?|person(distinctid)?version"
+    ).fullmatch,
     passes_over=_holds_persons,
 )

@@ -6,7 +6,6 @@ one counts. What a table cannot say is a function over columns.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from transforms.core.columns.column import Column, Entries, choose, joined
 from transforms.core.event_table import EventTable
 from transforms.core.names import fold
 from transforms.events.mapping.loaders import is_loaders_own
+from transforms.events.mapping.paths import is_data
 from transforms.events.mapping.source import Source
 from transforms.events.settings import EventSettings
 from transforms.events.values.objects import Wanted, as_objects
@@ -50,8 +50,8 @@ class Draft(NamedTuple):
 
         Each is under that name, less the prefix.
         """
-        is_data = partial(self.settings.conventions.is_data, names=self.source.columns.names)
-        cells = self.source.take_where(lambda name: wanted(name.lower()) and is_data(name))
+        names = self.source.columns.names
+        cells = self.source.take_where(lambda name: wanted(name.lower()) and is_data(name, names))
         return cells._replace(keys=cells.keys.map(lambda key: key.lower().removeprefix(prefix)))
 
     def take_prefixed(self, prefix: str) -> Entries:
@@ -92,6 +92,8 @@ class Preset:
     """An input is this vendor's if it has every column of one of these."""
     needs: Mapping[str, tuple[str, ...]]
     """For `time` and `user_id`, the columns of which an input must have one."""
+    looks_for: Callable[[str], object]
+    """Whether any of the steps asks for a column of this folded name."""
     options: Mapping[str, str] = field(default_factory=dict)
     respells: bool = True
     """Its vendor spells platforms, countries and versions in its own way."""
@@ -108,18 +110,17 @@ class Preset:
             source.warn.count("profile_table", source.shape.source, int(source.active().sum()))
             source.leave_out(source.active())
         for step in self.steps:
-            if not callable(step):
+            if callable(step):
+                step(draft)
+            else:
                 for name, column in columns_of(source, step).items():
                     event[name] = event[name].otherwise(column)
-            elif step not in settings.conventions.skipped_steps:
-                step(draft)
         return event
 
 
 def columns_of(source: Source, table: Table) -> dict[str, Column]:
     return {
-        name: rule(own) if callable(rule) else own.take(*rule)
-        for (name, rule), own in zip(table.items(), map(source.for_field, table), strict=True)
+        name: rule(source) if callable(rule) else source.take(*rule) for name, rule in table.items()
     }
 
 

@@ -9,7 +9,6 @@ from transforms.core.arrays import places_in, run_starts
 from transforms.core.columns.built import are_repeated, lists, objects, with_sorted_keys
 from transforms.core.columns.column import Column, Entries, choose, joined, nulls
 from transforms.core.columns.kinds import LIST, NULL, OBJECT, TEXT, WORDS
-from transforms.core.corrections import Correction
 from transforms.core.fields import PLACEHOLDER_IDS
 from transforms.core.names import fold
 from transforms.core.snowplow import ENRICHED_COLUMNS
@@ -68,13 +67,13 @@ def _contexts_and_payload(draft: Draft) -> None:
     draft.event["event_properties"] = objects(joined([*parts, wrapped.entries()]), len(wrapped))
 
 
-def flattened_app_device(draft: Draft) -> None:
+def _flattened_app_device(draft: Draft) -> None:
     _use_app_devices(draft, draft.take_where(_FLATTENED_USER.fullmatch))
 
 
-def app_device(draft: Draft) -> None:
+def _app_device(draft: Draft) -> None:
     """An app has no cookie, so its network_userid is new each time. Its session names it."""
-    if not (has_none := ~draft.source.take("domain_userid").is_given()).any():
+    if not (has_none := ~draft.source.take("domain_userid").is_present()).any():
         return
     rows, _, sessions = _listed(draft.event["event_properties"].child(_SESSION).where(has_none))
     entries = sessions.entries().within(rows)
@@ -86,19 +85,18 @@ def _use_app_devices(draft: Draft, given: Entries) -> None:
     is_real = ids.are(WORDS) & ids.test(lambda one: str(one).lower() not in PLACEHOLDER_IDS)
     if is_real.any():
         found = given.only(is_real).first_values(len(draft.event))
-        is_app = found.is_given() & ~draft.source.take("domain_userid").is_given()
-        draft.source.mark(is_app, Correction.app_device)
+        is_app = found.is_present() & ~draft.source.take("domain_userid").is_present()
         draft.event["device_id"] = choose(is_app, found, draft.event["device_id"])
 
 
 def _orders(draft: Draft) -> None:
     event = draft.event
-    if (books := event["revenue"].is_given()).any():
+    if (books := event["revenue"].is_present()).any():
         ids = event["event_properties"].child("tr_orderid").where(books)
         orders.note_orders(draft, ids, event["revenue"])
 
 
-def own_columns(draft: Draft) -> None:
+def _own_columns(draft: Draft) -> None:
     draft.add_unread(_VENDORS.fullmatch)
 
 
@@ -149,13 +147,14 @@ PRESET = Preset(
     (
         _FIELDS,
         _columns,
-        flattened_app_device,
+        _flattened_app_device,
         _contexts_and_payload,
-        app_device,
+        _app_device,
         _orders,
-        own_columns,
+        _own_columns,
     ),
     signatures=(("collector_tstamp", "event_id"), ("derived_tstamp", "event_id")),
     needs={"time": _TIME, "user_id": ("user_id", "domain_userid", "network_userid")},
+    looks_for=_VENDORS.fullmatch,
     options={orders.OPTION: "skip"},
 )

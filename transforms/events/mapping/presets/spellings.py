@@ -1,6 +1,6 @@
 """Values as Amplitude's own SDKs spell them, so that history and live events share a chart.
 
-They are changed after the insert_id has been derived, which keeps ids as they always were.
+They are changed after the insert_id has been derived, so that a new spelling changes no id.
 """
 
 import re

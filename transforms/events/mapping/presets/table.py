@@ -1,7 +1,7 @@
 """The presets by name."""
 
 from transforms.core.columns.kinds import OBJECT
-from transforms.core.records import Row
+from transforms.core.scalars import Row
 from transforms.events.mapping.presets import amplitude, ga4, mixpanel, posthog, snowplow
 from transforms.events.mapping.presets.preset import Preset
 from transforms.events.mapping.presets.segment import preset as segment
@@ -27,7 +27,7 @@ def recognised_preset(names: tuple[str, ...], sample: list[Row]) -> str | None:
         if located is None or "." not in path:
             return located is not None
         return bool(
-            source.where(source.column(located.column).are(OBJECT)).value(path).is_given().any()
+            source.where(source.column(located.column).are(OBJECT)).value(path).is_present().any()
         )
 
     for name, preset in PRESETS.items():

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from transforms.core import scalars
-from transforms.core.records import Row
 from transforms.core.rows import HAS_FLOAT32
+from transforms.core.scalars import Row
 from transforms.read.formats.avro.decoder import Decoder
 from transforms.read.formats.avro.values import MISMATCH, read_long
 

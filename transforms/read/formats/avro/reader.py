@@ -14,8 +14,9 @@ import fastavro
 import numpy as np
 
 from transforms.core.columns.column import Store, whole
-from transforms.core.records import DeadLetter, Declared, Row, Unit
+from transforms.core.records import DeadLetter, Declared, Unit
 from transforms.core.rows import RowSet, Unparsed
+from transforms.core.scalars import Row
 from transforms.read.formats.avro.block import Block
 from transforms.read.formats.avro.columns import Scanned
 from transforms.read.formats.avro.decoder import decoder_for
@@ -86,11 +87,6 @@ class _Block(NamedTuple):
         return "offset" if self.first_row is None else "row"
 
 
-class StoredBlocks(NamedTuple):
-    schema: bytes
-    blocks: list[Block]
-
-
 def read(stream: Stream, part: FilePart) -> Iterator[Item]:
     try:
         header = _read_header(stream)
@@ -159,7 +155,7 @@ def _to_rows(
 ) -> Iterator[RowSet | DeadLetter]:
     rows: list[Row] = []
     positions: list[int] = []
-    stored, decoder = StoredBlocks(header.schema, []), decoder_for(header.schema)
+    decoded, decoder = list[Block](), decoder_for(header.schema)
     for block in blocks:
         content = Block(block.data, block.length)
         try:
@@ -172,11 +168,11 @@ def _to_rows(
             continue
         first = block.first_row
         positions += range(first, first + block.length) if first else [block.offset] * block.length
-        stored.blocks.append(content)
+        decoded.append(content)
     if positions:
-        cells = whole(Store(rows)) if rows else Scanned(decoder, stored.blocks).rows()
+        cells = whole(Store(rows)) if rows else Scanned(decoder, decoded).rows()
         found = RowSet(part.origin(blocks[0].unit), cells, np.array(positions), header.columns)
-        found.stored, found.notes = stored, sum((one.notes for one in stored.blocks), Counter())
+        found.notes = sum((one.notes for one in decoded), Counter())
         found.declared = header.declared
         yield unwrap_lists(found) if header.has_wrapped_lists else found
 

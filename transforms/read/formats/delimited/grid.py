@@ -53,8 +53,8 @@ class Grid:
             self._starts, self._ends = self._starts[wanted], self._ends[wanted]
             self._is_quoted = self._is_quoted[wanted]
 
-    def empty_unquoted(self, word: bytes) -> tuple[Indexes, Indexes]:
-        """Empties the cells that are this word with no quotes. Gives their rows and columns."""
+    def empty_unquoted(self, word: bytes) -> Indexes:
+        """Empty the cells that are this word with no quotes, and return their rows."""
         cells = np.divmod(places_in((self._firsts == word[0]).ravel()), self._firsts.shape[1])
         may_be = (self._ends[cells] - self._starts[cells] == len(word)) & ~self._is_quoted[cells]
         rows, columns = cells[0][may_be], cells[1][may_be]
@@ -62,7 +62,7 @@ class Grid:
         is_word = np.all(spelt == np.frombuffer(word, np.uint8), axis=1)
         cells = rows[is_word], columns[is_word]
         self._ends[cells] = self._starts[cells]
-        return cells
+        return np.asarray(cells[0])
 
     def having(self, words: Collection[str], columns: int | None = None) -> Flags:
         """Which lines have one of these in a cell, among the first so many."""

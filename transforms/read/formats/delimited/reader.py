@@ -1,22 +1,21 @@
 """Delimited text: CSV, TSV and the warehouses' unloads."""
 
 import re
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from copy import copy
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from transforms.core.arrays import Indexes, flags_at, grouped, places_in
+from transforms.core.arrays import Indexes, flags_at, places_in
 from transforms.core.columns.column import Column, nulls, whole
-from transforms.core.corrections import Correction, Marks, no_marks
-from transforms.core.doubts import Doubt
+from transforms.core.doubts import Doubt, Notice
 from transforms.core.errors import Refused, UsageError
+from transforms.core.fields import NULL_CELL
 from transforms.core.names import show
-from transforms.core.records import NULL_CELL, DeadLetter, Notice
+from transforms.core.records import DeadLetter
 from transforms.core.rows import Records, RowSet, Unparsed, in_order
 from transforms.read.formats.delimited.cells import Line, Record, Splitter, may_hold_rows
 from transforms.read.formats.delimited.headers import Headers
@@ -40,16 +39,6 @@ from transforms.read.streams.text import (
 _SAMPLED_LINES = 200
 _BEYOND_ASCII = re.compile("[\x80-\udc7f\udd00-\U0010ffff]")
 _T = TypeVar("_T")
-
-
-class StoredLines(NamedTuple):
-    """The text of each row, and how it was split."""
-
-    texts: Callable[[], dict[int, str]]
-    """By line number."""
-    columns: tuple[str, ...]
-    layout: Layout
-    named_dialect: str | None
 
 
 def recognises(head: bytes) -> bool:
@@ -128,14 +117,11 @@ class _LineReader:
             odd = places_in(~flags_at(grid.lines, len(starts) - 1)).tolist()
             lines = [(number + n, _decoded(block[starts[n] : starts[n + 1]])) for n in odd]
             if not any(self._splitter.goes_on(line) for _, line in lines):
-                nulled: dict[int, list[int]] = defaultdict(list)
+                nulled = 0
                 if self._builder.reads_nulls:
-                    rows, columns = grid.empty_unquoted(NULL_CELL.encode())
-                    for place, at in grouped(columns):
-                        nulled[place] = (number + grid.lines[rows[at]]).tolist()
+                    nulled = len(np.unique(grid.empty_unquoted(NULL_CELL.encode())))
                 usual = whole(grid.fields(self._builder.columns)), number + grid.lines
-                texts = partial(_texts_by_number, number, block)
-                return self._rows(self._splitter.records(lines), texts, usual, nulled)
+                return self._rows(self._splitter.records(lines), usual, nulled)
         return self.read(_lines(number, block, self._layout))
 
     def read(
@@ -144,10 +130,7 @@ class _LineReader:
         found = self._splitter.records(lines, more)
         while some := list(_up_to(BYTES_PER_SET // 4, found, self._is_another_header)):
             header = some.pop()[2] if self._is_another_header(some[-1][2]) else None
-            texts: Callable[[], dict[int, str]] = partial(
-                dict, [(number, text) for number, text, _ in some]
-            )
-            yield from self._rows(some, texts, (nulls(0), np.empty(0, np.intp)), defaultdict(list))
+            yield from self._rows(some, (nulls(0), np.empty(0, np.intp)), 0)
             if isinstance(header, list):
                 self._header, self._builder = header, self._builder.under(header)
                 self._splitter.width = len(header)
@@ -156,13 +139,12 @@ class _LineReader:
     def _rows(
         self,
         records: Iterable[Record],
-        texts: Callable[[], dict[int, str]],
         usual: tuple[Column, Indexes],
-        nulled: dict[int, list[int]],
+        nulled: int,
     ) -> Iterator[RowSet | DeadLetter | Notice]:
-        """The records, mended one by one, among the usual rows with their line numbers.
+        """Mend the records one by one, and put them in their places among the usual rows.
 
-        `nulled` has, for each column's place, the numbers of the lines where NULL was emptied.
+        `usual` has those rows and their line numbers. `nulled` of them had an unquoted NULL.
         """
         swallowing = []
         builder, part, rows, numbers = self._builder, self._part, [], []
@@ -178,7 +160,7 @@ class _LineReader:
                 if (row := builder.row(text, cells)) is not None:
                     for place in null_places:
                         row[place] = ""
-                        nulled[place].append(number)
+                    nulled += bool(null_places)
                     rows.append(row)
                     numbers.append(number)
             except Refused as refusal:
@@ -191,32 +173,15 @@ class _LineReader:
         found, positions = in_order(parts, [usual[1], np.array(numbers, np.intp)])
         if len(positions):
             self.has_rows = True
-            stored = StoredLines(texts, builder.columns, self._layout, part.settings.dialect)
-            row_set = RowSet(part.origin("line"), found, positions, builder.columns, stored=stored)
-            if not is_header(self._header, self._layout.header):
-                row_set.marks = {None: no_marks(len(row_set)) + Correction.second_header.value}
+            notes = {"null_cell": nulled} if nulled else {}
+            row_set = RowSet(part.origin("line"), found, positions, builder.columns, notes=notes)
             if swallowing:
                 row_set.doubts = {Doubt("rows_in_a_cell"): np.isin(positions, swallowing)}
-            yield _noting_nulls(row_set, nulled) if nulled else row_set
-
-
-def _noting_nulls(rows: RowSet, nulled: dict[int, list[int]]) -> RowSet:
-    """Earlier releases sent the word as text, so the ledger must know where it was."""
-    by_column = {rows.columns[place]: np.isin(rows.positions, at) for place, at in nulled.items()}
-    has_any = np.logical_or.reduce(list(by_column.values()))
-    marks: dict[str | None, Marks] = {
-        name: is_null * np.uint16(Correction.null_cell) for name, is_null in by_column.items()
-    }
-    marks[None] = rows.marks.get(None, 0) | has_any * np.uint16(Correction.other_value)
-    return replace(rows, marks=marks, notes={"null_cell": int(has_any.sum())})
+            yield row_set
 
 
 def _not_utf8(part: FilePart) -> Notice:
     return Notice("not_utf8", part.path)
-
-
-def _texts_by_number(number: int, block: bytes) -> dict[int, str]:
-    return dict(enumerate(map(_decoded, block.splitlines()), number))
 
 
 def _up_to(

@@ -5,9 +5,10 @@ import re
 from dataclasses import replace
 from itertools import zip_longest
 
+from transforms.core.doubts import Notice
 from transforms.core.errors import Refused
+from transforms.core.fields import NULL_CELL
 from transforms.core.names import listed, show
-from transforms.core.records import NULL_CELL, Notice
 from transforms.core.snowplow import FEWEST_CELLS
 from transforms.read.formats.delimited.decimal_commas import DecimalCommas
 from transforms.read.formats.delimited.dialects import Quoted

@@ -17,8 +17,9 @@ from transforms.core.columns.plans import is_known
 from transforms.core.columns.projection import decoded
 from transforms.core.columns.texts import Texts
 from transforms.core.errors import Refused
-from transforms.core.records import DeadLetter, Row, Unit
+from transforms.core.records import DeadLetter, Unit
 from transforms.core.rows import RowSet, Unparsed, beyond, in_order, keys_of
+from transforms.core.scalars import Row
 from transforms.read.formats.delimited.dialects import DIALECTS, Escaped
 from transforms.read.formats.file_part import FilePart, Item, block_bytes
 from transforms.read.formats.json.framing import begins_with_joined_objects, object_ends
@@ -40,12 +41,6 @@ _WRAPPED = b'"element"'
 _TRIAL_ROWS = 200
 """So many are mapped first, which shows the paths that are in use."""
 _decode_object = msgspec.json.Decoder(dict).decode
-
-
-class CopiedLines(NamedTuple):
-    """The line of each row, where PostgreSQL's COPY has escaped it."""
-
-    lines: list[bytes]
 
 
 class _Look(NamedTuple):
@@ -122,7 +117,7 @@ def _parse_lines(
     cells = nulls(len(lines)) if is_copy else decoded(valid, "row", columns)
     odd_rows: list[Row] = []
     odd_places: list[int] = []
-    odd = places_in(~cells.is_given())
+    odd = places_in(~cells.is_present())
     for place, line in zip(odd.tolist(), texts.to_list(lines.take(odd)), strict=True):
         try:
             odd_rows += (found := _odd_rows(line, part))
@@ -130,13 +125,12 @@ def _parse_lines(
         except Refused as refusal:
             text = line.rstrip(b"\r\n")
             yield part.letter(refusal.reason, refusal.message, unit, int(positions[place]), text)
-    usual = places_in(cells.is_given())
+    usual = places_in(cells.is_present())
     places = [usual, np.array(odd_places, np.intp)]
     cells, at = in_order([cells.take(usual) if len(odd) else cells, whole(Store(odd_rows))], places)
     if len(at):
         others, _ = in_order([nulls(len(usual)), beyond(columns, odd_rows)], places)
         row_set = RowSet(part.origin(unit), cells, positions[at], columns, False, others)
-        row_set.stored = CopiedLines(texts.to_list(lines.take(at))) if is_copy else None
         yield unwrap_lists(row_set) if look.is_wrapped else row_set
 
 

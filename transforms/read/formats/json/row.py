@@ -7,9 +7,8 @@ from typing import Any
 
 from transforms.core import jsontext
 from transforms.core.errors import Refused
-from transforms.core.jsontext import MAX_ROW_DEPTH
 from transforms.core.names import show
-from transforms.core.records import Row
+from transforms.core.scalars import MAX_ROW_DEPTH, Row
 from transforms.read.streams.text import refuse_zeros
 
 SAMPLED_ROWS = 200

@@ -81,7 +81,7 @@ def _row_set(batch: pa.RecordBatch, table: Table, numbers: Indexes, part: FilePa
             fields[name] = (reader.intervals if name in table.intervals else reader.values)(array)
     cells = whole(Structs(fields, np.ones(len(numbers), bool)))
     names = tuple(table.names)
-    rows = RowSet(part.origin("row"), cells, numbers, names, notes=reader.notes, stored=batch)
+    rows = RowSet(part.origin("row"), cells, numbers, names, notes=reader.notes)
     rows.declared = table.declared
     return rows
 

@@ -15,7 +15,7 @@ import pyarrow.compute
 import pyarrow.types as kinds
 
 from transforms.core import scalars
-from transforms.core.records import Row
+from transforms.core.scalars import Row
 from transforms.read.formats.parquet.nesting import in_lists, with_nulls
 from transforms.read.formats.parquet.variant import is_variant, variants_of
 
@@ -25,9 +25,6 @@ class ArrowValues:
 
     def __init__(self) -> None:
         self.notes: Counter[str] = Counter()
-
-    def rows(self, names: list[str], columns: list[pa.Array], length: int) -> list[Row]:
-        return rows_from(names, list(map(self.values, columns)), length)
 
     def values(self, array: pa.Array) -> list[Any]:
         kind = array.type
@@ -51,11 +48,10 @@ class ArrowValues:
         return [one and (one[0] * 30 + one[1]) * 86_400 + one[2] / 1000 for one in parts]
 
     def _structs(self, array: pa.Array) -> list[Any]:
-        return variants_of(array, self.values) if is_variant(array.type) else self._objects(array)
-
-    def _objects(self, array: pa.Array) -> list[Any]:
-        names = [field.name for field in array.type]
-        return with_nulls(self.rows(names, array.flatten(), len(array)), array)
+        if is_variant(array):
+            return variants_of(array, self.values)
+        columns = list(map(self.values, array.flatten()))
+        return with_nulls(rows_from([one.name for one in array.type], columns, len(array)), array)
 
     def _scalars(self, array: pa.Array) -> list[Any]:
         kind = array.type

@@ -20,17 +20,31 @@ _DECIMAL_BYTES = {8: 4, 9: 8, 10: 16}
 _TIMESTAMPS = {12: (10**6, True), 13: (10**6, False), 18: (10**9, True), 19: (10**9, False)}
 
 
-def is_variant(kind: pa.StructType) -> bool:
-    types = {field.name: field.type for field in kind}
+def is_variant(array: pa.StructArray) -> bool:
+    """Whether a struct holds VARIANTs.
+
+    Arrow does not pass the file's annotation on, and some writers leave it out. An ordinary struct
+    may have fields of the same names, so its `metadata` must also hold a VARIANT's dictionary.
+    """
+    types = {field.name: field.type for field in array.type}
     raw = [types[name] for name in ("metadata", "value") if name in types]
     raw = [one.value_type if pa.types.is_dictionary(one) else one for one in raw]
     is_raw = all(pa.types.is_binary(one) or pa.types.is_large_binary(one) for one in raw)
-    return (
-        "metadata" in types
-        and len(types) > 1
-        and is_raw
-        and len(raw) + ("typed_value" in types) == len(types)
-    )
+    has_its_fields = "metadata" in types and 1 < len(types) == len(raw) + ("typed_value" in types)
+    if not (is_raw and has_its_fields):
+        return False
+    return any(map(_is_dictionary, _part(array, "metadata").drop_null().unique().to_pylist()))
+
+
+def _is_dictionary(metadata: bytes) -> bool:
+    """Whether the bytes are of version 1, and as long as their own offsets say."""
+    try:
+        size = (metadata[0] >> 6) + 1
+        [count] = _numbers(metadata, 1, size, 1)
+        [length] = _numbers(metadata, 1 + size * (count + 1), size, 1)
+    except IndexError:
+        return False
+    return metadata[0] & 15 == 1 and len(metadata) == 1 + size * (count + 2) + length
 
 
 def variants_of(array: pa.StructArray, to_values: _ToValues) -> list[Any]:

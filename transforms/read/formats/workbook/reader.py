@@ -1,9 +1,8 @@
 """The rows of one sheet."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from itertools import chain, islice
 from typing import Any
 
@@ -11,14 +10,12 @@ import numpy as np
 
 from transforms.core.arrays import Flags
 from transforms.core.columns.column import whole
-from transforms.core.corrections import Correction, Marks, no_marks
-from transforms.core.doubts import Doubt
+from transforms.core.doubts import Doubt, Notice
 from transforms.core.errors import UsageError
 from transforms.core.names import fold, listed, show, suggestion
-from transforms.core.records import Notice
 from transforms.core.rows import Records, RowSet
 from transforms.read.formats.delimited.headers import Headers
-from transforms.read.formats.delimited.layout import column_names, header_index, is_header
+from transforms.read.formats.delimited.layout import column_names, header_index
 from transforms.read.formats.file_part import ROWS_PER_SET, FilePart, Item
 from transforms.read.formats.workbook.shown import Shown, shown_in
 from transforms.read.streams.compression import random_access
@@ -49,10 +46,10 @@ def read_file(file: Any, part: FilePart) -> Iterator[Item]:
     sheet = _chosen_sheet(file, part.settings.sheet)
     if sheet is None:
         return
-    shown = shown_in(file, sheet.name)
-    unread = _unread_cells(sheet, shown)
+    display = shown_in(file, sheet.name)
+    unread = _unread_cells(sheet, display)
     # Rows come from the sheet's first, whichever the first filled one is.
-    showing = {row + 1 for row, _ in shown.unread} if shown else set()
+    showing = {row + 1 for row, _ in display.unread} if display else set()
     filled = (
         (number, cells)
         for number, cells in enumerate(sheet.iter_rows(), 1)
@@ -69,7 +66,7 @@ def read_file(file: Any, part: FilePart) -> Iterator[Item]:
         header = texts[start - 1][1]
         if start > 1:
             yield Notice("title_skipped", f"{part.path}: {show(' '.join(texts[0][1]).strip())}")
-    rows = _Rows(header, shown, unread, sheet.start[1], part)
+    rows = _Rows(header, display, unread, sheet.start[1], part)
     sample = [[str(_value(cell)) for cell in cells] for _, cells in top[start:]]
     headers = None if part.settings.columns else Headers(header, sample)
     for number, cells in chain(top[start:], filled):
@@ -82,11 +79,11 @@ def read_file(file: Any, part: FilePart) -> Iterator[Item]:
     yield from rows.taken()
 
 
-def _unread_cells(sheet: Any, shown: Shown | None) -> _Unread:
+def _unread_cells(sheet: Any, display: Shown | None) -> _Unread:
     """Of merged cells, only the first is read."""
-    blocks = [*(shown.merged if shown else ()), *(sheet.merged_cell_ranges or ())]
+    blocks = [*(display.merged if display else ()), *(sheet.merged_cell_ranges or ())]
     found = [
-        (range(row, row + 1), range(at, at + 1)) for row, at in (shown.unread if shown else ())
+        (range(row, row + 1), range(at, at + 1)) for row, at in (display.unread if display else ())
     ]
     for (top, left), (bottom, right) in blocks:
         found.append((range(top, top + 1), range(left + 1, right + 1)))
@@ -100,13 +97,13 @@ class _Rows:
     def __init__(
         self,
         header: list[str],
-        shown: Shown | None,
+        display: Shown | None,
         unread: _Unread,
         first_column: int,
         part: FilePart,
     ) -> None:
-        self.header = self._first_header = header
-        self._texts, self._is_checked = shown.texts if shown else {}, shown is not None
+        self.header = header
+        self._texts, self._is_checked = display.texts if display else {}, display is not None
         self._unread, self._first_column, self._part = unread, first_column, part
         self._records: list[list[Any]] = []
         self._numbers: list[int] = []
@@ -124,16 +121,13 @@ class _Rows:
         if repeats:
             path = self._part.path
             yield Notice("repeated_column", f"{path}: {listed(repeats)}", path)
-        marks: dict[str | None, Marks] = defaultdict(partial(no_marks, len(records)))
-        for at, (number, record) in enumerate(zip(numbers, records, strict=True)):
+        for number, record in zip(numbers, records, strict=True):
             for place, value in enumerate(record if self._texts else ()):
                 text = self._texts.get((number - 1, place + self._first_column), str(value))
                 if text != str(value):
-                    record[place], marks[names[place]][at] = text, Correction.number_format
-        if not is_header(self.header, self._first_header):
-            marks[None][:] = Correction.second_header
+                    record[place] = text
         cells, origin = whole(Records(names, records)), self._part.origin("row")
-        rows = RowSet(origin, cells, np.array(numbers), tuple(names), marks=dict(marks))
+        rows = RowSet(origin, cells, np.array(numbers), tuple(names))
         yield replace(rows, doubts=self._doubts(rows))
 
     def _doubts(self, rows: RowSet) -> dict[Doubt, Flags]:

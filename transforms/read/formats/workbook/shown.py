@@ -43,10 +43,10 @@ def shown_in(file: Any, sheet: str) -> Shown | None:
 
 
 def _of_excel(archive: zipfile.ZipFile, sheet: str) -> Shown:
-    book, shown = ElementTree.fromstring(archive.read("xl/workbook.xml")), Shown()
+    book, display = ElementTree.fromstring(archive.read("xl/workbook.xml")), Shown()
     path, formats = _path_of(archive, book, sheet), _zero_filled_formats(archive)
     if not (formats or _has_odd_cells(archive, path)):
-        return shown
+        return display
     # Programs that write formulas without computing them ask for this, and store 0.
     is_stale = any(one.get("fullCalcOnLoad") in ("1", "true") for one in book.iter())
     with archive.open(path) as content:
@@ -54,10 +54,10 @@ def _of_excel(archive: zipfile.ZipFile, sheet: str) -> Shown:
             value, kind = cell.findtext("{*}v") or "", cell.get("t", "n")
             is_uncomputed = not value or (is_stale and value == "0")
             if kind == "e" or (cell.find("{*}f") is not None and kind != "str" and is_uncomputed):
-                shown.unread.append(place)
+                display.unread.append(place)
             elif kind == "n" and value.isdecimal() and cell.get("s") in formats:
-                shown.texts[place] = _filled_with_zeros(value, formats[cell.attrib["s"]])
-    return shown
+                display.texts[place] = _filled_with_zeros(value, formats[cell.attrib["s"]])
+    return display
 
 
 def _path_of(archive: zipfile.ZipFile, book: Element, sheet: str) -> str:
@@ -122,7 +122,7 @@ def _filled_with_zeros(digits: str, code: str) -> str:
 
 
 def _of_opendocument(content: IO[bytes], sheet: str) -> Shown:
-    shown, is_wanted, number = Shown(), False, 0
+    display, is_wanted, number = Shown(), False, 0
     for when, element in ElementTree.iterparse(content, ("start", "end")):
         tag = element.tag.rpartition("}")[2]
         if (when, tag) == ("start", "table"):
@@ -130,13 +130,13 @@ def _of_opendocument(content: IO[bytes], sheet: str) -> Shown:
         elif (when, tag) == ("end", "table-row"):
             rows = range(number, number + int(_attributes(element).get("number-rows-repeated", 1)))
             if is_wanted:
-                _note_opendocument_row(element, rows, shown)
+                _note_opendocument_row(element, rows, display)
             number = rows.stop
             element.clear()
-    return shown
+    return display
 
 
-def _note_opendocument_row(row: Element, rows: range, shown: Shown) -> None:
+def _note_opendocument_row(row: Element, rows: range, display: Shown) -> None:
     columns = range(0)
     for cell in row:
         given, text = _attributes(cell), "".join(cell.itertext()).strip()
@@ -144,12 +144,12 @@ def _note_opendocument_row(row: Element, rows: range, shown: Shown) -> None:
         height, width = (int(given.get(f"number-{way}-spanned", 1)) for way in ("rows", "columns"))
         is_error = "error" in (value for name, value in cell.items() if name.endswith("value-type"))
         if is_error or ("formula" in given and "value-type" not in given):
-            shown.unread += [(down, columns[0]) for down in rows]
+            display.unread += [(down, columns[0]) for down in rows]
         elif text and height * width > 1:
             first = rows[0], columns[0]
-            shown.merged.append((first, (first[0] + height - 1, first[1] + width - 1)))
+            display.merged.append((first, (first[0] + height - 1, first[1] + width - 1)))
         elif re.fullmatch(r"0[-\d ]+", text) and given.get("value", "").isdecimal():
-            shown.texts |= {(down, across): text for down in rows for across in columns}
+            display.texts |= {(down, across): text for down in rows for across in columns}
 
 
 def _attributes(element: Element) -> dict[str, str]:

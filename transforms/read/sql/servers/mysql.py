@@ -10,11 +10,11 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, ClassVar
 
-from transforms.core.corrections import Correction
+from transforms.core.upload_hours import HOUR_SECONDS
 from transforms.read.sql import values
 from transforms.read.sql.query import OpenQuery
 from transforms.read.sql.rows import Layout, Reading, Rows
-from transforms.read.sql.servers.repeated_hours import HOUR, SECONDS_AND_CLOCK, RepeatedHours
+from transforms.read.sql.servers.repeated_hours import SECONDS_AND_CLOCK, RepeatedHours
 from transforms.read.sql.servers.server import Server
 
 _LENIENT_UTF8 = "ampfill_lenient_utf8"
@@ -26,16 +26,10 @@ class MySql(Server):
         "SET SESSION TRANSACTION READ ONLY",
     )
     readings: ClassVar[Mapping[Any, Reading]] = {
-        7: Reading(
-            SECONDS_AND_CLOCK,
-            values.instant,
-            "TIMESTAMP",
-            correction=Correction.server_time,
-            clock=values.servers_clock,
-        ),
+        7: Reading(SECONDS_AND_CLOCK, values.instant, "TIMESTAMP"),
         10: Reading(convert=values.unless_zero, cursor_type="DATE"),
         12: Reading(convert=values.unless_zero, cursor_type="DATETIME"),
-        16: Reading(convert=values.bits, correction=Correction.bit_value),
+        16: Reading(convert=values.bits),
         245: Reading(is_json=True),
     }
     writers_query = "SELECT trx_id FROM information_schema.innodb_trx WHERE trx_rows_modified > 0"
@@ -69,7 +63,7 @@ class MySql(Server):
             return column >= bound
         # An hour earlier, if the clocks are about to go back.
         seconds = int(bound.timestamp())
-        from_next_hour = func.subtime(func.from_unixtime(seconds + HOUR), "01:00:00")
+        from_next_hour = func.subtime(func.from_unixtime(seconds + HOUR_SECONDS), "01:00:00")
         return column >= func.least(func.from_unixtime(seconds), from_next_hour)
 
 

@@ -51,7 +51,7 @@ def context_fields(draft: Draft) -> None:
     event["session_id"] = sessions
     devices, systems = source.take("context.device.type"), source.take("context.os.name")
     is_browser = source.take("context.library.name").is_among("analytics.js")
-    is_browser |= source.where(~is_browser).peek("channel").is_among("web")
+    is_browser |= source.where(~is_browser).take("channel", stays_unread=True).is_among("web")
     is_mobile = devices.test(lambda kind: str(kind).lower() in ("ios", "android"))
     event["platform"] = constant("Web", len(event)).where(is_browser & ~is_mobile)
     is_apple = devices.test(_is_apple) | systems.test(_is_apple)

@@ -40,7 +40,7 @@ def _found_types(source: Source) -> Column:
     if is_message(source):
         return source.take("type").map(lambda kind: str(kind).lower())
     types = constant(_type_of_table(source), len(source))
-    source.refuse(~types.is_given(), Refused("missing_field", _UNCLEAR_TABLE))
+    source.refuse(~types.is_present(), Refused("missing_field", _UNCLEAR_TABLE))
     return types
 
 

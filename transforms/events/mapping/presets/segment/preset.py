@@ -36,6 +36,13 @@ _BOOKKEEPING = re.compile(
 )
 
 
+_SOUGHT = re.compile(
+    r"(context|integrations).*|(message|user|anonymous|group|previous|session|rudder)?id|type|name"
+    r"|(original)?timestamp|event(text)?|properties|traits|channel|requestip|receivedat|uuidts"
+    r"|path|url|email|firstname"
+)
+
+
 def _platform(source: Source) -> Column:
     return source.take("context.device.type").map(lambda kind: _PLATFORMS.get(str(kind), kind))
 
@@ -76,7 +83,7 @@ def _twice_for_groups(draft: Draft) -> None:
 
 def _advertising_ids(draft: Draft) -> None:
     event, given = draft.event, draft.source.take("context.device.advertisingId")
-    is_ios = event["platform"].is_among("iOS") | event["idfa"].is_given()
+    is_ios = event["platform"].is_among("iOS") | event["idfa"].is_present()
     event["idfa"], event["adid"] = given.where(is_ios), given.where(~is_ios)
 
 
@@ -108,8 +115,8 @@ def _tracks(draft: Draft) -> None:
     properties = event["event_properties"] = _own_values(tracks, "properties")
     totals = properties.child("total").where(types.is_among("Order Completed"))
     event["revenue"] = properties.child("revenue").otherwise(totals)
-    booked = properties.where(event["revenue"].is_given())
-    if booked.is_given().any():
+    booked = properties.where(event["revenue"].is_present())
+    if booked.is_present().any():
         event["currency"] = booked.child("currency")
         event["productId"] = either(booked.child("productId"), booked.child("product_id"))
         event["revenueType"] = either(booked.child("revenueType"), booked.child("revenue_type"))
@@ -118,7 +125,7 @@ def _tracks(draft: Draft) -> None:
 def _orders(draft: Draft) -> None:
     event = draft.event
     if (books := event["event_type"].is_among("Order Completed")).any():
-        properties = event["event_properties"].where(books & event["revenue"].is_given())
+        properties = event["event_properties"].where(books & event["revenue"].is_present())
         entries = properties.entries()
         ids = entries.only(entries.keys.is_among("order_id", "orderId")).first_values(len(event))
         orders.note_orders(draft, ids, event["revenue"])
@@ -154,7 +161,7 @@ def _campaigns_and_groups(draft: Draft) -> None:
     properties = objects(joined([campaign, event["event_properties"].entries()]), len(event))
     event["event_properties"] = properties.where(is_action)
     ids = draft.source.where(is_action).take("context.groupId")
-    event["groups"] = event["groups"].otherwise(_groups(draft.where(ids.is_given()), ids))
+    event["groups"] = event["groups"].otherwise(_groups(draft.where(ids.is_present()), ids))
 
 
 def _unknown_type(kind: str) -> None:
@@ -217,6 +224,7 @@ PRESET = Preset(
     (*STEPS, _ask_about_rudderstack),
     signatures=(("messageId", "type"), ("id", "anonymous_id", "received_at", "timestamp")),
     needs={"time": _TIME, "user_id": ("userId", "anonymousId", "context.device.id")},
+    looks_for=_SOUGHT.fullmatch,
     options={
         "page_name": "Viewed {name}",
         "screen_name": "Viewed {name}",

@@ -25,7 +25,9 @@ def _view_type(draft: Draft, kind: str, name: object) -> str:
 
 
 def _own_channel(draft: Draft) -> None:
-    draft.source.where(draft.source.peek("channel").is_among(*CHANNELS)).take("channel")
+    draft.source.where(draft.source.take("channel", stays_unread=True).is_among(*CHANNELS)).take(
+        "channel"
+    )
 
 
 PRESET = replace(

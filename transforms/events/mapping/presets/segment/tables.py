@@ -42,7 +42,7 @@ def are_rudderstacks(source: Source) -> Flags:
     libraries = source.value("context.library.name")
     found = libraries.test(lambda name: "rudder" in str(name).lower())
     if is_message(source):  # A table's columns speak for all of its rows, but a message's do not.
-        return found | source.peek("rudderId").is_given()
+        return found | source.take("rudderId", stays_unread=True).is_present()
     return np.asarray(found | source.has(*_OF_RUDDERSTACK))
 
 
@@ -63,7 +63,9 @@ def own_columns(draft: Draft) -> None:
     source, in_table = draft.source, not is_message(draft.source)
     if in_table and source.has("channel"):
         # RudderStack's tables have a column of their own by that name.
-        is_its = are_rudderstacks(source) & source.peek("channel").is_among(*CHANNELS)
+        is_its = are_rudderstacks(source) & source.take("channel", stays_unread=True).is_among(
+            *CHANNELS
+        )
         source.where(is_its).take("channel")
     for block, applies in (
         ("event_properties", are_of_type(draft, "track", "page", "screen")),
