@@ -37,7 +37,7 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports --no-logo
 
 generate: .venv/installed
-	$(BIN)/python -m pipeline.config.reference
+	$(BIN)/python -m ampfill.pipeline.config.reference
 
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.run $(SUITES)

@@ -2,18 +2,24 @@
 
 from setuptools import find_packages, setup
 
+# They install inside `ampfill`, as a Beam project often has modules of these names itself. The
+# links in ampfill/ give a checkout the same layout, for mypy and import-linter.
+FOLDERS = ("pipeline", "transforms")
+
 setup(
     name="ampfill",
     version="3.0.0",
     description="Backfill and sync warehouse exports into Amplitude with Apache Beam",
     python_requires=">=3.11",
-    packages=find_packages(include=["ampfill*", "pipeline*", "transforms*"]),
+    packages=[
+        "ampfill",
+        *(f"ampfill.{name}" for name in find_packages(include=[f"{one}*" for one in FOLDERS])),
+    ],
+    package_dir={"ampfill": "ampfill", **{f"ampfill.{name}": name for name in FOLDERS}},
     package_data={
         "ampfill": ["py.typed"],
-        "pipeline": ["py.typed"],
-        "transforms": ["py.typed"],
-        "pipeline.display": ["*.html"],
-        "pipeline.commands.demo": ["*.jsonl", "*.csv", "*.yaml"],
+        "ampfill.pipeline.display": ["*.html"],
+        "ampfill.pipeline.commands": ["example/*"],
     },
     install_requires=[
         "apache-beam[gcp]~=2.78.0",

@@ -21,15 +21,15 @@ __all__ = [
 if TYPE_CHECKING:
     from ampfill._functions import check, send
     from ampfill._sink import DeadLetter, WriteResult, WriteToAmplitude
-    from transforms.core.errors import RunStopped, UsageError
-    from transforms.outcomes.summary import Summary
+    from ampfill.transforms.core.errors import RunStopped, UsageError
+    from ampfill.transforms.results.summary import Summary
 else:
     del TYPE_CHECKING
     _MODULES = {
         "DeadLetter": "ampfill._sink",
-        "RunStopped": "transforms.core.errors",
-        "Summary": "transforms.outcomes.summary",
-        "UsageError": "transforms.core.errors",
+        "RunStopped": "ampfill.transforms.core.errors",
+        "Summary": "ampfill.transforms.results.summary",
+        "UsageError": "ampfill.transforms.core.errors",
         "WriteResult": "ampfill._sink",
         "WriteToAmplitude": "ampfill._sink",
         "check": "ampfill._functions",

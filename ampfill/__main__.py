@@ -2,7 +2,7 @@
 
 import sys
 
-from pipeline.cli import main
+from ampfill.pipeline.cli import main
 
 __all__ = ["main"]
 

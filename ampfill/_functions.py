@@ -1,24 +1,55 @@
-"""The commands `send` and `check`, as functions."""
+"""The commands `send` and `check`, as functions that leave the calling program as it was."""
 
-from collections.abc import Mapping, Sequence
+import logging
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, Unpack
 
 from ampfill._keywords import RunKeywords
-from ampfill._logs import logging_left_alone
-from ampfill._signatures import with_keywords
-from pipeline.commands.check import Check
-from pipeline.commands.command import Arguments
-from pipeline.commands.pipeline_command import PipelineCommand
-from pipeline.commands.send import Send
-from pipeline.commands.table import COMMANDS
-from pipeline.config.keywords import flags_from
-from pipeline.display.advice import Call
-from pipeline.display.closing import closing_lines, question_lines
-from pipeline.display.terminal import printable
-from pipeline.runners.attendants import InProgram
-from pipeline.runners.launch import launch
-from transforms.core.errors import UsageError
-from transforms.outcomes.summary import Summary
+from ampfill.pipeline.commands.registry import COMMANDS, Arguments
+from ampfill.pipeline.commands.send import Check, PipelineCommand, Send
+from ampfill.pipeline.config.keywords import flags_from, with_keywords
+from ampfill.pipeline.display.advice import Call
+from ampfill.pipeline.display.closing import closing_lines, question_lines
+from ampfill.pipeline.display.terminal import printable
+from ampfill.pipeline.runners.launch import LibraryFrontend, launch
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.results.summary import Summary
+
+
+class _StandIn(logging.Handler):
+    """While the root logger has a handler, Beam's calls of `basicConfig` do nothing."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        """The program's own warnings still go where they would have gone."""
+        logger: logging.Logger | None = logging.getLogger(record.name)
+        while logger and all(isinstance(one, _StandIn) for one in logger.handlers):
+            logger = logger.parent
+        if logger is None and logging.lastResort and "apache_beam" not in record.pathname:
+            logging.lastResort.handle(record)
+
+
+_stand_in, _lock, _calls = _StandIn(), threading.Lock(), set[object]()
+
+
+@contextmanager
+def logging_left_alone() -> Iterator[None]:
+    root, call = logging.getLogger(), object()
+    with _lock:
+        _calls.add(call)
+        if not root.handlers:
+            root.addHandler(_stand_in)
+    try:
+        yield
+    finally:
+        with _lock:
+            _calls.remove(call)
+            if not _calls:
+                root.removeHandler(_stand_in)
 
 
 @with_keywords(COMMANDS["send"].flags)
@@ -62,7 +93,7 @@ def _run(command: PipelineCommand, keywords: Mapping[str, Any], beam: Sequence[s
         if runner.only_builds:
             raise UsageError("A job that is only built has no summary. Build it with the command.")
         call = Call(command.usage.name, given, list(beam), job.run.folder)
-        frontend = InProgram(prints=given.get("verbose", False))
+        frontend = LibraryFrontend(prints=given.get("verbose", False))
         summary = launch(job, command, runner, call, frontend)
     assert summary
     if summary.exit_code == UsageError.exit_code:

@@ -10,26 +10,22 @@ import apache_beam as beam
 from apache_beam.transforms.display import DisplayDataItem
 
 from ampfill._keywords import WriteKeywords
-from ampfill._signatures import with_keywords
-from pipeline import graph
-from pipeline.commands.send import Send
-from pipeline.commands.table import COMMANDS
-from pipeline.config.inputs import mapping_source
-from pipeline.config.keywords import flags_from
-from pipeline.config.options import DEFAULT_OUTPUT, Options, options_for_given_rows
-from pipeline.config.runner import require_credentials, runner_of
-from pipeline.config.settings import endpoint_of
-from pipeline.display.advice import Call
-from pipeline.job import InputOrder, Order, plan_job
-from pipeline.runners.launch import RecordAndReport
-from pipeline.runners.preflight import preflight
-from pipeline.stored.letters import numbered_letters
-from pipeline.stored.runs import run_in
-from transforms.core.errors import UsageError
-from transforms.outcomes.summary import Summary, read_summary
-from transforms.read.elements.input import SCHEME, open_elements
-from transforms.read.formats.file_part import ReadSettings
-from transforms.runtime.stage import StageTransform
+from ampfill.pipeline import graph
+from ampfill.pipeline.commands.registry import COMMANDS
+from ampfill.pipeline.commands.send import Send
+from ampfill.pipeline.config.keywords import flags_from, with_keywords
+from ampfill.pipeline.config.options import DEFAULT_OUTPUT, Options, options_for_given_rows
+from ampfill.pipeline.config.runner import require_credentials, runner_of
+from ampfill.pipeline.config.settings import endpoint_of, mapping_source
+from ampfill.pipeline.display.advice import Call
+from ampfill.pipeline.job import RunInput, RunRequest, plan_job
+from ampfill.pipeline.runners.launch import RecordAndReport, preflight
+from ampfill.pipeline.stored import numbered_letters, run_in
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.read.elements import SCHEME, open_elements
+from ampfill.transforms.read.formats.file_part import ReadSettings
+from ampfill.transforms.results.summary import Summary, read_summary
+from ampfill.transforms.runtime.stage import StageTransform
 
 _NOTEBOOK_CELL = re.compile(r"\[\d+\]: ")
 
@@ -114,8 +110,8 @@ class WriteToAmplitude(StageTransform):
         runner.refuse_false_rehearsal()
         label = _NOTEBOOK_CELL.sub("", rows.pipeline.transforms_stack[-1].full_label)
         opener = partial(open_elements, rows)
-        part = InputOrder(self._options, self._mapping, ReadSettings(), opener, SCHEME + label)
-        wanted = Order(self._options, {"": part}, fails_job=True, is_from_python=True)
+        part = RunInput(self._options, self._mapping, ReadSettings(), opener, SCHEME + label)
+        wanted = RunRequest(self._options, {"": part}, fails_job=True, is_from_python=True)
         job = plan_job("send", wanted, runner, sends=True)
         list(preflight(job, runner))
         call = Call("send", self._flags, [], job.run.folder, callee="WriteToAmplitude")

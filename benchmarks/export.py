@@ -11,19 +11,16 @@ import msgspec
 import numpy as np
 from isal import igzip
 
+from ampfill.transforms.core.clock import HOUR_SECONDS, run_id_at, start_of
+from ampfill.transforms.core.columns import texts
+from ampfill.transforms.core.columns.column import Column, as_column, column_of
+from ampfill.transforms.core.columns.text_stores import Strings
+from ampfill.transforms.core.receipts import IdKind, make_receipts
+from ampfill.transforms.ledger.event_types import note_types
+from ampfill.transforms.ledger.folder import Ownership, receipts_folder
+from ampfill.transforms.ledger.receipts.files import Family, TimeSpan, as_sendings, write_sendings
 from benchmarks.data import events
 from benchmarks.peers import KEY
-from transforms.core.columns import texts
-from transforms.core.columns.column import Column, column_of, whole
-from transforms.core.columns.written import Strings
-from transforms.core.receipt import IdKind, make_receipts
-from transforms.core.run_ids import run_id_at
-from transforms.core.upload_hours import HOUR_SECONDS, start_of
-from transforms.ledger.event_types import note_types
-from transforms.ledger.faults import receipts_folder
-from transforms.ledger.owner import Ownership
-from transforms.ledger.receipts.files import Family, write_sendings
-from transforms.ledger.receipts.sendings import Stretch, as_sendings
 
 LOST_ONE_IN = 1_000
 _EVENTS_IN_A_FILE = 250_000
@@ -45,7 +42,7 @@ _TIMES = ("client_upload_time", "processed_time", "server_received_time", "serve
 
 def _random_ids(chance: np.random.Generator, count: int) -> Column:
     digits = chance.bytes(16 * count).hex().encode()
-    return whole(Strings(texts.from_buffer(digits, np.arange(0, len(digits) + 1, 32))))
+    return as_column(Strings(texts.from_buffer(digits, np.arange(0, len(digits) + 1, 32))))
 
 
 def _as_exported(event: dict[str, object], hour: int) -> bytes:
@@ -77,7 +74,7 @@ def write(count: int, folder: Path) -> None:
         made, _ = make_receipts(
             devices.take(at), ids, times.take(at).integers(), types.take(at), IdKind.CONTENT
         )
-        sendings = as_sendings(run_id, [(Stretch(sent_at, sent_at), made)])
+        sendings = as_sendings(run_id, [(TimeSpan(sent_at, sent_at), made)])
         write_sendings(receipts, run_id, Family.CONTENT, sendings)
         parts = b'{"$insert_id":"', ids.utf8(), b'","uuid":"', uuids.utf8(), b'",'
         lines = texts.side_by_side(*parts, texts.Coded(rests, at))

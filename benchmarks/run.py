@@ -16,13 +16,13 @@ from typing import NamedTuple
 
 import psutil
 
+from ampfill.transforms.results.summary import read_summary
 from benchmarks.export import LOST_ONE_IN
 from benchmarks.hostile import HOSTILE
 from benchmarks.memory import watching_memory
 from benchmarks.peers import KEY
 from benchmarks.postgres import EVENTS_TABLE, PASSWORD, postgres_server
 from benchmarks.server import CountingServer
-from transforms.outcomes.summary import read_summary
 
 HERE = Path(__file__).parent
 WORK = HERE / "work"

@@ -4,9 +4,9 @@ import os
 import sys
 from collections.abc import Sequence
 
-from pipeline.display.terminal import complain
-from transforms.core.errors import RunStopped, UsageError
-from transforms.runtime.garbage import fewer_collections, use_one_heap
+from ampfill.pipeline.display.terminal import complain
+from ampfill.transforms.core.errors import RunStopped, UsageError
+from ampfill.transforms.runtime.memory import fewer_collections, use_one_heap
 
 
 def main(arguments: Sequence[str] | None = None, *, is_template: bool = False) -> int:
@@ -16,7 +16,7 @@ def main(arguments: Sequence[str] | None = None, *, is_template: bool = False) -
     try:
         with fewer_collections():
             # Only now, as numpy and Arrow settle their threads and allocator when imported.
-            from pipeline.commands.table import run_command
+            from ampfill.pipeline.commands.registry import run_command
 
             return run_command(command, rest, is_template)
     except (UsageError, RunStopped) as error:

@@ -4,16 +4,15 @@ from typing import Protocol
 
 import apache_beam as beam
 
-from pipeline.job import Job
-from transforms.batch.ordering import AsTheyCome, InTimeOrder
-from transforms.batch.transform import BatchByDevice, BatchForSorting
-from transforms.events.transform import LetterFilter, MapEvents
-from transforms.ledger.screening.transform import ScreenEvents
-from transforms.outcomes.transform import AddUp, Attachments, ConcludeFn, Stage
-from transforms.read.input import ReadInput
-from transforms.runtime.roles import Ordering
-from transforms.runtime.stage import BatchFn, run_stage
-from transforms.verdict.transform import Judge, Release, Survey
+from ampfill.pipeline.job import Job
+from ampfill.transforms.batch import AsTheyCome, BatchByDevice, BatchForSorting, InTimeOrder
+from ampfill.transforms.events.transform import LetterFilter, MapEvents
+from ampfill.transforms.ledger.screening.screen import ScreenEvents
+from ampfill.transforms.read.input import ReadInput
+from ampfill.transforms.results.transform import AddUp, Attachments, ConcludeFn, StageOutputs
+from ampfill.transforms.runtime.protocols import Ordering
+from ampfill.transforms.runtime.stage import BatchFn, run_stage
+from ampfill.transforms.verdict.transform import Judge, Release, Survey
 
 
 class GraphCommand(Protocol):
@@ -35,11 +34,14 @@ def build(
             job.run, part.events, job.ledger, job.processes
         )
         of_input = part.name, LetterFilter(job.ledger, part.id_templates)
-        stages += [Stage(f"Read{label}", rows, *of_input), Stage(f"Map{label}", events, *of_input)]
+        stages += [
+            StageOutputs(f"Read{label}", rows, *of_input),
+            StageOutputs(f"Map{label}", events, *of_input),
+        ]
         mapped.append(events.main)
     waiting = tuple(mapped) | ScreenEvents(job.ledger, job.spool)
     survey = waiting.main | Survey(job.spool, job.ledger.partitions)
-    stages.append(Stage("Screen", waiting))
+    stages.append(StageOutputs("Screen", waiting))
     learnt = pipeline | "AddUpReading" >> AddUp(job.run, stages, survey.tallies)
     verdict = learnt | Judge(job.run, job.verdict, job.ledger)
 
@@ -49,9 +51,9 @@ def build(
     groups = released.to_sort | BatchForSorting(job.spool, job.sorted_partitions)
     last, sorting = (command.last_stage(job, one) for one in (AsTheyCome(), InTimeOrder(job.spool)))
     stages = [
-        Stage("Release", released.outputs),
-        Stage("Deliver", run_stage(batches, last.label, last)),
-        Stage("DeliverInOrder", run_stage(groups.main, f"{sorting.label}InOrder", sorting)),
+        StageOutputs("Release", released.outputs),
+        StageOutputs("Deliver", run_stage(batches, last.label, last)),
+        StageOutputs("DeliverInOrder", run_stage(groups.main, f"{sorting.label}InOrder", sorting)),
     ]
     total = pipeline | "AddUpSending" >> AddUp(job.run, stages, verdict.tallies, groups.tallies)
     return total | "Conclude" >> beam.ParDo(

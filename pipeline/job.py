@@ -9,39 +9,37 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 
-from pipeline.config.flags import draft_command
-from pipeline.config.ignored import ignored_flags
-from pipeline.config.inputs import input_request
-from pipeline.config.options import DEFAULT_OUTPUT, Options
-from pipeline.config.run_record import Replayed, input_settings, record_of
-from pipeline.config.runner import Runner
-from pipeline.config.settings import (
+from ampfill.pipeline.config.flags import draft_command
+from ampfill.pipeline.config.ignored import ignored_flags
+from ampfill.pipeline.config.input_spec import input_spec_of
+from ampfill.pipeline.config.options import DEFAULT_OUTPUT, Options
+from ampfill.pipeline.config.run_record import Replayed, input_settings, record_of
+from ampfill.pipeline.config.runner import Runner
+from ampfill.pipeline.config.settings import (
     accepted_kinds,
     delivery_settings,
     describe_destination,
     event_settings,
+    input_request,
 )
-from pipeline.config.terms import terms_of
-from pipeline.migrations import correction_windows, migrate, migrated_copy
-from transforms.core.errors import UsageError
-from transforms.core.run_ids import run_id_at
-from transforms.core.upload_hours import HOUR_SECONDS
-from transforms.deliver.key_check import KeyCheck
-from transforms.deliver.settings import DeliverySettings
-from transforms.events.mapping.loading import id_templates_of, load_mapping, review_mapping
-from transforms.events.settings import EventSettings, MappingSource
-from transforms.ledger.faults import ledger_in
-from transforms.ledger.inputs.view import InputLedger
-from transforms.ledger.ledger import Ledger
-from transforms.outcomes.summarising import Pace, RunFacts
-from transforms.read.formats.file_part import ReadSettings
-from transforms.read.input import Input, InputRequest
-from transforms.read.table import open_input
-from transforms.runtime import storage
-from transforms.runtime.context import SUMMARY_FILE, RunContext, run_context
-from transforms.runtime.helper import spare_cores
-from transforms.runtime.spool import Spool
-from transforms.verdict.settings import InputAnswers, VerdictSettings
+from ampfill.pipeline.migrations import correction_windows, migrate, migrated_copy
+from ampfill.transforms.core.clock import HOUR_SECONDS, run_id_at
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.deliver.settings import DeliverySettings
+from ampfill.transforms.deliver.transform import KeyCheck
+from ampfill.transforms.events.mapping.loading import id_templates_of, load_mapping, review_mapping
+from ampfill.transforms.events.settings import EventSettings, MappingSource
+from ampfill.transforms.ledger.folder import ledger_in
+from ampfill.transforms.ledger.ledger import InputLedger, Ledger
+from ampfill.transforms.read.formats.file_part import ReadSettings
+from ampfill.transforms.read.input import Input, InputRequest
+from ampfill.transforms.read.registry import open_input
+from ampfill.transforms.results.summarising import Pace, RunFacts
+from ampfill.transforms.runtime import storage
+from ampfill.transforms.runtime.context import SUMMARY_FILE, RunContext, run_context
+from ampfill.transforms.runtime.spool import Spool
+from ampfill.transforms.runtime.worker_pool import spare_cores
+from ampfill.transforms.verdict.judge import InputAnswers, VerdictSettings
 
 _LOCAL_PARTITIONS = 8
 _SORTED_PARTITIONS = 64  # A small partition is sorted in memory, with no merging.
@@ -50,7 +48,7 @@ _MOST_PROCESSES = 4
 
 
 @dataclass(frozen=True)
-class InputOrder:
+class RunInput:
     options: Options
     mapping: MappingSource
     reading: ReadSettings
@@ -61,11 +59,11 @@ class InputOrder:
 
 
 @dataclass(frozen=True)
-class Order:
+class RunRequest:
     """What a command asks of a run."""
 
     options: Options
-    inputs: dict[str, InputOrder]
+    inputs: dict[str, RunInput]
     """By name. A run's only input may have none."""
     replayed: Replayed | None = None
     notes: tuple[str, ...] = ()
@@ -113,7 +111,7 @@ def about_input(name: str) -> Iterator[None]:
         raise UsageError(f"Input {name}: {error}" if name else str(error)) from None
 
 
-def plan_job(command: str, wanted: Order, runner: Runner, *, sends: bool) -> Job:
+def plan_job(command: str, wanted: RunRequest, runner: Runner, *, sends: bool) -> Job:
     """Raises UsageError."""
     now, parts = time.time(), wanted.inputs
     shortest_id = min(part.options.min_id_length for part in parts.values())
@@ -129,7 +127,9 @@ def plan_job(command: str, wanted: Order, runner: Runner, *, sends: bool) -> Job
             settings = event_settings(part.options, part.mapping, int(now * 1000))
             events[name] = replace(settings, input_name=name)
             mapping = load_mapping(settings)
-            specs[name] = terms_of(mapping, part.options, part.reading, events[name], request.paths)
+            specs[name] = input_spec_of(
+                mapping, part.options, part.reading, events[name], request.paths
+            )
             requests[name] = replace(
                 request,
                 needs_positions=mapping.keeps_identical_rows,
@@ -236,7 +236,7 @@ def _delete_if_never_run(run_folder: str) -> None:
         storage.delete(*(entry.path for entry in storage.walk(f"{run_folder}/")), run_folder)
 
 
-def _whole_rows(parts: dict[str, InputOrder], sources: dict[str, Input]) -> int | None:
+def _whole_rows(parts: dict[str, RunInput], sources: dict[str, Input]) -> int | None:
     if all(part.options.limit is None for part in parts.values()):
         return None
     counts = [source.estimated_rows() for source in sources.values()]
@@ -244,7 +244,7 @@ def _whole_rows(parts: dict[str, InputOrder], sources: dict[str, Input]) -> int 
 
 
 def _open_inputs(
-    parts: dict[str, InputOrder], requests: dict[str, InputRequest], ledger: Ledger
+    parts: dict[str, RunInput], requests: dict[str, InputRequest], ledger: Ledger
 ) -> dict[str, Input]:
     # One input's mapping may lie in another's folder.
     own_paths = tuple({path for request in requests.values() for path in request.own_paths})
@@ -263,7 +263,7 @@ def _usual_partitions(runner: Runner) -> int:
     return 1 if runner.is_one_worker else _LOCAL_PARTITIONS
 
 
-def _verdict_settings(wanted: Order, facts: RunFacts) -> VerdictSettings:
+def _verdict_settings(wanted: RunRequest, facts: RunFacts) -> VerdictSettings:
     rate = min(facts.pace.id_rate or math.inf, facts.pace.total_rate or math.inf)
     inputs = {
         name: InputAnswers(

@@ -20,44 +20,45 @@ import msgspec
 import numpy as np
 from xxhash import xxh3_64_intdigest
 
-from pipeline.config import run_record
-from pipeline.config.run_record import InputSettings
-from pipeline.config.terms import fingerprints, identity_rules
-from transforms.core import dead_letters
-from transforms.core.arrays import Flags, places_in
-from transforms.core.errors import UsageError
-from transforms.core.receipt import DAYS, RECEIPT, Receipts, as_type
-from transforms.core.run_ids import started_at
-from transforms.core.scalars import Row
-from transforms.core.tally import OTHER_TYPES
-from transforms.core.upload_hours import DAY_MS, HOUR_SECONDS, upload_hours
-from transforms.events.mapping.fingerprint import fingerprint
-from transforms.ledger.corrections import CORRECTIONS, Window, read_windows, write_windows
-from transforms.ledger.event_types import UNTYPED_FILE, note_types
-from transforms.ledger.faults import (
+from ampfill.pipeline.config import run_record
+from ampfill.pipeline.config.input_spec import fingerprints, identity_rules
+from ampfill.pipeline.config.run_record import InputSettings
+from ampfill.transforms.core import dead_letters
+from ampfill.transforms.core.arrays import Mask, indexes_of
+from ampfill.transforms.core.clock import DAY_MS, HOUR_SECONDS, started_at, upload_hours
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.core.receipts import DAYS, RECEIPT, Receipts, as_type
+from ampfill.transforms.core.scalars import Row
+from ampfill.transforms.core.tally import OTHER_TYPES
+from ampfill.transforms.events.mapping.fingerprint import fingerprint
+from ampfill.transforms.ledger.corrections import CORRECTIONS, Window, read_windows, write_windows
+from ampfill.transforms.ledger.event_types import UNTYPED_FILE, note_types
+from ampfill.transforms.ledger.folder import (
     FORMAT_VERSION,
+    Ownership,
     Versioned,
     damaged,
     ledger_in,
     receipts_folder,
     storage_errors,
 )
-from transforms.ledger.inputs.history import History, InputRecord, write_records
-from transforms.ledger.inputs.terms import REPLAYED
-from transforms.ledger.owner import Ownership
-from transforms.ledger.receipts.files import (
+from ampfill.transforms.ledger.history import History, InputRecord, write_records
+from ampfill.transforms.ledger.inputs import REPLAYED
+from ampfill.transforms.ledger.receipts.files import (
     BLOCK_RECEIPTS,
     SENT_EVENTS,
     Family,
     ReceiptFile,
+    Sending,
+    TimeSpan,
+    by_sending,
     list_receipt_files,
     write_sendings,
 )
-from transforms.ledger.receipts.sendings import Sending, Stretch, by_sending
-from transforms.outcomes.summary import Summary, read_summary
-from transforms.runtime import storage
-from transforms.runtime.context import SUMMARY_FILE
-from transforms.runtime.storage.bucket import Entry
+from ampfill.transforms.results.summary import Summary, read_summary
+from ampfill.transforms.runtime import storage
+from ampfill.transforms.runtime.context import SUMMARY_FILE
+from ampfill.transforms.runtime.storage.bucket import Entry
 
 _V1_RECEIPTS = re.compile(r"(\d{5})-(\d{5})_(\d+)_([^_]+)_([0-9a-f]+)\.receipts")
 _V1_RECEIPT_BYTES = 16
@@ -83,7 +84,7 @@ class _AnySending(msgspec.Struct, frozen=True, array_like=True):
 
     name: str
     run_id: str
-    stretch: Stretch | None = None
+    stretch: TimeSpan | None = None
     other_hours: tuple[int, ...] = ()
 
 
@@ -346,7 +347,7 @@ class _SendingHours(NamedTuple):
     runs: _Runs
     noted: set[int]
 
-    def stretch_of(self, run_id: str) -> Stretch:
+    def stretch_of(self, run_id: str) -> TimeSpan:
         first = started_at(run_id)
         if summary := self.runs.summaries.get(run_id):
             last = first + summary.seconds
@@ -359,7 +360,7 @@ class _SendingHours(NamedTuple):
             last = max(first, min((hour + 1) * HOUR_SECONDS - _END_OF_HOUR_SECONDS, time.time()))
         # It may have read its input for hours before its first request.
         start = min(self.noted.intersection(upload_hours(first, last)), default=0) * HOUR_SECONDS
-        return Stretch(int(min(max(first, start), last)), int(last))
+        return TimeSpan(int(min(max(first, start), last)), int(last))
 
     def in_doubt(self, sizes: dict[_AnySending, int], began: set[str]) -> set[int]:
         """The hours of runs that were cut off, or whose receipts have left their own files."""
@@ -404,7 +405,7 @@ def _window(spans: Spans, files: list[ReceiptFile], runs: _Runs) -> Window:
     return Window(tuple(spans), min(max(newest.values()), end) if is_known else end)
 
 
-def _days_in(files: list[ReceiptFile]) -> Flags:
+def _days_in(files: list[ReceiptFile]) -> Mask:
     days = np.zeros(DAYS, bool)
     for file in files:
         days[[file.first_day, file.last_day]] = True
@@ -414,6 +415,6 @@ def _days_in(files: list[ReceiptFile]) -> Flags:
     return days
 
 
-def _spans_of(days: Flags) -> Spans:
-    edges = places_in(np.diff(days, prepend=False, append=False)).tolist()
+def _spans_of(days: Mask) -> Spans:
+    edges = indexes_of(np.diff(days, prepend=False, append=False)).tolist()
     return [(first, stop - 1) for first, stop in zip(edges[::2], edges[1::2], strict=True)]

@@ -4,8 +4,8 @@ import re
 import sys
 from dataclasses import fields
 
-from pipeline.cli import main
-from pipeline.config.options import Options
+from ampfill.pipeline.cli import main
+from ampfill.pipeline.config.options import Options
 
 _COMMAND = "--command="
 _LISTS = {f"--{option.name}" for option in fields(Options) if option.metadata["kind"] is tuple}

@@ -60,7 +60,7 @@ def garbage_collected():
 @pytest.fixture
 def start_sandbox():
     """Starts sandboxes with the given settings, each on its own port."""
-    from pipeline.sandbox.server import serving
+    from ampfill.pipeline.sandbox.server import serving
     from tests.support import KEY, WatchedSandbox
 
     with contextlib.ExitStack() as stack:

@@ -17,20 +17,20 @@ from urllib.parse import parse_qs
 
 import pytest
 
-from pipeline.cli import main
-from pipeline.sandbox.service import Sandbox
-from pipeline.sandbox.settings import SandboxSettings
-from pipeline.sandbox.store import Response
-from transforms.core import dead_letters
-from transforms.core.doubts import Notice
-from transforms.core.receipt import as_bytes
-from transforms.core.records import DeadLetter, Origin
-from transforms.core.rows import RowSet
-from transforms.destinations.table import DESTINATIONS
-from transforms.events.encoder import Encoder
-from transforms.events.settings import EventSettings, MappingSource
-from transforms.read.files.ranges import FileRange, read_range
-from transforms.read.formats.file_part import ReadSettings, parsed
+from ampfill.pipeline.cli import main
+from ampfill.pipeline.sandbox.server import Sandbox
+from ampfill.pipeline.sandbox.settings import SandboxSettings
+from ampfill.pipeline.sandbox.store import Response
+from ampfill.transforms.core import dead_letters
+from ampfill.transforms.core.dead_letters import DeadLetter, Origin
+from ampfill.transforms.core.doubts import Notice
+from ampfill.transforms.core.receipts import as_bytes
+from ampfill.transforms.core.rows import RowSet
+from ampfill.transforms.destinations.registry import DESTINATIONS
+from ampfill.transforms.events.encoder import Encoder
+from ampfill.transforms.events.settings import EventSettings, MappingSource
+from ampfill.transforms.read.files.ranges import FileRange, read_range
+from ampfill.transforms.read.formats.file_part import ReadSettings, parsed
 
 KEY = "k3y-0f-the-pr0ject-9f8e7d6c"
 ROOT = Path(__file__).parent.parent

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from pipeline.commands.table import COMMANDS
+from ampfill.pipeline.commands.registry import COMMANDS
 from tests.support import KEY, ROOT, ampfill, write
 
 FIXTURES = ROOT / "tests/fixtures/release-1"
@@ -149,7 +149,7 @@ def test_every_template_parameter_is_kept_and_no_new_one_is_required():
 
 
 def test_the_entry_function_stays_where_it_is(capsys):
-    from pipeline.cli import main
+    from ampfill.pipeline.cli import main
 
     assert main(["check", "--input", write("empty.jsonl", "")]) == 0
     assert "Read 0 rows" in capsys.readouterr().out

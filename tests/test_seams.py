@@ -1,11 +1,11 @@
 """A destination and an input each take one module and one line in a table."""
 
-from pipeline.sandbox.store import Response
+from ampfill.pipeline.sandbox.store import Response
+from ampfill.transforms.destinations.registry import DESTINATIONS
+from ampfill.transforms.read.registry import INPUTS
 from tests.support import ampfill
 from tests.toys.counter import open_counter
 from tests.toys.lines import LINES
-from transforms.destinations.table import DESTINATIONS
-from transforms.read.table import INPUTS
 
 
 def test_a_toy_input_is_sent_to_a_toy_destination(sandbox, monkeypatch):

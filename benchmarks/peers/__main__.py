@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
+from ampfill.transforms.core.vendor_names import ENRICHED_COLUMNS
 from benchmarks.peers import KEY
-from transforms.core.snowplow import ENRICHED_COLUMNS
 
 BATCH = 2_000
 _THREADS = 32

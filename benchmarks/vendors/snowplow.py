@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import msgspec
 
+from ampfill.transforms.core.vendor_names import ENRICHED_COLUMNS
 from benchmarks.vendors.people import Row, moment, new_uuid, page, visitor
-from transforms.core.snowplow import ENRICHED_COLUMNS
 
 _TIMINGS = 2
 

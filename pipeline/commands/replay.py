@@ -5,25 +5,32 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.commands.send import Send
-from pipeline.config.config_file import Configured
-from pipeline.config.inputs import mapping_source
-from pipeline.config.options import DEFAULT_OUTPUT, OF_ONE_INPUT, Options
-from pipeline.config.run_record import InputSettings, Replayed, inherited_flags
-from pipeline.job import InputOrder, Order
-from pipeline.migrations import readable_ledger
-from pipeline.stored.letters import Letters, letters_of
-from pipeline.stored.runs import StoredRun, is_output_folder, read_record, run_in, runs_in
-from transforms.core import dead_letters
-from transforms.core.arrays import Flags, grouped
-from transforms.core.errors import UsageError
-from transforms.core.names import suggestion
-from transforms.destinations.table import DESTINATIONS
-from transforms.events.settings import MappingSource
-from transforms.outcomes.meanings import REASONS
-from transforms.read.files.dead_letters import DEAD_LETTER_FILES, Selection
-from transforms.read.files.input import FileInput
-from transforms.runtime import storage
+from ampfill.pipeline.commands.send import Send
+from ampfill.pipeline.config.config_file import Configured
+from ampfill.pipeline.config.options import DEFAULT_OUTPUT, OF_ONE_INPUT, Options
+from ampfill.pipeline.config.run_record import InputSettings, Replayed, inherited_flags
+from ampfill.pipeline.config.settings import mapping_source
+from ampfill.pipeline.job import RunInput, RunRequest
+from ampfill.pipeline.migrations import readable_ledger
+from ampfill.pipeline.stored import (
+    Letters,
+    StoredRun,
+    is_output_folder,
+    letters_of,
+    read_record,
+    run_in,
+    runs_in,
+)
+from ampfill.transforms.core import dead_letters
+from ampfill.transforms.core.arrays import Mask, grouped
+from ampfill.transforms.core.doubts import REASONS
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.core.names import suggestion
+from ampfill.transforms.destinations.registry import DESTINATIONS
+from ampfill.transforms.events.settings import MappingSource
+from ampfill.transforms.read.files.input import FileInput
+from ampfill.transforms.read.files.replay import DEAD_LETTER_FILES, Selection
+from ampfill.transforms.runtime import storage
 
 _STORED = ", as its run stored it"
 
@@ -38,7 +45,7 @@ class _Part:
 
 
 class Replay(Send):
-    def request(self, settings: Configured) -> Order:
+    def request(self, settings: Configured) -> RunRequest:
         given = dict(settings.flags)
         if "config" in given:
             given.setdefault("input", (given.get("output", DEFAULT_OUTPUT),))
@@ -53,7 +60,7 @@ class Replay(Send):
         taken = Replayed([run.run_id for run in chosen], _reasons(options), _split(options.only))
         with readable_ledger(output or folder) as ledger:
             letters = letters_of(everything, ledger)
-        inputs: dict[str, InputOrder] = {}
+        inputs: dict[str, RunInput] = {}
         for part in _parts(letters, chosen, taken, is_all, options):
             name = part.name
             while name in inputs:
@@ -65,7 +72,7 @@ class Replay(Send):
         notes = (f"Letters that hold a row are mapped with: {', '.join(used)}",)
         # With a limit or a sample of its own, it is not known which letters it reached.
         taken = Replayed([]) if options.limit or "sample" in given else taken
-        return Order(options, inputs, taken, notes, output or None)
+        return RunRequest(options, inputs, taken, notes, output or None)
 
 
 def _runs(folder: str, is_all: bool) -> tuple[str, list[StoredRun], list[StoredRun]]:
@@ -121,7 +128,7 @@ def _parts(
         raise UsageError(f"--only cannot be {name!r}. {suggestion(name, sorted(known))}")
     is_wanted = letters.selected(taken.reasons, taken.inputs)
     # Mapped again under other settings, a row that a replay delivered could go twice.
-    is_done: Flags = letters.was_replayed & (table["occurrence"] == 0) & (not options.resend)
+    is_done: Mask = letters.was_replayed & (table["occurrence"] == 0) & (not options.resend)
     # A row of a profile that was read again since would bring an old value back.
     is_done |= letters.is_outdated
     is_ours = letters.is_open if is_all else np.ones(len(table), bool)
@@ -161,7 +168,7 @@ def _as_of_today(mapping: MappingSource) -> MappingSource:
 
 def _run_input(
     part: _Part, given: dict[str, Any], shared: Options, runs: list[StoredRun]
-) -> InputOrder:
+) -> RunInput:
     inherited = inherited_flags(part.settings)
     own = {name: value for name, value in (inherited | given).items() if name in OF_ONE_INPUT}
     options = replace(shared, **own)
@@ -185,6 +192,6 @@ def _run_input(
     )
     # A function is not stored with its run, and the review says what to pass in its place.
     reviews = options.mapping is not None or mapping.kind == "function"
-    return InputOrder(
+    return RunInput(
         options, mapping, part.settings.reading, lambda _: letters, reviews_mapping=reviews
     )

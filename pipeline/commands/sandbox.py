@@ -5,13 +5,12 @@ import os
 import signal
 import time
 
-from pipeline.commands.command import Arguments, Command
-from pipeline.config.flags import refuse_unknown
-from pipeline.display.terminal import say
-from pipeline.sandbox.server import serving
-from pipeline.sandbox.service import Sandbox
-from pipeline.sandbox.settings import SandboxSettings
-from transforms.core.errors import UsageError
+from ampfill.pipeline.commands.registry import Arguments, Command
+from ampfill.pipeline.config.flags import refuse_unknown
+from ampfill.pipeline.display.terminal import say
+from ampfill.pipeline.sandbox.server import Sandbox, serving
+from ampfill.pipeline.sandbox.settings import SandboxSettings
+from ampfill.transforms.core.errors import UsageError
 
 
 class ServeSandbox(Command):

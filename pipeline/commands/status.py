@@ -6,24 +6,22 @@ from collections.abc import Iterator
 
 import msgspec
 
-from pipeline.commands.command import Arguments, Command
-from pipeline.commands.pipeline_command import prepare
-from pipeline.config.options import DEFAULT_OUTPUT
-from pipeline.display.terminal import say
-from pipeline.migrations import readable_ledger
-from pipeline.stored.letters import letters_of
-from pipeline.stored.runs import StoredRun, is_output_folder, runs_in
-from transforms.core import jsontext
-from transforms.core.errors import UsageError
-from transforms.core.run_ids import started_at
-from transforms.core.scalars import utc_text
-from transforms.ledger.faults import receipts_folder, storage_errors
-from transforms.ledger.inputs.history import History, InputRecord
-from transforms.ledger.inputs.terms import REPLAYED
-from transforms.ledger.owner import Ownership
-from transforms.ledger.receipts.upkeep import count_sent_events
-from transforms.ledger.suppression import suppressed_entries
-from transforms.runtime import storage
+from ampfill.pipeline.commands.registry import Arguments, Command
+from ampfill.pipeline.commands.send import prepare
+from ampfill.pipeline.config.options import DEFAULT_OUTPUT
+from ampfill.pipeline.display.terminal import say
+from ampfill.pipeline.migrations import readable_ledger
+from ampfill.pipeline.stored import StoredRun, is_output_folder, letters_of, runs_in
+from ampfill.transforms.core import jsontext
+from ampfill.transforms.core.clock import started_at
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.core.scalars import utc_text
+from ampfill.transforms.ledger.folder import Ownership, receipts_folder, storage_errors
+from ampfill.transforms.ledger.history import History, InputRecord
+from ampfill.transforms.ledger.inputs import REPLAYED
+from ampfill.transforms.ledger.receipts.upkeep import count_sent_events
+from ampfill.transforms.ledger.suppression import suppressed_ids
+from ampfill.transforms.runtime import storage
 
 _RUNS_SHOWN = 10
 
@@ -86,7 +84,7 @@ def status_of(output: str, ledger: str) -> SyncStatus:
         output=output,
         destination=owner.destination if owner else None,
         events_sent=storage.retrying_vanished(lambda: count_sent_events(receipts_folder(ledger))),
-        suppressed_ids=len(suppressed_entries(ledger)),
+        suppressed_ids=len(suppressed_ids(ledger)),
         open_dead_letters=dict(letters.count_by("reason", letters.is_open).most_common()),
         runs=[_run_status(one, known[one]) for one in sorted(known, reverse=True)[:_RUNS_SHOWN]],
         inputs=_inputs(history.readings),

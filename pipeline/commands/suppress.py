@@ -2,28 +2,27 @@
 
 from collections.abc import Iterator
 
-from pipeline.commands.command import Arguments, Command
-from pipeline.commands.pipeline_command import prepare
-from pipeline.config.options import DEFAULT_OUTPUT, Options
-from pipeline.display.terminal import counted, say
-from pipeline.erasure.folder import Erasure, erase, stop_unfinished_runs
-from pipeline.erasure.id_lists import IdList
-from pipeline.migrations import migrate
-from pipeline.stored.runs import is_output_folder
-from transforms.core.errors import RunStopped, UsageError
-from transforms.core.names import listed
-from transforms.core.suppressed import Entries, Suppressed, entries_of
-from transforms.ledger.faults import ledger_in, storage_errors
-from transforms.ledger.inputs.history import History
-from transforms.ledger.owner import Ownership
-from transforms.ledger.suppression import (
+from ampfill.pipeline.commands.registry import Arguments, Command
+from ampfill.pipeline.commands.send import prepare
+from ampfill.pipeline.config.options import DEFAULT_OUTPUT, Options
+from ampfill.pipeline.display.terminal import counted, say
+from ampfill.pipeline.erasure.erase import Erasure, erase, stop_unfinished_runs
+from ampfill.pipeline.erasure.id_lists import IdList
+from ampfill.pipeline.migrations import migrate
+from ampfill.pipeline.stored import is_output_folder
+from ampfill.transforms.core.errors import RunStopped, UsageError
+from ampfill.transforms.core.names import listed
+from ampfill.transforms.core.suppressed import IdDigests, Suppressed, id_digests
+from ampfill.transforms.ledger.folder import Ownership, ledger_in, storage_errors
+from ampfill.transforms.ledger.history import History
+from ampfill.transforms.ledger.suppression import (
     add_suppressed,
     are_listed,
     remove_suppressed,
-    suppressed_entries,
+    suppressed_ids,
 )
-from transforms.read.files.listing import list_files
-from transforms.runtime import storage
+from ampfill.transforms.read.files.listing import list_files
+from ampfill.transforms.runtime import storage
 
 
 class Suppress(Command):
@@ -40,7 +39,7 @@ class Suppress(Command):
         with storage_errors(ledger, "write to"):
             migrate(output)
             change = _remove if options.remove else _add
-            for line in change(output, ledger, entries_of(given.ids)):
+            for line in change(output, ledger, id_digests(given.ids)):
                 say(line)
         return 0
 
@@ -54,12 +53,12 @@ def _about(given: IdList) -> Iterator[str]:
         yield f"These stand for no id, and were passed over: {listed(sorted(given.placeholders))}"
 
 
-def _add(output: str, ledger: str, entries: Entries) -> Iterator[str]:
+def _add(output: str, ledger: str, entries: IdDigests) -> Iterator[str]:
     if not is_output_folder(output):
         yield f"No run has written to {output} yet. Give `send` the same --output."
     Ownership(ledger).mark_version()  # An earlier release could send these people.
     new = add_suppressed(ledger, entries)
-    everyone = suppressed_entries(ledger)
+    everyone = suppressed_ids(ledger)
     yield f"Added {new:,} to the list in {output}, which now has {len(everyone):,}."
     yield from _stop_runs(output) if new else ()
     try:
@@ -79,10 +78,10 @@ def _add(output: str, ledger: str, entries: Entries) -> Iterator[str]:
     yield "This deletes nothing in Amplitude: use its User Privacy API for that."
 
 
-def _remove(output: str, ledger: str, entries: Entries) -> Iterator[str]:
+def _remove(output: str, ledger: str, entries: IdDigests) -> Iterator[str]:
     if not is_output_folder(output):
         raise UsageError(f"Nothing is suppressed in {output}. Pass the sync's --output.")
-    is_going = are_listed(suppressed_entries(ledger), entries)
+    is_going = are_listed(suppressed_ids(ledger), entries)
     if is_going.any():
         yield from _stop_runs(output)
         # Their rows are in files that count as finished.

@@ -7,37 +7,35 @@ from dataclasses import replace
 
 import msgspec
 
-from pipeline.commands.command import Arguments, Command
-from pipeline.commands.pipeline_command import prepare
-from pipeline.config.options import DEFAULT_OUTPUT, Options
-from pipeline.config.settings import endpoint_of, secret_source
-from pipeline.display.advice import Invocation
-from pipeline.display.progress import ExportProgress, showing
-from pipeline.display.report import FILE_NAME as REPORT_NAME
-from pipeline.display.report import MIME_TYPE as REPORT_TYPE
-from pipeline.display.report import render_report
-from pipeline.display.terminal import complain, say
-from pipeline.display.verification import verification_lines
-from pipeline.migrations import migrate
-from pipeline.verification.export_api import URLS, ExportApi
-from pipeline.verification.export_files import ExportFiles
-from pipeline.verification.inquiry import Request, verify
-from transforms.core import jsontext
-from transforms.core.errors import RunStopped, UsageError
-from transforms.core.names import show
-from transforms.core.run_ids import run_id_at
-from transforms.core.tally import Tally
-from transforms.deliver.api_key import KeySource
-from transforms.deliver.http import is_loopback
-from transforms.destinations.amplitude import BATCH, HOSTS
-from transforms.ledger.faults import ledger_in, storage_errors
-from transforms.ledger.owner import Ownership
-from transforms.outcomes import summary as summaries
-from transforms.outcomes.summarising import RunFacts, summarise
-from transforms.outcomes.summary import Summary, Verification
-from transforms.runtime import storage
-from transforms.runtime.helper import spare_cores
-from transforms.runtime.stop import Cause
+from ampfill.pipeline.commands.registry import Arguments, Command
+from ampfill.pipeline.commands.send import prepare
+from ampfill.pipeline.config.options import DEFAULT_OUTPUT, Options
+from ampfill.pipeline.config.settings import endpoint_of, secret_source
+from ampfill.pipeline.display.advice import Invocation
+from ampfill.pipeline.display.closing import verification_lines
+from ampfill.pipeline.display.progress import ExportProgress, showing
+from ampfill.pipeline.display.report import REPORT_NAME as REPORT_NAME
+from ampfill.pipeline.display.report import REPORT_TYPE as REPORT_TYPE
+from ampfill.pipeline.display.report import render_report
+from ampfill.pipeline.display.terminal import complain, say
+from ampfill.pipeline.migrations import migrate
+from ampfill.pipeline.verification.exports import URLS, ExportApi, ExportFiles
+from ampfill.pipeline.verification.verifier import VerifyRequest, verify
+from ampfill.transforms.core import jsontext
+from ampfill.transforms.core.clock import run_id_at
+from ampfill.transforms.core.errors import RunStopped, UsageError
+from ampfill.transforms.core.names import show
+from ampfill.transforms.core.tally import Tally
+from ampfill.transforms.deliver.http import is_loopback
+from ampfill.transforms.deliver.settings import KeySource
+from ampfill.transforms.destinations.amplitude import BATCH, HOSTS
+from ampfill.transforms.ledger.folder import Ownership, ledger_in, storage_errors
+from ampfill.transforms.results import summary as summaries
+from ampfill.transforms.results.summarising import RunFacts, summarise
+from ampfill.transforms.results.summary import Summary, Verification
+from ampfill.transforms.runtime import storage
+from ampfill.transforms.runtime.context import Cause
+from ampfill.transforms.runtime.worker_pool import spare_cores
 
 _SECONDS = {"": 1, "s": 1, "m": 60, "h": 3_600, "d": 86_400}
 _NOTHING_JUDGED = Verification(
@@ -58,7 +56,7 @@ class Verify(Command):
         ledger, run_id = ledger_in(output), run_id_at(now, secrets.token_hex(3))
         delay, (export, place) = _seconds(options.export_delay), _export_of(options, ledger)
         migrate(output)
-        request = Request(
+        request = VerifyRequest(
             output=output,
             run_id=run_id,
             export=export,

@@ -5,15 +5,15 @@ import re
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from pipeline.config.flags import Usage, parse_flags
-from pipeline.config.inputs import read_text
-from pipeline.config.options import OF_ONE_INPUT, PATH_FLAGS, Options
-from pipeline.config.runner import beam_flags
-from transforms.core.errors import UsageError
-from transforms.core.names import show, suggestion
-from transforms.events.mapping.declared.yamltext import parse_yaml
-from transforms.events.mapping.presets.table import PRESETS
-from transforms.runtime import storage
+from ampfill.pipeline.config.flags import Usage, parse_flags
+from ampfill.pipeline.config.options import OF_ONE_INPUT, PATH_FLAGS, Options
+from ampfill.pipeline.config.runner import beam_flags
+from ampfill.pipeline.config.settings import read_text
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.core.names import show, suggestion
+from ampfill.transforms.events.mapping.declared.spec import parse_yaml
+from ampfill.transforms.events.mapping.presets.registry import PRESETS
+from ampfill.transforms.runtime import storage
 
 Flags = dict[str, Any]
 _OPTIONS = {option.name: option for option in fields(Options)}

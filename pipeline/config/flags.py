@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import Field, fields
 from typing import Any, NamedTuple, NoReturn
 
-from pipeline.config.options import GROUPS, OF_ONE_INPUT, Options, options_of
-from transforms.core.errors import UsageError
-from transforms.core.names import nearest
+from ampfill.pipeline.config.options import GROUPS, OF_ONE_INPUT, Options, options_of
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.core.names import nearest
 
 _METAVARS = {int: "N", float: "N", str: "TEXT", tuple: "TEXT", bool: "true|false"}
 

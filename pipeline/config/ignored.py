@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 
-from pipeline.config.options import Options
-from transforms.events.mapping.declared.spec import Spec
-from transforms.events.mapping.loading import spec_of
-from transforms.events.settings import MappingSource
-from transforms.read.formats.flags import FOR_SOME_FORMATS
-from transforms.read.sql.statements import SCHEME
+from ampfill.pipeline.config.options import Options
+from ampfill.transforms.events.mapping.declared.spec import Spec
+from ampfill.transforms.events.mapping.loading import spec_of
+from ampfill.transforms.events.settings import MappingSource
+from ampfill.transforms.read.formats.registry import FOR_SOME_FORMATS
+from ampfill.transforms.read.sql.table_input import SCHEME
 
 _OF_FILES = ("format", *FOR_SOME_FORMATS, "range_bytes")
 _OF_DATABASES = ("database_password_file", "database_password_secret")

@@ -1,22 +1,23 @@
 """Python's keywords, as the flags that they are named after."""
 
 import datetime as dt
+import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import Field, fields
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 import yaml
 
-from pipeline.config.flags import Usage, advice_if_secret, parse_flags
-from pipeline.config.options import Options
-from pipeline.config.runner import beam_flags
-from transforms.core.errors import UsageError
-from transforms.core.names import show, suggestion
-from transforms.core.scalars import plain
-from transforms.events.mapping.functions.given import source_of
-from transforms.events.settings import MappingSource
+from ampfill.pipeline.config.flags import Usage, advice_if_secret, parse_flags
+from ampfill.pipeline.config.options import Options
+from ampfill.pipeline.config.runner import beam_flags
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.core.names import show, suggestion
+from ampfill.transforms.core.scalars import plain
+from ampfill.transforms.events.mapping.python import source_of
+from ampfill.transforms.events.settings import MappingSource
 
 _TYPE_NAMES: dict[object, str] = {
     os.PathLike: "PathLike[str]",
@@ -111,3 +112,17 @@ def _declared_mapping(rules: Mapping[str, Any]) -> MappingSource:
     except (TypeError, RecursionError) as error:
         raise UsageError(f"`mapping` must hold what a YAML file could, and {error}.") from None
     return MappingSource("yaml", "the mapping dict", text)
+
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+
+def with_keywords(options: Sequence[Field[Any]]) -> Callable[[_F], _F]:
+    def decorate(function: _F) -> _F:
+        signature, kind = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+        *own, _ = signature.parameters.values()
+        listed = [inspect.Parameter(one.name, kind, default=one.default) for one in options]
+        function.__dict__["__signature__"] = signature.replace(parameters=[*own, *listed])
+        return function
+
+    return decorate

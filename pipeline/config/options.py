@@ -6,11 +6,11 @@ from datetime import date, timedelta, tzinfo
 from os import PathLike
 from typing import Any
 
-from transforms.destinations.table import DESTINATIONS, ZONES
-from transforms.events.mapping.presets.table import PRESETS
-from transforms.events.settings import MappingSource
-from transforms.read.formats.delimited.dialects import DIALECTS
-from transforms.read.formats.table import FORMATS
+from ampfill.transforms.destinations.registry import DESTINATIONS, ZONES
+from ampfill.transforms.events.mapping.presets.registry import PRESETS
+from ampfill.transforms.events.settings import MappingSource
+from ampfill.transforms.read.formats.delimited.dialects import DIALECTS
+from ampfill.transforms.read.formats.registry import FORMATS
 
 RUNS = ("send", "check", "replay")
 _READS = ("send", "check", "init")

@@ -6,12 +6,11 @@ from dataclasses import Field, fields
 from pathlib import Path
 from typing import Any
 
-from pipeline.config.flags import default_text, in_groups
-from pipeline.config.keywords import annotation_of
-from pipeline.config.options import RUNS, Options, options_for_given_rows, options_of
-from pipeline.sandbox.settings import SandboxSettings
-from transforms.core.doubts import KINDS, Outcome
-from transforms.outcomes.meanings import OF_BAD_ROWS
+from ampfill.pipeline.config.flags import default_text, in_groups
+from ampfill.pipeline.config.keywords import annotation_of
+from ampfill.pipeline.config.options import RUNS, Options, options_for_given_rows, options_of
+from ampfill.pipeline.sandbox.settings import SandboxSettings
+from ampfill.transforms.core.doubts import KINDS, OF_BAD_ROWS, Outcome
 
 _GENERATED = "<!-- Generated from the code by `make generate`. -->"
 _PATTERNS = {int: "^[0-9]+$", float: "^[0-9]+([.][0-9]+)?$", bool: "^(true|false)$"}

@@ -5,10 +5,10 @@ from typing import Any
 
 import msgspec
 
-from pipeline.config.options import Options
-from transforms.core import jsontext
-from transforms.events.settings import MappingSource
-from transforms.read.formats.file_part import ReadSettings
+from ampfill.pipeline.config.options import Options
+from ampfill.transforms.core import jsontext
+from ampfill.transforms.events.settings import MappingSource
+from ampfill.transforms.read.formats.file_part import ReadSettings
 
 FILE_NAME = "run.json"
 FORMAT_VERSION = 3

@@ -12,11 +12,11 @@ from apache_beam.io.filesystems import FileSystems
 from apache_beam.options import pipeline_options as beam_options
 from apache_beam.options.pipeline_options import PipelineOptions
 
-from pipeline.config.flags import Usage, refuse_unknown, respelled
-from pipeline.config.options import PATH_FLAGS
-from transforms.core.errors import UsageError
-from transforms.core.names import nearest, suggestion
-from transforms.runtime import storage
+from ampfill.pipeline.config.flags import Usage, refuse_unknown, respelled
+from ampfill.pipeline.config.options import PATH_FLAGS
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.core.names import nearest, suggestion
+from ampfill.transforms.runtime import storage
 
 _LOCAL_RUNNERS = ("direct", "fnapi", "switchingdirect")
 _DEFAULT_ENGINES = ("switchingdirect", "testdirect", "bundlebaseddirect")

@@ -6,12 +6,12 @@ import shlex
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from pipeline.config.flags import as_arguments
-from transforms.core.doubts import ACCEPTABLE
-from transforms.core.names import listed
-from transforms.events.settings import MappingSource
-from transforms.outcomes.summary import Summary, Verification
-from transforms.runtime import storage
+from ampfill.pipeline.config.flags import as_arguments
+from ampfill.transforms.core.doubts import ACCEPTABLE
+from ampfill.transforms.core.names import listed
+from ampfill.transforms.events.settings import MappingSource
+from ampfill.transforms.results.summary import Summary, Verification
+from ampfill.transforms.runtime import storage
 
 _KEY_FLAGS = ("api_key_secret", "api_key_file", "config")
 _ONCE = ("resend", "adopt_key", "allow_mapping_change", "repair", "repair_types")

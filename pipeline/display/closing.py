@@ -2,15 +2,21 @@
 
 from collections.abc import Iterator
 
-from pipeline.display.advice import Invocation, next_step
-from pipeline.display.report import FILE_NAME as REPORT_NAME
-from pipeline.display.report import row_fates, time_to_send, upload_hours, warnings_by_outcome
-from pipeline.display.terminal import counted, duration, money
-from transforms.core import dead_letters
-from transforms.core.doubts import MEANINGS
-from transforms.core.names import listed
-from transforms.outcomes.summary import InputCounts, Summary
-from transforms.outcomes.transform import EVENTS_FOLDER
+from ampfill.pipeline.display.advice import REPAIR_REMINDER, Invocation, next_step
+from ampfill.pipeline.display.report import REPORT_NAME as REPORT_NAME
+from ampfill.pipeline.display.report import (
+    hours_by_cause,
+    row_shares,
+    time_to_send,
+    upload_hours,
+    warnings_by_outcome,
+)
+from ampfill.pipeline.display.terminal import counted, duration, money
+from ampfill.transforms.core import dead_letters
+from ampfill.transforms.core.doubts import MEANINGS
+from ampfill.transforms.core.names import listed
+from ampfill.transforms.results.summary import InputCounts, Summary, Verification
+from ampfill.transforms.results.transform import EVENTS_FOLDER
 
 _TYPES_SHOWN = 5
 
@@ -18,7 +24,7 @@ _TYPES_SHOWN = 5
 def closing_lines(summary: Summary, run: Invocation, with_next_step: bool = True) -> list[str]:
     outcome = "Stopped after" if summary.stop_reason else "Finished in"
     lines = ["", f"{outcome} {duration(summary.seconds)}. {_reading(summary)}"]
-    lines += [f"{fate.events:>13,}  {fate.label}" for fate in row_fates(summary)]
+    lines += [f"{fate.events:>13,}  {fate.label}" for fate in row_shares(summary)]
     if summary.suppressed:
         lines += [f"{summary.suppressed:>13,}  of those filtered have a suppressed id"]
     if counts := summary.profiles:
@@ -78,7 +84,7 @@ def question_lines(summary: Summary) -> list[str]:
 
 
 def _input_line(summary: Summary, name: str, counts: InputCounts) -> str:
-    fates = ", ".join(f"{fate.events:,} {fate.label}" for fate in row_fates(summary, counts))
+    fates = ", ".join(f"{fate.events:,} {fate.label}" for fate in row_shares(summary, counts))
     return f"  {name}: {counted(counts.rows_read, 'row')} read, {fates}"
 
 
@@ -110,3 +116,53 @@ def _profile(summary: Summary) -> list[str]:
         ),
         time_to_send(summary),
     ]
+
+
+_MOST_SHOWN = 10
+
+
+def verification_lines(summary: Summary, run: Invocation) -> Iterator[str]:
+    assert summary.verify
+    found = summary.verify
+    yield from ("", *(f"{fate.events:>13,}  {fate.label}" for fate in row_shares(summary)))
+    if found.duplicated:
+        yield f"{found.duplicated:>13,}  of those found are there more than once"
+    for title, lines in (
+        ("By the events' day:", list(_faulty_days(found))),
+        ("Upload hours (UTC) that could not be read whole:", list(_unread_hours(found))),
+        ("Types that were sent, and that the export has not shown since:", list(_types(found))),
+    ):
+        yield from ("", title, *lines) if lines else ()
+    yield from ("", f"Report: {run.path(REPORT_NAME)}")
+    if "repair" in run.flags or found.missing or found.types_not_shown:
+        yield REPAIR_REMINDER
+    why, command = next_step(summary, run)
+    yield from (why, f"  {command}") if command else [why]
+
+
+def _faulty_days(found: Verification) -> Iterator[str]:
+    faulty = [(day, one) for day, one in found.by_day.items() if one.missing or one.duplicated]
+    for day, one in faulty[:_MOST_SHOWN]:
+        counts = f"{one.found:,} found, {one.missing:,} missing, {one.duplicated:,} duplicated"
+        yield f"  {day}: {counts}"
+
+
+def _unread_hours(found: Verification) -> Iterator[str]:
+    causes = list(hours_by_cause(found).items())
+    for cause, spans in causes[:_MOST_SHOWN]:
+        yield from (f"  {listed(spans)}", f"    {cause}")
+    yield from ["  The report has the others."] if causes[_MOST_SHOWN:] else ()
+
+
+def _types(found: Verification) -> Iterator[str]:
+    types = list(found.types_not_shown.items())
+    for name, one in types[: 5 * _MOST_SHOWN]:
+        yield f"{one.events:>13,}  {name[:200]}" + f" ({one.repaired:,} repaired)" * bool(
+            one.repaired
+        )
+        if one.shares_code_with:
+            yield (
+                f"{'':15}A receipt cannot tell it from {listed(one.shares_code_with)}. Their "
+                "absent events are counted and repaired together, once each type is shown or named."
+            )
+    yield from ["  The report has the others."] if types[5 * _MOST_SHOWN :] else ()

@@ -13,14 +13,14 @@ from rich.live import Live as LiveDisplay
 from rich.progress_bar import ProgressBar
 from rich.text import Text
 
-from pipeline.display.terminal import counted, duration, printable, say
-from transforms.runtime.progress import Progress
+from ampfill.pipeline.display.terminal import counted, duration, printable, say
+from ampfill.transforms.runtime.context import Progress
 
 LINE_SECONDS = 15.0
 _LOOK_SECONDS = 0.5
 
 
-class Status(NamedTuple):
+class ProgressView(NamedTuple):
     share: float | None
     lines: list[str]
     is_trouble: bool = False
@@ -49,27 +49,27 @@ class ExportProgress:
     def end_hour(self) -> None:
         self._hours_read, self.hours_at_hand = self._hours_read + 1, 0
 
-    def status(self, elapsed: float) -> Status:
+    def status(self, elapsed: float) -> ProgressView:
         if self._share is not None:
-            return Status(self._share, [f"{self._step}: {self._share:.0%}"])
+            return ProgressView(self._share, [f"{self._step}: {self._share:.0%}"])
         at_hand = self.hours_at_hand * self.bytes_read / max(self.bytes_planned, 1)
         share = min(1, (self._hours_read + at_hand) / max(self._hours, 1))
         lines = [f"Reading {counted(self._hours, 'hour')} of the export: {share:.0%}"]
-        return Status(share, [*lines, f"{self.events:,} events in {duration(elapsed)}"])
+        return ProgressView(share, [*lines, f"{self.events:,} events in {duration(elapsed)}"])
 
 
-def run_status(totals: Progress | None, verb: str, elapsed: float) -> Status:
+def run_status(totals: Progress | None, verb: str, elapsed: float) -> ProgressView:
     """`totals` is None when the workers are in other processes."""
     if totals is None:
         line = f"Running for {duration(elapsed)}. The runner's metrics show its progress."
-        return Status(None, [line])
+        return ProgressView(None, [line])
     if totals.sending_since is None:
         return _while_reading(totals, elapsed)
     return _while_sending(totals, verb, time.monotonic() - totals.sending_since)
 
 
 @contextlib.contextmanager
-def showing(status_after: Callable[[float], Status]) -> Iterator[None]:
+def showing(status_after: Callable[[float], ProgressView]) -> Iterator[None]:
     """`status_after` is given the seconds so far."""
     started, done = time.monotonic(), threading.Event()
 
@@ -101,7 +101,7 @@ def showing(status_after: Callable[[float], Status]) -> Iterator[None]:
         done.set()
 
 
-def _while_reading(totals: Progress, elapsed: float) -> Status:
+def _while_reading(totals: Progress, elapsed: float) -> ProgressView:
     share = min(1, totals.bytes_read / totals.bytes_planned) if totals.bytes_planned else None
     of_input = "" if share is None else f" ({share:.0%} of input)"
     left = "looking for repeats" if share == 1 else _time_left(share, elapsed)
@@ -109,10 +109,10 @@ def _while_reading(totals: Progress, elapsed: float) -> Status:
         f"Step 1 of 2: {totals.rows_read:,} rows read{of_input}, {left}",
         f"{totals.dead_letters:,} dead letters, nothing sent yet",
     ]
-    return Status(share, lines)
+    return ProgressView(share, lines)
 
 
-def _while_sending(totals: Progress, verb: str, elapsed: float) -> Status:
+def _while_sending(totals: Progress, verb: str, elapsed: float) -> ProgressView:
     share = min(1, (totals.delivered + totals.undelivered) / max(totals.events_to_send, 1))
     rate = totals.delivered / max(elapsed, 0.001)
     lines = [
@@ -121,7 +121,7 @@ def _while_sending(totals: Progress, verb: str, elapsed: float) -> Status:
         f"{totals.dead_letters:,} dead letters, {totals.ids_waiting:,} ids waiting on throttles",
         *([f"retrying after: {printable(totals.trouble)}"] if totals.trouble else []),
     ]
-    return Status(share, lines, bool(totals.trouble))
+    return ProgressView(share, lines, bool(totals.trouble))
 
 
 def _time_left(share: float | None, elapsed: float) -> str:

@@ -1,54 +1,126 @@
 """report.html: one file, with no scripts and no outside resources."""
 
+import math
 import re
+import statistics
 from collections import defaultdict
+from datetime import date, timedelta
 from functools import cache
 from importlib import resources
+from itertools import pairwise
 from typing import NamedTuple
 
 import jinja2
 from markupsafe import Markup, escape
 
-from pipeline.display import chart
-from pipeline.display.advice import REPAIR_REMINDER, Invocation, next_step
-from pipeline.display.terminal import duration, money, printable
-from transforms.core.doubts import MEANINGS, OUTCOMES, Outcome
-from transforms.core.upload_hours import spans_text
-from transforms.outcomes.meanings import REASONS
-from transforms.outcomes.summary import InputCounts, Summary, Verification
+from ampfill.pipeline.display.advice import REPAIR_REMINDER, Invocation, next_step
+from ampfill.pipeline.display.terminal import duration, money, printable
+from ampfill.transforms.core.clock import spans_text
+from ampfill.transforms.core.doubts import MEANINGS, OUTCOMES, REASONS, Outcome
+from ampfill.transforms.results.summary import InputCounts, Summary, Verification
 
-FILE_NAME = "report.html"
-MIME_TYPE = "text/html; charset=utf-8"
+WIDTH = 900
+HEIGHT = 180
+_MOST_BARS = 450
+_SPIKE_FACTOR = 3
+_SPIKE_FEWEST_EVENTS = 20
+_NEIGHBOURS = 7
+_TICKS = 6
 
 
-class Fate(NamedTuple):
+class Bar(NamedTuple):
+    label: str
+    events: int
+    kind: str
+    """`usual`, `gap` or `spike`."""
+    x: float
+    width: float
+    height: float
+
+
+class Chart(NamedTuple):
+    bars: list[Bar]
+    days_per_bar: int
+    top: int
+    ticks: list[tuple[float, str]]
+    gaps: list[str]
+    spikes: list[str]
+
+
+def chart_of(events_by_day: dict[str, int]) -> Chart | None:
+    by_day = {date.fromisoformat(day): n for day, n in events_by_day.items() if day[0].isdigit()}
+    if not by_day:
+        return None
+    first, span = min(by_day), (max(by_day) - min(by_day)).days + 1
+    step = math.ceil(span / _MOST_BARS)
+    bins: list[list[date]] = [[] for _ in range(math.ceil(span / step))]
+    for day in by_day:
+        bins[(day - first).days // step].append(day)
+    # Gaps and spikes are found day by day, so that a bar of several days cannot hide one.
+    days, spikes = sorted(by_day), _spikes(by_day)
+    gaps = [(a + timedelta(1), b - timedelta(1)) for a, b in pairwise(days) if (b - a).days > 1]
+
+    counts = [sum(by_day[day] for day in held) for held in bins]
+    top, width = max(counts), WIDTH / max(len(bins), 12)
+    bars = []
+    for index, (held, count) in enumerate(zip(bins, counts, strict=True)):
+        has_gap = len(held) < min(step, span - index * step)
+        kind = "spike" if spikes.intersection(held) else "gap" if has_gap else "usual"
+        label = str(first + timedelta(index * step))
+        bars.append(Bar(label, count, kind, index * width, width, HEIGHT * count / top))
+    ticks = [(bar.x, bar.label) for bar in bars[:: math.ceil(WIDTH / _TICKS / width)]]
+    gap_names = [str(start) if start == end else f"{start} to {end}" for start, end in gaps]
+    return Chart(
+        bars, step, top, ticks, gap_names, [f"{day} ({by_day[day]:,})" for day in sorted(spikes)]
+    )
+
+
+def _spikes(by_day: dict[date, int]) -> set[date]:
+    """Days far above the days around them. Steady growth is no spike."""
+    days = sorted(by_day)
+    spikes = set()
+    for index, day in enumerate(days):
+        around = (
+            days[max(index - _NEIGHBOURS, 0) : index] + days[index + 1 : index + 1 + _NEIGHBOURS]
+        )
+        usual = statistics.median(by_day[other] for other in around) if around[1:] else math.inf
+        if by_day[day] >= max(_SPIKE_FACTOR * usual, _SPIKE_FEWEST_EVENTS):
+            spikes.add(day)
+    return spikes
+
+
+REPORT_NAME = "report.html"
+REPORT_TYPE = "text/html; charset=utf-8"
+
+
+class Share(NamedTuple):
     kind: str
     label: str
     events: int
 
 
-def row_fates(summary: Summary, of_input: InputCounts | None = None) -> list[Fate]:
+def row_shares(summary: Summary, of_input: InputCounts | None = None) -> list[Share]:
     """Where the rows went. Those that nothing went to are left out, but for the first."""
     if found := summary.verify:
         others = [
-            Fate("dead", "missing", found.missing),
-            Fate("unsent", "unverified", found.unverified),
-            Fate("already", "too early to tell", found.too_early),
-            Fate(
+            Share("dead", "missing", found.missing),
+            Share("unsent", "unverified", found.unverified),
+            Share("already", "too early to tell", found.too_early),
+            Share(
                 "filtered",
                 "not shown by the export: identifies, or types that it lacks altogether",
                 found.not_shown,
             ),
         ]
-        return [Fate("delivered", "found", found.found), *(one for one in others if one.events)]
+        return [Share("delivered", "found", found.found), *(one for one in others if one.events)]
     counts = of_input or summary
     first, *others = [
-        Fate("delivered", "would be sent" if summary.profile else "delivered", counts.delivered),
-        Fate("already", "already sent", counts.already_sent),
-        Fate("merged", "merged with another row", counts.merged),
-        Fate("filtered", "filtered on purpose", counts.filtered - counts.merged),
-        Fate("dead", "dead letters", counts.dead_letters),
-        Fate(
+        Share("delivered", "would be sent" if summary.profile else "delivered", counts.delivered),
+        Share("already", "already sent", counts.already_sent),
+        Share("merged", "merged with another row", counts.merged),
+        Share("filtered", "filtered on purpose", counts.filtered - counts.merged),
+        Share("dead", "dead letters", counts.dead_letters),
+        Share(
             "unsent",
             "waiting for an answer" if summary.questions else "left for a rerun",
             0 if of_input else summary.unsent,
@@ -108,7 +180,7 @@ def _template() -> jinja2.Template:
         as_lines=_as_lines,
     )
     return pages.from_string(
-        resources.files("pipeline.display").joinpath("report.html").read_text("utf-8")
+        resources.files(__package__).joinpath("report.html").read_text("utf-8")
     )
 
 
@@ -117,11 +189,11 @@ def render_report(summary: Summary, run: Invocation | None) -> bytes:
     page = _template().render(
         s=summary,
         inputs=list(map(run.shortened, summary.inputs)) if run else summary.inputs,
-        fates=row_fates(summary),
-        by_input={name: row_fates(summary, one) for name, one in summary.by_input.items()},
-        chart=chart.chart_of(summary.events_by_day),
-        width=chart.WIDTH,
-        height=chart.HEIGHT,
+        fates=row_shares(summary),
+        by_input={name: row_shares(summary, one) for name, one in summary.by_input.items()},
+        chart=chart_of(summary.events_by_day),
+        width=WIDTH,
+        height=HEIGHT,
         time_to_send=summary.profile and time_to_send(summary),
         reasons=REASONS,
         warnings=warnings_by_outcome(summary),

@@ -6,25 +6,23 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from transforms.core import jsontext
-from transforms.core.dead_letters import place_of
-from transforms.core.errors import Refused, UsageError
-from transforms.core.fields import PLACEHOLDER_IDS
-from transforms.core.names import fold, listed, show
-from transforms.core.records import DeadLetter
-from transforms.core.rows import RowSet
-from transforms.events.people.ids import is_id_name
-from transforms.events.values.ids import id_text
-from transforms.events.values.padding import without_padding
-from transforms.read.files.ranges import FileRange, read_range
-from transforms.read.formats.file_part import ReadSettings, parsed
-from transforms.read.formats.table import FORMATS, detect
-from transforms.read.streams.archives import is_tar, is_zip
-from transforms.read.streams.compression import decompressed
-from transforms.read.streams.stream import Damaged, StoredFile, Stream, Unreachable
-from transforms.read.streams.text import is_utf8
-from transforms.runtime import storage
-from transforms.runtime.storage import Entry
+from ampfill.transforms.core import jsontext
+from ampfill.transforms.core.dead_letters import DeadLetter, place_of
+from ampfill.transforms.core.errors import Refused, UsageError
+from ampfill.transforms.core.fields import PLACEHOLDER_IDS
+from ampfill.transforms.core.names import fold, listed, show
+from ampfill.transforms.core.rows import RowSet
+from ampfill.transforms.events.people.audience import is_id_name
+from ampfill.transforms.events.values.conversions import without_padding
+from ampfill.transforms.events.values.ids import id_text
+from ampfill.transforms.read.files.ranges import FileRange, read_range
+from ampfill.transforms.read.formats.file_part import ReadSettings, parsed
+from ampfill.transforms.read.formats.registry import FORMATS, detect
+from ampfill.transforms.read.streams.archives import is_tar, is_zip
+from ampfill.transforms.read.streams.compression import decompressed
+from ampfill.transforms.read.streams.stream import Damaged, StoredFile, Stream, Unreachable, is_utf8
+from ampfill.transforms.runtime import storage
+from ampfill.transforms.runtime.storage import Entry
 
 _DELIMITER = re.compile("[,;\t]")
 _QUOTED = re.compile(r"""=?"((?:[^"]|"")*)"|'([^']*)'""")

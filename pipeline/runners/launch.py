@@ -1,25 +1,149 @@
-"""Starting a run, and finding out how it ended."""
+"""Starting a run, waiting for it at a terminal or in a program, and finding out how it ended."""
 
 import contextlib
+import os
+import signal
+import sys
 import tempfile
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
 
 import apache_beam as beam
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
-from pipeline import graph
-from pipeline.config.run_record import FILE_NAME as RECORD_NAME
-from pipeline.config.runner import Runner
-from pipeline.display.advice import Invocation, about_rerun
-from pipeline.display.report import FILE_NAME as REPORT_NAME
-from pipeline.display.report import MIME_TYPE as REPORT_TYPE
-from pipeline.display.report import render_report
-from pipeline.job import Job
-from pipeline.runners.attendants import Attendant
-from pipeline.runners.preflight import preflight
-from pipeline.runners.shipping import ship_code, use_own_image
-from transforms.core.errors import RunStopped, UsageError
-from transforms.outcomes.summary import Summary, read_summary
+from ampfill.pipeline import graph
+from ampfill.pipeline.config.run_record import FILE_NAME as RECORD_NAME
+from ampfill.pipeline.config.runner import Runner
+from ampfill.pipeline.display.advice import Invocation, about_rerun
+from ampfill.pipeline.display.progress import run_status, showing
+from ampfill.pipeline.display.report import REPORT_NAME as REPORT_NAME
+from ampfill.pipeline.display.report import REPORT_TYPE as REPORT_TYPE
+from ampfill.pipeline.display.report import render_report
+from ampfill.pipeline.display.terminal import say
+from ampfill.pipeline.job import Job, about_input
+from ampfill.pipeline.runners.shipping import ship_code, use_own_image
+from ampfill.transforms.core.errors import RunStopped, UsageError
+from ampfill.transforms.core.tally import Tally
+from ampfill.transforms.events.mapping.loading import review_mapping
+from ampfill.transforms.results.summary import Summary, read_summary
+from ampfill.transforms.runtime import storage
+from ampfill.transforms.runtime.context import StopSignal
+
+
+def preflight(job: Job, runner: Runner) -> Iterator[str]:
+    """Gives lines for the user. It lists only as far as the first file with rows."""
+    for part in job.inputs:
+        with about_input(part.name):
+            sample = part.source.sample() if part.reviews_mapping else None
+            lines = [] if sample is None else review_mapping(part.events, sample)
+            # The job would start a table's export beside its guards, and that export is billed.
+            if part.source.is_guarded_at_launch:
+                part.history.guard(part.source.entries(Tally()))
+        if lines:
+            yield from (f"{part.name}: {lines[0]}" if part.name else lines[0], *lines[1:])
+    yield from job.notes
+    if job.ledger.key_source and runner.is_local:
+        job.ledger.key_source.load()
+    try:
+        storage.probe(storage.join(job.output, "runs"))
+    except Exception as error:
+        raise UsageError(
+            f"Cannot write to --output {job.output}: {storage.explain(error)}."
+        ) from None
+    if job.ledger.sends and job.ledger.is_new():
+        yield f"Starting a new ledger in {job.ledger.folder}: nothing has been sent from it yet."
+
+
+class Frontend(Protocol):
+    def tell(self, *lines: str) -> None: ...
+
+    def run(self, pipeline: beam.Pipeline, job: Job, runner: Runner) -> Exception | None:
+        """Gives what the pipeline failed with."""
+
+
+class TerminalFrontend:
+    def tell(self, *lines: str) -> None:
+        say(*lines)
+
+    def run(self, pipeline: beam.Pipeline, job: Job, runner: Runner) -> Exception | None:
+        with _stopping_on_signals(job.run.stop), _showing_progress(job, runner):
+            return _failure_of(pipeline)
+
+
+@dataclass(frozen=True)
+class LibraryFrontend:
+    prints: bool
+
+    def tell(self, *lines: str) -> None:
+        if self.prints:
+            say(*lines)
+
+    def run(self, pipeline: beam.Pipeline, job: Job, runner: Runner) -> Exception | None:
+        """On another thread, so that what the program's signal handlers raise cannot cut it off."""
+        with (
+            _showing_progress(job, runner) if self.prints else nullcontext(),
+            _owning_job_server(pipeline.runner),
+            ThreadPoolExecutor(1, "ampfill-run") as thread,
+        ):
+            try:
+                return thread.submit(_failure_of, pipeline).result()
+            except BaseException:
+                job.run.stop.request(RunStopped("Interrupted."))
+                raise
+
+
+def _failure_of(pipeline: beam.Pipeline) -> Exception | None:
+    try:
+        pipeline.run().wait_until_finish()
+    except Exception as error:
+        return error
+    return None
+
+
+def _showing_progress(job: Job, runner: Runner) -> AbstractContextManager[None]:
+    verb = "checked" if job.facts.is_check else "delivered"
+    return showing(partial(run_status, job.run.progress if runner.is_in_process else None, verb))
+
+
+@contextmanager
+def _owning_job_server(engine: Any) -> Iterator[None]:
+    """Beam would leave its Java process running until exit, and take over SIGINT for that."""
+    with ExitStack() as stack:
+        if usual := getattr(engine, "default_job_server", None):
+
+            def job_server(options: object) -> object:
+                server = getattr(wrapped := usual(options), "_job_server", wrapped)
+                stack.callback(server.stop)
+                return server
+
+            engine.default_job_server = job_server
+        yield
+
+
+@contextmanager
+def _stopping_on_signals(stop: StopSignal) -> Iterator[None]:
+    def interrupt(number: int, frame: object) -> None:
+        if stop.known_cause is not None and number == signal.SIGINT:
+            os._exit(RunStopped.exit_code)
+        os.write(
+            sys.stderr.fileno(), b"\nStopping after the requests in flight. Ctrl-C again quits.\n"
+        )
+        stop.request(RunStopped("Interrupted."))
+
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    previous = {number: signal.signal(number, interrupt) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
 
 _NO_SUMMARY = (
     "the job left no summary here. It was cancelled, or its workers do not share --output with "
@@ -36,7 +160,7 @@ def launch(
     command: graph.GraphCommand,
     runner: Runner,
     invocation: Invocation,
-    frontend: Attendant,
+    frontend: Frontend,
 ) -> Summary | None:
     """None if the job was only built, to be run elsewhere."""
     for line in preflight(job, runner):

@@ -5,15 +5,15 @@ import hashlib
 import os
 import re
 import zipfile
-from importlib import metadata
+from importlib import import_module, metadata
 from pathlib import Path
 
 from apache_beam.options.pipeline_options import PipelineOptions, SetupOptions, WorkerOptions
 
-from transforms.core.errors import UsageError
+from ampfill.transforms.core.errors import UsageError
 
 IMAGE_VARIABLE = "AMPFILL_IMAGE"
-_PACKAGES = ("ampfill", "pipeline", "transforms")
+_PACKAGES = ("ampfill", "ampfill.pipeline", "ampfill.transforms")
 
 
 def ship_code(options: PipelineOptions, scratch: str) -> None:
@@ -36,13 +36,14 @@ def use_own_image(options: PipelineOptions) -> None:
 
 def build_wheel(folder: Path) -> Path:
     """A wheel of the modules that are running. An installed package has no setup.py to build."""
-    root, installed = Path(__file__).parents[2], metadata.distribution("ampfill")
-    files = {
-        path.relative_to(root).as_posix(): path.read_bytes()
-        for package in _PACKAGES
-        for path in sorted((root / package).rglob("*"))
-        if path.is_file() and "__pycache__" not in path.parts
-    }
+    installed, files = metadata.distribution("ampfill"), {}
+    for package in _PACKAGES:
+        # In a checkout, the inner packages lie beside the outer one.
+        root = Path(import_module(package).__path__[0])
+        for path in sorted(root.glob("**/*" if "." in package else "*")):
+            if path.is_file() and "__pycache__" not in path.parts:
+                parts = (*package.split("."), *path.relative_to(root).parts)
+                files["/".join(parts)] = path.read_bytes()
     name = f"ampfill-{installed.version}"
     description = ["Metadata-Version: 2.1", "Name: ampfill", f"Version: {installed.version}"]
     # Workers get the extras that are installed here, as this job can use no others.
@@ -61,8 +62,8 @@ def build_wheel(folder: Path) -> Path:
 
     wheel = folder / f"{name}-py3-none-any.whl"
     with zipfile.ZipFile(wheel, "w", zipfile.ZIP_DEFLATED) as archive:
-        for path, data in files.items():
-            archive.writestr(path, data)
+        for member, data in files.items():
+            archive.writestr(member, data)
     return wheel
 
 

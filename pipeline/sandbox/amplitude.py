@@ -1,14 +1,74 @@
-"""Amplitude's Batch and HTTP V2 endpoints."""
+"""Amplitude's upload and Group Identify APIs, as the sandbox plays them."""
 
 import itertools
 import json
 import random
-from collections.abc import Hashable
+import re
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
+from urllib.parse import parse_qs
 
-from pipeline.sandbox.event_rules import faults_of
-from pipeline.sandbox.settings import SandboxSettings
-from pipeline.sandbox.store import Json, Response, RollingCount, Store, parse_json
+from ampfill.pipeline.sandbox.settings import SandboxSettings
+from ampfill.pipeline.sandbox.store import (
+    GROUP_OPERATORS,
+    Json,
+    Profiles,
+    Response,
+    RollingCount,
+    Store,
+    parse_json,
+)
+
+_TYPES: dict[tuple[type, ...], str] = {
+    (str,): """user_id device_id event_type app_version platform os_name os_version device_brand
+        device_manufacturer device_model carrier country region city dma language productId
+        revenueType currency ip idfa idfv adid android_id insert_id
+        android_app_set_id user_agent partner_id library version_name""",
+    (int,): "time quantity event_id session_id",
+    (int, float): "price revenue location_lat location_lng",
+    (dict,): "event_properties user_properties groups group_properties plan",
+    (bool,): "$skip_user_properties_sync",
+}
+_TYPE_OF = {name: types for types, names in _TYPES.items() for name in names.split()}
+_RESERVED = re.compile(
+    r"\[Amplitude\] ((Start|End) Session|Revenue( \((Unv|V)erified\))?|Merged User)"
+)
+_INVALID_ID = re.compile(
+    r'anonymous|nil|none|null|n/?a|undefined|unknown|""|0{8}(-0{4}){3}-0{12}|\{\}|lmy47d|0|-1',
+    re.IGNORECASE,
+)
+
+
+def faults_of(event: Json, min_id_length: int) -> Iterator[tuple[str, str]]:
+    """Pairs of the 400 body's map and the field to list the event under."""
+    given = {name: value for name, value in event.items() if value is not None}
+    if not given.get("event_type"):
+        yield "events_with_missing_fields", "event_type"
+    if "user_id" not in given and "device_id" not in given:
+        yield "events_with_missing_fields", "user_id"
+    for name, value in given.items():
+        if type(value) not in _TYPE_OF.get(name, (type(value),)) or not _is_allowed(name, value):
+            yield "events_with_invalid_fields", name
+        elif name in ("user_id", "device_id") and len(value) < min_id_length:
+            yield "events_with_invalid_id_lengths", name
+
+
+def _is_allowed(name: str, value: Any) -> bool:
+    if name in ("user_id", "device_id"):
+        return not _INVALID_ID.fullmatch(value)
+    if name == "currency":
+        return bool(re.fullmatch("[A-Z]{3}", value))
+    if name == "event_type":
+        return not _RESERVED.fullmatch(value)
+    if name == "plan":
+        return set(value) <= {"branch", "source", "version", "versionId"}
+    return _layers(value) <= 40
+
+
+def _layers(value: Any) -> int:
+    if not isinstance(value, dict | list):
+        return 0
+    return 1 + max(map(_layers, value.values() if isinstance(value, dict) else value), default=0)
 
 
 class Api(NamedTuple):
@@ -131,3 +191,49 @@ def error(status: int, message: str, **details: Any) -> Response:
 
 def _names(events: list[Json], field: str) -> list[str]:
     return [event[field] for event in events if event.get(field)]
+
+
+GROUP_IDENTIFY_PATH = "/groupidentify"
+
+
+def upload_groups(
+    body: bytes, key: str | None, settings: SandboxSettings, profiles: Profiles
+) -> Response:
+    if len(body) > min(10**6, settings.max_bytes or 10**6):
+        return Response(413, "payload_too_large")
+    form = {name: values[0] for name, values in parse_qs(body.decode(errors="replace")).items()}
+    if "api_key" not in form or key not in (None, form["api_key"]):
+        return Response(400, "invalid_api_key")
+    try:
+        given = parse_json(form.get("identification", "").encode())
+    except ValueError:
+        return Response(400, "invalid_identification_json")
+    items = given if isinstance(given, list) else [given]
+    if not items:
+        return Response(400, "missing_identification")
+    is_rejected = settings.reject and settings.reject in json.dumps(items, ensure_ascii=False)
+    if is_rejected or not all(map(_is_valid, items)):
+        return Response(400, "invalid_identification")
+    if max(len(items), sum(map(_count_properties, items))) > 1024:
+        return Response(400, "too_many_group_identifies_or_properties")
+    for item in items:
+        changes = item.get("group_properties", {})
+        profiles.update_group(item["group_type"], item["group_value"], changes)
+    return Response(200, "success")
+
+
+def _is_valid(item: Any) -> bool:
+    if not isinstance(item, dict) or not isinstance(item.get("group_properties", {}), dict):
+        return False
+    names = [item.get("group_type"), item.get("group_value")]
+    properties = item.get("group_properties", {})
+    has_operators = any(name.startswith("$") for name in properties)
+    return all(isinstance(name, str) and name for name in names) and not (
+        has_operators
+        and any(k not in GROUP_OPERATORS or not isinstance(v, dict) for k, v in properties.items())
+    )
+
+
+def _count_properties(item: dict[str, Any]) -> int:
+    properties = item.get("group_properties", {}).items()
+    return sum(len(value) if name in GROUP_OPERATORS else 1 for name, value in properties)

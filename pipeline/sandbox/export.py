@@ -11,8 +11,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 from urllib.parse import parse_qs
 
-from pipeline.sandbox.settings import SandboxSettings
-from pipeline.sandbox.store import Json, Response, Store
+from ampfill.pipeline.sandbox.settings import SandboxSettings
+from ampfill.pipeline.sandbox.store import Json, Response, Store
 
 PATH = "/api/2/export"
 BUCKET_PATH = "/bucket_export"

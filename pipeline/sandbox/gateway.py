@@ -9,8 +9,8 @@ from collections.abc import Mapping
 from datetime import datetime
 from typing import Any
 
-from pipeline.sandbox.settings import SandboxSettings
-from pipeline.sandbox.store import Response, RollingCount, Store, parse_json
+from ampfill.pipeline.sandbox.settings import SandboxSettings
+from ampfill.pipeline.sandbox.store import Response, RollingCount, Store, parse_json
 
 PATH = "/v1/batch"
 _REQUIRED = {"track": "event", "page": "type", "identify": "type", "group": "groupId"}

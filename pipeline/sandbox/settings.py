@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from pipeline.sandbox.store import Response
+from ampfill.pipeline.sandbox.store import Response
 
 WRONG_ANSWERS = {
     "sign_in": Response(200, "<html><body><h1>Sign in to use this network</h1></body></html>"),

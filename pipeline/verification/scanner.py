@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from pipeline.display.progress import ExportProgress
-from pipeline.verification.digester import Digested, Digester, Stripe
-from pipeline.verification.export import Fault, Faults, Part
-from transforms.core.errors import RunStopped
-from transforms.runtime import storage
-from transforms.runtime.helper import Worker, WorkerPool
-from transforms.runtime.spill import Shuffle
+from ampfill.pipeline.display.progress import ExportProgress
+from ampfill.pipeline.verification.digester import Digested, Digester, Stripe
+from ampfill.pipeline.verification.exports import ExportFile, Fault, Faults
+from ampfill.transforms.core.errors import RunStopped
+from ampfill.transforms.runtime import storage
+from ampfill.transforms.runtime.spill import Shuffle
+from ampfill.transforms.runtime.worker_pool import Worker, WorkerPool
 
 DIGEST = np.dtype([("low", "u8")])
 _CHUNK_BYTES = 1 << 20
@@ -45,7 +45,7 @@ class Scanner:
         self._is_stopping = False
         self._filled: set[int] = set()
 
-    def scan(self, parts: list[Part]) -> Faults:
+    def scan(self, parts: list[ExportFile]) -> Faults:
         total = sum(part.size for part in parts)
         self._progress.bytes_read, self._progress.bytes_planned = 0, total
         self._progress.hours_at_hand = len({part.hour for part in parts})
@@ -72,7 +72,7 @@ class Scanner:
         self._is_stopping = True
         self._pool.close()
 
-    def _read(self, part: Part, stripe: Stripe, worker: Worker) -> str:
+    def _read(self, part: ExportFile, stripe: Stripe, worker: Worker) -> str:
         """Gives what kept it from the file's end."""
         worker(stripe)
         try:

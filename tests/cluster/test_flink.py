@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from pipeline.sandbox.store import Response
+from ampfill.pipeline.sandbox.store import Response
 from tests.cluster.flink import Cluster
 from tests.library.support import python
 from tests.support import KEY, T0, ampfill, numbers, row, rows, send, write, write_jsonl

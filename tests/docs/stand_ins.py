@@ -12,10 +12,10 @@ METADATA = Path(__file__).parents[2] / "templates/metadata.json"
 
 def ampfill(command, *flags):
     """The real command, aimed at the test's sandbox. One that needs Google is only parsed."""
-    from pipeline.cli import main
-    from pipeline.commands.table import COMMANDS
-    from pipeline.config.flags import parse_flags
-    from pipeline.config.runner import choose_runner
+    from ampfill.pipeline.cli import main
+    from ampfill.pipeline.commands.registry import COMMANDS
+    from ampfill.pipeline.config.flags import parse_flags
+    from ampfill.pipeline.config.runner import choose_runner
 
     if any(
         flag.startswith(("gs://", "s3://", "bq://", "iceberg://", "postgresql://"))

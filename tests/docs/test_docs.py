@@ -9,11 +9,11 @@ from pathlib import Path
 
 import pytest
 
-from pipeline.commands.demo.command import DEMO_EXPORT
-from pipeline.commands.table import COMMANDS
+from ampfill.pipeline.commands.demo import DEMO_EXPORT
+from ampfill.pipeline.commands.registry import COMMANDS
+from ampfill.transforms.core.fields import FIELDS
 from tests.library.support import python
 from tests.support import KEY, ROOT, Mapped, write
-from transforms.core.fields import FIELDS
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 STAND_INS = Path(__file__).with_name("stand_ins.py")

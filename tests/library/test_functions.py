@@ -13,8 +13,8 @@ import psutil
 import pytest
 
 import ampfill
-from pipeline.commands.table import COMMANDS
-from pipeline.config.keywords import flags_from
+from ampfill.pipeline.commands.registry import COMMANDS
+from ampfill.pipeline.config.keywords import flags_from
 from tests.library.support import python
 from tests.support import KEY, numbers, row, rows, wait_until, write, write_jsonl
 from tests.support import ampfill as command

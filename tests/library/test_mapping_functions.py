@@ -10,9 +10,9 @@ import apache_beam as beam
 import pytest
 
 import ampfill
+from ampfill.transforms.events.mapping.python import source_of
 from tests.support import ampfill as command
 from tests.support import numbers, row, rows, write, write_jsonl
-from transforms.events.mapping.functions.given import source_of
 
 CODE = """
 import dataclasses, functools, logging

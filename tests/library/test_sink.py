@@ -25,12 +25,12 @@ from apache_beam.transforms.periodicsequence import PeriodicImpulse
 from apache_beam.utils.timestamp import Timestamp
 
 import ampfill
-from pipeline.sandbox.store import Response
+from ampfill.pipeline.sandbox.store import Response
+from ampfill.transforms.core.errors import Refused
+from ampfill.transforms.read.elements import line_of
 from tests.library.support import collected, local, write_rows
 from tests.support import KEY, T0, numbers, row, rows, send, write, write_jsonl
 from tests.support import ampfill as command
-from transforms.core.errors import Refused
-from transforms.read.elements.lines import line_of
 
 COMPARED = ("rows_read", "delivered", "already_sent", "dead_letters_by_reason", "warnings_by_kind")
 ORDERS = {

@@ -18,11 +18,11 @@ from urllib.parse import parse_qs
 
 import msgspec
 
-from pipeline.cli import main
+from ampfill.pipeline.cli import main
+from ampfill.transforms.core.doubts import ACCEPTABLE
+from ampfill.transforms.ledger.receipts.files import Family, list_receipt_files
 from tests.pinned import rows
 from tests.pinned.files import TYPED, WRITERS
-from transforms.core.doubts import ACCEPTABLE
-from transforms.ledger.receipts.files import Family, list_receipt_files
 
 ORDERS = """
 event_type: {template: "Order {status}"}

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.orc
 import pyarrow.parquet as pq
 
-from transforms.core.snowplow import ENRICHED_COLUMNS
+from ampfill.transforms.core.vendor_names import ENRICHED_COLUMNS
 
 TYPED = ("parquet", "orc", "avro")
 _BAD_LINES = ["", "{not json", "[1]", '{"a":1}{"b":2}', "\udcff"]

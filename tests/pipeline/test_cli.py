@@ -10,7 +10,7 @@ import pytest
 import requests
 from apache_beam.options.pipeline_options import PipelineOptions
 
-from pipeline.config.options import Options
+from ampfill.pipeline.config.options import Options
 from tests.conftest import ESCAPES
 from tests.support import AMPFILL, KEY, ampfill, rows, send, write, write_jsonl
 

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from transforms.core.records import Origin
-from transforms.core.rows import RowSet
-from transforms.runtime.stage import StageFn, StageTransform, run_stage
-from transforms.runtime.storage import Entry
+from ampfill.transforms.core.dead_letters import Origin
+from ampfill.transforms.core.rows import RowSet
+from ampfill.transforms.runtime.stage import StageFn, StageTransform, run_stage
+from ampfill.transforms.runtime.storage import Entry
 
 
 @dataclass(frozen=True)

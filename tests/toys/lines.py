@@ -1,8 +1,14 @@
 """A whole destination: one line of text for each event."""
 
-from transforms.core.columns.texts import texts_of
-from transforms.destinations.destination import Destination, Limits, Payload
-from transforms.destinations.replies import Next, Verdict, common_verdict
+from ampfill.transforms.core.columns.texts import texts_of
+from ampfill.transforms.destinations.destination import (
+    Destination,
+    Diagnosis,
+    Limits,
+    Next,
+    Payload,
+    common_diagnosis,
+)
 
 
 class Lines(Destination):
@@ -18,8 +24,8 @@ class Lines(Destination):
 
     def diagnose(self, events, reply, key):
         if reply.body == b"took %d" % len(events):
-            return Verdict(Next.DELIVERED)
-        return common_verdict(reply, key.quote(reply.body), "Check LINES_KEY.")
+            return Diagnosis(Next.DELIVERED)
+        return common_diagnosis(reply, key.quote(reply.body), "Check LINES_KEY.")
 
 
 LINES = Lines(limits=Limits(max_events=4, max_bytes=10_000, max_event_bytes=1_000))

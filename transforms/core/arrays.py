@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Flags = NDArray[np.bool_]
+Mask = NDArray[np.bool_]
 Indexes = NDArray[np.intp]
 Digests = NDArray[np.uint64]
 
 _MANY_FLAGS = 100_000
 
 
-def places_in(flags: Flags) -> Indexes:
+def indexes_of(flags: Mask) -> Indexes:
     """Where they are set. In a long array with few, eight are passed over at a time."""
     if len(flags) > _MANY_FLAGS and flags.flags.c_contiguous:
         cut = len(flags) - len(flags) % 8
@@ -27,18 +27,18 @@ def places_in(flags: Flags) -> Indexes:
     return flags.nonzero()[0]
 
 
-def among(values: NDArray[Any], ordered: NDArray[Any]) -> Flags:
+def is_in(values: NDArray[Any], ordered: NDArray[Any]) -> Mask:
     """Which of the values are in the sorted array."""
     if not len(ordered):
         return np.zeros(len(values), bool)
-    found: Flags = ordered.take(ordered.searchsorted(values), mode="clip") == values
+    found: Mask = ordered.take(ordered.searchsorted(values), mode="clip") == values
     return found
 
 
 def grouped(keys: NDArray[Any]) -> Iterator[tuple[int, Indexes]]:
     """Each key, with the places that have it, in order."""
     order = np.argsort(keys, kind="stable")
-    for start, stop in pairwise([*places_in(run_starts(keys[order])).tolist(), len(keys)]):
+    for start, stop in pairwise([*indexes_of(run_starts(keys[order])).tolist(), len(keys)]):
         yield int(keys[order[start]]), order[start:stop]
 
 
@@ -47,31 +47,31 @@ def sort_order(digests: NDArray[Any], *others: NDArray[Any]) -> Indexes:
     native = digests.astype(np.uint64)
     order = np.argsort(native)
     starts = run_starts(native.take(order))
-    tied = places_in(~(starts & np.append(starts[1:], True)))
+    tied = indexes_of(~(starts & np.append(starts[1:], True)))
     at = order[tied]
     order[tied] = at[np.lexsort([at, *(key[at] for key in reversed((digests, *others)))])]
     return order
 
 
-def run_starts(*ordered: NDArray[Any]) -> Flags:
+def run_starts(*ordered: NDArray[Any]) -> Mask:
     """Where any of these columns differs from the row before."""
     starts = np.ones(len(ordered[0]), bool)
     starts[1:] = reduce(np.logical_or, [column[1:] != column[:-1] for column in ordered])
     return starts
 
 
-def first_of_run(starts: Flags) -> Indexes:
-    return places_in(starts).take(np.cumsum(starts) - 1)
+def first_of_run(starts: Mask) -> Indexes:
+    return indexes_of(starts).take(np.cumsum(starts) - 1)
 
 
-def joined(arrays: list[NDArray[Any]], kind: np.dtype[Any]) -> NDArray[Any]:
+def concat_records(arrays: list[NDArray[Any]], kind: np.dtype[Any]) -> NDArray[Any]:
     """np.concatenate would change the byte order of records, and copies them field by field."""
     return np.frombuffer(
         bytearray().join([np.ascontiguousarray(one).view(np.uint8).data for one in arrays]), kind
     )
 
 
-def flags_at(places: Indexes, length: int) -> Flags:
+def mask_at(places: Indexes, length: int) -> Mask:
     flags = np.zeros(length, bool)
     flags[places] = True
     return flags
@@ -107,7 +107,7 @@ def numbered(codes: Indexes, limit: int) -> tuple[Indexes, Indexes]:
         return np.unique(codes, return_index=True, return_inverse=True)[1:]
     places = np.full(limit, -1)
     places[codes] = np.arange(len(codes))
-    used = places_in(places >= 0)
+    used = indexes_of(places >= 0)
     firsts, places[used] = places.take(used), np.arange(len(used))
     return firsts, places.take(codes)
 

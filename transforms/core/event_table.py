@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass, field, replace
 
-from transforms.core import fields
-from transforms.core.arrays import Flags, Indexes, is_every, ranks_among_equals
-from transforms.core.columns.built import named, numbers, objects
-from transforms.core.columns.column import Column, Store, nulls, whole
-from transforms.core.columns.texts import Texts, records
-from transforms.core.doubts import Doubt
-from transforms.core.hints import Hint
-from transforms.core.scalars import Row
+from ampfill.transforms.core import fields
+from ampfill.transforms.core.arrays import Indexes, Mask, is_every, ranks_among_equals
+from ampfill.transforms.core.columns.builders import named_entries, numbers, objects
+from ampfill.transforms.core.columns.column import Column, Store, as_column, nulls
+from ampfill.transforms.core.columns.texts import Texts, records
+from ampfill.transforms.core.doubts import Doubt
+from ampfill.transforms.core.events import Hint
+from ampfill.transforms.core.scalars import Row
 
 _IN_A_LETTER = {"#page_name": "page_name", "#id_salt": "salt", "#key": "key"}
 """How a dead letter spells what goes beside its event's fields."""
@@ -39,7 +39,7 @@ class EventTable:
     """By field. One that is null throughout is left out."""
     has_own_time: bool = True
     """False for a profile, so that its update is the same from one run to the next."""
-    doubts: dict[Doubt, Flags] = field(default_factory=dict)
+    doubts: dict[Doubt, Mask] = field(default_factory=dict)
     """Each with the events that it is about."""
     mapped_fields: frozenset[str] = frozenset()
     """For profiles, the fields that the mapping has a rule for."""
@@ -63,7 +63,7 @@ class EventTable:
 
     @classmethod
     def of_events(cls, events: list[Row], rows: Indexes) -> "EventTable":
-        table, given = cls.of_rows(rows), whole(Store(events))
+        table, given = cls.of_rows(rows), as_column(Store(events))
         for name in dict.fromkeys(name for event in events for name in event):
             if name in _IN_A_LETTER:
                 setattr(table, _IN_A_LETTER[name], given.child(name))
@@ -95,16 +95,16 @@ class EventTable:
             for name in _BESIDE:
                 setattr(self, name, getattr(self, name).take(at))
 
-    def hint(self, applies: Flags, hint: Hint) -> None:
+    def hint(self, applies: Mask, hint: Hint) -> None:
         self.hints = numbers(self.hints.integers() | applies * hint.value)
 
-    def doubt(self, applies: Flags, doubt: Doubt) -> None:
+    def doubt(self, applies: Mask, doubt: Doubt) -> None:
         if applies.any():
             self.doubts[doubt] = applies | self.doubts.get(doubt, False)
 
     def events(self) -> Column:
         """Each as an object of its fields."""
-        return objects(named(self.columns), len(self))
+        return objects(named_entries(self.columns), len(self))
 
     def text(self, **more: Column) -> Texts:
         """Each as the JSON from which an insert_id is derived, with `more` at its end.
@@ -121,4 +121,4 @@ class EventTable:
 
     def for_letters(self, at: Indexes) -> list[Row]:
         chosen = {name: one.take(at) for name, one in (self.columns | self.beside()).items()}
-        return objects(named(chosen), len(at)).to_list()
+        return objects(named_entries(chosen), len(at)).to_list()

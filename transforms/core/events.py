@@ -1,9 +1,10 @@
 """Encoded events: the one kind of element from the mapping stage to the request.
 
-Their bodies lie in one buffer, with arrays beside it. A stage picks and joins them by array, so
-that an event is never an object of its own.
+Their bodies lie in one buffer, with arrays of facts beside it. A stage picks and joins them by
+array, so an event is never a Python object of its own.
 """
 
+import enum
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import cached_property
@@ -17,13 +18,51 @@ import pyarrow.compute
 from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest
 
-from transforms.core.arrays import Flags, Indexes, flags_at, grouped, joined, places_in, starts_of
-from transforms.core.columns import texts
-from transforms.core.columns.texts import TEXTS, Texts
-from transforms.core.dead_letters import place_of
-from transforms.core.doubts import ACCEPTABLE, Doubt, Doubts
-from transforms.core.receipt import RECEIPT, Receipts, only_receipts
-from transforms.core.records import DeadLetter, Origin
+from ampfill.transforms.core.arrays import (
+    Indexes,
+    Mask,
+    concat_records,
+    grouped,
+    indexes_of,
+    mask_at,
+    starts_of,
+)
+from ampfill.transforms.core.columns import texts
+from ampfill.transforms.core.columns.texts import TEXTS, Texts
+from ampfill.transforms.core.dead_letters import DeadLetter, Origin, place_of
+from ampfill.transforms.core.doubts import ACCEPTABLE, Doubt, Doubts
+from ampfill.transforms.core.receipts import RECEIPT, Receipts, only_receipts
+
+AMOUNT_BITS = 16
+
+
+class Hint(enum.IntFlag):
+    VENDORS_ID = enum.auto()
+    """Its insert_id is the vendor's, which comes again when a request was retried."""
+    BOOKS_ONCE = enum.auto()
+    """It is left out if its device has booked its order before."""
+    MAY_BE_LINE_ITEM = enum.auto()
+    """Nothing in the mapping says whether an identical row is the same event."""
+    WAS_HELD_AS_REPEAT = enum.auto()
+    """It comes from such a dead letter, and so is known to resemble an event that was sent."""
+    CHANGES_PROFILE = enum.auto()
+    SETS_USER_PROPERTIES = enum.auto()
+    # Of rows with one id, the one with the lowest of the next three is sent.
+    AMONG_OTHER_TYPES = enum.auto()
+    NO_PROPERTIES = enum.auto()
+    IS_UPDATE = enum.auto()
+    """A change log gives it as a later version of a row."""
+
+
+MAY_HAVE_A_BETTER_ROW = Hint.AMONG_OTHER_TYPES | Hint.NO_PROPERTIES | Hint.IS_UPDATE
+
+
+def order_digest(order_id: str, amount: float) -> int:
+    """Of the id, and in its last bits of the amount. Ledgers store it, so it never changes."""
+    of_amount = xxh3_64_intdigest(f"{amount:.6f}".encode()) % (1 << AMOUNT_BITS)
+    of_id = xxh3_64_intdigest(order_id.encode(errors="backslashreplace")) >> AMOUNT_BITS + 1
+    return of_id << AMOUNT_BITS | of_amount
+
 
 FOR_LEDGER = np.dtype(
     [
@@ -126,7 +165,7 @@ class Events:
         filled = list(filter(None, parts))
         if len(filled) <= 1:
             return filled[0] if filled else NO_EVENTS
-        facts = joined([part.facts for part in filled], FACTS)
+        facts = concat_records([part.facts for part in filled], FACTS)
         origins = {digest: one for part in filled for digest, one in part.origins.items()}
         if len(origins) > len(filled):
             origins = {digest: origins[digest] for digest in np.unique(facts["origin"]).tolist()}
@@ -176,7 +215,7 @@ class Events:
         taken = table.take(at if kept is None else kept[at])
         return self._like([taken], self.facts.take(at))
 
-    def only(self, wanted: Flags) -> "Events":
+    def only(self, wanted: Mask) -> "Events":
         if wanted.all():
             return self
         at = np.flatnonzero(wanted)
@@ -195,7 +234,7 @@ class Events:
 
     def in_runs(self, lengths: Indexes) -> Iterator[tuple[int, "Events"]]:
         """Each run that is not empty, with its number. They share their buffers."""
-        numbers, starts = places_in(lengths > 0), starts_of(lengths)
+        numbers, starts = indexes_of(lengths > 0), starts_of(lengths)
         sizes = np.add.reduceat(self.sizes + _BYTES_BESIDE_BODY, starts[numbers])
         edges, table = starts.tolist(), self.table
         for number, weight in zip(numbers.tolist(), sizes.tolist(), strict=True):
@@ -223,7 +262,7 @@ class Events:
 
     def copy_of_facts(self) -> NDArray[Any]:
         """numpy's own copy of records goes field by field, and takes many times as long."""
-        return joined([self.facts], FACTS)
+        return concat_records([self.facts], FACTS)
 
     def with_doubts(self, found: Mapping[Doubt, Indexes]) -> "Events":
         """Adds each doubt to the events in its places, of which none may come twice."""
@@ -232,7 +271,7 @@ class Events:
             facts["doubts"][at] += np.uint64(xxh3_64_intdigest(ascii(doubt).encode()))
         doubted = np.flatnonzero(facts["doubts"])
         examples = doubted[np.unique(facts["doubts"][doubted], return_index=True)[1]]
-        before, is_example = self.facts["doubts"], flags_at(examples, len(self))
+        before, is_example = self.facts["doubts"], mask_at(examples, len(self))
         theirs = {n: self._doubts.get(int(before[n]), ()) for n in examples.tolist()}
         for doubt, at in found.items():
             for n in at[is_example[at]].tolist():
@@ -267,26 +306,26 @@ class Events:
         for column in (table.column(0) for table in tables):
             for start in range(0, len(column), step):
                 if length >= step:
-                    yield from (texts.joined(pa.concat_arrays(parts), between), between)
+                    yield from (texts.join_with(pa.concat_arrays(parts), between), between)
                     parts, length = [], 0
                 parts.append(column.slice(start, step) if len(column) > step else column)
                 length += len(parts[-1])
         if parts:
-            yield texts.joined(pa.concat_arrays(parts), between)
+            yield texts.join_with(pa.concat_arrays(parts), between)
 
     def names(self, column: str) -> list[Any]:
         """Each one's `key` or `user`, as text or None."""
         return [name or None for name in texts.to_list(self.table[column].view(pa.large_string()))]
 
-    def are_among(self, column: str, names: Collection[str]) -> Flags:
-        return texts.as_flags(
+    def are_among(self, column: str, names: Collection[str]) -> Mask:
+        return texts.as_mask(
             pa.compute.is_in(self.table[column], texts.texts_of(list(filter(None, names))))
         )
 
     def receipts(self) -> Receipts:
         return only_receipts(self.facts)
 
-    def by_origin(self) -> Iterator[tuple[Origin, Flags]]:
+    def by_origin(self) -> Iterator[tuple[Origin, Mask]]:
         digests = self.facts["origin"]
         for digest in np.unique(digests).tolist() if len(self.origins) > 1 else self.origins:
             yield self.origins[digest], digests == np.uint64(digest)

@@ -10,7 +10,7 @@ from typing import Any
 
 import msgspec
 
-from transforms.core.scalars import plain
+from ampfill.transforms.core.scalars import plain
 
 _TEXT_OR_UNDEFINED = re.compile(r'("(?:[^"\\]++|\\.)*+"?)|\bundefined\b', re.DOTALL)
 _TEXT_OR_NAN = re.compile(r"""("(?:[^"\\]++|\\.)*+"?|'(?:[^'\\]++|\\.)*+'?)|\b(?:nan|NaT)\b|<NA>""")

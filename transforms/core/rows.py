@@ -10,21 +10,21 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from transforms.core.arrays import Flags, Indexes, picked
-from transforms.core.columns.column import (
+from ampfill.transforms.core.arrays import Indexes, Mask, picked
+from ampfill.transforms.core.columns.column import (
     Column,
     Store,
+    as_column,
     column_of,
-    concatenated,
+    concat_columns,
     constant,
     nulls,
-    whole,
 )
-from transforms.core.columns.kinds import OBJECT
-from transforms.core.doubts import Doubt, Notice
-from transforms.core.receipt import IdKind, kind_of
-from transforms.core.records import DeadLetter, Declared, Origin, Stage
-from transforms.core.scalars import Row
+from ampfill.transforms.core.columns.kinds import OBJECT
+from ampfill.transforms.core.dead_letters import DeadLetter, Declared, Origin, Stage
+from ampfill.transforms.core.doubts import Doubt, Notice
+from ampfill.transforms.core.receipts import IdKind, id_kind_of
+from ampfill.transforms.core.scalars import Row
 
 Rank = tuple[int, int, int]
 """Sorts sets of rows into input order: by file, by where their range starts, and by a number.
@@ -37,7 +37,7 @@ HAS_FLOAT32 = "has_float32"
 _MOST_KEYS = 1_000
 
 
-class Replay(NamedTuple):
+class ReplayedFrom(NamedTuple):
     """What the dead letters of some replayed events say about them."""
 
     stage: Stage
@@ -47,9 +47,9 @@ class Replay(NamedTuple):
 
     @property
     def id_kind(self) -> int:
-        return kind_of(self.receipts[0]) if self.receipts else IdKind.CONTENT
+        return id_kind_of(self.receipts[0]) if self.receipts else IdKind.CONTENT
 
-    def take(self, at: Indexes) -> "Replay":
+    def take(self, at: Indexes) -> "ReplayedFrom":
         return self._replace(receipts=picked(list(self.receipts), at)) if self.receipts else self
 
 
@@ -65,7 +65,7 @@ class RowSet:
     others: Column = field(default_factory=lambda: nulls(0))
     """With no schema: for a row that has keys beyond `columns`, an object of those."""
     rank: Rank = (0, 0, 0)
-    replay: Replay | None = None
+    replay: ReplayedFrom | None = None
     """Set if the rows are events from dead letters, which need no mapping."""
     notes: Mapping[str, int] = field(default_factory=dict)
     """Counts of the warnings that reading them raised, and of HAS_FLOAT32."""
@@ -74,7 +74,7 @@ class RowSet:
     rewrites: tuple[Callable[[Any], Any], ...] = ()
     """Each cell goes through these."""
     declared: tuple[Declared, ...] = ()
-    doubts: Mapping[Doubt, Flags] = field(default_factory=dict)
+    doubts: Mapping[Doubt, Mask] = field(default_factory=dict)
     """The reader's, or those of replayed dead letters, each with the rows that it is about."""
 
     def __post_init__(self) -> None:
@@ -92,7 +92,7 @@ class RowSet:
     ) -> Self:
         others = nulls(0) if has_schema else beyond(columns, rows)
         numbers = np.array(positions, np.intp)
-        return cls(origin, whole(Store(rows)), numbers, columns, has_schema, others)
+        return cls(origin, as_column(Store(rows)), numbers, columns, has_schema, others)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -151,10 +151,10 @@ def beyond(columns: tuple[str, ...], rows: list[Row]) -> Column:
     known = frozenset(columns)
     at = [n for n, row in enumerate(rows) if not known.issuperset(row)]
     others = [{key: rows[n][key] for key in sorted(rows[n].keys() - known)} for n in at]
-    return whole(Store(others)).placed(np.array(at, np.intp), len(rows))
+    return as_column(Store(others)).placed(np.array(at, np.intp), len(rows))
 
 
-class Fields(Store):
+class FixedRows(Store):
     """Rows that all have the same columns."""
 
     def __init__(self, names: Sequence[str], size: int) -> None:
@@ -173,14 +173,14 @@ class Fields(Store):
     def child(self, key: str) -> Column:
         return self.column(self._places[key]) if key in self._places else nulls(self.size)
 
-    def has(self, key: str) -> Flags:
+    def has(self, key: str) -> Mask:
         return np.full(self.size, key in self._places)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Records, (list(self._places), self.records(self.every))
+        return RowsOfLists, (list(self._places), self.records(self.every))
 
 
-class Records(Fields):
+class RowsOfLists(FixedRows):
     """Rows as sequences of cells."""
 
     def __init__(self, names: Sequence[str], records: list[Any]) -> None:
@@ -200,10 +200,10 @@ def in_order(parts: list[Column], places: list[Indexes]) -> tuple[Column, Indexe
     if sum(bool(len(part)) for part in parts) == 1:
         return max(parts, key=len), every
     order = np.argsort(every, kind="stable")
-    return concatenated(parts).take(order), every[order]
+    return concat_columns(parts).take(order), every[order]
 
 
-class RowsOfColumns(Fields):
+class RowsOfColumns(FixedRows):
     """Rows whose columns have been made already."""
 
     def __init__(self, names: Sequence[str], columns: list[Column], size: int) -> None:

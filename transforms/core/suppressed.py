@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest
 
-from transforms.core.arrays import Flags, among, places_in
-from transforms.core.columns import texts
-from transforms.core.columns.texts import Texts
+from ampfill.transforms.core.arrays import Mask, indexes_of, is_in
+from ampfill.transforms.core.columns import texts
+from ampfill.transforms.core.columns.texts import Texts
 
-ENTRY = np.dtype([("id", ">u8"), ("hashed", ">u8"), ("is_hash", "?")])
+ID_DIGESTS = np.dtype([("id", ">u8"), ("hashed", ">u8"), ("is_hash", "?")])
 """Digests of an id and of its SHA-256, and whether it may itself be the SHA-256 of an id."""
-Entries = NDArray[Any]
+IdDigests = NDArray[Any]
 
 _SHA256 = re.compile(rb"[0-9a-f]{64}")
 _REMEMBERED_IDS = 1 << 18
@@ -35,8 +35,8 @@ def _digests_of_hashes(ids: Texts) -> NDArray[np.uint64]:
     return np.fromiter(map(xxh3_64_intdigest, map(binascii.hexlify, hashes)), np.uint64, len(ids))
 
 
-def entries_of(ids: Iterable[str]) -> Entries:
-    entries = np.empty(len(names := _as_texts(ids)), ENTRY)
+def id_digests(ids: Iterable[str]) -> IdDigests:
+    entries = np.empty(len(names := _as_texts(ids)), ID_DIGESTS)
     entries["id"], entries["hashed"] = texts.digests_of(names), _digests_of_hashes(names)
     entries["is_hash"] = np.fromiter(map(_SHA256.fullmatch, texts.one_by_one(names)), bool)
     return entries
@@ -45,7 +45,7 @@ def entries_of(ids: Iterable[str]) -> Entries:
 class Suppressed:
     """An id and its SHA-256 are one person, whichever of the two was listed."""
 
-    def __init__(self, entries: Entries) -> None:
+    def __init__(self, entries: IdDigests) -> None:
         self._digests = np.concatenate([entries["id"], entries["hashed"]], dtype=np.uint64)
         self._digests.sort()
         # A bit for each range of digests rules most ids out, where a search would miss the cache.
@@ -60,11 +60,11 @@ class Suppressed:
     def __bool__(self) -> bool:
         return bool(len(self._digests))
 
-    def has(self, ids: Texts, digests: NDArray[np.uint64]) -> Flags:
+    def has(self, ids: Texts, digests: NDArray[np.uint64]) -> Mask:
         found = self.has_digests(digests)
         if len(self._cleared):
             slots = (digests % _REMEMBERED_IDS).view(np.int64)
-            if len(at := places_in(~found & (self._cleared.take(slots) != digests))):
+            if len(at := indexes_of(~found & (self._cleared.take(slots) != digests))):
                 found[at] = self.has_digests(_digests_of_hashes(texts.taken(ids, at)))
                 at = at[~found[at]]
                 self._cleared[slots[at]] = digests[at]
@@ -72,13 +72,13 @@ class Suppressed:
 
     def among(self, names: Iterable[str]) -> set[str]:
         ids = _as_texts(distinct := list(set(names)))
-        return {distinct[at] for at in places_in(self.has(ids, texts.digests_of(ids))).tolist()}
+        return {distinct[at] for at in indexes_of(self.has(ids, texts.digests_of(ids))).tolist()}
 
-    def has_digests(self, digests: NDArray[np.uint64]) -> Flags:
+    def has_digests(self, digests: NDArray[np.uint64]) -> Mask:
         bits = (digests >> self._shift).view(np.int64)
-        found: Flags = self._sieve.take(bits >> 3) >> (bits & 7) & 1 > 0
-        found[found] = among(digests[found], self._digests)
+        found: Mask = self._sieve.take(bits >> 3) >> (bits & 7) & 1 > 0
+        found[found] = is_in(digests[found], self._digests)
         return found
 
 
-NOBODY = Suppressed(np.empty(0, ENTRY))
+NOBODY = Suppressed(np.empty(0, ID_DIGESTS))

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
-from transforms.core.doubts import Doubt, Doubts, Notice, Question
+from ampfill.transforms.core.doubts import Doubt, Doubts, Notice, Question
 
 MAX_NAMES = 5_000
 OTHER_TYPES = "(other types)"

@@ -10,7 +10,7 @@ import threading
 import time
 import uuid
 
-from transforms.runtime import storage
+from ampfill.transforms.runtime import storage
 
 _BEAT_SECONDS = 1.0
 _STALE_SECONDS = 6.0

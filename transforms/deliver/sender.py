@@ -13,22 +13,20 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 
-from transforms.core.errors import RunStopped
-from transforms.core.events import Events
-from transforms.core.records import DeadLetter
-from transforms.core.upload_hours import upload_hours
-from transforms.deliver.exchange import Exchange
-from transforms.deliver.http import Connection
-from transforms.deliver.rate_share import RateShare
-from transforms.deliver.scheduling.request import Request
-from transforms.deliver.scheduling.scheduler import Scheduler
-from transforms.deliver.settings import DeliverySettings
-from transforms.destinations.replies import Next, Refusal, Reply, Verdict
-from transforms.destinations.secret import Secret
-from transforms.runtime import storage
-from transforms.runtime.context import RunContext
-from transforms.runtime.roles import ReceiptJournal
-from transforms.runtime.spill import Spill
+from ampfill.transforms.core.clock import upload_hours
+from ampfill.transforms.core.dead_letters import DeadLetter
+from ampfill.transforms.core.errors import RunStopped
+from ampfill.transforms.core.events import Events
+from ampfill.transforms.deliver.http import Connection, Exchange
+from ampfill.transforms.deliver.rate_share import RateShare
+from ampfill.transforms.deliver.scheduling.request import Request
+from ampfill.transforms.deliver.scheduling.scheduler import Scheduler
+from ampfill.transforms.deliver.settings import DeliverySettings
+from ampfill.transforms.destinations.destination import Diagnosis, Next, Refusal, Reply, Secret
+from ampfill.transforms.runtime import storage
+from ampfill.transforms.runtime.context import RunContext
+from ampfill.transforms.runtime.protocols import ReceiptJournal
+from ampfill.transforms.runtime.spill import Spill
 
 _TICK_SECONDS = 0.2
 _STOP_GRACE_SECONDS = 5.0
@@ -233,7 +231,7 @@ class Sender:
         return True
 
     def _handle(
-        self, request: Request, replies: list[Reply], diagnosis: Verdict, seconds: float
+        self, request: Request, replies: list[Reply], diagnosis: Diagnosis, seconds: float
     ) -> None:
         self._update.statuses.update(str(reply.status or "no reply") for reply in replies)
         self._update.latencies_ms.append(round(seconds * 1000))

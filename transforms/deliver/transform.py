@@ -1,19 +1,54 @@
-"""The delivery stage."""
+"""The delivery stage, and the trial of the key that comes before any reading."""
 
+import time
 from collections.abc import Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from apache_beam.io.components.adaptive_throttler import ThrottlingSignaler
 from apache_beam.metrics import Metrics
 
-from transforms.core.events import Events
-from transforms.core.receipt import IdKind, kinds_of
-from transforms.deliver.sender import DeliveryUpdate, Sender
-from transforms.deliver.settings import DeliverySettings
-from transforms.destinations.secret import Secret
-from transforms.runtime.context import RunContext
-from transforms.runtime.roles import Ordering, ReceiptBook
-from transforms.runtime.stage import METRICS_NAMESPACE, BatchFn, as_dead_letters, count_metric
+from ampfill.transforms.core.columns.texts import texts_of
+from ampfill.transforms.core.dead_letters import Origin
+from ampfill.transforms.core.errors import RunStopped
+from ampfill.transforms.core.events import FACTS, Events
+from ampfill.transforms.core.receipts import IdKind, id_kinds_of
+from ampfill.transforms.deliver.http import Connection
+from ampfill.transforms.deliver.sender import DeliveryUpdate, Sender
+from ampfill.transforms.deliver.settings import DeliverySettings
+from ampfill.transforms.destinations.destination import Secret
+from ampfill.transforms.runtime.context import RunContext
+from ampfill.transforms.runtime.protocols import Ordering, ReceiptStore
+from ampfill.transforms.runtime.stage import (
+    METRICS_NAMESPACE,
+    BatchFn,
+    as_dead_letters,
+    count_metric,
+)
+
+# With no event at all, Amplitude could complain of that before it looks at the key.
+_NO_EVENT = Events.of(Origin(""), np.zeros(1, FACTS), body=texts_of([b"{}"]))
+_PATIENCE_SECONDS = 10
+
+
+@dataclass(frozen=True)
+class KeyCheck:
+    settings: DeliverySettings
+
+    def __call__(self) -> None:
+        """Raises RunStopped if the key is refused. Any other trouble is left to the sender."""
+        destination, key = self.settings.destination, self.settings.key_source.load()
+        with closing(
+            Connection(
+                self.settings.endpoint, min(self.settings.request_timeout, _PATIENCE_SECONDS)
+            )
+        ) as connection:
+            reply = connection.post(destination.payload(_NO_EVENT, key, time.time()))
+        diagnosis = destination.diagnose(_NO_EVENT, reply, key)
+        if diagnosis.is_about_key:
+            raise RunStopped(diagnosis.message)
 
 
 class PostFn(BatchFn):
@@ -22,7 +57,11 @@ class PostFn(BatchFn):
     label = "Post"
 
     def __init__(
-        self, run: RunContext, ordering: Ordering, receipts: ReceiptBook, settings: DeliverySettings
+        self,
+        run: RunContext,
+        ordering: Ordering,
+        receipts: ReceiptStore,
+        settings: DeliverySettings,
     ) -> None:
         super().__init__(run, ordering)
         self._receipts = receipts
@@ -44,7 +83,7 @@ class PostFn(BatchFn):
         if (is_done := self._earlier_tries.are_delivered(partition, events)).any():
             self.tally.note_delivered(events.only(is_done).count_by_input())
             events = events.only(~is_done)
-        if (is_group := kinds_of(events.facts) == IdKind.GROUP).any():
+        if (is_group := id_kinds_of(events.facts) == IdKind.GROUP).any():
             yield from self._send(self._settings.for_groups(), events.only(is_group))
             events = events.only(~is_group)
         if events:

@@ -1,38 +1,99 @@
-"""Amplitude's Batch and HTTP V2 APIs, which differ only in their limits."""
+"""Amplitude's APIs: Batch and HTTP V2, which differ only in their limits, and Group Identify."""
 
 import contextlib
 import re
 from itertools import chain
 from typing import Any
+from urllib.parse import urlencode
 
 import numpy as np
 
-from transforms.core import fields, jsontext
-from transforms.core.columns.scope import Scope
-from transforms.core.columns.texts import Texts
-from transforms.core.event_table import EventTable
-from transforms.core.events import Events
-from transforms.core.scalars import Row
-from transforms.destinations.destination import (
+from ampfill.transforms.core import fields, jsontext
+from ampfill.transforms.core.columns import texts
+from ampfill.transforms.core.columns.scope import Scope
+from ampfill.transforms.core.columns.texts import Texts
+from ampfill.transforms.core.errors import Refused
+from ampfill.transforms.core.event_table import EventTable
+from ampfill.transforms.core.events import Events
+from ampfill.transforms.core.scalars import Row
+from ampfill.transforms.destinations.destination import (
     ENVELOPE_BYTES,
     Destination,
+    Diagnosis,
     EventRules,
-    Limits,
-    Payload,
-)
-from transforms.destinations.group_identify import GROUP_IDENTIFY
-from transforms.destinations.replies import (
     Ids,
+    Limits,
     Next,
+    Payload,
     Refusal,
     Reply,
-    Verdict,
-    common_verdict,
+    Secret,
+    common_diagnosis,
     rejection,
     short_count,
     valid_indexes,
 )
-from transforms.destinations.secret import Secret
+
+MOST_PROPERTIES = 1_024
+"""In one request, over all of its groups."""
+# A form may spell each byte with three.
+_MOST_BYTES = 1_000_000 // 3
+_ACCOUNTS_ADVICE = (
+    "Check the API key and --server_zone, and that the project has the Accounts add-on."
+)
+
+
+class GroupIdentify(Destination):
+    service = "amplitude"
+    key_variables = ("AMPLITUDE_API_KEY",)
+
+    def bodies_of(self, table: EventTable, scope: Scope) -> Texts:
+        return scope.each(_identification, table["groups"], table["group_properties"]).json()
+
+    def most_in_a_request(self, events: Events) -> int:
+        items = map(jsontext.loads_object, texts.to_list(events.table["body"]))
+        return max(1, MOST_PROPERTIES // max(1, *map(_count_properties, items)))
+
+    def payload(self, events: Events, key: Secret, now: float) -> Payload:
+        items = b"".join([b"[", *events.bodies(b","), b"]"])
+        body = urlencode({"api_key": key.value, "identification": items}).encode()
+        return Payload([body], {"Content-Type": "application/x-www-form-urlencoded"})
+
+    def diagnose(self, events: Events, reply: Reply, key: Secret) -> Diagnosis:
+        said, body = key.quote(reply.text), jsontext.loads_object(reply.body)
+        if reply.is_2xx and (said.strip('"').lower() == "success" or body.get("code") == 200):
+            return Diagnosis(Next.DELIVERED, status=reply.status)
+        if reply.status == 400 and "api key" in said.lower().replace("_", " "):
+            return Diagnosis(Next.STOP, f"Amplitude refused the API key. {_ACCOUNTS_ADVICE}")
+        return common_diagnosis(
+            reply, said, _ACCOUNTS_ADVICE, is_own=bool(said) and "<html" not in said.lower()
+        )
+
+
+def _identification(groups: Row, properties: Row | None) -> Row:
+    [(kind, value)] = groups.items()
+    item = {"group_type": kind, "group_value": value, "group_properties": properties or {}}
+    if (count := _count_properties(item)) > MOST_PROPERTIES:
+        raise Refused(
+            "event_too_large",
+            f"The group has {count:,} properties, and Amplitude takes {MOST_PROPERTIES:,} at "
+            "most. Exclude some.",
+        )
+    return item
+
+
+def _count_properties(item: Row) -> int:
+    properties = item.get("group_properties")
+    operands = properties.values() if isinstance(properties, dict) else ()
+    return sum(len(one) if isinstance(one, dict) else 1 for one in operands)
+
+
+GROUP_API = GroupIdentify(
+    limits=Limits(
+        max_events=1_024, max_bytes=_MOST_BYTES, max_event_bytes=_MOST_BYTES - ENVELOPE_BYTES
+    )
+)
+
 
 HOSTS = {"us": "https://api2.amplitude.com", "eu": "https://api.eu.amplitude.com"}
 
@@ -100,23 +161,23 @@ class Amplitude(Destination):
         return "", 0
 
     def for_groups(self) -> Destination:
-        return GROUP_IDENTIFY
+        return GROUP_API
 
     def groups_endpoint(self, endpoint: str) -> str:
         return re.sub(r"(/2/httpapi|(?<!/)/[^/]+)?/*$", "/groupidentify", endpoint, count=1)
 
-    def diagnose(self, events: Events, reply: Reply, key: Secret) -> Verdict:
+    def diagnose(self, events: Events, reply: Reply, key: Secret) -> Diagnosis:
         body = jsontext.loads_object(reply.body)
         count = body.get("events_ingested")
         if reply.is_2xx and type(count) is int and 0 <= count <= len(events):
             if count == len(events):
-                return Verdict(Next.DELIVERED, status=reply.status)
+                return Diagnosis(Next.DELIVERED, status=reply.status)
             return short_count(reply, f"with events_ingested: {count}")
         is_own = isinstance(body.get("error"), str) and not reply.is_2xx
         said = key.quote(body["error"] if is_own else reply.text)
         if reply.status in (400, 429):
             if "invalid api key" in said.lower():
-                return Verdict(
+                return Diagnosis(
                     Next.STOP, f"Amplitude refused the API key. {_KEY_ADVICE}", is_about_key=True
                 )
             if singled_out := self._singled_out(events, body, f"HTTP {reply.status} {said}", key):
@@ -124,18 +185,18 @@ class Amplitude(Destination):
             if body.get("missing_field") or "invalid request path" in said.lower():
                 detail = key.quote(body.get("missing_field") or "")
                 message = f"Amplitude refused the request itself: {said} {detail}".strip()
-                return Verdict(
+                return Diagnosis(
                     Next.STOP,
                     f"{message}. Check --endpoint and --destination.",
                     status=reply.status,
                     is_own=True,
                     may_be_encoding=bool(detail),
                 )
-        return common_verdict(reply, said, _KEY_ADVICE, is_own)
+        return common_diagnosis(reply, said, _KEY_ADVICE, is_own)
 
     def _singled_out(
         self, events: Events, body: dict[str, Any], said: str, key: Secret
-    ) -> Verdict | None:
+    ) -> Diagnosis | None:
         """The diagnosis, if the reply blames some of these events or their ids."""
         refused = {
             index: rejection(key.quote(f"{said} ({name}: {field})"))
@@ -158,7 +219,7 @@ class Amplitude(Destination):
         if not (refused or throttled or over_quota):
             return None
         rate: Any = body.get("eps_threshold")
-        return Verdict(
+        return Diagnosis(
             Next.RESEND,
             said,
             refused=refused,

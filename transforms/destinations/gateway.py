@@ -5,25 +5,28 @@ import re
 from dataclasses import replace
 from typing import Any
 
-from transforms.core import fields, jsontext
-from transforms.core.columns.scope import Scope
-from transforms.core.columns.texts import Texts
-from transforms.core.errors import Refused
-from transforms.core.event_table import EventTable
-from transforms.core.events import Events
-from transforms.core.names import listed
-from transforms.core.scalars import Row, utc_text
-from transforms.destinations.destination import Destination, Limits, MessageIdentity, Payload
-from transforms.destinations.replies import (
+from ampfill.transforms.core import fields, jsontext
+from ampfill.transforms.core.columns.scope import Scope
+from ampfill.transforms.core.columns.texts import Texts
+from ampfill.transforms.core.errors import Refused
+from ampfill.transforms.core.event_table import EventTable
+from ampfill.transforms.core.events import Events
+from ampfill.transforms.core.names import listed
+from ampfill.transforms.core.scalars import Row, utc_text
+from ampfill.transforms.destinations.destination import (
+    Destination,
+    Diagnosis,
+    Limits,
+    MessageIdentity,
     Next,
+    Payload,
     Reply,
-    Verdict,
-    common_verdict,
+    Secret,
+    common_diagnosis,
     rejection,
     short_count,
     valid_indexes,
 )
-from transforms.destinations.secret import Secret
 
 _KEY_ADVICE = (
     "Check the secret or pipeline key, and this machine's clock: a signature that is 5 minutes "
@@ -109,7 +112,7 @@ class Gateway(Destination):
             headers["Authorization"] = f"Bearer {key.value}"
         return Payload([body], headers)
 
-    def diagnose(self, events: Events, reply: Reply, key: Secret) -> Verdict:
+    def diagnose(self, events: Events, reply: Reply, key: Secret) -> Diagnosis:
         body = jsontext.loads_object(reply.body)
         if reply.is_2xx and body.get("success") is True:
             errors = body.get("errors")
@@ -125,11 +128,11 @@ class Gateway(Destination):
                 type(accepted) is int and accepted < len(events) - len(refused)
             ):
                 return short_count(reply, key.quote(reply.text))
-            return Verdict(Next.DELIVERED, refused=refused, status=reply.status)
+            return Diagnosis(Next.DELIVERED, refused=refused, status=reply.status)
         error = body.get("error")
         is_own = isinstance(error, dict) and not reply.is_2xx
         said = key.quote(" ".join(map(str, body["error"].values())) if is_own else reply.text)
-        diagnosis = common_verdict(reply, said, _KEY_ADVICE, is_own)
+        diagnosis = common_diagnosis(reply, said, _KEY_ADVICE, is_own)
         # The gateway answers an oversized request with 400, not 413.
         if reply.status == 400 and _ABOUT_SIZE.search(said):
             return replace(diagnosis, next=Next.SHRINK)

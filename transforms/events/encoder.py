@@ -7,37 +7,37 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
-from transforms.core import fields
-from transforms.core.arrays import Flags, Indexes, places_in
-from transforms.core.columns.column import column_of
-from transforms.core.columns.plans import Usage
-from transforms.core.columns.scope import Scope, Warn
-from transforms.core.doubts import REPEATS, Doubt, Notice
-from transforms.core.errors import Refused
-from transforms.core.event_table import EventTable
-from transforms.core.events import NO_EVENTS, Events
-from transforms.core.hints import Hint
-from transforms.core.names import fold
-from transforms.core.receipt import PROFILE_KINDS
-from transforms.core.records import DeadLetter, Origin
-from transforms.core.rows import HAS_FLOAT32, RowSet, Unparsed
-from transforms.core.scalars import plain
-from transforms.core.suppressed import NOBODY, Suppressed
-from transforms.core.tally import Tally
-from transforms.events.counting import count_names, count_times
-from transforms.events.encoding.profiles import ProfileWire
-from transforms.events.encoding.resending import resent_messages, resent_profiles
-from transforms.events.encoding.wire import Wire
-from transforms.events.mapper import Mapper
-from transforms.events.mapping.loading import load_mapping
-from transforms.events.people.audience import Audience
-from transforms.events.people.personal import PersonalData
-from transforms.events.people.sensitive import EMAILS, SECRETS, look_for_leaks
-from transforms.events.samples import Sampler
-from transforms.events.settings import EventSettings
-from transforms.events.validation.properties import Properties
-from transforms.events.validation.traps import look_for_traps
-from transforms.events.validation.validator import Validator
+from ampfill.transforms.core import fields
+from ampfill.transforms.core.arrays import Indexes, Mask, indexes_of
+from ampfill.transforms.core.columns.column import column_of
+from ampfill.transforms.core.columns.projection import Usage
+from ampfill.transforms.core.columns.scope import Scope, Warn
+from ampfill.transforms.core.dead_letters import DeadLetter, Origin
+from ampfill.transforms.core.doubts import REPEATS, Doubt, Notice
+from ampfill.transforms.core.errors import Refused
+from ampfill.transforms.core.event_table import EventTable
+from ampfill.transforms.core.events import NO_EVENTS, Events, Hint
+from ampfill.transforms.core.names import fold
+from ampfill.transforms.core.receipts import PROFILE_KINDS
+from ampfill.transforms.core.rows import HAS_FLOAT32, RowSet, Unparsed
+from ampfill.transforms.core.scalars import plain
+from ampfill.transforms.core.suppressed import NOBODY, Suppressed
+from ampfill.transforms.core.tally import Tally
+from ampfill.transforms.events.mapper import Mapper
+from ampfill.transforms.events.mapping.loading import load_mapping
+from ampfill.transforms.events.mending import look_for_traps
+from ampfill.transforms.events.people.audience import Audience
+from ampfill.transforms.events.people.sensitive import EMAILS, SECRETS, PersonalData, look_for_leaks
+from ampfill.transforms.events.properties import Properties
+from ampfill.transforms.events.settings import EventSettings
+from ampfill.transforms.events.statistics import Sampler, count_names, count_times
+from ampfill.transforms.events.validator import Validator
+from ampfill.transforms.events.writer import (
+    EventWriter,
+    ProfileWriter,
+    resent_messages,
+    resent_profiles,
+)
 
 
 class Encoded(NamedTuple):
@@ -60,9 +60,9 @@ class Encoder:
         self._personal = PersonalData()
         self._usage = Usage()
         if mapping.kind == "events":
-            self._wire = Wire(settings, settings.destination)
+            self._wire = EventWriter(settings, settings.destination)
         else:
-            self._wire = ProfileWire(settings, is_group=mapping.kind == "groups")
+            self._wire = ProfileWriter(settings, is_group=mapping.kind == "groups")
             settings = settings.for_any_time()
         self._validator = Validator(settings, warn)
 
@@ -91,7 +91,7 @@ class Encoder:
                     tally.warn(kind, origin.file, rows.notes[kind])
                 yield _knowing_repeats(self._events_of(rows), item)
 
-    def _unaccepted(self, doubts: Mapping[Doubt, Flags]) -> dict[Doubt, Flags]:
+    def _unaccepted(self, doubts: Mapping[Doubt, Mask]) -> dict[Doubt, Mask]:
         """The others are counted."""
         for doubt, applies in doubts.items():
             if doubt.kind in self.settings.accepted:
@@ -130,7 +130,7 @@ class Encoder:
             table.doubts = {d: at for d, at in table.doubts.items() if not self._is_answered(d)}
             self._audience.leave_out(table, scope)
             self._validator.clean(table, scope, HAS_FLOAT32 in rows.notes)
-            valid = places_in(scope.is_open)
+            valid = indexes_of(scope.is_open)
             self._warn.tally.filtered += len(table) - len(valid) - len(scope.refusals)
             table.keep(valid)
             if len(table):
@@ -178,7 +178,7 @@ class Encoder:
             for properties in blocks.values():
                 look_for_leaks(table, properties, self.mapping.named_properties, tally)
             self._sampler.take(table, events, rows, tally)
-        doubts = {one: places_in(at) for one, at in self._unaccepted(table.doubts).items()}
+        doubts = {one: indexes_of(at) for one, at in self._unaccepted(table.doubts).items()}
         tally.doubted.update({doubt: len(at) for doubt, at in doubts.items()})
         return events.with_doubts(doubts | names)
 

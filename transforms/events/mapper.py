@@ -7,25 +7,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transforms.core.arrays import Flags, Indexes, flags_at, places_in
-from transforms.core.columns.column import Column
-from transforms.core.columns.scope import Warn
-from transforms.core.doubts import OUTCOMES, Outcome, why_held
-from transforms.core.errors import Refused, UsageError
-from transforms.core.event_table import EventTable
-from transforms.core.names import fold
-from transforms.core.rows import Replay, RowSet
-from transforms.core.scalars import Millis
-from transforms.core.tally import Tally
-from transforms.events.mapping.change_feeds import Changes
-from transforms.events.mapping.envelopes import opened
-from transforms.events.mapping.keys import add_key, check_key
-from transforms.events.mapping.paths import Columns, Located
-from transforms.events.mapping.protocol import Mapping
-from transforms.events.mapping.source import Shape, Source
-from transforms.events.people.audience import Audience
-from transforms.events.people.ids import is_id_name
-from transforms.events.settings import EventSettings
+from ampfill.transforms.core.arrays import Indexes, Mask, indexes_of, mask_at
+from ampfill.transforms.core.columns.column import Column
+from ampfill.transforms.core.columns.scope import Warn
+from ampfill.transforms.core.doubts import OUTCOMES, Outcome, why_held
+from ampfill.transforms.core.errors import Refused, UsageError
+from ampfill.transforms.core.event_table import EventTable
+from ampfill.transforms.core.names import fold
+from ampfill.transforms.core.rows import ReplayedFrom, RowSet
+from ampfill.transforms.core.scalars import Millis
+from ampfill.transforms.core.tally import Tally
+from ampfill.transforms.events.mapping.change_feeds import Changes
+from ampfill.transforms.events.mapping.keys import add_key, check_key
+from ampfill.transforms.events.mapping.loaders import unwrap_envelopes
+from ampfill.transforms.events.mapping.protocol import RowMapping
+from ampfill.transforms.events.mapping.source import ColumnNames, Located, Shape, Source
+from ampfill.transforms.events.people.audience import Audience, is_id_name
+from ampfill.transforms.events.settings import EventSettings
 
 
 class Mapped(NamedTuple):
@@ -37,52 +35,52 @@ class Mapped(NamedTuple):
 
 class Mapper:
     def __init__(
-        self, mapping: Mapping, audience: Audience, settings: EventSettings, warn: Warn
+        self, mapping: RowMapping, audience: Audience, settings: EventSettings, warn: Warn
     ) -> None:
         self._mapping = mapping
         self._audience = audience
         self._settings = settings
         self._warn = warn
         self.columns_used: set[str] = set()
-        self._columns = lru_cache(maxsize=256)(Columns)
+        self._columns = lru_cache(maxsize=256)(ColumnNames)
 
     def map(self, rows: RowSet) -> Mapped:
         if rows.replay:
             return Mapped([_as_replayed(rows, rows.replay)], {})
-        content = opened(rows, self._mapping.fits, self._mapping.paths)
+        content = unwrap_envelopes(rows, self._mapping.fits, self._mapping.paths)
         changes = Changes(content.layers, self._mapping, self._settings.mapping)
         self.columns_used.update(content.holders)
         mapped, rows, tally = Mapped([], {}), content.rows, self._warn.tally
         is_left_out = content.is_empty | changes.deleted_rows(tally)
         for shape, at in self._shapes(rows):
             source = Source(rows, at, shape, self._columns(shape.columns), self._warn)
-            for place in places_in(np.isin(at, list(content.refusals))).tolist():
+            for place in indexes_of(np.isin(at, list(content.refusals))).tolist():
                 source.refuse_place(place, content.refusals[at[place]])
             source.leave_out(is_left_out[at])
             if self._audience.suppresses:
                 self._audience.leave_out_suppressed(self._ids_in(source), source)
             was_open = source.is_open.copy()
             table = self._apply(source)
-            self._take_doubts(rows, was_open & flags_at(at, len(rows)), source, table)
+            self._take_doubts(rows, was_open & mask_at(at, len(rows)), source, table)
             changes.add_doubts(table)
             table.unnamed_columns = frozenset(source.unnamed_columns)
-            table.keep(places_in(source.active()))
+            table.keep(indexes_of(source.active()))
             mapped.tables.append(table)
             mapped.refusals.update(source.refusals)
             self._count_columns(source, tally)
         kept = np.concatenate([table.rows for table in mapped.tables])
-        has_events = flags_at(kept, len(rows))
+        has_events = mask_at(kept, len(rows))
         tally.fanned_out += len(kept) - int(has_events.sum())
         tally.filtered += int(np.sum(~has_events)) - len(mapped.refusals)
         return mapped
 
-    def _take_doubts(self, rows: RowSet, is_ours: Flags, source: Source, table: EventTable) -> None:
+    def _take_doubts(self, rows: RowSet, is_ours: Mask, source: Source, table: EventTable) -> None:
         """A row that was misread is held even if `where` left it out, as that may be why it did."""
         for doubt, applies in rows.doubts.items():
             if OUTCOMES[doubt.kind] is not Outcome.HELD:
                 table.doubt(applies[table.rows], doubt)
             elif not doubt.subject or doubt.subject in source.used:
-                held = places_in(applies & is_ours)
+                held = indexes_of(applies & is_ours)
                 refusal = Refused(doubt.kind, why_held(doubt.kind, doubt.subject))
                 source.refusals.update(dict.fromkeys(held.tolist(), refusal))
                 source.is_open[held] = False
@@ -99,7 +97,7 @@ class Mapper:
             extras[row].append(key)
         for row, keys in extras.items():
             alike[tuple(keys)].append(row)
-        plain = places_in(~flags_at(others.rows, len(rows)))
+        plain = indexes_of(~mask_at(others.rows, len(rows)))
         for more, at in [((), plain), *((keys, np.array(at)) for keys, at in alike.items())]:
             if len(at):
                 yield Shape((*rows.columns, *more), rows.has_schema, rows.origin.file), at
@@ -113,7 +111,7 @@ class Mapper:
         """A row is theirs even if the mapping changes their id, or sends another in its place."""
         places = {Located(name) for name in source.names if is_id_name(name)}
         places.update(
-            filter(None, map(Columns(tuple(source.names)).locate, self._mapping.id_paths))
+            filter(None, map(ColumnNames(tuple(source.names)).locate, self._mapping.id_paths))
         )
         return map(source.peek, places)
 
@@ -143,7 +141,7 @@ class Mapper:
         tally.paths_found.note(filter(self._columns(source.shape.columns).locate, wanted))
 
 
-def _as_replayed(rows: RowSet, replay: Replay) -> EventTable:
+def _as_replayed(rows: RowSet, replay: ReplayedFrom) -> EventTable:
     table = EventTable.of_events(rows.rows, np.arange(len(rows)))
     table.doubts = dict(rows.doubts)
     if replay.stage == "deliver":

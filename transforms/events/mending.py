@@ -1,27 +1,30 @@
-"""Changes to valid events, so that Amplitude makes of them what the input means.
+"""What Amplitude would accept of a valid event, and then ignore or count wrongly.
 
-They are made once an event has its insert_id. So none of them makes a row that was sent look new,
-whether it depends on a flag, on the release or on today's date.
+`mend` changes the event where one change is plainly right, and `look_for_traps` raises a doubt or a
+note where none is. Both come after the event has its insert_id. So no mend makes a row that was
+sent look new, whether it depends on a flag, on the release or on today's date.
 """
 
 import re
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
 
-from transforms.core import fields
-from transforms.core.arrays import Flags, flags_at, places_in
-from transforms.core.columns.built import numbers, objects_or_nulls
-from transforms.core.columns.column import Column, Entries, choose, constant
-from transforms.core.columns.kinds import NULL, OBJECT
-from transforms.core.columns.scope import Scope
-from transforms.core.doubts import Doubt
-from transforms.core.event_table import EventTable
-from transforms.core.names import fold, show
-from transforms.core.upload_hours import DAY_MS
-from transforms.events.settings import EventSettings
-from transforms.events.validation.properties import move_to_properties
-from transforms.events.values.times import FEWEST_OF_UNIT
+from ampfill.transforms.core import fields, jsontext
+from ampfill.transforms.core.arrays import Mask, indexes_of, mask_at
+from ampfill.transforms.core.clock import DAY_MS
+from ampfill.transforms.core.columns.builders import numbers, objects_or_nulls
+from ampfill.transforms.core.columns.canonical import DOUBTFUL
+from ampfill.transforms.core.columns.column import Column, Entries, choose, constant
+from ampfill.transforms.core.columns.kinds import NULL, OBJECT
+from ampfill.transforms.core.columns.scope import Scope
+from ampfill.transforms.core.doubts import Doubt
+from ampfill.transforms.core.event_table import EventTable
+from ampfill.transforms.core.names import fold, show
+from ampfill.transforms.events.properties import Properties, move_to_properties
+from ampfill.transforms.events.settings import EventSettings
+from ampfill.transforms.events.values.times import FEWEST_OF_UNIT
 
 _OLD_MS = 2 * DAY_MS
 _NO_SESSION = -1
@@ -51,13 +54,13 @@ def mend(table: EventTable, scope: Scope, settings: EventSettings) -> None:
         _protect_profiles(table, scope, settings)
 
 
-def count_for(scope: Scope, kind: str, examples: Column, applies: Flags) -> None:
+def count_for(scope: Scope, kind: str, examples: Column, applies: Mask) -> None:
     """Counts the events that something applies to, with the first one's value as an example."""
-    if len(at := places_in(applies)):
+    if len(at := indexes_of(applies)):
         scope.warn.count(kind, show(*examples.take(at[:1]).to_list()), len(at))
 
 
-def have_profile_fields(table: EventTable) -> Flags:
+def have_profile_fields(table: EventTable) -> Mask:
     found = np.zeros(len(table), bool)
     for name in fields.KEPT_IN_PROFILE.intersection(table.columns):
         found |= table[name].is_present()
@@ -150,13 +153,82 @@ def _protect_profiles(table: EventTable, scope: Scope, settings: EventSettings) 
     scope.leave_out(is_void)
 
 
-def _overwrite(properties: Column) -> Flags:
+def _overwrite(properties: Column) -> Mask:
     """Whether each would replace a value, which `$setOnce` never does."""
     rows, keys, _ = properties.entries()
-    return flags_at(rows[~keys.is_among("$setOnce")], len(properties))
+    return mask_at(rows[~keys.is_among("$setOnce")], len(properties))
 
 
-def _skip_sync(table: EventTable, skips: Flags) -> None:
+def _skip_sync(table: EventTable, skips: Mask) -> None:
     """An event's own flag wins."""
     flags = constant(True, len(table)).where(skips)
     table[fields.SKIP_SYNC] = table[fields.SKIP_SYNC].otherwise(flags)
+
+
+def look_for_traps(table: EventTable, blocks: dict[str, Properties], scope: Scope) -> None:
+    """Gives the table its doubts, and the scope's tally its notes."""
+    syncs = ~table[fields.SKIP_SYNC].test(bool)
+    entries = table["user_properties"].entries()
+    appending = entries.rows[entries.keys.is_among("$append", "$prepend")]
+    scope.warn.tally.appending += len(np.unique(appending))
+    _look_for_long_texts(table, blocks)
+    _look_for_lone_fields(table, scope, syncs)
+    if not table.has_own_time:
+        return
+    types = table["event_type"]
+    is_ignored = table["group_properties"].is_present() & ~types.is_among(fields.GROUP_IDENTIFY)
+    table.doubt(is_ignored, Doubt("ignored_group_properties"))
+    for block in ("event_properties", "user_properties"):
+        keys = table[block].entries().keys
+        names = keys.take(indexes_of(keys.test(lambda key: fold(key) == "insertid")))
+        examples = names.map(f"{block}.{{}}".format)
+        count_for(scope, "insert_id_as_property", examples, np.ones(len(names), bool))
+    if (is_identify := types.is_among(fields.IDENTIFY)).any():
+        links = table["user_id"].is_present() & table["device_id"].is_present()
+        sets = table["user_properties"].is_present() | table["groups"].is_present()
+        is_empty = is_identify & syncs & ~(links | sets | have_profile_fields(table))
+        count_for(scope, "empty_identify", table["user_id"].otherwise(table["device_id"]), is_empty)
+
+
+def _look_for_lone_fields(table: EventTable, scope: Scope, syncs: Mask) -> None:
+    """Amplitude clears those of a user's device or location fields that an update leaves out.
+
+    After an event in another country, the old city would be wrong. But a table of users says
+    nothing of the fields that it lacks.
+    """
+    for names in (fields.DEVICE_FIELDS, fields.LOCATION_FIELDS):
+        given = {name: table[name].is_present() for name in names if name in table.columns}
+        is_alone = syncs & (sum(given.values()) == 1)
+        if names is fields.DEVICE_FIELDS:  # It fills the others.
+            is_alone &= ~table["user_agent"].is_present()
+        for name, is_present in given.items() if is_alone.any() else ():
+            if table.has_own_time:
+                scope.warn.count("lone_field", name, int(np.sum(is_alone & is_present)))
+            elif len(table.mapped_fields.intersection(names)) == 1:
+                table.doubt(is_alone, Doubt("clears_fields", name))
+
+
+def _look_for_long_texts(table: EventTable, blocks: dict[str, Properties]) -> None:
+    for name in table.columns.keys() & {*fields.TEXT_FIELDS, *fields.ALL_IDS}:
+        table.doubt(_are_cut(table[name], _has_long_text), Doubt("long_string", name))
+    for block, ((rows, _, values), names, codes) in blocks.items():
+        is_cut = _are_cut(values, _is_long if block == "user_properties" else _has_long_text)
+        for code in np.unique(codes[is_cut]).tolist():
+            applies = mask_at(rows[is_cut & (codes == code)], len(table))
+            table.doubt(applies, Doubt("long_string", names[code]))
+
+
+def _are_cut(values: Column, is_cut: Callable[[object], bool]) -> Mask:
+    may_be = values.has_flaw(DOUBTFUL)
+    return values.where(may_be).test(is_cut) if may_be.any() else may_be
+
+
+def _has_long_text(value: object) -> bool:
+    if isinstance(value, dict | list):
+        return any(map(_has_long_text, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, str) and len(value) > fields.SHORT_TEXT_CHARACTERS
+
+
+def _is_long(value: object) -> bool:
+    """A user property's array is cut as a whole."""
+    return _has_long_text(jsontext.dumps(value).decode() if isinstance(value, list) else value)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from transforms.destinations.destination import Destination
+from ampfill.transforms.destinations.destination import Destination
 
 
 @dataclass(frozen=True)

@@ -9,17 +9,23 @@ from typing import Any
 
 import apache_beam as beam
 
-from transforms.core.errors import RunStopped
-from transforms.core.events import Events
-from transforms.core.records import DeadLetter
-from transforms.core.rows import RowSet, Unparsed
-from transforms.events.encoder import Encoded, Encoder, new_worker
-from transforms.events.people.letters import without_theirs
-from transforms.events.settings import EventSettings
-from transforms.runtime.context import RunContext
-from transforms.runtime.helper import WorkerPool
-from transforms.runtime.roles import EventBook
-from transforms.runtime.stage import Outputs, StageFn, StageTransform, as_dead_letters, run_stage
+from ampfill.transforms.core.dead_letters import DeadLetter
+from ampfill.transforms.core.errors import RunStopped
+from ampfill.transforms.core.events import Events
+from ampfill.transforms.core.rows import RowSet, Unparsed
+from ampfill.transforms.events.encoder import Encoded, Encoder, new_worker
+from ampfill.transforms.events.people.mentions import without_theirs
+from ampfill.transforms.events.settings import EventSettings
+from ampfill.transforms.runtime.context import RunContext
+from ampfill.transforms.runtime.protocols import SuppressionList
+from ampfill.transforms.runtime.stage import (
+    Outputs,
+    StageFn,
+    StageTransform,
+    as_dead_letters,
+    run_stage,
+)
+from ampfill.transforms.runtime.worker_pool import WorkerPool
 
 _ROWS_BEFORE_PROCESSES = 20_000
 _BYTES_FOR_PROCESSES = 20_000_000
@@ -33,7 +39,7 @@ class MapEvents(StageTransform):
     """Rows to valid events, encoded."""
 
     def __init__(
-        self, run: RunContext, settings: EventSettings, book: EventBook, processes: int
+        self, run: RunContext, settings: EventSettings, book: SuppressionList, processes: int
     ) -> None:
         super().__init__()
         self._fn = _MapFn(run, settings, book, processes)
@@ -46,7 +52,7 @@ class MapEvents(StageTransform):
 class LetterFilter:
     """Keeps suppressed people's rows out of one input's dead letters."""
 
-    book: EventBook
+    book: SuppressionList
     id_templates: frozenset[str]
 
     def __call__(self, letters: list[DeadLetter]) -> list[DeadLetter]:
@@ -59,7 +65,7 @@ class _MapFn(StageFn):
     gives = Events
 
     def __init__(
-        self, run: RunContext, settings: EventSettings, book: EventBook, processes: int
+        self, run: RunContext, settings: EventSettings, book: SuppressionList, processes: int
     ) -> None:
         super().__init__(run)
         self._settings = settings

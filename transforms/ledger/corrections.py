@@ -13,13 +13,13 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from transforms.core.arrays import Flags
-from transforms.core.errors import RunStopped
-from transforms.core.receipt import DAYS, IdKind, Receipts, kinds_of
-from transforms.core.records import NEVER_SENT
-from transforms.core.upload_hours import DAY_MS
-from transforms.ledger.faults import damaged
-from transforms.runtime import storage
+from ampfill.transforms.core.arrays import Mask
+from ampfill.transforms.core.clock import DAY_MS
+from ampfill.transforms.core.dead_letters import NEVER_SENT
+from ampfill.transforms.core.errors import RunStopped
+from ampfill.transforms.core.receipts import DAYS, IdKind, Receipts, id_kinds_of
+from ampfill.transforms.ledger.folder import damaged
+from ampfill.transforms.runtime import storage
 
 Windows = Mapping[str, "Window"]
 """The window of each correction, by its name."""
@@ -77,7 +77,7 @@ class Window(msgspec.Struct, frozen=True):
     newest: int = 0
     """The time of the newest event that had been sent, or a later one, in epoch milliseconds."""
 
-    def covers(self, times: NDArray[np.int64], margin_days: int) -> Flags:
+    def covers(self, times: NDArray[np.int64], margin_days: int) -> Mask:
         is_sent = np.zeros(DAYS, bool)
         for first, last in self.days:
             is_sent[max(first - margin_days, 0) : last + margin_days + 1] = True
@@ -87,13 +87,13 @@ class Window(msgspec.Struct, frozen=True):
 
 def may_have_been_misread(
     facts: Receipts, traits: Set[str], windows: Windows
-) -> Iterator[tuple[str, Flags]]:
+) -> Iterator[tuple[str, Mask]]:
     """Yield each correction that may touch events with these traits, and the events it holds."""
     for name, window in windows.items() if NEVER_SENT not in traits else ():
         touches, ids, moves_times = CORRECTIONS[name]
         # A dead letter may name the correction itself.
         if window.days and (name in traits or touches(traits)):
-            yield name, np.isin(kinds_of(facts), ids) & window.covers(facts["time"], moves_times)
+            yield name, np.isin(id_kinds_of(facts), ids) & window.covers(facts["time"], moves_times)
 
 
 def read_windows(ledger: str) -> dict[str, Window]:

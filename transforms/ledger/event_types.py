@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import msgspec
 from xxhash import xxh3_64_hexdigest
 
-from transforms.core.tally import MAX_NAMES, OTHER_TYPES
-from transforms.ledger.faults import damaged
-from transforms.runtime import storage
+from ampfill.transforms.core.tally import MAX_NAMES, OTHER_TYPES
+from ampfill.transforms.ledger.folder import damaged
+from ampfill.transforms.runtime import storage
 
 UNTYPED_FILE = "untyped.json"
 _FILES_ALLOWED = 8

@@ -1,33 +1,40 @@
-"""The ledger as one run uses it: open it, skip what it lists, add to it, close it."""
+"""The ledger as one run uses it: open it, skip what it lists, add to it, and close it."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
-from transforms.core.arrays import Flags
-from transforms.core.errors import UsageError
-from transforms.core.events import Events
-from transforms.core.receipt import Receipts
-from transforms.core.records import Origin
-from transforms.core.suppressed import Suppressed
-from transforms.core.tally import Tally
-from transforms.destinations.secret import Secret
-from transforms.ledger.corrections import Windows, may_have_been_misread, write_windows
-from transforms.ledger.event_types import merge_type_notes, note_types
-from transforms.ledger.faults import receipts_folder, storage_errors
-from transforms.ledger.inputs.history import History, InputRecord, as_ended, paths_sent
-from transforms.ledger.inputs.terms import Terms
-from transforms.ledger.owner import Claim, Ownership
-from transforms.ledger.receipts.files import list_receipt_files
-from transforms.ledger.receipts.in_flight import clear_notes, earlier_notes, notes_folder
-from transforms.ledger.receipts.journal import Journal
-from transforms.ledger.receipts.lookup import ReceiptLookup
-from transforms.ledger.receipts.own import OwnReceipts
-from transforms.ledger.receipts.upkeep import compact_profiles, merge_small_files
-from transforms.ledger.suppression import suppressed_entries
-from transforms.runtime import storage
-from transforms.runtime.context import RunContext
-from transforms.runtime.roles import KeyLoader
+from ampfill.transforms.core.arrays import Mask
+from ampfill.transforms.core.dead_letters import Origin
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.core.events import Events
+from ampfill.transforms.core.receipts import Receipts
+from ampfill.transforms.core.suppressed import Suppressed
+from ampfill.transforms.core.tally import Tally
+from ampfill.transforms.destinations.destination import Secret
+from ampfill.transforms.ledger.corrections import Windows, may_have_been_misread, write_windows
+from ampfill.transforms.ledger.event_types import merge_type_notes, note_types
+from ampfill.transforms.ledger.folder import Claim, Ownership, receipts_folder, storage_errors
+from ampfill.transforms.ledger.history import (
+    History,
+    InputRecord,
+    as_ended,
+    note_first_runs,
+    paths_sent,
+)
+from ampfill.transforms.ledger.inputs import InputSpec, conflicts
+from ampfill.transforms.ledger.receipts.files import list_receipt_files
+from ampfill.transforms.ledger.receipts.in_flight import clear_notes, earlier_notes, notes_folder
+from ampfill.transforms.ledger.receipts.journal import Journal
+from ampfill.transforms.ledger.receipts.lookup import OwnReceipts, ReceiptLookup
+from ampfill.transforms.ledger.receipts.upkeep import compact_profiles, merge_small_files
+from ampfill.transforms.ledger.suppression import suppressed_ids
+from ampfill.transforms.runtime import storage
+from ampfill.transforms.runtime.context import RunContext
+from ampfill.transforms.runtime.protocols import KeyLoader, Position
+from ampfill.transforms.runtime.storage.bucket import Entry
 
 _VERIFIED_AT_START_BYTES = 16_000_000
 
@@ -41,7 +48,7 @@ class Ledger:
     id_field: str
     """Where a body has its insert_id."""
     partitions: int
-    inputs: dict[str, Terms]
+    inputs: dict[str, InputSpec]
     windows: Windows
     key_source: KeyLoader | None
     """None for `check`, which only reads."""
@@ -79,7 +86,7 @@ class Ledger:
         def load() -> Suppressed:
             with storage_errors(self.folder, "read"):
                 ledgers = {self.folder, self.replayed_folder or self.folder}
-                return Suppressed(suppressed_entries(*ledgers))
+                return Suppressed(suppressed_ids(*ledgers))
 
         return self.run.shared(Suppressed, load)
 
@@ -97,7 +104,7 @@ class Ledger:
         """The screen writes here, as a run that is refused must leave no mark on later ones."""
         return storage.join(self.run.scratch, storage.name_of(folder))
 
-    def misread(self, events: Events, origin: Origin) -> Iterator[tuple[str, Flags]]:
+    def misread(self, events: Events, origin: Origin) -> Iterator[tuple[str, Mask]]:
         """Yield each correction that may touch this origin, with the events in its window."""
         traits = self.inputs[origin.input].traits.union(origin.read_as)
         return may_have_been_misread(events.facts, traits, self.windows)
@@ -182,3 +189,113 @@ class Ledger:
                 file.read()
                 budget -= file.size()
         return bool(files)
+
+
+class _ByPath(defaultdict[str, list[InputRecord]]):
+    def __init__(self, records: list[InputRecord]) -> None:
+        super().__init__(list)
+        for record in records:
+            self[record.path].append(record)
+
+
+@dataclass(frozen=True)
+class InputLedger:
+    """What the ledger knows of one of a run's inputs."""
+
+    ledger: Ledger
+    name: str
+
+    @property
+    def _spec(self) -> InputSpec:
+        return self.ledger.inputs[self.name]
+
+    def open(self, entries: list[Entry], tally: Tally) -> list[Entry]:
+        """Return the entries that need reading, or raise if the run may not send them."""
+        ledger, spec = self.ledger, self._spec
+        earlier, has_receipts = ledger.claim()
+        if ledger.is_replay:
+            return entries
+        by_path = _ByPath(earlier)
+        # `check` reads everything, to say how much of it was sent before.
+        may_skip = has_receipts and ledger.sends and not ledger.resend
+        wanted, planned = [], []
+        for entry in entries:
+            before = by_path[storage.as_text(entry.path)]
+            if not (may_skip and spec.is_finished(entry, before)):
+                wanted.append(entry)
+                planned.append(spec.reading_of(entry, ledger.run_id, before))
+        tally.files_finished_before += len(entries) - len(wanted)
+        changed = self._guard(planned, earlier)
+        if ledger.sends:
+            self._start(planned, spec.removals(entries, earlier, ledger.run_id))
+        with storage_errors(ledger.run.folder, "write beside"):
+            note_first_runs(ledger.run.scratch, planned)
+        if changed:
+            tally.warn("mapping_changed", changed[0], len(changed))
+        return wanted
+
+    def guard(self, entries: list[Entry]) -> None:
+        """Refuse at launch what `open` would refuse later. This changes nothing."""
+        ledger = self.ledger
+        with storage_errors(ledger.folder, "read"):
+            earlier = ledger.history.earlier().readings
+            if ledger.key_source and not ledger.is_new():
+                key = None if ledger.adopt_key else _key_if_reachable(ledger.key_source)
+                ledger.ownership.check(key)
+        self._guard([self._spec.reading_of(one, ledger.run_id, []) for one in entries], earlier)
+
+    def cursor(self, path: str) -> Position | None:
+        with storage_errors(self.ledger.folder, "read"):
+            if self.ledger.resend or self.ledger.is_new():
+                return None
+            return self._spec.cursor_in(self._earlier_by_path()[path])
+
+    def earlier_columns(self) -> tuple[str, ...]:
+        """The columns that a table of profiles had when it was last read."""
+        spec = self._spec
+        with storage_errors(self.ledger.folder, "read"):
+            records = [] if spec.rules else self.ledger.history.earlier().readings
+        ours = [r for r in records if (r.input, r.mapping_file) == (self.name, spec.mapping_file)]
+        if not (self.name or spec.mapping_file):  # Only its place then tells tables apart.
+            ours = [record for record in ours if record.patterns == spec.patterns]
+        return next((record.columns for record in reversed(ours) if record.columns), ())
+
+    def send_would_skip(self, path: str) -> bool:
+        """Whether `check` is reading a finished file, which `send` would not read."""
+        if self.ledger.sends or self.ledger.resend:
+            return False
+        before = self.ledger.run.shared(_ByPath, self._earlier_by_path).get(path, [])
+        if not any(record.finished for record in before):
+            return False
+        entries: Iterable[Entry] = (entry for entry in storage.walk(path) if entry.path == path)
+        if before[-1].table:  # Its data files never change.
+            entries = [Entry(path, 0, before[-1].version)]
+        return any(self._spec.is_finished(entry, before) for entry in entries)
+
+    def _earlier_by_path(self) -> _ByPath:
+        return _ByPath(self.ledger.history.earlier().readings)
+
+    def _start(self, planned: list[InputRecord], removed: list[InputRecord]) -> None:
+        """Store the plan and look again, so that one of two runs that start together sees both."""
+        history = self.ledger.history
+        with storage_errors(self.ledger.folder, "write to", UsageError):
+            plans = history.start(planned + removed)
+            try:
+                self._guard(planned, history.earlier().readings if plans else [])
+            except UsageError:
+                storage.delete(*plans)
+                raise
+
+    def _guard(self, planned: list[InputRecord], earlier: list[InputRecord]) -> list[str]:
+        """Name what was sent under other rules, or raise UsageError if that is not allowed."""
+        found = [] if self.ledger.resend else conflicts(self._spec, planned, earlier)
+        if found and not self._spec.allow_mapping_change:
+            raise UsageError(found[0].message())
+        return [conflict.source for conflict in found]
+
+
+def _key_if_reachable(source: KeyLoader) -> str | None:
+    """Load the key if possible. A launcher need not have the access that workers have."""
+    with suppress(UsageError):
+        return source.load().value
+    return None

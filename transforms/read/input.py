@@ -7,14 +7,14 @@ from typing import Protocol
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
 
-from transforms.core.errors import RunStopped, UsageError
-from transforms.core.rows import RowSet
-from transforms.core.tally import Tally
-from transforms.read.formats.file_part import ReadSettings
-from transforms.runtime.context import RunContext
-from transforms.runtime.roles import InputHistory, KeyLoader
-from transforms.runtime.stage import Outputs, StageFn, StageTransform, run_stage
-from transforms.runtime.storage import Entry
+from ampfill.transforms.core.errors import RunStopped, UsageError
+from ampfill.transforms.core.rows import RowSet
+from ampfill.transforms.core.tally import Tally
+from ampfill.transforms.read.formats.file_part import ReadSettings
+from ampfill.transforms.runtime.context import RunContext
+from ampfill.transforms.runtime.protocols import InputHistory, KeyLoader
+from ampfill.transforms.runtime.stage import Outputs, StageFn, StageTransform, run_stage
+from ampfill.transforms.runtime.storage import Entry
 
 
 class Input(Protocol):

@@ -1,4 +1,4 @@
-"""Pages of events or bytes parked in a temporary file, to keep memory bounded."""
+"""Temporary files that keep memory bounded: pages of events or bytes, and a shuffle of records."""
 
 import contextlib
 import tempfile
@@ -9,10 +9,10 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from transforms.core.arrays import joined
-from transforms.core.errors import RunStopped
-from transforms.core.events import Events, Page, unpacked
-from transforms.core.receipt import SLOTS, Receipts
+from ampfill.transforms.core.arrays import concat_records
+from ampfill.transforms.core.errors import RunStopped
+from ampfill.transforms.core.events import Events, Page, unpacked
+from ampfill.transforms.core.receipts import SLOTS, Receipts
 
 _PAGE_EVENTS = 2_000
 _PAGE_BYTES = 1_000_000
@@ -102,14 +102,17 @@ class Shuffle:
     def by_slots(self, at_once: int = 250_000) -> Iterator[tuple[range, Receipts]]:
         """Yield ranges of about `at_once` records. Each slot's records keep their order."""
         if not self._offsets:
-            yield range(self._edges[0], self._edges[-1]), joined(self._held, self._kind)
+            yield range(self._edges[0], self._edges[-1]), concat_records(self._held, self._kind)
             return
         self._write()
         sizes = np.diff(sum(self._offsets)) // self._kind.itemsize
         start, count = self._edges[0], 0
         for stop, size in zip(self._edges[1:], sizes, strict=True):
             if (count := count + size) >= at_once or stop == self._edges[-1]:
-                yield range(start, stop), joined(list(self.read(range(start, stop))), self._kind)
+                yield (
+                    range(start, stop),
+                    concat_records(list(self.read(range(start, stop))), self._kind),
+                )
                 start, count = stop, 0
 
     def read(self, slots: range) -> Iterator[Receipts]:
@@ -130,7 +133,7 @@ class Shuffle:
     def _write(self) -> None:
         if not self._held:
             return
-        held, self._held, self._held_bytes = joined(self._held, self._kind), [], 0
+        held, self._held, self._held_bytes = concat_records(self._held, self._kind), [], 0
         slots = self._slots_of(held).astype(np.uint16)
         order = np.argsort(slots, kind="stable")
         page = self._spill.put_bytes(held.take(order).tobytes())

@@ -10,12 +10,12 @@ from apache_beam.metrics import Metrics
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.typehints.decorators import IOTypeHints
 
-from transforms.core.errors import RunStopped, UsageError
-from transforms.core.events import Events, unpacked
-from transforms.core.records import DeadLetter
-from transforms.core.tally import Tally
-from transforms.runtime.context import RunContext
-from transforms.runtime.roles import Ordering
+from ampfill.transforms.core.dead_letters import DeadLetter
+from ampfill.transforms.core.errors import RunStopped, UsageError
+from ampfill.transforms.core.events import Events, unpacked
+from ampfill.transforms.core.tally import Tally
+from ampfill.transforms.runtime.context import RunContext
+from ampfill.transforms.runtime.protocols import Ordering
 
 _DEAD_LETTERS = "dead_letters"
 _TALLIES = "tallies"

@@ -8,18 +8,17 @@ from typing import Any, NamedTuple
 import apache_beam as beam
 import numpy as np
 
-from transforms.core.arrays import Indexes, grouped, joined, places_in
-from transforms.core.doubts import NAME, why_held
-from transforms.core.errors import UsageError
-from transforms.core.events import Events
-from transforms.core.hints import Hint
-from transforms.core.receipt import Receipts, are_profiles, partitions_of, slots_in
-from transforms.core.tally import Names, Tally
-from transforms.runtime.context import RunContext
-from transforms.runtime.roles import RunOpener
-from transforms.runtime.spill import Shuffle
-from transforms.runtime.spool import Parcel, Spool, Waiting
-from transforms.runtime.stage import (
+from ampfill.transforms.core.arrays import Indexes, concat_records, grouped, indexes_of
+from ampfill.transforms.core.doubts import NAME, why_held
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.core.events import Events, Hint
+from ampfill.transforms.core.receipts import Receipts, are_profiles, partitions_of, slots_in
+from ampfill.transforms.core.tally import Names, Tally
+from ampfill.transforms.runtime.context import RunContext
+from ampfill.transforms.runtime.protocols import RunOpener
+from ampfill.transforms.runtime.spill import Shuffle
+from ampfill.transforms.runtime.spool import Spool, SpoolRef, Waiting
+from ampfill.transforms.runtime.stage import (
     Outputs,
     StageFn,
     StageTransform,
@@ -28,10 +27,8 @@ from transforms.runtime.stage import (
     outputs_of,
     run_stage,
 )
-from transforms.verdict.devices import PAIR, Groups, NewPairs, links_among
-from transforms.verdict.judging import MANY_UPDATES, Ruling, RunVerdict, judge
-from transforms.verdict.settings import VerdictSettings
-from transforms.verdict.updates import UpdateCounts
+from ampfill.transforms.verdict.judge import MANY_UPDATES, Ruling, Verdict, VerdictSettings, judge
+from ampfill.transforms.verdict.survey import PAIR, Groups, NewPairs, UpdateCounts, links_among
 
 _TO_SORT = "to_sort"
 _HELD_PAIRS = 200_000
@@ -95,14 +92,14 @@ class _CountFn(_SurveyFn):
             yield from self.end()
 
     def end(self) -> Iterator[Any]:
-        pairs, self._pairs = joined(self._pairs, PAIR), []
+        pairs, self._pairs = concat_records(self._pairs, PAIR), []
         with self.stopping_run():
             for partition, at in grouped(partitions_of(pairs["slot"], self._partitions)):
                 yield partition, self._spool.put(pairs.take(at).tobytes())
 
 
 class _LinkFn(_SurveyFn):
-    def process(self, group: tuple[int, Iterable[Parcel]]) -> Iterator[Parcel]:
+    def process(self, group: tuple[int, Iterable[SpoolRef]]) -> Iterator[SpoolRef]:
         partition, refs = group
         slots = slots_in(partition, self._partitions)
         with closing(Shuffle(PAIR, slots)) as shuffle, self.stopping_run():
@@ -132,8 +129,8 @@ class _JudgeFn(StageFn):
         self._settings = settings
         self._ledger = ledger
 
-    def process(self, total: Tally) -> Iterator[RunVerdict]:
-        tally, stop, verdict = self.tally.merge(total), self.run.stop, RunVerdict()
+    def process(self, total: Tally) -> Iterator[Verdict]:
+        tally, stop, verdict = self.tally.merge(total), self.run.stop, Verdict()
         with self.stopping_run():
             if not (stop.cause() or tally.stop_cause):
                 verdict = judge(tally, self._settings, has_sent=not self._ledger.is_new())
@@ -149,7 +146,7 @@ class _JudgeFn(StageFn):
         yield verdict
 
 
-def _unanswered(verdict: RunVerdict) -> str:
+def _unanswered(verdict: Verdict) -> str:
     kinds = ", ".join(question.kind for question in verdict.questions)
     if verdict.questions[1:]:
         return f"Nothing was sent, as {len(verdict.questions)} questions need answers: {kinds}."
@@ -183,7 +180,7 @@ class _ReleaseFn(StageFn):
         self._spool = spool
 
     def process(
-        self, waiting: Waiting, verdict: RunVerdict, links: Iterable[Parcel]
+        self, waiting: Waiting, verdict: Verdict, links: Iterable[SpoolRef]
     ) -> Iterator[Any]:
         # A run with questions still shows what it would hold.
         if not verdict.questions and (not verdict.sends or self.run.stop.requested()):
@@ -217,7 +214,7 @@ class _ReleaseFn(StageFn):
         yield from as_dead_letters(letters)
 
 
-def _ruled(events: Events, verdict: RunVerdict) -> Iterator[tuple[list[Ruling], Indexes]]:
+def _ruled(events: Events, verdict: Verdict) -> Iterator[tuple[list[Ruling], Indexes]]:
     """The events that are merged or held, with the rulings on their doubts."""
     name = _input_of(events)
     known = verdict.rulings | {(name, MANY_UPDATES): Ruling("hold", MANY_UPDATES)}
@@ -231,7 +228,7 @@ def _ruled(events: Events, verdict: RunVerdict) -> Iterator[tuple[list[Ruling], 
 def _updates_of(users: frozenset[str], events: Events) -> Indexes:
     is_anonymous = events.facts["user"] == 0
     is_theirs = events.are_among("user", users) | is_anonymous & events.are_among("key", users)
-    return places_in(is_theirs & (events.facts["hints"] & Hint.SETS_USER_PROPERTIES > 0))
+    return indexes_of(is_theirs & (events.facts["hints"] & Hint.SETS_USER_PROPERTIES > 0))
 
 
 def _input_of(events: Events) -> str:

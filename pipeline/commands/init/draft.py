@@ -1,20 +1,59 @@
-"""A commented mapping, drafted from a sample of rows."""
+"""A commented mapping, drafted from a sample of rows, that answers the questions they would raise."""
 
+import time
 from collections.abc import Iterator
 from typing import Any
 
-from pipeline.commands.init import guesses, tables
-from pipeline.commands.init.answers import with_answers
-from transforms.core import fields
-from transforms.core.errors import UsageError
-from transforms.core.names import as_yaml, listed
-from transforms.core.rows import RowSet
-from transforms.events.mapping.by_name import has_required
-from transforms.events.mapping.envelopes import opened
-from transforms.events.mapping.loaders import is_loaders_own
-from transforms.events.mapping.paths import is_data
-from transforms.events.mapping.presets.table import PRESETS, recognised_preset
-from transforms.events.values.conversions import is_empty
+from ampfill.pipeline.commands.init import guesses
+from ampfill.pipeline.commands.init.guesses import group_type, table_kind, update_time
+from ampfill.pipeline.config.options import Options
+from ampfill.pipeline.config.settings import event_settings
+from ampfill.transforms.core import fields
+from ampfill.transforms.core.doubts import UPDATED_TABLE, Doubt
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.core.fields import SKIP_SYNC
+from ampfill.transforms.core.names import as_yaml, listed
+from ampfill.transforms.core.rows import RowSet
+from ampfill.transforms.events.encoder import Encoder
+from ampfill.transforms.events.mapping.by_name import has_required
+from ampfill.transforms.events.mapping.loaders import is_loaders_own, unwrap_envelopes
+from ampfill.transforms.events.mapping.presets.registry import PRESETS, recognised_preset
+from ampfill.transforms.events.mapping.source import is_data
+from ampfill.transforms.events.settings import MappingSource
+from ampfill.transforms.events.values.conversions import is_empty
+
+_LEAVES_PROFILES = (
+    f"{SKIP_SYNC}: true  # old identifies would overwrite live profiles; false builds profiles"
+)
+_ASKS_FOR_A_KEY = (
+    "# key: []  # this table's rows get updated, so name the columns that identify one"
+)
+
+
+def with_answers(draft: list[str], sample: RowSet) -> list[str]:
+    """Where there are several answers, it takes the one that sends least."""
+    answers: dict[str, str] = {}
+    for doubt in _doubts_about(draft, sample):
+        if doubt.kind == "overwrites_profiles":
+            answers[SKIP_SYNC] = _LEAVES_PROFILES
+        elif doubt.answers:
+            line = doubt.answers[0].line
+            answers.setdefault(line.partition(":")[0], f"{line}  # answers {doubt.kind}")
+        elif doubt == UPDATED_TABLE:
+            answers["key"] = _ASKS_FOR_A_KEY
+    # An answer takes the place of the draft's own line for the same key.
+    kept = [answers.pop(line.partition(":")[0], line) for line in draft]
+    return [*kept, *answers.values()]
+
+
+def _doubts_about(draft: list[str], sample: RowSet) -> list[Doubt]:
+    source = MappingSource("yaml", "the draft", "\n".join(draft))
+    settings = event_settings(Options(min_id_length=1), source, int(time.time() * 1000))
+    try:
+        return list(Encoder(settings).encode(sample).tally.doubted)
+    except UsageError:  # The draft has a gap that only the user can fill.
+        return []
+
 
 Samples = dict[str, list[Any]]
 """The filled values of each column."""
@@ -32,7 +71,7 @@ def draft_mapping(stored: RowSet) -> list[str]:
 
 
 def _first_draft(stored: RowSet) -> list[str]:
-    content = opened(stored, has_required)
+    content = unwrap_envelopes(stored, has_required)
     sample = content.filled()
     names = tuple(dict.fromkeys([*sample.columns, *(key for row in sample.rows for key in row)]))
     values = {
@@ -41,7 +80,7 @@ def _first_draft(stored: RowSet) -> list[str]:
         if is_data(name, names) and not is_loaders_own(name)
     }
     preset = recognised_preset(names, sample.rows)
-    kind, id_column = ("events", "") if preset else tables.table_kind(values, sample)
+    kind, id_column = ("events", "") if preset else table_kind(values, sample)
     if kind == "events":
         rules = list(_extending(preset, values) if preset else _from_columns(values, sample))
     else:
@@ -62,10 +101,10 @@ def _profiles(kind: str, id_column: str, values: Samples, sample: RowSet) -> Ite
     if kind == "users":
         yield _field_line("user_id", id_column, values[id_column], is_guess=True)
     else:
-        name = tables.group_type(sample.origin.file, id_column)
+        name = group_type(sample.origin.file, id_column)
         yield f"group_type: {{value: {as_yaml(name)}}}  # as it is named in Amplitude"
         yield f"group_value: {as_yaml(id_column)}"
-    if updated := tables.update_time(values):
+    if updated := update_time(values):
         yield f"latest_by: {as_yaml(updated)}  # picks among several rows for one id"
     rest = [name for name in values if name != id_column]
     yield from ("", f"{kind.removesuffix('s')}_properties:", *_block_lines(None, rest, values))
@@ -108,7 +147,9 @@ def _from_columns(values: Samples, sample: RowSet) -> Iterator[str]:
             yield _joined_time(parts, sample)
         elif field in matched and field not in fields.OBJECT_FIELDS:
             yield _field_line(field, matched[field], values[matched[field]], field in guessed)
-    if "insert_id" not in matched and (key := guesses.key(values, matched, len(sample.rows))):
+    if "insert_id" not in matched and (
+        key := guesses.likely_key(values, matched, len(sample.rows))
+    ):
         yield f"key: [{as_yaml(key)}]  # unique in the sample; it must identify a row for good"
     if matched.get("group_properties") and fields.GROUP_IDENTIFY not in values.get(
         matched.get("event_type", ""), ()
@@ -121,7 +162,7 @@ def _from_columns(values: Samples, sample: RowSet) -> Iterator[str]:
     # A price is a property until the user says that it is revenue.
     taken = [column for field, column in matched.items() if field != "price"]
     rest = [name for name in values if name not in (*taken, *(parts or ()))]
-    if not {"revenue", "price"} & matched.keys() and (money := guesses.money(rest, values)):
+    if not {"revenue", "price"} & matched.keys() and (money := guesses.money_column(rest, values)):
         yield f"# revenue: {as_yaml(money)}  # if this is money earned"
     for block in fields.OBJECT_FIELDS:
         lines = list(

@@ -1,4 +1,4 @@
-"""What `ampfill init` guesses about a column from its name and values. Only drafts use these."""
+"""What `ampfill init` guesses about a table and its columns, from their names and values."""
 
 import contextlib
 import re
@@ -6,16 +6,23 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from transforms.core import fields
-from transforms.core.errors import Refused
-from transforms.core.names import snake
-from transforms.events.mapping.by_name import match_columns
-from transforms.events.mapping.keys import likely_keys
-from transforms.events.mapping.paths import Columns
-from transforms.events.people.sensitive import is_secret_name, sensitive_kind
-from transforms.events.values.conversions import to_bool, to_float, to_int, to_object, to_text
-from transforms.events.values.ids import id_text
-from transforms.events.values.times import CLOCK_ALONE, TimeReader
+from ampfill.transforms.core import fields
+from ampfill.transforms.core.errors import Refused
+from ampfill.transforms.core.names import snake
+from ampfill.transforms.core.rows import RowSet
+from ampfill.transforms.events.mapping.by_name import match_columns
+from ampfill.transforms.events.mapping.keys import likely_keys
+from ampfill.transforms.events.mapping.source import ColumnNames
+from ampfill.transforms.events.people.sensitive import is_secret_name, sensitive_kind
+from ampfill.transforms.events.values.conversions import (
+    to_bool,
+    to_float,
+    to_int,
+    to_object,
+    to_text,
+)
+from ampfill.transforms.events.values.ids import id_text
+from ampfill.transforms.events.values.times import CLOCK_ALONE, TimeReader
 
 PROPERTY_HOLDERS = ("properties", "props", "params", "parameters", "payload", "attributes")
 
@@ -58,7 +65,7 @@ _CHECKS: dict[str, Callable[[str, Any], object]] = {
 
 def named_fields(values: dict[str, list[Any]]) -> dict[str, str]:
     """By field, the column that has its name and values that fit it."""
-    matched = match_columns(Columns(tuple(values)))
+    matched = match_columns(ColumnNames(tuple(values)))
     return {field: column for field, column in matched.items() if fits(field, values[column])}
 
 
@@ -107,7 +114,7 @@ def date_and_clock(values: dict[str, list[Any]], time: str | None) -> tuple[str,
     )
 
 
-def key(values: dict[str, list[Any]], matched: dict[str, str], rows: int) -> str | None:
+def likely_key(values: dict[str, list[Any]], matched: dict[str, str], rows: int) -> str | None:
     """A column that is named like a row's own id, and is filled and unique in the sample."""
     taken = [matched.get(field) for field in (*fields.ID_FIELDS, "session_id", "time")]
     for name in likely_keys(one for one in values if one not in taken) if rows > 1 else ():
@@ -116,7 +123,7 @@ def key(values: dict[str, list[Any]], matched: dict[str, str], rows: int) -> str
     return None
 
 
-def money(names: list[str], values: dict[str, list[Any]]) -> str | None:
+def money_column(names: list[str], values: dict[str, list[Any]]) -> str | None:
     named = (name for name in names if _MONEY_NAME.search(snake(name)))
     return next((name for name in named if fits("revenue", values[name])), None)
 
@@ -191,3 +198,65 @@ def _share(check: Callable[[Any], bool], values: list[Any]) -> float:
         with contextlib.suppress(Refused):
             passed += check(value)
     return passed / len(values)
+
+
+_NOUNS = {
+    "users": "user|customer|member|contact|person|people|profile|subscriber",
+    "groups": "account|company|companies|organi[sz]ation|org|team|workspace|tenant",
+}
+_LIFETIME = re.compile(r"sign(ed)?_?up|register|join|birth|first_|last_|updated|modified")
+_UPDATED = re.compile(r"(last_)?(updated|modified)(_at|_on|_time|_date)?")
+
+
+def table_kind(values: dict[str, list[Any]], sample: RowSet) -> tuple[str, str]:
+    """The mapping's `kind` and, for profiles, the column that says whose each is."""
+    matched = named_fields(values)
+    fields = matched | missing_fields(matched, values)
+    names = {snake(name): name for name in values}
+    for kind, nouns in _NOUNS.items():
+        is_named_so = bool(re.search(rf"(^|_)({nouns})s?(_\d+)*$", _table_name(sample.origin.file)))
+        own = [
+            name
+            for snake, name in names.items()
+            if re.fullmatch(rf"({nouns})_?(id|key|uuid)", snake)
+        ]
+        column = next(iter([names["id"]] if is_named_so and "id" in names else own), None)
+        if column is None and kind == "users" and {"id", "email"} <= names.keys():
+            column = names["id"]
+        if (
+            column is None
+            or "event_type" in matched
+            or (not is_named_so and _is_about_groups(kind, sample))
+        ):
+            continue
+        is_unique = len(set(map(str, values[column]))) == len(sample.rows)
+        has_lifetime = bool(_LIFETIME.search(snake(fields.get("time", "updated"))))
+        if is_named_so or (
+            is_unique
+            and has_lifetime
+            and not likely_key(values, {"user_id": column}, len(sample.rows))
+        ):
+            return kind, column
+    return "events", ""
+
+
+def group_type(source: str, id_column: str) -> str:
+    named = re.search(_NOUNS["groups"], f"{snake(id_column)} {_table_name(source)}")
+    return named[0].replace("companies", "company") if named else "account"
+
+
+def update_time(values: dict[str, list[Any]]) -> str | None:
+    return next((name for name in values if _UPDATED.fullmatch(snake(name))), None)
+
+
+def _is_about_groups(kind: str, sample: RowSet) -> bool:
+    """An account's table may name its owner, who is a user."""
+    return kind == "users" and bool(re.search(_NOUNS["groups"], _table_name(sample.origin.file)))
+
+
+def _table_name(source: str) -> str:
+    """A file's name, or its folder's if it is one of an unload's parts."""
+    folder, _, file = source.rpartition("/")
+    name = snake(file.partition(".")[0])
+    is_part = re.fullmatch(r"(part|data)?[\d_]*(part.*)?|part_.*", name)
+    return snake(folder.rpartition("/")[2]) if is_part else name

@@ -2,12 +2,12 @@ import time
 from html.parser import HTMLParser
 from pathlib import Path
 
-from pipeline.display.chart import chart_of
-from pipeline.display.progress import run_status
+from ampfill.pipeline.display.progress import run_status
+from ampfill.pipeline.display.report import chart_of
+from ampfill.transforms.core.tally import Tally
+from ampfill.transforms.results.summarising import Profiler
+from ampfill.transforms.runtime.context import Progress
 from tests.support import T0, Mapped, ampfill, row, rows, send, write, write_jsonl
-from transforms.core.tally import Tally
-from transforms.outcomes.profile import Profiler
-from transforms.runtime.progress import Progress
 
 
 def check(given, *flags):

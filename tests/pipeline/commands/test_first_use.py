@@ -10,10 +10,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from pipeline.cli import main
-from pipeline.config.options import GROUPS, Options
+from ampfill.pipeline.cli import main
+from ampfill.pipeline.config.options import GROUPS, Options
+from ampfill.transforms.read.files import input
 from tests.support import ROOT, ampfill, jsonl, row, rows, send, write, write_jsonl
-from transforms.read.files import extent
 
 MAPPING = "event_type: event_type\ndevice_id: device_id\ntime: time\nrevenue: total\n"
 
@@ -53,7 +53,7 @@ def test_help_opens_with_an_example_and_every_flag_has_one_group(capsys):
 
 @pytest.mark.parametrize("form", ["jsonl", "gz", "parquet"])
 def test_after_a_limit_the_estimate_is_for_the_whole_input(form, monkeypatch):
-    monkeypatch.setattr(extent, "_COUNTED_ROWS", 30_000)
+    monkeypatch.setattr(input, "_COUNTED_ROWS", 30_000)
     given = [one | {"id": sha256(b"%d" % one["n"]).hexdigest()} for one in rows(45_000, devices=1)]
     if form == "parquet":
         pq.write_table(pa.Table.from_pylist(given), "f")

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pipeline.sandbox.store import Response
+from ampfill.pipeline.sandbox.store import Response
 from tests.support import (
     KEY,
     ROOT,

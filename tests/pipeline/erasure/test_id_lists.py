@@ -6,9 +6,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from pipeline.erasure.id_lists import IdList
+from ampfill.pipeline.erasure.id_lists import IdList
+from ampfill.transforms.runtime import storage
 from tests.support import ampfill, write
-from transforms.runtime import storage
 
 IDS = {"17850", "auth0|5f7c", "zoë@example.com"}
 PLAIN = "17850\nauth0|5f7c\nzoë@example.com\n"

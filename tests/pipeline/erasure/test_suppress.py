@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+from ampfill.transforms.events import transform
 from tests.support import (
     AMPFILL,
     ROOT,
@@ -24,7 +25,6 @@ from tests.support import (
     write,
     write_jsonl,
 )
-from transforms.events import transform
 
 GONE = "person-00007"
 BASE = "event_type: event_type\ntime: time\nevent_properties: {fields: [n]}\n"

@@ -7,7 +7,7 @@ import json
 import sys
 from pathlib import Path
 
-from pipeline.sandbox.server import serving
+from ampfill.pipeline.sandbox.server import serving
 from tests.cluster.on_loopback import raise_loopback
 from tests.emulators.fixtures import server
 from tests.support import KEY, WatchedSandbox, send

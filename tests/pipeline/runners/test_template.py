@@ -11,7 +11,7 @@ from apache_beam.internal import pickler
 from apache_beam.portability.api import beam_runner_api_pb2
 from google.cloud.dataflow_v1beta3 import TemplateMetadata
 
-from pipeline.config.reference import generated_files
+from ampfill.pipeline.config.reference import generated_files
 from tests.emulators.fixtures import BIN
 from tests.support import KEY, ROOT, ampfill, jsonl, rows, write
 

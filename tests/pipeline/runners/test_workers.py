@@ -9,12 +9,11 @@ import apache_beam as beam
 import pytest
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
-from pipeline import graph
-from pipeline.commands.command import Arguments
-from pipeline.commands.pipeline_command import prepare
-from pipeline.commands.table import load_command
-from pipeline.job import plan_job
-from pipeline.sandbox.store import Response
+from ampfill.pipeline import graph
+from ampfill.pipeline.commands.registry import Arguments, load_command
+from ampfill.pipeline.commands.send import prepare
+from ampfill.pipeline.job import plan_job
+from ampfill.pipeline.sandbox.store import Response
 from tests.support import KEY, ROOT, Run, row, rows, send, write, write_jsonl
 
 MAPPING = """

@@ -1,6 +1,6 @@
 import pytest
 
-from pipeline.verification import export_api
+from ampfill.pipeline.verification import exports
 from tests.pipeline.verification.support import SECRET, SHIFT, Clock
 
 
@@ -14,7 +14,7 @@ def clock(monkeypatch):
 @pytest.fixture
 def sandbox(start_sandbox, clock, monkeypatch):
     """It drops no duplicate, so that a false repair shows. Its export lags as Amplitude's does."""
-    monkeypatch.setattr(export_api, "_PAUSES_SECONDS", (0, 0, 0, 0))
+    monkeypatch.setattr(exports, "_PAUSES_SECONDS", (0, 0, 0, 0))
     monkeypatch.setenv("AMPLITUDE_SECRET_KEY", SECRET)
     sandbox = start_sandbox(deduplicate=False, export_delay=7_200, export_folder="bucket")
     sandbox.secret_key, sandbox.hours_asked, serve = SECRET, [], sandbox.export

@@ -5,9 +5,9 @@ import shutil
 
 import pytest
 
+from ampfill.transforms.core.receipts import type_code
 from tests.pipeline.verification.support import findings, send_losing, verify
 from tests.support import numbers, row, rows, send, write_jsonl
-from transforms.core.receipt import type_code
 
 TWIN = next(
     name

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from pipeline.sandbox.store import Response
-from pipeline.verification import matching
-from pipeline.verification.export_api import URLS
+from ampfill.pipeline.sandbox.store import Response
+from ampfill.pipeline.verification import matching
+from ampfill.pipeline.verification.exports import URLS
 from tests.pipeline.verification.support import SECRET, findings, send_losing, verify
 from tests.support import (
     KEY,

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 import requests
 
-from pipeline.verification import scanner
-from pipeline.verification.digester import Digester, Stripe
+from ampfill.pipeline.verification import scanner
+from ampfill.pipeline.verification.digester import Digester, Stripe
 from tests.pipeline.verification.support import findings, send_losing, verify
 from tests.support import ampfill, numbers, rows, send, write, write_jsonl
 

@@ -2,8 +2,8 @@ import pickle
 import random
 from itertools import groupby
 
+from ampfill.transforms.batch import sorted_by_time
 from tests.support import Mapped, one_by_one, rows
-from transforms.batch.ordering import sorted_by_time
 
 
 def test_a_partition_larger_than_memory_is_sorted_through_disk():

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from transforms.core import jsontext
-from transforms.core.arrays import places_in, sort_order
-from transforms.core.columns import canonical, search, texts
+from ampfill.transforms.core import jsontext
+from ampfill.transforms.core.arrays import indexes_of, sort_order
+from ampfill.transforms.core.columns import canonical, texts
 
 WORDS = st.sampled_from(["", "a", ":null", '":null', "\\", '\\"', ",", "{", "é"])
 VALUES = st.recursive(
@@ -32,7 +32,7 @@ def test_null_members_are_cut_out_at_any_depth(values):
 
 @given(st.text("ab", max_size=20), st.text("ab", min_size=1, max_size=6))
 def test_every_place_of_a_word_is_found(text, word):
-    found = search.places_of(np.frombuffer(text.encode(), np.uint8), word.encode())
+    found = texts.places_of(np.frombuffer(text.encode(), np.uint8), word.encode())
     assert found.tolist() == [at for at in range(len(text)) if text.startswith(word, at)]
 
 
@@ -40,13 +40,13 @@ def test_every_place_of_a_word_is_found(text, word):
 def test_the_few_set_flags_of_a_long_array(places):
     flags = np.zeros(200_003, bool)
     flags[places] = True
-    assert places_in(flags).tolist() == places
+    assert indexes_of(flags).tolist() == places
 
 
 @given(st.lists(st.tuples(st.integers(1, 600), st.integers(0, 600)), min_size=1, max_size=5))
 def test_deep_nesting_is_never_missed(shapes):
     written = ["[" * depth + json.dumps("a" * pad) + "]" * depth for depth, pad in shapes]
-    flagged = search.may_nest_beyond(
+    flagged = texts.may_nest_beyond(
         100, *texts.buffer_of(texts.texts_of([one.encode() for one in written]))
     )
     assert flagged[[depth > 100 for depth, _ in shapes]].all()

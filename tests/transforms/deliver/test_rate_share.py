@@ -4,9 +4,9 @@ import types
 
 import pytest
 
-from transforms.deliver import rate_share
-from transforms.deliver.rate_share import RateShare
-from transforms.runtime import storage
+from ampfill.transforms.deliver import rate_share
+from ampfill.transforms.deliver.rate_share import RateShare
+from ampfill.transforms.runtime import storage
 
 
 @pytest.fixture

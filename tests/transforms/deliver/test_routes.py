@@ -5,10 +5,10 @@ import socket
 
 import pytest
 
+from ampfill.transforms.deliver.http import Connection
+from ampfill.transforms.destinations.destination import Payload
 from tests.emulators.fixtures import free_port
 from tests.support import KEY, ampfill, numbers, rows, send, write_jsonl
-from transforms.deliver.http import Connection
-from transforms.destinations.destination import Payload
 
 
 @pytest.mark.parametrize(

@@ -2,16 +2,16 @@ import pickle
 
 import pytest
 
-from pipeline.config.options import Options
-from pipeline.config.settings import endpoint_of
+from ampfill.pipeline.config.options import Options
+from ampfill.pipeline.config.settings import endpoint_of
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.deliver.settings import KeySource
+from ampfill.transforms.destinations.amplitude import BATCH
+from ampfill.transforms.destinations.destination import Next, Reply, retry_after_seconds
+from ampfill.transforms.destinations.gateway import GATEWAY
+from ampfill.transforms.verdict.judge import judge
 from tests.support import KEY, Mapped, rows, write
 from tests.transforms.deliver.scheduling.simulation import SECRET, reply
-from transforms.core.errors import UsageError
-from transforms.deliver.api_key import KeySource
-from transforms.destinations.amplitude import BATCH
-from transforms.destinations.gateway import GATEWAY
-from transforms.destinations.replies import Next, Reply, retry_after_seconds
-from transforms.verdict.judging import judge
 
 EVENTS = Mapped(rows(3)).batch
 

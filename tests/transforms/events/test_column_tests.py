@@ -12,22 +12,21 @@ from hypothesis import given
 from hypothesis import strategies as st
 from xxhash import xxh3_128_hexdigest
 
+from ampfill.transforms.core import fields, jsontext
+from ampfill.transforms.core.columns import canonical, texts
+from ampfill.transforms.core.columns.column import column_of, nulls
+from ampfill.transforms.core.columns.scope import Scope
+from ampfill.transforms.events.encoder import Encoder
+from ampfill.transforms.events.insert_ids import derive_all
+from ampfill.transforms.events.validator import Cleaners
+from ampfill.transforms.events.values.times import TimeReader, read_times
+from ampfill.transforms.read.files.ranges import FileRange, read_range
+from ampfill.transforms.read.formats.delimited import reader
+from ampfill.transforms.read.formats.delimited.dialects import Quoted
+from ampfill.transforms.read.formats.file_part import ReadSettings, parsed
 from tests.pinned.rows import ODD_FLOATS, ODD_INTEGERS, ODD_TEXTS, ODD_VALUES
 from tests.support import Mapped, event_settings, jsonl, one_by_one, read, row, write
 from tests.transforms.read.formats.test_formats import parquet
-from transforms.core import fields, jsontext
-from transforms.core.columns import canonical, texts
-from transforms.core.columns.column import column_of, nulls
-from transforms.core.columns.scope import Scope
-from transforms.events.encoder import Encoder
-from transforms.events.encoding.insert_id import derive_all
-from transforms.events.validation.cleaners import Cleaners
-from transforms.events.values.time_columns import read_times
-from transforms.events.values.times import TimeReader
-from transforms.read.files.ranges import FileRange, read_range
-from transforms.read.formats.delimited import reader
-from transforms.read.formats.delimited.dialects import Quoted
-from transforms.read.formats.file_part import ReadSettings, parsed
 
 SCALARS = st.sampled_from(
     [None, True, *ODD_TEXTS, *ODD_INTEGERS, *ODD_FLOATS, "a\\", '.0}"', "a\x1f"]

@@ -1,10 +1,10 @@
 import pytest
 
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.events.mapping.fingerprint import fingerprint
+from ampfill.transforms.events.mapping.loading import load_mapping
+from ampfill.transforms.events.mapping.source import Shape
 from tests.support import T0, Mapped, ampfill, event_settings, row, rows, write, write_jsonl
-from transforms.core.errors import UsageError
-from transforms.events.mapping.fingerprint import fingerprint
-from transforms.events.mapping.loading import load_mapping
-from transforms.events.mapping.source import Shape
 
 BASIC = "event_type: event_type\ndevice_id: device_id\ntime: time\n"
 FULL = """

@@ -5,10 +5,10 @@ import json
 
 import pytest
 
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.events.mapping.python import id_paths_in
+from ampfill.transforms.read.files.input import FileInput
 from tests.support import T0, Mapped, ampfill, numbers, row, rows, send, write, write_jsonl
-from transforms.core.errors import UsageError
-from transforms.events.mapping.functions.id_paths import id_paths_in
-from transforms.read.files.input import FileInput
 
 BASE = "event_type: event_type\ntime: time\n"
 EMAIL = "ann.lee+x@example.co.uk"

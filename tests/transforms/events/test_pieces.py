@@ -7,15 +7,15 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from ampfill.transforms.core.columns import projection
+from ampfill.transforms.core.columns.projection import decoded
+from ampfill.transforms.core.columns.texts import texts_of
+from ampfill.transforms.events.encoder import Encoder
+from ampfill.transforms.read.files.ranges import FileRange, read_range
+from ampfill.transforms.read.formats.file_part import ReadSettings
 from tests.pinned import rows
 from tests.pinned.files import WRITERS
 from tests.support import Mapped, event_settings, one_by_one
-from transforms.core.columns import plans
-from transforms.core.columns.projection import decoded
-from transforms.core.columns.texts import texts_of
-from transforms.events.encoder import Encoder
-from transforms.read.files.ranges import FileRange, read_range
-from transforms.read.formats.file_part import ReadSettings
 
 PRESETS = ["amplitude", "ga4", "mixpanel", "segment", "snowplow"]
 
@@ -39,7 +39,7 @@ def test_the_paths_that_were_learnt_change_no_result(preset, tmp_path):
     path = tmp_path / "rows.jsonl"
     WRITERS["jsonl"](dirty_rows(preset, 300), path)
     encoder = Encoder(event_settings(preset=preset))
-    plans.use_of.cache_clear()
+    projection.use_of.cache_clear()
     first = outcome(encoder, path)
     assert any(events and letters for events, letters, *_ in first)
     for _ in range(3):  # Each reading learns the paths one level further down.
@@ -81,12 +81,18 @@ def test_values_that_are_decoded_at_once_give_the_same_events(tmp_path):
     pq.write_table(table[:10], usual)
     pq.write_table(table, mixed)
     encoder = Encoder(event_settings(preset="snowplow"))
-    plans.use_of.cache_clear()
+    projection.use_of.cache_clear()
     first = outcome(encoder, mixed)
     assert "long_string" in {doubt.kind for doubt in first[0][3]}
-    plans.use_of.cache_clear()
+    projection.use_of.cache_clear()
     outcome(encoder, usual)
-    assert plans.use_of(("contexts", None)).of_keys["data"].of_items.of_keys["data"].plan().at_once
+    assert (
+        projection.use_of(("contexts", None))
+        .of_keys["data"]
+        .of_items.of_keys["data"]
+        .plan()
+        .at_once
+    )
     assert outcome(encoder, mixed) == first
 
 
@@ -94,11 +100,11 @@ def test_a_value_that_was_decoded_at_once_is_still_read_in_its_own_order():
     lines = [
         b'{"list":[{"v":0},{"v":{"b":%d,"a":1}},{"v":{"d":%d,"c":1}}]}' % (n, n) for n in range(50)
     ]
-    plans.use_of.cache_clear()
+    projection.use_of.cache_clear()
     for _ in range(5):
         values = decoded(texts_of(lines), "test").child("list").items().values.child("v")
         assert values.json()[5].as_py() == b'{"c":1,"d":1}'
         assert repr(values.take(np.array([148, 5])).to_list()) == (
             "[{'b': 49, 'a': 1}, {'d': 1, 'c': 1}]"
         )
-    assert plans.use_of(("test", None)).of_keys["list"].of_items.of_keys["v"].plan().at_once
+    assert projection.use_of(("test", None)).of_keys["list"].of_items.of_keys["v"].plan().at_once

@@ -2,9 +2,9 @@ import json
 
 import pytest
 
+from ampfill.transforms.core.vendor_names import ENRICHED_COLUMNS
+from ampfill.transforms.events.mapping.presets.registry import recognised_preset
 from tests.support import SAMPLES, T0, Mapped, needs_samples, read, write
-from transforms.core.snowplow import ENRICHED_COLUMNS
-from transforms.events.mapping.presets.table import recognised_preset
 
 AT = "2023-11-14 22:13:20"
 AMPLITUDE = {

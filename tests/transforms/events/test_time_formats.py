@@ -2,9 +2,9 @@
 
 import pytest
 
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.events.values.times import checked_format
 from tests.support import T0, Mapped, ampfill, row, write
-from transforms.core.errors import UsageError
-from transforms.events.values.time_formats import checked_format
 
 HOUR = 3_600_000
 MIDNIGHT = T0 - T0 % (24 * HOUR)

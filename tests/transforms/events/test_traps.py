@@ -4,9 +4,9 @@ from collections import Counter
 
 import pytest
 
+from ampfill.transforms.core.tally import Tally
+from ampfill.transforms.verdict.survey import UpdateCounts
 from tests.support import T0, Mapped, ampfill, row, rows, write_jsonl
-from transforms.core.tally import Tally
-from transforms.verdict.updates import UpdateCounts
 
 BROWSER = "Mozilla/5.0 (Linux; Android 10; CUBOT X30) Chrome/120.0 Safari/537.36"
 TRACK = {"type": "track", "event": "e", "anonymousId": "anon-1", "timestamp": T0, "messageId": "m"}

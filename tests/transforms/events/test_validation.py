@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from xxhash import xxh3_128_hexdigest
 
-from pipeline.sandbox.event_rules import faults_of
+from ampfill.pipeline.sandbox.amplitude import faults_of
+from ampfill.transforms.core import fields
 from tests.support import T0, Mapped, row
-from transforms.core import fields
 
 BASE = {"event_type": "Clicked", "device_id": "device-1", "time": T0}
 

@@ -5,14 +5,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from transforms.core.columns.canonical import as_json
-from transforms.core.errors import Refused
-from transforms.core.fields import PLACEHOLDER_IDS
-from transforms.core.names import show
-from transforms.core.scalars import decimal_value, timestamp_text
-from transforms.events.values.conversions import to_float, to_int
-from transforms.events.values.ids import are_plain_ids, id_text
-from transforms.events.values.times import TimeReader
+from ampfill.transforms.core.columns.canonical import as_json
+from ampfill.transforms.core.errors import Refused
+from ampfill.transforms.core.fields import PLACEHOLDER_IDS
+from ampfill.transforms.core.names import show
+from ampfill.transforms.core.scalars import decimal_value, timestamp_text
+from ampfill.transforms.events.values.conversions import to_float, to_int
+from ampfill.transforms.events.values.ids import are_plain_ids, id_text
+from ampfill.transforms.events.values.times import TimeReader
 
 NOON = 1_709_294_400_000
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

@@ -4,8 +4,8 @@ import json
 
 import pytest
 
+from ampfill.transforms.events.mapping.presets.registry import recognised_preset
 from tests.support import T0, Mapped, ampfill, write
-from transforms.events.mapping.presets.table import recognised_preset
 
 TABLE = {"id": "m-1", "anonymous_id": "anon-1", "timestamp": T0, "received_at": T0}
 MESSAGE = {"messageId": "m-1", "anonymousId": "anon-1", "timestamp": T0, "channel": "server"}

@@ -1,7 +1,5 @@
 """Overlapping exports that differ. The sandbox drops no duplicates here."""
 
-from transforms.runtime import spill
-
 import json
 import shutil
 import subprocess
@@ -13,6 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 from xxhash import xxh3_128_hexdigest
 
+from ampfill.transforms.runtime import spill
 from tests.support import (
     AMPFILL,
     ROOT,

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from pipeline.sandbox.store import Response
+from ampfill.pipeline.sandbox.store import Response
 from tests.support import (
     ROOT,
     ampfill,

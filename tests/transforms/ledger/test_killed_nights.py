@@ -5,14 +5,7 @@ from collections import Counter
 
 import pytest
 
-from tests.support import (
-    T0,
-    ampfill,
-    kill_in_mid_run,
-    numbers,
-    write,
-    write_jsonl,
-)
+from tests.support import T0, ampfill, kill_in_mid_run, numbers, write, write_jsonl
 from tests.transforms.ledger.test_many_nights import MAPPING, numbers_in_open_letters
 
 NIGHTS, ORDERS_A_NIGHT, NIGHTS_IN_AN_EXPORT, KILLS = 30, 200, 3, 4

@@ -10,8 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from pipeline.stored.letters import letters_of
-from pipeline.stored.runs import runs_in
+from ampfill.pipeline.stored import letters_of, runs_in
 from tests.support import T0, ampfill, kill_in_mid_run, write, write_jsonl
 
 MAPPING = """

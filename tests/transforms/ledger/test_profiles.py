@@ -6,18 +6,9 @@ from pathlib import Path
 import pytest
 import requests
 
-from pipeline.sandbox.profiles import Profiles
-from tests.support import (
-    KEY,
-    Mapped,
-    ampfill,
-    kill_in_mid_run,
-    row,
-    send,
-    write,
-    write_jsonl,
-)
-from transforms.destinations.table import DESTINATIONS
+from ampfill.pipeline.sandbox.store import Profiles
+from ampfill.transforms.destinations.registry import DESTINATIONS
+from tests.support import KEY, Mapped, ampfill, kill_in_mid_run, row, send, write, write_jsonl
 
 USERS = "kind: users\nuser_id: id\nuser_properties: {rest: true, exclude: [email]}\n"
 GROUPS = (

@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from ampfill.transforms.core.errors import RunStopped
+from ampfill.transforms.ledger.receipts.journal import Journal
+from ampfill.transforms.ledger.receipts.lookup import ReceiptLookup, Standing
+from ampfill.transforms.ledger.receipts.upkeep import count_sent_events, merge_small_files
+from ampfill.transforms.runtime import storage
 from tests.support import T0, Mapped, row, rows
-from transforms.core.errors import RunStopped
-from transforms.ledger.receipts.journal import Journal
-from transforms.ledger.receipts.lookup import ReceiptLookup, Standing
-from transforms.ledger.receipts.upkeep import count_sent_events, merge_small_files
-from transforms.runtime import storage
 
 EVENTS = Mapped([row(n, devices=700, time=T0 + n % 9 * 86_400_000) for n in range(20_000)]).batch
 

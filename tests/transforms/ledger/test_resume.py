@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from pipeline.sandbox.store import Response
+from ampfill.pipeline.sandbox.store import Response
+from ampfill.transforms.results.summary import read_summary
 from tests.support import (
     AMPFILL,
     KEY,
@@ -22,7 +23,6 @@ from tests.support import (
     write,
     write_jsonl,
 )
-from transforms.outcomes.summary import read_summary
 
 MAPPING = (
     "event_type: event_type\ndevice_id: device_id\ntime: time\nevent_properties: {rest: true}\n"

@@ -15,10 +15,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from ampfill.transforms.read.files.ranges import FileRange, read_range
+from ampfill.transforms.read.formats.file_part import ReadSettings, parsed
+from ampfill.transforms.read.streams.compression import zstd
 from tests.support import ampfill, collect, jsonl, read, rows, write
-from transforms.read.files.ranges import FileRange, read_range
-from transforms.read.formats.file_part import ReadSettings, parsed
-from transforms.read.streams.compression import zstd
 
 ROWS = rows(90)
 THIRDS = [jsonl(ROWS[at : at + 30]).encode() for at in (0, 30, 60)]

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from ampfill.transforms.runtime import storage
 from tests.support import numbers, row, rows, send, write_jsonl
-from transforms.runtime import storage
 
 
 class FailingStorage:

@@ -7,18 +7,18 @@ import numpy as np
 import pytest
 import requests
 
+from ampfill.transforms.core.columns.column import column_of
+from ampfill.transforms.core.events import FOR_LEDGER
+from ampfill.transforms.core.receipts import RECEIPT, IdKind, make_receipts
+from ampfill.transforms.core.tally import Tally
+from ampfill.transforms.ledger.receipts.files import Family
+from ampfill.transforms.ledger.receipts.journal import Journal
+from ampfill.transforms.ledger.receipts.lookup import ReceiptLookup, Standing
+from ampfill.transforms.read.files.input import FileInput
+from ampfill.transforms.runtime import storage
+from ampfill.transforms.runtime.storage import gcs
 from tests.support import T0, ampfill, jsonl, numbers, row, rows, send, write_jsonl
 from tests.transforms.read.formats.test_formats import avro, parquet
-from transforms.core.columns.column import column_of
-from transforms.core.events import FOR_LEDGER
-from transforms.core.receipt import RECEIPT, IdKind, make_receipts
-from transforms.core.tally import Tally
-from transforms.ledger.receipts.files import Family
-from transforms.ledger.receipts.journal import Journal
-from transforms.ledger.receipts.lookup import ReceiptLookup, Standing
-from transforms.read.files.input import FileInput
-from transforms.runtime import storage
-from transforms.runtime.storage import gcs
 
 MAPPING = "event_type: event_type\ndevice_id: device_id\ntime: time\nevent_properties: {rest: true}"
 

@@ -3,12 +3,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from ampfill.transforms.core.tally import Tally
+from ampfill.transforms.read.files.input import FileInput
+from ampfill.transforms.read.files.ranges import FileRange, read_range
+from ampfill.transforms.read.formats.file_part import ReadSettings
 from tests.emulators.proxy import breaking_proxy
 from tests.support import ampfill, collect, jsonl, numbers, row, rows, send
-from transforms.core.tally import Tally
-from transforms.read.files.input import FileInput
-from transforms.read.files.ranges import FileRange, read_range
-from transforms.read.formats.file_part import ReadSettings
 
 
 def put(s3, name, values):

@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pipeline.sandbox.store import Response
+from ampfill.pipeline.sandbox.store import Response
+from ampfill.transforms.core.events import FACTS
+from ampfill.transforms.verdict.survey import Groups, NewPairs, links_among
 from tests.support import T0, ampfill, row, rows, send, write, write_jsonl
-from transforms.core.events import FACTS
-from transforms.verdict.devices import Groups, NewPairs, links_among
 
 
 def upgrades(count, start=T0):

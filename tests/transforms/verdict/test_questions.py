@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 
 import ampfill as library
+from ampfill.transforms.core.tally import Tally
+from ampfill.transforms.verdict.judge import VerdictSettings, judge
 from templates.main import launch
 from tests.library.support import write_rows
 from tests.support import (
@@ -31,9 +33,6 @@ from tests.transforms.verdict.cases import (
     order,
     track,
 )
-from transforms.core.tally import Tally
-from transforms.verdict.judging import judge
-from transforms.verdict.settings import VerdictSettings
 
 RISKY = {"price": 5, "password": "c0ffee"}
 BOTH = "price_by_name,secret_column"

@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from transforms.core import fields
-from transforms.core.arrays import Flags, Indexes, among, first_of_run, places_in, starts_of
-from transforms.core.columns import search, texts
-from transforms.core.columns.texts import Bytes, Texts
-from transforms.core.wrapper_keys import KEYS_OF_WRAPPERS
+from ampfill.transforms.core import fields
+from ampfill.transforms.core.arrays import Indexes, Mask, first_of_run, indexes_of, is_in, starts_of
+from ampfill.transforms.core.columns import texts
+from ampfill.transforms.core.columns.texts import Bytes, Texts
+from ampfill.transforms.core.vendor_names import KEYS_OF_WRAPPERS
 
 Flaws = NDArray[np.uint8]
 DOUBTFUL, UNENCODABLE, NULLS = 1, 2, 4
@@ -20,7 +20,7 @@ DOUBTFUL, UNENCODABLE, NULLS = 1, 2, 4
 text, or that it may hold a null."""
 
 _NO_JSON = b"\0"
-_AFTER_A_NUMBER = search.byte_set(b",}]")
+_AFTER_A_NUMBER = texts.byte_set(b",}]")
 _BEGINNINGS_OF_WRAPPERS = np.unique(
     [int.from_bytes(f'{key}":'.encode()[:3]) for key in (*KEYS_OF_WRAPPERS, "key")]
 )
@@ -43,37 +43,37 @@ def _json_or_mark(value: Any) -> bytes:
         return _NO_JSON
 
 
-def flaws_of(written: Texts, may_hide_nulls: Flags, for_nulls: int) -> Flaws:
+def flaws_of(written: Texts, may_hide_nulls: Mask, for_nulls: int) -> Flaws:
     """Long text, NULs, wrappers and deep nesting are doubtful. So is a null that may be a NaN."""
     data, offsets = texts.buffer_of(written)
     flaws: Flaws = (offsets[1:] - offsets[:-1] > fields.SHORT_TEXT_CHARACTERS).view(np.uint8)
     if (data == ord("\\")).any():
-        flaws |= search.counts_between(search.places_of(data, rb"\u0000"), offsets) > 0
+        flaws |= texts.counts_between(texts.places_of(data, rb"\u0000"), offsets) > 0
     if may_hide_nulls.any():
         flaws |= _may_hold_wrappers(written)
-        flaws |= may_hide_nulls & search.may_nest_beyond(fields.SHALLOW_LEVELS, data, offsets)
-        has_null = search.counts_between(search.places_of(data, b"null"), offsets) > 0
+        flaws |= may_hide_nulls & texts.may_nest_beyond(fields.SHALLOW_LEVELS, data, offsets)
+        has_null = texts.counts_between(texts.places_of(data, b"null"), offsets) > 0
         flaws[may_hide_nulls & has_null] |= for_nulls
     flaws[data.take(offsets[:-1]) == _NO_JSON[0]] = DOUBTFUL | UNENCODABLE
     return flaws
 
 
-def _may_hold_wrappers(written: Texts) -> Flags:
+def _may_hold_wrappers(written: Texts) -> Mask:
     """By an object's first key: its first three bytes, and then all of it."""
     data, offsets = texts.buffer_of(written)
-    places = places_in(data[: -len('"S":')] == ord("{"))
+    places = indexes_of(data[: -len('"S":')] == ord("{"))
     first, second, third = (data[shift:].take(places).astype(np.intp) for shift in (2, 3, 4))
-    places = places[among(first << 16 | second << 8 | third, _BEGINNINGS_OF_WRAPPERS)]
-    found: Flags = search.counts_between(places, offsets) > 0
-    if len(at := places_in(found)):
-        found[at] = texts.as_flags(pc.match_substring_regex(texts.taken(written, at), _WRAPPER))
+    places = places[is_in(first << 16 | second << 8 | third, _BEGINNINGS_OF_WRAPPERS)]
+    found: Mask = texts.counts_between(places, offsets) > 0
+    if len(at := indexes_of(found)):
+        found[at] = texts.as_mask(pc.match_substring_regex(texts.taken(written, at), _WRAPPER))
     return found
 
 
 def without_point_zero(written: Texts) -> Texts:
     """With 5.0 as 5, in objects and lists."""
     data, _ = texts.buffer_of(written)
-    places = search.places_of(data, b".0")
+    places = texts.places_of(data, b".0")
     places = places[_AFTER_A_NUMBER[data.take(places + 2)]]
     if not len(places):
         return written
@@ -84,7 +84,7 @@ def without_point_zero(written: Texts) -> Texts:
 
 def without_null_members(written: Texts) -> Texts:
     data, _ = texts.buffer_of(written)
-    quotes, places = places_in(_are_quotes(data)), search.places_of(data, b":null")
+    quotes, places = indexes_of(_are_quotes(data)), texts.places_of(data, b":null")
     quotes_before = quotes.searchsorted(places)
     is_member = quotes_before % 2 == 0
     # From the comma or brace before its key.
@@ -96,10 +96,10 @@ def without_null_members(written: Texts) -> Texts:
     return _without(written, starts + is_first, ends + (is_first & (data[ends] == ord(","))))
 
 
-def _are_quotes(data: Bytes) -> Flags:
+def _are_quotes(data: Bytes) -> Mask:
     """Those that begin or end a string."""
-    are_quotes: Flags = data == ord('"')
-    if len(slashes := places_in(data == ord("\\"))):
+    are_quotes: Mask = data == ord('"')
+    if len(slashes := indexes_of(data == ord("\\"))):
         firsts = first_of_run(np.diff(slashes, prepend=-2) > 1)
         are_quotes[slashes[(slashes - slashes[firsts]) % 2 == 0] + 1] = False
     return are_quotes

@@ -18,19 +18,19 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from transforms.core.arrays import (
-    Flags,
+from ampfill.transforms.core.arrays import (
     Indexes,
-    flags_at,
+    Mask,
     grouped,
+    indexes_of,
+    mask_at,
     numbered,
     picked,
-    places_in,
     runs_at,
 )
-from transforms.core.columns import canonical, texts
-from transforms.core.columns.canonical import DOUBTFUL, Flaws
-from transforms.core.columns.kinds import (
+from ampfill.transforms.core.columns import canonical, texts
+from ampfill.transforms.core.columns.canonical import DOUBTFUL, Flaws
+from ampfill.transforms.core.columns.kinds import (
     FLOAT,
     INT,
     LIST,
@@ -43,7 +43,7 @@ from transforms.core.columns.kinds import (
     Kinds,
     kinds_of,
 )
-from transforms.core.columns.texts import Coded, Texts
+from ampfill.transforms.core.columns.texts import Coded, Texts
 
 ABSENT = -1
 """The code of a null. As an index it finds an array's last item, which is kept for it."""
@@ -64,8 +64,8 @@ class Entries(NamedTuple):
     def take(self, at: Indexes) -> "Entries":
         return Entries(self.rows.take(at), self.keys.take(at), self.values.take(at))
 
-    def only(self, wanted: Flags) -> "Entries":
-        return self if wanted.all() else self.take(places_in(wanted))
+    def only(self, wanted: Mask) -> "Entries":
+        return self if wanted.all() else self.take(indexes_of(wanted))
 
     def without(self, kinds: int) -> "Entries":
         return self.only(~self.values.are(kinds))
@@ -146,7 +146,7 @@ class Store:
         return found
 
     @cached_property
-    def are_padded(self) -> Flags:
+    def are_padded(self) -> Mask:
         """Text that begins or ends with a NUL."""
         found, (at, words) = np.zeros(self.size, bool), self._of_kind(WORDS)
         if "\0" in "".join(words):
@@ -157,7 +157,7 @@ class Store:
         at, objects = self._objects
         return column_of(list(map(dict.get, objects, repeat(key)))).placed(at, self.size)
 
-    def has(self, key: str) -> Flags:
+    def has(self, key: str) -> Mask:
         found, (at, objects) = np.zeros(self.size, bool), self._objects
         found[at] = np.fromiter(map(dict.__contains__, objects, repeat(key)), bool, len(at))
         return found
@@ -169,14 +169,14 @@ class Store:
     def entries(self) -> Entries:
         """In the order of their rows, as are `items`."""
         at, objects = self._objects
-        values = whole(Store(list(chain.from_iterable(map(dict.values, objects)))))
+        values = as_column(Store(list(chain.from_iterable(map(dict.values, objects)))))
         keys = keys_in(list(map(tuple, objects)))
         return Entries(at.repeat(np.fromiter(map(len, objects), np.intp, len(at))), keys, values)
 
     @cached_property
     def items(self) -> Entries:
         at, lists = self._of_kind(LIST)
-        values = whole(Store(list(chain.from_iterable(lists))))
+        values = as_column(Store(list(chain.from_iterable(lists))))
         rows = at.repeat(np.fromiter(map(len, lists), np.intp, len(at)))
         return Entries(rows, nulls(len(rows)), values)
 
@@ -186,7 +186,7 @@ class Store:
 
     def _of_kind(self, kinds: int) -> tuple[Indexes, list[Any]]:
         is_wanted = self.kinds & kinds > 0
-        at = places_in(is_wanted)
+        at = indexes_of(is_wanted)
         if len(at) in (0, self.size):
             return at, self.all if len(at) else []
         return at, list(compress(self.all, is_wanted.tobytes()))
@@ -202,8 +202,8 @@ class ByEntries(Store):
         found = self._under(key)
         return found.values.placed(found.rows, self.size)
 
-    def has(self, key: str) -> Flags:
-        return flags_at(self._under(key).rows, self.size)
+    def has(self, key: str) -> Mask:
+        return mask_at(self._under(key).rows, self.size)
 
     def keys(self) -> set[str]:
         return set(self.entries.keys.store.all)
@@ -226,7 +226,7 @@ class Column:
     def take(self, at: Indexes) -> "Column":
         return Column(self.store, self.codes.take(at))
 
-    def where(self, wanted: Flags) -> "Column":
+    def where(self, wanted: Mask) -> "Column":
         """Null in the other rows."""
         if not self.store.size or np.count_nonzero(wanted) == len(wanted):
             return self
@@ -270,11 +270,11 @@ class Column:
         values, codes = self.distinct()
         return column_of(list(map(function, values))).take(codes)
 
-    def test(self, holds: Callable[[Any], object]) -> Flags:
+    def test(self, holds: Callable[[Any], object]) -> Mask:
         values, codes = self.distinct()
         return np.fromiter(map(holds, values), bool, len(values))[codes]
 
-    def test_json(self, holds: Callable[[Texts], Flags]) -> Flags:
+    def test_json(self, holds: Callable[[Texts], Mask]) -> Mask:
         """For a test of many values at once, by their JSON text. A null fails it."""
         return self._by_row(holds(self.store.json), False)
 
@@ -285,7 +285,7 @@ class Column:
             counts[value] += times
         return counts
 
-    def is_among(self, *words: str) -> Flags:
+    def is_among(self, *words: str) -> Mask:
         if not self.may_be(WORDS):
             return np.zeros(len(self), bool)
         wanted, store = frozenset(words), self.store
@@ -303,15 +303,15 @@ class Column:
             self._kinds = self._by_row(self.store.kinds, NULL)
         return self._kinds
 
-    def are(self, kinds: int) -> Flags:
+    def are(self, kinds: int) -> Mask:
         if not (kinds & NULL or self.may_be(kinds)):
             return np.zeros(len(self), bool)
         return (self.kinds() & kinds).astype(bool)
 
-    def is_present(self) -> Flags:
+    def is_present(self) -> Mask:
         return self.kinds() != NULL if self.store.may_hold & NULL else self.codes >= 0
 
-    def are_padded(self) -> Flags:
+    def are_padded(self) -> Mask:
         if not (self.may_be(WORDS) and self.store.are_padded.any()):
             return np.zeros(len(self), bool)
         return self._by_row(self.store.are_padded, False)
@@ -319,7 +319,7 @@ class Column:
     def flaws(self) -> Flaws:
         return self._by_row(self.store.flaws, 0)
 
-    def has_flaw(self, flaw: int) -> Flags:
+    def has_flaw(self, flaw: int) -> Mask:
         if not self.store.any_flaws & flaw:
             return np.zeros(len(self), bool)
         return self._by_row(self.store.flaws & flaw > 0, False)
@@ -351,7 +351,7 @@ class Column:
             return nulls(len(self))
         return Column(child.store, self._by_row(child.codes, ABSENT))
 
-    def has(self, key: str) -> Flags:
+    def has(self, key: str) -> Mask:
         has_it = self.store.has(key)
         return self._by_row(has_it, False) if has_it.any() else np.zeros(len(self), bool)
 
@@ -418,13 +418,13 @@ class _Chain(Store):
         return np.concatenate([part.integers for part in self.parts])
 
     @cached_property
-    def are_padded(self) -> Flags:
+    def are_padded(self) -> Mask:
         return np.concatenate([part.are_padded for part in self.parts])
 
     def child(self, key: str) -> Column:
-        return concatenated([part.child(key) for part in self.parts])
+        return concat_columns([part.child(key) for part in self.parts])
 
-    def has(self, key: str) -> Flags:
+    def has(self, key: str) -> Mask:
         return np.concatenate([part.has(key) for part in self.parts])
 
     def keys(self) -> set[str]:
@@ -439,19 +439,19 @@ class _Chain(Store):
         return self._of_parts(Column.items)
 
     def _of_parts(self, members: Callable[[Column], Entries]) -> Entries:
-        found = zip(map(members, map(whole, self.parts)), self._starts, strict=False)
-        return joined([one._replace(rows=one.rows + start) for one, start in found])
+        found = zip(map(members, map(as_column, self.parts)), self._starts, strict=False)
+        return concat_entries([one._replace(rows=one.rows + start) for one, start in found])
 
 
 _NOTHING = Store([])
 
 
-def codes_where(wanted: Flags, codes: NDArray[Any]) -> Indexes:
+def codes_where(wanted: Mask, codes: NDArray[Any]) -> Indexes:
     """ABSENT, which has every bit set, in the other rows. np.where would branch on each."""
     return np.asarray(np.bitwise_or(codes, wanted.view(np.int8) - 1, dtype=np.intp))
 
 
-def whole(store: Store) -> Column:
+def as_column(store: Store) -> Column:
     return Column(store, store.every)
 
 
@@ -469,7 +469,9 @@ def constant(value: Any, length: int) -> Column:
 
 def column_of(values: list[Any]) -> Column:
     types = set(map(type, values))
-    return deduplicated(values) if any(map(types.issubset, _COMPARABLE)) else whole(Store(values))
+    return (
+        deduplicated(values) if any(map(types.issubset, _COMPARABLE)) else as_column(Store(values))
+    )
 
 
 def deduplicated(values: list[Any]) -> Column:
@@ -477,7 +479,7 @@ def deduplicated(values: list[Any]) -> Column:
     first_of = np.fromiter(map(firsts.setdefault, values, count()), np.intp, len(values))
     del firsts[None]
     if len(firsts) == len(values):
-        return whole(Store(values))
+        return as_column(Store(values))
     codes = np.append(np.cumsum(first_of == np.arange(len(values))) - 1, ABSENT)
     return Column(Store(list(firsts)), codes[first_of])
 
@@ -490,7 +492,7 @@ def keys_in(shapes: list[tuple[str, ...]]) -> Column:
     return deduplicated(list(chain.from_iterable(distinct))).take(runs_at(sizes, coded.codes)[1])
 
 
-def concatenated(columns: Sequence[Column]) -> Column:
+def concat_columns(columns: Sequence[Column]) -> Column:
     stores = {id(one.store): one.store for one in columns if len(one) and one.store.size}
     starts = dict(
         zip(stores, accumulate((s.size for s in stores.values()), initial=0), strict=False)
@@ -505,21 +507,21 @@ def concatenated(columns: Sequence[Column]) -> Column:
     return Column(_Chain(parts), np.concatenate(codes))
 
 
-def choose(is_first: Flags, first: Column, second: Column) -> Column:
+def choose(is_first: Mask, first: Column, second: Column) -> Column:
     if is_first.all() or not (second.store.size and np.any(second.is_present() > is_first)):
         return first.where(is_first)
     if not (first.store.size and np.any(first.is_present() & is_first)):
         return second.where(~is_first)
-    both, length = concatenated([first, second]), len(first)
+    both, length = concat_columns([first, second]), len(first)
     return Column(both.store, np.where(is_first, both.codes[:length], both.codes[length:]))
 
 
-def joined(parts: Sequence[Entries]) -> Entries:
+def concat_entries(parts: Sequence[Entries]) -> Entries:
     parts = [part for part in parts if len(part.rows)]
     if len(parts) <= 1:
         return parts[0] if parts else NO_ENTRIES
     return Entries(
         np.concatenate([part.rows for part in parts]),
-        concatenated([part.keys for part in parts]),
-        concatenated([part.values for part in parts]),
+        concat_columns([part.keys for part in parts]),
+        concat_columns([part.values for part in parts]),
     )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from transforms.core.scalars import Millis
+from ampfill.transforms.core.scalars import Millis
 
 Kinds = NDArray[np.uint16]
 

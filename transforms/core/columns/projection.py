@@ -1,31 +1,141 @@
-"""Decoding only those parts of JSON texts that are used.
+"""Decoding only those parts of JSON texts that a mapping uses.
 
-The paths that are asked for are noted. Later texts of the same kind are decoded in one pass, into
-structs that have only those paths, and each path becomes a column. Whatever else is asked for is
-found in the texts themselves, so what was noted changes the speed and never a value.
+Most of a vendor's record is never read, or is sent as it was written. So the paths that are asked
+for are noted in a `Usage`. Later texts of the same kind are decoded in one pass, into structs that
+have only those paths, and each path becomes a column. Any other path is found in the texts
+themselves, so what was noted changes the speed and never a value.
 """
 
-from collections.abc import Callable, Hashable
-from functools import cached_property, reduce
+import contextlib
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextvars import ContextVar
+from functools import cached_property, lru_cache, reduce
 from itertools import chain, repeat
 from operator import iadd
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import msgspec
 import numpy as np
-from msgspec import UNSET
+from cachetools import LRUCache
+from msgspec import UNSET, Raw
 from msgspec.structs import astuple
 from numpy.typing import NDArray
 
-from transforms.core.arrays import Flags, Indexes, is_every, places_in
-from transforms.core.columns import canonical, search, texts
-from transforms.core.columns.canonical import Flaws
-from transforms.core.columns.column import Column, Entries, Store, nulls, whole
-from transforms.core.columns.kinds import LIST, NESTED, OBJECT, Kinds
-from transforms.core.columns.plans import LEFT_OUT, Plan, Usage, Use, decoder_for
-from transforms.core.columns.texts import Texts
-from transforms.core.columns.written import Json, canonical_column, encode_lines, json_column
-from transforms.core.scalars import MAX_ROW_DEPTH
+from ampfill.transforms.core.arrays import Indexes, Mask, indexes_of, is_every
+from ampfill.transforms.core.columns import canonical, texts
+from ampfill.transforms.core.columns.canonical import Flaws
+from ampfill.transforms.core.columns.column import Column, Entries, Store, as_column, nulls
+from ampfill.transforms.core.columns.kinds import LIST, NESTED, OBJECT, Kinds
+from ampfill.transforms.core.columns.text_stores import (
+    Json,
+    canonical_column,
+    encode_lines,
+    json_column,
+)
+from ampfill.transforms.core.columns.texts import Texts
+from ampfill.transforms.core.scalars import MAX_ROW_DEPTH
+
+LEFT_OUT = Raw(b" null")
+"""For a key that an object lacks. Its space tells it from a null that was written."""
+
+
+class Plan(NamedTuple):
+    """How to decode a value: by its keys, by its items, at once, or else as text."""
+
+    keys: tuple[tuple[str, "Plan"], ...] = ()
+    items: "Plan | None" = None
+    at_once: bool = False
+
+    def is_leaf(self) -> bool:
+        return not (self.keys or self.items)
+
+    def type(self) -> Any:
+        if self.items:
+            return list[self.items.type()]  # type: ignore[misc]
+        return self.struct() if self.keys else Any if self.at_once else Raw
+
+    def struct(self, others: Sequence[str] | None = None) -> Any:
+        """With `others`, an object that has any further key does not fit."""
+        fields = [
+            (plan.type(), LEFT_OUT, key) if plan.is_leaf() else (plan.type() | None, UNSET, key)
+            for key, plan in (*self.keys, *((key, _AS_TEXT) for key in others or ()))
+        ]
+        declared = [
+            (f"part{number}", kind, msgspec.field(default=default, name=key))
+            for number, (kind, default, key) in enumerate(fields)
+        ]
+        is_closed = others is not None
+        return msgspec.defstruct("Parts", declared, forbid_unknown_fields=is_closed, gc=False)
+
+
+_AS_TEXT = Plan()
+
+
+class Use:
+    def __init__(self) -> None:
+        self.of_keys: defaultdict[str, Use] = defaultdict(Use)
+        self.is_whole = False
+        self.is_list = False
+        self.is_rewritten = False
+        """Its values were asked for as JSON, with sorted keys."""
+
+    @cached_property
+    def of_items(self) -> "Use":
+        return Use()
+
+    def plan(self) -> Plan:
+        if self.is_whole or (self.is_list and self.of_keys):
+            return _AS_TEXT
+        if self.is_rewritten:
+            return Plan(at_once=not (self.is_list or self.of_keys))
+        if self.is_list:
+            return Plan(items=self.of_items.plan())
+        return Plan(tuple((key, use.plan()) for key, use in list(self.of_keys.items())))
+
+
+class Usage:
+    """Which paths of JSON texts one encoder's mapping has used so far.
+
+    Readers and rules decode JSON deep inside the encoder's calls, so they find its usage through a
+    context variable. Outside `recording`, nothing is known and nothing is remembered.
+    """
+
+    def __init__(self) -> None:
+        self._uses: LRUCache[Hashable, Use] = LRUCache(256)
+
+    @contextlib.contextmanager
+    def recording(self) -> Iterator[None]:
+        token = _current.set(self)
+        try:
+            yield
+        finally:
+            _current.reset(token)
+
+    @staticmethod
+    def of(kind_of_text: Hashable) -> Use:
+        usage = _current.get()
+        return Use() if usage is None else usage._uses.setdefault(kind_of_text, Use())
+
+
+_current: ContextVar[Usage | None] = ContextVar("usage", default=None)
+
+
+@lru_cache(maxsize=256)
+def decoder_for(plan: Plan, keys: tuple[str, ...] | None) -> tuple[Callable[[bytes], Any], Plan]:
+    with contextlib.suppress(ValueError):  # A struct cannot have a key that needs an escape.
+        if keys is not None:
+            plan = Plan(tuple(one for one in plan.keys if one[0] in keys))
+            others = sorted(set(keys).difference(dict(plan.keys)))
+            return msgspec.json.Decoder(plan.struct(others)).decode, plan
+        return msgspec.json.Decoder(plan.type()).decode, plan
+    return msgspec.json.Decoder(None).decode, _AS_TEXT
+
+
+def is_known(kind: Hashable, keys: tuple[str, ...]) -> bool:
+    """Whether any path of such texts has been used. Until then, they are decoded slowly."""
+    return bool(Usage.of((kind, keys)).of_keys)
+
 
 _STATES: dict[type, int] = {type(UNSET): 0, type(None): 1}
 """Left out, null, and 2 for any other."""
@@ -44,10 +154,10 @@ def decoded(written: Texts, kind: Hashable, keys: tuple[str, ...] | None = None)
     use = Usage.of((kind, keys))
     decode, plan = decoder_for(use.plan(), keys)
     gathered, fits = (
-        _Gathered(plan, is_object=keys is not None),
+        _PathValues(plan, is_object=keys is not None),
         ~_are_doubtful(written, has_lines=keys is None),
     )
-    candidates = places_in(fits)
+    candidates = indexes_of(fits)
     for part in texts.slices_of(texts.lengths_of(written)[candidates]):
         at, found = candidates[part], list[Any]()
         rest, failures = iter(texts.to_list(texts.taken(written, at))), 0
@@ -58,39 +168,39 @@ def decoded(written: Texts, kind: Hashable, keys: tuple[str, ...] | None = None)
                 fits[at[len(found) + failures]] = False
                 failures += 1
         gathered.add(found)
-    at = places_in(fits)
-    in_full = _InFull(len(at), lambda some: whole(Json(texts.taken(written, at[some]))))
+    at = indexes_of(fits)
+    in_full = _FullDecode(len(at), lambda some: as_column(Json(texts.taken(written, at[some]))))
     return gathered.column(use, in_full, keys).placed(at, len(written))
 
 
-def _are_doubtful(written: Texts, has_lines: bool) -> Flags:
+def _are_doubtful(written: Texts, has_lines: bool) -> Mask:
     """Those in which a part that is skipped could hide a fault, in its depth or its digits, or that
     are not on one line."""
     data, offsets = texts.buffer_of(written)
     lengths = np.diff(offsets)
-    is_doubtful: Flags = lengths < len("{}")
+    is_doubtful: Mask = lengths < len("{}")
     if not len(data):
         return is_doubtful
     is_doubtful |= data.take(offsets[:-1], mode="clip") != ord("{")
-    is_doubtful |= search.may_nest_beyond(MAX_ROW_DEPTH, data, offsets)
+    is_doubtful |= texts.may_nest_beyond(MAX_ROW_DEPTH, data, offsets)
     if has_lines:
-        is_doubtful |= search.holding(data == ord("\n"), offsets)
+        is_doubtful |= texts.holding(data == ord("\n"), offsets)
     if lengths.max() > _LONGEST_NUMBER:
         step = 64
         are_digits = (data[::step] - ord("0") < 10).view(np.uint8)
-        runs = search.places_of(are_digits, b"\1" * (_LONGEST_NUMBER // step - 1))
-        is_doubtful |= search.counts_between(runs * step, offsets) > 0
+        runs = texts.places_of(are_digits, b"\1" * (_LONGEST_NUMBER // step - 1))
+        is_doubtful |= texts.counts_between(runs * step, offsets) > 0
     return is_doubtful
 
 
-class _InFull:
+class _FullDecode:
     """The values at one path, found in the texts themselves. A few cost only their own texts."""
 
     def __init__(self, size: int, find: Callable[[Indexes], Column]) -> None:
         self._size, self._find = size, find
 
     @classmethod
-    def at_hand(cls, values: Column) -> "_InFull":
+    def at_hand(cls, values: Column) -> "_FullDecode":
         found = cls(len(values), values.take)
         found.all = values
         return found
@@ -104,13 +214,13 @@ class _InFull:
             return self._find(some)
         return self.all if is_every(some, self._size) else self.all.take(some)
 
-    def only(self, at: Indexes) -> "_InFull":
-        return _InFull(len(at), lambda some: self.at(at[some]))
+    def only(self, at: Indexes) -> "_FullDecode":
+        return _FullDecode(len(at), lambda some: self.at(at[some]))
 
-    def child(self, key: str) -> "_InFull":
-        return _InFull(self._size, lambda some: self.at(some).child(key))
+    def child(self, key: str) -> "_FullDecode":
+        return _FullDecode(self._size, lambda some: self.at(some).child(key))
 
-    def items(self, rows: Indexes) -> "_InFull":
+    def items(self, rows: Indexes) -> "_FullDecode":
         """`rows` has each item's list."""
 
         def find(some: Indexes) -> Column:
@@ -119,16 +229,16 @@ class _InFull:
             ranks = some - rows.searchsorted(rows[some])
             return found.values.take(found.rows.searchsorted(numbers) + ranks)
 
-        return _InFull(len(rows), find)
+        return _FullDecode(len(rows), find)
 
 
-class _Gathered:
+class _PathValues:
     """The values at one path, a slice at a time, so that their objects stay in the cache."""
 
     def __init__(self, plan: Plan, is_object: bool = False) -> None:
         self._is_leaf, self._at_once = plan.is_leaf() and not is_object, plan.at_once
-        self._parts = {key: _Gathered(inside) for key, inside in plan.keys}
-        self._items = plan.items and _Gathered(plan.items)
+        self._parts = {key: _PathValues(inside) for key, inside in plan.keys}
+        self._items = plan.items and _PathValues(plan.items)
         self._lines: list[bytes] = []
         self._states = bytearray()
         self._sizes: list[int] = []
@@ -162,7 +272,7 @@ class _Gathered:
             for number, part in enumerate(self._parts.values() if given else ()):
                 part.add(fields[number :: len(fields) // len(given)])
 
-    def are_present(self) -> Flags:
+    def are_present(self) -> Mask:
         if not self._is_leaf:
             return np.frombuffer(self._states, np.uint8) > 0
         if self._left_out == self._length:
@@ -171,7 +281,7 @@ class _Gathered:
         data, offsets = texts.buffer_of(cast(Json, store).written)
         return np.asarray(data[offsets[:-1]] != ord(" "))[codes]
 
-    def column(self, use: Use, in_full: _InFull, keys: tuple[str, ...] | None = None) -> Column:
+    def column(self, use: Use, in_full: _FullDecode, keys: tuple[str, ...] | None = None) -> Column:
         if self._is_leaf:
             if self._left_out == self._length:
                 return nulls(self._length)
@@ -179,13 +289,13 @@ class _Gathered:
                 return _noted(self._column, use)
             # Only its JSON may have its keys sorted.
             store = _Leaf(self._column.store, self._length, use, in_full)
-            return whole(store).where(self._column.is_present())
-        at = places_in(np.frombuffer(self._states, np.uint8) == 2)
+            return as_column(store).where(self._column.is_present())
+        at = indexes_of(np.frombuffer(self._states, np.uint8) == 2)
         kinds = np.full(len(at), LIST if self._items else OBJECT, np.uint16)
         holder = _Projected(kinds, use, in_full.only(at), self._parts, keys)
         if self._items:
             holder.gathered_items = self._items, self._sizes
-        return whole(holder).placed(at, self._length)
+        return as_column(holder).placed(at, self._length)
 
     @cached_property
     def _column(self) -> Column:
@@ -198,7 +308,9 @@ def _noted(column: Column, use: Use) -> Column:
     store = column.store
     if not column.may_be(NESTED):
         return column
-    return Column(_Leaf(store, len(column), use, _InFull.at_hand(whole(store))), column.codes)
+    return Column(
+        _Leaf(store, len(column), use, _FullDecode.at_hand(as_column(store))), column.codes
+    )
 
 
 class _Projected(Store):
@@ -206,12 +318,12 @@ class _Projected(Store):
         self,
         kinds: Kinds,
         use: Use,
-        in_full: _InFull,
-        parts: dict[str, _Gathered],
+        in_full: _FullDecode,
+        parts: dict[str, _PathValues],
         only_keys: tuple[str, ...] | None = None,
     ) -> None:
         self.size, self.kinds = len(kinds), kinds
-        self.gathered_items: tuple[_Gathered, list[int]] | None = None
+        self.gathered_items: tuple[_PathValues, list[int]] | None = None
         self._use, self._in_full, self._parts = use, in_full, parts
         self._only_keys = None if only_keys is None else frozenset(only_keys)
         self._children: dict[str, Column] = {}
@@ -246,7 +358,7 @@ class _Projected(Store):
             self._children[key] = self._child(key) if self._may_have(key) else nulls(self.size)
         return self._children[key]
 
-    def has(self, key: str) -> Flags:
+    def has(self, key: str) -> Mask:
         if not self._may_have(key):
             return np.zeros(self.size, bool)
         self._use.of_keys.setdefault(key, Use())
@@ -279,7 +391,7 @@ class _Projected(Store):
 class _Leaf(_Projected):
     """Values that were not taken apart in decoding."""
 
-    def __init__(self, values: Store, rows: int, use: Use, in_full: _InFull) -> None:
+    def __init__(self, values: Store, rows: int, use: Use, in_full: _FullDecode) -> None:
         super().__init__(values.kinds, use, in_full, {})
         self._values, self._rows = values, rows
 
@@ -292,7 +404,7 @@ class _Leaf(_Projected):
         return self._written().flaws
 
     @cached_property
-    def are_padded(self) -> Flags:
+    def are_padded(self) -> Mask:
         return self._values.are_padded
 
     def _written(self) -> Store:

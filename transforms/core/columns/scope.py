@@ -9,11 +9,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from transforms.core.arrays import Flags, Indexes, numbered, places_in
-from transforms.core.columns.column import Column, Store, choose, nulls
-from transforms.core.doubts import OUTCOMES, Outcome, why_held
-from transforms.core.errors import Refused
-from transforms.core.tally import Tally
+from ampfill.transforms.core.arrays import Indexes, Mask, indexes_of, numbered
+from ampfill.transforms.core.columns.column import Column, Store, choose, nulls
+from ampfill.transforms.core.doubts import OUTCOMES, Outcome, why_held
+from ampfill.transforms.core.errors import Refused
+from ampfill.transforms.core.tally import Tally
 
 TAKEN_AS_UTC = "taken_as_utc"
 
@@ -50,22 +50,22 @@ class Scope:
     def __init__(self, length: int, warn: Warn | None = None) -> None:
         self.warn = warn or Warn()
         self.owners: Indexes = np.arange(length)
-        self.is_open: Flags = np.ones(length, bool)
+        self.is_open: Mask = np.ones(length, bool)
         """By owner."""
         self.refusals: dict[int, Refused] = {}
         """By owner, the first."""
-        self._is_chosen: Flags | None = None
+        self._is_chosen: Mask | None = None
 
     def __len__(self) -> int:
         return len(self.owners)
 
-    def active(self) -> Flags:
+    def active(self) -> Mask:
         if np.count_nonzero(self.is_open) == len(self.is_open):
             return np.ones(len(self), bool) if self._is_chosen is None else self._is_chosen.copy()
         is_open = self.is_open.take(self.owners)
         return is_open if self._is_chosen is None else is_open & self._is_chosen
 
-    def where(self, wanted: Flags) -> Self:
+    def where(self, wanted: Mask) -> Self:
         narrower = self._copy()
         narrower._is_chosen = wanted if self._is_chosen is None else wanted & self._is_chosen
         return narrower
@@ -96,11 +96,11 @@ class Scope:
         """Catches up with the scopes that went aside."""
         self.is_open[list(self.refusals)] = False
 
-    def leave_out(self, unwanted: Flags) -> None:
+    def leave_out(self, unwanted: Mask) -> None:
         self.is_open[self.owners[unwanted & self.active()]] = False
 
-    def refuse(self, unwanted: Flags, refusal: Refused) -> None:
-        for place in places_in(unwanted).tolist():
+    def refuse(self, unwanted: Mask, refusal: Refused) -> None:
+        for place in indexes_of(unwanted).tolist():
             self.refuse_place(place, refusal)
 
     def refuse_place(self, place: int, refusal: Refused) -> None:
@@ -111,7 +111,7 @@ class Scope:
 
     def each(self, rule: Callable[..., Any], *columns: Column) -> Column:
         """What the rule gives for each place's values. Null where it refuses or does not apply."""
-        at = places_in(self.active())
+        at = indexes_of(self.active())
         if not len(at):
             return nulls(len(self))
         firsts, codes = at[:1], np.zeros(len(at), np.intp)
@@ -128,11 +128,11 @@ class Scope:
                 failures[len(results)] = _as_refusal(error)
                 results.append(None)
         warn.rows = 1
-        for number in places_in(np.isin(codes, list(failures))).tolist() if failures else ():
+        for number in indexes_of(np.isin(codes, list(failures))).tolist() if failures else ():
             self.refuse_place(at[number], failures[codes[number]])
         return Column(Store(results), codes).placed(at, len(self))
 
-    def mend(self, is_odd: Flags, rule: Callable[..., Any], *columns: Column) -> Column:
+    def mend(self, is_odd: Mask, rule: Callable[..., Any], *columns: Column) -> Column:
         """The last column, with what the rule gives in the places that are odd."""
         if not is_odd.any():
             return columns[-1]

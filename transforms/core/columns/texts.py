@@ -1,4 +1,4 @@
-"""Many texts in one buffer: making them, picking them and joining them."""
+"""Many texts in one Arrow buffer: making them, picking them, joining them and searching their bytes."""
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest
 
-from transforms.core.arrays import Flags, Indexes, places_in, run_starts, starts_of
+from ampfill.transforms.core.arrays import Indexes, Mask, indexes_of, mask_at, run_starts, starts_of
 
 Texts = Any
 """An Arrow array of TEXTS."""
@@ -65,7 +65,7 @@ def from_buffer(data: Any, offsets: NDArray[np.int64]) -> Texts:
 
 def lines_in(block: bytes) -> Texts:
     """With their ends. The last need not have one."""
-    ends = places_in(np.frombuffer(block, np.uint8)[:-1] == ord("\n"))
+    ends = indexes_of(np.frombuffer(block, np.uint8)[:-1] == ord("\n"))
     offsets = np.zeros(len(ends) + 1 + bool(block), np.int64)
     offsets[1 : len(ends) + 1], offsets[-1] = ends + 1, len(block)
     return from_buffer(block, offsets)
@@ -98,7 +98,7 @@ def _picked(pieces: Texts, at: Indexes) -> Texts:
     return pc.call_function("cast", [whole], _FROM_VIEWS)
 
 
-def joined(texts: Texts, separator: bytes) -> memoryview:
+def join_with(texts: Texts, separator: bytes) -> memoryview:
     ends = pa.py_buffer(np.array([0, len(texts)], np.int64))
     whole = pa.Array.from_buffers(_LISTS, 1, [None, ends], children=[texts])
     return buffer_of(_join([whole, constants(separator)]))[0].data
@@ -106,7 +106,7 @@ def joined(texts: Texts, separator: bytes) -> memoryview:
 
 def wrapped(before: bytes, texts: Texts, after: bytes) -> Texts:
     """Each between the two."""
-    data = joined(pa.concat_arrays([constants(b""), texts, constants(b"")]), after + before)
+    data = join_with(pa.concat_arrays([constants(b""), texts, constants(b"")]), after + before)
     shifts = np.arange(len(texts) + 1) * (len(before) + len(after)) + len(after)
     return from_buffer(data, buffer_of(texts)[1] + shifts)
 
@@ -166,7 +166,7 @@ def enclosed(rows: Indexes, labels: Coded, values: Coded, count: int, ends: byte
 def slices_of(sizes: NDArray[np.int64]) -> Iterator[slice]:
     """Of texts that have these sizes."""
     numbers = sizes.cumsum() // _SLICE_BYTES
-    return starmap(slice, pairwise([*places_in(run_starts(numbers)).tolist(), len(sizes)]))
+    return starmap(slice, pairwise([*indexes_of(run_starts(numbers)).tolist(), len(sizes)]))
 
 
 def buffer_of(texts: Texts) -> tuple[Bytes, NDArray[np.int64]]:
@@ -182,5 +182,57 @@ def lengths_of(texts: Texts) -> NDArray[np.int64]:
     return offsets[1:] - offsets[:-1]
 
 
-def as_flags(booleans: Any) -> Flags:
+def as_mask(booleans: Any) -> Mask:
     return np.asarray(booleans.to_numpy(zero_copy_only=False), bool)
+
+
+_COUNTED_AT_ONCE = 255
+"""So many ones add up in a byte."""
+
+
+def byte_set(members: bytes) -> Mask:
+    return mask_at(np.frombuffer(members, np.uint8).astype(np.intp), 256)
+
+
+def places_of(data: Bytes, wanted: bytes) -> Indexes:
+    """Many times quicker than Arrow's own search. Its first bytes are compared as one number."""
+    if len(wanted) == 1:
+        return indexes_of(data == wanted[0])
+    width, found = 2 if len(wanted) < 4 else 4, []
+    first = np.frombuffer(wanted, f"u{width}", 1)
+    for shift in range(width):
+        count = max(len(data) - len(wanted) - shift + width, 0) // width
+        words = data[shift : shift + count * width].view(first.dtype)
+        found.append(indexes_of(words == first[0]) * width + shift)
+    places = np.concatenate(found)
+    for at in range(width, len(wanted)):
+        places = places[data.take(places + at) == wanted[at]]
+    return np.sort(places, kind="stable")
+
+
+def counts_between(places: Indexes, offsets: NDArray[np.int64]) -> Indexes:
+    """How many of the places, which are in order, each text has."""
+    if len(places) < len(offsets) // 4:
+        return np.bincount(offsets.searchsorted(places, "right") - 1, minlength=len(offsets) - 1)
+    before = places.searchsorted(offsets)
+    return before[1:] - before[:-1]
+
+
+def holding(is_marked: Mask, offsets: NDArray[np.int64]) -> Mask:
+    """Which texts have one of the marked bytes."""
+    if not np.count_nonzero(is_marked):
+        return np.zeros(len(offsets) - 1, bool)
+    return counts_between(indexes_of(is_marked), offsets) > 0
+
+
+def may_nest_beyond(levels: int, data: Bytes, offsets: NDArray[np.int64]) -> Mask:
+    """By a count of `[` and `{`, which differ in one bit. Some of its neighbours' count too."""
+    is_long: Mask = offsets[1:] - offsets[:-1] > 2 * levels
+    if not is_long.any():
+        return is_long
+    is_opening = np.bitwise_or(data, 0x20)
+    np.equal(is_opening, ord("{"), out=is_opening.view(bool))
+    blocks = np.arange(0, len(data), _COUNTED_AT_ONCE)
+    before = starts_of(np.add.reduceat(is_opening, blocks, dtype=np.uint8))
+    counts = before[-(-offsets[1:] // _COUNTED_AT_ONCE)] - before[offsets[:-1] // _COUNTED_AT_ONCE]
+    return np.asarray(is_long & (counts > levels))

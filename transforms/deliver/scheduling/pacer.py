@@ -10,18 +10,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from transforms.core.arrays import (
+from ampfill.transforms.core.arrays import (
     Digests,
-    Flags,
     Indexes,
+    Mask,
     first_of_run,
     ranks_among_equals,
     run_starts,
 )
-from transforms.core.columns import texts
-from transforms.core.events import Events
-from transforms.destinations.destination import RATE_MARGIN
-from transforms.destinations.replies import Ids
+from ampfill.transforms.core.columns import texts
+from ampfill.transforms.core.events import Events
+from ampfill.transforms.destinations.destination import RATE_MARGIN, Ids
 
 _UNLIMITED = 1 << 30
 _RECOVERY = 1.1
@@ -60,7 +59,7 @@ class Allowances:
     def left_for(self, name: int) -> int:
         return int(self._left[self._cell(name)])
 
-    def are_spent(self, ids: Digests, wanted: Flags) -> Flags:
+    def are_spent(self, ids: Digests, wanted: Mask) -> Mask:
         """For each wanted event, whether those before it use up what its id has left."""
         cells, is_spent = self._cells(ids[wanted]), np.zeros(len(ids), bool)
         left = self._left.take(cells)
@@ -120,7 +119,7 @@ class Pacer:
         """For a device or a user, whichever has less."""
         return min(self.devices.left_for(name), self.users.left_for(name))
 
-    def holders_of(self, events: Events, wanted: Flags) -> Digests:
+    def holders_of(self, events: Events, wanted: Mask) -> Digests:
         """For each wanted event that must wait, the device or user that it waits for. Else 0."""
         devices, users = events.facts["device"], events.facts["user"]
         holders = np.where(self.devices.are_spent(devices, wanted), devices, 0)

@@ -1,12 +1,32 @@
-"""A request's events, with what has happened to them so far."""
+"""The limits that every request keeps to, and one request with what has happened to it so far."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from transforms.core.arrays import run_starts
-from transforms.core.events import Events
+from ampfill.transforms.core.arrays import run_starts
+from ampfill.transforms.core.events import Events
+
+
+@dataclass(frozen=True, kw_only=True)
+class Policy:
+    """Rates are events a second, and waits are seconds."""
+
+    max_events: int
+    max_bytes: int
+    """For the events and the commas between them."""
+    concurrency: int = 16
+    id_rate: float | None = None
+    max_rate: float | None = None
+    throttle_wait: float = 30
+    retry_for: float = 900
+    first_contact: float = math.inf
+    """How long to try an address that has never answered."""
+    memory_bytes: int = 56_000_000
+    """How much waiting events may take, before they spill or reading pauses."""
+    spill_bytes: int = 4_000_000_000
 
 
 class Signs(NamedTuple):

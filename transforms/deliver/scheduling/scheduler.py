@@ -17,17 +17,14 @@ from typing import Protocol
 
 import numpy as np
 
-from transforms.core.arrays import flags_at
-from transforms.core.errors import RunStopped
-from transforms.core.events import NO_EVENTS, Events
-from transforms.deliver.scheduling.backlog import Backlog
-from transforms.deliver.scheduling.blame import Blamed, Crashes, Suspects
-from transforms.deliver.scheduling.lane import PageStore
-from transforms.deliver.scheduling.outage import Outage
-from transforms.deliver.scheduling.pacer import Pacer
-from transforms.deliver.scheduling.policy import Policy
-from transforms.deliver.scheduling.request import Request, halves, size_of
-from transforms.destinations.replies import Ids, Next, Refusal, Verdict
+from ampfill.transforms.core.arrays import mask_at
+from ampfill.transforms.core.errors import RunStopped
+from ampfill.transforms.core.events import NO_EVENTS, Events
+from ampfill.transforms.deliver.scheduling.backlog import Backlog, PageStore
+from ampfill.transforms.deliver.scheduling.failures import Blamed, Outage, ServerFailures, Suspects
+from ampfill.transforms.deliver.scheduling.pacer import Pacer
+from ampfill.transforms.deliver.scheduling.request import Policy, Request, halves, size_of
+from ampfill.transforms.destinations.destination import Diagnosis, Ids, Next, Refusal
 
 _LINGER_SECONDS = 1.0
 _GATHERED_REQUESTS = 12
@@ -44,7 +41,7 @@ _OVER_QUOTA = Refusal(
 )
 
 
-class Outcomes(Protocol):
+class Listener(Protocol):
     def delivered(self, events: Events) -> None: ...
 
     def dead(self, events: Events, refusal: Refusal) -> None: ...
@@ -60,7 +57,7 @@ class Scheduler:
         spill: PageStore,
         clock: Callable[[], float],
         transport: Callable[[Request], None],
-        outcomes: Outcomes,
+        outcomes: Listener,
         jitter: Callable[[], float] = random.random,
     ) -> None:
         self._policy = policy
@@ -74,7 +71,7 @@ class Scheduler:
         self._tiebreak = itertools.count()
         self._over_quota = Ids()
         self._suspects = Suspects()
-        self._crashes = Crashes()
+        self._crashes = ServerFailures()
         self._outage = Outage(policy, jitter)
         self._is_probing = False
         self._largest_delivered = 0
@@ -192,7 +189,7 @@ class Scheduler:
         self._backlog.release(dropped)
         return kept
 
-    def handle(self, request: Request, diagnosis: Verdict) -> None:
+    def handle(self, request: Request, diagnosis: Diagnosis) -> None:
         """Act on what a reply meant. Raises RunStopped."""
         self.in_flight -= 1
         events = request.events
@@ -213,7 +210,7 @@ class Scheduler:
         self._dead_letter(
             [(events[n : n + 1], refusal) for n, refusal in diagnosis.refused.items()]
         )
-        is_refused = flags_at(np.array(list(diagnosis.refused), np.intp), len(events))
+        is_refused = mask_at(np.array(list(diagnosis.refused), np.intp), len(events))
         rest = events.only(~is_refused)
         if diagnosis.next is Next.DELIVERED:
             self._deliver(rest)
@@ -230,7 +227,7 @@ class Scheduler:
         else:
             self._move_on(request)
 
-    def _handle_probe(self, request: Request, diagnosis: Verdict) -> None:
+    def _handle_probe(self, request: Request, diagnosis: Diagnosis) -> None:
         self._is_probing = False
         self._crashes.note_probe(diagnosis)
         if not (self._suspects and self.is_draining and self._backlog.is_empty()):
@@ -268,7 +265,7 @@ class Scheduler:
             following.delivered_at_fault = request.delivered_at_fault if is_search else None
             self._due.appendleft(following)
 
-    def _hold_back(self, request: Request, rest: Events, diagnosis: Verdict) -> None:
+    def _hold_back(self, request: Request, rest: Events, diagnosis: Diagnosis) -> None:
         """Put the events back. The pacer then passes over the throttled ids, and no others."""
         self._over_quota = Ids(*map(frozenset.union, self._over_quota, diagnosis.over_quota))
         self._pacer.refund(rest)
@@ -280,7 +277,7 @@ class Scheduler:
         self._backlog.put_back(Events.concat([rest, *request.later]))
         self._linger_until = self._clock()
 
-    def _retry(self, request: Request, diagnosis: Verdict) -> None:
+    def _retry(self, request: Request, diagnosis: Diagnosis) -> None:
         now, must_split = self._clock(), False
         if diagnosis.next is Next.RETRY:
             crashes, failing = self._crashes, len(self._delayed) + len(self._due) + self.in_flight
@@ -309,7 +306,7 @@ class Scheduler:
     def _delay(self, request: Request, due: float) -> None:
         heapq.heappush(self._delayed, (due, next(self._tiebreak), request))
 
-    def _isolate(self, request: Request, diagnosis: Verdict) -> None:
+    def _isolate(self, request: Request, diagnosis: Diagnosis) -> None:
         request.note_fault(self._delivered)
         if len(request.events) == 1:
             self._suspects.add(request, diagnosis, self._delivered)

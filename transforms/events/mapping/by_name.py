@@ -3,25 +3,32 @@
 from functools import partial
 from itertools import chain
 
-from transforms.core import fields
-from transforms.core.arrays import Flags, flags_at
-from transforms.core.columns.built import are_repeated, named, objects
-from transforms.core.columns.column import Column, Entries, choose, joined
-from transforms.core.columns.kinds import EMPTY, OBJECT, UNFILLED, WORDS
-from transforms.core.columns.scope import Scope
-from transforms.core.doubts import Doubt
-from transforms.core.errors import UsageError
-from transforms.core.event_table import EventTable
-from transforms.core.names import listed
-from transforms.core.scalars import Row
-from transforms.events.mapping.declared.spec import Condition
-from transforms.events.mapping.moments import DATE_COLUMNS, with_dates, with_instants
-from transforms.events.mapping.paths import Columns, is_data, names_sought_for
-from transforms.events.mapping.presets.orders import is_named_like_a_purchase
-from transforms.events.mapping.presets.table import recognised_preset
-from transforms.events.mapping.source import Shape, Source
-from transforms.events.values.conversions import to_float
-from transforms.events.values.objects import own_entries
+from ampfill.transforms.core import fields
+from ampfill.transforms.core.arrays import Mask, mask_at
+from ampfill.transforms.core.columns.builders import are_repeated, named_entries, objects
+from ampfill.transforms.core.columns.column import Column, Entries, choose, concat_entries
+from ampfill.transforms.core.columns.kinds import EMPTY, OBJECT, UNFILLED, WORDS
+from ampfill.transforms.core.columns.scope import Scope
+from ampfill.transforms.core.doubts import Doubt
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.core.event_table import EventTable
+from ampfill.transforms.core.names import listed
+from ampfill.transforms.core.scalars import Row
+from ampfill.transforms.events.mapping.declared.spec import Condition
+from ampfill.transforms.events.mapping.presets.orders import is_named_like_a_purchase
+from ampfill.transforms.events.mapping.presets.registry import recognised_preset
+from ampfill.transforms.events.mapping.source import (
+    DATE_COLUMNS,
+    ColumnNames,
+    Shape,
+    Source,
+    is_data,
+    names_sought_for,
+    with_dates,
+    with_instants,
+)
+from ampfill.transforms.events.values.conversions import to_float
+from ampfill.transforms.events.values.objects import own_entries
 
 SYNONYMS = {
     "event_type": ("event", "event_name"),
@@ -34,7 +41,7 @@ REQUIRED = {"an event type": ("event_type",), "an id": fields.ID_FIELDS, "a time
 _SOUGHT = names_sought_for([*fields.FIELDS, *chain(*SYNONYMS.values()), *DATE_COLUMNS])
 
 
-def match_columns(columns: Columns) -> dict[str, str]:
+def match_columns(columns: ColumnNames) -> dict[str, str]:
     """The column for each field that has one."""
     matched = {}
     for field in fields.FIELDS:
@@ -44,12 +51,12 @@ def match_columns(columns: Columns) -> dict[str, str]:
     return matched
 
 
-def has_required(columns: Columns) -> bool:
+def has_required(columns: ColumnNames) -> bool:
     matched = match_columns(columns)
     return all(matched.keys() & set(options) for options in REQUIRED.values())
 
 
-def _synonyms(field: str, columns: Columns) -> list[str]:
+def _synonyms(field: str, columns: ColumnNames) -> list[str]:
     return [name for synonym in SYNONYMS.get(field, ()) for name in columns.spellings(synonym)]
 
 
@@ -66,7 +73,7 @@ class ByNameMapping:
     paths: frozenset[str] | None = frozenset()
     deciding_paths: frozenset[str] = frozenset()
 
-    def fits(self, columns: Columns) -> bool:
+    def fits(self, columns: ColumnNames) -> bool:
         return has_required(columns)
 
     def looks_for(self, name: str) -> bool:
@@ -90,8 +97,8 @@ class ByNameMapping:
             # In most exports `plan` is a subscription tier, and not Amplitude's tracking plan.
             plans = table["plan"]
             is_plan = plans.are(OBJECT) | plans.where(plans.are(WORDS)).test(_begins_an_object)
-            tiers = named({matched["plan"]: plans.where(~is_plan)}, UNFILLED)
-            properties, table["plan"] = joined([properties, tiers]), plans.where(is_plan)
+            tiers = named_entries({matched["plan"]: plans.where(~is_plan)}, UNFILLED)
+            properties, table["plan"] = concat_entries([properties, tiers]), plans.where(is_plan)
         if len(properties.rows):
             table["event_properties"] = _merged(source, properties, table["event_properties"])
         return table
@@ -103,7 +110,7 @@ class ByNameMapping:
         """Its events stay as it gave them."""
 
     def review(self, shape: Shape, sample: list[Row]) -> list[str]:
-        matched = match_columns(Columns(shape.columns))
+        matched = match_columns(ColumnNames(shape.columns))
         preset = recognised_preset(shape.columns, sample)
         hint = f"This looks like an export from {preset}: try --mapping {preset}." if preset else ""
         lacking = [
@@ -131,7 +138,7 @@ class ByNameMapping:
         return None
 
 
-def _may_be_views(table: EventTable) -> Flags:
+def _may_be_views(table: EventTable) -> Mask:
     """The events that have a price, and that nothing shows to be purchases."""
     is_purchase = table["event_type"].test(is_named_like_a_purchase)
     others = Scope(len(table)).where(table["price"].is_present() & ~is_purchase)
@@ -150,8 +157,8 @@ def _merged(source: Source, cells: Entries, given: Column) -> Column:
         if of_column != own:
             source.warn("property_collision", key)
 
-    has_cells = flags_at(cells.rows, len(source))
-    both = joined([cells, own_entries(source, "event_properties", given.where(has_cells))])
+    has_cells = mask_at(cells.rows, len(source))
+    both = concat_entries([cells, own_entries(source, "event_properties", given.where(has_cells))])
     if len(both.rows) > len(cells.rows) and (is_twice := are_repeated(both)).any():
         count = len(cells.rows)
         earlier = objects(cells.only(is_twice[:count]), len(source)).entries()
@@ -161,5 +168,5 @@ def _merged(source: Source, cells: Entries, given: Column) -> Column:
 
 
 def _with_candidates(need: str, field: str, shape: Shape) -> str:
-    candidates = _synonyms(field, Columns(shape.columns))
+    candidates = _synonyms(field, ColumnNames(shape.columns))
     return f"{need} ({field} could be any of {listed(candidates)})" if candidates else need

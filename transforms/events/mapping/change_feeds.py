@@ -4,37 +4,42 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from transforms.core.arrays import Flags
-from transforms.core.doubts import DRAFT_A_MAPPING, UPDATED_TABLE, Answer, Doubt
-from transforms.core.event_table import EventTable
-from transforms.core.hints import Hint
-from transforms.core.names import as_yaml
-from transforms.core.rows import RowSet
-from transforms.core.tally import Tally
-from transforms.events.mapping.declared.spec import Condition
-from transforms.events.mapping.keys import likely_keys
-from transforms.events.mapping.loaders import Change, ChangeMark, change_marks, is_loaders_own
-from transforms.events.mapping.paths import Columns
-from transforms.events.mapping.protocol import Mapping
-from transforms.events.settings import MappingSource
+from ampfill.transforms.core.arrays import Mask
+from ampfill.transforms.core.doubts import DRAFT_A_MAPPING, UPDATED_TABLE, Answer, Doubt
+from ampfill.transforms.core.event_table import EventTable
+from ampfill.transforms.core.events import Hint
+from ampfill.transforms.core.names import as_yaml
+from ampfill.transforms.core.rows import RowSet
+from ampfill.transforms.core.tally import Tally
+from ampfill.transforms.events.mapping.declared.spec import Condition
+from ampfill.transforms.events.mapping.keys import likely_keys
+from ampfill.transforms.events.mapping.loaders import (
+    Change,
+    ChangeMark,
+    change_marks,
+    is_loaders_own,
+)
+from ampfill.transforms.events.mapping.protocol import RowMapping
+from ampfill.transforms.events.mapping.source import ColumnNames
+from ampfill.transforms.events.settings import MappingSource
 
 
 class Changes:
     """The marks on one set of rows, less those whose meaning the mapping decides itself."""
 
-    def __init__(self, layers: list[RowSet], mapping: Mapping, source: MappingSource) -> None:
+    def __init__(self, layers: list[RowSet], mapping: RowMapping, source: MappingSource) -> None:
         self._rows, self._mapping, self._source = layers[-1], mapping, source
-        self._found: list[tuple[ChangeMark, Flags]] = []
+        self._found: list[tuple[ChangeMark, Mask]] = []
         for rows in layers:
             names = (*rows.columns, *rows.others.store.keys())
             for mark in change_marks(names):
-                deciding = list(map(Columns(names).locate, mapping.deciding_paths))
+                deciding = list(map(ColumnNames(names).locate, mapping.deciding_paths))
                 # Code reaches into a column in ways that cannot be seen.
                 place = mark.place if mapping.paths is not None else mark.place._replace(path=None)
                 if place not in deciding and (is_on := mark.is_on(rows)).any():
                     self._found.append((mark, is_on))
 
-    def deleted_rows(self, tally: Tally) -> Flags:
+    def deleted_rows(self, tally: Tally) -> Mask:
         are_deleted = np.zeros(len(self._rows), bool)
         for mark, is_on in self._found:
             if mark.change is Change.DELETED:

@@ -8,17 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from transforms.core import jsontext
-from transforms.core.arrays import ranks_among_equals
-from transforms.core.columns.column import column_of, nulls
-from transforms.core.errors import Refused, UsageError
-from transforms.core.event_table import EventTable
-from transforms.core.names import snake, suggestion
-from transforms.events.mapping.paths import Columns
-from transforms.events.mapping.source import Shape, Source
-from transforms.events.values.conversions import is_empty, missing
-from transforms.events.values.ids import id_text
-from transforms.events.values.times import TimeReader
+from ampfill.transforms.core import jsontext
+from ampfill.transforms.core.arrays import ranks_among_equals
+from ampfill.transforms.core.columns.column import column_of, nulls
+from ampfill.transforms.core.errors import Refused, UsageError
+from ampfill.transforms.core.event_table import EventTable
+from ampfill.transforms.core.names import snake, suggestion
+from ampfill.transforms.events.mapping.source import ColumnNames, Shape, Source
+from ampfill.transforms.events.values.conversions import is_empty, missing
+from ampfill.transforms.events.values.ids import id_text
+from ampfill.transforms.events.values.times import TimeReader
 
 _LOOKS_LIKE_A_TIME = re.compile(r"\d{4}-\d\d-\d\d(?:$|[T ]\d\d:\d\d)", re.ASCII)
 _FRACTION = re.compile(r"(?<=:\d\d)\.\d+", re.ASCII)
@@ -37,7 +36,7 @@ def likely_keys(names: Iterable[str]) -> list[str]:
 
 
 def check_key(key: tuple[str, ...], shape: Shape) -> None:
-    columns = Columns(shape.columns)
+    columns = ColumnNames(shape.columns)
     for path in key:
         if columns.locate(path) is None:
             advice = suggestion(path, shape.columns)

@@ -1,15 +1,25 @@
-"""The columns that loaders and change feeds add, and what they say of a row."""
+"""What loaders and change feeds do to a row: columns that they add, and envelopes that they put it in."""
 
 import enum
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-from transforms.core.arrays import Flags
-from transforms.core.columns.scope import Scope
-from transforms.core.rows import RowSet
-from transforms.events.mapping.paths import Located, Node
-from transforms.events.values.conversions import is_empty
+import numpy as np
+
+from ampfill.transforms.core.arrays import Mask, indexes_of
+from ampfill.transforms.core.columns.column import Store, as_column
+from ampfill.transforms.core.columns.kinds import EMPTY, OBJECT
+from ampfill.transforms.core.columns.scope import Scope
+from ampfill.transforms.core.errors import Refused
+from ampfill.transforms.core.names import fold
+from ampfill.transforms.core.rows import RowSet, beyond, keys_of
+from ampfill.transforms.core.scalars import Row
+from ampfill.transforms.core.vendor_names import KEYS_OF_WRAPPERS
+from ampfill.transforms.events.mapping.source import ColumnNames, Located, Node
+from ampfill.transforms.events.values.conversions import NotWrapped, is_empty, unwrap
+from ampfill.transforms.events.values.objects import as_objects
 
 _OWN_COLUMN = re.compile(
     r"_(airbyte|ab_cdc|ab_source|sdc|fivetran|metadata|dlt|change|commit|hoodie)_.*"
@@ -101,7 +111,7 @@ class ChangeMark(NamedTuple):
     def path(self) -> str:
         return ".".join(filter(None, self.place))
 
-    def is_on(self, rows: RowSet) -> Flags:
+    def is_on(self, rows: RowSet) -> Mask:
         name, path = self.place
         return Node(name, rows.column(name)).at(Scope(len(rows)), path).test(self.applies)
 
@@ -116,3 +126,104 @@ def change_marks(names: Iterable[str]) -> Iterator[ChangeMark]:
         head, _, tail = path.partition(".")
         if column := by_lower.get(head.lower()):
             yield from (ChangeMark(Located(column, tail or None), *sign) for sign in some)
+
+
+_ENVELOPES = (
+    ("_airbyte_data",),
+    ("record", "type", "stream"),  # Singer
+    ("payload", "schema"),  # Kafka Connect
+    ("payload", "source_metadata"),  # Datastream
+    ("after", "op"),  # Debezium
+    ("record_content", "record_metadata"),  # Snowflake's Kafka connector
+    ("data", "database", "table", "type"),  # Maxwell
+    ("data", "metadata"),  # AWS DMS, to a stream
+    ("_source", "_index"),  # Elasticsearch
+    ("fields", "name", "createTime"),  # Firestore
+    ("Item",),  # DynamoDB
+)
+"""The column that holds the row, and those by which its envelope is known."""
+_LIKELY_READ = re.compile("event(type|name)?|type|time(stamp)?|(user|device)id")
+
+
+class Unwrapped(NamedTuple):
+    rows: RowSet
+    """One for each that was given."""
+    layers: list[RowSet]
+    """From the outermost to these."""
+    holders: list[str]
+    is_empty: Mask
+    """As a loader's notes to itself are, and its records of deletions."""
+    refusals: dict[int, Refused]
+
+    def filled(self) -> RowSet:
+        return self.rows.take(indexes_of(~self.is_empty))
+
+
+def unwrap_envelopes(
+    rows: RowSet, fits: Callable[[ColumnNames], bool], paths: Collection[str] | None = ()
+) -> Unwrapped:
+    """An envelope stays shut if the mapping finds what it needs without opening it.
+
+    What the mapping's `paths` name stays within reach. With None, it is given whole rows.
+    """
+    layers, holders, scope = [rows], list[str](), Scope(len(rows))
+    is_empty = np.zeros(len(rows), bool)
+    while (
+        paths is not None and (holder := _holder_in(rows)) and not fits(ColumnNames(rows.columns))
+    ):
+        given = rows.column(holder)
+        is_empty |= given.are(EMPTY)
+        contents = as_objects(scope, holder, given)
+        inner = [row or {} for row in contents.where(contents.are(OBJECT)).to_list()]
+        named = {one.column for one in map(ColumnNames(rows.columns).locate, paths) if one}
+        for name in named - rows.from_path.keys():
+            cells = zip(rows.column(name).to_list(), inner, strict=True)
+            inner = [{name: cell} | row for cell, row in cells]
+        rows = _with_rows(rows, inner, (*keys_of(inner), *rows.from_path))
+        layers, holders = [*layers, rows], [*holders, holder]
+    if paths is not None and _may_be_typed(rows):
+        rows = layers[-1] = _without_types(rows, paths)
+    return Unwrapped(rows, layers, holders, is_empty, scope.refusals)
+
+
+def _holder_in(rows: RowSet) -> str | None:
+    columns = ColumnNames(rows.columns)
+    found = (list(map(columns.spellings, names)) for names in _ENVELOPES)
+    return next((spelt[0][0] for spelt in found if all(spelt)), None)
+
+
+def _with_rows(rows: RowSet, inner: list[Row], columns: tuple[str, ...]) -> RowSet:
+    columns = tuple(dict.fromkeys(columns))
+    others = beyond(columns, inner)
+    cells = as_column(Store(inner))
+    return replace(rows, cells=cells, columns=columns, has_schema=False, others=others, declared=())
+
+
+def _may_be_typed(rows: RowSet) -> bool:
+    """By its first row, so that other sets cost next to nothing."""
+    first = rows.cells.take(np.arange(min(len(rows), 1)))
+    # A mapping reads these anyway, so no column is decoded for this alone.
+    names = sorted(rows.columns, key=lambda name: not _LIKELY_READ.fullmatch(fold(name)))
+    has_plain_cell = any(first.child(name).without(OBJECT).is_present().any() for name in names)
+    return not has_plain_cell and any(map(_untyped, first.to_list()))
+
+
+def _untyped(row: Row) -> Row | None:
+    """If every one of its values is in a wrapper."""
+    try:
+        return {k: unwrap(v, with_dynamodb=True) for k, v in row.items() if v is not None}
+    except NotWrapped:
+        return None
+
+
+def _without_types(rows: RowSet, paths: Collection[str]) -> RowSet:
+    """A column stays as it is if a path leads through its wrapper, as `tier.S` does."""
+    places = filter(None, map(ColumnNames(rows.columns).locate, paths))
+    kept = {name for name, path in places if KEYS_OF_WRAPPERS & {*(path or "").split(".")}}
+    given = rows.cells.to_list()
+    found = list(map(_untyped, given))
+    plain = [
+        row | {name: value for name, value in (new or {}).items() if name not in kept}
+        for row, new in zip(given, found, strict=True)
+    ]
+    return replace(_with_rows(rows, plain, rows.columns), has_schema=rows.has_schema)

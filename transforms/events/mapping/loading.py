@@ -3,27 +3,23 @@
 import ast
 import contextlib
 
-from transforms.core import fields
-from transforms.core.errors import UsageError
-from transforms.core.rows import RowSet
-from transforms.events.mapping.by_name import ByNameMapping
-from transforms.events.mapping.declared.mapping import DeclaredMapping
-from transforms.events.mapping.declared.profiles import ProfileMapping
-from transforms.events.mapping.declared.spec import Spec, parse_spec
-from transforms.events.mapping.declared.yamltext import parse_yaml
-from transforms.events.mapping.envelopes import opened
-from transforms.events.mapping.fingerprint import (
+from ampfill.transforms.core import fields
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.core.rows import RowSet
+from ampfill.transforms.events.mapping.by_name import ByNameMapping
+from ampfill.transforms.events.mapping.declared.mapping import DeclaredMapping, ProfileMapping
+from ampfill.transforms.events.mapping.declared.spec import Spec, parse_spec, parse_yaml
+from ampfill.transforms.events.mapping.fingerprint import (
     describe_code,
     describe_identity,
     without_other_fields,
 )
-from transforms.events.mapping.functions.given import FunctionMapping
-from transforms.events.mapping.functions.id_paths import id_paths_in
-from transforms.events.mapping.functions.script import ScriptMapping
-from transforms.events.mapping.keys import check_key
-from transforms.events.mapping.protocol import Mapping
-from transforms.events.mapping.source import Shape
-from transforms.events.settings import EventSettings, MappingSource
+from ampfill.transforms.events.mapping.keys import check_key
+from ampfill.transforms.events.mapping.loaders import unwrap_envelopes
+from ampfill.transforms.events.mapping.protocol import RowMapping
+from ampfill.transforms.events.mapping.python import FunctionMapping, ScriptMapping, id_paths_in
+from ampfill.transforms.events.mapping.source import Shape
+from ampfill.transforms.events.settings import EventSettings, MappingSource
 
 
 def id_templates_of(source: MappingSource) -> frozenset[str]:
@@ -47,7 +43,7 @@ def spec_of(source: MappingSource) -> Spec | None:
         raise UsageError(f"{source.name}: {error}") from None
 
 
-def load_mapping(settings: EventSettings) -> Mapping:
+def load_mapping(settings: EventSettings) -> RowMapping:
     source = settings.mapping
     if spec := spec_of(source):
         return (DeclaredMapping if spec.kind == "events" else ProfileMapping)(spec, settings)
@@ -75,7 +71,7 @@ def identity_of(source: MappingSource) -> dict[str, object]:
 def review_mapping(settings: EventSettings, sample: RowSet) -> list[str]:
     """Lines that describe the mapping. Raises UsageError if it plainly does not fit."""
     mapping = load_mapping(settings)
-    sample = opened(sample, mapping.fits, mapping.paths).filled()
+    sample = unwrap_envelopes(sample, mapping.fits, mapping.paths).filled()
     shape = Shape(sample.columns, sample.has_schema, sample.origin.file)
     if not sample.has_schema:
         columns = dict.fromkeys([*sample.columns, *(key for row in sample.rows for key in row)])

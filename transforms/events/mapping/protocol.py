@@ -2,14 +2,13 @@
 
 from typing import Protocol
 
-from transforms.core.event_table import EventTable
-from transforms.core.scalars import Row
-from transforms.events.mapping.declared.spec import Condition
-from transforms.events.mapping.paths import Columns
-from transforms.events.mapping.source import Shape, Source
+from ampfill.transforms.core.event_table import EventTable
+from ampfill.transforms.core.scalars import Row
+from ampfill.transforms.events.mapping.declared.spec import Condition
+from ampfill.transforms.events.mapping.source import ColumnNames, Shape, Source
 
 
-class Mapping(Protocol):
+class RowMapping(Protocol):
     keeps_identical_rows: bool
     names_identical_rows: bool
     """Whether it says what becomes of them, or leaves that to the default."""
@@ -35,7 +34,7 @@ class Mapping(Protocol):
     For code, they are all the texts that it has.
     """
 
-    def fits(self, columns: Columns) -> bool:
+    def fits(self, columns: ColumnNames) -> bool:
         """Whether these hold all that an event or a profile must have."""
 
     def looks_for(self, name: str) -> bool:

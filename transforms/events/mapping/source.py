@@ -1,24 +1,139 @@
-"""The rows that a mapping works on, all of one shape, and the ways to take values from them."""
+"""The rows that a mapping works on, and the ways to take values from them.
 
-from collections.abc import Callable, Sequence
-from functools import partial
+A value is found by a column's name in any spelling, or by a dotted path into a column. The `Source`
+notes what has been taken, so that `rest` can give the other columns.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
+import pyarrow.compute as pc
 
-from transforms.core.arrays import Flags, Indexes
-from transforms.core.columns.built import named
-from transforms.core.columns.column import Column, Entries, joined, nulls
-from transforms.core.columns.kinds import EMPTY, UNFILLED
-from transforms.core.columns.scope import Scope, Warn
-from transforms.core.jsontext import json_or_text
-from transforms.core.names import fold
-from transforms.core.records import Origin
-from transforms.core.rows import RowSet
-from transforms.core.scalars import Row
-from transforms.events.mapping.paths import Columns, Located, Node
-from transforms.events.values.objects import Wanted, as_json_values, as_objects
-from transforms.events.values.padding import unpadded
+from ampfill.transforms.core.arrays import Indexes, Mask, mask_at
+from ampfill.transforms.core.columns import texts
+from ampfill.transforms.core.columns.builders import named_entries
+from ampfill.transforms.core.columns.column import Column, Entries, choose, concat_entries, nulls
+from ampfill.transforms.core.columns.kinds import EMPTY, LIST, OBJECT, UNFILLED, WORDS
+from ampfill.transforms.core.columns.scope import Scope, Warn
+from ampfill.transforms.core.dead_letters import Origin
+from ampfill.transforms.core.errors import Refused
+from ampfill.transforms.core.jsontext import json_or_text
+from ampfill.transforms.core.names import fold
+from ampfill.transforms.core.rows import RowSet
+from ampfill.transforms.core.scalars import Row
+from ampfill.transforms.events.values.conversions import to_text, unpadded
+from ampfill.transforms.events.values.objects import Wanted, as_json_values, as_objects
+from ampfill.transforms.events.values.times import CLOCK_ALONE, UTC_TIMES, read_times
+
+_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__|Unnamed: 0(\.\d+)?")
+
+
+class Located(NamedTuple):
+    column: str
+    path: str | None = None
+    """Within the column."""
+
+
+class ColumnNames:
+    def __init__(self, names: tuple[str, ...]) -> None:
+        self.names = names
+        self._located: dict[str, Located | None] = {}
+        self._by_fold: defaultdict[str, list[str]] = defaultdict(list)
+        for name in sorted(names):
+            self._by_fold[fold(name)].append(name)
+
+    def beside(self, more: tuple[str, ...]) -> "ColumnNames":
+        return ColumnNames(tuple(dict.fromkeys([*self.names, *more])))
+
+    def spellings(self, name: str) -> list[str]:
+        """The columns that are `name` but for case, spaces and punctuation; an exact one first."""
+        return sorted(self._by_fold.get(fold(name), ()), key=name.__ne__)
+
+    def locate(self, path: str) -> Located | None:
+        """A column of that very name, else a path into one, else the path flattened."""
+        if path not in self._located:
+            splits = () if path in self.names else _splits(path)
+            found = [Located(name, tail) for head, tail in splits for name in self.spellings(head)]
+            found += map(Located, self.spellings(path))
+            self._located[path] = found[0] if found else None
+        return self._located[path]
+
+
+class Node:
+    """A column or a part of one. What is inside it is parsed once, whichever paths lead there."""
+
+    def __init__(self, name: str, values: Column) -> None:
+        self.values = values
+        self._name = name
+        self._children: dict[str, Node] = {}
+
+    def at(self, scope: Scope, path: str | None) -> Column:
+        """Keys may themselves hold dots, so the longest key that exists wins."""
+        if path is None or not self.values.store.size:
+            return self.values
+        head = path.partition(".")[0]
+        if head.isdecimal() and self.values.are(LIST).any():
+            return Node(self._name, self.values.map(_by_index)).at(scope, path)
+        inside, broken = self._inside
+        for place, refusal in broken.items():
+            scope.refuse_place(place, refusal)
+        found, is_sought = nulls(len(inside)), inside.are(OBJECT)
+        dotted = [(path, None), *_splits(path)][:-1] if is_sought.any() else []
+        if not any(inside.store.has(key).any() for key, _ in dotted):
+            return self._child(head).at(scope, path.partition(".")[2] if head != path else None)
+        for key, tail in [(path, None), *_splits(path)]:
+            is_here = is_sought if key == head else is_sought & inside.has(key)
+            if is_here.any():
+                found = choose(is_here, self._child(key).at(scope.where(is_here), tail), found)
+                is_sought = is_sought & ~is_here
+        return found
+
+    def _child(self, key: str) -> "Node":
+        if key not in self._children:
+            self._children[key] = Node(f"{self._name}.{key}", self._inside[0].child(key))
+        return self._children[key]
+
+    @cached_property
+    def _inside(self) -> tuple[Column, dict[int, Refused]]:
+        """Text that starts like JSON and is broken must be reported, not read as empty."""
+        values, trial = self.values, Scope(len(self.values))
+        if not values.may_be(WORDS | LIST):
+            return values, {}
+        is_json = values.where(values.are(WORDS)).test(_starts_like_json)
+        inside = as_objects(trial, self._name, values.where(is_json | values.are(LIST | OBJECT)))
+        has_failed = mask_at(np.array(list(trial.refusals), np.intp), len(values))
+        return inside.where(~has_failed), {n: r for n, r in trial.refusals.items() if is_json[n]}
+
+
+def _starts_like_json(text: str | None) -> bool:
+    return text is not None and text.lstrip().startswith(("{", "["))
+
+
+def _by_index(value: Any) -> Any:
+    return {str(index): item for index, item in enumerate(value)} if type(value) is list else value
+
+
+@lru_cache(maxsize=1_000)
+def _splits(path: str) -> list[tuple[str, str]]:
+    return [(path[:at], path[at + 1 :]) for at in reversed(range(len(path))) if path[at] == "."]
+
+
+def is_data(name: str, names: tuple[str, ...]) -> bool:
+    """Whether a column is anything but a data frame's index, which says only where a row stood."""
+    # A first column with no name is read as column_1.
+    is_unnamed = names[:1] == (name,) == ("column_1",) and "column_2" not in names
+    return not (is_unnamed or _INDEX.fullmatch(name))
+
+
+def names_sought_for(paths: Iterable[str]) -> frozenset[str]:
+    """The folded names of the columns in which `Columns.locate` could find these paths."""
+    heads = (head for path in paths for head in (path, *dict(_splits(path))))
+    return frozenset(map(fold, heads))
+
 
 _T = TypeVar("_T")
 
@@ -35,7 +150,7 @@ class Source(Scope):
     """A path such as `geo.city` finds a nested export's value, or a flat table's geo_city."""
 
     def __init__(
-        self, rows: RowSet, at: Indexes, shape: Shape, columns: Columns, warn: Warn
+        self, rows: RowSet, at: Indexes, shape: Shape, columns: ColumnNames, warn: Warn
     ) -> None:
         """`at` are those of the rows that have this shape. They own its places."""
         super().__init__(len(rows), warn)
@@ -51,14 +166,14 @@ class Source(Scope):
         self._nodes: dict[tuple[str, bool], Node] = {}
         self._parses_json = True
         self._shared: dict[object, Any] = {}
-        self._taken: dict[str, Flags] = {}
-        self._read: dict[str, Flags] = {}
+        self._taken: dict[str, Mask] = {}
+        self._read: dict[str, Mask] = {}
         """Not a column that was taken in case another was empty, where that one was filled."""
 
     @classmethod
     def of_sample(cls, shape: Shape, sample: list[Row]) -> Self:
         rows = RowSet.of(Origin(shape.source), sample, range(len(sample)), shape.columns)
-        return cls(rows, np.arange(len(rows)), shape, Columns(shape.columns), Warn())
+        return cls(rows, np.arange(len(rows)), shape, ColumnNames(shape.columns), Warn())
 
     def select(self, at: Indexes) -> None:
         """Goes on with these places. One that comes twice gives two events."""
@@ -152,7 +267,7 @@ class Source(Scope):
         self.unnamed_columns.update(map(fold, cells.keys.distinct()[0]))
         return cells
 
-    def _cells(self, wanted: Wanted, without: int, spent: dict[str, Flags]) -> Entries:
+    def _cells(self, wanted: Wanted, without: int, spent: dict[str, Mask]) -> Entries:
         is_active = self.active()
         left = {
             name: is_active & ~spent[name] if name in spent else is_active
@@ -161,13 +276,13 @@ class Source(Scope):
         parts = []
         for name in filter(wanted, self.columns.names):
             if (is_left := left.pop(name)).any():
-                cells = named({name: self.column(name)}, without)
+                cells = named_entries({name: self.column(name)}, without)
                 parts.append(cells.only(is_left[cells.rows]))
         others = self._others
         places = zip(others.rows.tolist(), others.keys.to_list(), strict=True)
         others = others.only(np.array([key in left and left[key][n] for n, key in places], bool))
         others = others._replace(values=self.rows.rewritten(others.values)).without(without)
-        return joined([*parts, others])
+        return concat_entries([*parts, others])
 
     def _note_taken(self, names: list[str]) -> None:
         if names and (is_active := self.active()).any():
@@ -187,7 +302,7 @@ class Source(Scope):
         return self._nodes[key]
 
 
-def _add(by_column: dict[str, Flags], name: str, rows: Flags) -> None:
+def _add(by_column: dict[str, Mask], name: str, rows: Mask) -> None:
     by_column[name] = by_column[name] | rows if name in by_column else rows
 
 
@@ -197,3 +312,41 @@ def _parsed_at(path: Sequence[str], value: Any) -> Any:
     if not path or type(value) is not dict:
         return value if path else json_or_text(value)
     return {k: _parsed_at(path[1:], v) if path[0] in (k, "*") else v for k, v in value.items()}
+
+
+DATE_COLUMNS = ("date", "event_date", "day", "dt")
+_AT_MIDNIGHT = re.compile(r"[T ]0?0:00(:00(\.0+)?)?(Z| UTC|\+00(:?00)?)?$")
+
+
+def with_instants(source: Source, times: Column) -> Column:
+    """Read in UTC the times that came from a column of instants, whatever --timezone says."""
+    for kind, path in source.rows.declared:
+        if kind != "instant" or not times.may_be(WORDS):
+            continue
+        is_its = _are_same(times, source.value(".".join(path)))
+        times = choose(is_its, read_times(source.where(is_its), UTC_TIMES, times), times)
+    return times
+
+
+def _are_same(times: Column, stored: Column) -> Mask:
+    are_texts = times.are(WORDS) & stored.are(WORDS)
+    both = (column.where(are_texts).utf8() for column in (times, stored))
+    return are_texts & texts.as_mask(pc.equal(*both))
+
+
+def with_dates(source: Source, times: Column, name: str) -> Column:
+    """A clock with no date takes it from the date's column, which is then no property."""
+    paths = (re.sub("(?i)time(stamp)?", "date", name), *DATE_COLUMNS)
+    if not (times.may_be(WORDS) and source.has(*paths)):
+        return times
+    is_clock = times.test_json(_are_clocks)
+    dates = source.where(is_clock).take(*paths)
+    return source.mend(is_clock & ~dates.are(EMPTY), _date_and_clock, dates, times)
+
+
+def _are_clocks(written: texts.Texts) -> Mask:
+    return texts.as_mask(pc.match_substring_regex(written, f'^"{CLOCK_ALONE}"$'))
+
+
+def _date_and_clock(date: Any, clock: str) -> str:
+    return f"{_AT_MIDNIGHT.sub('', (to_text('date', date) or '').strip())} {clock.strip()}"

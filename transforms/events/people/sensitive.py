@@ -1,4 +1,4 @@
-"""Properties that nobody chose to send, and that hold email addresses or secrets."""
+"""Finding email addresses and secrets in events, above all in properties that nobody chose to send."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -8,16 +8,64 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
-from transforms.core.arrays import Flags, Indexes, flags_at, grouped, numbered, places_in
-from transforms.core.columns import texts
-from transforms.core.columns.column import Column
-from transforms.core.columns.kinds import NESTED
-from transforms.core.doubts import Doubt
-from transforms.core.emails import has_email
-from transforms.core.event_table import EventTable
-from transforms.core.names import fold, snake
-from transforms.core.tally import Tally
-from transforms.events.validation.properties import Properties
+from ampfill.transforms.core import fields
+from ampfill.transforms.core.arrays import Indexes, Mask, grouped, indexes_of, mask_at, numbered
+from ampfill.transforms.core.columns import texts
+from ampfill.transforms.core.columns.column import Column
+from ampfill.transforms.core.columns.kinds import NESTED
+from ampfill.transforms.core.columns.texts import Texts
+from ampfill.transforms.core.doubts import Doubt
+from ampfill.transforms.core.emails import AT_SIGNS, has_email, without_emails
+from ampfill.transforms.core.event_table import EventTable
+from ampfill.transforms.core.events import Events
+from ampfill.transforms.core.names import fold, snake
+from ampfill.transforms.core.tally import MAX_NAMES, Tally
+from ampfill.transforms.events.people.mentions import texts_in
+from ampfill.transforms.events.properties import Properties, with_operands
+
+_NOT_PERSONAL = ("time", "user_agent")
+"""A robot's user agent often has its owner's address."""
+
+
+class PersonalData:
+    def __init__(self) -> None:
+        self._found: set[str] = set()
+        """These need not be looked at again."""
+
+    def look(self, table: EventTable, events: Events, tally: Tally) -> None:
+        at = indexes_of(_have_at_signs(events.table["body"]))
+        for field, column in table.columns.items() if len(at) else ():
+            if field in fields.OBJECT_FIELDS and len(self._found) < MAX_NAMES:
+                self._found |= self._properties_in(field, column.take(at))
+            elif field not in (*fields.OBJECT_FIELDS, *_NOT_PERSONAL, *self._found):
+                self._found |= {field} if _hold_emails(column.take(at)).any() else set()
+        tally.personal_fields.note(self._found)
+
+    def _properties_in(self, field: str, objects: Column) -> set[str]:
+        _, keys, values = with_operands(objects.entries())
+        names = keys.map(lambda key: f"{field}.{without_emails(key)}")
+        is_new = ~names.is_among(*self._found)
+        has_one = _hold_emails(values.where(is_new)) | keys.test(has_email)
+        return set(names.take(indexes_of(has_one)).distinct()[0])
+
+
+def _hold_emails(values: Column) -> Mask:
+    suspects = values.where(values.test_json(_have_at_signs))
+    return suspects.test(lambda value: any(map(has_email, texts_in(value))))
+
+
+def _have_at_signs(written: Texts) -> Mask:
+    data, offsets = texts.buffer_of(written)
+    places = texts.places_of(data, AT_SIGNS[0])
+    if len(percents := texts.places_of(data, b"%")):
+        following = [data.take(percents + shift, mode="clip") for shift in (1, 2)]
+        for sign in AT_SIGNS[1:]:
+            places = np.append(
+                places, percents[(following[0] == sign[1]) & (following[1] == sign[2])]
+            )
+        places.sort()
+    return texts.counts_between(places, offsets) > 0
+
 
 EMAILS, SECRETS = "email_column", "secret_column"
 
@@ -77,7 +125,7 @@ def look_for_leaks(
     """
     entries, names, codes = properties
 
-    def having(test: Callable[[str], object]) -> Flags:
+    def having(test: Callable[[str], object]) -> Mask:
         return np.fromiter(map(test, names), bool, len(names))
 
     is_column = having(lambda name: fold(name) in table.unnamed_columns)
@@ -85,18 +133,18 @@ def look_for_leaks(
     if not is_open.any():
         return
     is_secret = _hold_secrets(entries.values, having(is_secret_name)[codes])
-    for name, rows in _by_name(properties, places_in(is_secret & is_open[codes])):
+    for name, rows in _by_name(properties, indexes_of(is_secret & is_open[codes])):
         tally.sure_subjects.add(name)
-        table.doubt(flags_at(rows, len(table)), Doubt(SECRETS, name))
+        table.doubt(mask_at(rows, len(table)), Doubt(SECRETS, name))
     # A few values of each property tell whether all of its values are worth a look.
     sample = _spread_over(codes, len(names))
     sample = sample[is_open[codes[sample]]]
     odd = sample[entries.values.take(sample).without(NESTED).test(sensitive_kind)]
-    at = places_in(flags_at(codes[odd], len(names))[codes]) if len(odd) else odd
+    at = indexes_of(mask_at(codes[odd], len(names))[codes]) if len(odd) else odd
     kinds = entries.values.take(at).without(NESTED).map(sensitive_kind)
     for kind, applies in ((SECRETS, True), (EMAILS, is_column[codes[at]])):
         for name, rows in _by_name(properties, at[kinds.is_among(kind) & applies]):
-            table.doubt(flags_at(rows, len(table)), Doubt(kind, name))
+            table.doubt(mask_at(rows, len(table)), Doubt(kind, name))
 
 
 def _by_name(properties: Properties, at: Indexes) -> Iterator[tuple[str, Indexes]]:
@@ -105,24 +153,24 @@ def _by_name(properties: Properties, at: Indexes) -> Iterator[tuple[str, Indexes
         yield properties.names[code], properties.entries.rows[at[some]]
 
 
-def _hold_secrets(values: Column, is_named_so: Flags) -> Flags:
+def _hold_secrets(values: Column, is_named_so: Mask) -> Mask:
     """By their own name, or by a key inside them."""
-    found, at = np.zeros(len(values), bool), places_in(is_named_so)
+    found, at = np.zeros(len(values), bool), indexes_of(is_named_so)
     found[at] = values.take(at).test(lambda value: str(value).lower() not in _NO_SECRET)
-    at = places_in(values.test_json(_may_name_secrets))
+    at = indexes_of(values.test_json(_may_name_secrets))
     for place, text in zip(at.tolist(), texts.to_list(values.take(at).json()), strict=True):
         found[place] |= names_a_secret(text.decode())
     return found
 
 
-def _may_name_secrets(written: texts.Texts) -> Flags:
+def _may_name_secrets(written: texts.Texts) -> Mask:
     """By their JSON, for objects and lists, and for texts that hold one."""
     data, offsets = texts.buffer_of(written)
     firsts = data.take(offsets[:-1], mode="clip")
     openings = np.where(firsts == ord('"'), data.take(offsets[:-1] + 1, mode="clip"), firsts)
-    at = places_in((openings == ord("{")) | (openings == ord("[")))
+    at = indexes_of((openings == ord("{")) | (openings == ord("[")))
     matches = pc.match_substring_regex(written.take(at), _MAY_NAME_A_SECRET)
-    return flags_at(at[texts.as_flags(matches)], len(written))
+    return mask_at(at[texts.as_mask(matches)], len(written))
 
 
 def _spread_over(codes: Indexes, count: int) -> Indexes:

@@ -9,20 +9,20 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from transforms.core.arrays import Flags, places_in
-from transforms.core.columns import search, texts
-from transforms.core.columns.texts import Texts
-from transforms.core.errors import Refused
-from transforms.core.fields import PLACEHOLDER_IDS, SHORT_TEXT_CHARACTERS
-from transforms.core.names import show
-from transforms.core.scalars import short_float
-from transforms.events.values.conversions import invalid, to_text, unwrapped
+from ampfill.transforms.core.arrays import Mask, indexes_of
+from ampfill.transforms.core.columns import texts
+from ampfill.transforms.core.columns.texts import Texts
+from ampfill.transforms.core.errors import Refused
+from ampfill.transforms.core.fields import PLACEHOLDER_IDS, SHORT_TEXT_CHARACTERS
+from ampfill.transforms.core.names import show
+from ampfill.transforms.core.scalars import short_float
+from ampfill.transforms.events.values.conversions import invalid, to_text, unwrapped
 
 _WHOLE = re.compile(r"(-?[1-9]\d*|0)\.0+", re.ASCII)
 _SCIENTIFIC = re.compile(r"\d([.,]\d+)?[eE]\+\d\d?", re.ASCII)
 _DRESSED = re.compile(r"""=?".+"|'.+|\d{1,3}(,\d{3})+(\.0+)?""", re.ASCII | re.DOTALL)
 _EXACT_FLOAT_DIGITS = 15
-_UNUSUAL = ~search.byte_set((string.ascii_letters + string.digits + '_:.@/|$-"').encode())
+_UNUSUAL = ~texts.byte_set((string.ascii_letters + string.digits + '_:.@/|$-"').encode())
 _PLACEHOLDERS_AS_JSON = pa.array([f'"{text}"' for text in PLACEHOLDER_IDS], pa.large_string())
 
 
@@ -59,15 +59,15 @@ def is_dressed(text: str) -> bool:
     return bool(_DRESSED.fullmatch(text))
 
 
-def are_plain_ids(written: Texts, shortest: int) -> Flags:
+def are_plain_ids(written: Texts, shortest: int) -> Mask:
     """By their JSON: true only for text that needs no change, warning or refusal."""
     data, offsets = texts.buffer_of(written)
     lengths, are_plain = np.diff(offsets) - len('""'), data[offsets[:-1]] == ord('"')
-    are_plain &= search.counts_between(places_in(_UNUSUAL.take(data)), offsets) == 0
-    has_point_zero = search.counts_between(search.places_of(data, b".0"), offsets) > 0
+    are_plain &= texts.counts_between(indexes_of(_UNUSUAL.take(data)), offsets) == 0
+    has_point_zero = texts.counts_between(texts.places_of(data, b".0"), offsets) > 0
     are_plain &= ~(has_point_zero & (data[offsets[1:] - 2] == ord("0")))
     lower = pc.ascii_lower(written.view(pa.large_string()))
-    are_plain &= ~texts.as_flags(pc.is_in(lower, _PLACEHOLDERS_AS_JSON))
+    are_plain &= ~texts.as_mask(pc.is_in(lower, _PLACEHOLDERS_AS_JSON))
     return np.asarray(are_plain & (shortest <= lengths) & (lengths <= SHORT_TEXT_CHARACTERS))
 
 

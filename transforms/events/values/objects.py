@@ -4,14 +4,24 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from transforms.core.arrays import flags_at, numbered, places_in
-from transforms.core.columns.built import objects
-from transforms.core.columns.column import Column, Entries, choose
-from transforms.core.columns.kinds import BOOL, FLOAT, INT, LIST, NAN, NULL, OBJECT, TEXT, WORDS
-from transforms.core.columns.projection import decoded
-from transforms.core.columns.scope import Scope
-from transforms.core.jsontext import json_or_text
-from transforms.events.values.conversions import (
+from ampfill.transforms.core.arrays import indexes_of, mask_at, numbered
+from ampfill.transforms.core.columns.builders import objects
+from ampfill.transforms.core.columns.column import Column, Entries, choose
+from ampfill.transforms.core.columns.kinds import (
+    BOOL,
+    FLOAT,
+    INT,
+    LIST,
+    NAN,
+    NULL,
+    OBJECT,
+    TEXT,
+    WORDS,
+)
+from ampfill.transforms.core.columns.projection import decoded
+from ampfill.transforms.core.columns.scope import Scope
+from ampfill.transforms.core.jsontext import json_or_text
+from ampfill.transforms.events.values.conversions import (
     SLOT_KEYS,
     TYPED_SLOTS,
     to_float,
@@ -34,7 +44,7 @@ def as_objects(scope: Scope, name: str, column: Column) -> Column:
         return column
     rows, _, records = column.items()
     keys = records.child("key")
-    is_paired = column.are(LIST) & ~flags_at(rows[~keys.are(TEXT)], len(column))
+    is_paired = column.are(LIST) & ~mask_at(rows[~keys.are(TEXT)], len(column))
     parsed = scope.mend(is_other & ~is_paired, partial(to_object, name), column)
     if not is_paired.any():
         return parsed
@@ -45,7 +55,7 @@ def as_objects(scope: Scope, name: str, column: Column) -> Column:
 
 def _with_texts_decoded(name: str, column: Column) -> Column:
     """Those that are plainly the JSON of an object."""
-    if not (column.store.is_valid_unicode and len(at := places_in(column.are(WORDS)))):
+    if not (column.store.is_valid_unicode and len(at := indexes_of(column.are(WORDS)))):
         return column
     firsts, codes = numbered(column.codes[at], column.store.size)
     found = decoded(column.take(at[firsts]).utf8(), name).take(codes).placed(at, len(column))

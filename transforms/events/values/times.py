@@ -1,4 +1,7 @@
-"""Times, in the spellings that warehouses use, as epoch milliseconds."""
+"""Times, in the spellings that warehouses use, as epoch milliseconds.
+
+`TimeReader` reads one value. `read_times` reads a column, and needs it only for unusual spellings.
+"""
 
 import contextlib
 import math
@@ -9,12 +12,67 @@ from decimal import Decimal
 from typing import Any
 from zoneinfo import ZoneInfo, available_timezones
 
-from transforms.core.columns.scope import TAKEN_AS_UTC, Warn
-from transforms.core.errors import Refused, UsageError
-from transforms.core.names import nearest, show
-from transforms.core.scalars import PER_SECOND, Millis
-from transforms.events.values.conversions import ROW_FIX, missing, unwrapped
-from transforms.events.values.time_formats import zone_written_in
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from ampfill.transforms.core.arrays import Mask
+from ampfill.transforms.core.columns import texts
+from ampfill.transforms.core.columns.builders import numbers
+from ampfill.transforms.core.columns.column import LARGEST, Column, choose
+from ampfill.transforms.core.columns.kinds import INT, MILLIS, WORDS
+from ampfill.transforms.core.columns.scope import TAKEN_AS_UTC, Scope, Warn
+from ampfill.transforms.core.errors import Refused, UsageError
+from ampfill.transforms.core.names import nearest, show
+from ampfill.transforms.core.scalars import PER_SECOND, Millis
+from ampfill.transforms.events.values.conversions import ROW_FIX, missing, unwrapped
+
+_DIRECTIVE = re.compile("%.", re.DOTALL)
+_PARTS = {"year": "%Y", "month": "%m", "day": "%d", "hour": "%H", "minute": "%M", "second": "%S"}
+_EXAMPLE = datetime(2001, 2, 3, 16, 5, 6, tzinfo=UTC)
+_ZONE = re.compile(r"(?<![A-Za-z])(?:Z|UTC|GMT)(?![-+\w])|[-+]\d\d(?::?\d\d)?$")
+_HALF_OF_DAY = re.compile(r"(?i)(?<![a-z])[AP]M(?![a-z])")
+
+
+def checked_format(pattern: str) -> str:
+    try:
+        text = _EXAMPLE.strftime(pattern)
+        read = datetime.strptime(text, pattern).replace(tzinfo=UTC)
+    except (ValueError, re.error):
+        read = datetime.min
+    if read.year != _EXAMPLE.year:
+        raise UsageError(f"{show(pattern)} is not a date format. Write it like '%d/%m/%Y %H:%M'.")
+    if fault := _fault_in(pattern, text, read):
+        raise UsageError(f"The format {show(pattern)} would misread times. {fault}")
+    return pattern
+
+
+def _fault_in(pattern: str, text: str, read: datetime) -> str | None:
+    directives = _DIRECTIVE.findall(pattern)
+    if "%p" not in directives and ("%I" in directives or _HALF_OF_DAY.search(_literal(pattern))):
+        return "Write %H for a 24-hour clock, or %I with %p for AM and PM."
+    lost = [name for name in _PARTS if getattr(read, name) != getattr(_EXAMPLE, name)]
+    # It may stop at any part. One that it names and then ignores shows when it is written again.
+    if lost and (lost != list(_PARTS)[-len(lost) :] or read.strftime(pattern) != text):
+        meanings = "%m is the month and %M the minute"
+        return f"It loses the {lost[0]}, which is {_PARTS[lost[0]]} ({meanings})."
+    clock = "".join(one[1] for one in directives if one in ("%H", "%I", "%M", "%S"))
+    if clock and not re.fullmatch("[HI](MS?)?", clock):
+        return "A clock reads %H:%M:%S, in that order."
+    return None
+
+
+def zone_written_in(pattern: str) -> str | None:
+    """A zone that it spells out after its clock, which strptime matches and then forgets."""
+    after_clock = re.split("%[HIMSfp]", pattern)
+    found = _ZONE.search(_literal(after_clock[-1])) if after_clock[1:] else None
+    return found[0] if found and not {"%z", "%Z"} & set(_DIRECTIVE.findall(pattern)) else None
+
+
+def _literal(pattern: str) -> str:
+    return _DIRECTIVE.sub(" ", pattern)
+
 
 UNITS = (*PER_SECOND, "excel")
 CLOCK_ALONE = r" *\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?( ?(Z|UTC|[-+]\d\d(:?\d\d)?))? *"
@@ -255,3 +313,62 @@ def _invalid(value: object, cause: str, if_most: str) -> Refused:
             '`time: {template: "{date} {time}"}`.',
         )
     return Refused("invalid_time", f"{cause} {ROW_FIX}", f"{cause} {if_most}")
+
+
+_DIGITS = r'^"\d{1,18}"$'
+_USUAL_CLOCK = r'^"(?:19|2[01])\d\d-\d\d-\d\d[T ](?:[01]\d|2[0-3]):[0-5]\d:[0-5]\d(?:\.\d{1,9})?'
+_USUAL_ZONE = r"(?:Z| UTC|[-+][01]\d(?::[0-5]\d)?)"
+_INSTANT = pa.timestamp("ns", "UTC")
+_TICKS = np.array(list(PER_SECOND.values()))
+
+
+def read_times(scope: Scope, reader: TimeReader, column: Column, kind: int = MILLIS) -> Column:
+    """What `reader.millis` gives for each. As MILLIS, their unit is never inferred again."""
+    millis = column.integers().copy()
+    is_read = column.are(MILLIS) & (abs(millis) < LARGEST)
+    if not reader.format and not is_read.all():
+        is_read |= _read_usual(scope, reader, column, millis)
+    settled = Millis if kind == MILLIS else int
+    others = scope.where(~is_read).each(lambda value: settled(reader.millis(value)), column)
+    return choose(is_read, numbers(millis, kind), others)
+
+
+def _read_usual(
+    scope: Scope, reader: TimeReader, column: Column, millis: NDArray[np.int64]
+) -> Mask:
+    """Fills in `millis`, and says where."""
+    is_number, is_clock = column.are(INT), np.zeros(len(column), bool)
+    if (is_text := column.are(WORDS)).any():
+        written = column.where(is_text).json()
+        is_number = is_number | _read_matching(written, _DIGITS, pa.int64(), millis)
+        if not is_number.all():
+            is_clock = _read_matching(written, f'{_USUAL_CLOCK}{_USUAL_ZONE}"$', _INSTANT, millis)
+        if reader.is_in_utc and not (is_clock | is_number).all():
+            has_no_zone = _read_matching(written, f'{_USUAL_CLOCK}"$', pa.timestamp("ns"), millis)
+            if reader.warns_of_utc:
+                scope.warn.count(TAKEN_AS_UTC, "", int(np.sum(has_no_zone & scope.active())))
+            is_clock |= has_no_zone
+        millis[is_clock] //= 1_000_000
+    if reader.unit == "excel":
+        return is_clock
+    ticks = PER_SECOND.get(reader.unit or "") or _TICKS[np.digitize(millis, FEWEST_OF_UNIT)]
+    is_number = (
+        is_number & (millis >= 0) & (millis < np.where(ticks == 1, LARGEST // 1000, LARGEST))
+    )
+    scaled = np.where(ticks == 1, millis * 1000, millis // np.maximum(ticks // 1000, 1))
+    millis[is_number] = scaled[is_number]
+    return is_number | is_clock
+
+
+def _read_matching(
+    written: texts.Texts, pattern: str, kind: pa.DataType, found: NDArray[np.int64]
+) -> Mask:
+    matches = pc.match_substring_regex(written, pattern)
+    if (is_matching := texts.as_mask(matches)).any():
+        bare = pc.binary_slice(written.filter(matches), 1, -1)
+        if kind == _INSTANT and len(texts.places_of(texts.buffer_of(bare)[0], b"U")):
+            bare = pc.replace_substring(bare, " UTC", "Z")
+        with contextlib.suppress(pa.ArrowInvalid):  # One names a day that does not exist.
+            found[is_matching] = bare.view(pa.large_string()).cast(kind).view(pa.int64()).to_numpy()
+            return is_matching
+    return np.zeros(len(written), bool)

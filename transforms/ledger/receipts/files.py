@@ -1,22 +1,81 @@
-"""The immutable files that hold receipts. docs/ledger.md has the format."""
+"""The immutable files that hold receipts. docs/internals/stored-formats.md has the format.
+
+A file of sent events ends in a trailer that lists its sendings. These say when each receipt was
+earned, which tells `verify` where to look for its event.
+"""
 
 import enum
 import re
 import struct
 import uuid
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import cramjam
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
-from transforms.core.arrays import joined, run_starts
-from transforms.core.errors import RunStopped
-from transforms.core.receipt import RECEIPT, IdKind, Receipts, kinds_of
-from transforms.ledger.faults import FORMAT_VERSION, check_version, damaged
-from transforms.ledger.receipts.sendings import Sending, by_sending, trailer_of
-from transforms.runtime import storage
+from ampfill.transforms.core.arrays import concat_records, grouped, run_starts
+from ampfill.transforms.core.errors import RunStopped
+from ampfill.transforms.core.receipts import RECEIPT, IdKind, Receipts, id_kinds_of
+from ampfill.transforms.ledger.folder import FORMAT_VERSION, check_version, damaged
+from ampfill.transforms.runtime import storage
+
+_SENDING_SECONDS = 300
+_NUMBER = np.dtype(">u4")
+_T = TypeVar("_T")
+
+
+class TimeSpan(NamedTuple):
+    """In epoch seconds, from the first request for some events to their acknowledgement."""
+
+    first: int
+    last: int
+
+
+class Sending(msgspec.Struct, frozen=True, array_like=True):
+    """Some receipts of one run. It keeps its name when files are merged, and never grows."""
+
+    name: str
+    run_id: str
+    stretch: TimeSpan
+    other_hours: tuple[int, ...] = ()
+    """Hours outside the stretch in which some of its events may have been uploaded."""
+
+
+def as_sendings(run_id: str, parts: Iterable[tuple[TimeSpan, Receipts]]) -> dict[Sending, Receipts]:
+    """One for every few minutes, so that a long run's hours can be told apart."""
+    alike = defaultdict(list)
+    for stretch, receipts in parts:
+        key = stretch.first // _SENDING_SECONDS, stretch.last // _SENDING_SECONDS
+        alike[key].append((stretch, receipts))
+    sendings = {}
+    for some in alike.values():
+        whole = TimeSpan(min(one.first for one, _ in some), max(one.last for one, _ in some))
+        sending = Sending(uuid.uuid4().hex[:16], run_id, whole)
+        sendings[sending] = concat_records([receipts for _, receipts in some], RECEIPT)
+    return sendings
+
+
+def trailer_of(sendings: list[Sending], numbers: NDArray[Any]) -> bytes:
+    """`numbers` give each stored receipt's sending. With only one, they are left out."""
+    content = sendings, numbers.astype(_NUMBER).tobytes() if sendings[1:] else b""
+    packed = bytes(cramjam.zstd.compress(msgspec.msgpack.encode(content), level=3))
+    return packed + xxh3_64_digest(packed)
+
+
+def by_sending(receipts: Receipts, trailer: bytes, kind: type[_T]) -> dict[_T, Receipts]:
+    """Sort a file's receipts by their sendings, which are decoded as `kind`."""
+    listed, packed = msgspec.msgpack.decode(cramjam.zstd.decompress(trailer))
+    sendings = [msgspec.convert(one, kind) for one in listed]
+    if not sendings[1:]:
+        return {sendings[0]: receipts}
+    numbers = np.frombuffer(packed, _NUMBER)
+    return {sendings[number]: receipts.take(at) for number, at in grouped(numbers)}
+
 
 BLOCK_RECEIPTS = 4_096
 SLOTS_PER_BIT = 64
@@ -60,7 +119,7 @@ _NAME = re.compile(
 
 
 def by_family(delivered: Receipts) -> Iterator[tuple[Family, Receipts]]:
-    kinds = kinds_of(delivered)
+    kinds = id_kinds_of(delivered)
     for kind in np.flatnonzero(np.bincount(kinds)).tolist():
         yield _FAMILY_OF_KIND[IdKind(kind)], delivered.compress(kinds == kind)
 
@@ -117,7 +176,7 @@ class ReceiptFile(NamedTuple):
         trailer, checksum = data[end:-_CHECKSUM_BYTES], data[-_CHECKSUM_BYTES:]
         if self.trailer_bytes and xxh3_64_digest(trailer) != checksum:
             raise _damaged(self.path, "its trailer's checksum is wrong")
-        return joined(blocks, RECEIPT), trailer
+        return concat_records(blocks, RECEIPT), trailer
 
     def read_sendings(self) -> dict[Sending, Receipts]:
         receipts, trailer = self.read_with_trailer()
@@ -168,7 +227,7 @@ def write_sendings(
 def _write(
     folder: str, run_id: str, family: Family, parts: list[Receipts], sendings: list[Sending]
 ) -> ReceiptFile:
-    receipts = joined(parts, RECEIPT)
+    receipts = concat_records(parts, RECEIPT)
     days = f"{receipts['day'].min():05d}-{receipts['day'].max():05d}"
     has_slots = np.zeros(_BITMAP_BYTES * 8, bool)
     has_slots[receipts["slot"] // SLOTS_PER_BIT] = True

@@ -1,33 +1,41 @@
-"""Notes of the events that a request may have delivered, kept until they have receipts.
+"""What a request may have delivered without leaving receipts: which events, and in which hours.
 
-A note is stored before its request is made. It is the event's receipt, except that a `key`'s has
-the device in place of the occurrence: Amplitude drops a repeated id only on the same device. A
-mapped insert_id needs no note, as it is known together with its device.
+A note is stored for each event before its request is made. It is the event's receipt, except that a
+`key`'s has the device in place of the occurrence, as Amplitude drops a repeated id only on the same
+device. A mapped insert_id needs no note, as it is known together with its device.
+
+Amplitude drops the repeat that a later run sends, so the export has such an event in an earlier
+hour than its receipt says. A marker is therefore written before an hour's first request. It is
+removed once every event that may have gone in that hour has a receipt.
 """
 
 import contextlib
 import threading
+import time
 import uuid
 from collections.abc import Collection
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from transforms.core.arrays import Flags, among, joined
-from transforms.core.events import Events
-from transforms.core.receipt import (
+from ampfill.transforms.core.arrays import Mask, concat_records, is_in
+from ampfill.transforms.core.clock import upload_hours
+from ampfill.transforms.core.events import Events
+from ampfill.transforms.core.receipts import (
     KIND_BITS,
     RECEIPT,
     SLOTS,
     IdKind,
     Receipts,
-    kinds_of,
+    are_profiles,
+    id_kinds_of,
     only_receipts,
 )
-from transforms.ledger.faults import storage_errors
-from transforms.ledger.receipts.files import Family
-from transforms.ledger.receipts.lookup import ReceiptLookup
-from transforms.runtime import storage
+from ampfill.transforms.ledger.folder import storage_errors
+from ampfill.transforms.ledger.receipts.files import Family, TimeSpan
+from ampfill.transforms.ledger.receipts.lookup import ReceiptLookup
+from ampfill.transforms.runtime import storage
 
 _NONE = np.empty(0, RECEIPT)
 _IS_NOTED = np.isin(np.arange(1 << KIND_BITS), (IdKind.CONTENT, IdKind.KEYED))
@@ -42,7 +50,7 @@ def notes_folder(receipts: str) -> str:
 def notes_of(facts: Receipts) -> Receipts:
     """One for each of the events."""
     notes = only_receipts(facts)
-    if (is_keyed := kinds_of(notes) == IdKind.KEYED).any():
+    if (is_keyed := id_kinds_of(notes) == IdKind.KEYED).any():
         devices = facts["device_slot"][is_keyed].astype(np.uint64)
         notes["occurrence"][is_keyed] = devices << KIND_BITS | np.uint64(IdKind.KEYED)
     return notes
@@ -70,7 +78,7 @@ class FlightLog:
     def note(self, events: Events) -> None:
         """Returns once they are stored."""
         notes = notes_of(events.facts)
-        if not (is_wanted := _IS_NOTED[kinds_of(notes)]).all():
+        if not (is_wanted := _IS_NOTED[id_kinds_of(notes)]).all():
             notes = notes.compress(is_wanted)
         if not len(notes):
             return
@@ -103,7 +111,9 @@ class FlightLog:
         with self._lock:
             notes = self._under_way.pop(events, _NONE)
             if is_unsure:
-                self._unanswered = joined([_without(self._unanswered, notes), notes], RECEIPT)
+                self._unanswered = concat_records(
+                    [_without(self._unanswered, notes), notes], RECEIPT
+                )
 
     def settle(self, events: Events) -> None:
         """They were acknowledged, or became dead letters."""
@@ -119,7 +129,7 @@ class FlightLog:
             if self._log:
                 self._log.close()
                 self._log = None
-            notes = joined([self._unanswered, *self._under_way.values()], RECEIPT)
+            notes = concat_records([self._unanswered, *self._under_way.values()], RECEIPT)
             return Outstanding(notes, self._paths.copy())
 
     def keep_only(self, outstanding: Outstanding) -> None:
@@ -134,7 +144,7 @@ class FlightLog:
 
 
 def _without(notes: Receipts, others: Receipts) -> Receipts:
-    return notes.compress(~among(notes["low"], np.sort(others["low"]))) if len(notes) else notes
+    return notes.compress(~is_in(notes["low"], np.sort(others["low"]))) if len(notes) else notes
 
 
 def _new_path(folder: str, run_id: str) -> str:
@@ -151,10 +161,10 @@ def _paths_in(folder: str, run_id: str) -> tuple[list[str], list[str]]:
 def _notes_in(paths: list[str]) -> Receipts:
     """What a crash left half written was noted for a request that was never made."""
     stored = map(storage.read, paths)
-    notes = joined(
+    notes = concat_records(
         [np.frombuffer(one, RECEIPT, len(one) // RECEIPT.itemsize) for one in stored], RECEIPT
     )
-    return notes.compress(kinds_of(notes) > 0)
+    return notes.compress(id_kinds_of(notes) > 0)
 
 
 def earlier_notes(folder: str, run_id: str) -> Receipts:
@@ -175,13 +185,80 @@ def clear_notes(receipts: str, run_id: str, days: Collection[int]) -> None:
             storage.delete(*others)
 
 
-def _have_receipts(notes: Receipts, receipts: str, days: Collection[int]) -> Flags:
+def _have_receipts(notes: Receipts, receipts: str, days: Collection[int]) -> Mask:
     """Only the run's own days are looked at, so that an old note costs later runs nothing."""
     lookup, have = ReceiptLookup(receipts, "", 1), np.zeros(len(notes), bool)
-    is_keyed = kinds_of(notes) == IdKind.KEYED
+    is_keyed = id_kinds_of(notes) == IdKind.KEYED
     is_asked = ~is_keyed & np.isin(notes["day"], list(days))
     have[is_asked] = lookup.has_sent(notes.compress(is_asked))
     if days and is_keyed.any():
         found = lookup.on_any_day([Family.IDS], range(SLOTS), notes.compress(is_keyed))
-        have |= among(notes["low"], np.sort(found["low"]))
+        have |= is_in(notes["low"], np.sort(found["low"]))
     return have
+
+
+def marked_hours(ledger: str) -> set[int]:
+    entries = storage.files_in(storage.join(ledger, "hours"))
+    names = (storage.name_of(entry.path).partition("_")[0] for entry in entries)
+    return set(map(int, filter(str.isdecimal, names)))
+
+
+class UploadLog:
+    """For one sender. Any thread may note a request, and only one does the rest."""
+
+    def __init__(self, ledger: str) -> None:
+        self._ledger = ledger
+        self._lock = threading.Lock()
+        self._markers: dict[int, str] = {}
+        self._under_way: dict[Events, int] = {}
+        self._unanswered: dict[TimeSpan, NDArray[np.uint64]] = {}
+        """The sorted digests of events that a request may have delivered."""
+        self._latest: TimeSpan | None = None
+
+    def note_request(self, events: Events) -> None:
+        """Returns once the hour is marked."""
+        now = int(time.time())
+        with self._lock:
+            for hour in upload_hours(now, now):
+                self._mark(hour)
+            self._under_way[events] = now
+
+    def note_reply(self, events: Events, is_unsure: bool) -> None:
+        now = int(time.time())
+        with self._lock:
+            self._latest = stretch = TimeSpan(min(self._under_way.pop(events, now), now), now)
+            if is_unsure:
+                for hour in upload_hours(*stretch):
+                    self._mark(hour)
+        if is_unsure:
+            lows = events.facts["low"][~are_profiles(events.facts)].astype(np.uint64)
+            if len(lows := np.union1d(self._unanswered.get(stretch, lows), lows)):
+                self._unanswered[stretch] = lows
+
+    def settle(self, events: Events) -> TimeSpan:
+        """When these, which the latest reply acknowledged, may have been uploaded."""
+        first, last = self._latest or (int(time.time()),) * 2
+        if self._unanswered:
+            acknowledged = np.sort(events.facts["low"].astype(np.uint64))
+            for stretch, lows in list(self._unanswered.items()):
+                if (is_settled := is_in(lows, acknowledged)).any():
+                    first, self._unanswered[stretch] = min(first, stretch.first), lows[~is_settled]
+                if is_settled.all():
+                    del self._unanswered[stretch]
+        return TimeSpan(first, last)
+
+    def spent_markers(self, is_last: bool) -> list[str]:
+        """To be deleted once the receipts so far are stored."""
+        now = int(time.time())
+        with self._lock:
+            starts = [*self._under_way.values(), *([] if is_last else [now])]
+            stretches = [*self._unanswered, *(TimeSpan(start, max(start, now)) for start in starts)]
+            needed = {hour for stretch in stretches for hour in upload_hours(*stretch)}
+            return [self._markers.pop(hour) for hour in self._markers.keys() - needed]
+
+    def _mark(self, hour: int) -> None:
+        if hour not in self._markers:
+            path = storage.join(self._ledger, "hours", f"{hour}_{uuid.uuid4().hex[:16]}")
+            with storage_errors(self._ledger, "write to"):
+                storage.write(path, b"")
+            self._markers[hour] = path

@@ -7,26 +7,30 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 
-from transforms.core.events import Events
-from transforms.core.receipt import IdKind, Receipts, kinds_of
-from transforms.ledger.faults import storage_errors
-from transforms.ledger.hours import UploadLog
-from transforms.ledger.owner import Claim
-from transforms.ledger.receipts.files import (
+from ampfill.transforms.core.events import Events
+from ampfill.transforms.core.receipts import IdKind, Receipts, id_kinds_of
+from ampfill.transforms.ledger.folder import Claim, storage_errors
+from ampfill.transforms.ledger.receipts.files import (
     SENT_EVENTS,
     Family,
+    TimeSpan,
+    as_sendings,
     by_family,
     write_receipts,
     write_sendings,
 )
-from transforms.ledger.receipts.in_flight import FlightLog, Outstanding, notes_folder
-from transforms.ledger.receipts.sendings import Stretch, as_sendings
-from transforms.runtime import storage
+from ampfill.transforms.ledger.receipts.in_flight import (
+    FlightLog,
+    Outstanding,
+    UploadLog,
+    notes_folder,
+)
+from ampfill.transforms.runtime import storage
 
 WRITE_AFTER_SECONDS = 2.0
 FULL_FILE_RECEIPTS = 250_000
 
-_Parts = list[tuple[Stretch, Receipts]]
+_Parts = list[tuple[TimeSpan, Receipts]]
 _Batch = dict[Family, _Parts]
 
 
@@ -85,13 +89,13 @@ class Journal:
 
     def mark_derived(self, family: Family, events: Events) -> None:
         """Those whose insert_ids are made of their content."""
-        self.mark(family, events.receipts().compress(kinds_of(events.facts) == IdKind.CONTENT))
+        self.mark(family, events.receipts().compress(id_kinds_of(events.facts) == IdKind.CONTENT))
 
     def mark(self, family: Family, receipts: Receipts) -> None:
         now = int(time.time())
-        self._add(family, Stretch(now, now), receipts)
+        self._add(family, TimeSpan(now, now), receipts)
 
-    def _add(self, family: Family, stretch: Stretch, receipts: Receipts) -> None:
+    def _add(self, family: Family, stretch: TimeSpan, receipts: Receipts) -> None:
         if len(receipts):
             self._new[family].append((stretch, receipts))
             self._write_soon()

@@ -1,4 +1,4 @@
-"""Finding events among earlier runs' receipts, loading only the days and slots asked about."""
+"""Finding events among receipts, while loading only the days and slots that are asked about."""
 
 import enum
 import threading
@@ -10,25 +10,32 @@ import numpy as np
 from cachetools import LRUCache
 from numpy.typing import NDArray
 
-from transforms.core.arrays import Flags, Indexes, among, grouped, joined
-from transforms.core.events import FOR_LEDGER
-from transforms.core.receipt import (
+from ampfill.transforms.core.arrays import Indexes, Mask, concat_records, grouped, is_in
+from ampfill.transforms.core.events import FOR_LEDGER, Events
+from ampfill.transforms.core.receipts import (
     RECEIPT,
     SLOTS,
+    IdKind,
     Receipts,
+    are_profiles,
     as_type,
+    id_kinds_of,
     occurrences_of,
     partitions_of,
     slots_in,
+    states_of,
+    stored_for,
 )
-from transforms.ledger.receipts.files import (
+from ampfill.transforms.ledger.folder import storage_errors
+from ampfill.transforms.ledger.receipts.files import (
+    SENT_EVENTS,
     SLOTS_PER_BIT,
     Family,
     Index,
     ReceiptFile,
     list_receipt_files,
 )
-from transforms.runtime import storage
+from ampfill.transforms.runtime import storage
 
 _CACHED_DAY_BYTES = 200_000_000
 _SHARES_OF_A_DAY = 8
@@ -69,12 +76,12 @@ class Day(NamedTuple):
         return np.where(is_found, self.standings[at], np.uint8(Standing.UNKNOWN))
 
 
-def were_sent(standings: NDArray[np.uint8]) -> Flags:
+def were_sent(standings: NDArray[np.uint8]) -> Mask:
     return np.asarray(standings == Standing.SENT)
 
 
-def _are_in(receipts: Receipts, slots: range) -> Flags:
-    are_in: Flags = (receipts["slot"] >= slots[0]) & (receipts["slot"] <= slots[-1])
+def _are_in(receipts: Receipts, slots: range) -> Mask:
+    are_in: Mask = (receipts["slot"] >= slots[0]) & (receipts["slot"] <= slots[-1])
     return are_in
 
 
@@ -98,17 +105,17 @@ class ReceiptLookup:
         with self._lock:
             return any(file.family is family for file in self._listing())
 
-    def look(self, events: Receipts) -> tuple[NDArray[np.uint8], Flags]:
+    def look(self, events: Receipts) -> tuple[NDArray[np.uint8], Mask]:
         """Each event's standing, and whether an earlier event has its occurrence."""
         standings = np.full(len(events), Standing.UNKNOWN, np.uint8)
         is_shared = np.zeros(len(events), bool)
         for day, places in self.days_of(events):
             asked = events.take(places)
             standings[places] = day.standings_of(asked)
-            is_shared[places] = among(occurrences_of(asked), day.occurrences)
+            is_shared[places] = is_in(occurrences_of(asked), day.occurrences)
         return standings, is_shared
 
-    def has_sent(self, receipts: Receipts) -> Flags:
+    def has_sent(self, receipts: Receipts) -> Mask:
         """For bare receipts whose slot is their device's, which a key's is not."""
         events = as_type(receipts, FOR_LEDGER)
         events["device_slot"] = events["slot"]
@@ -136,8 +143,8 @@ class ReceiptLookup:
             for file in self._listing():
                 for block in self._blocks_with(file, slots) if file.family in families else ():
                     likely = block.compress(sieve[block["low"] & len(sieve) - 1])
-                    found.append(likely.compress(among(likely["low"], lows)))
-            return joined(found, RECEIPT)
+                    found.append(likely.compress(is_in(likely["low"], lows)))
+            return concat_records(found, RECEIPT)
 
         return self._reading(scan)
 
@@ -145,7 +152,9 @@ class ReceiptLookup:
         """Raises FileNotFoundError."""
         with self._lock:
             blocks = (block for file in files for block in self._blocks_with(file, slots))
-            return joined([block.compress(_are_in(block, slots)) for block in blocks], RECEIPT)
+            return concat_records(
+                [block.compress(_are_in(block, slots)) for block in blocks], RECEIPT
+            )
 
     def _listing(self) -> list[ReceiptFile]:
         if self._files is None:
@@ -185,7 +194,7 @@ class ReceiptLookup:
             for block in self._blocks_with(file, slots, number):
                 parts.append(block.compress(_are_in(block, slots) & (block["day"] == number)))
                 labels.append(np.full(len(parts[-1]), _STANDINGS[file.family], np.uint8))
-        receipts, standings = joined(parts, RECEIPT), np.concatenate(labels)
+        receipts, standings = concat_records(parts, RECEIPT), np.concatenate(labels)
         by_standing = np.argsort(standings, kind="stable")
         lows, firsts = np.unique(receipts["low"][by_standing].astype(np.uint64), return_index=True)
         receipts, standings = receipts.take(by_standing[firsts]), standings[by_standing[firsts]]
@@ -213,3 +222,62 @@ class ReceiptLookup:
                 for at, block in enumerate(file.read_blocks(index, range(number, end)), number):
                     self._blocks[file, at] = block
             yield self._blocks[file, number]
+
+
+class OwnReceipts:
+    """For one bundle. A marker says which partitions were begun, so a first try reads nothing."""
+
+    def __init__(self, folder: str, run_id: str, scratch: str, partitions: int | None) -> None:
+        """With no number of `partitions`, any partition may have any device."""
+        self._folder = folder
+        self._run_id = run_id
+        self._scratch = scratch
+        self._partitions = partitions
+        self._known: dict[int, NDArray[np.uint64]] = {}
+
+    def are_delivered(self, partition: int, events: Events) -> Mask:
+        if partition not in self._known:
+            with storage_errors(self._folder, "read"):
+                self._known[partition] = storage.retrying_vanished(partial(self._load, partition))
+        if not len(self._known[partition]):
+            return np.zeros(len(events), bool)
+        return is_in(_digests(events.facts), self._known[partition])
+
+    def _load(self, partition: int) -> NDArray[np.uint64]:
+        marker, found = storage.join(self._scratch, f"begun-{partition}"), [np.empty(0, np.uint64)]
+        if not storage.exists(marker):
+            storage.write(marker, b"")
+            return found[0]
+        slots = slots_in(partition, self._partitions) if self._partitions else range(SLOTS)
+        bits = slice(slots[0] // SLOTS_PER_BIT, slots[-1] // SLOTS_PER_BIT + 1)
+        for file in list_receipt_files(self._folder):
+            if file.run_id != self._run_id or file.family not in (*SENT_EVENTS, Family.PROFILES):
+                continue
+            # Only a derived id's slot is its device's.
+            if file.family is not Family.CONTENT or file.read_index().has_slots[bits].any():
+                found.append(_digests(file.read()))
+        return np.sort(np.concatenate(found))
+
+
+def _digests(receipts: Receipts) -> NDArray[np.uint64]:
+    """The last part tells a profile's acknowledgement from the note that went before it."""
+    digests: NDArray[np.uint64] = receipts["low"] ^ receipts["occurrence"]
+    return digests
+
+
+def are_delivered(folder: str, asked: Receipts) -> Mask:
+    if not len(asked):
+        return np.zeros(0, bool)
+    lookup = ReceiptLookup(folder, "", 1)
+    found = lookup.on_any_day(SENT_EVENTS, range(SLOTS), asked)
+    has_id = is_in(asked["low"], np.sort(found["low"]))
+    is_same = is_in(
+        asked["low"] ^ occurrences_of(asked), np.sort(found["low"] ^ occurrences_of(found))
+    )
+    delivered = np.where(id_kinds_of(asked) == IdKind.MAPPED, is_same, has_id)
+    if are_profiles(asked).any():
+        stored = stored_for(asked, lookup.on_any_day([Family.PROFILES], range(SLOTS), asked))
+        # A later update makes a letter as needless as its own delivery does.
+        is_numbered = are_profiles(asked) & (states_of(asked) > 0)
+        delivered |= is_numbered & (states_of(stored) >= states_of(asked))
+    return delivered

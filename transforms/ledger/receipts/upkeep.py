@@ -1,24 +1,34 @@
-"""Keeping the ledger to few files, and counting what is in them."""
+"""Changing receipt files after they are written: merging them, and taking receipts back for a repair."""
 
 import contextlib
 from collections import defaultdict
 
 import numpy as np
 
-from transforms.core.arrays import run_starts
-from transforms.core.profile_receipt import latest_only
-from transforms.core.receipt import SLOTS, slots_in
-from transforms.ledger.receipts.files import (
+from ampfill.transforms.core.arrays import Mask, concat_records, is_in, run_starts
+from ampfill.transforms.core.receipts import (
+    RECEIPT,
+    SLOTS,
+    IdKind,
+    Receipts,
+    id_kinds_of,
+    latest_only,
+    slots_in,
+)
+from ampfill.transforms.ledger.folder import receipts_folder
+from ampfill.transforms.ledger.history import History
+from ampfill.transforms.ledger.receipts.files import (
     SENT_EVENTS,
     Family,
     ReceiptFile,
+    Sending,
     list_receipt_files,
     write_receipts,
     write_sendings,
 )
-from transforms.ledger.receipts.journal import FULL_FILE_RECEIPTS
-from transforms.ledger.receipts.lookup import ReceiptLookup
-from transforms.runtime import storage
+from ampfill.transforms.ledger.receipts.journal import FULL_FILE_RECEIPTS
+from ampfill.transforms.ledger.receipts.lookup import ReceiptLookup
+from ampfill.transforms.runtime import storage
 
 _SMALL_FILES_ALLOWED = 8
 _COUNTED_AT_ONCE = 20_000_000
@@ -88,3 +98,40 @@ def count_sent_events(folder: str) -> int:
         chosen.sort()
         total += int(run_starts(chosen).sum())
     return total
+
+
+class Repair:
+    """Its steps are in such an order that one which is cut short leaves only more to read."""
+
+    def __init__(self, ledger: str, run_id: str) -> None:
+        self._folder, self._run_id = receipts_folder(ledger), run_id
+        History(ledger, run_id).reopen()
+        files = list_receipt_files(self._folder)
+        self._held = [file for file in files if file.family is Family.HELD]
+
+    def forget(self, file: ReceiptFile, parts: dict[Sending, tuple[Receipts, Mask]]) -> None:
+        """`parts` are all of the file's receipts, with which of them to take back."""
+        lost = concat_records(
+            [receipts.compress(is_lost) for receipts, is_lost in parts.values()], RECEIPT
+        )
+        if not len(lost):
+            return
+        # Or they could be held as other versions of events that still have receipts.
+        if len(unkeyed := lost.compress(id_kinds_of(lost) != IdKind.KEYED)):
+            write_receipts(self._folder, self._run_id, Family.REFUSED, [unkeyed])
+        self._held = [left for held in self._held for left in self._without(held, lost)]
+        kept = {one: some.compress(~is_lost) for one, (some, is_lost) in parts.items()}
+        if kept := {one: some for one, some in kept.items() if len(some)}:
+            write_sendings(self._folder, file.run_id, file.family, kept)
+        storage.delete(file.path)
+
+    def _without(self, file: ReceiptFile, lost: Receipts) -> list[ReceiptFile]:
+        if file.last_day < lost["day"].min() or lost["day"].max() < file.first_day:
+            return [file]
+        receipts = file.read()
+        kept = receipts.compress(~is_in(receipts["low"], np.sort(lost["low"].astype(np.uint64))))
+        if len(kept) == len(receipts):
+            return [file]
+        left = [write_receipts(self._folder, file.run_id, file.family, [kept])] if len(kept) else []
+        storage.delete(file.path)
+        return left

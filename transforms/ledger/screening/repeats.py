@@ -1,51 +1,66 @@
-"""Events whose id has come before, in an earlier run or in this one."""
+"""Events that repeat another: by their id, by their event_id, or by the order that they book.
 
+Of different events with one device, time and event_id, Amplitude keeps only the first. A thank-you
+page books its order again when it is reloaded, so the ledger notes which occurrence books each
+order on a device, before that event is sent.
+"""
+
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from transforms.core.arrays import (
-    Flags,
+from ampfill.transforms.core.arrays import (
     Indexes,
-    among,
+    Mask,
     first_of_run,
+    is_in,
     ranks_among_equals,
     run_starts,
 )
-from transforms.core.hints import MAY_HAVE_A_BETTER_ROW, Hint
-from transforms.core.receipt import (
+from ampfill.transforms.core.events import AMOUNT_BITS, MAY_HAVE_A_BETTER_ROW, Hint
+from ampfill.transforms.core.receipts import (
+    RECEIPT,
+    SLOTS,
     IdKind,
     Receipts,
-    kinds_of,
+    id_kinds_of,
+    mixed,
     occurrences_of,
+    only_receipts,
+    slots_of,
     type_codes_of,
 )
-from transforms.ledger.receipts.files import Family
-from transforms.ledger.receipts.lookup import ReceiptLookup
-from transforms.ledger.screening.fates import Fate, Fates
-from transforms.ledger.screening.sightings import (
+from ampfill.transforms.ledger.receipts.files import Family
+from ampfill.transforms.ledger.receipts.journal import Journal
+from ampfill.transforms.ledger.receipts.lookup import ReceiptLookup
+from ampfill.transforms.ledger.screening.fates import (
     BOOKS_REVENUE,
+    HELD,
     MAY_BE_MISREAD,
+    Fate,
+    Fates,
     in_input_order,
     repeated_in,
 )
+from ampfill.transforms.runtime.spill import Shuffle
 
 _FIRST_ACROSS_FILES = 1 << 31
 
 
 def find_own_ids(seen: Receipts, fates: Fates, slots: range, lookup: ReceiptLookup) -> None:
     """Mapped ids and keys, which are looked for on every day."""
-    places = np.flatnonzero((fates == Fate.NEW) & (kinds_of(seen) != IdKind.CONTENT))
+    places = np.flatnonzero((fates == Fate.NEW) & (id_kinds_of(seen) != IdKind.CONTENT))
     if not (len(places) and lookup.has(Family.IDS)):
         return
     asked = seen.take(places)
-    is_keyed = kinds_of(asked) == IdKind.KEYED
+    is_keyed = id_kinds_of(asked) == IdKind.KEYED
     earlier = lookup.on_any_day([Family.IDS], slots, asked)
-    has_id = among(_digests(asked), np.sort(_digests(earlier)))
-    is_same = is_keyed | among(_with_occurrence(asked), np.sort(_with_occurrence(earlier)))
+    has_id = is_in(_digests(asked), np.sort(_digests(earlier)))
+    is_same = is_keyed | is_in(_with_occurrence(asked), np.sort(_with_occurrence(earlier)))
     if np.any(may_be_retry := has_id & ~is_same & (asked["hints"] & Hint.VENDORS_ID > 0)):
-        is_same |= may_be_retry & among(_with_type_and_day(asked), np.sort(_near(earlier).ravel()))
+        is_same |= may_be_retry & is_in(_with_type_and_day(asked), np.sort(_near(earlier).ravel()))
     other = np.where(asked["traits"] & MAY_BE_MISREAD, Fate.MOVED, Fate.REUSED)
     fates[places[has_id]] = np.where(is_same, Fate.SENT, other)[has_id]
 
@@ -54,7 +69,7 @@ class Repeats(NamedTuple):
     places: Indexes
     copies: Indexes
     """For each, a number that tells it from the rows that are identical to it."""
-    is_in_other_files: Flags
+    is_in_other_files: Mask
     """For each, whether another file has the same row."""
 
 
@@ -72,7 +87,7 @@ def find_repeats(seen: Receipts, fates: Fates) -> Repeats:
     places, alike, bareness = places[order], alike.take(order), bareness[order]
     starts = run_starts(alike["low"], alike["high"])
     firsts = first_of_run(starts)
-    first, kinds = alike.take(firsts), kinds_of(alike)
+    first, kinds = alike.take(firsts), id_kinds_of(alike)
     # The same row has the same number, wherever it is.
     details = np.where(kinds == IdKind.CONTENT, 0, alike["detail"])
     rows = np.unique(firsts << 32 | details, return_inverse=True)[1]
@@ -105,7 +120,7 @@ def find_repeats(seen: Receipts, fates: Fates) -> Repeats:
     return Repeats(places, copies, files_of_row[rows] > 1)
 
 
-def _are_retries(later: Receipts, first: Receipts) -> Flags:
+def _are_retries(later: Receipts, first: Receipts) -> Mask:
     is_near = np.any(_near(first) == _with_type_and_day(later), axis=0)
     return np.asarray(is_near & (later["hints"] & Hint.VENDORS_ID > 0))
 
@@ -129,3 +144,113 @@ def _digests(receipts: Receipts) -> Receipts:
 def _with_occurrence(receipts: Receipts) -> NDArray[np.uint64]:
     both: NDArray[np.uint64] = receipts["low"] ^ occurrences_of(receipts)
     return both
+
+
+_TWIN_FACTS = {"twin": "u8", "rank_high": "u8", "rank_low": "u8", "ticket": "u4"}
+_NUMBERED = np.dtype([*_TWIN_FACTS.items(), ("slot", "u2")])
+"""`slot` is the twin's, as two events with different keys have different slots of their own."""
+
+
+class Twins:
+    def __init__(self) -> None:
+        self._shuffle = Shuffle(_NUMBERED)
+
+    def add(self, seen: Receipts) -> None:
+        if len(at := np.flatnonzero(seen["twin"])):
+            numbered = np.empty(len(at), _NUMBERED)
+            for name in _TWIN_FACTS:
+                numbered[name] = seen[name][at]
+            numbered["slot"] = slots_of(numbered["twin"])
+            self._shuffle.add(numbered)
+
+    def settle(self, fates: Fates) -> None:
+        """Changes the fates, by ticket, of the new events that Amplitude would drop."""
+        for _, numbered in self._shuffle.by_slots():
+            twins = numbered.take(repeated_in(numbered["twin"]))
+            twins = twins.compress(fates[twins["ticket"]] <= Fate.SENT)
+            is_new = fates[twins["ticket"]] == Fate.NEW
+            order = in_input_order(twins, twins["twin"], is_new)
+            is_dropped = ~run_starts(twins["twin"][order]) & is_new[order]
+            fates[twins["ticket"][order][is_dropped]] = Fate.TWIN
+
+    def close(self) -> None:
+        self._shuffle.close()
+
+
+_BOOKING_FACTS = [("device_slot", "u2"), ("hints", "u4"), ("file", "u4"), ("ticket", "u4")]
+_BOOKING = np.dtype([*RECEIPT.descr, *_BOOKING_FACTS, ("order", "u8"), ("time", "i8")])
+"""`slot` is the order's, and `low` a digest of the device, the order and its amount."""
+
+
+class Bookings:
+    def __init__(self) -> None:
+        self._shuffle = Shuffle(_BOOKING)
+
+    def add(self, facts: Receipts, seen: Receipts) -> None:
+        if not len(at := np.flatnonzero(facts["order_digest"])):
+            return
+        facts, seen, bookings = facts.take(at), seen.take(at), np.zeros(len(at), _BOOKING)
+        for name in ("day", "occurrence", *dict(_BOOKING_FACTS)):
+            bookings[name] = seen[name]
+        orders = facts["order_digest"]
+        bookings["order"], bookings["time"] = orders >> AMOUNT_BITS, facts["time"]
+        bookings["slot"], bookings["low"] = (
+            bookings["order"] % SLOTS,
+            mixed(facts["device"] ^ orders),
+        )
+        self._shuffle.add(bookings)
+
+    def settle(
+        self, fates: Fates, slots: range, lookup: ReceiptLookup | None, journal: Journal | None
+    ) -> Iterator[Receipts]:
+        """Changes the fates, by ticket, of those that stay out. Gives the repeats that go."""
+        for _, bookings in self._shuffle.by_slots():
+            own = fates[bookings["ticket"]]
+            counts = np.isin(own, (Fate.NEW, Fate.SENT, Fate.VERSION, *HELD))
+            if not counts.any():
+                continue
+            bookings, is_new = (
+                bookings.compress(counts),
+                np.isin(own[counts], (Fate.NEW, Fate.VERSION)),
+            )
+            notes = only_receipts(bookings)
+            notes["slot"] = bookings["device_slot"]
+            noted = _noted(notes, slots, lookup)
+            is_first = _are_first(bookings, is_new, noted)
+            stays_out = is_new & ~is_first & (bookings["hints"] & Hint.BOOKS_ONCE > 0)
+            fates[bookings["ticket"][stays_out]] = Fate.REBOOKED
+            if journal:
+                journal.mark(Family.ORDERS, notes.compress(is_first & (noted == 0)))
+                journal.write()
+            is_again = ~is_first | _share_an_id(bookings, is_new, is_first)
+            yield bookings.compress(is_new & is_again & ~stays_out)
+
+    def close(self) -> None:
+        self._shuffle.close()
+
+
+def _noted(asked: Receipts, slots: range, lookup: ReceiptLookup | None) -> Receipts:
+    """The occurrence that an earlier run chose for each, or 0."""
+    found = lookup.on_any_day([Family.ORDERS], slots, asked) if lookup else asked[:0]
+    if not len(found):
+        return np.zeros(len(asked), np.uint64)
+    found = found.take(np.argsort(found["low"]))
+    found = found.take(found["low"].searchsorted(asked["low"]), mode="clip")
+    return np.where(found["low"] == asked["low"], found["occurrence"], 0)
+
+
+def _are_first(bookings: Receipts, is_new: Mask, noted: Receipts) -> Mask:
+    """The one that was chosen before, else one that was sent, else the earliest."""
+    is_other = (noted != 0) & (noted != bookings["occurrence"])
+    order = np.lexsort((bookings["time"], is_new, is_other, bookings["low"]))
+    is_first = np.zeros(len(bookings), bool)
+    is_first[order] = run_starts(bookings["low"][order])
+    return np.asarray(is_first & ~is_other)
+
+
+def _share_an_id(bookings: Receipts, is_new: Mask, is_first: Mask) -> Mask:
+    """On another device, or with another amount. Those may be different orders."""
+    order = np.lexsort((~is_first, is_new, bookings["order"]))
+    lows, shares = bookings["low"][order], np.zeros(len(bookings), bool)
+    shares[order] = lows != lows[first_of_run(run_starts(bookings["order"][order]))]
+    return shares

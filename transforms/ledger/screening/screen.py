@@ -1,39 +1,58 @@
-"""Finds the events that are new, and accounts for the others.
+"""The screening stage, which finds the events that are new and accounts for the others.
 
-An event's fate may depend on any other of its slots. So the screen is shown all events, settles
-their fates, and is then shown them again in the same order.
+An event's fate may depend on any other event in its slots. So the screen is shown all events,
+settles their fates, and is then shown them again in the same order.
 """
 
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
+from functools import partial
+from operator import itemgetter
+from typing import Any
+
+import apache_beam as beam
 import numpy as np
 from msgspec.structs import replace
 
-from transforms.core.arrays import Flags, grouped
-from transforms.core.events import FOR_LEDGER, Events
-from transforms.core.profile_receipt import first_number
-from transforms.core.receipt import Receipts, are_profiles, as_type
-from transforms.core.records import Origin
-from transforms.core.run_ids import started_at
-from transforms.core.tally import Tally
-from transforms.ledger.inputs.view import InputLedger
-from transforms.ledger.ledger import Ledger
-from transforms.ledger.receipts.files import Family
-from transforms.ledger.receipts.lookup import Standing, were_sent
-from transforms.ledger.screening.fates import Fate, Fates, Numbers
-from transforms.ledger.screening.orders import Orders
-from transforms.ledger.screening.outcomes import Outcomes, Screened
-from transforms.ledger.screening.past import Past
-from transforms.ledger.screening.profiles import Compared, compare
-from transforms.ledger.screening.repeats import find_own_ids, find_repeats
-from transforms.ledger.screening.sightings import (
+from ampfill.transforms.core.arrays import Mask, grouped
+from ampfill.transforms.core.clock import started_at
+from ampfill.transforms.core.dead_letters import Origin
+from ampfill.transforms.core.events import FOR_LEDGER, Events, Page, unpacked
+from ampfill.transforms.core.receipts import Receipts, are_profiles, as_type, first_number, slots_in
+from ampfill.transforms.core.tally import Tally
+from ampfill.transforms.ledger.folder import storage_errors
+from ampfill.transforms.ledger.ledger import InputLedger, Ledger
+from ampfill.transforms.ledger.receipts.files import Family
+from ampfill.transforms.ledger.receipts.lookup import Standing, were_sent
+from ampfill.transforms.ledger.screening.changes import (
+    Compared,
+    EarlierRuns,
+    compare_profiles,
+    find_versions_across_files,
+    hold_versions,
+)
+from ampfill.transforms.ledger.screening.fates import (
     BOOKS_REVENUE,
     IS_FINISHED,
     MAY_BE_CHANGED,
     MAY_BE_MISREAD,
     SIGHTING,
+    Fate,
+    FateHandler,
+    Fates,
+    Numbers,
+    Screened,
 )
-from transforms.ledger.screening.twins import Twins
-from transforms.ledger.screening.versions import find_versions_across_files, hold_versions
-from transforms.runtime.spill import Shuffle
+from ampfill.transforms.ledger.screening.repeats import Bookings, Twins, find_own_ids, find_repeats
+from ampfill.transforms.runtime.spill import Shuffle, Spill
+from ampfill.transforms.runtime.spool import Spool, SpoolFn, SpoolRef, Waiting
+from ampfill.transforms.runtime.stage import (
+    Outputs,
+    StageFn,
+    StageTransform,
+    as_dead_letters,
+    run_stage,
+)
 
 
 class Screen:
@@ -44,11 +63,11 @@ class Screen:
         self._tally = tally
         self._lookup = None if ledger.resend else ledger.lookup()
         self._journal = ledger.screens_journal()
-        self._past = ledger.run.shared(Past, lambda: Past(ledger))
+        self._past = ledger.run.shared(EarlierRuns, lambda: EarlierRuns(ledger))
         self._slots = slots
         self._sightings = Shuffle(SIGHTING, slots)
-        self._outcomes = Outcomes(ledger, tally, self._journal)
-        self._orders = Orders()
+        self._outcomes = FateHandler(ledger, tally, self._journal)
+        self._orders = Bookings()
         self._twins = Twins()
         self._files: dict[Origin, int] = {}
         self._unread_by_send: set[Origin] = set()
@@ -102,7 +121,7 @@ class Screen:
                 self._unread_by_send.add(origin)
         return self._files[origin]
 
-    def _look_up(self, seen: Receipts) -> Flags:
+    def _look_up(self, seen: Receipts) -> Mask:
         """Fills in the standings, and says which could be other versions of what was sent."""
         seen["standing"] = Standing.UNKNOWN
         if not self._lookup or are_profiles(seen).all():
@@ -157,9 +176,77 @@ class Screen:
     def _compare_profiles(self, seen: Receipts, slots: range) -> Compared:
         ledger = self._ledger
         stored = ledger.lookup().on_any_day([Family.PROFILES], slots, seen)
-        compared = compare(seen, stored, first_number(started_at(ledger.run_id)), ledger.resend)
+        compared = compare_profiles(
+            seen, stored, first_number(started_at(ledger.run_id)), ledger.resend
+        )
         self._tally.profiles.update(compared.counts)
         if self._journal:
             self._journal.mark(Family.PROFILES, compared.intents)
             self._journal.write()
         return compared
+
+
+class ScreenEvents(StageTransform):
+    """Each input's events to `Waiting`: those that no run has sent."""
+
+    def __init__(self, ledger: Ledger, spool: Spool) -> None:
+        super().__init__()
+        self._ledger = ledger
+        self._spool = spool
+
+    def expand(self, inputs: Sequence[beam.PCollection]) -> Outputs:
+        # By their receipts, which for events with a `key` is not by their devices.
+        by_receipt = partial(SpoolFn, self._spool, self._ledger.partitions, itemgetter("slot"))
+        spooled = [
+            run_stage(events, f"Spool{number}", by_receipt())
+            for number, events in enumerate(inputs)
+        ]
+        refs = [stage.main for stage in spooled] | beam.Flatten()
+        refs.element_type = SpoolFn.gives
+        screen = _ScreenFn(self._ledger, self._spool)
+        screened = run_stage(refs | beam.GroupByKey(), "Screen", screen)
+        tallies = [stage.tallies for stage in (*spooled, screened)] | "Tallies" >> beam.Flatten()
+        return screened._replace(tallies=tallies)
+
+
+class _ScreenFn(StageFn):
+    def __init__(self, ledger: Ledger, spool: Spool) -> None:
+        super().__init__(ledger.run)
+        self._ledger = ledger
+        self._spool = spool
+
+    def begin(self) -> None:
+        # A guard may have refused another input a moment ago, on another worker.
+        self.run.stop.cause()
+
+    def process(self, group: tuple[int, Iterable[SpoolRef]]) -> Iterator[Any]:
+        partition, refs = group
+        screen = Screen(self._ledger, slots_in(partition, self._ledger.partitions), self.tally)
+        with (
+            closing(screen),
+            closing(Spill()) as spill,
+            self.stopping_run(),
+            storage_errors(self._ledger.folder, "read"),
+        ):
+            pages = []
+            for ref in refs:
+                if self.run.stop.requested():
+                    return
+                screen.add(unpacked(self._spool.read(ref)))
+                # A partition may not fit in memory, and a runner may give it only once.
+                pages.append(ref if isinstance(ref, Page) else spill.put_bytes(ref))
+            yield from self._screened(screen, pages, spill)
+
+    def _screened(self, screen: Screen, pages: list[Page], spill: Spill) -> Iterator[Any]:
+        screen.settle()
+        for page in pages:
+            if self.run.stop.requested():
+                return
+            ref = page if self._spool.is_in_process else spill.read(page)
+            goes, rewritten, letters = screen.outcome_of(unpacked(self._spool.read(ref)))
+            if goes.any():
+                yield Waiting.of_some(ref, goes)
+            if rewritten:
+                yield Waiting(self._spool.put(rewritten.packed()))
+            yield from as_dead_letters(letters)
+        screen.finish()

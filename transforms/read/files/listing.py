@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from itertools import islice
 
-from transforms.core.errors import UsageError
-from transforms.runtime import storage
-from transforms.runtime.storage import Entry
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.runtime import storage
+from ampfill.transforms.runtime.storage import Entry
 
 _WILDCARD = re.compile(r"[*?\[]")
 _MARKER = re.compile(

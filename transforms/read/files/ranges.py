@@ -1,20 +1,21 @@
 """Reading one stored file, or one range of it, whatever it holds."""
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, BinaryIO, NamedTuple
+from urllib.parse import unquote
 from zipfile import ZipFile, ZipInfo
 
-from transforms.core.errors import Refused, UsageError
-from transforms.core.rows import RANKS_IN_A_SET, RowSet, Unparsed
-from transforms.read.files.listing import is_manifest, is_marker
-from transforms.read.files.partitions import with_partitions, with_place
-from transforms.read.formats.file_part import FilePart, Item, ReadSettings, with_each_set
-from transforms.read.formats.flags import with_other_flags
-from transforms.read.formats.table import detect, unsupported
-from transforms.read.formats.workbook import reader as workbook
-from transforms.read.streams.archives import (
+from ampfill.transforms.core.errors import Refused, UsageError
+from ampfill.transforms.core.rows import RANKS_IN_A_SET, Rank, RowSet, Unparsed
+from ampfill.transforms.core.scalars import Row
+from ampfill.transforms.read.files.listing import is_manifest, is_marker
+from ampfill.transforms.read.formats import workbook
+from ampfill.transforms.read.formats.file_part import FilePart, Item, ReadSettings, with_each_set
+from ampfill.transforms.read.formats.registry import detect, unsupported, with_other_flags
+from ampfill.transforms.read.streams.archives import (
     check_index,
     is_tar,
     is_zip,
@@ -22,10 +23,42 @@ from transforms.read.streams.archives import (
     open_zip,
     tar_members,
 )
-from transforms.read.streams.compression import decompressed
-from transforms.read.streams.stream import HEAD_BYTES, Damaged, StoredFile, Stream, Unreachable
-from transforms.read.streams.text import has_zeros, is_blank, known_encoding
-from transforms.runtime import storage
+from ampfill.transforms.read.streams.compression import decompressed
+from ampfill.transforms.read.streams.stream import (
+    HEAD_BYTES,
+    Damaged,
+    StoredFile,
+    Stream,
+    Unreachable,
+    has_zeros,
+    is_blank,
+    known_encoding,
+)
+from ampfill.transforms.runtime import storage
+
+_PARTITION = re.compile(r"/([^/=]+)=([^/]*)(?=/)")
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+
+
+def with_partitions(rows: RowSet) -> RowSet:
+    """Hive keeps a partition column's value only in the path, as /name=value/."""
+    path = f"{rows.origin.file}/{rows.origin.member or ''}".rstrip("/")
+    values: Row = {
+        unquote(name): None if value == _NULL_PARTITION else unquote(value)
+        for name, value in _PARTITION.findall(path)
+    }
+    return replace(rows, columns=tuple(dict.fromkeys([*rows.columns, *values])), from_path=values)
+
+
+def with_place(rank: Rank, nulls: tuple[str, ...], rows: RowSet) -> RowSet:
+    empty = "" if rows.has_schema and rows.origin.unit == "line" else None
+    more = [partial(_or_empty, nulls, empty)] * bool(nulls)
+    return replace(rows, rank=rank, rewrites=(*rows.rewrites, *more))
+
+
+def _or_empty(nulls: tuple[str, ...], empty: str | None, value: Any) -> Any:
+    return empty if value in nulls else value
+
 
 NEEDS_SETTING = "unsupported_file"
 _MOST_NESTED_ARCHIVES = 2

@@ -1,15 +1,14 @@
 """What a format's reader is given, and what it gives back."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from transforms.core.doubts import Notice
-from transforms.core.records import DeadLetter, Origin, Unit
-from transforms.core.rows import RowSet, Unparsed
-from transforms.read.streams.stream import BLOCK_BYTES
-from transforms.read.streams.text import MAX_ROW_BYTES, has_zeros
+from ampfill.transforms.core.dead_letters import DeadLetter, Origin, Unit
+from ampfill.transforms.core.doubts import Notice
+from ampfill.transforms.core.rows import RowSet, Unparsed
+from ampfill.transforms.read.streams.stream import BLOCK_BYTES, MAX_ROW_BYTES, has_zeros
 
 ROWS_PER_SET = 8_500
 BYTES_PER_SET = 16 * BLOCK_BYTES
@@ -104,3 +103,20 @@ class FilePart:
             "here. Export it without its largest column, or check the file's line ends."
         )
         return self.letter("row_too_large", message, unit, position, beginning[:1000])
+
+
+def unwrap_lists(row_set: RowSet) -> RowSet:
+    return replace(row_set, rewrites=(*row_set.rewrites, _unwrapped))
+
+
+def _unwrapped(value: Any) -> Any:
+    if type(value) is list:
+        return list(map(_unwrapped, value))
+    if type(value) is not dict:
+        return value
+    items = value.get("list") if len(value) == 1 else None
+    if type(items) is list and all(
+        type(one) is dict and one.keys() <= {"element"} for one in items
+    ):
+        return [_unwrapped(one.get("element")) for one in items]
+    return {key: _unwrapped(item) for key, item in value.items()}

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from transforms.read.formats.file_part import ROWS_PER_SET, FilePart, Item
-from transforms.read.formats.parquet.batches import FAILURES, ToRows, first_line, table_of, unparsed
-from transforms.read.formats.parquet.sizes import in_usual_sizes
-from transforms.read.streams.compression import random_access
-from transforms.read.streams.stream import Stream
+from ampfill.transforms.read.formats.arrow import FAILURES, ToRows, first_line, table_of, unparsed
+from ampfill.transforms.read.formats.file_part import ROWS_PER_SET, FilePart, Item
+from ampfill.transforms.read.formats.parquet import in_usual_sizes
+from ampfill.transforms.read.streams.compression import random_access
+from ampfill.transforms.read.streams.stream import Stream
 
 
 def recognises(head: bytes) -> bool:

@@ -1,31 +1,122 @@
-"""A table as a run's input. Its entries are the data files of one snapshot."""
+"""A table as a run's input. Its entries are the data files of one snapshot, less their deleted rows."""
 
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
+import pyarrow as pa
 from xxhash import xxh3_64_hexdigest
 
-from transforms.core.doubts import UPDATED_TABLE
-from transforms.core.errors import UsageError
-from transforms.core.records import Origin
-from transforms.core.rows import RowSet
-from transforms.core.tally import Tally
-from transforms.read.files.input import SAMPLED_FILES, first_rows
-from transforms.read.files.ranges import FileRange, in_ranges
-from transforms.read.files.transform import ReadFiles
-from transforms.read.formats.file_part import Item, parsed, with_each_set
-from transforms.read.input import InputRequest
-from transforms.read.lakehouse.apart import load_apart
-from transforms.read.lakehouse.data_files import read_data_file
-from transforms.read.lakehouse.snapshot import DataFile, Loader, Snapshot
-from transforms.runtime.context import RunContext
-from transforms.runtime.storage import Entry
+from ampfill.transforms.core.dead_letters import DeadLetter, Origin
+from ampfill.transforms.core.doubts import UPDATED_TABLE
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.core.rows import RowSet
+from ampfill.transforms.core.tally import Tally
+from ampfill.transforms.read.files.input import SAMPLED_FILES, ReadFiles, first_rows
+from ampfill.transforms.read.files.ranges import FileRange, in_ranges, read_stored
+from ampfill.transforms.read.formats.arrow import (
+    FAILURES,
+    ArrowTable,
+    first_line,
+    lost,
+    table_of,
+    unparsed,
+)
+from ampfill.transforms.read.formats.file_part import (
+    FilePart,
+    Item,
+    ReadSettings,
+    parsed,
+    with_each_set,
+)
+from ampfill.transforms.read.formats.orc import read as read_orc
+from ampfill.transforms.read.formats.parquet import read as read_parquet
+from ampfill.transforms.read.formats.registry import with_other_flags
+from ampfill.transforms.read.input import InputRequest
+from ampfill.transforms.read.lakehouse.loading import load_apart
+from ampfill.transforms.read.lakehouse.snapshot import (
+    DataFile,
+    Field,
+    Loader,
+    Opener,
+    Positions,
+    Snapshot,
+    under_fields,
+)
+from ampfill.transforms.read.streams.stream import StoredFile, Stream, Unreachable
+from ampfill.transforms.runtime.context import RunContext
+from ampfill.transforms.runtime.storage import Entry
+
+_READERS = {"parquet": read_parquet, "orc": read_orc}
+_IF_VACUUMED = " If it was vacuumed in mid-run, the next run finds its rows in the newer files."
+
+
+def read_data_file(
+    span: FileRange,
+    fields: tuple[Field, ...],
+    open_file: Opener,
+    settings: ReadSettings,
+    on_progress: Callable[[int], None],
+) -> Iterator[Item]:
+    read = partial(_live_rows, span.details, fields, open_file)
+    for item in read_stored(span, settings, on_progress, read, open_file):
+        if isinstance(item, DeadLetter) and item.reason == "unreadable_file":
+            item.message += _IF_VACUUMED
+        elif isinstance(item, DeadLetter) and item.reason == "damaged_file":
+            item.retryable = True  # The table would not show that it has been restored.
+        yield item
+
+
+def _live_rows(
+    file: DataFile, fields: tuple[Field, ...], open_file: Opener, stored: StoredFile, part: FilePart
+) -> Iterator[Item]:
+    try:
+        lists = [one.positions(open_file) for one in file.deletes]
+    except ValueError as error:
+        cause = f"the list of its deleted rows cannot be read: {first_line(error)}"
+        yield part.damage(cause, "offset", part.start)
+        return
+    except Exception as error:  # The GCS client's errors share no base class with OSError.
+        raise Unreachable from error
+    deleted = np.unique(np.concatenate([np.empty(0, np.int64), *lists]))
+    to_rows = partial(_without_deleted, fields, file, deleted)
+    items = _READERS[file.format](Stream(stored.read, stored), part, to_rows)
+    for item in with_other_flags(items, part, ()):
+        # ORC does not say how many rows a lost stripe had, so later ones could be the deleted.
+        if isinstance(item, DeadLetter) and file.format == "orc" and len(deleted):
+            item.message += " Its later rows were not read."
+            yield item
+            return
+        yield item
+
+
+def _without_deleted(
+    fields: tuple[Field, ...],
+    file: DataFile,
+    deleted: Positions,
+    batch: pa.RecordBatch,
+    _: ArrowTable,
+    numbers: Positions,
+    part: FilePart,
+) -> Item:
+    """`numbers` count from 1, and have no gaps."""
+    first, last = int(numbers[0]), int(numbers[-1])
+    try:
+        if len(here := deleted[slice(*deleted.searchsorted([first - 1, last]))]):
+            is_live = np.ones(len(numbers), bool)
+            is_live[here - (first - 1)] = False
+            batch, numbers = batch.filter(is_live), numbers[is_live]
+        batch = under_fields(batch, fields, file.partition)
+    except FAILURES as error:
+        return lost(part, first, last, error)
+    return unparsed(batch, table_of(batch.schema), numbers, part)
+
 
 _launched: WeakValueDictionary[str, Snapshot] = WeakValueDictionary()
 """Beam pickles an input even for a worker in this process, which need not load it again."""

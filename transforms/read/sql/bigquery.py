@@ -12,20 +12,17 @@ from apache_beam.options.pipeline_options import (
 )
 from xxhash import xxh3_64_hexdigest
 
-from transforms.core.dead_letters import NO_POSITION
-from transforms.core.errors import UsageError
-from transforms.core.names import fold, show, suggestion
-from transforms.core.records import Declared, Origin
-from transforms.core.rows import RowSet
-from transforms.core.scalars import Row, plain
-from transforms.read.formats.file_part import ROWS_PER_SET
-from transforms.read.formats.wrapped_lists import unwrap_lists
-from transforms.read.input import InputRequest
-from transforms.read.sql.statements import SCHEME, Cursor, select, table_id
-from transforms.read.sql.table_input import TableInput
-from transforms.runtime.context import RunContext
-from transforms.runtime.stage import Outputs, StageFn, StageTransform, run_stage
-from transforms.runtime.storage import Entry
+from ampfill.transforms.core.dead_letters import NO_POSITION, Declared, Origin
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.core.names import fold, show, suggestion
+from ampfill.transforms.core.rows import RowSet
+from ampfill.transforms.core.scalars import Row, plain
+from ampfill.transforms.read.formats.file_part import ROWS_PER_SET, unwrap_lists
+from ampfill.transforms.read.input import InputRequest
+from ampfill.transforms.read.sql.table_input import SCHEME, Cursor, TableInput, select, table_id
+from ampfill.transforms.runtime.context import RunContext
+from ampfill.transforms.runtime.stage import Outputs, StageFn, StageTransform, run_stage
+from ampfill.transforms.runtime.storage import Entry
 
 
 @dataclass(frozen=True, kw_only=True)

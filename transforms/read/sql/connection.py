@@ -8,11 +8,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from transforms.core.errors import RunStopped, UsageError
-from transforms.destinations.secret import Secret
-from transforms.read.sql.servers.server import Server
-from transforms.read.sql.servers.table import SERVERS
-from transforms.runtime.roles import KeyLoader
+from ampfill.transforms.core.errors import RunStopped, UsageError
+from ampfill.transforms.destinations.destination import Secret
+from ampfill.transforms.read.sql.query import Server
+from ampfill.transforms.read.sql.servers import SERVERS
+from ampfill.transforms.runtime.protocols import KeyLoader
 
 PASSWORD_VARIABLE = "AMPFILL_DATABASE_PASSWORD"
 _HAS_PASSWORD = re.compile(

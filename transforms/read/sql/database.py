@@ -1,8 +1,12 @@
-"""Reading a query's rows from any database that SQLAlchemy knows, as one stream."""
+"""Reading a query's new rows from any database that SQLAlchemy knows, as one stream."""
 
-from collections.abc import Generator, Iterator
+import datetime as dt
+import math
+import time
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -10,22 +14,113 @@ from typing import Any, NamedTuple
 import apache_beam as beam
 from xxhash import xxh3_64_hexdigest
 
-from transforms.core.errors import RunStopped, UsageError
-from transforms.core.names import fold, show, suggestion
-from transforms.core.rows import RowSet, Unparsed
-from transforms.read.formats.file_part import ROWS_PER_SET
-from transforms.read.input import InputRequest
-from transforms.read.sql import cursors
-from transforms.read.sql.connection import Database
-from transforms.read.sql.query import Query
-from transforms.read.sql.read_ahead import ReadAhead
-from transforms.read.sql.rows import Layout, Rows, packed, row_set_of, unpacked
-from transforms.read.sql.statements import Cursor, without_semicolon
-from transforms.read.sql.table_input import TableInput
-from transforms.runtime.context import RunContext
-from transforms.runtime.roles import Position
-from transforms.runtime.stage import Outputs, StageFn, StageTransform, run_stage
-from transforms.runtime.storage import Entry
+from ampfill.transforms.core.errors import RunStopped, UsageError
+from ampfill.transforms.core.names import fold, show, suggestion
+from ampfill.transforms.core.rows import RowSet, Unparsed
+from ampfill.transforms.read.formats.file_part import ROWS_PER_SET
+from ampfill.transforms.read.input import InputRequest
+from ampfill.transforms.read.sql.connection import Database
+from ampfill.transforms.read.sql.query import Query, Server, attempt
+from ampfill.transforms.read.sql.read_ahead import ReadAhead
+from ampfill.transforms.read.sql.rows import QueryColumns, Rows, packed, row_set_of, unpacked
+from ampfill.transforms.read.sql.table_input import Cursor, TableInput, without_semicolon
+from ampfill.transforms.runtime.context import RunContext
+from ampfill.transforms.runtime.protocols import Position
+from ampfill.transforms.runtime.stage import Outputs, StageFn, StageTransform, run_stage
+from ampfill.transforms.runtime.storage import Entry
+
+LATE_IDS = 10_000
+"""The usual lookback of a number. Ids are drawn before their transactions commit, in any order."""
+_EPOCH = dt.datetime(1970, 1, 1)
+_NUMBERS = (int, float, Decimal)
+_TOO_LARGE = 1e300
+_LOOKS_AT_WRITERS = 10
+_SECONDS_BETWEEN_LOOKS = 0.2
+
+
+def cursor_type(query: Query, place: int) -> str | None:
+    """Mostly from a value, as drivers describe types in different ways. None if it has none."""
+    if known := query.layout.readings[place].cursor_type:
+        return known
+    value = query.first_value(place)
+    if isinstance(value, dt.datetime):
+        return "TIMESTAMP" if value.tzinfo else "DATETIME"
+    if isinstance(value, dt.date):
+        return "DATE"
+    if type(value) in _NUMBERS:
+        return "INTEGER"
+    if isinstance(value, str) and _seconds(value) is not None:
+        return "TEXT"
+    if value is None:
+        return None
+    raise UsageError(
+        f"--cursor_column {query.layout.names[place]} holds {show(value)}. It must be a time, a "
+        "date or a number."
+    )
+
+
+def where_to_begin(stored: Position | None, kind: str, lookback: int) -> Position | None:
+    if stored is None or (stored.type == "INTEGER") != (kind == "INTEGER"):
+        return None
+    # A cursor that was taken from the server's clock must be compared with that clock.
+    is_clock = (stored.type, kind) == ("DATETIME", "TIMESTAMP")
+    return Position(stored.value - lookback, stored.type if is_clock else kind)
+
+
+def unread_condition(server: Server, lowest: Position, column: Any) -> Any:
+    """A row with no cursor value can never be known as old, so it is always read."""
+    import sqlalchemy
+
+    has_none = column.is_(None)
+    if lowest.type == "INTEGER":
+        return (column >= lowest.value) | has_none
+    moment = _EPOCH + dt.timedelta(seconds=max(lowest.value, 0))
+    if lowest.type == "TEXT":
+        return server.is_text_since(column, moment) | has_none
+    if server.has_times_for_none:
+        has_none |= column < sqlalchemy.literal_column("'1970-01-02'")
+    bounds = {"TIMESTAMP": moment.replace(tzinfo=dt.UTC), "DATE": moment.date()}
+    return server.is_since(column, bounds.get(lowest.type, moment)) | has_none
+
+
+def highest_position(
+    values: Iterable[Any], convert: Callable[[Any], Any] | None, kind: str, now: float
+) -> int | None:
+    """Not a time still to come: one such row must not make later runs skip all others."""
+    given = [value for value in values if value is not None]
+    if kind == "INTEGER":
+        numbers = map(convert, given) if convert else given
+        return max(map(math.floor, filter(_is_position, numbers)), default=None)
+    # As text, since a column may mix types. A time that is not quite the latest is safe.
+    latest_first = sorted(given, key=str, reverse=True)
+    seconds = map(_seconds, map(convert, latest_first) if convert else latest_first)
+    return next((one for one in seconds if one is not None and one <= now), None)
+
+
+def _is_position(value: Any) -> bool:
+    if type(value) is Decimal and value.is_nan():  # Unlike a float's, it cannot be compared.
+        return False
+    return type(value) in _NUMBERS and abs(value) < _TOO_LARGE
+
+
+def _seconds(value: Any) -> int | None:
+    try:
+        text = value if isinstance(value, str) else value.isoformat()
+        moment = dt.datetime.fromisoformat(text if text[4:5] == "-" else "")
+        return math.floor(moment.replace(tzinfo=moment.tzinfo or dt.UTC).timestamp())
+    except (ValueError, OverflowError, AttributeError):
+        return None
+
+
+def has_slow_writer(connection: Any, writers_query: str) -> bool:
+    """Whether a transaction stays open, whose rows might land further back than any lookback."""
+    writers = set(attempt(connection, writers_query))
+    for _ in range(_LOOKS_AT_WRITERS):
+        if writers:
+            time.sleep(_SECONDS_BETWEEN_LOOKS)
+            writers &= set(attempt(connection, writers_query))
+    return bool(writers)
+
 
 _SAMPLED_ROWS = 200
 _FIRST_FETCHED_ROWS = 16
@@ -33,7 +128,7 @@ _FETCHED_BYTES = 4_000_000
 
 
 class _Fetched(NamedTuple):
-    layout: Layout
+    layout: QueryColumns
     first_row: int
     position: int | None
     unsure_times: list[int]
@@ -66,7 +161,7 @@ class DatabaseInput(TableInput):
         if not (writers_query := self.database.server.writers_query):
             return False
         with self.open_query() as query:
-            return cursors.has_slow_writer(query.connection, writers_query)
+            return has_slow_writer(query.connection, writers_query)
 
     def fetch(self) -> Generator[tuple[bytes, _Fetched], None, None]:
         first, count = 1, _FIRST_FETCHED_ROWS
@@ -83,15 +178,15 @@ class DatabaseInput(TableInput):
     def _new_rows(self, query: Query, limit: int | None) -> Any:
         if not (self.cursor and self.lowest):
             return query.rows(limit)
-        is_unread = partial(cursors.is_unread, self.database.server, self.lowest)
+        is_unread = partial(unread_condition, self.database.server, self.lowest)
         return query.rows(limit, (query.layout.names.index(self.cursor.column), is_unread))
 
-    def _position(self, layout: Layout, rows: Rows) -> int | None:
+    def _position(self, layout: QueryColumns, rows: Rows) -> int | None:
         if not self.cursor:
             return None
         place = layout.names.index(self.cursor.column)
         values, convert = map(itemgetter(place), rows), layout.readings[place].convert
-        return cursors.highest_position(values, convert, self.cursor.type, self.now)
+        return highest_position(values, convert, self.cursor.type, self.now)
 
 
 def open_database(request: InputRequest) -> DatabaseInput:
@@ -108,14 +203,14 @@ def open_database(request: InputRequest) -> DatabaseInput:
         return source
     with source.open_query() as query:
         column = _column_named(request.cursor_column, query.layout.names)
-        kind = cursors.cursor_type(query, query.layout.names.index(column))
+        kind = cursor_type(query, query.layout.names.index(column))
     source = replace(source, name=f"{name}#{column}")
     if kind is None:
         return source
     cursor = Cursor(column, kind)
-    lookback = cursor.lookback(request.lookback, cursors.LATE_IDS)
+    lookback = cursor.lookback(request.lookback, LATE_IDS)
     stored = request.history.cursor(source.name) if request.history else None
-    return replace(source, cursor=cursor, lowest=cursors.where_to_begin(stored, kind, lookback))
+    return replace(source, cursor=cursor, lowest=where_to_begin(stored, kind, lookback))
 
 
 def _column_named(given: str, columns: tuple[str, ...]) -> str:

@@ -9,8 +9,8 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from typing import Generic, TypeVar
 
-from transforms.core.events import Page
-from transforms.runtime.spill import Spill
+from ampfill.transforms.core.events import Page
+from ampfill.transforms.runtime.spill import Spill
 
 _T = TypeVar("_T")
 _FILE_BYTES = 64_000_000

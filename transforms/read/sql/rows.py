@@ -1,25 +1,69 @@
-"""A query's rows, packed as the driver gave them, and made into columns where they are mapped."""
+"""A query's rows, packed as the driver gave them, and made into columns where they are mapped.
 
+Helper processes run this, so it imports neither SQLAlchemy nor Beam.
+"""
+
+import datetime as dt
 import pickle
 from collections import Counter
 from collections.abc import Callable, Sequence
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import cramjam
 import numpy as np
 
-from transforms.core.arrays import flags_at
-from transforms.core.columns.column import Column, column_of, whole
-from transforms.core.doubts import Doubt
-from transforms.core.records import Origin
-from transforms.core.rows import RowSet, RowsOfColumns
-from transforms.read.typed_values import json_value
+from ampfill.transforms.core import jsontext, scalars
+from ampfill.transforms.core.arrays import mask_at
+from ampfill.transforms.core.columns.column import Column, as_column, column_of
+from ampfill.transforms.core.dead_letters import Origin
+from ampfill.transforms.core.doubts import Doubt
+from ampfill.transforms.core.rows import RowSet, RowsOfColumns
+from ampfill.transforms.core.scalars import MAX_ROW_DEPTH, json_value
+
+
+def iso_time(text: str) -> str:
+    """`infinity`, and a year that Python lacks, stay as they were written."""
+    try:
+        found = dt.datetime.fromisoformat(text)
+        return (found.astimezone(dt.UTC) if found.tzinfo else found).isoformat()
+    except (ValueError, OverflowError):
+        return text
+
+
+def exact_number(text: str) -> int | float | str:
+    return scalars.decimal_value(Decimal(text))
+
+
+def json_document(text: str) -> Any:
+    value = jsontext.json_or_text(text)
+    may_be_deep = text.count("[") + text.count("{") > MAX_ROW_DEPTH
+    return json_value(value, Counter()) if may_be_deep else value
+
+
+def unless_zero(date: Any) -> str | None:
+    """MySQL's date for "none". Drivers give it as text, like other dates that do not exist."""
+    if isinstance(date, str):
+        return None if date.startswith("0000-00-00") else date
+    return str(date.isoformat())
+
+
+def bit_value(value: bytes | int) -> int:
+    return value if isinstance(value, int) else int.from_bytes(value)
+
+
+def mysql_instant(seconds_and_clock: str) -> str | None:
+    """Of a TIMESTAMP, given as in `1704103200.5 2024-01-01 19:00:00.5`."""
+    seconds, _, fraction = seconds_and_clock.partition(" ")[0].partition(".")
+    micros = int(seconds + fraction.ljust(6, "0"))
+    return scalars.timestamp_text(micros, 1_000_000, utc=True) if micros else None
+
 
 Rows = list[tuple[Any, ...]]
 _AS_THEY_ARE = {str, int, float, bool, type(None)}
 
 
-class Reading(NamedTuple):
+class ColumnType(NamedTuple):
     """How the columns of one of a server's types are read."""
 
     sql: str = "{}"
@@ -29,10 +73,10 @@ class Reading(NamedTuple):
     is_json: bool = False
 
 
-class Layout(NamedTuple):
+class QueryColumns(NamedTuple):
     source: str
     names: tuple[str, ...]
-    readings: tuple[Reading, ...]
+    readings: tuple[ColumnType, ...]
 
 
 def packed(rows: Rows) -> tuple[bytes, int]:
@@ -48,14 +92,16 @@ def _portable(value: Any) -> Any:
     return bytes(value) if type(value) is memoryview else json_value(value, Counter())
 
 
-def unpacked(layout: Layout, data: bytes, first: int, unsure_times: list[int]) -> list[RowSet]:
+def unpacked(
+    layout: QueryColumns, data: bytes, first: int, unsure_times: list[int]
+) -> list[RowSet]:
     rows = row_set_of(layout, pickle.loads(cramjam.lz4.decompress_block(data)), first)
     if unsure_times:
-        rows.doubts = {Doubt("clock_change"): flags_at(np.array(unsure_times), len(rows))}
+        rows.doubts = {Doubt("clock_change"): mask_at(np.array(unsure_times), len(rows))}
     return [rows]
 
 
-def row_set_of(layout: Layout, rows: Rows, first: int) -> RowSet:
+def row_set_of(layout: QueryColumns, rows: Rows, first: int) -> RowSet:
     notes = Counter[str]()
     cells = list(zip(*rows, strict=True)) or [()] * len(layout.names)
     pairs = zip(cells, layout.readings, strict=True)
@@ -63,7 +109,7 @@ def row_set_of(layout: Layout, rows: Rows, first: int) -> RowSet:
     named = zip(layout.names, layout.readings, strict=True)
     return RowSet(
         Origin(layout.source, read_as=(layout.source.partition("://")[0],)),
-        whole(RowsOfColumns(layout.names, columns, len(rows))),
+        as_column(RowsOfColumns(layout.names, columns, len(rows))),
         np.arange(first, first + len(rows)),
         layout.names,
         rank=(0, 0, first),

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from transforms.read.streams.compression import decompressed, random_access
-from transforms.read.streams.stream import Damaged, Stream
+from ampfill.transforms.read.streams.compression import decompressed, random_access
+from ampfill.transforms.read.streams.stream import Damaged, Stream
 
 _END_MAGIC = b"PK\x05\x06"
 _END_RECORD_BYTES = 22 + 65_535

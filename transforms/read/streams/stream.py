@@ -1,9 +1,18 @@
-"""Byte streams that can be looked into before reading, and that fail only after their data."""
+"""Byte streams that can be looked into before reading, and that fail only after their data.
 
+Text is read from them as lines of UTF-8, whatever its encoding and line ends.
+"""
+
+import codecs
 import io
 import os
-from collections.abc import Callable
-from typing import Any, BinaryIO
+from collections.abc import Callable, Iterator
+from itertools import chain, repeat
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+
+from ampfill.transforms.core.errors import Refused
 
 HEAD_BYTES = 256 * 1024
 BLOCK_BYTES = 512 * 1024
@@ -119,3 +128,136 @@ class Stream:
     def as_file(self) -> Any:
         """For libraries that only call `read` on their file argument."""
         return self
+
+
+MAX_ROW_BYTES = 16_000_000
+BLANK = b" \t\r\n\x00\x1a"
+
+_ZEROS = bytes(MOST_PADDING_BYTES + 1)
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+class LongLine(NamedTuple):
+    """Stands for a line over the row limit, which is passed over and never held whole."""
+
+    beginning: bytes
+    size: int
+
+
+class BrokenLine(NamedTuple):
+    """Stands for the line at which a damaged stream ended."""
+
+    beginning: bytes
+    cause: Damaged
+
+
+def has_zeros(data: bytes) -> bool:
+    """A few NULs are padding. A run of them is what a crash or a failed copy leaves."""
+    return _ZEROS in data
+
+
+def is_blank(data: bytes) -> bool:
+    return not data.strip(BLANK) and not has_zeros(data)
+
+
+def is_utf8(data: bytes) -> bool:
+    try:
+        return data.isascii() or bool(data.decode())
+    except UnicodeDecodeError:
+        return False
+
+
+def refuse_zeros(row: bytes) -> None:
+    if has_zeros(row):
+        message = (
+            "The file has a run of zero bytes here, where rows are probably lost. Export or copy "
+            "the file again, and run the same command."
+        )
+        raise Refused("damaged_file", message)
+
+
+def known_encoding(head: bytes, declared: str | None) -> str | None:
+    """The encoding that the file marks, or else that the user declared."""
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    return codecs.lookup(declared).name.removesuffix("-sig") if declared else None
+
+
+def as_utf8(stream: Stream, encoding: str | None) -> Stream:
+    """Bytes that are invalid in `encoding` stay invalid, so that only their row is refused."""
+    if encoding in (None, "utf-8"):
+        if stream.head.startswith(codecs.BOM_UTF8):
+            stream.read(len(codecs.BOM_UTF8))
+            stream.head = stream.head.removeprefix(codecs.BOM_UTF8)
+        return stream
+    assert encoding is not None
+    errors = "surrogatepass" if encoding.startswith(("utf-16", "utf-32")) else "surrogateescape"
+    decoder = codecs.getincrementaldecoder(encoding)(errors)
+
+    def read_some(size: int) -> bytes:
+        while True:
+            data = stream.read(size)
+            text = decoder.decode(data, final=not data)
+            if text or not data:
+                return text.encode(errors="surrogatepass")
+
+    return Stream(read_some)
+
+
+def line_blocks(stream: Stream, size: int = BLOCK_BYTES) -> Iterator[bytes | LongLine | BrokenLine]:
+    """The stream in blocks of whole lines. The first is small, for those who want only a look."""
+    unfinished, sizes = b"", chain([min(size, BLOCK_BYTES)], repeat(size))
+    skipped: LongLine | None = None
+    while True:
+        try:
+            block = stream.read(next(sizes))
+        except Damaged as cause:
+            if unfinished.endswith(b"\r") and not skipped:
+                yield unfinished
+                unfinished = b""
+            yield BrokenLine(unfinished[:1000], cause)
+            return
+        # A last "\r" may be the first half of "\r\n", so it waits for the next block too.
+        end = 1 + block.rfind(b"\n")
+        end = max(end, 1 + block.rfind(b"\r", end, -1))
+        if end or not block or unfinished.endswith(b"\r"):
+            lines, unfinished = b"".join([unfinished, memoryview(block)[:end]]), block[end:]
+        else:
+            lines, unfinished = b"", unfinished + block
+        if lines and (skipped or len(lines) > MAX_ROW_BYTES):
+            first = lines.splitlines(keepends=True)[0]
+            if skipped or len(first) > MAX_ROW_BYTES:
+                yield _extended(skipped, first)
+                lines, skipped = lines[len(first) :], None
+        if lines:
+            yield lines
+        if not block:
+            return
+        if skipped or len(unfinished) > MAX_ROW_BYTES:
+            skipped, unfinished = _extended(skipped, unfinished[:-1]), unfinished[-1:]
+
+
+def count_line_ends(block: bytes) -> int:
+    feeds = int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+    return feeds + count_bare_returns(block)
+
+
+def count_bare_returns(block: bytes) -> int:
+    """Those with no line feed after them. `bytes.count` takes several times as long."""
+    if b"\r" not in block:
+        return 0
+    data = np.frombuffer(block, np.uint8)
+    are_bare = (data[:-1] == ord("\r")) & (data[1:] != ord("\n"))
+    return int(np.count_nonzero(are_bare)) + block.endswith(b"\r")
+
+
+def _extended(line: LongLine | None, more: bytes) -> LongLine:
+    beginning, size = line or (more[:1000], 0)
+    return LongLine(beginning, size + len(more))

@@ -26,7 +26,7 @@ class Entry(NamedTuple):
         return content == earlier and set(deleted_then) <= set(deleted)
 
 
-class Buckets(Protocol):
+class BucketClient(Protocol):
     """One client, for all of a process's threads. A missing object is a FileNotFoundError."""
 
     def open(self, path: str) -> "ObjectReader": ...

@@ -1,13 +1,87 @@
-"""Reading, writing, moving and deleting files, wherever they are."""
+"""Reading, writing, moving, deleting and listing files, on a disk or in a bucket."""
 
 import contextlib
 import os
 import shutil
+import threading
 import uuid
-from typing import BinaryIO, cast
+from collections.abc import Callable, Iterator
+from functools import cache
+from pkgutil import resolve_name
+from typing import BinaryIO, TypeVar, cast
 
-from transforms.runtime.storage.clients import client_for
-from transforms.runtime.storage.paths import is_remote, join
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.runtime.storage.bucket import BucketClient, Entry
+
+
+def is_remote(path: str) -> bool:
+    return "://" in path
+
+
+def absolute(path: str) -> str:
+    return path if is_remote(path) else os.path.abspath(os.path.expanduser(path))
+
+
+def join(folder: str, *names: str) -> str:
+    return "/".join([folder.rstrip("/"), *names])
+
+
+def name_of(path: str) -> str:
+    return path.rpartition("/")[2]
+
+
+def as_text(path: str) -> str:
+    """A file's name need not be valid Unicode, but what is written about it must be."""
+    return path.encode(errors="backslashreplace").decode()
+
+
+SCHEMES = {"gs://": "gcs:Gcs", "s3://": "s3:S3"}
+_CLIENT_VARIABLES = (
+    "STORAGE_EMULATOR_HOST",
+    "AWS_ENDPOINT_URL",
+    "AWS_PROFILE",
+    "AWS_ACCESS_KEY_ID",
+)
+_making_client = threading.Lock()
+
+
+def client_for(path: str) -> BucketClient:
+    with _making_client:
+        return _client(path.partition("://")[0] + "://", *map(os.environ.get, _CLIENT_VARIABLES))
+
+
+@cache
+def _client(scheme: str, *environment: str | None) -> BucketClient:
+    if scheme not in SCHEMES:
+        raise UsageError(f"{scheme} is not supported. Use a local path, {' or '.join(SCHEMES)}.")
+    try:
+        return cast(BucketClient, resolve_name(f"{__package__}.{SCHEMES[scheme]}")())
+    except ModuleNotFoundError:
+        raise UsageError(f"{scheme} paths need boto3. Run: pip install 'ampfill[s3]'") from None
+
+
+def require_support(path: str) -> None:
+    """Raises UsageError."""
+    if is_remote(path):
+        client_for(path)
+
+
+def explain(error: BaseException) -> str:
+    """One line on why a file operation failed."""
+    details = getattr(error, "exception_details", None)
+    if details:
+        error = next(iter(details.values()))
+    response = getattr(error, "response", None)
+    status = getattr(error, "code", None) or getattr(response, "status_code", None)
+    if status == 404:
+        return "the bucket or object does not exist. Check its name"
+    if status in (401, 403):
+        return (
+            f"permission was denied (HTTP {int(status)}). Grant this account access to the bucket, "
+            "or run `gcloud auth application-default login`"
+        )
+    lines = str(getattr(error, "strerror", None) or error).splitlines()
+    return lines[0][:300] if lines else type(error).__name__
 
 
 def open_raw(path: str) -> BinaryIO:
@@ -102,3 +176,66 @@ def delete(*paths: str) -> None:
                 client_for(path).delete(path)
             else:
                 (shutil.rmtree if os.path.isdir(path) else os.remove)(path)
+
+
+_LISTING_ATTEMPTS = 3
+_READ_ATTEMPTS = 20
+_T = TypeVar("_T")
+
+
+def walk(prefix: str) -> Iterator[Entry]:
+    """Lazily list a local file or folder, or every object whose name starts with `prefix`."""
+    if is_remote(prefix):
+        try:
+            yield from client_for(prefix).walk(prefix)
+        except (OSError, UsageError):
+            raise
+        except Exception as error:  # The GCS client's errors share no base class with OSError.
+            raise OSError(explain(error)) from error
+    elif os.path.isdir(prefix):
+        for name in sorted(os.listdir(prefix)):
+            path = join(prefix, name)
+            if not _links_to_ancestor(path):
+                yield from walk(path)
+    else:
+        try:
+            status = os.stat(prefix)
+        except FileNotFoundError:
+            return
+        size = status.st_size
+        yield Entry(prefix, size, f"{size}:{status.st_mtime_ns}:{status.st_ctime_ns}")
+
+
+def files_in(folder: str) -> list[Entry]:
+    """A folder's files, without hidden ones and unfinished writes."""
+    return [entry for entry in walk(join(folder, "")) if name_of(entry.path)[:1] not in ("", ".")]
+
+
+def retrying_vanished(action: Callable[[], _T]) -> _T:
+    """Run an action that lists and reads files again, if another run replaced one meanwhile."""
+    for _ in range(_READ_ATTEMPTS):
+        with contextlib.suppress(FileNotFoundError):
+            return action()
+    return action()
+
+
+def settled_files_in(folder: str) -> list[Entry]:
+    """For a folder in which other runs replace files, writing the new before deleting the old.
+
+    One listing could miss both. Two that agree cannot.
+    """
+    previous, current = None, files_in(folder)
+    for _ in range(_LISTING_ATTEMPTS):
+        previous, current = current, files_in(folder)
+        if previous == current:
+            return current
+    # So many writers are busy that no two agree. What either saw is enough: a reader that finds
+    # a file gone lists again.
+    return sorted({*(previous or ()), *current})
+
+
+def _links_to_ancestor(path: str) -> bool:
+    if not os.path.islink(path):
+        return False
+    parent = join(os.path.realpath(os.path.dirname(path)), "")
+    return parent.startswith(join(os.path.realpath(path), ""))

@@ -7,7 +7,7 @@ from typing import Any, BinaryIO, cast
 from apache_beam.io.filesystems import FileSystems
 from google.api_core.exceptions import NotFound
 
-from transforms.runtime.storage.bucket import Entry, ObjectReader, bucket_and_name
+from ampfill.transforms.runtime.storage.bucket import Entry, ObjectReader, bucket_and_name
 
 
 class Gcs:

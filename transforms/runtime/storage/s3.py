@@ -14,7 +14,7 @@ from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import PipelineOptions
 from botocore.exceptions import BotoCoreError, ClientError
 
-from transforms.runtime.storage.bucket import Entry, ObjectReader, bucket_and_name
+from ampfill.transforms.runtime.storage.bucket import Entry, ObjectReader, bucket_and_name
 
 _READ_TRIES = 4
 

@@ -6,13 +6,12 @@ import json
 import math
 import random
 
+from ampfill.transforms.deliver.scheduling.request import Policy
+from ampfill.transforms.deliver.scheduling.scheduler import Scheduler
+from ampfill.transforms.destinations.amplitude import BATCH
+from ampfill.transforms.destinations.destination import Reply, Secret
+from ampfill.transforms.runtime.spill import Spill
 from tests.support import KEY, Mapped, WatchedSandbox, one_by_one
-from transforms.deliver.scheduling.policy import Policy
-from transforms.deliver.scheduling.scheduler import Scheduler
-from transforms.destinations.amplitude import BATCH
-from transforms.destinations.replies import Reply
-from transforms.destinations.secret import Secret
-from transforms.runtime.spill import Spill
 
 SECRET = Secret(KEY)
 

@@ -2,10 +2,10 @@
 
 import pytest
 
+from ampfill.transforms.core.errors import RunStopped
+from ampfill.transforms.destinations.destination import Reply
 from tests.support import numbers, row, rows
 from tests.transforms.deliver.scheduling.simulation import Simulation, ingested, reply
-from transforms.core.errors import RunStopped
-from transforms.destinations.replies import Reply
 
 
 def fates(simulation):

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ampfill.transforms.core.errors import RunStopped
+from ampfill.transforms.destinations.destination import Reply
 from tests.support import numbers, one_by_one, row, rows
 from tests.transforms.deliver.scheduling.simulation import Simulation, ingested, reply
-from transforms.core.errors import RunStopped
-from transforms.destinations.replies import Reply
 
 HOT = "hot-device"
 

@@ -2,9 +2,9 @@ import os
 
 import pytest
 
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.read.files.listing import list_files
 from tests.support import write
-from transforms.core.errors import UsageError
-from transforms.read.files.listing import list_files
 
 
 def listed(*patterns, own=()):

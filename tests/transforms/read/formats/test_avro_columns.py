@@ -9,11 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ampfill.transforms.read.formats.avro.columns import Scanned
+from ampfill.transforms.read.formats.avro.decoder import Block, Decoder
 from tests.support import read, write
 from tests.transforms.read.formats.test_formats import avro
-from transforms.read.formats.avro.block import Block
-from transforms.read.formats.avro.columns import Scanned
-from transforms.read.formats.avro.decoder import Decoder
 
 SCALARS = {
     "null": st.none(),

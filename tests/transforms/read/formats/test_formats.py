@@ -15,11 +15,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ampfill.transforms.read.files.ranges import FileRange, read_range, split
+from ampfill.transforms.read.formats.file_part import ReadSettings
+from ampfill.transforms.read.streams.compression import zstd
+from ampfill.transforms.read.streams.stream import MAX_ROW_BYTES
 from tests.support import Mapped, collect, jsonl, read, rows, write
-from transforms.read.files.ranges import FileRange, read_range, split
-from transforms.read.formats.file_part import ReadSettings
-from transforms.read.streams.compression import zstd
-from transforms.read.streams.text import MAX_ROW_BYTES
 
 ROWS = rows(300)
 

@@ -13,8 +13,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from ampfill.transforms.core.scalars import bytes_text, plain
 from tests.support import SAMPLES, needs_samples, read
-from transforms.core.scalars import bytes_text, plain
 
 pytestmark = needs_samples
 

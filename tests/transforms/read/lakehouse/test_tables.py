@@ -9,9 +9,9 @@ from pathlib import Path
 import pyarrow.parquet as pq
 import pytest
 
+from ampfill.transforms.read.lakehouse.input import LakehouseInput
 from tests.support import ampfill, numbers, send, write
 from tests.transforms.read.lakehouse.tables import KEYED, Delta, Iceberg, orders
-from transforms.read.lakehouse.input import LakehouseInput
 
 
 @pytest.fixture(params=[Delta, Iceberg])

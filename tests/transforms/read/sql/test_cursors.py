@@ -2,7 +2,7 @@ from decimal import Decimal
 
 import pytest
 
-from transforms.read.sql.cursors import highest_position
+from ampfill.transforms.read.sql.database import highest_position
 
 
 @pytest.mark.parametrize("kind", [float, Decimal])

@@ -1,10 +1,10 @@
 import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
 
-from transforms.core.errors import UsageError
-from transforms.read.input import InputRequest
-from transforms.read.sql.bigquery import open_bigquery
-from transforms.read.sql.statements import Cursor, select, table_id
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.read.input import InputRequest
+from ampfill.transforms.read.sql.bigquery import open_bigquery
+from ampfill.transforms.read.sql.table_input import Cursor, select, table_id
 
 
 @pytest.mark.parametrize("address", ["bq://p.d", "bq://p.d.t`; DROP TABLE x", "bq://p.d.t\n"])

@@ -1,25 +1,47 @@
-"""A mapping that is declared: a YAML file, a preset, or a file that extends a preset."""
+"""A mapping that is declared: a YAML file, a preset, or a file that extends a preset.
 
+With `kind: users` or `kind: groups`, each row gives an update of one profile.
+"""
+
+import math
+import re
+import struct
+from functools import partial
 from typing import Any
 
-from transforms.core.arrays import places_in
-from transforms.core.event_table import EventTable
-from transforms.core.hints import Hint
-from transforms.core.names import fold
-from transforms.core.scalars import Row
-from transforms.events.mapping.declared.review import Review
-from transforms.events.mapping.declared.rules import Rules, holds
-from transforms.events.mapping.declared.spec import Spec
-from transforms.events.mapping.fingerprint import describe_condition
-from transforms.events.mapping.paths import Columns, is_data, names_sought_for
-from transforms.events.mapping.presets import orders
-from transforms.events.mapping.presets.preset import Preset
-from transforms.events.mapping.presets.spellings import respell
-from transforms.events.mapping.presets.table import PRESETS
-from transforms.events.mapping.source import Shape, Source
-from transforms.events.settings import EventSettings
-from transforms.events.values.conversions import to_text
-from transforms.events.values.objects import Wanted
+from ampfill.transforms.core import fields
+from ampfill.transforms.core.arrays import indexes_of
+from ampfill.transforms.core.columns.column import constant, nulls
+from ampfill.transforms.core.errors import Refused
+from ampfill.transforms.core.event_table import EventTable
+from ampfill.transforms.core.events import Hint
+from ampfill.transforms.core.names import fold
+from ampfill.transforms.core.scalars import Millis, Row
+from ampfill.transforms.events.mapping.declared.review import Review
+from ampfill.transforms.events.mapping.declared.rules import Rules, holds
+from ampfill.transforms.events.mapping.declared.spec import Spec
+from ampfill.transforms.events.mapping.fingerprint import describe_condition
+from ampfill.transforms.events.mapping.presets import orders
+from ampfill.transforms.events.mapping.presets.preset import Preset, respell
+from ampfill.transforms.events.mapping.presets.registry import PRESETS
+from ampfill.transforms.events.mapping.source import (
+    ColumnNames,
+    Shape,
+    Source,
+    is_data,
+    names_sought_for,
+)
+from ampfill.transforms.events.settings import EventSettings
+from ampfill.transforms.events.values.conversions import (
+    invalid,
+    is_empty,
+    missing,
+    to_float,
+    to_text,
+)
+from ampfill.transforms.events.values.ids import id_text
+from ampfill.transforms.events.values.objects import Wanted
+from ampfill.transforms.events.values.times import TimeReader
 
 
 class DeclaredMapping:
@@ -53,12 +75,12 @@ class DeclaredMapping:
     def looks_for(self, name: str) -> bool:
         return name in self._sought or bool(self.preset and self.preset.looks_for(name))
 
-    def fits(self, columns: Columns) -> bool:
+    def fits(self, columns: ColumnNames) -> bool:
         return not self._review(Shape(columns.names, False, "")).lacking(columns)
 
     def check(self, shape: Shape) -> None:
         if shape.has_schema:
-            self._review(shape).check_schema(Columns(shape.columns))
+            self._review(shape).check_schema(ColumnNames(shape.columns))
 
     def apply(self, source: Source) -> EventTable:
         spec, is_left = self._spec, self._note_columns(source)
@@ -108,7 +130,7 @@ class DeclaredMapping:
     def _filter(self, source: Source) -> None:
         for condition in self._spec.where:
             source.leave_out(~holds(source, condition))
-        source.select(places_in(source.active()))
+        source.select(indexes_of(source.active()))
 
     def _renamed(self, given: Any) -> str:
         kind = (to_text("event_type", given) or "").strip()
@@ -134,3 +156,65 @@ class DeclaredMapping:
     def selection(self) -> object:
         choice = self._spec.preset_options.get(orders.OPTION)
         return [*map(describe_condition, self._spec.where), *filter(None, [choice])]
+
+
+_BELOW_MILLISECONDS = re.compile(r":\d\d[.,]\d{3}(\d+)")
+
+
+class ProfileMapping(DeclaredMapping):
+    def apply(self, source: Source) -> EventTable:
+        spec, settings, rules = self._spec, self._settings, self._rules
+        if not source.shape.has_schema:
+            # JSON leaves nulls out, so a column that has become null everywhere is no longer seen.
+            source.columns = source.columns.beside(settings.earlier_columns)
+        is_left = self._note_columns(source)
+        self._filter(source)
+        table, length = EventTable.of_rows(source.owners), len(source)
+        table.has_own_time, table.mapped_fields = False, frozenset(spec.values)
+        table["event_type"] = constant(fields.IDENTIFY, length)
+        table["time"] = constant(Millis(settings.now), length)
+        for name, choice in spec.values.items():
+            table[name] = rules.field(source, name, choice)
+        for name, block in spec.blocks.items():
+            if name.endswith("_properties"):
+                table[name] = rules.profile(source, name, block, is_left)
+            else:
+                table[name] = rules.block(source, name, block, nulls(length), is_left)
+        if spec.latest_by:
+            times = TimeReader(settings.timezone, format=settings.time_format)
+            table.rank = source.each(partial(_rank, times=times), source.value(spec.latest_by))
+        if spec.kind == "groups":
+            _as_groups(table, source)
+        return table
+
+
+def _as_groups(table: EventTable, source: Source) -> None:
+    names = []
+    for name in ("group_type", "group_value"):
+        names.append(source.each(partial(_group_name, name), table[name]))
+        table[name] = nulls(len(table))
+    table["event_type"] = constant(fields.GROUP_IDENTIFY, len(table))
+    table["groups"] = source.each(lambda kind, value: {kind: value}, *names)
+    # Everything that is sent has a device, which keeps a group's updates to one request at a time.
+    table["device_id"] = source.each("group:{}:{}".format, *names)
+
+
+def _group_name(name: str, given: Any) -> str:
+    if is_empty(given) or (text := id_text(name, given)) is None:
+        raise missing(name, "Map it to a column with one.")
+    return text
+
+
+def _rank(value: Any, times: TimeReader) -> int:
+    """A time or a number as a 64-bit integer of the same order. No value is the lowest."""
+    try:
+        number = -math.inf if is_empty(value) else to_float("latest_by", value)
+    except Refused:
+        try:
+            finer = _BELOW_MILLISECONDS.search(str(value))
+            number = times.millis(value) + (float(f"0.{finer[1]}") if finer else 0)
+        except Refused:
+            fix = "Name a column that holds one, and describe its times with --time_format."
+            raise invalid("latest_by", value, "a time or a number", fix) from None
+    bits: int = struct.unpack(">q", struct.pack(">d", number))[0]
+    return bits if bits >= 0 else -(bits + 2**63)

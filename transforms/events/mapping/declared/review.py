@@ -3,17 +3,16 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from transforms.core import fields
-from transforms.core.columns.scope import Scope
-from transforms.core.errors import UsageError
-from transforms.core.event_table import EventTable
-from transforms.core.names import fold, listed, nearest, suggestion
-from transforms.core.scalars import Row
-from transforms.events.mapping.declared.spec import Block, Spec
-from transforms.events.mapping.paths import Columns, Node
-from transforms.events.mapping.presets.table import PRESETS
-from transforms.events.mapping.source import Shape, Source
-from transforms.events.values.objects import as_objects
+from ampfill.transforms.core import fields
+from ampfill.transforms.core.columns.scope import Scope
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.core.event_table import EventTable
+from ampfill.transforms.core.names import fold, listed, nearest, suggestion
+from ampfill.transforms.core.scalars import Row
+from ampfill.transforms.events.mapping.declared.spec import ObjectRule, Spec
+from ampfill.transforms.events.mapping.presets.registry import PRESETS
+from ampfill.transforms.events.mapping.source import ColumnNames, Node, Shape, Source
+from ampfill.transforms.events.values.objects import as_objects
 
 _TYPO_SIMILARITY = 0.8
 _SAMPLED_ROWS = 200
@@ -29,13 +28,13 @@ class Review:
         self._shape = shape
         self._preset = PRESETS.get(spec.extends or "")
 
-    def check_schema(self, columns: Columns) -> None:
+    def check_schema(self, columns: ColumnNames) -> None:
         for path in self._absent(columns):
             raise self._lacks(path, suggestion(path, columns.names))
 
     def check_names(self, sample: list[Row], unused: list[str]) -> None:
         shape = self._shape
-        columns = Columns(shape.columns)
+        columns = ColumnNames(shape.columns)
         # JSON may omit a column from its first rows, so only a likely typo is refused there.
         for path in self._absent(columns):
             if match := nearest(path.partition(".")[0], unused, _TYPO_SIMILARITY):
@@ -51,7 +50,7 @@ class Review:
                 + "".join(map(self._as_constant, self._absent(columns)))
             )
 
-    def lacking(self, columns: Columns) -> tuple[str, ...]:
+    def lacking(self, columns: ColumnNames) -> tuple[str, ...]:
         """Fields of which it must find one, and finds none."""
         needs = (("event_type",), ("time",), fields.ID_FIELDS, ("group_value",))
         return next((needed for needed in needs if self._plainly_lacks(needed, columns)), ())
@@ -86,7 +85,11 @@ class Review:
                     )
 
     def _keys_in(
-        self, name: str, block: Block, source: Source, apply: Callable[[Spec, Source], EventTable]
+        self,
+        name: str,
+        block: ObjectRule,
+        source: Source,
+        apply: Callable[[Spec, Source], EventTable],
     ) -> Iterator[str]:
         """Those that the object would have if it excluded nothing."""
         spec = replace(self._spec, blocks={name: replace(block, exclude=())}, where=())
@@ -105,7 +108,7 @@ class Review:
                 return f" If that is the text itself, write `{name}: {{value: {path}}}`."
         return ""
 
-    def _plainly_lacks(self, needed: tuple[str, ...], columns: Columns) -> bool:
+    def _plainly_lacks(self, needed: tuple[str, ...], columns: ColumnNames) -> bool:
         rules = [rule for name in needed for rule in self._spec.values.get(name, ())]
         paths = [path for rule in rules for path in rule.paths()]
         if self._preset and not rules:
@@ -113,7 +116,7 @@ class Review:
         has_constant = any(not rule.paths() or rule.default is not None for rule in rules)
         return bool(paths) and not has_constant and not any(map(columns.locate, paths))
 
-    def _absent(self, columns: Columns) -> Iterator[str]:
+    def _absent(self, columns: ColumnNames) -> Iterator[str]:
         return (
             path for path in sorted(self._spec.wanted_columns()) if columns.locate(path) is None
         )

@@ -4,24 +4,28 @@ import hashlib
 from functools import partial
 from typing import Any
 
-from transforms.core import fields
-from transforms.core.arrays import Flags, flags_at
-from transforms.core.columns.built import named, objects, objects_or_nulls
-from transforms.core.columns.column import Column, Entries, choose, constant, joined
-from transforms.core.columns.kinds import EMPTY, INT, MILLIS, NAN, NULL, OBJECT, UNFILLED
-from transforms.core.columns.scope import Warn
-from transforms.core.fields import NULL_CELL
-from transforms.core.names import fold, show
-from transforms.core.scalars import Row
-from transforms.events.mapping.declared.spec import TEMPLATE_PART, Block, Choice, Condition, Rule
-from transforms.events.mapping.moments import with_instants
-from transforms.events.mapping.source import Source
-from transforms.events.settings import EventSettings
-from transforms.events.values.conversions import TYPES, is_empty, to_text
-from transforms.events.values.ids import id_text, is_dressed
-from transforms.events.values.objects import Wanted, as_objects, own_entries
-from transforms.events.values.time_columns import read_times
-from transforms.events.values.times import TimeReader
+from ampfill.transforms.core import fields
+from ampfill.transforms.core.arrays import Mask, mask_at
+from ampfill.transforms.core.columns.builders import named_entries, objects, objects_or_nulls
+from ampfill.transforms.core.columns.column import Column, Entries, choose, concat_entries, constant
+from ampfill.transforms.core.columns.kinds import EMPTY, INT, MILLIS, NAN, NULL, OBJECT, UNFILLED
+from ampfill.transforms.core.columns.scope import Warn
+from ampfill.transforms.core.fields import NULL_CELL
+from ampfill.transforms.core.names import fold, show
+from ampfill.transforms.core.scalars import Row
+from ampfill.transforms.events.mapping.declared.spec import (
+    TEMPLATE_PART,
+    Choice,
+    Condition,
+    ObjectRule,
+    Rule,
+)
+from ampfill.transforms.events.mapping.source import Source, with_instants
+from ampfill.transforms.events.settings import EventSettings
+from ampfill.transforms.events.values.conversions import TYPES, is_empty, to_text
+from ampfill.transforms.events.values.ids import id_text, is_dressed
+from ampfill.transforms.events.values.objects import Wanted, as_objects, own_entries
+from ampfill.transforms.events.values.times import TimeReader, read_times
 
 
 class Rules:
@@ -39,32 +43,32 @@ class Rules:
         return source.first_filled([partial(apply, rule=rule) for rule in rules])
 
     def block(
-        self, source: Source, name: str, block: Block, inherited: Column, is_left: Wanted
+        self, source: Source, name: str, block: ObjectRule, inherited: Column, is_left: Wanted
     ) -> Column:
         """`inherited` is what a preset already put in the object."""
         parts = [source.unnamed(source.rest(is_left))] if block.rest else []
         parts.append(own_entries(source, name, inherited))
         parts += [self._from(source, name, rule).without(NULL) for rule in block.sources]
-        built = _without_excluded(source, joined(parts), block)
-        own = named(self._fields(source, block), UNFILLED)
+        built = _without_excluded(source, concat_entries(parts), block)
+        own = named_entries(self._fields(source, block), UNFILLED)
         length, operators = len(source), _operators(block)
-        has_operators = flags_at(built.rows[built.keys.is_among(*fields.OPERATORS)], length)
+        has_operators = mask_at(built.rows[built.keys.is_among(*fields.OPERATORS)], length)
         has_operators |= bool(block.operator or operators)
-        plain = objects(joined([built, own]), length)
+        plain = objects(concat_entries([built, own]), length)
         if not has_operators.any():
             return plain
         group = partial(_under_operators, operators=operators, default=block.operator)
         grouped = source.where(has_operators).each(group, objects(built, length), plain)
         return choose(has_operators, grouped, plain)
 
-    def profile(self, source: Source, name: str, block: Block, is_left: Wanted) -> Column:
+    def profile(self, source: Source, name: str, block: ObjectRule, is_left: Wanted) -> Column:
         """Like `block`, but a property with no value is cleared."""
         parts = [source.unnamed(source.rest(is_left, without=0))] if block.rest else []
         for rule in block.sources:
             parts.append(_without_excluded(source, self._from(source, name, rule), block))
-        parts.append(named(self._fields(source, block), without=0))
+        parts.append(named_entries(self._fields(source, block), without=0))
         length, own, usual = len(source), _operators(block), block.operator or "$set"
-        given = objects(joined(parts), length).entries()
+        given = objects(concat_entries(parts), length).entries()
         operators = given.keys.map(lambda key: own.get(key, usual))
         has_value, is_set = ~given.values.are(UNFILLED | NAN), operators.is_among("$set")
         cleared = given.only(is_set & ~has_value)
@@ -74,12 +78,12 @@ class Rules:
             "$unset": cleared._replace(values=constant("-", len(cleared.rows))),
         }
         operands = {key: objects_or_nulls(one, length) for key, one in by_operator.items()}
-        return objects(named(operands), length)
+        return objects(named_entries(operands), length)
 
     def _from(self, source: Source, name: str, rule: Rule) -> Entries:
         return as_objects(source, name, self._rule(source, f"{name}.from", rule)).entries()
 
-    def _fields(self, source: Source, block: Block) -> dict[str, Column]:
+    def _fields(self, source: Source, block: ObjectRule) -> dict[str, Column]:
         return {key: self._first_filled(source, key, rules) for key, rules in block.fields.items()}
 
     def _rule(self, source: Source, name: str, rule: Rule, is_event_time: bool = False) -> Column:
@@ -132,7 +136,7 @@ class Rules:
         return read_times(source, reader, values, MILLIS if name == "time" else INT)
 
 
-def holds(source: Source, condition: Condition) -> Flags:
+def holds(source: Source, condition: Condition) -> Mask:
     """Values are compared as text, so that a CSV cell and a typed column agree."""
     wanted = {_comparable(text) for text in condition.texts}
 
@@ -157,11 +161,11 @@ def _filled_in(source: Source, template: str, paths: tuple[str, ...]) -> Column:
     return source.each(fill, *map(source.value, paths))
 
 
-def _operators(block: Block) -> dict[str, str]:
+def _operators(block: ObjectRule) -> dict[str, str]:
     return {key: rules[0].operator for key, rules in block.fields.items() if rules[0].operator}
 
 
-def _without_excluded(source: Source, entries: Entries, block: Block) -> Entries:
+def _without_excluded(source: Source, entries: Entries, block: ObjectRule) -> Entries:
     if not block.exclude:
         return entries
     excluded = set(map(fold, block.exclude))

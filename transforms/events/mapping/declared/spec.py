@@ -1,19 +1,88 @@
-"""The mapping file's grammar: from parsed YAML to checked, typed rules."""
+"""The mapping file's grammar: from YAML text to checked, typed rules.
+
+The YAML is plain data. It never runs code, and NO, 007 and 12:30 stay text.
+"""
 
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from transforms.core import fields
-from transforms.core.errors import UsageError
-from transforms.core.names import show, suggestion
-from transforms.core.scalars import plain
-from transforms.events.mapping.presets import orders
-from transforms.events.mapping.presets.table import PRESETS
-from transforms.events.values.conversions import TYPES, to_text
-from transforms.events.values.time_formats import checked_format
-from transforms.events.values.times import UNITS, checked_zone
+import yaml
+
+from ampfill.transforms.core import fields
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.core.names import show, suggestion
+from ampfill.transforms.core.scalars import plain
+from ampfill.transforms.events.mapping.presets import orders
+from ampfill.transforms.events.mapping.presets.registry import PRESETS
+from ampfill.transforms.events.values.conversions import TYPES, to_text
+from ampfill.transforms.events.values.times import UNITS, checked_format, checked_zone
+
+_MAX_NODES = 100_000
+_MAX_CHARACTERS = 2_000_000
+_SCALARS = {
+    "null": r"~|null|Null|NULL|",
+    "bool": r"true|True|TRUE|false|False|FALSE",
+    "int": r"-?(0|[1-9]\d*)",
+    "float": r"-?(0|[1-9]\d*)\.\d+",
+    "merge": r"<<",
+}
+
+
+class _Loader(yaml.SafeLoader):
+    yaml_implicit_resolvers = {  # noqa: RUF012
+        None: [
+            (f"tag:yaml.org,2002:{kind}", re.compile(rf"(?:{pattern})\Z"))
+            for kind, pattern in _SCALARS.items()
+        ]
+    }
+
+
+def parse_yaml(text: str) -> Any:
+    try:
+        loader = _Loader(text)
+        root = loader.get_single_node()
+        if root is None:
+            return None
+        _check_nodes(root)
+        return loader.construct_document(root)
+    except (yaml.YAMLError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        problem = getattr(error, "problem", None) or str(error)[:200]
+        where = f" at line {mark.line + 1}" if mark else ""
+        raise UsageError(f"It is not valid YAML{where}: {problem}.") from None
+    except (ValueError, LookupError, AttributeError, TypeError, OverflowError) as error:
+        raise UsageError(
+            f"A value does not fit its type ({str(error)[:80]}). Remove its tag, or quote it."
+        ) from None
+
+
+def _check_nodes(root: yaml.Node) -> None:
+    """Refuse repeated keys, where YAML would keep the last, and aliases that multiply."""
+    pending, characters = [root], 0
+    for _ in range(_MAX_NODES):
+        if not pending:
+            return
+        node = pending.pop()
+        if isinstance(node, yaml.ScalarNode):
+            characters += len(node.value)
+            if characters > _MAX_CHARACTERS:
+                raise UsageError(f"It is over {_MAX_CHARACTERS:,} characters, with its aliases.")
+            # JSON writes an emoji as two escapes, which YAML leaves apart.
+            node.value = node.value.encode("utf-16", "surrogatepass").decode("utf-16")
+        elif isinstance(node, yaml.SequenceNode):
+            pending += node.value
+        elif isinstance(node, yaml.MappingNode):
+            seen = set()
+            for key, value in node.value:
+                if not isinstance(key, yaml.ScalarNode) or key.value in seen:
+                    line = key.start_mark.line + 1
+                    raise UsageError(f"The key at line {line} is repeated, or is not a plain name.")
+                seen.add(key.value)
+                pending += (key, value)
+    raise UsageError(f"It has over {_MAX_NODES:,} values once its aliases are expanded.")
+
 
 TEMPLATE_PART = re.compile(r"\{\{|\}\}|\{([^{}]+)\}")
 
@@ -71,7 +140,7 @@ Choice = tuple[Rule, ...]
 
 
 @dataclass(frozen=True)
-class Block:
+class ObjectRule:
     """How to build one object. Later sources win: `rest`, then `from`, then `fields`."""
 
     sources: Choice = ()
@@ -91,7 +160,7 @@ class Condition:
 @dataclass(frozen=True)
 class Spec:
     values: dict[str, Choice] = field(default_factory=dict)
-    blocks: dict[str, Block] = field(default_factory=dict)
+    blocks: dict[str, ObjectRule] = field(default_factory=dict)
     where: tuple[Condition, ...] = ()
     rename_events: dict[str, str] = field(default_factory=dict)
     identical_rows: str | None = None
@@ -228,7 +297,7 @@ def _rule(given: Any, where: str, extra_keys: tuple[str, ...]) -> Rule:
     )
 
 
-def _block(given: Any, name: str) -> Block:
+def _block(given: Any, name: str) -> ObjectRule:
     if not isinstance(given, dict) or given.keys() & set(_SOURCES):
         given = {"from": given}
     operator_key = ("operator",) if name in _PROFILE_FIELDS else ()
@@ -236,7 +305,7 @@ def _block(given: Any, name: str) -> Block:
     named = keys.get("fields")
     if isinstance(named, list):
         named = {column: column for column in _names(named, f"{name}.fields")}
-    return Block(
+    return ObjectRule(
         sources=() if keys.get("from") is None else _choice(keys["from"], f"{name}.from", ()),
         rest=_flag(keys.get("rest"), f"{name}.rest"),
         exclude=_names(keys.get("exclude"), f"{name}.exclude"),

@@ -2,12 +2,12 @@
 
 import re
 
-from transforms.core import fields
-from transforms.core.columns.built import objects
-from transforms.core.columns.column import constant
-from transforms.events.mapping.paths import names_sought_for
-from transforms.events.mapping.presets import orders
-from transforms.events.mapping.presets.preset import Draft, Preset, Table, utc_time
+from ampfill.transforms.core import fields
+from ampfill.transforms.core.columns.builders import objects
+from ampfill.transforms.core.columns.column import constant
+from ampfill.transforms.events.mapping.presets import orders
+from ampfill.transforms.events.mapping.presets.preset import Draft, FieldRules, Preset, utc_time
+from ampfill.transforms.events.mapping.source import names_sought_for
 
 _SAME_NAME = (
     *("event_type", "user_id", "device_id", "session_id", "event_properties", "user_properties"),
@@ -15,7 +15,7 @@ _SAME_NAME = (
     *("device_manufacturer", "country", "region", "city", "dma", "language", "location_lat"),
     *("location_lng", "idfa", "idfv", "adid", "library", "partner_id"),
 )
-_FIELDS: Table = {
+_FIELDS: FieldRules = {
     **{name: (name,) for name in _SAME_NAME},
     "insert_id": ("$insert_id", "uuid"),
     "event_id": ("event_id",),

@@ -3,22 +3,29 @@
 import re
 from typing import Any
 
-from transforms.core.arrays import flags_at, places_in
-from transforms.core.columns.built import lists, named, numbers, objects
-from transforms.core.columns.column import LARGEST, Column, Store, choose, constant, joined
-from transforms.core.columns.kinds import EMPTY, LIST, NULL, OBJECT, UNFILLED
-from transforms.events.mapping.presets import orders
-from transforms.events.mapping.presets.preset import (
+from ampfill.transforms.core.arrays import indexes_of, mask_at
+from ampfill.transforms.core.columns.builders import lists, named_entries, numbers, objects
+from ampfill.transforms.core.columns.column import (
+    LARGEST,
+    Column,
+    Store,
+    choose,
+    concat_entries,
+    constant,
+)
+from ampfill.transforms.core.columns.kinds import EMPTY, LIST, NULL, OBJECT, UNFILLED
+from ampfill.transforms.events.mapping.presets import orders
+from ampfill.transforms.events.mapping.presets.preset import (
     Draft,
+    FieldRule,
+    FieldRules,
     Preset,
-    Rule,
-    Table,
     columns_of,
     utc_time,
 )
-from transforms.events.mapping.source import Source
-from transforms.events.values.conversions import invalid, to_float, to_json
-from transforms.events.values.objects import as_objects, with_numbers
+from ampfill.transforms.events.mapping.source import Source
+from ampfill.transforms.events.values.conversions import invalid, to_float, to_json
+from ampfill.transforms.events.values.objects import as_objects, with_numbers
 
 _NOT_SET = "(not set)"
 _TIME = ("event_timestamp", "timestamp")
@@ -38,7 +45,7 @@ _LONGEST_SESSION = 11
 _THREE_DIGITS = Store([f"{number:03}" for number in range(1000)])
 
 
-def _if_set(*paths: str) -> Rule:
+def _if_set(*paths: str) -> FieldRule:
     def take(source: Source) -> Column:
         values = source.take(*paths)
         return values.where(~values.is_among(_NOT_SET))
@@ -46,7 +53,7 @@ def _if_set(*paths: str) -> Rule:
     return take
 
 
-_FIELDS: Table = {
+_FIELDS: FieldRules = {
     "event_type": ("event_name", "name"),
     "user_id": ("user_id",),
     "device_id": ("user_pseudo_id",),
@@ -64,11 +71,11 @@ _FIELDS: Table = {
     "dma": _if_set("geo.metro"),
     "time": utc_time(*_TIME),
 }
-_ORDER_NUMBERS: Table = {
+_ORDER_NUMBERS: FieldRules = {
     name: (f"ecommerce.{name}",)
     for name in ("total_item_quantity", "tax_value_in_usd", "shipping_value_in_usd")
 }
-_PROPERTIES: Table = {
+_PROPERTIES: FieldRules = {
     "device_category": _if_set("device.category"),
     "browser": _if_set("device.web_info.browser"),
     "browser_version": _if_set("device.web_info.browser_version"),
@@ -80,12 +87,14 @@ _PROPERTIES: Table = {
 
 def _properties(draft: Draft) -> None:
     source, length = draft.source, len(draft.source)
-    given = joined([draft.take_prefixed("param_"), source.take_objects("event_params").entries()])
+    given = concat_entries(
+        [draft.take_prefixed("param_"), source.take_objects("event_params").entries()]
+    )
     parameters = objects(given, length).entries().without(NULL)
-    amounts = named(columns_of(source, _ORDER_NUMBERS))
+    amounts = named_entries(columns_of(source, _ORDER_NUMBERS))
     amounts = with_numbers(source, amounts, integers=lambda key: False, floats=lambda key: True)
-    own = named(columns_of(source, _PROPERTIES) | {"items": _items(source)})
-    draft.event["event_properties"] = objects(joined([own, amounts, parameters]), length)
+    own = named_entries(columns_of(source, _PROPERTIES) | {"items": _items(source)})
+    draft.event["event_properties"] = objects(concat_entries([own, amounts, parameters]), length)
     draft.event["user_properties"] = source.take_objects("user_properties")
 
 
@@ -97,7 +106,7 @@ def _items(source: Source) -> Column:
     entries = entries.only(~entries.values.is_among(_NOT_SET))
     entries = with_numbers(source.over(rows), entries, "quantity".__eq__, _ITEM_AMOUNT.match)
     items = choose(items.are(OBJECT), objects(entries, len(items)), items)
-    return lists(listed._replace(values=items), len(given)).where(flags_at(rows, len(given)))
+    return lists(listed._replace(values=items), len(given)).where(mask_at(rows, len(given)))
 
 
 def _as_list(value: Any) -> list[Any]:
@@ -112,7 +121,7 @@ def _item_parameters(draft: Draft) -> None:
     if not draft.source.has("items"):
         return
     rows, keys, values = given = draft.event["event_properties"].entries()
-    at = places_in(keys.is_among("items") & values.are(LIST))
+    at = indexes_of(keys.is_among("items") & values.are(LIST))
     listed = values.take(at).items()
     own = listed.values.entries()
     is_records = own.keys.is_among("item_params") & own.values.are(LIST)
@@ -120,10 +129,10 @@ def _item_parameters(draft: Draft) -> None:
         return
     records, scope = own.only(is_records), draft.source.over(rows[at][listed.rows])
     pairs = as_objects(scope.over(records.rows), "item_params", records.values).entries()
-    own = joined([pairs.within(records.rows).without(NULL), own.only(~is_records)])
+    own = concat_entries([pairs.within(records.rows).without(NULL), own.only(~is_records)])
     items = choose(listed.values.are(OBJECT), objects(own, len(listed.rows)), listed.values)
     mended = given.take(at)._replace(values=lists(listed._replace(values=items), len(at)))
-    draft.event["event_properties"] = objects(joined([given, mended]), len(draft.event))
+    draft.event["event_properties"] = objects(concat_entries([given, mended]), len(draft.event))
 
 
 def _device_and_session(draft: Draft) -> None:

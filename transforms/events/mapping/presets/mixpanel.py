@@ -4,21 +4,19 @@ import re
 from functools import partial
 from typing import Any
 
-from transforms.core import fields, jsontext
-from transforms.core.arrays import places_in
-from transforms.core.columns.built import in_turn, lists, objects
-from transforms.core.columns.canonical import UNENCODABLE
-from transforms.core.columns.column import Column, choose, joined, nulls
-from transforms.core.columns.kinds import EMPTY, INT, NULL, TEXT
-from transforms.core.scalars import timestamp_text
-from transforms.events.encoding import insert_id
-from transforms.events.mapping.paths import names_sought_for
-from transforms.events.mapping.presets import orders
-from transforms.events.mapping.presets.preset import Draft, Preset, Rule, either
-from transforms.events.mapping.source import Source
-from transforms.events.values.ids import are_plain_ids, id_text
-from transforms.events.values.time_columns import read_times
-from transforms.events.values.times import UTC_TIMES
+from ampfill.transforms.core import fields, jsontext
+from ampfill.transforms.core.arrays import indexes_of
+from ampfill.transforms.core.columns.builders import in_turn, lists, objects
+from ampfill.transforms.core.columns.canonical import UNENCODABLE
+from ampfill.transforms.core.columns.column import Column, choose, concat_entries, nulls
+from ampfill.transforms.core.columns.kinds import EMPTY, INT, NULL, TEXT
+from ampfill.transforms.core.scalars import timestamp_text
+from ampfill.transforms.events.insert_ids import derive_all
+from ampfill.transforms.events.mapping.presets import orders
+from ampfill.transforms.events.mapping.presets.preset import Draft, FieldRule, Preset, either
+from ampfill.transforms.events.mapping.source import Source, names_sought_for
+from ampfill.transforms.events.values.ids import are_plain_ids, id_text
+from ampfill.transforms.events.values.times import UTC_TIMES, read_times
 
 _FIELDS = {
     "os_name": ("$os",),
@@ -48,19 +46,19 @@ _BEFORE_MERGE = "$distinct_id_before_identity"
 _MADE_BY_AN_SDK = re.compile(r"(\$device:).*|[\da-fA-F]{6,}(-[\da-fA-F]+){3,}")
 
 
-def _given(source: Source) -> Column:
+def _nested_properties(source: Source) -> Column:
     return source.take_objects("properties")
 
 
 def _take(source: Source, *names: str) -> Column:
     """From a flat table's column, else from among the properties."""
-    properties, found = source.once(_given), source.take(*names)
+    properties, found = source.once(_nested_properties), source.take(*names)
     for name in names:
         found = found.otherwise(properties.child(name).without(EMPTY))
     return found
 
 
-def _property(names: tuple[str, ...]) -> Rule:
+def _property(names: tuple[str, ...]) -> FieldRule:
     return lambda source: _take(source, *names)
 
 
@@ -97,7 +95,9 @@ def _ids(draft: Draft) -> None:
     """After a merge, `distinct_id` is any one of the merged ids, and may be another device's."""
     source, ids = draft.source, draft.source.once(_distinct_ids)
     devices, users = _take(source, "$device_id"), _take(source, "$user_id")
-    before = source.value(_BEFORE_MERGE).otherwise(source.once(_given).child(_BEFORE_MERGE))
+    before = source.value(_BEFORE_MERGE).otherwise(
+        source.once(_nested_properties).child(_BEFORE_MERGE)
+    )
     ids = source.mend(~before.are(EMPTY), _id_as_sent, before, devices, ids)
     draft.event["device_id"] = source.each(_device, ids, devices)
     draft.event["user_id"] = source.each(_user, ids, devices, users)
@@ -120,7 +120,7 @@ def _id_as_sent(given: Any, device: Any, merged: str) -> str:
 
 
 def _properties(draft: Draft) -> None:
-    given = draft.source.once(_given).entries()
+    given = draft.source.once(_nested_properties).entries()
     is_own = given.keys.test(lambda key: not (key in _TAKEN or key.startswith(_BOOKKEEPING[2:])))
     draft.event["event_properties"] = objects(given.only(is_own), len(draft.event))
 
@@ -143,19 +143,19 @@ def _linked_ids(draft: Draft) -> None:
 def _insert_id(draft: Draft) -> None:
     """Mixpanel tells events apart by all four of these, and reuses $insert_id alone."""
     source, reused = draft.source, _take(draft.source, "$insert_id")
-    at = places_in(reused.is_present() & source.active())
+    at = indexes_of(reused.is_present() & source.active())
     parts = [draft.event["event_type"], source.once(_millis), source.once(_distinct_ids)]
     parts.append(source.mend(~reused.are(TEXT | NULL), str, reused))
     identities = lists(in_turn([part.take(at) for part in parts]), len(at))
     source.over(at).mend(identities.has_flaw(UNENCODABLE), jsontext.canonical, identities)
-    ids = insert_id.derive_all(identities.json(), nulls(len(at)))
+    ids = derive_all(identities.json(), nulls(len(at)))
     draft.event["insert_id"] = ids.placed(at, len(reused))
 
 
 def _other_columns(draft: Draft) -> None:
     event = draft.event
     cells = draft.take_where(lambda name: not name.startswith(_BOOKKEEPING))
-    own = objects(joined([cells, event["event_properties"].entries()]), len(event))
+    own = objects(concat_entries([cells, event["event_properties"].entries()]), len(event))
     event["event_properties"] = own
     for name in ("$amount", "$revenue", "revenue"):
         event["revenue"] = event["revenue"].otherwise(own.child(name))

@@ -4,15 +4,15 @@ import contextlib
 import re
 from typing import Any
 
-from transforms.core.arrays import flags_at
-from transforms.core.columns.column import Column
-from transforms.core.errors import Refused
-from transforms.core.fields import PLACEHOLDER_IDS
-from transforms.core.hints import Hint, order_digest
-from transforms.core.names import fold
-from transforms.events.mapping.presets.preset import Draft
-from transforms.events.values.conversions import to_float
-from transforms.events.values.ids import id_text
+from ampfill.transforms.core.arrays import mask_at
+from ampfill.transforms.core.columns.column import Column
+from ampfill.transforms.core.errors import Refused
+from ampfill.transforms.core.events import Hint, order_digest
+from ampfill.transforms.core.fields import PLACEHOLDER_IDS
+from ampfill.transforms.core.names import fold
+from ampfill.transforms.events.mapping.presets.preset import Draft
+from ampfill.transforms.events.values.conversions import to_float
+from ampfill.transforms.events.values.ids import id_text
 
 OPTION = "repeated_orders"
 CHOICES = ("skip", "warn", "send")
@@ -36,7 +36,7 @@ def of_purchases(draft: Draft) -> None:
         return
     entries = event["event_properties"].where(is_purchase).entries()
     names = entries.keys.map(fold)
-    is_item = flags_at(entries.rows[names.test(_OF_AN_ITEM.fullmatch)], len(event))
+    is_item = mask_at(entries.rows[names.test(_OF_AN_ITEM.fullmatch)], len(event))
     ids = entries.only(names.is_among("orderid", "transactionid")).first_values(len(event))
     note_orders(draft, ids.where(~is_item & ~event["productId"].is_present()), event["revenue"])
 

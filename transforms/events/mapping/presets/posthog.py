@@ -3,14 +3,14 @@
 import re
 from typing import Any
 
-from transforms.core import fields
-from transforms.core.arrays import Flags
-from transforms.core.columns.built import named, objects, objects_or_nulls
-from transforms.core.columns.column import Column, Entries, choose, constant, joined
-from transforms.core.columns.kinds import BOOL, EMPTY, NULL, WORDS
-from transforms.events.mapping.presets.preset import Draft, Preset, Rule, utc_time
-from transforms.events.mapping.source import Source
-from transforms.events.values.objects import as_objects
+from ampfill.transforms.core import fields
+from ampfill.transforms.core.arrays import Mask
+from ampfill.transforms.core.columns.builders import named_entries, objects, objects_or_nulls
+from ampfill.transforms.core.columns.column import Column, Entries, choose, concat_entries, constant
+from ampfill.transforms.core.columns.kinds import BOOL, EMPTY, NULL, WORDS
+from ampfill.transforms.events.mapping.presets.preset import Draft, FieldRule, Preset, utc_time
+from ampfill.transforms.events.mapping.source import Source
+from ampfill.transforms.events.values.objects import as_objects
 
 _FIELDS = {
     "os_name": ("$os", "$os_name"),
@@ -51,16 +51,16 @@ _MADE_BY_A_BROWSER = re.compile(_UUID % "[47]" + r"|[\da-f]{12,}(-[\da-f]+){3,}"
 _PLATFORMS = {"web": "Web", "posthog-ios": "iOS", "posthog-android": "Android"}
 
 
-def _given(source: Source) -> Column:
+def _nested_properties(source: Source) -> Column:
     return source.take_objects("properties")
 
 
-def _property(*names: str) -> Rule:
+def _property(*names: str) -> FieldRule:
     return lambda source: _take(source, *names)
 
 
 def _take(source: Source, first: str, *others: str) -> Column:
-    found = source.once(_given).child(first).without(EMPTY)
+    found = source.once(_nested_properties).child(first).without(EMPTY)
     return found.otherwise(_take(source, *others)) if others else found
 
 
@@ -84,14 +84,14 @@ def _ids(draft: Draft) -> None:
     event["device_id"] = devices.otherwise(ids.where(is_anonymous))
 
 
-def _are_anonymous(source: Source, ids: Column) -> Flags:
+def _are_anonymous(source: Source, ids: Column) -> Mask:
     """`distinct_id` is the device's until `identify`, and only newer SDKs say which it is."""
 
-    def is_id(name: str) -> Flags:
+    def is_id(name: str) -> Mask:
         given = _take(source, name)
         return source.where(given.is_present()).each(_are_equal, ids, given).test(bool)
 
-    def says(name: str, answer: bool) -> Flags:
+    def says(name: str, answer: bool) -> Mask:
         given = _take(source, name)
         return given.where(given.are(BOOL | WORDS)).test(lambda one: _are_equal(one, answer))
 
@@ -131,13 +131,13 @@ def _user_properties(draft: Draft) -> None:
     source, length, operands = draft.source, len(draft.event), {}
     for operator, (name, *columns) in _OPERATORS.items():
         both = source.take_objects(*columns), as_objects(source, name, _take(source, name))
-        operands[operator] = _filled(joined([one.entries() for one in both]), length)
+        operands[operator] = _filled(concat_entries([one.entries() for one in both]), length)
     rows, _, names = _take(source, "$unset").items()
     cleared = Entries(rows, names, constant("-", len(rows)))
     operands["$unset"] = _filled(cleared.only(names.are(WORDS)), length)
     if not draft.settings.destination.rules.keeps_profiles:  # It can only set traits.
         operands = {"$set": operands["$set"]}
-    draft.event["user_properties"] = _filled(named(operands), length)
+    draft.event["user_properties"] = _filled(named_entries(operands), length)
 
 
 def _filled(entries: Entries, length: int) -> Column:
@@ -162,7 +162,7 @@ def _group_properties(draft: Draft) -> None:
 
 
 def _event_properties(draft: Draft) -> None:
-    given = draft.source.once(_given).entries()
+    given = draft.source.once(_nested_properties).entries()
     is_own = given.keys.test(lambda key: not (key in _TAKEN or _BOOKKEEPING.fullmatch(key)))
     is_own &= ~(
         given.keys.is_among("$session_id") & draft.event["session_id"].is_present()[given.rows]

@@ -1,30 +1,32 @@
 """What a preset is: steps that fill an event's fields, in order.
 
 Most steps are tables of rules. As in a mapping file, a rule is the paths of which the first filled
-one counts. What a table cannot say is a function over columns.
+one counts. What a table cannot say is a function over columns. Last, `respell` writes platforms,
+countries and versions as Amplitude's SDKs do. It comes after the insert_id, so it changes no id.
 """
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
+from functools import cache, lru_cache, partial
+from importlib import resources
 from typing import NamedTuple
 
 import numpy as np
 
-from transforms.core.arrays import Flags, Indexes, flags_at, ranks_among_equals
-from transforms.core.columns.built import objects
-from transforms.core.columns.column import Column, Entries, choose, joined
-from transforms.core.event_table import EventTable
-from transforms.core.names import fold
-from transforms.events.mapping.loaders import is_loaders_own
-from transforms.events.mapping.paths import is_data
-from transforms.events.mapping.source import Source
-from transforms.events.settings import EventSettings
-from transforms.events.values.objects import Wanted, as_objects
-from transforms.events.values.time_columns import read_times
-from transforms.events.values.times import UTC_TIMES
+from ampfill.transforms.core.arrays import Indexes, Mask, mask_at, ranks_among_equals
+from ampfill.transforms.core.columns.builders import objects
+from ampfill.transforms.core.columns.column import Column, Entries, choose, concat_entries
+from ampfill.transforms.core.event_table import EventTable
+from ampfill.transforms.core.names import fold
+from ampfill.transforms.events.mapping.loaders import is_loaders_own
+from ampfill.transforms.events.mapping.source import Source, is_data
+from ampfill.transforms.events.settings import EventSettings
+from ampfill.transforms.events.values.objects import Wanted, as_objects
+from ampfill.transforms.events.values.times import UTC_TIMES, read_times
 
-Rule = tuple[str, ...] | Callable[[Source], Column]
-Table = Mapping[str, Rule]
+FieldRule = tuple[str, ...] | Callable[[Source], Column]
+FieldRules = Mapping[str, FieldRule]
 """By field. It fills those that earlier steps have left null."""
 
 
@@ -74,15 +76,17 @@ class Draft(NamedTuple):
         )
         if len(self.source.unnamed(cells).rows):
             cells = cells._replace(keys=cells.keys.map(str.lower)) if lower else cells
-            given, has_more = self.event[block], flags_at(cells.rows, len(self.event))
+            given, has_more = self.event[block], mask_at(cells.rows, len(self.event))
             known = as_objects(self.source, block, given.where(has_more)).entries()
-            self.event[block] = choose(has_more, objects(joined([cells, known]), len(given)), given)
+            self.event[block] = choose(
+                has_more, objects(concat_entries([cells, known]), len(given)), given
+            )
 
-    def where(self, wanted: Flags) -> "Draft":
+    def where(self, wanted: Mask) -> "Draft":
         return self._replace(source=self.source.where(wanted))
 
 
-Step = Table | Callable[[Draft], None]
+Step = FieldRules | Callable[[Draft], None]
 
 
 @dataclass(frozen=True)
@@ -118,13 +122,13 @@ class Preset:
         return event
 
 
-def columns_of(source: Source, table: Table) -> dict[str, Column]:
+def columns_of(source: Source, table: FieldRules) -> dict[str, Column]:
     return {
         name: rule(source) if callable(rule) else source.take(*rule) for name, rule in table.items()
     }
 
 
-def utc_time(*paths: str) -> Rule:
+def utc_time(*paths: str) -> FieldRule:
     """For vendors whose times are in UTC, whatever --timezone says."""
     return lambda source: read_times(source, UTC_TIMES, source.take(*paths))
 
@@ -132,3 +136,53 @@ def utc_time(*paths: str) -> Rule:
 def either(first: Column, second: Column) -> Column:
     """As Python's `or`."""
     return choose(first.test(bool), first, second)
+
+
+_PLATFORMS = {"ios": "iOS", "android": "Android", "web": "Web", "ipados": "iOS", "tvos": "tvOS"}
+_VERSION = re.compile(r"[A-Za-z][A-Za-z /]*? (\d[\w.]*)")
+# Where the time zone database's short names are not those of an IP lookup.
+_COUNTRY_NAMES = {
+    "AS": "American Samoa",
+    "CD": "DR Congo",
+    "CF": "Central African Republic",
+    "CG": "Congo Republic",
+    "CI": "Ivory Coast",
+    "CZ": "Czechia",
+    "GB": "United Kingdom",
+    "KP": "North Korea",
+    "KR": "South Korea",
+    "MF": "Saint Martin",
+    "MM": "Myanmar",
+    "SX": "Sint Maarten",
+    "SZ": "Eswatini",
+    "VG": "British Virgin Islands",
+    "VI": "U.S. Virgin Islands",
+    "WS": "Samoa",
+    "XK": "Kosovo",
+}
+
+
+@cache
+def _countries() -> dict[str, str]:
+    table = resources.files("tzdata.zoneinfo").joinpath("iso3166.tab").read_text("utf-8")
+    pairs = (line.split("\t") for line in table.splitlines() if line and line[0] != "#")
+    names = {code: re.sub(r"^St ", "Saint ", name.replace("&", "and")) for code, name in pairs}
+    return names | _COUNTRY_NAMES
+
+
+@lru_cache(maxsize=10_000)
+def _spelled(field: str, value: str | None) -> str | None:
+    if value is None:
+        return None
+    if field == "platform":
+        return _PLATFORMS.get(value.lower(), value)
+    if field == "country":
+        return _countries().get(value.upper(), value)
+    named = _VERSION.fullmatch(value)
+    return named[1] if named else value
+
+
+def respell(table: EventTable, own_fields: Collection[str]) -> None:
+    """`own_fields` have the user's rules, and are left alone."""
+    for name in {"platform", "country", "os_version"}.intersection(table.columns) - {*own_fields}:
+        table[name] = table[name].map(partial(_spelled, name))

@@ -5,20 +5,26 @@ from functools import lru_cache
 
 import numpy as np
 
-from transforms.core.arrays import places_in, run_starts
-from transforms.core.columns.built import are_repeated, lists, objects, with_sorted_keys
-from transforms.core.columns.column import Column, Entries, choose, joined, nulls
-from transforms.core.columns.kinds import LIST, NULL, OBJECT, TEXT, WORDS
-from transforms.core.fields import PLACEHOLDER_IDS
-from transforms.core.names import fold
-from transforms.core.snowplow import ENRICHED_COLUMNS
-from transforms.events.mapping.presets import orders
-from transforms.events.mapping.presets.preset import Draft, Preset, Table, either, utc_time
-from transforms.events.values.conversions import to_json
-from transforms.events.values.objects import with_numbers
+from ampfill.transforms.core.arrays import indexes_of, run_starts
+from ampfill.transforms.core.columns.builders import are_repeated, lists, objects, with_sorted_keys
+from ampfill.transforms.core.columns.column import Column, Entries, choose, concat_entries, nulls
+from ampfill.transforms.core.columns.kinds import LIST, NULL, OBJECT, TEXT, WORDS
+from ampfill.transforms.core.fields import PLACEHOLDER_IDS
+from ampfill.transforms.core.names import fold
+from ampfill.transforms.core.vendor_names import ENRICHED_COLUMNS
+from ampfill.transforms.events.mapping.presets import orders
+from ampfill.transforms.events.mapping.presets.preset import (
+    Draft,
+    FieldRules,
+    Preset,
+    either,
+    utc_time,
+)
+from ampfill.transforms.events.values.conversions import to_json
+from ampfill.transforms.events.values.objects import with_numbers
 
 _TIME = ("derived_tstamp", "collector_tstamp")
-_FIELDS: Table = {
+_FIELDS: FieldRules = {
     "event_type": ("event_name", "event"),
     "user_id": ("user_id",),
     "device_id": ("domain_userid", "network_userid"),
@@ -64,7 +70,9 @@ def _contexts_and_payload(draft: Draft) -> None:
     wrapped = draft.source.take_objects("unstruct_event").child("data").child("data")
     rows, _, payloads = _parsed(draft, "unstruct_event_")
     parts = [draft.event["event_properties"].entries(), contexts, payloads.entries().within(rows)]
-    draft.event["event_properties"] = objects(joined([*parts, wrapped.entries()]), len(wrapped))
+    draft.event["event_properties"] = objects(
+        concat_entries([*parts, wrapped.entries()]), len(wrapped)
+    )
 
 
 def _flattened_app_device(draft: Draft) -> None:
@@ -111,7 +119,7 @@ def _contexts(draft: Draft) -> Entries:
     rows, columns, cells = _parsed(draft, "contexts_")
     places, _, data = _listed(cells)
     names = columns.map(lambda name: _VERSION.sub("", name)).take(places)
-    return joined([*parts, Entries(rows[places], names, data)])
+    return concat_entries([*parts, Entries(rows[places], names, data)])
 
 
 def _parsed(draft: Draft, prefix: str) -> Entries:
@@ -121,8 +129,8 @@ def _parsed(draft: Draft, prefix: str) -> Entries:
 
 def _listed(column: Column) -> Entries:
     """A value that is no list counts as a list of itself."""
-    alone = places_in(~column.are(NULL | LIST))
-    both = joined([column.items(), Entries(alone, nulls(len(alone)), column.take(alone))])
+    alone = indexes_of(~column.are(NULL | LIST))
+    both = concat_entries([column.items(), Entries(alone, nulls(len(alone)), column.take(alone))])
     return both.take(np.argsort(both.rows, kind="stable")) if len(alone) else both
 
 
@@ -134,7 +142,7 @@ def _one_for_each_name(contexts: Entries) -> Entries:
     starts = run_starts(places[order])
     items = repeated.take(order)._replace(rows=np.cumsum(starts) - 1)
     listed = repeated.take(order[starts])._replace(values=lists(items, int(starts.sum())))
-    return joined([contexts.only(~is_repeated), listed])
+    return concat_entries([contexts.only(~is_repeated), listed])
 
 
 @lru_cache(maxsize=2_000)

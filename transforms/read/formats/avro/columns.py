@@ -9,15 +9,21 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from transforms.core.arrays import Flags, Indexes, places_in, starts_of
-from transforms.core.columns import texts
-from transforms.core.columns.built import in_every_row
-from transforms.core.columns.column import Column, Entries, Store, column_of, nulls, whole
-from transforms.core.columns.kinds import LIST, OBJECT
-from transforms.core.columns.written import Strings, column_in
-from transforms.read.formats.avro.block import Block
-from transforms.read.formats.avro.decoder import Decoder, Type
-from transforms.read.formats.parquet.columns import column_from
+from ampfill.transforms.core.arrays import Indexes, Mask, indexes_of, starts_of
+from ampfill.transforms.core.columns import texts
+from ampfill.transforms.core.columns.builders import in_every_row
+from ampfill.transforms.core.columns.column import (
+    Column,
+    Entries,
+    Store,
+    as_column,
+    column_of,
+    nulls,
+)
+from ampfill.transforms.core.columns.kinds import LIST, OBJECT
+from ampfill.transforms.core.columns.text_stores import Strings, column_in
+from ampfill.transforms.read.formats.arrow import column_from
+from ampfill.transforms.read.formats.avro.decoder import Block, Decoder, Type
 
 _INT64_BYTES = 9
 """A number of so many always fits."""
@@ -51,7 +57,7 @@ class Scanned:
         if kind.kind == "null" or not len(at):
             return nulls(len(at))
         if kind.kind in ("record", "array"):
-            return whole((_Records if kind.kind == "record" else _Arrays)(self, kind, at))
+            return as_column((_Records if kind.kind == "record" else _Arrays)(self, kind, at))
         if kind.kind == "union":
             return self._union(kind, at)
         with contextlib.suppress(OverflowError, pa.ArrowInvalid):
@@ -63,8 +69,8 @@ class Scanned:
 
     def _union(self, kind: Type, at: Indexes) -> Column:
         chosen, branches = self._data.take(at) >> 1, []
-        for number in places_in(np.bincount(chosen) > 0).tolist():
-            some = places_in(chosen == number)
+        for number in indexes_of(np.bincount(chosen) > 0).tolist():
+            some = indexes_of(chosen == number)
             branches.append(self.column(kind.parts[number], at[some] + 1).placed(some, len(at)))
         return reduce(Column.otherwise, branches)
 
@@ -82,7 +88,7 @@ class Scanned:
     def _longs(self, at: Indexes) -> tuple[NDArray[np.int64], Indexes]:
         """Zigzag varints, and where each ends."""
         byte = self._data.take(at)
-        found, ends, open_ = (byte & 127).astype(np.int64), at + 1, places_in(byte > 127)
+        found, ends, open_ = (byte & 127).astype(np.int64), at + 1, indexes_of(byte > 127)
         for count in range(1, _INT64_BYTES + 1):
             if not len(open_):
                 return found >> 1 ^ -(found & 1), ends
@@ -110,7 +116,7 @@ class _Records(_Nested):
             self._children[key] = self._scanned.column(self._kind.parts[number], places)
         return self._children[key] if key in self._children else nulls(self.size)
 
-    def has(self, key: str) -> Flags:
+    def has(self, key: str) -> Mask:
         return np.full(self.size, key in self._numbers)
 
     def keys(self) -> set[str]:

@@ -1,18 +1,84 @@
-"""Python code that is written for an Avro schema. For each type, it can read a value or pass it.
+"""Python code that is written for an Avro schema. For each type, it can read a value or pass over it.
 
-Passing over a row checks it as reading would, and notes where each field and item begins. That
-takes a fraction of the time, and columns.py then reads whole columns from those places. Nothing of
-the file enters the code except as a quoted literal.
+Passing over a row checks it as reading would, and notes where each field and item begins. columns.py
+then reads whole columns from those offsets. fastavro would make an object of every value, and a run
+on GA4's export then takes over twice as long (docs/performance.md). Nothing of the file enters the
+code except as a quoted literal.
 """
 
 import json
 import re
 import struct
-from collections.abc import Callable, Sequence
-from functools import lru_cache
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from decimal import Decimal
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
+from uuid import UUID
 
-from transforms.read.formats.avro.values import converter_of, read_long, read_size
+from ampfill.transforms.core import scalars
+from ampfill.transforms.core.rows import HAS_FLOAT32
+from ampfill.transforms.core.scalars import Row
+
+MISMATCH = "a block does not match the schema"
+_TICKS = {"millis": 1_000, "micros": 1_000_000, "nanos": 1_000_000_000}
+
+
+def _decimal(data: bytes, scale: int) -> object:
+    return scalars.decimal_value(Decimal(f"{int.from_bytes(data, signed=True)}E{-scale}"))
+
+
+def _big_decimal(data: bytes) -> object:
+    """The unscaled value as Avro bytes, then the scale as an Avro int."""
+    size, start = read_long(data, 0)
+    return _decimal(data[start : start + size], read_long(data, start + size)[0])
+
+
+def _duration(data: bytes) -> dict[str, int]:
+    return dict(zip(("months", "days", "milliseconds"), struct.unpack("<III", data), strict=True))
+
+
+_CONVERTERS: dict[tuple[str, str], Callable[[Any], object]] = {
+    ("int", "date"): scalars.date_text,
+    ("int", "time-millis"): partial(scalars.time_text, per_second=1_000),
+    ("long", "time-micros"): partial(scalars.time_text, per_second=1_000_000),
+    **{
+        ("long", f"{prefix}timestamp-{unit}"): partial(
+            scalars.timestamp_text, per_second=per_second, utc=not prefix
+        )
+        for unit, per_second in _TICKS.items()
+        for prefix in ("", "local-")
+    },
+    ("bytes", "big-decimal"): _big_decimal,
+    ("fixed", "uuid"): lambda data: str(UUID(bytes=data)),
+    ("fixed", "duration"): _duration,
+}
+
+
+def converter_of(schema: dict[str, Any]) -> Callable[[Any], object] | None:
+    kind, logical = schema["type"], str(schema.get("logicalType"))
+    if logical == "decimal" and kind in ("bytes", "fixed"):
+        return partial(_decimal, scale=schema.get("scale", 0))
+    return _CONVERTERS.get((kind, logical))
+
+
+def read_long(data: bytes, at: int) -> tuple[int, int]:
+    """A zigzag varint, and the position after it."""
+    value = 0
+    for count, byte in enumerate(data[at : at + 10]):
+        value |= (byte & 0x7F) << (7 * count)
+        if byte < 0x80:
+            return (value >> 1) ^ -(value & 1), at + count + 1
+    raise ValueError("a length cannot be read")
+
+
+def read_size(data: bytes, at: int) -> tuple[int, int]:
+    size, at = read_long(data, at)
+    if size < 0:
+        raise ValueError(MISMATCH)
+    return size, at
+
 
 Steps = Sequence[str]
 """Lines that deal with the value in `data` at `at`, and move on. They read it into {0}."""
@@ -225,3 +291,63 @@ def _full_name(schema: dict[str, Any], space: str) -> str:
 
 
 decoder_for = lru_cache(maxsize=16)(Decoder)
+
+
+_FREE_VALUES = 1_000_000
+_FREE_VALUES_A_ROW = 200
+
+
+class Block:
+    def __init__(self, data: bytes, length: int) -> None:
+        self.data, self.length = data, length
+        self.notes: Counter[str] = Counter()
+        """The warnings that its values raise."""
+        self.tables: defaultdict[int, bytearray] = defaultdict(bytearray)
+        # A null or an empty record takes no bytes, so a tiny block could hold endless numbers.
+        self.free: float = min(_FREE_VALUES + _FREE_VALUES_A_ROW * length, 20 * _FREE_VALUES)
+
+    def scan(self, decoder: Decoder) -> None:
+        """Fills in `tables` and `notes`. Raises ValueError, or what a converter does."""
+        with _as_mismatch():
+            if decoder.pass_rows(self.data, 0, self) != len(self.data):
+                raise ValueError(MISMATCH)
+
+    def rows(self, decoder: Decoder) -> list[Row]:
+        """Raises as `scan` does."""
+        read, rows, at = decoder.reader_of(decoder.row), [], 0
+        with _as_mismatch():
+            for _ in range(self.length):
+                row, at = read(self.data, at, self)
+                rows.append(row)
+        if at != len(self.data):
+            raise ValueError(MISMATCH)
+        return rows
+
+    def binary(self, data: bytes) -> str:
+        return scalars.bytes_text(data, self.notes)
+
+    def single(self, number: float) -> float:
+        self.notes[HAS_FLOAT32] = 1
+        return scalars.short_float(number)
+
+    def count_free(self) -> None:
+        self.free -= 1
+        if self.free < 0:
+            raise ValueError("a block claims millions of empty values")
+
+    def run_at(self, at: int) -> tuple[int, int]:
+        """How many items of an array or a map come next, and where."""
+        if not self.data[at] & 129:
+            return self.data[at] >> 1, at + 1
+        count, at = read_long(self.data, at)
+        if abs(count) > len(self.data) + self.free:
+            raise ValueError("a block claims millions of empty values")
+        return abs(count), read_long(self.data, at)[1] if count < 0 else at
+
+
+@contextmanager
+def _as_mismatch() -> Iterator[None]:
+    try:
+        yield
+    except (IndexError, AttributeError, struct.error, RecursionError):
+        raise ValueError(MISMATCH) from None

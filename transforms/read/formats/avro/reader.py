@@ -13,18 +13,21 @@ import cramjam
 import fastavro
 import numpy as np
 
-from transforms.core.columns.column import Store, whole
-from transforms.core.records import DeadLetter, Declared, Unit
-from transforms.core.rows import RowSet, Unparsed
-from transforms.core.scalars import Row
-from transforms.read.formats.avro.block import Block
-from transforms.read.formats.avro.columns import Scanned
-from transforms.read.formats.avro.decoder import decoder_for
-from transforms.read.formats.avro.values import read_long
-from transforms.read.formats.file_part import BYTES_PER_SET, ROWS_PER_SET, FilePart, Item
-from transforms.read.formats.wrapped_lists import unwrap_lists
-from transforms.read.streams.compression import zstd
-from transforms.read.streams.stream import BLOCK_BYTES, Damaged, Stream, Unreachable
+from ampfill.transforms.core.columns.column import Store, as_column
+from ampfill.transforms.core.dead_letters import DeadLetter, Declared, Unit
+from ampfill.transforms.core.rows import RowSet, Unparsed
+from ampfill.transforms.core.scalars import Row
+from ampfill.transforms.read.formats.avro.columns import Scanned
+from ampfill.transforms.read.formats.avro.decoder import Block, decoder_for, read_long
+from ampfill.transforms.read.formats.file_part import (
+    BYTES_PER_SET,
+    ROWS_PER_SET,
+    FilePart,
+    Item,
+    unwrap_lists,
+)
+from ampfill.transforms.read.streams.compression import zstd
+from ampfill.transforms.read.streams.stream import BLOCK_BYTES, Damaged, Stream, Unreachable
 
 MAX_BLOCK_BYTES = 128_000_000
 _MAGIC = b"Obj\x01"
@@ -170,7 +173,7 @@ def _to_rows(
         positions += range(first, first + block.length) if first else [block.offset] * block.length
         decoded.append(content)
     if positions:
-        cells = whole(Store(rows)) if rows else Scanned(decoder, decoded).rows()
+        cells = as_column(Store(rows)) if rows else Scanned(decoder, decoded).rows()
         found = RowSet(part.origin(blocks[0].unit), cells, np.array(positions), header.columns)
         found.notes = sum((one.notes for one in decoded), Counter())
         found.declared = header.declared

@@ -5,14 +5,13 @@ from collections.abc import Collection
 import numpy as np
 import pyarrow.compute as pc
 
-from transforms.core.arrays import Flags, Indexes, flags_at, places_in
-from transforms.core.columns import search, texts
-from transforms.core.columns.column import Column, constant
-from transforms.core.columns.search import byte_set
-from transforms.core.columns.texts import Texts
-from transforms.core.columns.written import Strings, column_in
-from transforms.core.rows import Fields
-from transforms.read.formats.delimited.dialects import Dialect, Quoted
+from ampfill.transforms.core.arrays import Indexes, Mask, indexes_of, mask_at
+from ampfill.transforms.core.columns import texts
+from ampfill.transforms.core.columns.column import Column, constant
+from ampfill.transforms.core.columns.text_stores import Strings, column_in
+from ampfill.transforms.core.columns.texts import Texts, byte_set
+from ampfill.transforms.core.rows import FixedRows
+from ampfill.transforms.read.formats.delimited.dialects import Dialect, Quoted
 
 _BLANK = byte_set(b"\x1a \t")
 
@@ -23,19 +22,19 @@ class Grid:
     def __init__(self, block: bytes, dialect: Dialect, delimiter: str, width: int) -> None:
         """Each line ends in a line feed, and has an even number of quotes."""
         self._data = data = np.frombuffer(block, np.uint8)
-        marks = places_in((data == ord(delimiter)) | (data == ord("\n")))
+        marks = indexes_of((data == ord(delimiter)) | (data == ord("\n")))
         special = (dialect.special or "").encode()
-        specials = search.places_of(data, special) if special and special in block else marks[:0]
+        specials = texts.places_of(data, special) if special and special in block else marks[:0]
         quotes = type(dialect) is Quoted and len(specials) > 0
         if quotes:
             marks = marks[specials.searchsorted(marks) & 1 == 0]
-        last_marks = places_in(data[marks] == ord("\n"))
+        last_marks = indexes_of(data[marks] == ord("\n"))
         self.line_starts = np.append(0, marks[last_marks] + 1)
-        self.lines = places_in(np.diff(last_marks, prepend=-1) == width)
+        self.lines = indexes_of(np.diff(last_marks, prepend=-1) == width)
         self._ends = marks[last_marks[self.lines, None] + np.arange(1 - width, 1)]
         self._starts = np.hstack([self.line_starts[self.lines, None], self._ends[:, :-1] + 1])
         self._ends[:, -1] -= data[self._ends[:, -1] - 1] == ord("\r")
-        unexplained = search.counts_between(specials, self.line_starts)[self.lines]
+        unexplained = texts.counts_between(specials, self.line_starts)[self.lines]
         self._is_quoted = np.zeros(self._starts.shape, bool)
         if quotes:
             is_quoted = (data[self._starts] == special[0]) & (data[self._ends - 1] == special[0])
@@ -47,7 +46,7 @@ class Grid:
         is_filled = np.any(~_BLANK[self._firsts] & (self._ends > self._starts), axis=1)
         self.keep((unexplained == 0) & is_filled)
 
-    def keep(self, wanted: Flags) -> None:
+    def keep(self, wanted: Mask) -> None:
         if not wanted.all():
             self.lines, self._firsts = self.lines[wanted], self._firsts[wanted]
             self._starts, self._ends = self._starts[wanted], self._ends[wanted]
@@ -55,7 +54,7 @@ class Grid:
 
     def empty_unquoted(self, word: bytes) -> Indexes:
         """Empty the cells that are this word with no quotes, and return their rows."""
-        cells = np.divmod(places_in((self._firsts == word[0]).ravel()), self._firsts.shape[1])
+        cells = np.divmod(indexes_of((self._firsts == word[0]).ravel()), self._firsts.shape[1])
         may_be = (self._ends[cells] - self._starts[cells] == len(word)) & ~self._is_quoted[cells]
         rows, columns = cells[0][may_be], cells[1][may_be]
         spelt = self._data[self._starts[rows, columns, None] + np.arange(len(word))]
@@ -64,12 +63,12 @@ class Grid:
         self._ends[cells] = self._starts[cells]
         return np.asarray(cells[0])
 
-    def having(self, words: Collection[str], columns: int | None = None) -> Flags:
+    def having(self, words: Collection[str], columns: int | None = None) -> Mask:
         """Which lines have one of these in a cell, among the first so many."""
         spelt = [word.encode(errors="surrogateescape") for word in words]
         starts, ends = self._starts[:, :columns], self._ends[:, :columns]
         if b"" in spelt:
-            has_empty: Flags = np.any(starts == ends, axis=1)
+            has_empty: Mask = np.any(starts == ends, axis=1)
             return self.having(set(words) - {""}, columns) | has_empty
         is_short = ends - starts <= max(map(len, spelt), default=-1)
         may_be = byte_set(bytes(word[0] for word in spelt))[self._firsts[:, :columns]] & is_short
@@ -77,15 +76,15 @@ class Grid:
         is_word = pc.is_in(
             texts.between(self._data, starts[may_be], ends[may_be]), texts.texts_of(spelt)
         )
-        return flags_at(lines[texts.as_flags(is_word)], len(self.lines))
+        return mask_at(lines[texts.as_mask(is_word)], len(self.lines))
 
-    def beginning_with(self, byte: int) -> Flags:
+    def beginning_with(self, byte: int) -> Mask:
         return np.asarray(self._firsts[:, 0] == byte)
 
-    def filled_columns(self) -> Flags:
+    def filled_columns(self) -> Mask:
         return np.asarray(np.any(self._ends > self._starts, axis=0))
 
-    def fields(self, names: tuple[str, ...]) -> Fields:
+    def fields(self, names: tuple[str, ...]) -> FixedRows:
         return _Cells(self, names)
 
     def cells_of(self, column: int | slice, at: Indexes | slice = slice(None)) -> Texts:
@@ -94,7 +93,7 @@ class Grid:
         )
 
 
-class _Cells(Fields):
+class _Cells(FixedRows):
     def __init__(self, grid: Grid, names: tuple[str, ...]) -> None:
         super().__init__(names, len(grid.lines))
         self._grid, self._is_filled = grid, grid.filled_columns()

@@ -1,15 +1,25 @@
-"""Working out a delimited file's dialect, delimiter and header from its first lines."""
+"""Working out a delimited file's dialect, delimiter and header, and noticing a later header."""
 
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 
-from transforms.core.errors import UsageError
-from transforms.core.names import fold, show
-from transforms.core.snowplow import is_enriched_event
-from transforms.read.formats.delimited.cells import TIME_CELL, Splitter
-from transforms.read.formats.delimited.dialects import Dialect, as_unloaded
-from transforms.read.formats.file_part import ReadSettings
+import numpy as np
+import pyarrow.compute as pc
+
+from ampfill.transforms.core.arrays import indexes_of
+from ampfill.transforms.core.columns import texts
+from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.core.names import fold, show
+from ampfill.transforms.core.vendor_names import is_enriched_event
+from ampfill.transforms.read.formats.delimited.dialects import (
+    TIME_CELL,
+    Dialect,
+    Splitter,
+    as_unloaded,
+)
+from ampfill.transforms.read.formats.file_part import ReadSettings
 
 _DELIMITERS = ",;\t|"
 _MAX_TITLE_LINES = 20
@@ -18,7 +28,7 @@ _MOST_COLUMNS = 10_000
 _SEPARATOR_HINT = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 _NUMBER = re.compile(r"-?[\d.,]+")
 
-Sample = list[tuple[int, list[str]]]
+NumberedRecords = list[tuple[int, list[str]]]
 """Records that are not blank, each with its line number."""
 
 
@@ -45,7 +55,7 @@ def detect_layout(lines: list[str], settings: ReadSettings) -> Layout:
     dialect = as_unloaded(name, settings.delimiter, lines)
     given = list(settings.columns or dialect.columns)
 
-    def sample_with(delimiter: str) -> Sample:
+    def sample_with(delimiter: str) -> NumberedRecords:
         records = Splitter(dialect, delimiter, padded=True).records(numbered)
         return [
             (number, cells)
@@ -112,18 +122,18 @@ def is_plausible_header(layout: Layout) -> bool:
     return not is_odd and 2 * len(set(names)) >= len(names) and len(names) <= _MOST_COLUMNS
 
 
-def _usual_width(sample: Sample) -> tuple[int, int]:
+def _usual_width(sample: NumberedRecords) -> tuple[int, int]:
     """The commonest number of cells, and how many records have it."""
     widths = Counter(len(cells) for _, cells in sample if len(cells) > 1)
     return max(widths.items(), key=lambda pair: (pair[1], pair[0]), default=(1, 0))
 
 
-def _fit(sample: Sample, given_width: int) -> tuple[bool, int, int]:
+def _fit(sample: NumberedRecords, given_width: int) -> tuple[bool, int, int]:
     width, records = _usual_width(sample)
     return width == given_width, records, width
 
 
-def _check_width(sample: Sample, given: list[str], dialect: Dialect) -> None:
+def _check_width(sample: NumberedRecords, given: list[str], dialect: Dialect) -> None:
     if sample and not dialect.columns and all(len(cells) != len(given) for _, cells in sample):
         raise UsageError(
             f"--columns names {len(given)} columns, but its lines have {_usual_width(sample)[0]} "
@@ -131,7 +141,7 @@ def _check_width(sample: Sample, given: list[str], dialect: Dialect) -> None:
         )
 
 
-def header_index(sample: Sample) -> int:
+def header_index(sample: NumberedRecords) -> int:
     """The last line before the data that is as wide as it, after any title or notes."""
     if not sample:
         raise UsageError("No line of it can be split into cells. Check --dialect and --delimiter.")
@@ -159,3 +169,40 @@ def header_index(sample: Sample) -> int:
 def _is_data(cells: list[str]) -> bool:
     numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
     return any(map(TIME_CELL.fullmatch, cells)) or numbers > len(cells) / 2
+
+
+_NAME_OF_A_TIME = r"(?:\w*[_ ]|event)?(?:time|timestamp|date|datetime|ts)|\w+_at"
+_NAME = re.compile(r"[^\W\d][\w .$-]{0,63}")
+
+
+class Headers:
+    def __init__(self, header: list[str], sample: list[list[str]]) -> None:
+        self._names = {fold(name) for name in header} - {""}
+        self._has_times = any(TIME_CELL.fullmatch(cell) for cells in sample for cell in cells)
+        spellings = [".?".join(map(re.escape, name)) for name in sorted(self._names)[:50]]
+        self._hint = "(?i)" + "|".join(spellings)
+
+    def is_one(self, cells: list[str]) -> bool:
+        """Most of its cells are the first header's, or one names a time where rows have one."""
+        if any(cell[:1].isdigit() for cell in reversed(cells)):
+            return False
+        names = [name for cell in cells if (name := cell.strip().strip('\ufeff"'))]
+        folded = set(map(fold, names))
+        if len(folded & self._names) > max(1, len(folded) / 2):
+            return True
+        is_names = len(folded) == len(cells) and all(map(_NAME.fullmatch, names))
+        names_a_time = any(re.fullmatch(_NAME_OF_A_TIME, one, re.IGNORECASE) for one in names)
+        return self._has_times and len(names) > 1 and is_names and names_a_time
+
+    def likely_in(self, block: bytes, delimiter: str) -> Iterator[list[str]]:
+        """Roughly split, the lines in which no cell begins with a digit."""
+        lines = texts.lines_in(block if b"\n" in block else block.replace(b"\r", b"\n"))
+        data, offsets = texts.buffer_of(lines)
+        before = data[:-1]
+        is_start = (before == delimiter.encode()[-1]) | (before == ord('"')) | (before == ord("\n"))
+        are_numbers = np.append(data[:1] - ord("0") < 10, is_start & (data[1:] - ord("0") < 10))
+        lines = lines.take(indexes_of(~np.logical_or.reduceat(are_numbers, offsets[:-1])))
+        if not self._has_times:  # Then most lines may be left.
+            lines = lines.filter(pc.match_substring_regex(lines, self._hint))
+        for line in texts.to_list(lines):
+            yield line.decode(errors="surrogateescape").split(delimiter)

@@ -9,28 +9,29 @@ from typing import TypeVar
 
 import numpy as np
 
-from transforms.core.arrays import Indexes, flags_at, places_in
-from transforms.core.columns.column import Column, nulls, whole
-from transforms.core.doubts import Doubt, Notice
-from transforms.core.errors import Refused, UsageError
-from transforms.core.fields import NULL_CELL
-from transforms.core.names import show
-from transforms.core.records import DeadLetter
-from transforms.core.rows import Records, RowSet, Unparsed, in_order
-from transforms.read.formats.delimited.cells import Line, Record, Splitter, may_hold_rows
-from transforms.read.formats.delimited.headers import Headers
-from transforms.read.formats.delimited.layout import (
+from ampfill.transforms.core.arrays import Indexes, indexes_of, mask_at
+from ampfill.transforms.core.columns.column import Column, as_column, nulls
+from ampfill.transforms.core.dead_letters import DeadLetter
+from ampfill.transforms.core.doubts import Doubt, Notice
+from ampfill.transforms.core.errors import Refused, UsageError
+from ampfill.transforms.core.fields import NULL_CELL
+from ampfill.transforms.core.names import show
+from ampfill.transforms.core.rows import RowSet, RowsOfLists, Unparsed, in_order
+from ampfill.transforms.read.formats.delimited.dialects import Line, Record, Splitter, may_hold_rows
+from ampfill.transforms.read.formats.delimited.layout import (
+    Headers,
     Layout,
     detect_layout,
     is_header,
     is_plausible_header,
 )
-from transforms.read.formats.delimited.rows import RowBuilder
-from transforms.read.formats.file_part import BYTES_PER_SET, FilePart, Item, block_bytes
-from transforms.read.streams.stream import HEAD_BYTES, Stream
-from transforms.read.streams.text import (
+from ampfill.transforms.read.formats.delimited.rows import RowBuilder
+from ampfill.transforms.read.formats.file_part import BYTES_PER_SET, FilePart, Item, block_bytes
+from ampfill.transforms.read.streams.stream import (
+    HEAD_BYTES,
     BrokenLine,
     LongLine,
+    Stream,
     count_line_ends,
     is_utf8,
     line_blocks,
@@ -114,13 +115,13 @@ class _LineReader:
         grid = self._builder.grid_of(block)
         if grid is not None:
             starts = grid.line_starts.tolist()
-            odd = places_in(~flags_at(grid.lines, len(starts) - 1)).tolist()
+            odd = indexes_of(~mask_at(grid.lines, len(starts) - 1)).tolist()
             lines = [(number + n, _decoded(block[starts[n] : starts[n + 1]])) for n in odd]
             if not any(self._splitter.goes_on(line) for _, line in lines):
                 nulled = 0
                 if self._builder.reads_nulls:
                     nulled = len(np.unique(grid.empty_unquoted(NULL_CELL.encode())))
-                usual = whole(grid.fields(self._builder.columns)), number + grid.lines
+                usual = as_column(grid.fields(self._builder.columns)), number + grid.lines
                 return self._rows(self._splitter.records(lines), usual, nulled)
         return self.read(_lines(number, block, self._layout))
 
@@ -169,7 +170,7 @@ class _LineReader:
                 raw = text.encode(errors="surrogateescape")
                 yield part.letter(refusal.reason, refusal.message, "line", number, raw)
         yield from _taken(builder.notices)
-        parts = [usual[0], whole(Records(builder.columns, rows))]
+        parts = [usual[0], as_column(RowsOfLists(builder.columns, rows))]
         found, positions = in_order(parts, [usual[1], np.array(numbers, np.intp)])
         if len(positions):
             self.has_rows = True

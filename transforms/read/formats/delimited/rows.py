@@ -1,21 +1,46 @@
-"""A record's cells, mended to fit the file's columns."""
+"""Mending a record's cells to fit the file's columns, its nulls and its decimal mark."""
 
 import codecs
 import re
 from dataclasses import replace
 from itertools import zip_longest
 
-from transforms.core.doubts import Notice
-from transforms.core.errors import Refused
-from transforms.core.fields import NULL_CELL
-from transforms.core.names import listed, show
-from transforms.core.snowplow import FEWEST_CELLS
-from transforms.read.formats.delimited.decimal_commas import DecimalCommas
-from transforms.read.formats.delimited.dialects import Quoted
-from transforms.read.formats.delimited.grid import Grid
-from transforms.read.formats.delimited.layout import Layout, column_names, is_header
-from transforms.read.formats.file_part import FilePart
-from transforms.read.streams.text import count_bare_returns, is_utf8, refuse_zeros
+from ampfill.transforms.core.doubts import Notice
+from ampfill.transforms.core.errors import Refused
+from ampfill.transforms.core.fields import NULL_CELL
+from ampfill.transforms.core.names import listed, show
+from ampfill.transforms.core.vendor_names import FEWEST_CELLS
+from ampfill.transforms.read.formats.delimited.dialects import Quoted
+from ampfill.transforms.read.formats.delimited.grid import Grid
+from ampfill.transforms.read.formats.delimited.layout import Layout, column_names, is_header
+from ampfill.transforms.read.formats.file_part import FilePart
+from ampfill.transforms.read.streams.stream import count_bare_returns, is_utf8, refuse_zeros
+
+_COMMA_DECIMAL = re.compile(r"[-+]?(\d+|\d{1,3}([. \xa0\u202f]\d{3})+),\d+([eE][-+]?\d+)?")
+_GROUPED_INTEGER = re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+")
+_TO_DECIMAL_POINT = str.maketrans(",", ".", ". \xa0\u202f")
+
+
+class DecimalCommas:
+    """Rewrites 1.234,5 as 1234.5. A bare 1.234 is 1234 only in a column with decimal commas."""
+
+    def __init__(self, sample: list[list[str]]) -> None:
+        self.numeric_columns = {
+            index
+            for cells in sample
+            for index, cell in enumerate(cells)
+            if _COMMA_DECIMAL.fullmatch(cell.strip())
+        }
+
+    def rewritten(self, cells: list[str]) -> list[str]:
+        return [
+            cell.translate(_TO_DECIMAL_POINT)
+            if ("," in cell and _COMMA_DECIMAL.fullmatch(cell))
+            or (index in self.numeric_columns and _GROUPED_INTEGER.fullmatch(cell))
+            else cell
+            for index, cell in enumerate(cells)
+        ]
+
 
 # Not NA, which is a country and a region.
 _NULL_WORDS = frozenset({"null", "None", "NaN", "nan", "NaT", "<NA>", "#N/A", "(null)", "<nil>"})

@@ -1,1 +1,0 @@
-"""`ampfill demo`, and the example that it sends."""

@@ -1,1 +1,0 @@
-"""What earlier runs left in an output folder."""

@@ -1,1 +1,0 @@
-"""Valid events to bytes on the wire."""

@@ -1,1 +1,0 @@
-"""Mappings that are written in Python: a file, or a function that a program passes."""

@@ -1,1 +1,0 @@
-"""What a mapping gave, to events that the destination accepts."""

@@ -1,1 +1,0 @@
-"""What the ledger knows of inputs: which are finished, and under which rules they were sent."""

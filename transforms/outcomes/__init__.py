@@ -1,1 +1,0 @@
-"""Dead letters, the data profile and the summary."""

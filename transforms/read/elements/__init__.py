@@ -1,1 +1,0 @@
-"""The elements of someone else's PCollection, as rows."""

@@ -1,1 +1,0 @@
-"""Iceberg tables, through pyiceberg."""

@@ -1,1 +1,0 @@
-"""What each kind of database needs beyond SQLAlchemy."""

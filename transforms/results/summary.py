@@ -1,0 +1,159 @@
+"""summary.json, as it is stored: what a run did."""
+
+import msgspec
+
+from ampfill.transforms.core import jsontext
+from ampfill.transforms.core.doubts import Question
+from ampfill.transforms.runtime import storage
+from ampfill.transforms.runtime.context import SUMMARY_FILE
+
+FORMAT_VERSION = 1
+FILE_NAME = SUMMARY_FILE
+EXIT_DEAD_LETTERS = 3
+
+
+class Example(msgspec.Struct):
+    source: str
+    message: str
+
+
+class TimeRange(msgspec.Struct):
+    first: str
+    last: str
+
+
+class Files(msgspec.Struct):
+    read: int
+    finished_before: int
+    skipped: int
+    skipped_examples: list[str]
+
+
+class DataProfile(msgspec.Struct):
+    busiest_devices: dict[str, int]
+    busiest_users: dict[str, int]
+    estimated_seconds: int
+    limited_by: str
+    estimates: list[str]
+    """The figures in this summary that are not exact."""
+    estimated_rows: int | None = None
+    """Of the whole input, after --limit. The seconds are then for these."""
+
+
+class Sample(msgspec.Struct):
+    source: str
+    row: str
+    event: str
+    id_digests: list[str] = []
+
+
+class Property(msgspec.Struct):
+    types: list[str]
+    events: int
+
+
+class InputCounts(msgspec.Struct):
+    rows_read: int = 0
+    filtered: int = 0
+    fanned_out: int = 0
+    delivered: int = 0
+    already_sent: int = 0
+    dead_letters: int = 0
+    merged: int = 0
+
+
+class ProfileCounts(msgspec.Struct):
+    new: int
+    changed: int
+    unchanged: int
+
+
+class UnshownType(msgspec.Struct):
+    events: int
+    """Absent ones, of this type or of those that share its code."""
+    repaired: int
+    shares_code_with: list[str]
+
+
+class VerifiedDay(msgspec.Struct, kw_only=True):
+    found: int
+    duplicated: int
+    """Of those that were found."""
+    missing: int
+    too_early: int
+    not_shown: int
+    """The export might not show these anyway."""
+    unverified: int = 0
+
+
+class Verification(VerifiedDay, kw_only=True):
+    repaired: int
+    unverified_hours: dict[str, str] = {}
+    """Why each of these upload hours was not read whole."""
+    types_not_shown: dict[str, UnshownType] = {}
+    by_day: dict[str, VerifiedDay]
+
+
+class Summary(msgspec.Struct, kw_only=True):
+    """What a run did. Its attributes are the keys of summary.json.
+
+    rows_read - filtered + fanned_out == delivered + already_sent + dead_letters + unsent
+    """
+
+    format_version: int
+    run_id: str
+    command: str
+    status: str
+    exit_code: int
+    stop_reason: str | None
+    questions: list[Question] = []
+    """If there are any, nothing was sent."""
+    rows_read: int
+    filtered: int
+    suppressed: int = 0
+    """Of those that were filtered."""
+    merged: int = 0
+    """Of those that were filtered, the repeats of another row."""
+    fanned_out: int
+    delivered: int
+    delivered_without_receipt: int = 0
+    already_sent: int
+    dead_letters: int
+    retryable_dead_letters: int
+    unsent: int
+    by_input: dict[str, InputCounts] = {}
+    """Empty unless the inputs have names."""
+    profiles: ProfileCounts | None = None
+    """Of users and groups."""
+    verify: Verification | None = None
+    revenue: dict[str, float] = {}
+    """What the events that were new will book, by currency."""
+    dead_letters_by_reason: dict[str, int]
+    warnings_by_kind: dict[str, int]
+    requests_by_status: dict[str, int]
+    upload_hours: list[str] | None = None
+    """In which its requests may have been ingested. None where a release did not record them."""
+    time_range: TimeRange | None
+    files: Files
+    unused_columns: list[str]
+    started_at: str
+    seconds: float
+    inputs: list[str]
+    mapping: str
+    destination: str
+    endpoint: str
+    dead_letter_examples: dict[str, list[Example]]
+    warning_examples: dict[str, str]
+    profile: DataProfile | None
+    events_by_type: dict[str, int]
+    events_by_day: dict[str, int]
+    times_taken_as_utc: int = 0
+    excluded_columns: list[str] = []
+    properties: dict[str, dict[str, Property]] = {}
+    """By the object's field, and then by name."""
+    samples: dict[str, Sample] = {}
+
+
+def read_summary(run_dir: str) -> Summary:
+    """Of any release. Raises OSError."""
+    return msgspec.convert(jsontext.loads(storage.read(storage.join(run_dir, FILE_NAME))), Summary)
