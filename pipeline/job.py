@@ -54,7 +54,7 @@ class RunInput:
     reading: ReadSettings
     opener: Callable[[InputRequest], Input] = open_input
     address: str | None = None
-    """For rows that exist only once the pipeline runs, in place of --input."""
+    """The name of rows that exist only once the pipeline runs, in place of --input."""
     reviews_mapping: bool = True
 
 
@@ -64,10 +64,10 @@ class RunRequest:
 
     options: Options
     inputs: dict[str, RunInput]
-    """By name. A run's only input may have none."""
+    """The inputs by name. A run's only input may have an empty name."""
     replayed: Replayed | None = None
     notes: tuple[str, ...] = ()
-    """To say before it starts."""
+    """Lines to print before the run starts."""
     replayed_output: str | None = None
     fails_job: bool = False
     """A stop fails the pipeline, whatever its runner."""
@@ -97,7 +97,7 @@ class Job:
     output: str
     processes: int
     key_check: KeyCheck | None
-    """So that a wrong key is found before everything has been read."""
+    """Tries the key, so that a wrong one is found before everything has been read."""
     notes: tuple[str, ...]
     record: bytes
     """The content of run.json."""
@@ -112,7 +112,7 @@ def about_input(name: str) -> Iterator[None]:
 
 
 def plan_job(command: str, wanted: RunRequest, runner: Runner, *, sends: bool) -> Job:
-    """Raises UsageError."""
+    """Work out all that a run needs from what was asked. Raises UsageError."""
     now, parts = time.time(), wanted.inputs
     shortest_id = min(part.options.min_id_length for part in parts.values())
     options = replace(wanted.options, min_id_length=shortest_id)

@@ -40,7 +40,7 @@ from ampfill.transforms.runtime import storage
 class StoredRun:
     folder: str
     files: tuple[str, ...]
-    """Relative to its folder."""
+    """The paths of its files, relative to its folder."""
 
     @property
     def run_id(self) -> str:
@@ -57,7 +57,7 @@ class StoredRun:
 
     @cached_property
     def summary(self) -> Summary | None:
-        """None for a run that was killed, or is still going."""
+        """The run's summary, or None if it was killed or is still going."""
         if summary.FILE_NAME not in self.files:
             return None
         try:
@@ -75,7 +75,7 @@ def run_in(folder: str) -> StoredRun:
 
 
 def runs_in(output: str) -> list[StoredRun]:
-    """Oldest first."""
+    """List the runs in an output folder, oldest first."""
     prefix, files = storage.join(output, "runs", ""), defaultdict(list)
     for entry in storage.walk(prefix):
         run_id, _, name = entry.path.removeprefix(prefix).partition("/")
@@ -128,7 +128,7 @@ class Letters:
     """A replay took it, and did not give it back."""
 
     is_outdated: Mask = field(default_factory=lambda: np.empty(0, bool))
-    """Its table of profiles has been read again."""
+    """Which letters are rows of a table of profiles that has been read again since."""
 
     def code(self, name: str) -> int:
         return self.names.setdefault(name, len(self.names))
@@ -147,7 +147,7 @@ class Letters:
 
 
 def letters_of(runs: list[StoredRun], ledger: str) -> Letters:
-    """`runs` are oldest first."""
+    """Index the dead letters of these runs, which are oldest first, and find the open ones."""
     sending = [run for run in runs if run.record and run.record.command != "check"]
     letters, parts, owners = Letters(), [], []
     for number, run in enumerate(sending):

@@ -87,7 +87,7 @@ def _sorted(parts: list[Events]) -> Events:
 
 
 def _sort_keys(facts: Receipts) -> Texts:
-    """By group, time and event_id, then with any `$identify` first, and then as the input has them.
+    """Make keys that sort by group, time, event_id, identifies first, and then input order.
 
     A table of profiles has today's values, so it comes last. The bytes sort as the numbers would.
     """

@@ -158,7 +158,7 @@ def _part_for(parts: list[_Part], name: str, stored: InputSettings, path: str) -
 
 
 def _as_of_today(mapping: MappingSource) -> MappingSource:
-    """If its file is gone, or the run did not record where it was, the run's own copy."""
+    """Return a mapping as its file is today or, if that file is gone, as its run stored it."""
     if mapping.path and storage.exists(mapping.path):
         return mapping_source(mapping.path)
     if mapping.text and mapping.kind != "function" and not mapping.name.endswith(_STORED):

@@ -31,7 +31,7 @@ class RunStatus(msgspec.Struct):
     started_at: str
     command: str | None = None
     status: str = "unfinished"
-    """For a run that was killed, or is still going."""
+    """It stays `unfinished` for a run that was killed, or is still going."""
     exit_code: int | None = None
     delivered: int | None = None
     dead_letters: int | None = None
@@ -52,7 +52,7 @@ class SyncStatus(msgspec.Struct):
     suppressed_ids: int
     open_dead_letters: dict[str, int]
     runs: list[RunStatus]
-    """Newest first."""
+    """The last few runs, newest first."""
     inputs: dict[str, InputStatus]
 
 

@@ -120,7 +120,7 @@ def _pairs(given: Any, what: str, respell: bool = True) -> Flags:
 
 
 def _flags(keys: Flags, folder: str) -> Flags:
-    """Through the command line's own parser, so that both check values alike."""
+    """Parse a file's keys with the command line's own parser, so that both check values alike."""
     arguments = []
     for key, given in keys.items():
         if key in _ONCE:

@@ -62,7 +62,7 @@ def parse_flags(usage: Usage, arguments: Sequence[str]) -> tuple[dict[str, Any],
 
 
 def respelled(arguments: Sequence[str], known: Iterable[str]) -> list[str]:
-    """Known flags that were written with hyphens, in Beam's spelling."""
+    """Replace the hyphens in known flags with underscores, as Beam spells them."""
     known = set(known)
 
     def respell(flag: re.Match[str]) -> str:

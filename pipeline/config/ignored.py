@@ -24,7 +24,7 @@ _OF_TIMES = ("timezone", "time_format")
 
 
 def ignored_flags(run: Options, inputs: Sequence[tuple[Options, MappingSource]]) -> tuple[str, ...]:
-    """Each with the reason. A flag that several inputs share counts if none of them uses it."""
+    """List the useless flags, each with the reason. A shared flag counts if no input uses it."""
     by_input = [(options, dict(_unused_by(options, mapping))) for options, mapping in inputs]
     found = {
         name: why

@@ -35,13 +35,16 @@ def annotation_of(option: Field[Any]) -> str:
 
 
 def _types_of(option: Field[Any]) -> list[Any]:
-    """Of one value, where it takes several."""
+    """The types that a keyword takes or, if it takes a list, the types of the items."""
     kind = option.metadata["kind"]
     return [str if kind is tuple else kind, *option.metadata["also"]]
 
 
 def flags_from(keywords: Mapping[str, Any], declared: Sequence[Field[Any]]) -> dict[str, Any]:
-    """Through the command line's own parser, so that both check values alike. None is no value."""
+    """Parse keywords with the command line's own parser, so that both check values alike.
+
+    None is no value.
+    """
     options = {option.name: option for option in declared}
     arguments, as_given = [], dict[str, Any]()
     for name, value in keywords.items():
@@ -106,7 +109,7 @@ def _joined(name: str, items: Sequence[object]) -> str:
 
 
 def _declared_mapping(rules: Mapping[str, Any]) -> MappingSource:
-    """As a file's text, in which every value is quoted and tagged, and so keeps its type."""
+    """Write a dict as YAML in which every value is quoted and tagged, and so keeps its type."""
     try:
         text = yaml.safe_dump(plain(rules), default_style='"', sort_keys=False)
     except (TypeError, RecursionError) as error:

@@ -378,6 +378,6 @@ def options_of(command: str) -> list[Field[Any]]:
 
 
 def options_for_given_rows() -> list[Field[Any]]:
-    """Those of `send` that are neither about reading nor about running the pipeline."""
+    """The options of `send` that are neither about reading nor about running the pipeline."""
     others = ("input", "config", "only", "limit", "verbose")
     return [o for o in options_of("send") if o in options_of("replay") and o.name not in others]

@@ -30,12 +30,12 @@ class Replayed(msgspec.Struct):
 
 
 class RunRecord(InputSettings):
-    """Its own settings are those of its first input."""
+    """The content of run.json. Its own settings are those of the run's first input."""
 
     format_version: int
     command: str
     inputs: dict[str, InputSettings] = {}
-    """Empty unless the inputs have names."""
+    """The settings of each input, if the inputs have names."""
     replayed: Replayed | None = None
 
     def settings_of(self, name: str) -> InputSettings:

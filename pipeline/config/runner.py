@@ -20,7 +20,7 @@ from ampfill.transforms.runtime import storage
 
 _LOCAL_RUNNERS = ("direct", "fnapi", "switchingdirect")
 _DEFAULT_ENGINES = ("switchingdirect", "testdirect", "bundlebaseddirect")
-"""They run GroupIntoBatches on an engine that may end a GroupByKey before its input has."""
+"""These runners use an engine that may end a GroupByKey before its input has ended."""
 _RUNNERS = ("DirectRunner", "DataflowRunner", "PortableRunner", "FlinkRunner", "SparkRunner")
 _SOUND_LIKE_REHEARSALS = ("template_location", "dataflow_job_file", "output_executable_path")
 
@@ -66,7 +66,7 @@ class Runner:
         )
 
     def refuse_false_rehearsal(self) -> None:
-        """For a command that sends: Beam ignores these flags, or runs the job all the same."""
+        """Refuse flags that sound like a rehearsal, which Beam ignores or runs the job despite."""
         given = self.options.get_all_options()
         is_dry = str(given["dry_run"]).lower() not in ("false", "0", "no", "none")
         promises = [name for name in _SOUND_LIKE_REHEARSALS if given.get(name)]
@@ -133,7 +133,9 @@ def choose_runner(usage: Usage, arguments: list[str], *, is_template: bool) -> R
 
 
 def runner_of(pipeline: Pipeline) -> Runner:
-    """Of someone else's pipeline. Raises UsageError if it cannot run the graph."""
+    """Describe the runner of someone else's pipeline. Raises UsageError if it cannot run
+    the graph.
+    """
     # A notebook's runner hands the pipeline on to another.
     engine = getattr(pipeline.runner, "_underlying_runner", pipeline.runner)
     runner = Runner(pipeline.options, _short_name(type(engine).__name__), is_template=False)
@@ -177,7 +179,10 @@ def _with_dry_run_value(arguments: list[str]) -> list[str]:
 
 
 def require_credentials(flags: Mapping[str, Any]) -> None:
-    """Without this, Beam would retry for half a minute and then go on as nobody."""
+    """Refuse bucket paths with no credentials.
+
+    Beam would retry for half a minute, and go on as nobody.
+    """
     given = [path for path in flags.get("input", ()) if path.startswith(tuple(storage.SCHEMES))]
     given += [path for path in map(flags.get, PATH_FLAGS) if isinstance(path, str)]
     for path in given:

@@ -208,7 +208,9 @@ def accepted_kinds(options: Options) -> tuple[str, ...]:
 
 
 def _share(sample: str | None) -> float | None:
-    """Only with a percent sign: 0.5 might mean one device in two, or one in two hundred."""
+    """Parse --sample, which needs a percent sign: 0.5 might mean one device in two, or
+    one in 200.
+    """
     if sample is None:
         return None
     written = re.fullmatch(r"\s*(\d{0,3}(?:\.\d{1,9})?)\s*%\s*", sample, re.ASCII)

@@ -35,7 +35,9 @@ class Invocation:
         return shlex.join(["ampfill", command, *as_arguments(flags), *self.beam_arguments])
 
     def flags_without(self, *names: str) -> dict[str, Any]:
-        """Nor those that switch a guard off, which must be a fresh decision each time."""
+        """Return the flags less these, and less any that switch a guard off, which is a fresh
+        decision each time.
+        """
         return {name: v for name, v in self.flags.items() if name not in (*names, *_ONCE)}
 
     def path(self, *names: str) -> str:
@@ -48,10 +50,13 @@ class Invocation:
 
 @dataclass(frozen=True)
 class Call(Invocation):
-    """From Python. Only a replay has to be made with the command."""
+    """A run that Python started, whose next steps are written as calls.
+
+    Only a replay needs the command.
+    """
 
     callee: str | None = None
-    """If it is not the function that is named like the command."""
+    """The name that was called, if it is not that of the command."""
 
     def line(self, command: str, flags: dict[str, Any]) -> str:
         if command == "replay":

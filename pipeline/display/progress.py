@@ -28,13 +28,16 @@ class ProgressView(NamedTuple):
 
 @dataclass
 class ExportProgress:
-    """Of `verify`. It reads one hour of the API at a time, and all hours of a bucket at once."""
+    """How far `verify` is.
+
+    It reads one hour of the API at a time, and all hours of a bucket at once.
+    """
 
     events: int = 0
     bytes_read: float = 0
     bytes_planned: int = 0
     hours_at_hand: int = 0
-    """Those that the bytes are of."""
+    """How many hours the planned bytes belong to."""
     _step: str = "Reading the ledger"
     _share: float | None = 0
     _hours: int = 0

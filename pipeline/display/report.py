@@ -130,7 +130,10 @@ def row_shares(summary: Summary, of_input: InputCounts | None = None) -> list[Sh
 
 
 def warnings_by_outcome(summary: Summary) -> dict[str, dict[str, int]]:
-    """By heading. Accepted doubts, and kinds that are not known, are among the notes."""
+    """Sort the counts of warnings under their headings.
+
+    Accepted and unknown kinds are among the notes.
+    """
     found: dict[str, dict[str, int]] = {"Mended": {}, "Notes": {}}
     for kind, count in summary.warnings_by_kind.items():
         found["Mended" if OUTCOMES.get(kind) is Outcome.MENDED else "Notes"][kind] = count
@@ -149,7 +152,7 @@ def time_to_send(summary: Summary) -> str:
 
 
 def upload_hours(summary: Summary) -> str:
-    """Empty unless it sent to Amplitude."""
+    """Describe the hours in which a run uploaded to Amplitude. The gateway has none."""
     is_amplitude = summary.destination != "gateway"
     return ", ".join(spans_text(summary.upload_hours or ())) if is_amplitude else ""
 
@@ -185,7 +188,10 @@ def _template() -> jinja2.Template:
 
 
 def render_report(summary: Summary, run: Invocation | None) -> bytes:
-    """With no `run`, as when a report is made again later, it names no next step."""
+    """Render the report.
+
+    With no `run`, as when a report is made again later, it names no next step.
+    """
     page = _template().render(
         s=summary,
         inputs=list(map(run.shortened, summary.inputs)) if run else summary.inputs,

@@ -49,7 +49,7 @@ class Erased:
     mentions: int = 0
     """Lines that stay, less an id or their unparsed text."""
     places: set[str] = field(default_factory=set)
-    """Of the letters that were removed or changed."""
+    """The sources of the letters that were removed or changed."""
 
     def __bool__(self) -> bool:
         return bool(self.letters or self.events or self.mentions)
@@ -59,10 +59,10 @@ class Erased:
 class LineEraser:
     suppressed: Suppressed
     id_templates_of: Callable[[str], frozenset[str]]
-    """By the input's name."""
+    """Gives the templates of an input's ids, for the input's name."""
 
     def look(self, path: str) -> Erased:
-        """What `rewrite` would do."""
+        """Count what `rewrite` would erase from a file, and change nothing."""
         erased = Erased()
         for lines in _blocks(path):
             self._kept(lines, erased)
@@ -130,7 +130,7 @@ class LineEraser:
 
 
 def _blocks(path: str) -> Iterator[list[bytes]]:
-    """Of whole lines, with their ends."""
+    """Yield a file in blocks of whole lines, with their ends."""
     with storage.open_raw(path) as file:
         rest = b""
         while data := file.read(_BLOCK_BYTES):
@@ -172,7 +172,7 @@ def erase_from_summary(run: StoredRun, suppressed: Suppressed, places: Collectio
 def _without_theirs(
     summary: dict[str, Any], suppressed: Suppressed, places: Collection[str]
 ) -> dict[str, Any]:
-    """Its counts stay. An example is easily spared, so it goes on the least suspicion."""
+    """Take people out of a summary. Its counts stay, and an example goes on the least suspicion."""
 
     def names_any(*texts: str) -> bool:
         return bool(named_in(texts, suppressed))
@@ -215,7 +215,7 @@ def _without_mentions(stored: dict[str, Any], suppressed: Suppressed) -> dict[st
 
 
 def _erase_from_stop_marker(path: str, suppressed: Suppressed) -> None:
-    """It may quote a reply."""
+    """Take ids out of a stop marker, whose message may quote a reply."""
     stored = jsontext.loads_object(storage.read(path))
     if (kept := _without_mentions(stored, suppressed)) != stored:
         storage.write(path, jsontext.dumps(kept))
@@ -240,7 +240,9 @@ class Erasure:
 
 
 def stop_unfinished_runs(output: str) -> int:
-    """They have read the list as it was. Gives how many were told, of which some may be dead."""
+    """Stop the runs that read the list before it changed, and count them. Some may be
+    dead already.
+    """
     history = History(ledger_in(output)).earlier()
     runs = runs_in(output)
     begun = {*history.unended_run_ids, *(run.run_id for run in runs)}
@@ -253,7 +255,7 @@ def stop_unfinished_runs(output: str) -> int:
 
 
 def erase(output: str, suppressed: Suppressed) -> Erasure:
-    """Safe to run again after failing half way."""
+    """Erase people from every run's folder. It is safe to call again after failing half way."""
     runs, total = runs_in(output), Erasure()
     for run in runs:
         eraser = LineEraser(suppressed, _id_templates_by_input(run, runs))

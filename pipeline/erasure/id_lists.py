@@ -39,11 +39,14 @@ class IdList:
     keeps_scientific: bool
     ids: set[str] = field(default_factory=set)
     placeholders: set[str] = field(default_factory=set)
-    """Such as `null`, which many people's rows have."""
+    """The words, such as `null`, that were passed over because many people's rows have them."""
     columns: set[str] = field(default_factory=set)
 
     def read(self, entry: Entry) -> None:
-        """Raises UsageError. A line that is misread would leave someone unprotected."""
+        """Add a file's ids.
+
+        Any doubt raises UsageError, as a misread line leaves someone unprotected.
+        """
         try:
             values = _listed_values(entry.path)
             for value in self._cells(entry) if values is None else values:
@@ -89,7 +92,9 @@ def _is_heading(text: str) -> bool:
 
 
 def _is_spaced(text: str) -> bool:
-    """As `id`, `customer_id` and `CustomerId` are, and `david` is not."""
+    """Whether `id` is a word of its own, as in `customer_id` and `CustomerId` but not in
+    `david`.
+    """
     return bool(re.search(r"(?:^|[\s_-])(?i:ids?)$|[a-z]I[dD]s?$", text.strip()))
 
 
@@ -104,7 +109,7 @@ def _id_columns(names: list[str]) -> list[str]:
 
 
 def _listed_values(path: str) -> list[Any] | None:
-    """None for a table."""
+    """Read a file of one id a line, or a JSON list of ids. A table gives None."""
     with storage.open_raw(path) as raw:
         stream = decompressed(Stream((file := StoredFile(raw)).read, file))
         if is_zip(stream) or is_tar(stream):

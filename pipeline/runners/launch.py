@@ -84,7 +84,9 @@ class LibraryFrontend:
             say(*lines)
 
     def run(self, pipeline: beam.Pipeline, job: Job, runner: Runner) -> Exception | None:
-        """On another thread, so that what the program's signal handlers raise cannot cut it off."""
+        """Run on another thread, so that what the program's signal handlers raise cannot cut the
+        run off.
+        """
         with (
             _showing_progress(job, runner) if self.prints else nullcontext(),
             _owning_job_server(pipeline.runner),
@@ -152,7 +154,9 @@ _NO_SUMMARY = (
 
 
 class PipelineFailed(RunStopped):
-    """Its cause is what Beam raised, if it did."""
+    """The pipeline failed with no summary that explains it. Its cause is what Beam
+    raised, if any.
+    """
 
 
 def launch(
@@ -162,7 +166,7 @@ def launch(
     invocation: Invocation,
     frontend: Frontend,
 ) -> Summary | None:
-    """None if the job was only built, to be run elsewhere."""
+    """Run a job and return its summary, or None if it was only built to be run elsewhere."""
     for line in preflight(job, runner):
         frontend.tell(line)
     with tempfile.TemporaryDirectory(prefix="ampfill-") as scratch:

@@ -37,7 +37,10 @@ _FAULTS = [
 
 
 class Sandbox:
-    """With no `key`, it takes any."""
+    """A stand-in for the destinations.
+
+    With no `key`, it takes any.
+    """
 
     def __init__(
         self,
@@ -81,7 +84,10 @@ class Sandbox:
         return export.export_to_bucket(self.settings, self.store, self._clock())
 
     def delete_users(self, authorization: str, body: bytes) -> Response:
-        """At once, where Amplitude's User Privacy API takes up to 30 days."""
+        """Delete users.
+
+        At once, where Amplitude's User Privacy API takes up to 30 days.
+        """
         if not self._has_both_keys(authorization):
             return _WRONG_KEYS._replace(status=401)
         try:
@@ -103,7 +109,10 @@ class Sandbox:
         return len(given) == 2 and all(one and key in (None, one) for key, one in pairs)
 
     def profile(self, kind: str, *names: str) -> Json | None:
-        """Of ("users", ID) or ("groups", TYPE, VALUE)."""
+        """Look up a profile.
+
+        Of ("users", ID) or ("groups", TYPE, VALUE).
+        """
         profiles = self.store.profiles
         with self._lock:
             if kind == "users":
@@ -211,7 +220,10 @@ class _Handler(BaseHTTPRequestHandler):
             self._send(Response(200, values))
 
     def _body(self) -> bytes | None:
-        """None once it has been refused."""
+        """Read the request's body.
+
+        None once it has been refused.
+        """
         length = self.headers.get("Content-Length", "0")
         if not length.isdecimal() or int(length) > MOST_BODY_BYTES:
             self.close_connection = True

@@ -60,7 +60,10 @@ def _apply(profile: Json, changes: Json) -> None:
 
 
 def _result(operator: str, old: Any, value: Any) -> Any:
-    """None leaves the property as it is."""
+    """Apply one operator to a property's value.
+
+    None leaves the property as it is.
+    """
     if value is None or operator == "$set":
         return value
     if operator == "$setOnce":
@@ -85,7 +88,7 @@ _WEEK_SECONDS = 7 * 24 * 3600
 
 class Response(NamedTuple):
     status: int | None
-    """None drops the connection."""
+    """The HTTP status, or None to drop the connection."""
     body: Json | str | bytes = ""
     headers: tuple[tuple[str, str], ...] = ()
 
@@ -99,7 +102,7 @@ class Store:
         self._seen: dict[Hashable, float] = {}
 
     def ingest(self, event: Json, identities: list[Hashable], now: float) -> bool:
-        """Whether it was new."""
+        """Store an event, and return whether it was new."""
         if any(
             now - self._seen.get(one, -_WEEK_SECONDS - 1) <= _WEEK_SECONDS for one in identities
         ):
@@ -111,7 +114,10 @@ class Store:
         return True
 
     def delete_users(self, ids: set[str]) -> None:
-        """Nothing is remembered of them: their later events are taken, even with the same ids."""
+        """Delete these users' events and profiles.
+
+        Nothing is remembered of them: their later events are taken, even with the same ids.
+        """
         pairs = zip(self.lines, self.upload_times, self.events(), strict=True)
         kept, devices = [], set[Hashable](("hashed", one) for one in ids)
         for line, uploaded, event in pairs:

@@ -19,7 +19,9 @@ _LONGEST_TYPE = 1_024
 
 
 class Stripe(NamedTuple):
-    """Of every so many blocks, the one that is parsed here. Others read the same file."""
+    """A worker's share of a file that several read: it parses block `number` of every
+    `of` blocks.
+    """
 
     number: int
     of: int
@@ -48,10 +50,13 @@ def type_as_exported(name: str) -> str:
 
 
 class Digester:
-    """It is given a Stripe, then a file's bytes in pieces, and then no bytes."""
+    """Digests an export's files.
+
+    For each it is sent a Stripe, the bytes in pieces, and then no bytes.
+    """
 
     def __init__(self, has_keys: bool) -> None:
-        """Only a ledger with keys knows events by their insert_id alone."""
+        """`has_keys` says that the ledger knows some events by their insert_id alone."""
         self._has_keys = has_keys
         self._is_broken, self._fault = False, ""
         self._begin(Stripe(0, 1))
@@ -78,7 +83,7 @@ class Digester:
         self._is_broken, self._fault = False, ""
 
     def _own_blocks(self, data: bytes) -> Iterator[bytes]:
-        """Of whole lines."""
+        """Yield this stripe's blocks of whole lines, as more of the file arrives."""
         if self._is_gzip is None:
             self._is_gzip = data.startswith(_GZIP_MAGIC)
             if not data:

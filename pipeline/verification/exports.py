@@ -60,7 +60,10 @@ class Export(Protocol):
         """Changes if the hour is worth reading again."""
 
     def read(self, hours: list[int], scan: Scan) -> Iterator[tuple[int, Fault | None]]:
-        """Each hour once. Raises RunStopped only for a fault of this machine's."""
+        """Scan each hour once, and yield it with its fault.
+
+        Only this machine's faults raise RunStopped.
+        """
 
 
 URLS = {
@@ -203,7 +206,7 @@ _BEING_COPIED = Fault("One of the hour's files has another ending, as if it is s
 @dataclass
 class _Hour:
     files: dict[int, Entry] = field(default_factory=dict)
-    """By their numbers."""
+    """The hour's files, by their numbers."""
     has_marker: bool = False
     has_unfinished: bool = False
 
@@ -254,7 +257,10 @@ class ExportFiles:
 
 
 def _listed_in(path: str) -> dict[str, dict[int, _Hour]]:
-    """By project. The files of merged ids have no `#`, and are passed over."""
+    """List an export's files by project and hour.
+
+    Those of merged ids have no `#`, and are passed over.
+    """
     if not (storage.is_remote(path) or storage.exists(path)):
         raise UsageError(f"--export {path} does not exist. Give the folder of Amplitude's files.")
     found: dict[str, dict[int, _Hour]] = defaultdict(lambda: defaultdict(_Hour))

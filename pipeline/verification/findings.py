@@ -23,13 +23,16 @@ Findings = NDArray[np.uint8]
 
 
 class Finding(enum.IntEnum):
-    """Of an event with several receipts, the highest counts. The numbers are stored."""
+    """What `verify` says of one receipt.
+
+    An event has the highest of its receipts'. The numbers are stored.
+    """
 
     MISSING = 0
     CHOSEN = 1
-    """Its type is not shown, and --repair_types names it."""
+    """The export does not show the event's type, and --repair_types names that type."""
     IDENTIFY = 2
-    """It is one, or may be. No export shows those."""
+    """The event is an identify, or may be one. No export shows those."""
     NOT_SHOWN = 3
     TOO_EARLY = 4
     UNVERIFIED = 5
@@ -67,7 +70,7 @@ class EventTypes:
         self._chosen: set[str] = set()
 
     def choose(self, names: Collection[str]) -> None:
-        """Those of --repair_types."""
+        """Take the names of --repair_types. Raises UsageError for a type that was never sent."""
         known = set().union(*self._names.values())
         for name in set(names) - known:
             if type_code(name) not in self._unnamed:
@@ -92,7 +95,7 @@ class EventTypes:
         return bool(found)
 
     def findings(self, codes: NDArray[Any], since: NDArray[Any]) -> Findings:
-        """For absent events whose runs began in these hours. A type may be blocked since before."""
+        """Judge absent events by their types' codes, and by the hours in which their runs began."""
         shown, shown_or_chosen = np.full((2, NO_CODE + 1), _NEVER)
         for code in self._codes:
             if names := self._names.get(code):
@@ -108,7 +111,9 @@ class EventTypes:
         return findings
 
     def unshown(self, code: int, since: int, events: int, repaired: int) -> dict[str, UnshownType]:
-        """For so many absent events of a code that has not been shown since that hour."""
+        """Name the types of a code that the export has not shown since that hour, with these
+        counts.
+        """
         names = self._names.get(code) or {f"(a type whose name is not recorded, with code {code})"}
         return {
             name: UnshownType(events, repaired, sorted(names - {name}))

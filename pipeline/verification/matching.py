@@ -42,7 +42,7 @@ class Recalled(msgspec.Struct, array_like=True):
         return cls(bytes(cramjam.zstd.compress(findings.tobytes(), level=1)), view)
 
     def findings(self) -> Findings:
-        """Of a sending's receipts, in the order in which they are stored."""
+        """The finding for each of a sending's receipts, in the order in which they are stored."""
         return np.frombuffer(cramjam.zstd.decompress(self.packed), np.uint8)
 
 
@@ -50,9 +50,9 @@ class Memory(msgspec.Struct):
     format_version: int
     sendings: dict[str, Recalled] = {}
     types: dict[str, dict[str, int]] = {}
-    """By export, the last hour in which it showed each type."""
+    """For each export, the last hour in which it showed each type."""
     own_exports: set[str] = set()
-    """Those that have shown one of the ledger's events."""
+    """The exports that have shown one of the ledger's events."""
     marked_hours_read: set[int] = set()
 
 
@@ -101,19 +101,21 @@ class Lot(NamedTuple):
     file: ReceiptFile
     sending: Sending
     places: slice
-    """Among all of the ledger's."""
+    """Where its receipts lie among all of the ledger's."""
     recalled: Recalled | None
 
 
 class LotFacts(NamedTuple):
-    """By lot."""
+    """What the matching must know about each lot, as arrays with an item for each."""
 
     doubts: Findings
     """The lowest finding for its absent events, which is MISSING if all its hours are read."""
     began: NDArray[np.int64]
     """The hour in which its run did."""
     are_elsewhere: Mask
-    """None of its hours was read now, so a copy that is seen is not the one that it found."""
+    """Whether none of its hours was read now, so that a copy which is seen is not one it found
+    before.
+    """
 
 
 @dataclass
@@ -122,14 +124,17 @@ class Counts:
 
     by_day: NDArray[np.int64] = field(default_factory=lambda: np.zeros((DAYS, len(Finding)), int))
     unshown: Counter[tuple[int, int]] = field(default_factory=Counter)
-    """By code and finding."""
+    """How many events were not shown, by their type's code and their finding."""
     unshown_since: dict[int, int] = field(default_factory=dict)
     found_codes: set[int] = field(default_factory=set)
     has_seen_any: bool = False
 
 
 class Matcher:
-    """It holds one byte for each receipt. The rest waits on disk."""
+    """Matches receipts with exported events.
+
+    It holds one byte a receipt, and the rest waits on disk.
+    """
 
     def __init__(self, length: int) -> None:
         ranges = 256 + length // _MATCHED_AT_ONCE
@@ -192,7 +197,7 @@ class Matcher:
     def _with_copies(
         self, on_progress: Callable[[float], None]
     ) -> Iterator[tuple[NDArray[Any], Indexes]]:
-        """Each in order, with how often the export shows each record."""
+        """Yield the receipts a sorted range at a time, with how often the export shows each."""
         for slots, records in self._receipts.by_slots(_MATCHED_AT_ONCE):
             on_progress(slots.start / SLOTS)
             if not len(records):

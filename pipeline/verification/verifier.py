@@ -142,7 +142,7 @@ class VerifyRequest:
 
 
 def verify(request: VerifyRequest, progress: ExportProgress) -> Verification:
-    """Raises UsageError or RunStopped."""
+    """Look for a ledger's events in an export. Raises UsageError or RunStopped."""
     with storage_errors(request.ledger, "read"):
         inquiry = storage.retrying_vanished(lambda: _Verifier(request, progress))
     with closing(inquiry):
@@ -176,7 +176,7 @@ class _Verifier:
         )
         self._types.choose(request.repair_types)
         self._faults: dict[int, Fault | None] = {}
-        """For each hour that has been read."""
+        """The fault of each hour that has been read, or None if it was read whole."""
         self._sought = set(filter(self._must_seek, range(len(lots))))
 
     def _must_seek(self, number: int) -> bool:
@@ -192,7 +192,7 @@ class _Verifier:
         return request.repair and bool(may_be_repaired.any())
 
     def _was_read_whole(self, number: int) -> bool:
-        """By an earlier run, from the same export."""
+        """Whether an earlier `verify` read all of a lot's hours from the same export."""
         recalled = self._lots[number].recalled
         return recalled is not None and recalled.view == self._view_of(number)
 
@@ -246,7 +246,10 @@ class _Verifier:
         return [n for n in self._sought if are_open(self._findings_of(self._lots[n])).any()]
 
     def _doubt_of(self, number: int) -> Finding:
-        """MISSING if there is none."""
+        """Say what keeps a lot's absent events from counting as missing.
+
+        With nothing, that is MISSING.
+        """
         if number not in self._sought or self._was_read_whole(number):
             return Finding.MISSING
         if self._now - self._windows[number].ended < self._request.delay:
@@ -271,7 +274,9 @@ class _Verifier:
         return self._matcher.findings[lot.places]
 
     def remember(self) -> None:
-        """Also what a repair will leave of each sending, so that it need not be read again."""
+        """Store the findings, and what a repair will leave of each sending, so that it is not read
+        again.
+        """
         self._memory.sendings = {}
         for number, lot in enumerate(self._lots):
             findings = self._findings_of(lot)

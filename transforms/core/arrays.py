@@ -36,14 +36,14 @@ def is_in(values: NDArray[Any], ordered: NDArray[Any]) -> Mask:
 
 
 def grouped(keys: NDArray[Any]) -> Iterator[tuple[int, Indexes]]:
-    """Each key, with the places that have it, in order."""
+    """Yield each distinct key, with the indexes that have it, in order."""
     order = np.argsort(keys, kind="stable")
     for start, stop in pairwise([*indexes_of(run_starts(keys[order])).tolist(), len(keys)]):
         yield int(keys[order[start]]), order[start:stop]
 
 
 def sort_order(digests: NDArray[Any], *others: NDArray[Any]) -> Indexes:
-    """By these keys in turn, and then by place. Only those that share a digest need more."""
+    """Return the indexes that sort by the digests, then by the other keys, and then by index."""
     native = digests.astype(np.uint64)
     order = np.argsort(native)
     starts = run_starts(native.take(order))
@@ -94,7 +94,7 @@ def starts_of(sizes: NDArray[Any]) -> NDArray[np.int64]:
 
 
 def runs_at(sizes: Indexes, chosen: Indexes) -> tuple[Indexes, Indexes]:
-    """For each member of the chosen runs: which of those it is in, and its place among all."""
+    """For each member of the chosen runs, return the number of its run and its index among all."""
     wanted = sizes[chosen]
     shifts = starts_of(sizes)[:-1][chosen] - starts_of(wanted)[:-1]
     owners = np.arange(len(chosen)).repeat(wanted)

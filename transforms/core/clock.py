@@ -14,12 +14,12 @@ TRAILING_SECONDS = 30
 
 
 def hours_between(first: float, last: float) -> range:
-    """Of two times in epoch seconds."""
+    """The hours from one time to another, both in epoch seconds."""
     return range(int(first // HOUR_SECONDS), int(last // HOUR_SECONDS) + 1)
 
 
 def upload_hours(first: float, last: float) -> range:
-    """Of requests that were under way between these times."""
+    """The hours under which an export may file requests that were under way between two times."""
     return hours_between(first, last + TRAILING_SECONDS)
 
 
@@ -32,13 +32,13 @@ def hour_text(hour: int) -> str:
 
 
 def hour_in(text: str) -> int:
-    """Of `hour_text`. Raises ValueError."""
+    """Parse what `hour_text` wrote. Raises ValueError."""
     moment = datetime.strptime(text, "%Y-%m-%dT%H").replace(tzinfo=UTC)
     return int(moment.timestamp() // HOUR_SECONDS)
 
 
 def spans_text(hours: Iterable[str]) -> list[str]:
-    """Like `2025-03-01 09:00 to 11:59`, for each run of `hour_text`s."""
+    """Describe each run of consecutive hours, as in `2025-03-01 09:00 to 11:59`."""
     spans = []
     for _, pairs in groupby(enumerate(sorted(map(hour_in, hours))), lambda one: one[1] - one[0]):
         run = [start_of(hour) for _, hour in pairs]

@@ -25,7 +25,7 @@ In a path, `*` stands for every key, and nothing for every item of a list.
 
 
 NEVER_SENT = "never_sent"
-"""In `read_as`, for the row of a dead letter that does not say how it was read."""
+"""The `read_as` of a letter that has none. The release that wrote it did not send its row."""
 
 
 class Origin(Struct, frozen=True, array_like=True, gc=False):
@@ -56,7 +56,7 @@ class DeadLetter(Struct):
     """The receipt that a valid event will have once it is delivered."""
     declared: tuple[Declared, ...] = ()
     doubts: Doubts = ()
-    """Those that are still open, which a replay raises again."""
+    """The doubts that are still open, which a replay raises again."""
 
 
 FORMAT_VERSION = 1
@@ -134,7 +134,10 @@ class _Stored(msgspec.Struct):
 
 
 def from_record(record: Row) -> DeadLetter:
-    """Raises ValueError if this is not a dead letter, and UsageError if it is from the future."""
+    """Parse a dead letter.
+
+    Raises ValueError if it is none, and UsageError if a later release wrote it.
+    """
     version = record.get("format_version")
     if type(version) is int and version > FORMAT_VERSION:
         raise UsageError(f"These dead letters have format version {version}. Upgrade ampfill.")

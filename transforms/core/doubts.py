@@ -38,7 +38,7 @@ class Doubt(NamedTuple):
     subject: str = ""
     """The column, property or file that it is about."""
     answers: tuple[Answer, ...] = ()
-    """Those that only the mapping can give."""
+    """The answers that only a change to the mapping can give."""
 
 
 Doubts = tuple[Doubt, ...]
@@ -59,7 +59,7 @@ UPDATED_TABLE = Doubt("updated_table")
 """A reader gives this to every row of a table whose log shows updates."""
 
 ACROSS_FILES = "across_files:"
-"""Before a held kind, it says that the outcome depends on whether the two files overlap."""
+"""This prefix of a held kind says that the outcome depends on whether two files overlap."""
 
 REPEATS = frozenset(
     {"identical_revenue", "shared_key", "shared_insert_id", "shared_event_id"}
@@ -309,7 +309,7 @@ KINDS = {
     Outcome.MENDED: _MENDED,
     Outcome.NOTE: _NOTES,
 }
-"""By outcome, the meaning of each kind."""
+"""The meaning of each kind, by its outcome."""
 
 MEANINGS = {kind: meaning for some in KINDS.values() for kind, meaning in some.items()}
 OUTCOMES = {kind: outcome for outcome, some in KINDS.items() for kind in some}
@@ -328,7 +328,7 @@ class Notice(msgspec.Struct, frozen=True):
     kind: str
     message: str
     file: str | None = None
-    """Set for a warning that counts files."""
+    """The file, if the warning counts files and not rows."""
 
 
 OF_BAD_ROWS = {
@@ -384,4 +384,4 @@ REASONS = OF_BAD_ROWS | {
     kind: f"{MEANINGS[kind]} A replay with `--accept {kind}` sends these rows as they are."
     for kind in ACCEPTABLE
 }
-"""With the kinds of doubt that can hold a row."""
+"""Every reason that a dead letter can have, with the kinds of doubt that can hold a row."""

@@ -28,21 +28,21 @@ class EventTable:
     key: Column
     """The values of the mapping's `key`, and the event's place among its type in its row."""
     rank: Column
-    """For a profile: of several rows for one user or group, the highest counts."""
+    """The value of `latest_by`. Of several rows for one profile, the highest counts."""
     final_id: Column
     """The insert_id, whether it was mapped or derived."""
     order_digest: Column
-    """For an event that books an order, what `order_digest` gives."""
+    """What `order_digest` gives, for an event that books an order."""
     hints: Column
-    """Its `Hint`, as a number."""
+    """Each event's `Hint`, as a number."""
     columns: dict[str, Column] = field(default_factory=dict)
-    """By field. One that is null throughout is left out."""
+    """The column of each field. A field that is null throughout is left out."""
     has_own_time: bool = True
-    """False for a profile, so that its update is the same from one run to the next."""
+    """This is false for profiles, so that an update is the same from one run to the next."""
     doubts: dict[Doubt, Mask] = field(default_factory=dict)
-    """Each with the events that it is about."""
+    """Each doubt, with the events that it is about."""
     mapped_fields: frozenset[str] = frozenset()
-    """For profiles, the fields that the mapping has a rule for."""
+    """The fields that a mapping of profiles has a rule for."""
     unnamed_columns: frozenset[str] = frozenset()
     """The folded names of the columns that became properties although no rule names them."""
 
@@ -87,7 +87,7 @@ class EventTable:
         return replace(self, columns=dict(self.columns), doubts=dict(self.doubts))
 
     def keep(self, at: Indexes) -> None:
-        """Only these events, in this order."""
+        """Keep only the events at these indexes, in this order."""
         if not is_every(at, len(self)):
             self.rows, self.places = self.rows[at], self.places[at]
             self.columns = {name: column.take(at) for name, column in self.columns.items()}
@@ -103,11 +103,11 @@ class EventTable:
             self.doubts[doubt] = applies | self.doubts.get(doubt, False)
 
     def events(self) -> Column:
-        """Each as an object of its fields."""
+        """Return each event as an object of its fields."""
         return objects(named_entries(self.columns), len(self))
 
     def text(self, **more: Column) -> Texts:
-        """Each as the JSON from which an insert_id is derived, with `more` at its end.
+        """Write each event as the JSON from which an insert_id is derived, with `more` at its end.
 
         The sync flag is left out, so that a rerun with it changed is not a new history.
         """

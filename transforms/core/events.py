@@ -58,7 +58,10 @@ MAY_HAVE_A_BETTER_ROW = Hint.AMONG_OTHER_TYPES | Hint.NO_PROPERTIES | Hint.IS_UP
 
 
 def order_digest(order_id: str, amount: float) -> int:
-    """Of the id, and in its last bits of the amount. Ledgers store it, so it never changes."""
+    """Digest an order's id, with its amount in the last bits.
+
+    Ledgers store this, so it never changes.
+    """
     of_amount = xxh3_64_intdigest(f"{amount:.6f}".encode()) % (1 << AMOUNT_BITS)
     of_id = xxh3_64_intdigest(order_id.encode(errors="backslashreplace")) >> AMOUNT_BITS + 1
     return of_id << AMOUNT_BITS | of_amount
@@ -161,7 +164,10 @@ class Events:
 
     @classmethod
     def concat(cls, parts: Iterable["Events"]) -> "Events":
-        """Their texts are copied only when they are needed, and so once for several joins."""
+        """Join sets of events.
+
+        Their texts are copied only when needed, and so once for several joins.
+        """
         filled = list(filter(None, parts))
         if len(filled) <= 1:
             return filled[0] if filled else NO_EVENTS
@@ -202,7 +208,7 @@ class Events:
         return len(self.facts)
 
     def __getitem__(self, part: slice) -> "Events":
-        """It shares its buffers, and keeps them whole in memory."""
+        """Return a slice, which shares the buffers and so keeps them whole in memory."""
         table, kept = self._in_one()
         if kept is None:
             return self._like([table[part]], self.facts[part])
@@ -224,16 +230,19 @@ class Events:
         return self.at(at)
 
     def at(self, at: Indexes) -> "Events":
-        """For places in order. Their texts are copied only when a later step must do so anyway."""
+        """Pick events by indexes that are in order.
+
+        Their texts are copied only when a later step must.
+        """
         tables, kept = self._texts
         return self._like(tables, self.facts.take(at), at if kept is None else kept[at])
 
     def by(self, keys: NDArray[Any]) -> Iterator[tuple[int, "Events"]]:
-        """Each key with a copy of its events, in their order."""
+        """Yield each distinct key with a copy of its events, in their order."""
         return ((key, self.take(at)) for key, at in grouped(keys))
 
     def in_runs(self, lengths: Indexes) -> Iterator[tuple[int, "Events"]]:
-        """Each run that is not empty, with its number. They share their buffers."""
+        """Cut the events into runs of these lengths, and yield each filled one with its number."""
         numbers, starts = indexes_of(lengths > 0), starts_of(lengths)
         sizes = np.add.reduceat(self.sizes + _BYTES_BESIDE_BODY, starts[numbers])
         edges, table = starts.tolist(), self.table
@@ -280,11 +289,11 @@ class Events:
         return Events(self._texts[0], facts, self.origins, doubts, self._texts[1])
 
     def without_doubts(self) -> "Events":
-        """For later stages, which would carry them through every join."""
+        """Drop the doubts, which later stages would otherwise carry through every join."""
         return Events(self._texts[0], self.facts, self.origins, {}, self._texts[1])
 
     def by_doubts(self) -> Iterator[tuple[Doubts, Indexes]]:
-        """Each set of doubts that some of them have, with their places."""
+        """Yield each set of doubts that some events have, with the indexes of those events."""
         doubted = np.flatnonzero(self.facts["doubts"]) if self._doubts else np.empty(0, np.intp)
         for digest, at in grouped(self.facts["doubts"][doubted]):
             yield self._doubts[digest], doubted[at]
@@ -299,7 +308,7 @@ class Events:
         return int(np.add.reduce(self.facts["size"])) + _BYTES_BESIDE_BODY * len(self)
 
     def bodies(self, between: bytes) -> Iterator[bytes | memoryview]:
-        """One text, in pieces, so that a large request is never copied whole."""
+        """Yield the joined bodies in pieces, so that a large request is never copied whole."""
         tables = self._tables() if self._texts[1] is None else [self.table]
         step = max(1, len(self) * _PIECE_BYTES // max(self.weight, 1))
         parts, length = list[Texts](), 0
@@ -314,7 +323,7 @@ class Events:
             yield texts.join_with(pa.concat_arrays(parts), between)
 
     def names(self, column: str) -> list[Any]:
-        """Each one's `key` or `user`, as text or None."""
+        """Return each event's `key` or `user`, as text or None."""
         return [name or None for name in texts.to_list(self.table[column].view(pa.large_string()))]
 
     def are_among(self, column: str, names: Collection[str]) -> Mask:
@@ -367,7 +376,7 @@ class Events:
         ]
 
     def packed(self) -> bytes:
-        """Compressed, for another process or a temporary file."""
+        """Compress the events, for another process or a temporary file."""
         if self._packed is not None:
             return self._packed
         parts = (

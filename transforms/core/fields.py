@@ -81,7 +81,7 @@ OPERATORS = frozenset(
     | {"$preInsert", "$postInsert", "$remove", "$clearAll"}
 )
 BROWSERS = ("Mozilla/", "Opera/")
-"""How their user agents begin."""
+"""A browser's user agent begins with one of these."""
 
 _REFUSED_BY_AMPLITUDE = frozenset(
     {"anonymous", "nil", "none", "null", "n/a", "na", "undefined", "unknown", '""', "{}"}
@@ -99,8 +99,8 @@ PLACEHOLDER_IDS = _REFUSED_BY_AMPLITUDE | frozenset(
 SHORT_TEXT_CHARACTERS = 1_024
 """No destination cuts text of this length, so quick checks may pass it."""
 SHALLOW_LEVELS = 30
-"""Nor does any refuse objects that are nested this deep, even inside a few more."""
+"""No destination refuses objects that are nested this deep, even inside a few more levels."""
 
 
 NULL_CELL = "NULL"
-"""Unquoted in delimited text, it stands for no value."""
+"""This word stands for no value, where it is unquoted in delimited text."""

@@ -20,7 +20,7 @@ _ignoring_warnings = threading.Lock()
 _decode = msgspec.json.Decoder().decode
 _encode = msgspec.json.Encoder().encode
 canonical = msgspec.json.Encoder(order="deterministic").encode
-"""With sorted keys, so that equal values give equal bytes."""
+"""Encodes JSON with sorted keys, so that equal values give equal bytes."""
 
 
 def loads(text: bytes | str) -> Any:
@@ -35,7 +35,7 @@ def loads(text: bytes | str) -> Any:
 
 
 def loads_nearly(text: str) -> Any:
-    """Also JSON with Snowflake's `undefined`, and what Python prints for a dict or a list."""
+    """Parse JSON, JSON with Snowflake's `undefined`, or what Python prints for a dict or a list."""
     try:
         return loads(text)
     except ValueError:
@@ -79,5 +79,5 @@ def dumps(value: Any) -> bytes:
 
 
 def indented(value: Any) -> bytes:
-    """For files that people read. Text that is not valid Unicode is escaped."""
+    """Write JSON for people to read. Text that is not valid Unicode is escaped."""
     return json.dumps(value, indent=2, ensure_ascii=False).encode(errors="backslashreplace") + b"\n"

@@ -21,7 +21,7 @@ from ampfill.transforms.core.columns.column import Column
 from ampfill.transforms.core.columns.texts import Texts, side_by_side
 
 Receipts = NDArray[Any]
-"""Of RECEIPT, or of a wider type with the same fields."""
+"""An array of RECEIPT, or of a wider type that has the same fields."""
 RECEIPT = np.dtype(
     [("day", ">u2"), ("slot", ">u2"), ("high", ">u4"), ("low", ">u8"), ("occurrence", ">u8")]
 )
@@ -49,7 +49,7 @@ PROFILE_KINDS = (IdKind.USER, IdKind.GROUP)
 def make_receipts(
     keys: Column, insert_ids: Column, times: NDArray[np.int64], event_types: Column, kinds: Any
 ) -> tuple[Receipts, NDArray[np.uint64]]:
-    """With the digests of the `keys`, which are device ids, else user ids."""
+    """Make the events' receipts, and the digests of their `keys`: device ids, or else user ids."""
     receipts, id_kinds = np.empty(len(keys), RECEIPT), np.array(kinds, np.uint64)
     devices = digests_in(keys)
     if np.all(id_kinds == IdKind.KEYED):
@@ -75,7 +75,10 @@ def set_identities(receipts: Receipts, names: Texts) -> None:
 
 
 def _type_hash(name: str) -> int:
-    """Its top bits stay readable in a receipt, so that `verify` can tell types apart."""
+    """Hash an event type.
+
+    The top bits stay readable in a receipt, so that `verify` can tell types apart.
+    """
     digest = xxh3_64_intdigest(name.encode())
     is_identify = name in (fields.IDENTIFY, fields.GROUP_IDENTIFY)
     code = IDENTIFY_CODE if is_identify else 1 + digest % (TYPE_CODES - 1)
@@ -87,14 +90,14 @@ def type_code(name: str) -> int:
 
 
 def digests_in(ids: Column) -> NDArray[np.uint64]:
-    """0 for a null."""
+    """Digest each id in a column. A null gives 0."""
     if ids.store.size > 2 * len(ids):
         return np.where(ids.is_present(), texts.digests_of(ids.utf8()), 0)
     return np.where(ids.is_present(), np.append(ids.store.digests, np.uint64(0))[ids.codes], 0)
 
 
 def mixed(values: NDArray[Any]) -> NDArray[Any]:
-    """SplitMix64's finaliser."""
+    """Scramble 64-bit numbers, with SplitMix64's finaliser."""
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
         values = np.multiply(values ^ values >> shift, np.uint64(factor))
     return values
@@ -109,7 +112,9 @@ def only_receipts(wider: Receipts) -> Receipts:
 
 
 def as_type(records: Receipts, kind: np.dtype[Any]) -> Receipts:
-    """For types of which one begins with the other. What is added is zeros."""
+    """Convert records between two types of which one begins with the other. New fields
+    are zeros.
+    """
     rows, width = np.zeros((len(records), kind.itemsize), np.uint8), records.dtype.itemsize
     given = np.ascontiguousarray(records).view(np.uint8).reshape(-1, width)
     rows[:, :width] = given[:, : kind.itemsize]
@@ -158,7 +163,9 @@ _NUMBERS_START_SECONDS = 1_700_000_000
 
 
 def profile_receipts(names: Texts, contents: NDArray[np.uint64], kind: IdKind) -> Receipts:
-    """With no update's number yet. `contents` are digests, of which the top bits are kept."""
+    """Make profiles' receipts, with no update's number yet. They keep the top bits of
+    `contents`.
+    """
     receipts = np.zeros(len(names), RECEIPT)
     set_identities(receipts, side_by_side(b"%d\0" % kind, names))
     receipts["occurrence"] = contents >> 64 - _CONTENT_BITS << KIND_BITS | np.uint64(kind)
@@ -190,7 +197,7 @@ def with_states(receipts: Receipts, states: NDArray[Any]) -> Receipts:
 
 
 def latest_only(receipts: Receipts) -> Receipts:
-    """One for each profile, in the order of `low`."""
+    """Keep the latest receipt of each profile, in the order of `low`."""
     ordered = receipts.take(np.argsort(receipts["low"].astype(np.uint64)))
     starts, states = run_starts(ordered["low"], ordered["high"]), states_of(ordered)
     numbers = starts.cumsum() - 1

@@ -63,16 +63,16 @@ class RowSet:
     """The file's schema or, for JSON, the keys of its first rows."""
     has_schema: bool = True
     others: Column = field(default_factory=lambda: nulls(0))
-    """With no schema: for a row that has keys beyond `columns`, an object of those."""
+    """For a row with keys beyond `columns`, an object of those keys. Only JSON has such rows."""
     rank: Rank = (0, 0, 0)
     replay: ReplayedFrom | None = None
-    """Set if the rows are events from dead letters, which need no mapping."""
+    """This is set if the rows are events from dead letters, which need no mapping."""
     notes: Mapping[str, int] = field(default_factory=dict)
-    """Counts of the warnings that reading them raised, and of HAS_FLOAT32."""
+    """How many of the rows raised each kind of warning while they were read, and HAS_FLOAT32."""
     from_path: Row = field(default_factory=dict)
     """Values that the file's path gives to each row that lacks them."""
     rewrites: tuple[Callable[[Any], Any], ...] = ()
-    """Each cell goes through these."""
+    """Functions that each cell goes through when it is read."""
     declared: tuple[Declared, ...] = ()
     doubts: Mapping[Doubt, Mask] = field(default_factory=dict)
     """The reader's, or those of replayed dead letters, each with the rows that it is about."""
@@ -139,7 +139,7 @@ class Unparsed(NamedTuple):
 
 
 def keys_of(rows: Iterable[Row]) -> tuple[str, ...]:
-    """Past a limit, only keys that rows share. Each row pays for every key that is given."""
+    """List the rows' keys. Past a limit it gives only shared ones, as each key costs every row."""
     counts = Counter(chain.from_iterable(rows))
     if len(counts) <= _MOST_KEYS:
         return tuple(counts)
@@ -147,7 +147,7 @@ def keys_of(rows: Iterable[Row]) -> tuple[str, ...]:
 
 
 def beyond(columns: tuple[str, ...], rows: list[Row]) -> Column:
-    """RowSet's `others`."""
+    """Make `RowSet.others`: for each row, an object of its keys that are not among the columns."""
     known = frozenset(columns)
     at = [n for n, row in enumerate(rows) if not known.issuperset(row)]
     others = [{key: rows[n][key] for key in sorted(rows[n].keys() - known)} for n in at]

@@ -55,7 +55,7 @@ def time_text(ticks: int, per_second: int) -> str:
 
 
 def utc_text(epoch_ms: int) -> str:
-    """Like 2024-03-13T10:21:14.000Z."""
+    """Write a time as in 2024-03-13T10:21:14.000Z."""
     seconds, millis = divmod(epoch_ms, 1000)
     return f"{timestamp_text(seconds, 1, utc=False)}.{millis:03d}Z"
 
@@ -93,7 +93,7 @@ def text_or_base64(data: bytes) -> str:
 
 
 def plain(value: Any) -> Any:
-    """Any Python value as JSON values. Raises TypeError for one that has no such form."""
+    """Convert any Python value to JSON values. Raises TypeError for one that has no such form."""
     if value is None or type(value) in (str, int, float, bool):
         return value
     if isinstance(value, Mapping):

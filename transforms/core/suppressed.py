@@ -27,7 +27,7 @@ def _as_texts(ids: Iterable[str]) -> Texts:
 
 
 def _digests_of_hashes(ids: Texts) -> NDArray[np.uint64]:
-    """Of each one's SHA-256 in hex. A copy spares OpenSSL's set-up."""
+    """Digest the hex SHA-256 of each id. Copying one hash object spares OpenSSL's set-up."""
     new, hashes = hashlib.sha256().copy, []
     for text in texts.one_by_one(ids):
         (one := new()).update(text)

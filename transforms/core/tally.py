@@ -29,11 +29,11 @@ class Tally:
     filtered: int = 0
     suppressed: int = 0
     merged: int = 0
-    """Both are among those that were filtered."""
+    """Suppressed and merged rows are both among those that were filtered."""
     fanned_out: int = 0
     delivered: int = 0
     without_receipt: int = 0
-    """Delivered, but the ledger could not be written."""
+    """How many events were delivered while the ledger could not be written."""
     already_sent: int = 0
     dead_letters: int = 0
     retryable_dead_letters: int = 0
@@ -42,7 +42,7 @@ class Tally:
     """A few (source, message) pairs for each dead-letter reason."""
     warnings: Counter[str] = field(default_factory=Counter)
     file_warnings: set[tuple[str, str]] = field(default_factory=set)
-    """As (kind, file), since several workers may find the same."""
+    """Warnings that count files, as (kind, file), since several workers may find the same."""
     warning_examples: dict[str, str] = field(default_factory=dict)
     statuses: Counter[str] = field(default_factory=Counter)
     upload_hours: set[int] = field(default_factory=set)
@@ -73,11 +73,11 @@ class Tally:
     days: Counter[int] = field(default_factory=Counter)
     time_range: tuple[int, int] | None = None
     properties: Counter[tuple[str, str, str]] = field(default_factory=Counter)
-    """By (the object's field, the property's name, its type)."""
+    """How many events have each (object's field, property's name, property's type)."""
     samples: dict[str, tuple[str, str, str, list[str]]] = field(default_factory=dict)
-    """By event type: a row's place, the row and its event as JSON text, and its ids' digests."""
+    """For each event type: a row's place, the row and its event as JSON, and digests of its ids."""
     personal_fields: Names = field(default_factory=Names)
-    """Those that hold email addresses."""
+    """The fields and properties that hold email addresses."""
     taken_as_utc: int = 0
     appending: int = 0
     doubted: Counter[Doubt] = field(default_factory=Counter)
@@ -88,15 +88,15 @@ class Tally:
     """How many are `new`, `changed` and `unchanged`."""
     # The events that would be sent.
     waiting: Counter[tuple[str, Doubts]] = field(default_factory=Counter)
-    """By their input, and all of their doubts."""
+    """How many events wait, by their input and all of their doubts."""
     doubt_examples: dict[Doubt, str] = field(default_factory=dict)
     waiting_names: dict[str, Names] = field(default_factory=dict)
-    """Their event types, and their properties, by field."""
+    """The event types and property names of the waiting events, by field."""
     profile_changes: int = 0
     property_updates: Counter[str] = field(default_factory=Counter)
-    """Of users who have many."""
+    """How many updates of their properties each user has, for users who have many."""
     shared_devices: int = 0
-    """Those with anonymous events and several users."""
+    """How many devices have both anonymous events and several users."""
 
     # The verdict.
     questions: list[Question] = field(default_factory=list)
@@ -111,12 +111,12 @@ class Tally:
     # These are complete, because the ledger and the outputs rely on them.
     files_with_events: Counter[str] = field(default_factory=Counter)
     rows_in_other_files: Counter[str] = field(default_factory=Counter)
-    """By file, how many of its rows another file of the run has too."""
+    """For each file, how many of its rows another file of the run has too."""
     files_with_held_rows: set[str] = field(default_factory=set)
     files_with_undecoded_rows: set[str] = field(default_factory=set)
     files_to_retry: set[str] = field(default_factory=set)
     staged_files: set[tuple[str, str]] = field(default_factory=set)
-    """Each as (the folder that it belongs in, its path for now)."""
+    """The output files, each as (the folder that it belongs in, its path for now)."""
 
     def warn(self, kind: str, example: str, count: int = 1) -> None:
         self.warnings[kind] += count
@@ -128,7 +128,7 @@ class Tally:
             self.file_warnings.add((notice.kind, notice.file))
 
     def note_filtered(self, input_name: str, count: int) -> None:
-        """For a stage that works on all inputs."""
+        """Count filtered rows under their input, for a stage that works on all inputs."""
         self.filtered += count
         self.by_input[input_name, "filtered"] += count
 

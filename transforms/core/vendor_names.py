@@ -42,7 +42,7 @@ DYNAMODB_KEYS = frozenset({"S", "N", "B", "BOOL", "NULL", "SS", "NS", "BS", "M",
 GO_KEYS = frozenset(
     {"String", "Int16", "Int32", "Int64", "Byte", "Float64", "Bool", "Time", "UUID", "V"}
 )
-"""Each goes with `Valid`."""
+"""The keys of Go's nullable types, each of which stands beside `Valid`."""
 _MONGODB = ("oid", "uuid", "date", "numberInt", "numberLong", "numberDouble", "numberDecimal")
 _AVRO = ("string", "int", "long", "float", "double", "boolean")
 _FIRESTORE_AND_OPENTELEMETRY = (

@@ -59,7 +59,10 @@ class _Deadline:
         return has_passed
 
     def _watch(self) -> None:
-        """No request wakes it, as none that starts later can be due before it looks again."""
+        """Cut replies that are late.
+
+        No request need wake this, as none can be due before it looks again.
+        """
         wait = self._seconds
         while not self.closed.wait(wait):
             with self._lock:
@@ -92,7 +95,7 @@ class _DeadlineAdapter(HTTPAdapter):
 
 
 class Connection:
-    """For one thread."""
+    """A kept-alive connection, for one thread."""
 
     def __init__(self, url: str, timeout: float) -> None:
         self._url = url
@@ -205,7 +208,7 @@ class Exchange:
         return [reply, second], plain
 
     def _payload(self, events: Events, with_gzip: bool) -> Payload:
-        """Built for each attempt, because a signature goes stale."""
+        """Build a request's body, anew for each attempt because a signature goes stale."""
         payload = self._destination.payload(events, self._key, time.time())
         if not (with_gzip and payload.may_gzip):
             return payload

@@ -20,7 +20,7 @@ _CATCH_UP_SECONDS = 0.5
 
 class RateShare:
     def __init__(self, total: float, folder: str | None) -> None:
-        """With no folder, this is the job's only process."""
+        """`folder` is where processes meet. With None, this is the job's only process."""
         self._total = total
         self._folder = folder
         self._lock = threading.Lock()
@@ -33,7 +33,7 @@ class RateShare:
         """When the next request may go, on the monotonic clock."""
 
     def want(self) -> None:
-        """Called all the while that a sender has events."""
+        """Claim a share of the rate. A sender calls this all the while that it has events."""
         with self._lock:
             self._wanted_at = time.monotonic()
             if self._folder and not self._is_beating:

@@ -39,7 +39,7 @@ class DeliveryUpdate:
 
     letters: list[DeadLetter] = field(default_factory=list)
     delivered: Counter[str] = field(default_factory=Counter)
-    """By input."""
+    """How many events of each input were delivered."""
     is_unsure: bool = False
     upload_hours: set[int] = field(default_factory=set)
     without_receipt: int = 0

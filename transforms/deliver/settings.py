@@ -21,7 +21,7 @@ class KeySource:
     secret_version: str | None = None
     file: str | None = None
     flag: str = "--api_key"
-    """What its two flags begin with."""
+    """The beginning of its two flags, which end in `_file` and `_secret`."""
 
     def load(self) -> Secret:
         where, text = self._find()

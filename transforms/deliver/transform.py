@@ -38,7 +38,7 @@ class KeyCheck:
     settings: DeliverySettings
 
     def __call__(self) -> None:
-        """Raises RunStopped if the key is refused. Any other trouble is left to the sender."""
+        """Raise RunStopped if the key is refused. Any other trouble is left to the sender."""
         destination, key = self.settings.destination, self.settings.key_source.load()
         with closing(
             Connection(
@@ -67,7 +67,7 @@ class PostFn(BatchFn):
         self._receipts = receipts
         self._settings = settings
         self._senders: dict[str, Sender] = {}
-        """By endpoint."""
+        """The sender for each endpoint."""
         self._key: Secret | None = None
 
     def begin(self) -> None:

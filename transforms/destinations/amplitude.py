@@ -35,7 +35,7 @@ from ampfill.transforms.destinations.destination import (
 )
 
 MOST_PROPERTIES = 1_024
-"""In one request, over all of its groups."""
+"""The most properties in one Group Identify request, over all of its groups."""
 # A form may spell each byte with three.
 _MOST_BYTES = 1_000_000 // 3
 _ACCOUNTS_ADVICE = (
@@ -230,7 +230,7 @@ class Amplitude(Destination):
 
 
 def _present(events: Events, devices: object, users: object) -> Ids:
-    """Those of the named ids that these events have."""
+    """Keep those of the ids that a reply names which these events really have."""
 
     def named(given: object) -> frozenset[str]:
         return frozenset(map(str, given)) if isinstance(given, dict | list) else frozenset()

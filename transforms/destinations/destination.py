@@ -48,7 +48,7 @@ class Secret:
 
 class Reply(NamedTuple):
     status: int | None
-    """None when no reply came; the body then says why."""
+    """The HTTP status, or None if no reply came. The body then says why."""
     body: bytes = b""
     retry_after: float | None = None
     connected: bool = True
@@ -90,19 +90,19 @@ class Next(enum.Enum):
 
     DELIVERED = enum.auto()
     RESEND = enum.auto()
-    """They are blameless, and go again at once."""
+    """The events are blameless, and go again at once."""
     RETRY = enum.auto()
-    """They go again after a backoff."""
+    """The events go again after a backoff."""
     SLOW_DOWN = enum.auto()
-    """They go again after every request has paused."""
+    """The events go again after every request has paused."""
     BISECT = enum.auto()
-    """One of them is at fault."""
+    """One of the events is at fault."""
     SHRINK = enum.auto()
-    """There are too many of them."""
+    """The request has too many events."""
     UNACKNOWLEDGED = enum.auto()
     """Something that is not the destination said yes. They go again, but not for long."""
     UNREACHABLE = enum.auto()
-    """No connection could be made, so nothing is known about them."""
+    """No connection could be made, so nothing is known about the events."""
     STOP = enum.auto()
 
 
@@ -113,7 +113,7 @@ class Diagnosis:
     """What the destination said, safe to show."""
     refused: Mapping[int, Refusal] = field(default_factory=dict)
     if_alone: Refusal | None = None
-    """For BISECT and SHRINK: what an event becomes when it still fails alone."""
+    """What an event becomes if it still fails alone, after BISECT or SHRINK."""
     status: int | None = None
     is_own: bool = False
     """The reply is an error in the destination's own form, and not a proxy's page."""
@@ -127,7 +127,7 @@ class Diagnosis:
 
 
 def common_diagnosis(reply: Reply, said: str, key_advice: str, is_own: bool = False) -> Diagnosis:
-    """For a reply that is no acknowledgement, and means the same at every destination."""
+    """Diagnose a reply that is no acknowledgement, and that means the same at every destination."""
     status = reply.status
     if status is None:
         return Diagnosis(Next.RETRY if reply.connected else Next.UNREACHABLE, said)
@@ -197,7 +197,7 @@ def retry_after_seconds(header: str | None, now: float) -> float | None:
 
 
 ENVELOPE_BYTES = 1_000
-"""Set aside in each request for the key and options around the events."""
+"""So many bytes of each request are set aside for the key and the options around the events."""
 RATE_MARGIN = 0.9
 """The share of a known rate limit that is used."""
 
@@ -230,7 +230,7 @@ class EventRules:
     max_groups: float = math.inf
     hourly_property_updates: float = math.inf
     indexed_names: tuple[tuple[str, int], ...] = ()
-    """For an event's type and its objects of properties, how many names a project indexes."""
+    """How many names a project indexes, for event types and for each object of properties."""
     exported_bytes: float = math.inf
     """The most that its export serves for one hour of uploads."""
 
@@ -265,7 +265,7 @@ class Destination(ABC):
 
     limits: Limits
     urls: Mapping[str, str] = field(default_factory=dict)
-    """By zone. With none, --endpoint is needed."""
+    """The URL in each zone. A destination with none needs --endpoint."""
 
     # A run sets these from its flags.
     min_id_length: int = 5
@@ -282,7 +282,7 @@ class Destination(ABC):
     def diagnose(self, events: Events, reply: Reply, key: Secret) -> Diagnosis: ...
 
     def for_groups(self) -> "Destination":
-        """Where the profiles of groups go."""
+        """Return the destination that takes the profiles of groups."""
         return self
 
     def groups_endpoint(self, endpoint: str) -> str:
@@ -297,5 +297,8 @@ class Destination(ABC):
         return "", 0
 
     def identify(self, body: Row) -> MessageIdentity | None:
-        """For replaying a body as it is. None if bodies are events, to be validated again."""
+        """Read the ids and time of a body that is replayed as it is.
+
+        Bodies that are events give None.
+        """
         return None

@@ -92,14 +92,17 @@ class Encoder:
                 yield _knowing_repeats(self._events_of(rows), item)
 
     def _unaccepted(self, doubts: Mapping[Doubt, Mask]) -> dict[Doubt, Mask]:
-        """The others are counted."""
+        """Return the doubts that the user has not accepted, and count those that were."""
         for doubt, applies in doubts.items():
             if doubt.kind in self.settings.accepted:
                 self._warn.count(doubt.kind, doubt.subject, int(applies.sum()))
         return {one: at for one, at in doubts.items() if one.kind not in self.settings.accepted}
 
     def _blame_the_mapping(self, rows: int) -> None:
-        """Only where most rows fail. A few that do are at fault themselves."""
+        """Reword the letters to blame the mapping, if most rows fail.
+
+        A few are at fault themselves.
+        """
         if 2 * len(self._letters) > rows:
             for letter, message in self._if_most:
                 letter.message = message
@@ -122,7 +125,7 @@ class Encoder:
         return events.take(np.argsort(np.concatenate([t.rows for t, _ in made]), kind="stable"))
 
     def _by_shape(self, rows: RowSet) -> Iterator[tuple[EventTable, Events]]:
-        """For each shape of row, its valid events: as a table, and encoded."""
+        """Yield the valid events of each shape of row, both as a table and encoded."""
         tables, refusals = self._mapper.map(rows)
         self._refuse_rows(rows, np.array(list(refusals), np.intp), list(refusals.values()))
         for given in tables:
@@ -154,7 +157,9 @@ class Encoder:
         return msgspec.structs.replace(rows.origin, read_as=tuple(read_as))
 
     def _is_answered(self, doubt: Doubt) -> bool:
-        """By a flag that mends the event. Mending asks again about profiles, if it must."""
+        """Whether a flag now mends what a replayed doubt was about. Mending asks again if
+        it must.
+        """
         if doubt.kind in (EMAILS, SECRETS, "long_string"):
             return fold(doubt.subject) in self.settings.excluded
         if doubt.kind == "price_by_name":

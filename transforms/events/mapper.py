@@ -28,9 +28,9 @@ from ampfill.transforms.events.settings import EventSettings
 
 class Mapped(NamedTuple):
     tables: list[EventTable]
-    """Of unvalidated events, one for each shape of row."""
+    """A table of unvalidated events for each shape of row."""
     refusals: dict[int, Refused]
-    """By row."""
+    """The refusal of each row that has one, by the row's index."""
 
 
 class Mapper:
@@ -86,7 +86,10 @@ class Mapper:
                 source.is_open[held] = False
 
     def _shapes(self, rows: RowSet) -> Iterator[tuple[Shape, Indexes]]:
-        """Each with its rows. A row's shape never depends on its neighbours."""
+        """Yield each shape with the indexes of its rows.
+
+        A row's shape never depends on its neighbours.
+        """
         others = rows.others.entries()
         known = frozenset(rows.columns)
         others = others.only(

@@ -160,7 +160,7 @@ def _overwrite(properties: Column) -> Mask:
 
 
 def _skip_sync(table: EventTable, skips: Mask) -> None:
-    """An event's own flag wins."""
+    """Set `$skip_user_properties_sync` on these events, unless they have that flag already."""
     flags = constant(True, len(table)).where(skips)
     table[fields.SKIP_SYNC] = table[fields.SKIP_SYNC].otherwise(flags)
 

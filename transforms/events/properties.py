@@ -37,7 +37,7 @@ from ampfill.transforms.events.values.objects import as_objects
 
 
 def with_operands(entries: Entries) -> Entries:
-    """With each operator's own entries in its place."""
+    """Replace each operator, such as `$set`, with the entries that it holds."""
     is_grouped = entries.keys.is_among(*fields.OPERATORS) & entries.values.are(OBJECT)
     if not is_grouped.any():
         return entries
@@ -53,7 +53,7 @@ class Properties(NamedTuple):
     entries: Entries
     names: list[str]
     codes: Indexes
-    """For each entry, its name's place."""
+    """The index in `names` of each entry's name."""
 
     @classmethod
     def of(cls, given: Column) -> "Properties":

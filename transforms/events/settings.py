@@ -37,7 +37,7 @@ class EventSettings:
     """The share of devices that is kept."""
     keep_scientific_ids: bool = False
     skip_user_properties_sync: bool | None = None
-    """With None, only old events skip it."""
+    """The flag's value. With None, only old events skip the sync."""
     forces_time_order: bool = False
     accepted: frozenset[str] = frozenset()
     """The kinds of doubt whose events go as they are."""
@@ -46,7 +46,7 @@ class EventSettings:
     price_as_property: bool = False
     input_name: str = ""
     earlier_columns: tuple[str, ...] = ()
-    """For profiles, the columns that earlier runs saw."""
+    """The columns that earlier runs saw in a table of profiles."""
 
     def for_any_time(self) -> "EventSettings":
         """A profile has no time of its own to filter by."""

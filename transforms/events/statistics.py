@@ -108,7 +108,9 @@ class Sampler:
 
 
 def _digests_of_ids(event: Events) -> list[str]:
-    """By which `suppress` knows whose sample it is, even where the ids are hidden."""
+    """Digest an event's ids, so that `suppress` knows whose sample it is even where they are
+    hidden.
+    """
     entries = id_digests({*event.names("key"), *event.names("user")} - {None})
     return sorted(
         f"{digest:016x}" for name in ("id", "hashed") for digest in entries[name].tolist()

@@ -83,7 +83,7 @@ class Cleaners:
         return scope.mend(column.is_present() & ~self._are_clean(name, column), cleaner, column)
 
     def _are_clean(self, name: str, column: Column) -> Mask:
-        """True only where the field's rule would change nothing and say nothing."""
+        """Mark only values of which the field's rule would change nothing and say nothing."""
         if name in fields.ALL_IDS:
             return column.test_json(partial(are_plain_ids, shortest=self._shortest_id))
         if name in fields.TEXT_FIELDS:
@@ -169,7 +169,9 @@ class Cleaners:
 
 
 def _are_bare(written: Texts) -> Mask:
-    """By their JSON: text that begins and ends with a visible ASCII character, and no escape."""
+    """Mark the JSON strings that have no escape, and begin and end with a visible ASCII
+    character.
+    """
     data, offsets = texts.buffer_of(written)
     first, last = data.take(offsets[:-1] + 1, mode="clip"), data.take(offsets[1:] - 2, mode="clip")
     are_visible = (np.minimum(first, last) > ord(" ")) & (np.maximum(first, last) <= ord("~"))

@@ -94,7 +94,7 @@ def with_revenue(
 
 
 def _set_ranks(facts: NDArray[Any], rank: Rank, at: Indexes) -> None:
-    """By file, range and row, and then by each event's turn among those of its row."""
+    """Rank events by file, range and row, and then by their turn among the events of their row."""
     file, start, number = rank
     turns = np.minimum(ranks_among_equals(at), 255) if np.any(at[1:] <= at[:-1]) else 0
     facts["rank_high"] = min(file, 2**22 - 1) << 42 | min(start, 2**42 - 1)
@@ -115,7 +115,7 @@ class EventWriter:
     def encode(
         self, table: EventTable, scope: Scope, rows: RowSet, finish: Callable[[EventTable], None]
     ) -> Events:
-        """One for each event that stays in the table. The scope refuses the others."""
+        """Encode the table's events. Those that the scope refuses on the way leave the table."""
         self._identify(table)
         finish(table)
         mend(table, scope, self._settings)
@@ -233,7 +233,9 @@ _TIMES = TimeReader()
 
 
 def resent_profiles(rows: RowSet) -> Events:
-    """Unless the ledger knows of later updates."""
+    """Make events of profile updates from dead letters. The screen drops any that is out
+    of date.
+    """
     assert rows.replay
     is_user = rows.replay.id_kind == IdKind.USER
     users = _first_text(rows.cells, *("user_id", "userId") * is_user)
@@ -256,7 +258,9 @@ def _first_text(bodies: Column, *names: str) -> Column:
 
 
 def resent_messages(rows: RowSet, destination: Destination) -> tuple[Events, list[DeadLetter]]:
-    """Those that are not in an event's form."""
+    """Make events of dead letters' bodies that are in another form, such as the gateway's
+    messages.
+    """
     scope = Scope(len(rows))
     found = scope.each(lambda body: _identity(body, destination), rows.cells)
     at = indexes_of(scope.is_open)

@@ -56,16 +56,16 @@ class InputRecord(msgspec.Struct, omit_defaults=True):
     patterns: tuple[str, ...] = ()
     mapping_file: str = ""
     first_run_id: str = ""
-    """Of the first run that read this version."""
+    """The id of the first run that read this version of the file."""
     is_partial: bool = False
     is_profiles: bool = False
     has_held_rows: bool = False
     has_undecoded_rows: bool = False
     newest_event: int | None = None
     columns: tuple[str, ...] = ()
-    """Of a table of profiles."""
+    """The columns, if it is a table of profiles."""
     table: str = ""
-    """For a data file of a Delta or Iceberg table, where that is."""
+    """The location of the Delta or Iceberg table, if it is one of a table's data files."""
 
     @property
     def key(self) -> tuple[str, str, str]:
@@ -81,7 +81,7 @@ class StoredRecords(NamedTuple):
 
     files: dict[str, list[InputRecord]]
     readings: list[InputRecord]
-    """Oldest first."""
+    """The latest record of each key, oldest first."""
 
     @property
     def plans(self) -> list[str]:
@@ -100,7 +100,7 @@ class History:
         self._run_id = run_id
 
     def earlier(self) -> StoredRecords:
-        """Including those of runs that were killed, or are still going."""
+        """Load the records of other runs, including those that were killed or are still going."""
 
         def load() -> StoredRecords:
             paths = [entry.path for entry in storage.settled_files_in(self._folder)]
@@ -110,7 +110,7 @@ class History:
         return storage.retrying_vanished(load)
 
     def start(self, readings: list[InputRecord]) -> list[str]:
-        """Written before sending, so that a run that is killed still guards its mapping."""
+        """Store a run's plan before it sends, so that even a killed run guards its mapping."""
         return [self._write(readings, _STARTED)] if readings else []
 
     def started(self) -> dict[str, list[InputRecord]]:
@@ -205,7 +205,7 @@ def as_ended(planned: InputRecord, tally: Tally, is_complete: bool) -> InputReco
 
 
 FirstRuns = dict[str, dict[str, str]]
-"""By input and then by path, the first run that read this version of a file."""
+"""For each input and path, the first run that read this version of the file."""
 
 
 def note_first_runs(scratch: str, planned: list[InputRecord]) -> None:
@@ -217,7 +217,10 @@ def note_first_runs(scratch: str, planned: list[InputRecord]) -> None:
 
 
 def first_runs(scratch: str) -> FirstRuns:
-    """It leaves out an input whose files are all as old as each other."""
+    """Load which runs first read this run's files. An input whose files are all as old is left out.
+
+    Had such a run finished, a changed row in a newer file would be held, so it is held now too.
+    """
     found: FirstRuns = {}
     for entry in storage.files_in(_first_runs_folder(scratch)):
         found |= msgspec.json.decode(storage.read(entry.path), type=FirstRuns)

@@ -32,7 +32,9 @@ class InputSpec:
     patterns: tuple[str, ...]
     mapping_file: str
     rules: dict[str, str]
-    """Empty for profiles, which may be sent again under any rules."""
+    """A fingerprint of each rule that identifies an event. Profiles have none, and need
+    no guard.
+    """
     mapping: str
     """A fingerprint of all that must be the same for a finished file to stay finished."""
     scope: RowFilter
@@ -114,7 +116,8 @@ class InputSpec:
     def removals(
         self, entries: list[Entry], earlier: list[InputRecord], run_id: str
     ) -> list[InputRecord]:
-        """Of the data files that left work open, and whose live rows are now in others.
+        """Make records for a table's data files that left work open, and whose rows are now in
+        others.
 
         Once this run has finished, their dead letters count as read again.
         """

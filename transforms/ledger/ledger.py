@@ -51,7 +51,7 @@ class Ledger:
     inputs: dict[str, InputSpec]
     windows: Windows
     key_source: KeyLoader | None
-    """None for `check`, which only reads."""
+    """Where the key comes from. It is None for `check`, which only reads."""
     is_replay: bool = False
     replayed_folder: str | None = None
     """The ledger of the runs that are replayed, whose suppressed ids count here too."""

@@ -56,7 +56,7 @@ _encode, _decode = msgspec.json.Encoder().encode, msgspec.json.Decoder().decode
 
 
 def line_of(element: Any, notes: Notes) -> tuple[bytes, tuple[str, ...]]:
-    """With the row's keys. Raises Refused."""
+    """Write an element as a line of JSON, and list its keys. Raises Refused."""
     kind: Any = type(element)
     if not (fields_of := _fields_getter(kind)):
         raise Refused(
@@ -97,7 +97,7 @@ def _fields_getter(kind: type) -> Callable[[Any], dict[Any, Any]] | None:
 
 
 def _object(fields: dict[Any, Any], notes: Notes) -> Row:
-    """It changes `fields`, which is a copy."""
+    """Convert a copy of a record's fields to JSON values, in place."""
     if not _PLAIN.issuperset(map(type, fields.values())):
         for key, value in fields.items():
             if type(value) not in _PLAIN:
@@ -138,7 +138,10 @@ _CONVERTERS: list[tuple[Any, Callable[[Any, Notes], Any]]] = [
 
 
 def _refuse(value: object) -> str:
-    """Its text could hold its address in memory, and give the event another insert_id each time."""
+    """Refuse a value of an unknown type.
+
+    Its text could hold an address, and change the id each time.
+    """
     raise TypeError(f"it holds a value of the type {type(value).__name__}")
 
 
@@ -274,7 +277,7 @@ class ElementsInput:
     is_guarded_at_launch = True
 
     def entries(self, tally: Tally) -> list[Entry]:
-        """With no version, it never counts as finished."""
+        """Return one entry with no version, which therefore never counts as finished."""
         return [Entry(self.address, 0, "")]
 
     def sample(self) -> None:

@@ -26,13 +26,13 @@ class Input(Protocol):
         """What the ledger records of it: its files, or a table. This runs on a worker."""
 
     def sample(self) -> RowSet | None:
-        """Its first rows, or only its columns. Raises UsageError if it cannot be read."""
+        """Read its first rows, or only its columns. Raises UsageError if it cannot be read."""
 
     def estimated_rows(self) -> int | None:
         """Whatever its limit. None if finding out would cost as much as reading it."""
 
     def reader(self, run: RunContext) -> StageTransform:
-        """From one element, the list of entries that need reading, to rows."""
+        """Return the transform that takes one list of the entries to read, and gives their rows."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +54,7 @@ class InputRequest:
     needs_positions: bool = False
     """The mapping tells rows apart by their line or row number."""
     review: Callable[[RowSet], object] | None = None
-    """Raises UsageError if the mapping does not fit. For an input that has no sample beforehand."""
+    """Checks the mapping against a sample, for an input that has none before the pipeline runs."""
     history: InputHistory | None = None
     now: float = 0
 

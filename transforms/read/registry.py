@@ -28,7 +28,7 @@ _QUERY_SCHEME = "bq://"
 
 
 def open_input(request: InputRequest) -> Input:
-    """Raises UsageError."""
+    """Open the kind of input that the request names. Raises UsageError."""
     if request.database:
         return open_database(request)
     openers = {INPUTS[checked_scheme(path)] for path in request.paths} or {INPUTS[_QUERY_SCHEME]}

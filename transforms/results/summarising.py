@@ -56,7 +56,7 @@ _BUSIEST_SHOWN = 10
 _SKIPPED_SHOWN = 20
 ASSUMED_REPLY_SECONDS = 0.5
 _EXPORTED_EVENT_BYTES = 240
-"""Gzipped, with all the fields that an export adds. This errs on the high side."""
+"""The gzipped size of an event with all the fields that an export adds, on the high side."""
 _GZIP_RATIO = 5
 
 
@@ -84,7 +84,7 @@ class RunFacts:
     mapping: str = ""
     destination: str = ""
     whole_rows: int | None = None
-    """For a `check` with --limit, about how many rows the whole input has."""
+    """About how many rows the whole input has, for a `check` with --limit."""
     ignored_flags: tuple[str, ...] = ()
     fails_job: bool = False
     """A stopped run must fail its job, as nobody may be waiting to read the summary."""
@@ -184,7 +184,7 @@ def _busiest(counts: Counter[str]) -> dict[str, int]:
 
 
 def _add_warnings(tally: Tally, facts: RunFacts) -> None:
-    """Those that only the whole run's totals can show."""
+    """Add the warnings that only the whole run's totals can show."""
     tally.warnings.update(kind for kind, _ in tally.file_warnings)
     if facts.ignored_flags:
         tally.warn("flag_ignored", "; ".join(facts.ignored_flags), len(facts.ignored_flags))
@@ -213,7 +213,7 @@ def _warn_of_large_hours(tally: Tally, facts: RunFacts) -> None:
 
 
 def _scale(tally: Tally, facts: RunFacts) -> float:
-    """From the rows that --limit let through to the whole input."""
+    """The factor from the rows that --limit let through to the whole input."""
     return max(1, (facts.whole_rows or 0) / max(tally.rows_read, 1))
 
 

@@ -37,7 +37,9 @@ class DataProfile(msgspec.Struct):
     estimates: list[str]
     """The figures in this summary that are not exact."""
     estimated_rows: int | None = None
-    """Of the whole input, after --limit. The seconds are then for these."""
+    """The rows of the whole input, if --limit cut it short. The seconds are then for all
+    of them.
+    """
 
 
 class Sample(msgspec.Struct):
@@ -70,7 +72,7 @@ class ProfileCounts(msgspec.Struct):
 
 class UnshownType(msgspec.Struct):
     events: int
-    """Absent ones, of this type or of those that share its code."""
+    """How many events are absent, of this type or of the types that share its code."""
     repaired: int
     shares_code_with: list[str]
 
@@ -78,7 +80,7 @@ class UnshownType(msgspec.Struct):
 class VerifiedDay(msgspec.Struct, kw_only=True):
     found: int
     duplicated: int
-    """Of those that were found."""
+    """How many of the events that were found are there more than once."""
     missing: int
     too_early: int
     not_shown: int
@@ -107,13 +109,13 @@ class Summary(msgspec.Struct, kw_only=True):
     exit_code: int
     stop_reason: str | None
     questions: list[Question] = []
-    """If there are any, nothing was sent."""
+    """The run's questions. If there are any, nothing was sent."""
     rows_read: int
     filtered: int
     suppressed: int = 0
-    """Of those that were filtered."""
+    """How many of the filtered rows have a suppressed id."""
     merged: int = 0
-    """Of those that were filtered, the repeats of another row."""
+    """How many of the filtered rows repeat another row."""
     fanned_out: int
     delivered: int
     delivered_without_receipt: int = 0
@@ -122,9 +124,9 @@ class Summary(msgspec.Struct, kw_only=True):
     retryable_dead_letters: int
     unsent: int
     by_input: dict[str, InputCounts] = {}
-    """Empty unless the inputs have names."""
+    """The counts of each input, if the inputs have names."""
     profiles: ProfileCounts | None = None
-    """Of users and groups."""
+    """The counts of users and groups, if the run synced any."""
     verify: Verification | None = None
     revenue: dict[str, float] = {}
     """What the events that were new will book, by currency."""
@@ -132,7 +134,7 @@ class Summary(msgspec.Struct, kw_only=True):
     warnings_by_kind: dict[str, int]
     requests_by_status: dict[str, int]
     upload_hours: list[str] | None = None
-    """In which its requests may have been ingested. None where a release did not record them."""
+    """The hours in which its requests may have been ingested, or None if they were not recorded."""
     time_range: TimeRange | None
     files: Files
     unused_columns: list[str]
@@ -150,10 +152,10 @@ class Summary(msgspec.Struct, kw_only=True):
     times_taken_as_utc: int = 0
     excluded_columns: list[str] = []
     properties: dict[str, dict[str, Property]] = {}
-    """By the object's field, and then by name."""
+    """The properties that the events have, by their object's field and then by name."""
     samples: dict[str, Sample] = {}
 
 
 def read_summary(run_dir: str) -> Summary:
-    """Of any release. Raises OSError."""
+    """Read a run's summary, whichever release wrote it. Raises OSError."""
     return msgspec.convert(jsontext.loads(storage.read(storage.join(run_dir, FILE_NAME))), Summary)

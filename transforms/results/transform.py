@@ -59,7 +59,7 @@ class StagedFile:
 
 
 def publish(run: RunContext, tally: Tally) -> None:
-    """Safe to run again after failing half way."""
+    """Move a run's staged files into place. It is safe to call again after failing half way."""
     run_dir, staging = run.folder, run.scratch
     present = {entry.path for entry in storage.files_in(staging)}
     moves = {
@@ -84,7 +84,7 @@ LetterFilter = Callable[[list[DeadLetter]], list[DeadLetter]]
 
 class Attachments(Protocol):
     def files(self, summary: Summary) -> Mapping[str, tuple[bytes, str]]:
-        """More files for the run's folder: their content and MIME type by name."""
+        """Return more files for the run's folder: the content and MIME type of each, by name."""
 
 
 class StageOutputs(NamedTuple):

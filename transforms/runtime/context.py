@@ -26,10 +26,10 @@ class Progress:
     rows_read: int = 0
     events_to_send: int = 0
     sending_since: float | None = None
-    """By the monotonic clock. None in the first phase, which only reads."""
+    """When sending began, by the monotonic clock. It is None in the first phase."""
     delivered: int = 0
     undelivered: int = 0
-    """Of the events to send, those that became dead letters."""
+    """How many of the events to send became dead letters."""
     dead_letters: int = 0
     ids_waiting: int = 0
     without_receipt: int = 0
@@ -84,7 +84,7 @@ class RunContext:
     def __init__(self, folder: str) -> None:
         self.folder = folder
         self.scratch = storage.join(folder, ".staging")
-        """For files that only matter while the run goes on."""
+        """A folder for files that only matter while the run goes on."""
         self.stop = StopSignal(folder)
         self.progress = Progress()
         self._shared: dict[type, object] = {}

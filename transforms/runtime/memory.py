@@ -35,7 +35,9 @@ def fewer_collections() -> Iterator[None]:
 
 
 def use_one_heap() -> None:
-    """For buffers, which are then used again. A page that is new costs ten times its copy.
+    """Make all buffers share one heap, where they are used again.
+
+    A new page costs ten times its copy.
 
     Otherwise Arrow and each posting thread would keep freed memory of their own.
     """

@@ -13,11 +13,11 @@ from ampfill.transforms.runtime.storage import Entry
 
 class KeyLoader(Protocol):
     def load(self) -> Secret:
-        """Raises UsageError."""
+        """Load the key. Raises UsageError."""
 
 
 class Position(NamedTuple):
-    """Of a table's cursor."""
+    """Where a table's cursor stands."""
 
     value: int
     type: str
@@ -27,7 +27,7 @@ class InputHistory(Protocol):
     """The ledger, as the reading stage sees it."""
 
     def open(self, entries: list[Entry], tally: Tally) -> list[Entry]:
-        """Those of the entries that need reading. Raises to refuse the run."""
+        """Return the entries that need reading, or raise to refuse the run."""
 
     def cursor(self, path: str) -> Position | None: ...
 
@@ -36,7 +36,7 @@ class SuppressionList(Protocol):
     """The ledger, as the mapping stage sees it."""
 
     def suppressed(self) -> Suppressed:
-        """Raises RunStopped."""
+        """Load the suppressed ids. Raises RunStopped."""
 
 
 class RunOpener(Protocol):

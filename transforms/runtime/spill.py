@@ -19,7 +19,7 @@ _PAGE_BYTES = 1_000_000
 
 
 class Spill:
-    """Each page is taken once. The file goes away when its last page is taken."""
+    """A temporary file of pages. Each page is taken once, and the file goes away with the last."""
 
     def __init__(self) -> None:
         self._file: IO[bytes] | None = None
@@ -51,7 +51,7 @@ class Spill:
         return page
 
     def read(self, span: Page) -> bytes:
-        """Any bytes of the file, which stay there."""
+        """Read any bytes of the file, and leave them there."""
         assert self._file is not None
         self._file.seek(span.offset)
         return self._file.read(span.size)

@@ -30,7 +30,7 @@ class Waiting(NamedTuple):
 
     ref: SpoolRef
     wanted: bytes | None = None
-    """A bit for each, unless all are. That saves writing the ref again."""
+    """A bit for each event that is wanted, or None if all are. That saves writing them again."""
 
     @classmethod
     def of_some(cls, ref: SpoolRef, wanted: Mask) -> "Waiting":
@@ -49,7 +49,7 @@ class Spool:
     is_in_process: bool
 
     def put(self, data: bytes) -> SpoolRef:
-        """Raises RunStopped if the disk is full."""
+        """Store bytes, and return their reference. Raises RunStopped if the disk is full."""
         if not self.is_in_process:
             return data
         file = self.run.shared(_SharedFile)

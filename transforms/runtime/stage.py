@@ -60,7 +60,7 @@ class StageFn(beam.DoFn):
         self.run = run
 
     def default_type_hints(self) -> IOTypeHints:
-        """Under --runtime_type_check, Beam would hold every output to the main one's type."""
+        """Give no hints, or --runtime_type_check would hold every output to the main one's type."""
         return IOTypeHints.empty()
 
     def start_bundle(self) -> None:

@@ -34,9 +34,9 @@ class InputAnswers:
     accepted: tuple[str, ...] = ()
     excluded: tuple[str, ...] = ()
     draft_command: str = ""
-    """For an input that is mapped by column name, the command that drafts a mapping for it."""
+    """The command that drafts a mapping, for an input that is mapped by column name."""
     closes_repeats: bool = False
-    """It is a replay that gives up the rows which were held as repeats."""
+    """Whether this is a replay that gives up the rows which were held as repeats."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +49,7 @@ class VerdictSettings:
     is_from_python: bool = False
 
     def accepts(self, kind: str) -> bool:
-        """For a doubt about the run as a whole."""
+        """Whether any input accepts a kind of doubt that is about the run as a whole."""
         return any(kind in answers.accepted for answers in self.inputs.values())
 
 
@@ -147,7 +147,9 @@ class Ruling(NamedTuple):
 
     action: Literal["ask", "hold", "merge"]
     doubt: Doubt
-    """As their dead letters have it. For a merge, its kind is what they are counted under."""
+    """The doubt as dead letters will have it. For a merge, its kind is what the rows
+    count under.
+    """
 
 
 @dataclass
@@ -155,13 +157,13 @@ class Verdict:
     sends: bool = False
     questions: list[Question] = field(default_factory=list)
     rulings: dict[tuple[str, Doubt], Ruling] = field(default_factory=dict)
-    """By input and doubt. An event goes if none of its doubts is here."""
+    """The ruling on each input's doubts. An event goes if none of its doubts is here."""
     held_users: frozenset[str] = frozenset()
-    """Their events are held if they set user properties."""
+    """The users whose events are held if they set user properties."""
     sorts_by: Grouping | None = None
-    """Whose events must be in time order."""
+    """Whether each device's events, or each user's, must be in time order."""
     events: int = 0
-    """How many go."""
+    """How many events go."""
 
 
 def judge(tally: Tally, settings: VerdictSettings, has_sent: bool) -> Verdict:
@@ -283,7 +285,9 @@ def _about_the_run(
 def _not_utf8(
     tally: Tally, settings: VerdictSettings, events: int, has_sent: bool
 ) -> QuestionFacts | None:
-    """These rows are dead letters in any case. The question is whether the others should wait."""
+    """Ask whether the run should wait for rows that are not UTF-8, which are dead letters in any
+    case.
+    """
     names = [n for n, answers in settings.inputs.items() if "not_utf8" not in answers.accepted]
     count = sum(tally.by_input[name, "not_utf8"] for name in names)
     has_nothing_new = not events and tally.already_sent

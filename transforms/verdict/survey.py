@@ -48,7 +48,7 @@ class NewPairs:
 
 
 def links_among(pairs: Receipts) -> tuple[Receipts, int]:
-    """For all pairs of some devices, gives those that an event's own user does not imply.
+    """Of all the pairs of some devices, keep those that an event's own user does not imply.
 
     They are the users of each device that has another user or anonymous events. It also counts the
     devices that have both, as only their order changes whose an event is.
@@ -83,14 +83,14 @@ class Groups:
 
 
 def _looked_up(asked: Digests, known: Digests, values: Digests) -> Digests:
-    """One that is not known stands for itself."""
+    """Look up the value of each digest. One that is not known stands for itself."""
     if not len(known):
         return asked
     return np.where(is_in(asked, known), values.take(known.searchsorted(asked), mode="clip"), asked)
 
 
 def _roots(count: int, left: Indexes, right: Indexes) -> Indexes:
-    """For each of so many nodes, the lowest that these edges join it to."""
+    """Find, for each of `count` nodes, the lowest node that these edges join it to."""
     roots = np.arange(count)
     while np.any((ours := roots[left]) != (theirs := roots[right])):
         np.minimum.at(roots, np.maximum(ours, theirs), np.minimum(ours, theirs))
@@ -111,7 +111,7 @@ def owners_of(events: Events) -> NDArray[np.uint64]:
 class UpdateCounts:
     def __init__(self) -> None:
         self._users = np.array([2**64 - 1], np.uint64)
-        """Their digests, in order. The last is only there to end every search."""
+        """The sorted digests of the users. The last is only there to end every search."""
         self._counts = np.zeros(1, np.int32)
 
     def add(self, events: Events, tally: Tally) -> None:

@@ -63,7 +63,7 @@ class _SurveyFn(StageFn):
 
 
 class _CountFn(_SurveyFn):
-    """Its main output is the pairs of devices and users, by the devices' partitions."""
+    """Counts the waiting events, and outputs their pairs of devices and users by partition."""
 
     gives = beam.typehints.KV[int, Any]
 
@@ -155,7 +155,7 @@ def _unanswered(verdict: Verdict) -> str:
 
 class Released(NamedTuple):
     outputs: Outputs
-    """Its main one has the events if they may go in any order."""
+    """The stage's outputs. The main one has the events if they may go in any order."""
     to_sort: beam.PCollection
     """Otherwise this has them, each with its group."""
 

@@ -35,7 +35,10 @@ class FoundTable(NamedTuple):
 
 
 def tables_in(request: InputRequest) -> list[FoundTable]:
-    """Empty unless the input is one folder whose parts have different names and columns."""
+    """Find the tables in one folder whose parts have different names and columns.
+
+    Any other input has none.
+    """
     if len(request.paths) != 1 or not request.paths[0].startswith(("/", *storage.SCHEMES)):
         return []
     if is_table(request.paths[0]):
@@ -68,7 +71,10 @@ def tables_in(request: InputRequest) -> list[FoundTable]:
 
 
 def _patterns(root: str, stem: str, names: set[str], all_names: set[str]) -> list[str]:
-    """For numbered files, a glob that will take tomorrow's too, if it takes no other table's."""
+    """Name a table's files.
+
+    Numbered ones get a glob that takes tomorrow's too, if it takes no other table's.
+    """
     is_numbered = any(name[len(stem) :].partition(".")[0].strip("/") for name in names)
     others = (name for name in all_names - names if name.startswith(stem))
     if is_numbered and stem and not any(others):

@@ -64,7 +64,7 @@ _CHECKS: dict[str, Callable[[str, Any], object]] = {
 
 
 def named_fields(values: dict[str, list[Any]]) -> dict[str, str]:
-    """By field, the column that has its name and values that fit it."""
+    """Find, for each field, the column that has its name and values that fit it."""
     matched = match_columns(ColumnNames(tuple(values)))
     return {field: column for field, column in matched.items() if fits(field, values[column])}
 
@@ -139,7 +139,7 @@ def time_formats(values: list[Any]) -> list[str]:
 
 
 def type_of(name: str, values: list[Any]) -> str | None:
-    """For a column of text. Codes that only look like numbers stay text."""
+    """Guess the `type` of a column of text. Codes that only look like numbers stay text."""
     if not values or not all(isinstance(value, str) for value in values):
         return None
     patterns = {"bool": "(?i)true|false|t|f"}
@@ -163,7 +163,7 @@ def is_personal(name: str, values: list[Any]) -> bool:
 
 
 def personal_keys(values: list[Any]) -> list[str]:
-    """For a column of objects."""
+    """Find the keys that hold personal data, in a column of objects."""
     by_key: dict[str, list[Any]] = {}
     for value in values[:_SAMPLED]:
         with contextlib.suppress(Refused):

@@ -66,7 +66,7 @@ class _Nested(ByEntries):
 
 
 class _SortedKeys(Store):
-    """Each once."""
+    """A store of keys that are distinct and sorted, so that their codes sort as they do."""
 
 
 class _Numbers(Store):
@@ -105,7 +105,9 @@ def objects(entries: Entries, length: int) -> Column:
 
 
 def with_sorted_keys(entries: Entries) -> tuple[Entries, NDArray[np.int64]]:
-    """Also a number for each entry, which sorts by row and then by key."""
+    """Recode the keys in sorted order, and give each entry a number that sorts by row and
+    then key.
+    """
     if isinstance(entries.keys.store, _SortedKeys):
         return entries, entries.rows * entries.keys.store.size + entries.keys.codes
     used, codes = entries.keys.distinct()

@@ -59,7 +59,9 @@ def flaws_of(written: Texts, may_hide_nulls: Mask, for_nulls: int) -> Flaws:
 
 
 def _may_hold_wrappers(written: Texts) -> Mask:
-    """By an object's first key: its first three bytes, and then all of it."""
+    """Find the texts with an object whose first key is a wrapper's, by three bytes and then in
+    full.
+    """
     data, offsets = texts.buffer_of(written)
     places = indexes_of(data[: -len('"S":')] == ord("{"))
     first, second, third = (data[shift:].take(places).astype(np.intp) for shift in (2, 3, 4))
@@ -71,7 +73,7 @@ def _may_hold_wrappers(written: Texts) -> Mask:
 
 
 def without_point_zero(written: Texts) -> Texts:
-    """With 5.0 as 5, in objects and lists."""
+    """Rewrite 5.0 as 5, inside JSON objects and lists."""
     data, _ = texts.buffer_of(written)
     places = texts.places_of(data, b".0")
     places = places[_AFTER_A_NUMBER[data.take(places + 2)]]
@@ -97,7 +99,7 @@ def without_null_members(written: Texts) -> Texts:
 
 
 def _are_quotes(data: Bytes) -> Mask:
-    """Those that begin or end a string."""
+    """Mark the quotes that begin or end a JSON string, and not the escaped ones."""
     are_quotes: Mask = data == ord('"')
     if len(slashes := indexes_of(data == ord("\\"))):
         firsts = first_of_run(np.diff(slashes, prepend=-2) > 1)

@@ -71,11 +71,14 @@ class Entries(NamedTuple):
         return self.only(~self.values.are(kinds))
 
     def within(self, rows: Indexes) -> "Entries":
-        """For the entries of values that are themselves entries of these rows."""
+        """Lift entries of nested values to the outer rows.
+
+        `rows` gives the outer row of each value.
+        """
         return self._replace(rows=rows[self.rows])
 
     def first_values(self, length: int) -> "Column":
-        """For each of so many rows, that of its first entry."""
+        """Make a column of `length` rows, with the value of each row's first entry."""
         rows, firsts = np.unique(self.rows, return_index=True)
         return self.values.take(firsts).placed(rows, length)
 
@@ -84,9 +87,11 @@ class Store:
     """Python values in a list. A subclass that holds them otherwise has its own `read`."""
 
     is_valid_unicode = False
-    """Known to be, so that `utf8` has lost nothing."""
+    """Whether all of its text is known to be valid, so that `utf8` has lost nothing."""
     flaw_of_nulls = DOUBTFUL
-    """In its JSON, where a NaN would be one too."""
+    """The flaw that a `null` in its JSON gives a value. In Python values, it might have
+    been a NaN.
+    """
 
     def __init__(self, values: list[Any]) -> None:
         self.all, self.size = values, len(values)
@@ -108,7 +113,7 @@ class Store:
 
     @cached_property
     def may_hold(self) -> int:
-        """All of its kinds together."""
+        """The kinds of all of its values, as one set of bits."""
         return int(np.bitwise_or.reduce(self.kinds))
 
     @cached_property
@@ -117,14 +122,14 @@ class Store:
 
     @cached_property
     def utf8(self) -> Texts:
-        """Right for each value that is valid text."""
+        """Each value's text as UTF-8. It is empty for a value that is no text."""
         return texts.texts_of(
             [one.encode("utf-8", "replace") if type(one) is str else b"" for one in self.all]
         )
 
     @cached_property
     def digests(self) -> NDArray[np.uint64]:
-        """Of `utf8`."""
+        """A 64-bit digest of each value's `utf8`."""
         return texts.digests_of(self.utf8)
 
     @cached_property
@@ -167,7 +172,7 @@ class Store:
 
     @cached_property
     def entries(self) -> Entries:
-        """In the order of their rows, as are `items`."""
+        """The members of its objects, in the order of their rows."""
         at, objects = self._objects
         values = as_column(Store(list(chain.from_iterable(map(dict.values, objects)))))
         keys = keys_in(list(map(tuple, objects)))
@@ -196,7 +201,7 @@ class Store:
 
 
 class ByEntries(Store):
-    """For a store whose `entries` are at hand, without its objects being made."""
+    """A store that answers questions about keys from its `entries`, without making any object."""
 
     def child(self, key: str) -> "Column":
         found = self._under(key)
@@ -227,7 +232,7 @@ class Column:
         return Column(self.store, self.codes.take(at))
 
     def where(self, wanted: Mask) -> "Column":
-        """Null in the other rows."""
+        """Keep the values of the wanted rows, and make the others null."""
         if not self.store.size or np.count_nonzero(wanted) == len(wanted):
             return self
         return Column(self.store, codes_where(wanted, self.codes))
@@ -266,7 +271,10 @@ class Column:
         return [None] * has_null + self.store.read(used[int(has_null) :]), places
 
     def map(self, function: Callable[[Any], Any]) -> "Column":
-        """For a function that refuses nothing and warns of nothing. Scope has the other kind."""
+        """Call a function once for each distinct value.
+
+        One that may refuse or warn needs `Scope.each`.
+        """
         values, codes = self.distinct()
         return column_of(list(map(function, values))).take(codes)
 
@@ -275,7 +283,7 @@ class Column:
         return np.fromiter(map(holds, values), bool, len(values))[codes]
 
     def test_json(self, holds: Callable[[Texts], Mask]) -> Mask:
-        """For a test of many values at once, by their JSON text. A null fails it."""
+        """Test all values at once by their JSON text. A null fails the test."""
         return self._by_row(holds(self.store.json), False)
 
     def counted(self) -> Counter[Any]:
@@ -325,19 +333,19 @@ class Column:
         return self._by_row(self.store.flaws & flaw > 0, False)
 
     def integers(self) -> NDArray[np.int64]:
-        """0 for what is no whole number."""
+        """Return each value as an integer, and 0 for what is no whole number."""
         return self._by_row(self.store.integers, 0)
 
     def json(self) -> Texts:
         return self._texts_by_row(self.store.json, b"null")
 
     def coded_json(self) -> Coded:
-        """Nothing for a null."""
+        """Return each row's JSON as a code into the store's texts, with no text for a null."""
         given = self.where(self.is_present()) if self.may_be(NULL) else self
         return Coded(self.store.json, given.codes)
 
     def utf8(self) -> Texts:
-        """For a column of text. A null is empty."""
+        """Return a column of text as UTF-8, with an empty text for a null."""
         return self._texts_by_row(self.store.utf8, b"")
 
     def _texts_by_row(self, by_value: Texts, for_null: bytes) -> Texts:
@@ -346,7 +354,7 @@ class Column:
         return texts.taken(pa.concat_arrays([texts.constants(for_null), by_value]), self.codes + 1)
 
     def child(self, key: str) -> "Column":
-        """Null for what is no object."""
+        """Return each object's value for a key, and null for any other row."""
         if not self.may_be(OBJECT) or not (child := self.store.child(key)).store.size:
             return nulls(len(self))
         return Column(child.store, self._by_row(child.codes, ABSENT))
@@ -485,7 +493,9 @@ def deduplicated(values: list[Any]) -> Column:
 
 
 def keys_in(shapes: list[tuple[str, ...]]) -> Column:
-    """All of them, in turn. Most objects have the same keys as some other."""
+    """Make one column of all these objects' keys. That is quick, as most objects share
+    their keys.
+    """
     coded = deduplicated(shapes)
     distinct = coded.store.all
     sizes = np.fromiter(map(len, distinct), np.intp, len(distinct))

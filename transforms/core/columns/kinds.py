@@ -19,7 +19,7 @@ NESTED = LIST | OBJECT
 EMPTY = NULL | NO_TEXT | SPACES | NAN
 """A rule passes over these, to its next column or its default."""
 UNFILLED = NULL | NO_TEXT
-"""These give no property, as CSV cannot tell empty text from null."""
+"""Values of these kinds give no property, as CSV cannot tell empty text from null."""
 
 
 _OF_TYPE = {type(None): NULL, str: WORDS, float: FLOAT, int: INT, Millis: MILLIS, bool: BOOL}

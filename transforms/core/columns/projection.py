@@ -37,7 +37,7 @@ from ampfill.transforms.core.columns.texts import Texts
 from ampfill.transforms.core.scalars import MAX_ROW_DEPTH
 
 LEFT_OUT = Raw(b" null")
-"""For a key that an object lacks. Its space tells it from a null that was written."""
+"""Stands for a key that an object lacks. Its space tells it from a null that was written."""
 
 
 class Plan(NamedTuple):
@@ -56,7 +56,10 @@ class Plan(NamedTuple):
         return self.struct() if self.keys else Any if self.at_once else Raw
 
     def struct(self, others: Sequence[str] | None = None) -> Any:
-        """With `others`, an object that has any further key does not fit."""
+        """Make the struct type.
+
+        If `others` are named, an object with any further key does not fit it.
+        """
         fields = [
             (plan.type(), LEFT_OUT, key) if plan.is_leaf() else (plan.type() | None, UNSET, key)
             for key, plan in (*self.keys, *((key, _AS_TEXT) for key in others or ()))
@@ -78,7 +81,7 @@ class Use:
         self.is_whole = False
         self.is_list = False
         self.is_rewritten = False
-        """Its values were asked for as JSON, with sorted keys."""
+        """Whether its values were asked for as JSON with sorted keys."""
 
     @cached_property
     def of_items(self) -> "Use":
@@ -138,9 +141,9 @@ def is_known(kind: Hashable, keys: tuple[str, ...]) -> bool:
 
 
 _STATES: dict[type, int] = {type(UNSET): 0, type(None): 1}
-"""Left out, null, and 2 for any other."""
+"""The state of a decoded value by its type: 0 if it was left out, 1 if null, and otherwise 2."""
 _FEW = 8
-"""Fewer than one in so many."""
+"""Rows count as few if they are fewer than one in this many."""
 _LONGEST_NUMBER = 4_300
 """Python refuses a number of more digits."""
 
@@ -174,8 +177,9 @@ def decoded(written: Texts, kind: Hashable, keys: tuple[str, ...] | None = None)
 
 
 def _are_doubtful(written: Texts, has_lines: bool) -> Mask:
-    """Those in which a part that is skipped could hide a fault, in its depth or its digits, or that
-    are not on one line."""
+    """Find the texts that are not on one line, or in which a skipped part could be too deep or
+    long.
+    """
     data, offsets = texts.buffer_of(written)
     lengths = np.diff(offsets)
     is_doubtful: Mask = lengths < len("{}")
@@ -304,7 +308,7 @@ class _PathValues:
 
 
 def _noted(column: Column, use: Use) -> Column:
-    """What is asked of it is noted."""
+    """Wrap a column, so that the paths that are asked of it are noted in `use`."""
     store = column.store
     if not column.may_be(NESTED):
         return column

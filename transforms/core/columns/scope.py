@@ -29,7 +29,7 @@ class Warn:
         """What the values were like, for the `read_as` of their origin."""
 
     def __call__(self, kind: str, example: str) -> None:
-        """Raises Refused if rows with this kind of doubt are held."""
+        """Count a doubt, or raise Refused if rows with this kind of doubt are held."""
         if OUTCOMES.get(kind) is Outcome.HELD and kind not in self.accepted:
             raise Refused(kind, why_held(kind, example))
         self.count(kind, example, self.rows)
@@ -51,9 +51,9 @@ class Scope:
         self.warn = warn or Warn()
         self.owners: Indexes = np.arange(length)
         self.is_open: Mask = np.ones(length, bool)
-        """By owner."""
+        """Which owners have been neither refused nor left out."""
         self.refusals: dict[int, Refused] = {}
-        """By owner, the first."""
+        """The first refusal of each owner that has one."""
         self._is_chosen: Mask | None = None
 
     def __len__(self) -> int:
@@ -76,18 +76,23 @@ class Scope:
         return other
 
     def chosen(self, column: Column) -> Column:
-        """Null outside `where`."""
+        """Make a column null in the places that `where` has excluded."""
         return column if self._is_chosen is None else column.where(self._is_chosen)
 
     def over(self, places: Indexes) -> "Scope":
-        """For a column of entries, each of which is in one of this scope's places."""
+        """Make a scope for a column of entries.
+
+        `places` gives the place that each entry belongs to.
+        """
         inner = self._copy()
         inner.owners = self.owners[places]
         inner._is_chosen = None if self._is_chosen is None else self._is_chosen[places]
         return inner
 
     def aside(self) -> "Scope":
-        """Its refusals count, but the rules of this scope go on applying to what it refuses."""
+        """Make a scope whose refusals count, while this scope's rules still apply to what it
+        refuses.
+        """
         other = self._copy()
         other.is_open = self.is_open.copy()
         return other

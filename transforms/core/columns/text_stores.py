@@ -59,7 +59,9 @@ encode_lines = msgspec.json.Encoder().encode_lines
 
 
 def column_in(store: Callable[[Texts], Store], written: Texts) -> Column:
-    """Each distinct text once, unless they are long or seldom come twice."""
+    """Make a column that stores each distinct text once, unless the texts are long or seldom
+    repeat.
+    """
     if len(written) > _SAMPLED and not written.null_count:
         first = written[:_SAMPLED]
         is_long = len(texts.buffer_of(first)[0]) > _LONG_BYTES * _SAMPLED
@@ -70,17 +72,17 @@ def column_in(store: Callable[[Texts], Store], written: Texts) -> Column:
 
 
 def json_column(lines: bytes) -> Column:
-    """Of a value on each line."""
+    """Make a column of the JSON value on each line."""
     return column_in(lambda each: Json(texts.trimmed(each, 0, 1)), texts.lines_in(lines))
 
 
 def canonical_column(lines: bytes) -> Column:
-    """Of a value on each line, as it is sent."""
+    """Make a column of the JSON value on each line, which is already in the form that is sent."""
     return as_column(_Canonical(texts.trimmed(texts.lines_in(lines), 0, 1)))
 
 
 def without_null_members(column: Column) -> Column:
-    """At any depth, in the values that are not doubtful."""
+    """Drop the null members, at any depth, of the values that are not doubtful."""
     has_nulls = column.has_flaw(NULLS) & ~column.has_flaw(DOUBTFUL)
     if not len(at := indexes_of(has_nulls)):
         return column
@@ -109,7 +111,9 @@ class _Written(Store):
         return self._data.take(self._offsets[:-1] + place, mode="clip")
 
     def _padded_among(self, first: int, last: int, byte: int) -> Mask:
-        """Only text that has this byte so far from its start, or from its end, can be."""
+        """Find padded texts, looking only at those with this byte so far from their start
+        or end.
+        """
         found = np.zeros(self.size, bool)
         if len(self._data):
             at_end = self._data.take(self._offsets[1:] - last, mode="clip")

@@ -48,7 +48,7 @@ def to_list(texts: Texts) -> list[Any]:
 
 
 def one_by_one(texts: Texts) -> Iterator[Any]:
-    """For a caller that keeps none of them."""
+    """Yield the texts as bytes, a slice at a time, so that few of them are in memory."""
     return chain.from_iterable(to_list(texts[part]) for part in slices_of(lengths_of(texts)))
 
 
@@ -64,7 +64,7 @@ def from_buffer(data: Any, offsets: NDArray[np.int64]) -> Texts:
 
 
 def lines_in(block: bytes) -> Texts:
-    """With their ends. The last need not have one."""
+    """Split a block into lines, which keep their ends. The last need not have one."""
     ends = indexes_of(np.frombuffer(block, np.uint8)[:-1] == ord("\n"))
     offsets = np.zeros(len(ends) + 1 + bool(block), np.int64)
     offsets[1 : len(ends) + 1], offsets[-1] = ends + 1, len(block)
@@ -72,12 +72,12 @@ def lines_in(block: bytes) -> Texts:
 
 
 def trimmed(texts: Texts, front: int, back: int) -> Texts:
-    """Less so many bytes at each end."""
+    """Cut so many bytes off the front and the back of each text."""
     return pc.binary_slice(texts, front, -back)
 
 
 def between(data: Bytes, starts: Indexes, ends: Indexes) -> Texts:
-    """These are in order, and do not overlap."""
+    """Cut out the texts between these offsets, which are in order and do not overlap."""
     offsets = np.empty(2 * len(starts) + 1, np.int64)
     offsets[:-1:2], offsets[1::2], offsets[-1] = starts, ends, len(data)
     return _picked(from_buffer(data, offsets), np.arange(0, 2 * len(starts), 2))
@@ -91,7 +91,9 @@ def taken(texts: Texts, at: Indexes) -> Texts:
 
 
 def _picked(pieces: Texts, at: Indexes) -> Texts:
-    """For pieces of very different lengths, for which `take` would guess the room wrongly."""
+    """Take texts of very different lengths, for which Arrow's `take` would guess the room
+    wrongly.
+    """
     _, views, *data = pc.call_function("cast", [pieces], _TO_VIEWS).buffers()
     chosen = pa.py_buffer(np.frombuffer(views, "V16", len(pieces)).take(at))
     whole = pa.Array.from_buffers(pa.binary_view(), len(at), [None, chosen, *data])
@@ -105,14 +107,14 @@ def join_with(texts: Texts, separator: bytes) -> memoryview:
 
 
 def wrapped(before: bytes, texts: Texts, after: bytes) -> Texts:
-    """Each between the two."""
+    """Put the same bytes before each text, and the same after it."""
     data = join_with(pa.concat_arrays([constants(b""), texts, constants(b"")]), after + before)
     shifts = np.arange(len(texts) + 1) * (len(before) + len(after)) + len(after)
     return from_buffer(data, buffer_of(texts)[1] + shifts)
 
 
 def side_by_side(*parts: Coded | Texts | bytes) -> Texts:
-    """Each row's parts, joined. Bytes are the same for every row."""
+    """Join each row's parts into one text. A part that is bytes is the same for every row."""
     columns = (one for one in parts if not isinstance(one, bytes))
     length = next(len(one.codes if isinstance(one, Coded) else one) for one in columns)
     sequence, pieces, start = np.empty((len(parts), length), np.intp), [], 0
@@ -164,7 +166,7 @@ def enclosed(rows: Indexes, labels: Coded, values: Coded, count: int, ends: byte
 
 
 def slices_of(sizes: NDArray[np.int64]) -> Iterator[slice]:
-    """Of texts that have these sizes."""
+    """Cut texts of these sizes into slices that each fit the processor's cache."""
     numbers = sizes.cumsum() // _SLICE_BYTES
     return starmap(slice, pairwise([*indexes_of(run_starts(numbers)).tolist(), len(sizes)]))
 
@@ -187,7 +189,7 @@ def as_mask(booleans: Any) -> Mask:
 
 
 _COUNTED_AT_ONCE = 255
-"""So many ones add up in a byte."""
+"""A byte can count this many ones."""
 
 
 def byte_set(members: bytes) -> Mask:
@@ -226,7 +228,9 @@ def holding(is_marked: Mask, offsets: NDArray[np.int64]) -> Mask:
 
 
 def may_nest_beyond(levels: int, data: Bytes, offsets: NDArray[np.int64]) -> Mask:
-    """By a count of `[` and `{`, which differ in one bit. Some of its neighbours' count too."""
+    """Find the texts that may nest too deeply, by a count of `[` and `{` that errs on the high
+    side.
+    """
     is_long: Mask = offsets[1:] - offsets[:-1] > 2 * levels
     if not is_long.any():
         return is_long

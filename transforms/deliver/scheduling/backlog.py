@@ -41,10 +41,10 @@ class Lane:
         self.owner = owner
         """The device or user that its events wait for. None for a lane that many share."""
         self.devices: set[int] = set()
-        """Those that were sent to it from a shared lane."""
+        """The devices that were moved to it from a shared lane."""
         self.length = 0
         self.weight = 0
-        """Of what is in memory."""
+        """The weight of its events that are in memory."""
         self._parts: deque[Events | Page] = deque()
 
     def append(self, events: Events, *, in_front: bool = False) -> None:
@@ -54,7 +54,7 @@ class Lane:
             self.weight += events.weight
 
     def pop(self, count: int, store: PageStore) -> list[Events]:
-        """Its first events: `count` of them, unless they are very large."""
+        """Take its first `count` events, or fewer if they are very large."""
         taken: list[Events] = []
         size = 0
         while self._parts and count and (size < _MOST_LOADED_BYTES or self._is_next_in_memory()):
@@ -72,7 +72,7 @@ class Lane:
         return taken
 
     def spill(self, store: PageStore) -> None:
-        """What has come since the last time."""
+        """Move to disk the events that have come since the last spill."""
         tail: deque[Events] = deque()
         while self._parts and isinstance(last := self._parts[-1], Events):
             tail.appendleft(last)
@@ -103,19 +103,19 @@ class Backlog:
         self._shared = [Lane() for _ in range(lanes)]
         self._own: dict[int, Lane] = {}
         self._routes: dict[int, Lane] = {}
-        """By device."""
+        """The lane of each device that has left its shared one."""
         self._out = np.zeros(lanes * _CELLS_A_LANE, np.int32)
         """How many events are out, by device. Those that share a cell wait for each other."""
         self._out_in_all = 0
         self._ready: dict[Lane, None] = {}
-        """In their turn. None of them is empty."""
+        """The lanes that can give events, in their turn. None of them is empty."""
         self._resting: dict[Lane, None] = {}
         self._just_gave: set[Lane] = set()
         self._unspilled: set[Lane] = set()
         self.waiting = 0
         """How many events are not out with a request."""
         self.weight = 0
-        """Of the events in memory that have not ended, including those out with a request."""
+        """The weight of the unfinished events in memory, including those out with a request."""
 
     def is_empty(self) -> bool:
         return not (self.waiting or self._out_in_all)
@@ -164,7 +164,7 @@ class Backlog:
         return events
 
     def put_back(self, events: Events) -> None:
-        """To the front of their lanes."""
+        """Return a request's events to the front of their lanes."""
         self.waiting += len(events)
         routed, others = self._divided(events)
         for lane, some in (*routed, *self._by_shared_lane(others)):
@@ -172,7 +172,7 @@ class Backlog:
         self.release(events)
 
     def release(self, events: Events) -> None:
-        """They are no longer out. A device is free once none of its events is."""
+        """Note that events are no longer out. A device is free once none of its events is."""
         np.subtract.at(self._out, self._cells(events), _ONE)
         self._out_in_all -= len(events)
         self.wake_lanes_of(events)
@@ -193,7 +193,7 @@ class Backlog:
         self._just_gave.clear()
 
     def spill_own_lanes(self) -> None:
-        """Those that are long or must wait. A shared lane soon empties by itself."""
+        """Spill the own lanes that are long or must wait. A shared lane soon empties by itself."""
         for lane in [
             one for one in self._unspilled if one in self._resting or one.length > _LONG_LANE
         ]:
@@ -275,7 +275,7 @@ class Backlog:
             self._own[owner].devices.add(device)
 
     def _forwarded(self, events: Events) -> Events:
-        """Less those whose devices have other lanes, which go there."""
+        """Move events to their devices' own lanes, and return those whose devices have none."""
         routed, others = self._divided(events)
         for lane, some in routed:
             self._append(lane, some)
@@ -301,7 +301,10 @@ class Backlog:
         return bool(arrivals)
 
     def _by_shared_lane(self, events: Events) -> list[tuple[Lane, Events]]:
-        """One copy serves all lanes, as they empty at much the same time."""
+        """Divide events among the shared lanes.
+
+        One copy serves all, as they empty at about the same time.
+        """
         if not events:
             return []
         numbers = self._lane_numbers(events)
@@ -309,7 +312,7 @@ class Backlog:
         return [(self._shared[n], run) for n, run in ordered.in_runs(np.bincount(numbers))]
 
     def _lane_numbers(self, events: Events) -> NDArray[np.uint16]:
-        """By the digest's low bits, as its high ones pick the partition."""
+        """Pick each event's lane by its digest's low bits, as the high ones pick the partition."""
         return np.asarray(events.facts["group"] % len(self._shared), np.uint16)
 
     def _append(self, lane: Lane, events: Events) -> None:

@@ -44,7 +44,7 @@ class Suspects:
             raise self._everything_refused()
 
     def need_probe(self, delivered: int) -> bool:
-        """Asked when nothing else is left to send."""
+        """Whether only a probe can show that the route works, once nothing else is left to send."""
         return not all(request.is_singled_out(delivered) for request, _ in self._held)
 
     def blame(self) -> Blamed:
@@ -54,7 +54,10 @@ class Suspects:
         ]
 
     def blame_after(self, probe: Diagnosis) -> Blamed:
-        """Retryable, so that a rerun asks again. Raises RunStopped if the route is at fault."""
+        """Blame the suspects, as retryable, if a probe clears the route.
+
+        Otherwise raise RunStopped.
+        """
         if len(self._held) > FEW or not all(_differs(probe, one.diagnosis) for one in self._held):
             raise self._everything_refused()
         return [(event, refusal._replace(retryable=True)) for event, refusal in self.blame()]
@@ -105,7 +108,10 @@ class ServerFailures:
             request.failures += 1
 
     def should_split(self, request: Request, failing: int) -> bool:
-        """With no evidence a few are split all the same, as a half that passes is evidence."""
+        """Whether to halve a failing request.
+
+        A few are halved with no evidence, as a half may give some.
+        """
         has_cause = request.strikes >= _STRIKES_TO_SPLIT or (request.failures > 1 and failing < FEW)
         return has_cause and len(request.events) > 1
 
@@ -127,7 +133,7 @@ _UNACKNOWLEDGED_IN_A_ROW = 100
 
 
 class Outage:
-    """One clock times an outage for all requests."""
+    """Times an outage, with one clock for all requests."""
 
     def __init__(self, policy: Policy, jitter: Callable[[], float]) -> None:
         self._policy = policy

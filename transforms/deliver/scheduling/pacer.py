@@ -37,7 +37,7 @@ class _Penalty:
 
 
 class Allowances:
-    """For one kind of id."""
+    """How many more events each id may send in this window, for either devices or users."""
 
     def __init__(self) -> None:
         self.penalties: dict[int, _Penalty] = {}
@@ -60,7 +60,7 @@ class Allowances:
         return int(self._left[self._cell(name)])
 
     def are_spent(self, ids: Digests, wanted: Mask) -> Mask:
-        """For each wanted event, whether those before it use up what its id has left."""
+        """Mark each wanted event whose id's allowance is used up by the events before it."""
         cells, is_spent = self._cells(ids[wanted]), np.zeros(len(ids), bool)
         left = self._left.take(cells)
         ordered, least = np.sort(cells.astype(np.int32)), int(left.min(initial=_UNLIMITED))
@@ -116,11 +116,11 @@ class Pacer:
         return True
 
     def left_for(self, name: int) -> int:
-        """For a device or a user, whichever has less."""
+        """How many more events an id may send, as a device or as a user, whichever is less."""
         return min(self.devices.left_for(name), self.users.left_for(name))
 
     def holders_of(self, events: Events, wanted: Mask) -> Digests:
-        """For each wanted event that must wait, the device or user that it waits for. Else 0."""
+        """Name the device or user that each wanted event must wait for, or 0 if it may go."""
         devices, users = events.facts["device"], events.facts["user"]
         holders = np.where(self.devices.are_spent(devices, wanted), devices, 0)
         is_spent = self.users.are_spent(users, wanted & (holders == 0) & (users != 0))
@@ -155,7 +155,9 @@ class Pacer:
                 allowances.penalise(int(name), until, share)
 
     def refund(self, events: Events) -> None:
-        """These were charged for, and then not ingested through no fault of their ids."""
+        """Give back the allowance of events that were not ingested, through no fault of
+        their ids.
+        """
         self.devices.refund(events.facts["device"], self.quota)
         self.users.refund(events.facts["user"], self.quota)
 

@@ -16,7 +16,7 @@ class Policy:
 
     max_events: int
     max_bytes: int
-    """For the events and the commas between them."""
+    """The most bytes of events, and of the commas between them, in one request."""
     concurrency: int = 16
     id_rate: float | None = None
     max_rate: float | None = None
@@ -42,11 +42,11 @@ class Request:
     later: list[Events] = field(default_factory=list)
     """Further pieces of one device's bisected run, which go after this one."""
     failures: int = 0
-    """In a row, with no sign between them that the route works."""
+    """How often it has failed in a row, with no sign in between that the route works."""
     strikes: int = 0
     """Failures that came after such a sign."""
     signs_seen: Signs | None = None
-    """As of its last failure."""
+    """The signs that the route works, as they stood at its last failure."""
     delivered_at_fault: int | None = None
     """How many events the run had delivered when this request, or its parent, first failed."""
     was_refused: bool = False
@@ -61,7 +61,7 @@ class Request:
 
 
 def size_of(events: Events) -> int:
-    """Their bytes, and a comma for each."""
+    """Count the events' bytes, with a comma for each."""
     return int(events.sizes.sum()) + len(events)
 
 

@@ -29,7 +29,7 @@ from ampfill.transforms.destinations.destination import Diagnosis, Ids, Next, Re
 _LINGER_SECONDS = 1.0
 _GATHERED_REQUESTS = 12
 _GATHERED_SHARE = 0.2
-"""Of the memory, at most. The rest lets reading go on while those requests are out."""
+"""At most this share of the memory is gathered. The rest lets reading go on meanwhile."""
 _LANES_A_REQUEST = 2
 _SLOWED_DOWN_BEFORE_SPLIT = 4
 _SMALL_REQUEST = 32

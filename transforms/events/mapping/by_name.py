@@ -80,7 +80,7 @@ class ByNameMapping:
         return name in _SOUGHT
 
     def check(self, shape: Shape) -> None:
-        """It takes what there is."""
+        """Accept any columns, as this mapping names none."""
 
     def apply(self, source: Source) -> EventTable:
         source.used.update(source.names)
@@ -107,7 +107,7 @@ class ByNameMapping:
         return name not in matched.values() and is_data(name, shape.columns)
 
     def finish(self, table: EventTable) -> None:
-        """Its events stay as it gave them."""
+        """Leave the events as they are."""
 
     def review(self, shape: Shape, sample: list[Row]) -> list[str]:
         matched = match_columns(ColumnNames(shape.columns))

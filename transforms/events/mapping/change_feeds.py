@@ -65,7 +65,7 @@ class Changes:
             table.doubt(applies, UPDATED_TABLE._replace(answers=tuple(self._naming_a_key())))
 
     def _leaving_out(self) -> Iterator[Answer]:
-        """Its line leaves out all of the rows in doubt, as a file has only one `where`."""
+        """Offer one `where` that leaves out all the rows in doubt, as a file can have only one."""
         conditions = {one.path: one for one in self._mapping.where}
         for other, _ in self._found:
             if other.change is not Change.DELETED:

@@ -131,7 +131,9 @@ def innermost(function: Any) -> tuple[FunctionType | None, int]:
 
 
 def as_to_events(function: FunctionType, bound: int = 0) -> str:
-    """Its code, as a mapping file would have it. Empty if its source is not to be had."""
+    """Write a function's code as a mapping file would have it, or nothing if its source
+    is unknown.
+    """
     code, definitions = function.__code__, []
     linecache.checkcache(code.co_filename)
     try:
@@ -225,7 +227,7 @@ def _is_local(name: str, function: FunctionType) -> bool:
 
 
 def _held_by(function: FunctionType) -> Mapping[str, Any]:
-    """Its default arguments, and its closure."""
+    """Return the values of a function's default arguments and of its closure, by name."""
     parameters = inspect.signature(function, follow_wrapped=False).parameters.values()
     held = {one.name: one.default for one in parameters if one.default is not one.empty}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):

@@ -34,7 +34,7 @@ def is_loaders_own(column: str) -> bool:
 
 
 class Change(enum.Enum):
-    """Each is named for its kind of doubt."""
+    """What a change feed says of a row. Each value is a kind of doubt."""
 
     DELETED = "deleted_rows"
     """A deleted row, or a change log's copy of a row before its update."""
@@ -47,7 +47,7 @@ class _Sign(NamedTuple):
     change: Change
     applies: Callable[[Any], bool]
     values: tuple[str, ...] = ()
-    """For `where`, to leave these rows out."""
+    """The values by which `where` could leave these rows out."""
 
 
 def _among(change: Change, *values: str) -> _Sign:
@@ -147,12 +147,14 @@ _LIKELY_READ = re.compile("event(type|name)?|type|time(stamp)?|(user|device)id")
 
 class Unwrapped(NamedTuple):
     rows: RowSet
-    """One for each that was given."""
+    """The inner rows, one for each outer row."""
     layers: list[RowSet]
-    """From the outermost to these."""
+    """The rows at each level of wrapping, from the outermost to `rows`."""
     holders: list[str]
     is_empty: Mask
-    """As a loader's notes to itself are, and its records of deletions."""
+    """Which envelopes hold no row, as a loader's notes to itself and its records of
+    deletions do.
+    """
     refusals: dict[int, Refused]
 
     def filled(self) -> RowSet:
@@ -200,7 +202,9 @@ def _with_rows(rows: RowSet, inner: list[Row], columns: tuple[str, ...]) -> RowS
 
 
 def _may_be_typed(rows: RowSet) -> bool:
-    """By its first row, so that other sets cost next to nothing."""
+    """Whether every value may be in a wrapper. Only the first row is looked at, to keep
+    this cheap.
+    """
     first = rows.cells.take(np.arange(min(len(rows), 1)))
     # A mapping reads these anyway, so no column is decoded for this alone.
     names = sorted(rows.columns, key=lambda name: not _LIKELY_READ.fullmatch(fold(name)))
@@ -209,7 +213,7 @@ def _may_be_typed(rows: RowSet) -> bool:
 
 
 def _untyped(row: Row) -> Row | None:
-    """If every one of its values is in a wrapper."""
+    """Unwrap a row in which every value is in a wrapper. Any other row gives None."""
     try:
         return {k: unwrap(v, with_dynamodb=True) for k, v in row.items() if v is not None}
     except NotWrapped:

@@ -23,7 +23,7 @@ from ampfill.transforms.events.settings import EventSettings, MappingSource
 
 
 def id_templates_of(source: MappingSource) -> frozenset[str]:
-    """Like `{who}` or `{tenant}:{id}`, what gives a row's ids. None of a mapping's code is run."""
+    """Find what makes a row's ids, as `{who}` or `{tenant}:{id}`. No mapping code is run."""
     paths = templates = frozenset[str]()
     with contextlib.suppress(UsageError, SyntaxError):
         if spec := spec_of(source):

@@ -24,12 +24,14 @@ class RowMapping(Protocol):
     hashed: frozenset[str]
     """Folded names whose values it sends only as digests."""
     id_paths: frozenset[str]
-    """Those of which it makes a user's or a device's id, as far as that can be seen."""
+    """The paths of which it makes a user's or a device's id, as far as that can be seen."""
 
     paths: frozenset[str] | None
-    """All that it names. None if it is code, which is given whole rows as their file has them."""
+    """All the paths that it names, or None for code, which gets whole rows as their file
+    has them.
+    """
     deciding_paths: frozenset[str]
-    """Those that give an event's type, or whose wanted values `where` lists.
+    """The paths that give an event's type, or whose wanted values `where` lists.
 
     For code, they are all the texts that it has.
     """
@@ -41,7 +43,7 @@ class RowMapping(Protocol):
         """Whether a column of this folded name could change how the rest of its row is read."""
 
     def check(self, shape: Shape) -> None:
-        """Raises UsageError if the shape's schema lacks a column that the mapping names."""
+        """Raise UsageError if the shape's schema lacks a column that the mapping names."""
 
     def apply(self, source: Source) -> EventTable:
         """Unvalidated events, one for each place that the source has afterwards."""

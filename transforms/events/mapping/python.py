@@ -79,7 +79,9 @@ def _paths(node: ast.AST, row: str, assigned: _Assigned) -> Iterator[str]:
 
 
 def _keys(node: ast.AST, row: str, assigned: _Assigned) -> tuple[str, ...] | None:
-    """Of `row["a"].get("b")`. None for any other expression."""
+    """Return the keys in an expression like `row["a"].get("b")`, or None for any other
+    expression.
+    """
     match node:
         case ast.Name(name) if name in assigned:
             return _keys(assigned[name], row, _without(assigned, name))
@@ -146,7 +148,7 @@ class ScriptMapping:
         return name in names_sought_for(self.key)
 
     def check(self, shape: Shape) -> None:
-        """It names no columns."""
+        """Accept any columns, as code names none."""
 
     def apply(self, source: Source) -> EventTable:
         source.used.update(source.names)
@@ -177,7 +179,7 @@ class ScriptMapping:
         return f"{type(error).__name__}{where}: {str(error)[:300]}"
 
     def finish(self, table: EventTable) -> None:
-        """Its events stay as it gave them."""
+        """Leave the events as they are."""
 
     def review(self, shape: Shape, sample: list[Row]) -> list[str]:
         return [f"Mapping with {self._source.name}"]
@@ -192,12 +194,17 @@ _registering = threading.Lock()
 
 @dataclass(frozen=True, kw_only=True)
 class FunctionSource(MappingSource):
-    """Its run stores only the fields of MappingSource, as a closure may hold anything."""
+    """A mapping that a program passed as a function.
+
+    It is never stored, as a closure may hold anything.
+    """
 
     pickled: bytes
     identity: str
     needs_its_module: bool
-    """It names something there that only an import could give, and a helper has none."""
+    """Whether it needs something that only importing its module could give, which a helper cannot
+    do.
+    """
 
 
 def source_of(function: Callable[..., Any]) -> FunctionSource:
@@ -217,7 +224,10 @@ def source_of(function: Callable[..., Any]) -> FunctionSource:
 
 
 def _pickled(function: Callable[..., Any], module: str | None, name: str) -> bytes:
-    """Its own module travels with it where it can. A DAG's file or a test cannot be imported."""
+    """Pickle a function, with its module where that works.
+
+    A DAG's file or a test cannot be imported.
+    """
     with contextlib.suppress(Exception), _by_value(sys.modules[module or ""]):
         return bytes(cloudpickle.dumps(function))
     try:
@@ -260,7 +270,9 @@ def _by_value(module: Any) -> Iterator[None]:
 
 
 class FunctionMapping(ScriptMapping):
-    """For a replay, its source is the stored one, which has no function."""
+    """A mapping that is a function. In a replay, its stored source has no function, and
+    it says so.
+    """
 
     def _load(self) -> tuple[Callable[[Row], Any], object]:
         if not isinstance(self._source, FunctionSource):

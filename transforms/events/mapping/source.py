@@ -35,7 +35,7 @@ _INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__|Unnamed: 0(\.\d+)?
 class Located(NamedTuple):
     column: str
     path: str | None = None
-    """Within the column."""
+    """The dotted path within the column, if the value is nested."""
 
 
 class ColumnNames:
@@ -162,13 +162,15 @@ class Source(Scope):
         self.unnamed_columns: set[str] = set()
         self._others = self.rows.others.entries()
         self.names = list(dict.fromkeys([*shape.columns, *self._others.keys.distinct()[0]]))
-        """With those of single rows that no rule asks for, which are no part of the shape."""
+        """The shape's columns, and the keys of single rows that no rule asks for."""
         self._nodes: dict[tuple[str, bool], Node] = {}
         self._parses_json = True
         self._shared: dict[object, Any] = {}
         self._taken: dict[str, Mask] = {}
         self._read: dict[str, Mask] = {}
-        """Not a column that was taken in case another was empty, where that one was filled."""
+        """The rows in which each column's value was used, and not only kept in case another was
+        empty.
+        """
 
     @classmethod
     def of_sample(cls, shape: Shape, sample: list[Row]) -> Self:
@@ -184,13 +186,13 @@ class Source(Scope):
             self._read = {name: is_read[at] for name, is_read in self._read.items()}
 
     def as_written(self) -> Self:
-        """For a rule that says what to make of JSON text, whatever its file declares."""
+        """Return a view that leaves JSON text unparsed, for a rule that says what to make of it."""
         other = self._copy()
         other._parses_json = False
         return other
 
     def once(self, work: Callable[[Self], _T]) -> _T:
-        """For what several rules need."""
+        """Work something out once for these rows, however many rules need it."""
         if work not in self._shared:
             self._shared[work] = work(self)
         return cast(_T, self._shared[work])
@@ -241,7 +243,7 @@ class Source(Scope):
         return as_objects(self, paths[0], self.take(*paths))
 
     def take_where(self, wanted: Wanted) -> Entries:
-        """Like `rest`, and then they are taken."""
+        """Return what `rest` would, and mark those columns as taken."""
         found, is_active = self.rest(wanted), self.active()
         others = self._others.only(is_active[self._others.rows]).keys.distinct()[0]
         names = list(filter(wanted, [*self.columns.names, *others]))
@@ -258,7 +260,7 @@ class Source(Scope):
         return self._cells(wanted, without, self._taken)
 
     def unread(self, wanted: Wanted) -> Entries:
-        """Like `rest`, with the cells that were taken and then not needed."""
+        """Return what `rest` would, and also the cells that were taken and then not needed."""
         self.used.update(filter(wanted, self.names) if self.active().any() else ())
         return self._cells(wanted, UNFILLED, self._read)
 

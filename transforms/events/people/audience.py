@@ -41,7 +41,7 @@ def is_id_name(name: str) -> bool:
 
 
 def as_id(value: Any) -> str:
-    """As it would be sent. Empty for what is no id."""
+    """Spell a value as the id that would be sent. What is no id gives empty text."""
     try:
         text = id_text("id", without_padding(value) if type(value) is str else value, True) or ""
     except Refused:
@@ -69,7 +69,7 @@ def ids_in(store: Store) -> Store:
 
 
 def are_absent(ids: Store) -> Mask:
-    """Of what `ids_in` gives."""
+    """Mark the empty ids and placeholders in a store that `ids_in` made."""
     return texts.as_mask(pc.is_in(pc.ascii_lower(ids.utf8.view(pa.large_string())), _NO_IDS))
 
 
@@ -110,7 +110,9 @@ class Audience:
             scope.leave_out(is_outside & (digests != _NO_ID))
 
     def places_among(self, bodies: Column, warn: Warn) -> Indexes:
-        """Of the bodies that go again as they are, in any destination's form."""
+        """Pick the wanted bodies among those that go again as they are, in any
+        destination's form.
+        """
         table, scope = EventTable.of_rows(np.arange(len(bodies))), Scope(len(bodies), warn)
         for field, names in BODY_IDS.items():
             table[field] = reduce(Column.otherwise, map(bodies.child, names))

@@ -57,7 +57,7 @@ def named_in(texts: Iterable[str], suppressed: Suppressed) -> set[str]:
 
 
 def texts_in(value: Any) -> Iterator[str]:
-    """Of a JSON value, with its keys."""
+    """Yield every text in a JSON value, keys included."""
     waiting = [value]
     while waiting:
         if isinstance(value := waiting.pop(), str):
@@ -67,7 +67,10 @@ def texts_in(value: Any) -> Iterator[str]:
 
 
 def without(value: Any, ids: set[str], instead: str | None = None) -> Any:
-    """Of a JSON value. Text that is one of the ids becomes `instead`. Longer text has ERASED."""
+    """Take ids out of a JSON value.
+
+    A text that is an id becomes `instead`, and longer text has ERASED.
+    """
     if isinstance(value, dict):
         return {text_without(key, ids): without(item, ids, instead) for key, item in value.items()}
     if isinstance(value, list):
@@ -93,7 +96,9 @@ _TEXT_REMOVED = " Its text is not kept here, as it may name a suppressed id."
 def without_theirs(
     letters: list[DeadLetter], suppressed: Suppressed, id_templates: Collection[str]
 ) -> list[DeadLetter | None]:
-    """None in the place of each that is theirs. `id_templates` are the mapping's.
+    """Put None in the place of each letter of a suppressed person.
+
+    `id_templates` are the mapping's.
 
     What could not be parsed may be anyone's, or stand for many rows. It loses only its text.
     """
@@ -124,7 +129,7 @@ def owners_of_body(body: Row) -> set[str]:
 
 
 def _filled_in(templates: Collection[str], cells: list[_Cell], depth: int) -> list[str]:
-    """Those whose columns all lie at this depth."""
+    """Fill in the templates whose columns all lie at this depth of the row."""
     values = {fold("".join(keys[depth:])): value for keys, value in cells} if templates else {}
 
     def text_of(part: re.Match[str]) -> str:
@@ -138,7 +143,7 @@ def _filled_in(templates: Collection[str], cells: list[_Cell], depth: int) -> li
 
 
 def _cells(row: Row, above: tuple[str, ...]) -> Iterator[_Cell]:
-    """Each value with the keys that lead to it, through objects and JSON text."""
+    """Yield each value with the keys that lead to it, through objects and JSON text."""
     for key, value in row.items():
         yield (keys := (*above, key)), value
         if isinstance(value, str) and value.lstrip().startswith("{"):

@@ -30,7 +30,7 @@ _NOT_PERSONAL = ("time", "user_agent")
 class PersonalData:
     def __init__(self) -> None:
         self._found: set[str] = set()
-        """These need not be looked at again."""
+        """The fields and properties that were found, and need not be looked at again."""
 
     def look(self, table: EventTable, events: Events, tally: Tally) -> None:
         at = indexes_of(_have_at_signs(events.table["body"]))
@@ -154,7 +154,7 @@ def _by_name(properties: Properties, at: Indexes) -> Iterator[tuple[str, Indexes
 
 
 def _hold_secrets(values: Column, is_named_so: Mask) -> Mask:
-    """By their own name, or by a key inside them."""
+    """Find the values that are secrets by their own name, or by a key inside them."""
     found, at = np.zeros(len(values), bool), indexes_of(is_named_so)
     found[at] = values.take(at).test(lambda value: str(value).lower() not in _NO_SECRET)
     at = indexes_of(values.test_json(_may_name_secrets))
@@ -164,7 +164,7 @@ def _hold_secrets(values: Column, is_named_so: Mask) -> Mask:
 
 
 def _may_name_secrets(written: texts.Texts) -> Mask:
-    """By their JSON, for objects and lists, and for texts that hold one."""
+    """Find the objects, lists and JSON texts that may have a key named like a secret."""
     data, offsets = texts.buffer_of(written)
     firsts = data.take(offsets[:-1], mode="clip")
     openings = np.where(firsts == ord('"'), data.take(offsets[:-1] + 1, mode="clip"), firsts)
@@ -174,6 +174,6 @@ def _may_name_secrets(written: texts.Texts) -> Mask:
 
 
 def _spread_over(codes: Indexes, count: int) -> Indexes:
-    """For each of so many codes, one of its places in each of a few equal stretches."""
+    """Sample the indexes of each code, with one from each of a few equal stretches."""
     stretches = np.arange(len(codes)) // (len(codes) // _SAMPLED_VALUES + 1)
     return numbered(stretches * count + codes, _SAMPLED_VALUES * count)[0]

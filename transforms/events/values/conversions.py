@@ -24,7 +24,10 @@ class NotWrapped(Exception):
 
 
 def unwrap(value: Any, *, with_dynamodb: bool = False) -> Any:
-    """Raises NotWrapped. DynamoDB's keys are single letters, which anyone's object could have."""
+    """Return the value in a wrapper, or raise NotWrapped.
+
+    DynamoDB's keys are single letters, which anyone's object could have, so they must be asked for.
+    """
     if type(value) is not dict or not KEYS_OF_WRAPPERS.issuperset(value):
         raise NotWrapped
     if type(value.get("Valid")) is bool and len(value) == 2 and value.keys() & GO_KEYS:
@@ -311,7 +314,10 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 
 def without_padding(text: str | None) -> str | None:
-    """None if it is nothing else. Among other control characters, NULs are binary data."""
+    """Strip padding NULs, leaving None if that is all.
+
+    Beside other control characters they are data.
+    """
     if not text:
         return text
     bare = text.strip("\0")

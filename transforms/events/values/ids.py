@@ -55,12 +55,12 @@ def may_be_rounded_float32(value: Any) -> bool:
 
 
 def is_dressed(text: str) -> bool:
-    """As a report, a spreadsheet or a JSON column shows a value, and not as it is."""
+    """Whether an id has the quotes or separators with which a report or a spreadsheet shows it."""
     return bool(_DRESSED.fullmatch(text))
 
 
 def are_plain_ids(written: Texts, shortest: int) -> Mask:
-    """By their JSON: true only for text that needs no change, warning or refusal."""
+    """Mark only the JSON strings that need no change, warning or refusal as ids."""
     data, offsets = texts.buffer_of(written)
     lengths, are_plain = np.diff(offsets) - len('""'), data[offsets[:-1]] == ord('"')
     are_plain &= texts.counts_between(indexes_of(_UNUSUAL.take(data)), offsets) == 0

@@ -31,7 +31,7 @@ from ampfill.transforms.events.values.conversions import (
 )
 
 Wanted = Callable[[str], object]
-"""Of a key, or of a column's name."""
+"""A test of a key, or of a column's name."""
 
 
 def as_objects(scope: Scope, name: str, column: Column) -> Column:
@@ -54,7 +54,7 @@ def as_objects(scope: Scope, name: str, column: Column) -> Column:
 
 
 def _with_texts_decoded(name: str, column: Column) -> Column:
-    """Those that are plainly the JSON of an object."""
+    """Decode the texts that are plainly the JSON of an object, and leave the other values."""
     if not (column.store.is_valid_unicode and len(at := indexes_of(column.are(WORDS)))):
         return column
     firsts, codes = numbered(column.codes[at], column.store.size)
@@ -63,14 +63,14 @@ def _with_texts_decoded(name: str, column: Column) -> Column:
 
 
 def as_json_values(name: str, column: Column) -> Column:
-    """For text that its file declares to be JSON. What is none stays as it is."""
+    """Parse text that its file declares to be JSON. Text that is not JSON stays as it is."""
     column = _with_texts_decoded(name, column)
     is_text = column.are(WORDS)
     return choose(is_text, column.where(is_text).map(json_or_text), column)
 
 
 def own_entries(scope: Scope, name: str, column: Column) -> Entries:
-    """Of objects to which others are added. Here false and 0 count as no object."""
+    """List the entries of objects to which others will be added. False and 0 count as no object."""
     is_zero = column.where(column.are(BOOL | INT | FLOAT)).test(lambda value: value == 0)
     return as_objects(scope, name, column.where(~is_zero)).entries().without(NULL)
 

@@ -117,7 +117,7 @@ _DAY_AND_MONTH = re.compile(r"\d\d?([-/.])\d\d?\1\d\d(\d\d)?\b")
 
 
 def zone_named(name: str) -> tzinfo:
-    """Raises UsageError. Abbreviations such as CST are refused, because they are ambiguous."""
+    """Find a zone, or raise UsageError. Abbreviations such as CST are ambiguous, and so refused."""
     if name.upper() in ("UTC", "GMT", "Z"):
         return UTC
     try:

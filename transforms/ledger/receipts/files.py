@@ -30,7 +30,9 @@ _T = TypeVar("_T")
 
 
 class TimeSpan(NamedTuple):
-    """In epoch seconds, from the first request for some events to their acknowledgement."""
+    """The time from the first request for some events to their acknowledgement, in epoch
+    seconds.
+    """
 
     first: int
     last: int
@@ -47,7 +49,9 @@ class Sending(msgspec.Struct, frozen=True, array_like=True):
 
 
 def as_sendings(run_id: str, parts: Iterable[tuple[TimeSpan, Receipts]]) -> dict[Sending, Receipts]:
-    """One for every few minutes, so that a long run's hours can be told apart."""
+    """Gather receipts into one sending for every few minutes, so that a long run's hours stay
+    apart.
+    """
     alike = defaultdict(list)
     for stretch, receipts in parts:
         key = stretch.first // _SENDING_SECONDS, stretch.last // _SENDING_SECONDS
@@ -133,14 +137,16 @@ class Index(NamedTuple):
 
 
 class ReceiptFile(NamedTuple):
-    """All of this is in the file's name, so a run opens only files with days that it needs."""
+    """What a receipt file's name says, so that a run opens only the files with days that
+    it needs.
+    """
 
     path: str
     first_day: int
     last_day: int
     length: int
     run_id: str
-    """Of the run that wrote it."""
+    """The id of the run that wrote it."""
     family: Family
     name: str
     """The part of the file's name that no other has."""
@@ -220,7 +226,7 @@ def write_receipts(
 def write_sendings(
     folder: str, run_id: str, family: Family, parts: Mapping[Sending, Receipts]
 ) -> ReceiptFile:
-    """For events that were sent. One that has been sent twice is stored twice."""
+    """Write the receipts of sent events. An event that has been sent twice is stored twice."""
     return _write(folder, run_id, family, list(parts.values()), list(parts))
 
 
@@ -256,7 +262,7 @@ def _write(
 
 
 def _sorted(rows: NDArray[np.uint8], numbers: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Each as one value, and once for each number that it has."""
+    """Sort the rows as byte strings, and keep each once for each sending's number that it has."""
     # Numbers sort many times faster than bytes, and only a tie leaves the bytes anything to do.
     order = np.argsort(rows[:, :8].view(">u8")[:, 0].astype(np.uint64))
     rows, numbers = rows.take(order, axis=0), numbers.take(order)
@@ -269,7 +275,10 @@ def _sorted(rows: NDArray[np.uint8], numbers: NDArray[Any]) -> tuple[NDArray[Any
 
 
 def list_receipt_files(folder: str) -> list[ReceiptFile]:
-    """Raises RunStopped for a file that is cut short, or is not a receipt file."""
+    """List a folder's receipt files.
+
+    Raises RunStopped for one that is cut short, or is another file.
+    """
     files = []
     for entry in storage.settled_files_in(folder):
         files.append(file := _file_at(entry.path))

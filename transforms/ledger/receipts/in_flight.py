@@ -43,12 +43,15 @@ _AS_BYTES = f"V{RECEIPT.itemsize}"
 
 
 def notes_folder(receipts: str) -> str:
-    """Apart from the receipts, as a note binds no ledger to a key."""
+    """Return the folder of notes.
+
+    It is apart from the receipts, as a note binds no ledger to a key.
+    """
     return storage.join(receipts.rpartition("/")[0], "in_flight")
 
 
 def notes_of(facts: Receipts) -> Receipts:
-    """One for each of the events."""
+    """Make the note that each event has while it is in flight."""
     notes = only_receipts(facts)
     if (is_keyed := id_kinds_of(notes) == IdKind.KEYED).any():
         devices = facts["device_slot"][is_keyed].astype(np.uint64)
@@ -95,7 +98,10 @@ class FlightLog:
                         del self._unwritten[one]
 
     def _store(self, data: bytes) -> str:
-        """On a disk, adding to a file costs a fraction of making one."""
+        """Store notes and return their path.
+
+        On a disk, adding to a file costs less than making one.
+        """
         path = _new_path(self._folder, self._run_id)
         if storage.is_remote(path):
             storage.write(path, data)
@@ -107,7 +113,7 @@ class FlightLog:
         return log.name
 
     def end(self, events: Events, is_unsure: bool) -> None:
-        """Their request is over. If it may have delivered them, their notes stay."""
+        """Note that a request is over. If it may have delivered its events, their notes stay."""
         with self._lock:
             notes = self._under_way.pop(events, _NONE)
             if is_unsure:
@@ -116,7 +122,7 @@ class FlightLog:
                 )
 
     def settle(self, events: Events) -> None:
-        """They were acknowledged, or became dead letters."""
+        """Drop the notes of events that were acknowledged, or became dead letters."""
         with self._lock:
             self._unanswered = _without(self._unanswered, events.facts)
 
@@ -172,7 +178,7 @@ def earlier_notes(folder: str, run_id: str) -> Receipts:
 
 
 def clear_notes(receipts: str, run_id: str, days: Collection[int]) -> None:
-    """For a run that has finished: its own, and others' for events that now have receipts."""
+    """Delete a finished run's notes, and other runs' notes of events that now have receipts."""
     folder = notes_folder(receipts)
     own, others = _paths_in(folder, run_id)
     storage.delete(*own)
@@ -186,7 +192,9 @@ def clear_notes(receipts: str, run_id: str, days: Collection[int]) -> None:
 
 
 def _have_receipts(notes: Receipts, receipts: str, days: Collection[int]) -> Mask:
-    """Only the run's own days are looked at, so that an old note costs later runs nothing."""
+    """Find the notes that have receipts, only on the run's own days, so that old notes cost
+    nothing.
+    """
     lookup, have = ReceiptLookup(receipts, "", 1), np.zeros(len(notes), bool)
     is_keyed = id_kinds_of(notes) == IdKind.KEYED
     is_asked = ~is_keyed & np.isin(notes["day"], list(days))
@@ -204,7 +212,7 @@ def marked_hours(ledger: str) -> set[int]:
 
 
 class UploadLog:
-    """For one sender. Any thread may note a request, and only one does the rest."""
+    """One sender's markers of hours. Any thread may note a request, and only one does the rest."""
 
     def __init__(self, ledger: str) -> None:
         self._ledger = ledger
@@ -248,7 +256,7 @@ class UploadLog:
         return TimeSpan(first, last)
 
     def spent_markers(self, is_last: bool) -> list[str]:
-        """To be deleted once the receipts so far are stored."""
+        """Give up the markers that can be deleted once the receipts so far are stored."""
         now = int(time.time())
         with self._lock:
             starts = [*self._under_way.values(), *([] if is_last else [now])]

@@ -66,7 +66,7 @@ class Journal:
         self.unwritten = 0
 
     def note_request(self, events: Events) -> None:
-        """Any thread may call this. It returns once the request may be made."""
+        """Store the notes that a request needs before it is made. Any thread may call this."""
         self._flights.note(events)
         self._uploads.note_request(events)
 
@@ -83,12 +83,14 @@ class Journal:
             self._add(family, stretch, receipts)
 
     def record_refusals(self, events: Events) -> None:
-        """So that a replay knows an event from a changed version of one of its siblings."""
+        """Note refused events, so that a replay does not take one for a changed version of a
+        sibling.
+        """
         self._flights.settle(events)
         self.mark_derived(Family.REFUSED, events)
 
     def mark_derived(self, family: Family, events: Events) -> None:
-        """Those whose insert_ids are made of their content."""
+        """Note, in a family, those of the events whose insert_ids are made of their content."""
         self.mark(family, events.receipts().compress(id_kinds_of(events.facts) == IdKind.CONTENT))
 
     def mark(self, family: Family, receipts: Receipts) -> None:
@@ -115,7 +117,7 @@ class Journal:
             self.wait()
 
     def wait(self) -> None:
-        """For the write that is under way. If it fails, its receipts join the next one."""
+        """Wait for the write that is under way. If it fails, its receipts join the next one."""
         if self._writing is None:
             return
         (future, batch, count), self._writing = self._writing, None

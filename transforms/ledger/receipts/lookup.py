@@ -68,7 +68,7 @@ class Day(NamedTuple):
     lows: NDArray[np.uint64]
     standings: NDArray[np.uint8]
     occurrences: NDArray[np.uint64]
-    """Of those that were sent or refused, sorted."""
+    """The sorted occurrences of the events that were sent or refused."""
 
     def standings_of(self, asked: Receipts) -> NDArray[np.uint8]:
         at = self.lows.searchsorted(asked["low"]).clip(max=len(self.lows) - 1)
@@ -106,7 +106,7 @@ class ReceiptLookup:
             return any(file.family is family for file in self._listing())
 
     def look(self, events: Receipts) -> tuple[NDArray[np.uint8], Mask]:
-        """Each event's standing, and whether an earlier event has its occurrence."""
+        """Return each event's standing, and whether an earlier event has its occurrence."""
         standings = np.full(len(events), Standing.UNKNOWN, np.uint8)
         is_shared = np.zeros(len(events), bool)
         for day, places in self.days_of(events):
@@ -116,7 +116,9 @@ class ReceiptLookup:
         return standings, is_shared
 
     def has_sent(self, receipts: Receipts) -> Mask:
-        """For bare receipts whose slot is their device's, which a key's is not."""
+        """Find which receipts were sent. Their slot must be their device's, which a key's
+        is not.
+        """
         events = as_type(receipts, FOR_LEDGER)
         events["device_slot"] = events["slot"]
         return were_sent(self.look(events)[0])
@@ -149,7 +151,7 @@ class ReceiptLookup:
         return self._reading(scan)
 
     def in_slots(self, files: list[ReceiptFile], slots: range) -> Receipts:
-        """Raises FileNotFoundError."""
+        """Read these files' receipts in a range of slots. Raises FileNotFoundError."""
         with self._lock:
             blocks = (block for file in files for block in self._blocks_with(file, slots))
             return concat_records(
@@ -225,10 +227,13 @@ class ReceiptLookup:
 
 
 class OwnReceipts:
-    """For one bundle. A marker says which partitions were begun, so a first try reads nothing."""
+    """A run's own receipts, so that a bundle that is tried again does not send again.
+
+    A marker says which partitions were begun, so a first try reads nothing.
+    """
 
     def __init__(self, folder: str, run_id: str, scratch: str, partitions: int | None) -> None:
-        """With no number of `partitions`, any partition may have any device."""
+        """If `partitions` is None, any partition may have any device."""
         self._folder = folder
         self._run_id = run_id
         self._scratch = scratch

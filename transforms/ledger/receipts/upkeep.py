@@ -35,7 +35,7 @@ _COUNTED_AT_ONCE = 20_000_000
 
 
 def merge_small_files(folder: str, run_id: str) -> None:
-    """Safe beside other runs: a file is deleted only once another holds all its receipts.
+    """Merge small files. One is deleted only once another has its receipts, so other runs are safe.
 
     A merged file bears the name of this run, which is ending. One that is still going passes over
     the files that bear its own.
@@ -101,7 +101,10 @@ def count_sent_events(folder: str) -> int:
 
 
 class Repair:
-    """Its steps are in such an order that one which is cut short leaves only more to read."""
+    """Takes receipts back, so that the next run sends their events again.
+
+    Its steps are in such an order that a repair which is cut short leaves only more to read.
+    """
 
     def __init__(self, ledger: str, run_id: str) -> None:
         self._folder, self._run_id = receipts_folder(ledger), run_id

@@ -45,7 +45,9 @@ from ampfill.transforms.ledger.screening.fates import (
 
 
 class EarlierRuns:
-    """One for each process. Each part is read when it is first needed."""
+    """What earlier runs left that bears on an event. Each part is read once a process,
+    when needed.
+    """
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
@@ -61,7 +63,7 @@ class EarlierRuns:
 
     @cached_property
     def notes(self) -> Receipts:
-        """Of the events that were in flight."""
+        """The notes of the events that were in flight when their runs were cut off."""
         return self._ledger.notes_in_flight()
 
     @cached_property
@@ -71,16 +73,19 @@ class EarlierRuns:
         return np.sort(lows + 0), np.sort(both), np.sort(occurrences_of(self.notes)[is_derived])
 
     def generation_of(self, origin: Origin) -> int:
-        """0 for the files of its input that have waited longest to be finished."""
+        """Rank a file by how long it has waited to be finished.
+
+        The oldest files of an input have 0.
+        """
         return self._first_runs.get(origin.input, {}).get(origin.file, 0)
 
     def were_in_flight(self, seen: Receipts) -> Mask:
-        """As they are now."""
+        """Find the events that were in flight exactly as they are now."""
         notes = notes_of(seen)
         return is_in(notes["low"] ^ notes["occurrence"], self._noted[1])
 
     def resemble_one_in_flight(self, seen: Receipts) -> Mask:
-        """By their id, or by their occurrence."""
+        """Find the events that share their id or their occurrence with one that was in flight."""
         if not len(self.notes):
             return np.zeros(len(seen), bool)
         lows, _, occurrences = self._noted
@@ -181,7 +186,7 @@ class Compared(NamedTuple):
     fates: Fates
     numbers: NDArray[np.int64]
     intents: Receipts
-    """To be stored before sending. Until an update is acknowledged, the profile is unknown."""
+    """Receipts to store before sending. Until an update is acknowledged, its profile is unknown."""
     counts: Counter[str]
 
 

@@ -45,15 +45,17 @@ class Fate(enum.IntEnum):
     REPEAT = 2
     """The same event came earlier in this run."""
     OUTLIVED = 3
-    """So did its row, of which a change log gives this as an update."""
+    """The event's row came earlier in this run, and a change log gives this one as an update."""
     RETRIED = 4
-    """So did its id, and its vendor is known to store one event twice in this way."""
+    """The event's id came earlier in this run, and its vendor is known to store a retry in this
+    way.
+    """
     REUSED = 5
     REBOOKED = 6
     """Another event of its device books its order."""
     CHANGED = 7
     UNCONFIRMED = 8
-    """It has changed since a request that got no answer."""
+    """The row has changed since it was in a request that got no answer."""
     MOVED = 9
     """An earlier release may have sent its row as another event."""
     OUTDATED = 10
@@ -73,7 +75,7 @@ class Fate(enum.IntEnum):
 
 
 HELD = (Fate.CHANGED, Fate.UNCONFIRMED, Fate.MOVED)
-"""Those that --changed_rows settles."""
+"""The fates that --changed_rows settles."""
 
 MERGED = {
     Fate.REPEAT: "identical_rows",
@@ -81,7 +83,7 @@ MERGED = {
     Fate.OUTLIVED: "later_versions",
     Fate.REBOOKED: "repeated_order_skipped",
 }
-"""Each with the kind under which it is counted."""
+"""The fates that merge an event with another, each with the kind under which it is counted."""
 
 Fates = NDArray[np.uint8]
 Numbers = NDArray[np.uint32]
@@ -126,7 +128,9 @@ _DOUBT_OF_FATE: dict[int, str] = {
 
 
 def set_apart(events: Events, fates: Fates, copies: Numbers, id_field: str, file: str) -> Events:
-    """For events of one file, whose fates are COPY or later."""
+    """Give lookalikes of one file, whose fates are COPY or later, their doubts and ids of their
+    own.
+    """
     is_keyed = id_kinds_of(events.facts) == IdKind.KEYED
     doubts = {}
     for code, at in grouped(fates * 2 + is_keyed * (fates == Fate.VARIANT)):
@@ -163,7 +167,7 @@ _PENDING = fields.PENDING_ID.encode()
 
 
 def numbered_updates(events: Events, numbers: NDArray[Any]) -> Events:
-    """Each with the receipt that it will have once acknowledged, and an insert_id made of that."""
+    """Give each profile update the receipt that it will earn, and an insert_id made of that."""
     receipts, facts = (
         with_states(events.receipts(), 2 * numbers.astype(np.int64) + 1),
         events.copy_of_facts(),
@@ -227,7 +231,7 @@ class Screened(NamedTuple):
     goes: Mask
     """Which of the given events go on as they are."""
     rewritten: Events
-    """Those that go on in another form."""
+    """The events that go on in another form."""
     letters: list[DeadLetter]
 
 

@@ -68,13 +68,15 @@ def find_own_ids(seen: Receipts, fates: Fates, slots: range, lookup: ReceiptLook
 class Repeats(NamedTuple):
     places: Indexes
     copies: Indexes
-    """For each, a number that tells it from the rows that are identical to it."""
+    """A number for each repeat, which tells it from the rows that are identical to it."""
     is_in_other_files: Mask
-    """For each, whether another file has the same row."""
+    """Whether another file has the same row, for each repeat."""
 
 
 def find_repeats(seen: Receipts, fates: Fates) -> Repeats:
-    """Of the events with one id, the first in the input keeps its fate, unless another is fuller.
+    """Settle the events that share an id.
+
+    The first in the input keeps its fate, unless one is fuller.
 
     Those that would be held are held even if their id has been sent, as they were not. Otherwise a
     run that was killed after sending the first would lose the second.
@@ -249,7 +251,7 @@ def _are_first(bookings: Receipts, is_new: Mask, noted: Receipts) -> Mask:
 
 
 def _share_an_id(bookings: Receipts, is_new: Mask, is_first: Mask) -> Mask:
-    """On another device, or with another amount. Those may be different orders."""
+    """Find the orders whose id came before on another device, or with another amount."""
     order = np.lexsort((~is_first, is_new, bookings["order"]))
     lows, shares = bookings["low"][order], np.zeros(len(bookings), bool)
     shares[order] = lows != lows[first_of_run(run_starts(bookings["order"][order]))]

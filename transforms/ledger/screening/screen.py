@@ -56,7 +56,7 @@ from ampfill.transforms.runtime.stage import (
 
 
 class Screen:
-    """It must be given all of a run's events whose receipts are in these slots."""
+    """Settles the fates of a range of slots. It must be given all of the run's events in them."""
 
     def __init__(self, ledger: Ledger, slots: range, tally: Tally) -> None:
         self._ledger = ledger
@@ -98,7 +98,9 @@ class Screen:
         self.close()
 
     def outcome_of(self, events: Events) -> Screened:
-        """For the sets that were added, in the same order."""
+        """Carry out the fates of the next set of events, in the order in which the sets
+        were added.
+        """
         count, fates, numbers = len(events), self._fates, self._numbers
         self._fates, self._numbers = fates[count:], numbers[count:]
         return self._outcomes.of(events, fates[:count], numbers[:count])
@@ -131,7 +133,9 @@ class Screen:
         return is_shared | self._past.resemble_one_in_flight(seen)
 
     def _settled(self) -> tuple[Fates, Numbers]:
-        """By ticket: each event's fate, and the number of a profile's update or of a copy."""
+        """Return each event's fate, and the number of its update or its copy, in the order of
+        arrival.
+        """
         fates, numbers = np.zeros(self._tickets, np.uint8), np.zeros(self._tickets, np.uint32)
         for slots, seen in self._sightings.by_slots():
             if (is_profile := are_profiles(seen)).any():
@@ -149,7 +153,7 @@ class Screen:
     def _settle_events(
         self, seen: Receipts, slots: range, all_fates: Fates, numbers: Numbers
     ) -> None:
-        """With no lookup, only the run's own repeats are found."""
+        """Settle the fates of events. Under --resend, only the run's own repeats are found."""
         fates = np.where(were_sent(seen["standing"]), Fate.SENT, Fate.NEW).astype(np.uint8)
         if self._lookup:
             find_own_ids(seen, fates, slots, self._lookup)
@@ -187,7 +191,7 @@ class Screen:
 
 
 class ScreenEvents(StageTransform):
-    """Each input's events to `Waiting`: those that no run has sent."""
+    """Takes each input's events, and gives as `Waiting` those that no run has sent."""
 
     def __init__(self, ledger: Ledger, spool: Spool) -> None:
         super().__init__()

@@ -104,7 +104,7 @@ class ReadFiles(StageTransform):
 
 
 def _shares(entries: list[Entry], limit: int | None) -> list[list[FileRange]]:
-    """Each is read by one worker. A limit needs one reader to count all the rows."""
+    """Share the files out, a list to a worker. A limit needs one reader to count all the rows."""
     files = [FileRange(one.path, one.size, n, details=one.details) for n, one in enumerate(entries)]
     return [[file] for file in files] if limit is None else [files]
 
@@ -183,7 +183,7 @@ class FileInput:
     range_bytes: int | None = None
     limit: int | None = None
     letters: dict[str, Selection] | None = None
-    """Set when the files are dead letters."""
+    """Which lines of each file to take, if the files are dead letters."""
     is_guarded_at_launch = False
 
     def entries(self, tally: Tally) -> list[Entry]:
@@ -224,7 +224,7 @@ class FileInput:
 
 
 def first_rows(first: RowSet, later: Iterator[Item]) -> RowSet:
-    """Of two sets, as a reader's first may be a small trial. More could be very large."""
+    """Gather a sample from two sets of rows, as a reader's first may be a small trial."""
     rows: list[Row] = []
     positions: list[int] = []
     for one in chain([first], islice((item for item in later if isinstance(item, RowSet)), 1)):

@@ -62,7 +62,9 @@ def list_files(
     own_paths: Iterable[str],
     on_skip: Callable[[str], None] = lambda path: None,
 ) -> Iterator[Entry]:
-    """Each data file once, lazily. `own_paths` are the run's output, mapping and key files."""
+    """Yield each data file once, lazily. `own_paths` are the run's output, mapping and
+    key files.
+    """
     own = tuple(storage.join(_resolved(path), "") for path in own_paths)
     seen: set[str] = set()
     for pattern in patterns:
@@ -158,7 +160,7 @@ def _table_root(path: str) -> str:
 
 
 def _table_files_in(root: str) -> Iterator[tuple[str, str]]:
-    """One of each kind, with that kind."""
+    """Yield one metadata file of each table format that a folder has, with that format."""
     for kind, name in _TABLE_FOLDERS.items():
         folder = storage.join(root, name, "")
         if storage.is_remote(folder) or os.path.isdir(folder):

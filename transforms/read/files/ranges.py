@@ -73,7 +73,7 @@ class FileRange(NamedTuple):
     start: int = 0
     end: int | None = None
     details: Any = None
-    """Those of its entry."""
+    """The `details` of the file's entry."""
 
 
 def split(whole: FileRange, settings: ReadSettings, range_bytes: int) -> list[FileRange]:

@@ -27,7 +27,7 @@ class PassedOver(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """For one file, by line: what a replay does with each letter. The others are not its own."""
+    """The lines of one file that a replay takes, and how many letters it only counts."""
 
     taken: NDArray[Any]
     filtered: int = 0
@@ -86,7 +86,7 @@ def letters_in(row_set: RowSet) -> Iterator[DeadLetter]:
 
 
 def _kind(letter: DeadLetter) -> _Kind | None:
-    """None for a letter that holds nothing to send, and stays a dead letter."""
+    """Say which letters can be read as one set. One that holds nothing to send gives None."""
     if letter.event is not None:
         return _Kind(
             letter.origin,

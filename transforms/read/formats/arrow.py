@@ -63,7 +63,7 @@ class ArrowValues:
         return self._scalars(array)
 
     def intervals(self, array: pa.Array) -> list[Any]:
-        """In seconds, with 30 days to a month, as databases count."""
+        """Convert intervals to seconds, with 30 days to a month, as databases count."""
         parts = _each(struct.Struct("<III").unpack, array)
         return [one and (one[0] * 30 + one[1]) * 86_400 + one[2] / 1000 for one in parts]
 
@@ -245,7 +245,7 @@ def table_of(schema: pa.Schema) -> ArrowTable:
 
 
 ToRows = Callable[[pa.RecordBatch, ArrowTable, Indexes, FilePart], Item]
-"""It is given a batch with the number of each row in its file."""
+"""Makes rows of a batch, given the number of each row in its file."""
 
 
 def unparsed(

@@ -14,7 +14,9 @@ ROWS_PER_SET = 8_500
 BYTES_PER_SET = 16 * BLOCK_BYTES
 """A set of rows has about this much at most. Work on a column has a cost for each set."""
 LINES_PER_SET = 6_000
-"""Fewer, as text is held until its events are made, and large blocks leave holes in the heap."""
+"""Text gets smaller sets, as it is held until its events are made, and would leave holes in the
+heap.
+"""
 
 
 class Skipped(NamedTuple):
@@ -28,12 +30,12 @@ Item = RowSet | Unparsed | DeadLetter | Notice | Skipped
 
 
 def block_bytes(head: bytes) -> int:
-    """For a set of rows, in a text that begins so."""
+    """Work out how many bytes make a set of rows, in a text that begins with `head`."""
     return min(BYTES_PER_SET, LINES_PER_SET * (1 + len(head) // (1 + head.count(b"\n"))))
 
 
 def parsed(items: Iterable[Item]) -> Iterator[Item]:
-    """For a caller that must see the rows themselves."""
+    """Parse any rows that are still bytes, for a caller that must see the rows themselves."""
     for item in items:
         yield from item.parse() if isinstance(item, Unparsed) else [item]
 
@@ -70,7 +72,7 @@ class FilePart:
     """A file, a member of a zip file, or the rows that start in a range of a file's bytes."""
 
     path: str
-    """As it is shown, which is always valid text."""
+    """The path as messages have it, which is always valid text."""
     settings: ReadSettings
     member: str | None = None
     start: int = 0

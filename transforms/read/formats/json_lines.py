@@ -42,12 +42,12 @@ from ampfill.transforms.read.streams.stream import (
 
 _WRAPPED = b'"element"'
 _TRIAL_ROWS = 200
-"""So many are mapped first, which shows the paths that are in use."""
+"""So many rows are mapped first, to learn which paths the mapping uses."""
 _decode_object = msgspec.json.Decoder(dict).decode
 
 
 class _Look(NamedTuple):
-    """What holds for a whole block."""
+    """What one look at a whole block has shown about all of its lines."""
 
     is_utf8: bool
     is_wrapped: bool
@@ -138,7 +138,7 @@ def _parse_lines(
 
 
 def _lines_in(block: bytes) -> Texts:
-    """With their ends."""
+    """Split a block into lines, which keep their ends."""
     if count_bare_returns(block):
         return texts.texts_of(block.splitlines(keepends=True))
     return texts.lines_in(block)
@@ -150,7 +150,7 @@ def _if_utf8(lines: Texts) -> Texts:
 
 
 def _odd_rows(line: bytes, part: FilePart) -> list[Row]:
-    """Raises Refused."""
+    """Parse a line that the quick decoder left out. Raises Refused."""
     if part.settings.dialect != "postgres":
         with contextlib.suppress(ValueError, msgspec.DecodeError, RecursionError):
             if not is_too_deep(line, row := _decode_object(line)):
@@ -161,7 +161,7 @@ def _odd_rows(line: bytes, part: FilePart) -> list[Row]:
 
 
 def _rows_in(line: bytes, part: FilePart) -> list[Row]:
-    """Raises Refused."""
+    """Parse the rows on one line, which may be escaped or have several. Raises Refused."""
     dialect = DIALECTS.get(part.settings.dialect or "")
     # COPY escapes every backslash. Other warehouses also unload JSON as it is.
     if isinstance(dialect, Escaped) and (dialect.end_marker or not jsontext.loads_object(line)):

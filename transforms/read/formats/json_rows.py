@@ -101,7 +101,7 @@ def object_ends(text: bytes) -> Iterator[int]:
 
 
 def begins_with_joined_objects(head: bytes) -> bool:
-    """As Firehose writes them, with nothing between."""
+    """Whether the text begins with objects that have nothing between them, as Firehose writes."""
     end = next(object_ends(head), None) if head.lstrip().startswith(b"{") else None
     return end is not None and head[end : end + 20].lstrip(b" \t").startswith(b"{")
 

@@ -52,7 +52,11 @@ class _Unread(io.RawIOBase):
 
 
 def stored_bytes(metadata: pq.FileMetaData, index: int, file_size: int) -> int:
-    """Of one row group. Raises if its description is damaged."""
+    """Measure one row group, and raise if its description is damaged.
+
+    Arrow ends the process if it is asked about a damaged column. When it prepares to read that
+    column it raises an error instead, so that is done first.
+    """
     unread = pq.ParquetFile(_Unread(file_size), metadata=metadata, buffer_size=64, pre_buffer=False)
     with contextlib.suppress(_AskedForData):
         next(unread.iter_batches(1, [index], use_threads=False), None)
@@ -71,7 +75,7 @@ _TOO_SMALL_TO_MEASURE = 4_096
 
 class BatchPlan(NamedTuple):
     rows: int
-    """To decode at once."""
+    """How many rows to decode at once. Dictionaries let a few stored bytes stand for gigabytes."""
     as_dictionaries: list[str]
     """Columns of a few short texts, which are best left as they are stored."""
 
@@ -102,7 +106,7 @@ def batch_plan(file: Any, metadata: pq.FileMetaData, index: int) -> BatchPlan:
 
 
 def _longest_value(coded: pq.ParquetFile, index: int, chunk: Any, path: str) -> int:
-    """Among those that are stored once and repeated."""
+    """Measure a column's longest value among those that are stored once and repeated."""
     if chunk.physical_type != "BYTE_ARRAY":
         return 0
     is_dictionary = any("DICTIONARY" in encoding for encoding in chunk.encodings)

@@ -60,7 +60,7 @@ def _is_dictionary(metadata: bytes) -> bool:
 
 
 def variants_of(array: pa.StructArray, to_values: _ToValues) -> list[Any]:
-    """Raises ValueError."""
+    """Decode an array of VARIANTs. Raises ValueError."""
     try:
         names = [
             _names(metadata) if metadata else []

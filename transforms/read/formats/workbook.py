@@ -79,7 +79,7 @@ def read_file(file: Any, part: FilePart) -> Iterator[Item]:
 
 
 def _unread_cells(sheet: Any, display: SheetDisplay | None) -> _Unread:
-    """Of merged cells, only the first is read."""
+    """List the cells that show something which is not read. Of merged cells, only the first is."""
     blocks = [*(display.merged if display else ()), *(sheet.merged_cell_ranges or ())]
     found = [
         (range(row, row + 1), range(at, at + 1)) for row, at in (display.unread if display else ())
@@ -91,7 +91,7 @@ def _unread_cells(sheet: Any, display: SheetDisplay | None) -> _Unread:
 
 
 class _Rows:
-    """Those that lie under one header."""
+    """Gathers the rows that lie under one header."""
 
     def __init__(
         self,

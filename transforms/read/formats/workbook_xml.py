@@ -31,7 +31,9 @@ class SheetDisplay:
 
 
 def display_of(file: Any, sheet: str) -> SheetDisplay | None:
-    """None for the binary forms, and for XML that calamine takes and Python does not."""
+    """Read what a sheet displays. The binary formats, and XML that Python cannot parse,
+    give None.
+    """
     try:
         with zipfile.ZipFile(file) as archive:
             if "content.xml" in archive.namelist():
@@ -68,7 +70,9 @@ def _path_of(archive: zipfile.ZipFile, book: Element, sheet: str) -> str:
 
 
 def _zero_filled_formats(archive: zipfile.ZipFile) -> dict[str, str]:
-    """By the number of a cell's style."""
+    """Find the formats that fill numbers with zeros, by the number of the cell style that uses
+    each.
+    """
     if "xl/styles.xml" not in archive.namelist():
         return {}
     styles = ElementTree.fromstring(archive.read("xl/styles.xml"))
@@ -109,7 +113,9 @@ def _column_number(letters: str) -> int:
 
 
 def _filled_with_zeros(digits: str, code: str) -> str:
-    """From the right. The first place takes all the digits that are left."""
+    """Fill a format's places with digits from the right. The first place takes all that
+    are left.
+    """
     parts, left = re.findall(rf"{_LITERAL}|.", code), digits
     first = min(n for n, part in enumerate(parts) if part in ("0", "#"))
     for n, part in reversed(list(enumerate(parts))):

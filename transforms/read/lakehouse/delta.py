@@ -35,7 +35,7 @@ from ampfill.transforms.read.lakehouse.snapshot import (
 from ampfill.transforms.runtime import storage
 
 RECENT_COMMITS = 100
-"""So many are searched for updates, and so are copied even from before a checkpoint."""
+"""So many commits are searched for updates, and so are copied even from before a checkpoint."""
 
 _LOG = "_delta_log"
 _LAST_CHECKPOINT = "_last_checkpoint"
@@ -65,7 +65,9 @@ def with_local_log(table: str, version: int | None) -> Iterator[str]:
 
 
 def _last_checkpoint(log: str) -> int:
-    """It is only a hint, and may be missing or cut short."""
+    """Read the last checkpoint's version, or 0. Its file is only a hint, and may be
+    missing or cut.
+    """
     with contextlib.suppress(FileNotFoundError, ValueError, KeyError, TypeError):
         version = int(json.loads(storage.read(log + _LAST_CHECKPOINT))["version"])
         if any(storage.walk(f"{log}{version:020}.checkpoint.")):
@@ -98,7 +100,7 @@ _FEATURES = {
     *("columnMapping", "deletionVectors", "timestampNtz", "typeWidening", "v2Checkpoint"),
     *("vacuumProtocolCheck", "variantShredding", "variantType"),
 }
-"""Those that ampfill's readers honour. Another might hide rows, even if deltalake takes it."""
+"""The features that ampfill honours. Another might hide rows, even if deltalake takes it."""
 _OF_A_FILE = ("path", "size_bytes", "modification_time", "num_records", "deletion_vector")
 _VECTOR = ("storageType", "pathOrInlineDv", "offset", "sizeInBytes", "cardinality")
 _ABSOLUTE = re.compile(r"/|[a-z][a-z\d]*:/")

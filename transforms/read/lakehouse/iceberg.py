@@ -46,7 +46,7 @@ def read_metadata(path: str, open_file: Opener = storage.open_raw) -> dict[str, 
 
 
 def current_metadata(table: str) -> str:
-    """Raises UsageError rather than guess, as an older file would bring deleted rows back."""
+    """Find a table's current metadata file. It never guesses, as an older one has deleted rows."""
     folder = storage.join(table, "metadata", "")
     names = [entry.path.removeprefix(folder) for entry in storage.files_in(folder)]
     paths = {found[1]: folder + found[0] for found in map(_NAME.fullmatch, names) if found}

@@ -103,7 +103,7 @@ class CatalogTable(NamedTuple):
         return cls(*parts.groups())
 
     def load(self) -> Table:
-        """Raises UsageError."""
+        """Load the table from its catalog. Raises UsageError."""
         settings = self._settings()
         try:
             catalog = load_catalog(self.catalog, **_USUAL_SETTINGS | settings)

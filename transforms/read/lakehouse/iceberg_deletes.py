@@ -18,10 +18,10 @@ _COLUMNS = ["file_path", "pos"]
 
 class PositionDeletes(NamedTuple):
     name: str
-    """Its path."""
+    """The path of the delete file."""
     format: str
     data_file: str
-    """As the table's manifests spell it."""
+    """The data file's path, as the table's manifests spell it."""
 
     def positions(self, open_file: Opener) -> Positions:
         by_file = _read(self.name, self.format, open_file)

@@ -177,7 +177,7 @@ class LakehouseInput:
         return sum(file.rows or 0 for file in counted) * sum(file.size for file in files) // size
 
     def sample(self) -> RowSet:
-        """Of the newest files, which have all of today's columns."""
+        """Read a sample of the newest files, which have all of today's columns."""
         snapshot = self._snapshot()
         for file in islice(reversed(snapshot.files), SAMPLED_FILES):
             items: Any = self.read(FileRange(file.path, file.size, 0, details=file))

@@ -24,7 +24,7 @@ _HEAD_BYTES = 4_096
 
 
 def table_loader(paths: tuple[str, ...]) -> Loader | None:
-    """None if they are plain files. Raises UsageError."""
+    """Say how to load the table that the paths name, or None for plain files. Raises UsageError."""
     tables = {path: kind for path in paths if (kind := _kind_of(path))}
     if not tables:
         return None
@@ -79,7 +79,7 @@ _IF_IT_DIES = (
 
 
 def load_apart(loader: Loader, beam_options: Any) -> Snapshot:
-    """Raises UsageError."""
+    """Load a snapshot in a helper process, if there is a core for one. Raises UsageError."""
     if not spare_cores():
         return loader()
     # They may say how to reach a bucket. Without any, the helper need not import Beam.

@@ -26,21 +26,24 @@ _ID_KEYS = (b"PARQUET:field_id", b"iceberg.id")
 class Field(NamedTuple):
     name: str
     id: int | None
-    """Set where files know their columns by number."""
+    """The column's number, in a table whose files know their columns by number."""
     stored_names: tuple[str, ...]
     """What a file without numbers may call it."""
     type: pa.DataType | None = None
-    """Of a single value. None leaves it as it is stored."""
+    """The type of a single value. None leaves it as it is stored."""
     children: tuple["Field", ...] = ()
     """A struct's fields, a list's item, or a map's key and value."""
     default: Any = None
-    """For a file that is older than the column."""
+    """The value in a file that is older than the column."""
 
 
 def under_fields(
     batch: pa.RecordBatch, fields: tuple[Field, ...], partition: Mapping[str, Any]
 ) -> pa.RecordBatch:
-    """Raises ValueError, or one of Arrow's errors, if the file does not fit the table."""
+    """Give a file's batch the table's columns.
+
+    Raises ValueError or Arrow's errors if they do not fit.
+    """
     if not any(one.stored_names for one in fields) and not any(map(_id_of, batch.schema)):
         raise ValueError("its columns have no ids, and the table has no name mapping")
     columns = _members(batch.schema, batch.columns, fields, batch.num_rows, partition)
@@ -105,7 +108,10 @@ def _offsets_of(array: pa.Array) -> pa.Array:
 
 
 def _typed(array: pa.Array, kind: pa.DataType | None) -> pa.Array:
-    """Only where the type changes the JSON value. An INT96, for one, does not know its zone."""
+    """Cast an array where its type changes the JSON value.
+
+    An INT96, for one, does not know its zone.
+    """
     if kind is None or kind == array.type:
         return array
     if kinds.is_timestamp(kind) or kinds.is_floating(kind):
@@ -117,7 +123,7 @@ def _typed(array: pa.Array, kind: pa.DataType | None) -> pa.Array:
 
 Opener = Callable[[str], BinaryIO]
 Positions = NDArray[np.int64]
-"""Of rows in a data file, from 0."""
+"""Numbers of rows in a data file, counted from 0."""
 
 _EXPORT_INSTEAD = "Export the table to plain Parquet, and give that folder as --input."
 _SPELLINGS = {"^file:(//(localhost(?=/))?)?": "", "^s3[an]://": "s3://", "^gcs://": "gs://"}
@@ -130,16 +136,21 @@ class Deletes(Protocol):
     def name(self) -> str: ...
 
     def positions(self, open_file: Opener) -> Positions:
-        """Raises ValueError if it is damaged, and OSError if it cannot be read."""
+        """Read the deleted rows' numbers.
+
+        Raises ValueError for damage, and OSError if it is unreadable.
+        """
 
 
 class DataFile(NamedTuple):
     path: str
     size: int
     rows: int | None
-    """With the deleted ones."""
+    """How many rows it has, counting the deleted ones."""
     partition: dict[str, Any]
-    """By column, the values that the table keeps outside the file. Times are in its unit."""
+    """The values that the table keeps outside the file, by column. Times are in the
+    column's unit.
+    """
     deletes: tuple[Deletes, ...]
     format: str = "parquet"
 
@@ -162,9 +173,9 @@ class Snapshot:
     """Another table that is made in its place may use the same file names."""
     fields: tuple[Field, ...]
     files: list[DataFile]
-    """Oldest first."""
+    """The live data files, oldest first."""
     load_again: Loader
-    """For a worker, as the files are too many to travel with a job."""
+    """Loads the same snapshot on a worker, as the files are too many to travel with a job."""
     has_updates: bool
     """Whether its log shows that rows were changed in place."""
     open_file: Opener = storage.open_raw

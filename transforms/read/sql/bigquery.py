@@ -29,7 +29,7 @@ from ampfill.transforms.runtime.storage import Entry
 class BigQueryInput(TableInput):
     project: str
     table: str | None
-    """Set when the table can be exported whole, which runs no query."""
+    """The table, if it can be exported whole, which runs no query."""
     columns: tuple[str, ...]
     has_wrapped_lists: bool = False
     declared: tuple[Declared, ...] = ()

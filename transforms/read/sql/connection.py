@@ -36,11 +36,11 @@ _PACKAGES = {
     "bigquery": "sqlalchemy-bigquery",
 }
 _DRIVERS = {"postgresql": ("psycopg", "psycopg2"), "mysql": ("pymysql",), "mariadb": ("pymysql",)}
-"""For a URL that names none, the first that is installed."""
+"""The drivers to try for a URL that names none. The first that is installed is used."""
 
 
 class DatabaseFailed(UsageError):
-    """Its message has no password in it."""
+    """A database's error, whose message has no password in it."""
 
 
 @dataclass(frozen=True)

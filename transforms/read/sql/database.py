@@ -39,7 +39,9 @@ _SECONDS_BETWEEN_LOOKS = 0.2
 
 
 def cursor_type(query: Query, place: int) -> str | None:
-    """Mostly from a value, as drivers describe types in different ways. None if it has none."""
+    """Find a cursor's type, mostly from a value, as drivers differ. A column with none
+    gives None.
+    """
     if known := query.layout.readings[place].cursor_type:
         return known
     value = query.first_value(place)
@@ -86,7 +88,9 @@ def unread_condition(server: Server, lowest: Position, column: Any) -> Any:
 def highest_position(
     values: Iterable[Any], convert: Callable[[Any], Any] | None, kind: str, now: float
 ) -> int | None:
-    """Not a time still to come: one such row must not make later runs skip all others."""
+    """Find the highest cursor value. A future time is ignored, or later runs would skip
+    all rows.
+    """
     given = [value for value in values if value is not None]
     if kind == "INTEGER":
         numbers = map(convert, given) if convert else given
@@ -157,7 +161,9 @@ class DatabaseInput(TableInput):
         return row_set_of(query.layout, rows, 1)
 
     def has_slow_writer(self) -> bool:
-        """On a connection of its own, so that what commits meanwhile is then read."""
+        """Look for a slow writer on a connection of its own, so that what commits meanwhile is
+        read.
+        """
         if not (writers_query := self.database.server.writers_query):
             return False
         with self.open_query() as query:

@@ -11,15 +11,15 @@ from ampfill.transforms.read.sql.rows import ColumnType, QueryColumns, Rows
 
 class Server:
     file_arguments: ClassVar[Mapping[str, Any]] = {}
-    """For its driver, if the database is a file."""
+    """Arguments for its driver, if the database is a file."""
     settings: tuple[str, ...] = ()
     """Statements that begin each connection."""
     readings: ClassVar[Mapping[Any, ColumnType]] = {}
-    """By the driver's code for a type."""
+    """How to read each type that needs care, by the driver's code for that type."""
     writers_query: str | None = None
     """Gives an id for each open transaction that may add rows to what has just been described."""
     has_times_for_none = False
-    """Such as `-infinity`, which sort before all others."""
+    """Whether it has times such as `-infinity`, which stand for none and sort before all others."""
 
     @contextmanager
     def prepared(self, connection: Any) -> Iterator[None]:
@@ -31,11 +31,13 @@ class Server:
         return self.readings.get(type_code, ColumnType())
 
     def settler(self, layout: QueryColumns, open_query: Any) -> Callable[[Rows], list[int]]:
-        """It mends fetched times that could be two instants, and gives the places of the others."""
+        """Return a function that mends times which could be two instants, and lists those it
+        cannot.
+        """
         return lambda rows: []
 
     def alias_and_columns(self, names: list[str]) -> tuple[str, list[str]]:
-        """To select from a query by its columns' places, as their names may repeat."""
+        """Name a subquery and its columns, by their positions, as their own names may repeat."""
         columns = [f"column_{place}" for place in range(len(names))]
         return f"query_rows ({', '.join(columns)})", columns
 
@@ -43,7 +45,7 @@ class Server:
         return column >= bound
 
     def is_text_since(self, column: Any, bound: dt.datetime) -> Any:
-        """Only the date sorts as text, whatever follows it. A day covers any offset."""
+        """Compare times that are text. Only the date sorts as text, and a day covers any offset."""
         return column >= str((bound - dt.timedelta(days=1)).date())
 
 
@@ -96,7 +98,7 @@ class Query:
         return result
 
     def first_value(self, place: int) -> Any:
-        """None if the column has none."""
+        """Fetch one value of a column, or None if it has none."""
         rows = self.rows(1, (place, lambda column: column.is_not(None))).all()
         return rows[0][place] if rows else None
 

@@ -15,7 +15,7 @@ from ampfill.transforms.runtime.spill import Spill
 _T = TypeVar("_T")
 _FILE_BYTES = 64_000_000
 _AMPLE_BYTES = 1_000_000_000
-"""With this much waiting, it reads only often enough to keep the connection."""
+"""With this many bytes waiting, it reads only often enough to keep the connection."""
 _PAUSE_SECONDS = 0.5
 
 

@@ -53,7 +53,7 @@ def bit_value(value: bytes | int) -> int:
 
 
 def mysql_instant(seconds_and_clock: str) -> str | None:
-    """Of a TIMESTAMP, given as in `1704103200.5 2024-01-01 19:00:00.5`."""
+    """Convert a TIMESTAMP that was selected as in `1704103200.5 2024-01-01 19:00:00.5`."""
     seconds, _, fraction = seconds_and_clock.partition(" ")[0].partition(".")
     micros = int(seconds + fraction.ljust(6, "0"))
     return scalars.timestamp_text(micros, 1_000_000, utc=True) if micros else None
@@ -80,7 +80,7 @@ class QueryColumns(NamedTuple):
 
 
 def packed(rows: Rows) -> tuple[bytes, int]:
-    """Also their size, before compression."""
+    """Pickle and compress rows, and also return their size before compression."""
     try:
         data = pickle.dumps(rows, 5)
     except (TypeError, pickle.PicklingError, RecursionError):  # As for a driver's own objects.

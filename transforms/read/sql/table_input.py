@@ -28,7 +28,7 @@ _DAY_SECONDS = _SECONDS["d"]
 
 
 def table_id(address: str) -> str:
-    """project.dataset.table"""
+    """Check a bq:// address, and return it as project.dataset.table."""
     parts = _TABLE.fullmatch(address)
     if not parts:
         raise UsageError(f"{show(address)} is not a table. Write bq://project.dataset.table.")
@@ -60,7 +60,10 @@ class Cursor:
         return int(parts[1]) * _SECONDS[parts[2]]
 
     def position(self, value: Any, now: float) -> int | None:
-        """None for a time still to come: one such row must not make later runs skip all others."""
+        """Convert a cursor's value.
+
+        A future time gives None, or later runs would skip all other rows.
+        """
         if value is None or self.type == "INTEGER":
             return None if value is None else int(value)
         moment = datetime.fromisoformat(value)

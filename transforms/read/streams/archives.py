@@ -65,7 +65,7 @@ def is_tar(stream: Stream) -> bool:
 
 
 def tar_members(stream: Stream) -> Iterator[tuple[str, Stream | None]]:
-    """Each file's name and content. A link has none. Nothing is written to disk."""
+    """Yield each file's name and content. A link has none. Nothing is written to disk."""
     try:
         with tarfile.open(
             fileobj=stream.as_file(), mode="r|", bufsize=tarfile.BLOCKSIZE * 20

@@ -75,7 +75,10 @@ def _lz4_block(data: bytes, most: int) -> Any:
 
 
 def hadoop_blocks(source: Stream) -> Stream | None:
-    """They have no magic number, so the first must be seen to decompress."""
+    """Open Hadoop's Snappy or LZ4 blocks.
+
+    With no magic number, the first must be seen to decompress.
+    """
     plain, packed = int.from_bytes(source.head[:4]), int.from_bytes(source.head[4:8])
     if 0 < plain <= _MAX_BLOCK_BYTES and 0 < packed <= plain + plain // 5 + 32:
         for decompress in (_snappy_block, _lz4_block):

@@ -112,7 +112,7 @@ class Stream:
         return self._buffer[:size]
 
     def read(self, size: int = BLOCK_BYTES) -> bytes:
-        """Fewer than `size` bytes means that the end, or a failure, comes next."""
+        """Read up to `size` bytes. Fewer means that the end, or a failure, comes next."""
         data = self.peek(size)
         if size and not data and self._failure:
             raise self._failure
@@ -126,7 +126,7 @@ class Stream:
         self._buffer, self.offset = b"", offset
 
     def as_file(self) -> Any:
-        """For libraries that only call `read` on their file argument."""
+        """Return the stream as a file, for libraries that only call `read`."""
         return self
 
 
@@ -250,7 +250,7 @@ def count_line_ends(block: bytes) -> int:
 
 
 def count_bare_returns(block: bytes) -> int:
-    """Those with no line feed after them. `bytes.count` takes several times as long."""
+    """Count the carriage returns with no line feed after them. `bytes.count` is much slower."""
     if b"\r" not in block:
         return 0
     data = np.frombuffer(block, np.uint8)

@@ -14,9 +14,9 @@ class Entry(NamedTuple):
     version: str
     """Changes whenever the content may have. Any further words each name some deleted rows."""
     cursor_type: str = ""
-    """For a table that is read from a cursor."""
+    """The type of the cursor, for a table that is read from one."""
     table: str = ""
-    """For a data file of a Delta or Iceberg table, where that is."""
+    """The location of the Delta or Iceberg table, for one of its data files."""
     details: Any = None
     """What its reader must know beside its path."""
 

@@ -61,13 +61,13 @@ def _client(scheme: str, *environment: str | None) -> BucketClient:
 
 
 def require_support(path: str) -> None:
-    """Raises UsageError."""
+    """Raise UsageError if ampfill cannot reach this kind of path."""
     if is_remote(path):
         client_for(path)
 
 
 def explain(error: BaseException) -> str:
-    """One line on why a file operation failed."""
+    """Say in one line why a file operation failed."""
     details = getattr(error, "exception_details", None)
     if details:
         error = next(iter(details.values()))
@@ -100,7 +100,7 @@ def exists(path: str) -> bool:
 
 
 def read(path: str, start: int = 0, size: int = -1) -> bytes:
-    """Raises FileNotFoundError for a missing file on any file system."""
+    """Read a file, or a part of it. A missing one raises FileNotFoundError on any file system."""
     if is_remote(path):
         return client_for(path).read(path, start, size)
     with open(path, "rb") as file:
@@ -151,7 +151,7 @@ def _sync_folder(folder: str) -> None:
 
 
 def probe(folder: str) -> None:
-    """Raises if files cannot be written to the folder."""
+    """Try to write a file into a folder, and raise if that fails."""
     path = join(folder, f".{uuid.uuid4().hex}.tmp")
     write(path, bytes(4096))
     delete(path)
@@ -220,7 +220,7 @@ def retrying_vanished(action: Callable[[], _T]) -> _T:
 
 
 def settled_files_in(folder: str) -> list[Entry]:
-    """For a folder in which other runs replace files, writing the new before deleting the old.
+    """List a folder in which other runs replace files, writing the new before deleting the old.
 
     One listing could miss both. Two that agree cannot.
     """

@@ -20,7 +20,7 @@ _SAMPLED_ROWS = 200
 
 
 class Review:
-    """Each check raises UsageError."""
+    """Checks a declared mapping against an input's columns. Each check raises UsageError."""
 
     def __init__(self, name: str, spec: Spec, shape: Shape) -> None:
         self._name = name
@@ -91,7 +91,7 @@ class Review:
         source: Source,
         apply: Callable[[Spec, Source], EventTable],
     ) -> Iterator[str]:
-        """Those that the object would have if it excluded nothing."""
+        """Yield the keys that an object would have if its rule excluded nothing."""
         spec = replace(self._spec, blocks={name: replace(block, exclude=())}, where=())
         for built in apply(spec, source)[name].where(source.active()).to_list():
             for key, value in (built or {}).items():

@@ -62,7 +62,7 @@ class Rules:
         return choose(has_operators, grouped, plain)
 
     def profile(self, source: Source, name: str, block: ObjectRule, is_left: Wanted) -> Column:
-        """Like `block`, but a property with no value is cleared."""
+        """Build a profile's properties. Unlike in `block`, a property with no value is cleared."""
         parts = [source.unnamed(source.rest(is_left, without=0))] if block.rest else []
         for rule in block.sources:
             parts.append(_without_excluded(source, self._from(source, name, rule), block))
@@ -148,7 +148,10 @@ def holds(source: Source, condition: Condition) -> Mask:
 
 
 def _filled_in(source: Source, template: str, paths: tuple[str, ...]) -> Column:
-    """Nothing if any of its columns is empty, so that half a name is never sent."""
+    """Fill in a template.
+
+    If any of its columns is empty it gives null, so half a name is never sent.
+    """
     pattern = TEMPLATE_PART.sub(lambda part: "{}" if part[1] else part[0], template)
 
     def fill(*values: Any) -> str | None:

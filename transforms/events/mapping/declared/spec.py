@@ -179,7 +179,9 @@ class Spec:
                 yield from choice
 
     def id_paths(self) -> frozenset[str]:
-        """Those that an id is made of. One of a template's several columns is no id by itself."""
+        """The paths that an id is made of. One of a template's several columns is no id
+        by itself.
+        """
         rules = [rule for name in fields.ID_FIELDS for rule in self.values.get(name, ())]
         whole = [rule for rule in rules if rule.columns or len(set(rule.paths())) == 1]
         return frozenset(path for rule in whole for path in rule.paths())

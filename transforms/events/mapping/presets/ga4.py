@@ -117,7 +117,9 @@ def _as_list(value: Any) -> list[Any]:
 
 
 def _item_parameters(draft: Draft) -> None:
-    """They join their item's own keys, as an event's parameters join its properties."""
+    """Lift each item's parameters to its own keys, as an event's parameters become its
+    properties.
+    """
     if not draft.source.has("items"):
         return
     rows, keys, values = given = draft.event["event_properties"].entries()

@@ -51,7 +51,7 @@ def _nested_properties(source: Source) -> Column:
 
 
 def _take(source: Source, *names: str) -> Column:
-    """From a flat table's column, else from among the properties."""
+    """Take a value from a flat table's column, or else from among the properties."""
     properties, found = source.once(_nested_properties), source.take(*names)
     for name in names:
         found = found.otherwise(properties.child(name).without(EMPTY))
@@ -92,7 +92,7 @@ def _time(draft: Draft) -> None:
 
 
 def _ids(draft: Draft) -> None:
-    """After a merge, `distinct_id` is any one of the merged ids, and may be another device's."""
+    """Find the device and the user. After a merge, `distinct_id` may be another device's id."""
     source, ids = draft.source, draft.source.once(_distinct_ids)
     devices, users = _take(source, "$device_id"), _take(source, "$user_id")
     before = source.value(_BEFORE_MERGE).otherwise(
@@ -113,7 +113,9 @@ def _user(distinct: str, device: Any, user: Any) -> Any:
 
 
 def _id_as_sent(given: Any, device: Any, merged: str) -> str:
-    """With no device to link them, an anonymous id would only part an event from its user."""
+    """Choose the id from before a merge, unless it is anonymous and no device links it to
+    its user.
+    """
     sent_as = _distinct_id(given)
     made = _MADE_BY_AN_SDK.fullmatch(sent_as)
     return merged if made and not made[1] and device is None else sent_as

@@ -29,7 +29,9 @@ def is_named_like_a_purchase(event_type: object) -> bool:
 
 
 def of_purchases(draft: Draft) -> None:
-    """For a vendor with no names of its own for orders. A line item has its order's id too."""
+    """Note the orders of events that are named like purchases, but not those of their
+    line items.
+    """
     event = draft.event
     is_purchase = event["event_type"].test(is_named_like_a_purchase) & event["revenue"].is_present()
     if not is_purchase.any():
@@ -52,7 +54,7 @@ def note_orders(draft: Draft, ids: Column, amounts: Column) -> None:
 
 
 def _digest(given: Any, amount: Any) -> int | None:
-    """None for what is no real id, such as a tag manager's variable that was never filled."""
+    """Digest an order. A placeholder, such as a tag manager's unfilled variable, gives None."""
     with contextlib.suppress(Refused):
         text = id_text("order", given)
         if text and text.lower() not in PLACEHOLDER_IDS and not text.startswith(("{{", "${")):

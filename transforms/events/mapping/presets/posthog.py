@@ -31,7 +31,7 @@ _OPERATORS = {
     "$set": ("$set", "set", "people_set"),
     "$setOnce": ("$set_once", "set_once", "people_set_once"),
 }
-"""Each with its property, and its warehouses' columns."""
+"""For each operator, PostHog's property and then the columns that its warehouses use."""
 _TAKEN = {
     *(name for names in _FIELDS.values() for name in names),
     *("distinct_id", "$device_id", "$user_id", "$anon_distinct_id", "$ip", "$raw_user_agent"),

@@ -27,7 +27,7 @@ from ampfill.transforms.events.values.times import UTC_TIMES, read_times
 
 FieldRule = tuple[str, ...] | Callable[[Source], Column]
 FieldRules = Mapping[str, FieldRule]
-"""By field. It fills those that earlier steps have left null."""
+"""A rule for each field. As a step, it fills only what earlier steps have left null."""
 
 
 class Draft(NamedTuple):
@@ -41,7 +41,7 @@ class Draft(NamedTuple):
     """Whether the mapping leaves a column to the preset."""
 
     def repeat(self, counts: Indexes) -> None:
-        """Each event becomes this many, which later steps tell apart by their places."""
+        """Turn each event into so many copies, which later steps tell apart by their `places`."""
         at = np.arange(len(counts)).repeat(counts)
         self.source.select(at)
         self.event.keep(at)
@@ -60,7 +60,7 @@ class Draft(NamedTuple):
         return self.take_where(lambda name: name.startswith(prefix), prefix)
 
     def is_own(self, name: str) -> bool:
-        """Not a loader's column, nor a partition's, which says only where a row was kept."""
+        """Whether a column is the user's, and not a loader's or a partition's."""
         is_partition = f"/{name}=" in self.source.shape.source
         return not (name.startswith("_") or is_loaders_own(name) or is_partition)
 
@@ -95,12 +95,12 @@ class Preset:
     signatures: tuple[tuple[str, ...], ...]
     """An input is this vendor's if it has every column of one of these."""
     needs: Mapping[str, tuple[str, ...]]
-    """For `time` and `user_id`, the columns of which an input must have one."""
+    """The columns of which an input must have one, for `time` and for `user_id`."""
     looks_for: Callable[[str], object]
     """Whether any of the steps asks for a column of this folded name."""
     options: Mapping[str, str] = field(default_factory=dict)
     respells: bool = True
-    """Its vendor spells platforms, countries and versions in its own way."""
+    """Whether the vendor spells platforms, countries and versions in its own way."""
 
     passes_over: Callable[[Source], bool] = lambda source: False
     """Whether these rows are from one of the vendor's tables that hold no events."""
@@ -129,12 +129,12 @@ def columns_of(source: Source, table: FieldRules) -> dict[str, Column]:
 
 
 def utc_time(*paths: str) -> FieldRule:
-    """For vendors whose times are in UTC, whatever --timezone says."""
+    """Make a rule for a vendor's time that is in UTC, whatever --timezone says."""
     return lambda source: read_times(source, UTC_TIMES, source.take(*paths))
 
 
 def either(first: Column, second: Column) -> Column:
-    """As Python's `or`."""
+    """Take the first column's value where it is truthy, and otherwise the second's."""
     return choose(first.test(bool), first, second)
 
 

@@ -107,7 +107,9 @@ def _carried_traits(draft: Draft) -> None:
 
 
 def _screen_names(draft: Draft) -> None:
-    """For a screen that has no `name`. The step after this one takes it from `page_name`."""
+    """Find a name for each screen that has no `name`, and leave it in `page_name` for the next
+    step.
+    """
     screens = draft.source.where(are_of_type(draft, "screen"))
     screens = screens.where(screens.take("name").are(NULL))
     names = screens.take_objects("properties").child("name")
@@ -376,7 +378,7 @@ SEGMENT = Preset(
 
 
 def _rudderstack_views(draft: Draft) -> None:
-    """One with no name goes by its category. With neither, the gap is left: `Viewed  Page`."""
+    """Name pages and screens. One with no name goes by its category, or else is `Viewed  Page`."""
     event, is_view = draft.event, are_of_type(draft, "page", "screen")
     properties, views = event["event_properties"], draft.source.where(is_view)
     names = either(views.take("name"), properties.child("category"))

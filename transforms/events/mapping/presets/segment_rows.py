@@ -87,7 +87,7 @@ def holds_profiles(source: Source) -> bool:
 
 
 def _is_named(source: Source, names: str) -> bool:
-    """By its file, or the folder that this is in."""
+    """Whether the rows' file, or the folder that it is in, has one of these names."""
     end = "/".join(source.shape.source.lower().split("/")[-2:])
     return bool(re.search(rf"(?<![a-z])({names})(?![a-z])", end))
 

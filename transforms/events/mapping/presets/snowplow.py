@@ -109,7 +109,7 @@ def _own_columns(draft: Draft) -> None:
 
 
 def _contexts(draft: Draft) -> Entries:
-    """Each context, named as the warehouse names its column, without the version."""
+    """List the contexts, each named as the warehouse names its column, without the version."""
     parts = []
     for column in ("contexts", "derived_contexts"):
         listed = _listed(draft.source.take_objects(column).child("data"))

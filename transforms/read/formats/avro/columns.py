@@ -53,7 +53,7 @@ class Scanned:
         return [read(block.data, place, block)[0] for place in at.tolist()]
 
     def column(self, kind: Type, at: Indexes) -> Column:
-        """Of the values that begin at these places, which are in order."""
+        """Make a column of the values that begin at these offsets, which are in order."""
         if kind.kind == "null" or not len(at):
             return nulls(len(at))
         if kind.kind in ("record", "array"):

@@ -112,15 +112,18 @@ _RUNS = ["while data[at]:", " count, at = block.run_at(at)", " for _ in range(co
 
 class Type(NamedTuple):
     kind: str
-    """As the schema has it, or "other" if it is read only one value at a time."""
+    """The type's name in the schema, or "other" if it is read only one value at a time."""
     reads: Steps
     passes: Steps
     parts: Sequence["Type"] = ()
     """A record's fields, a union's branches, or an array's items."""
     names: Sequence[str] = ()
     table: int = -1
-    """It has a line for each record, of where it and its fields begin. For an array it has one for
-    each item, of where the array and the item begin."""
+    """The number of its table of offsets.
+
+    A record's table has a line for each record, of where it and its fields begin. An array's has
+    one for each item, of where the array and the item begin.
+    """
 
 
 def _other(reads: Steps) -> Type:
@@ -140,9 +143,9 @@ _STRING = Type("string", _READS["string"], _PASSES["string"])
 
 class Decoder:
     def __init__(self, schema: bytes) -> None:
-        """Raises many types for a schema that is not valid."""
+        """Write the code for a schema. One that is not valid raises errors of many types."""
         self.widths: list[int] = []
-        """Of the tables."""
+        """How many offsets a line of each table has."""
         self.is_recursive = False
         self._defined: dict[str, Type] = {}
         self._readers: dict[tuple[str, ...], Callable[..., tuple[Any, int]]] = {}
@@ -159,7 +162,10 @@ class Decoder:
         )
 
     def reader_of(self, kind: Type) -> Callable[..., tuple[Any, int]]:
-        """Like `pass_rows`, it takes the data, a place and a Block."""
+        """Return the function that reads a type.
+
+        Like `pass_rows`, it takes data, an offset and a Block.
+        """
         if (steps := tuple(kind.reads)) not in self._readers:
             self._readers[steps] = self._function([*_into("found", steps), "return found, at"])
         return self._readers[steps]
@@ -313,7 +319,7 @@ class Block:
                 raise ValueError(MISMATCH)
 
     def rows(self, decoder: Decoder) -> list[Row]:
-        """Raises as `scan` does."""
+        """Read the block's rows as Python values. It raises as `scan` does."""
         read, rows, at = decoder.reader_of(decoder.row), [], 0
         with _as_mismatch():
             for _ in range(self.length):

@@ -30,7 +30,7 @@ class Malformed(Exception):
 
 @dataclass(frozen=True)
 class Dialect:
-    """No quoting and no escapes. A null is read as an empty cell, in every dialect."""
+    """A dialect with no quoting and no escapes. Every dialect reads a null as an empty cell."""
 
     delimiter: str | None = None
     special: str | None = None
@@ -39,7 +39,7 @@ class Dialect:
     """A fixed layout, whose lines may leave out empty cells at their end."""
     end_marker: str | None = None
     null_cells: tuple[str, ...] = ()
-    """Those that `split` leaves as they are."""
+    """The spellings of null that `split` does not turn into empty cells itself."""
 
     def split(self, text: str, delimiter: str, padded: bool = False) -> list[str]:
         return text.split(delimiter)
@@ -49,7 +49,7 @@ class Dialect:
         return False
 
     def ends_every_line(self, block: bytes) -> bool:
-        """True only if, by the look of it, no record goes on past a line of these."""
+        """Whether, by the look of it, no record in the block goes on past the end of its line."""
         return self.special is None or self.special.encode() not in block
 
 
@@ -263,7 +263,7 @@ class Splitter:
         raise Refused("invalid_quoting", message)
 
     def _take_rest(self, size: int, following: Iterator[Line], taken: list[Line]) -> bool:
-        """Whether the record ends."""
+        """Add a record's further lines to `taken`, and return whether the record ends."""
         for line in following:
             taken.append(line)
             size += len(line[1])
@@ -274,7 +274,9 @@ class Splitter:
         return False
 
     def _misfit(self, first: int, last: int, cells: int) -> Refused:
-        """Its inner lines may be a cell's text, and so must not be read as rows."""
+        """Refuse several lines as one row. The inner ones may be a cell's text, and so
+        are no rows.
+        """
         return Refused(
             "invalid_quoting",
             f"Quotes join lines {first} to {last} into one row of {cells} cells, but there are "

@@ -20,7 +20,7 @@ class Grid:
     """Where each cell starts and ends, in the lines that have `width` plain ones."""
 
     def __init__(self, block: bytes, dialect: Dialect, delimiter: str, width: int) -> None:
-        """Each line ends in a line feed, and has an even number of quotes."""
+        """Each line of the block must end in a line feed, and have an even number of quotes."""
         self._data = data = np.frombuffer(block, np.uint8)
         marks = indexes_of((data == ord(delimiter)) | (data == ord("\n")))
         special = (dialect.special or "").encode()

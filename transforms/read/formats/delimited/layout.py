@@ -183,7 +183,9 @@ class Headers:
         self._hint = "(?i)" + "|".join(spellings)
 
     def is_one(self, cells: list[str]) -> bool:
-        """Most of its cells are the first header's, or one names a time where rows have one."""
+        """Whether cells are a header: most are the first one's, or one names a time where rows have
+        one.
+        """
         if any(cell[:1].isdigit() for cell in reversed(cells)):
             return False
         names = [name for cell in cells if (name := cell.strip().strip('\ufeff"'))]
@@ -195,7 +197,7 @@ class Headers:
         return self._has_times and len(names) > 1 and is_names and names_a_time
 
     def likely_in(self, block: bytes, delimiter: str) -> Iterator[list[str]]:
-        """Roughly split, the lines in which no cell begins with a digit."""
+        """Yield, roughly split, the lines in which no cell begins with a digit."""
         lines = texts.lines_in(block if b"\n" in block else block.replace(b"\r", b"\n"))
         data, offsets = texts.buffer_of(lines)
         before = data[:-1]

@@ -111,7 +111,7 @@ class _LineReader:
         return not is_header(cells, self._header)
 
     def read_block(self, number: int, block: bytes) -> Iterator[RowSet | DeadLetter | Notice]:
-        """For lines that, by the look of them, each hold a whole record."""
+        """Read a block by array. By the look of them, its lines each hold a whole record."""
         grid = self._builder.grid_of(block)
         if grid is not None:
             starts = grid.line_starts.tolist()
@@ -199,7 +199,7 @@ def _decoded(line: bytes) -> str:
 
 
 def _blocks(stream: Stream, part: FilePart, asides: list[Item]) -> Iterator[tuple[int, bytes]]:
-    """Each with the number of its first line."""
+    """Yield blocks of whole lines, each with the number of its first line."""
     number = 1
     for block in line_blocks(stream, block_bytes(stream.head)):
         if isinstance(block, BrokenLine):

@@ -54,7 +54,7 @@ _WIDEST_PADDED_BYTES = 255
 
 
 def _fixed_widths(sample: list[list[str]]) -> frozenset[int]:
-    """Of the padded columns whose cells are all as wide."""
+    """Find the widths of the padded columns whose cells are all as wide."""
     padded = (one for one in zip_longest(*sample, fillvalue="") if any(c[-1:] == "\0" for c in one))
     widths = (set(map(_bytes_in, column)) - {0} for column in padded)
     return frozenset(
@@ -93,7 +93,7 @@ class RowBuilder:
             self._warn("repeated_column", listed(repeats))
 
     def under(self, header: list[str]) -> "RowBuilder":
-        """For the rows after another header."""
+        """Make the builder for the rows that follow another header."""
         layout = replace(self._layout, header=header, titles=[])
         other = RowBuilder(layout, self._part)
         if self._commas and other._commas:
@@ -112,7 +112,9 @@ class RowBuilder:
         refuse_zeros(text.encode(errors="surrogateescape"))
 
     def row(self, text: str, cells: list[str]) -> list[str] | None:
-        """None for a blank line, and for the header, also where joined files repeat it."""
+        """Mend a record's cells. A blank line gives None, and so does the header wherever
+        it comes.
+        """
         if not text.isascii() and _UNDECODED.search(text):
             raise Refused("invalid_encoding", NOT_UTF8)
         first = cells[0]
@@ -139,7 +141,9 @@ class RowBuilder:
         return cells
 
     def grid_of(self, block: bytes) -> Grid | None:
-        """Of the lines for which `row` would have nothing to do. None if it may for any."""
+        """Find the cells of the lines that `row` would leave alone, or None if it may change any
+        line.
+        """
         layout = self._layout
         if layout.padded or self._commas or self._repeats or not layout.delimiter.isascii():
             return None
