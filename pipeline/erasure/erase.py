@@ -1,4 +1,4 @@
-"""Erasing people from all that runs have left: dead letters, checked events, summaries and reports."""
+"""Erasing people from what runs have left: dead letters, checked events, summaries and reports."""
 
 import html
 import re

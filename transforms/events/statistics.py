@@ -1,4 +1,4 @@
-"""What the summary and the verdict learn from valid events: names, times, and a sample of each type."""
+"""What the summary and the verdict learn from valid events: names, times and samples."""
 
 from collections import Counter
 from collections.abc import Collection

@@ -1,4 +1,4 @@
-"""The last step of encoding: a table of valid events becomes `Events`, with ids, bodies and receipts.
+"""The last step of encoding, which turns a table of valid events into `Events`.
 
 Profile updates take the same way. So do bodies from dead letters, which go again as they are.
 """

@@ -1,4 +1,4 @@
-"""A commented mapping, drafted from a sample of rows, that answers the questions they would raise."""
+"""A commented mapping, drafted from sample rows, that answers the questions they would raise."""
 
 import time
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""Many texts in one Arrow buffer: making them, picking them, joining them and searching their bytes."""
+"""Many texts in one Arrow buffer, and how to make, pick, join and search them."""
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache

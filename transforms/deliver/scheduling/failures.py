@@ -64,9 +64,9 @@ class Suspects:
 
     def _everything_refused(self) -> RunStopped:
         return RunStopped(
-            f"The destination refuses everything ({self._held[-1].diagnosis.message}), so the fault "
-            "is not in the events. Check --endpoint, that this network and region may reach it, "
-            "and that the key is still active."
+            f"The destination refuses everything ({self._held[-1].diagnosis.message}), so the "
+            "fault is not in the events. Check --endpoint, that this network and region may reach "
+            "it, and that the key is still active."
         )
 
 
@@ -179,8 +179,8 @@ class Outage:
                 )
         if diagnosis.wait is not None and diagnosis.wait > self._policy.retry_for:
             raise RunStopped(
-                f"The destination asks for a wait of {diagnosis.wait:,.0f} s ({diagnosis.message}), "
-                "which is longer than --retry_for."
+                f"The destination asks for a wait of {diagnosis.wait:,.0f} s "
+                f"({diagnosis.message}), which is longer than --retry_for."
             )
         is_project_limit = diagnosis.next is Next.SLOW_DOWN
         longest = self._policy.throttle_wait if is_project_limit else _MAX_BACKOFF_SECONDS

@@ -1,4 +1,4 @@
-"""What loaders and change feeds do to a row: columns that they add, and envelopes that they put it in."""
+"""What loaders and change feeds do to a row: the columns they add, and the envelopes they use."""
 
 import enum
 import re

@@ -1,4 +1,4 @@
-"""Finding email addresses and secrets in events, above all in properties that nobody chose to send."""
+"""Finding email addresses and secrets in events, above all in properties that nobody chose."""
 
 import re
 from collections.abc import Callable, Iterator

@@ -1,4 +1,4 @@
-"""Changing receipt files after they are written: merging them, and taking receipts back for a repair."""
+"""Changing receipt files once written: merging them, and taking receipts back for a repair."""
 
 import contextlib
 from collections import defaultdict

@@ -1,4 +1,4 @@
-"""Files as a run's input: a first look at them, an estimate of their rows, and the reading stage."""
+"""Files as a run's input: a first look, an estimate of their rows, and the reading stage."""
 
 import contextlib
 import math

@@ -22,7 +22,6 @@ from ampfill.transforms.read.formats.file_part import (
     with_each_set,
 )
 from ampfill.transforms.read.formats.json_rows import preamble_of, wrapped_rows_at
-from ampfill.transforms.read.formats.registry import FOR_SOME_FORMATS
 from ampfill.transforms.read.streams.stream import Stream, as_utf8, known_encoding
 
 FOR_SOME_FORMATS = ("dialect", "columns", "delimiter", "encoding", "decimal", "sheet")

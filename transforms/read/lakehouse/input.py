@@ -1,4 +1,4 @@
-"""A table as a run's input. Its entries are the data files of one snapshot, less their deleted rows."""
+"""A table as a run's input. Its entries are one snapshot's data files, less their deleted rows."""
 
 import uuid
 from collections.abc import Callable, Iterator

@@ -1,4 +1,4 @@
-"""A user's query on one connection, and `Server`, which has what is done for any kind of database."""
+"""A user's query on one connection, and `Server`, the steps that suit any kind of database."""
 
 import datetime as dt
 from collections.abc import Callable, Iterable, Iterator, Mapping

@@ -1,4 +1,4 @@
-"""Segment's and RudderStack's messages and warehouse tables, as their own connectors would send them."""
+"""Segment's and RudderStack's messages and tables, mapped as their own connectors would."""
 
 import re
 from dataclasses import replace

@@ -1,9 +1,9 @@
-"""Python code that is written for an Avro schema. For each type, it can read a value or pass over it.
+"""Python code written for one Avro schema, which reads a value of each type or passes over it.
 
-Passing over a row checks it as reading would, and notes where each field and item begins. columns.py
-then reads whole columns from those offsets. fastavro would make an object of every value, and a run
-on GA4's export then takes over twice as long (docs/performance.md). Nothing of the file enters the
-code except as a quoted literal.
+Passing over a row checks it as reading would, and notes where each field and item begins.
+columns.py then reads whole columns from those offsets. fastavro would make an object of every
+value, and a run on GA4's export then takes over twice as long (docs/performance.md). Nothing of the
+file enters the code except as a quoted literal.
 """
 
 import json

@@ -1,4 +1,4 @@
-"""How each warehouse quotes and escapes delimited text, and splitting lines into cells by those rules.
+"""How each warehouse quotes and escapes delimited text, and how its lines split into cells.
 
 Splitting takes linear time, and a quote that is not closed costs only its own line.
 """
