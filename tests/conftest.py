@@ -22,6 +22,13 @@ sys.path.insert(0, str(GUARD))  # A helper process is given this path, in place 
 os.environ |= {"AWS_EC2_METADATA_DISABLED": "true", "NO_GCE_CHECK": "true"}
 runpy.run_path(str(GUARD / "sitecustomize.py"))
 
+
+def pytest_configure():
+    from tests.quick_beam import remember_answers  # Beam must be imported under the guard.
+
+    remember_answers()
+
+
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -63,6 +63,10 @@ class StageFn(beam.DoFn):
         """Give no hints, or --runtime_type_check would hold every output to the main one's type."""
         return IOTypeHints.empty()
 
+    def infer_output_type(self, input_type: Any) -> Any:
+        """Beam would search the bytecode of `process` for a type, though `gives` has it."""
+        return Any
+
     def start_bundle(self) -> None:
         self.tally = Tally()
         self.begin()
