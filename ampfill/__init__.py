@@ -43,4 +43,4 @@ else:
         return _resolve_name(f"{_MODULES[name]}:{name}")
 
     def __dir__() -> list[str]:
-        return [*globals(), *__all__]
+        return [*(name for name in globals() if name.startswith("_")), *__all__]

@@ -366,10 +366,11 @@ class _SendingHours(NamedTuple):
         """The hours of runs that were cut off, or whose receipts have left their own files."""
         dated = {sending.run_id for sending in sizes if sending.stretch}
         receipts = Counter[str]()
-        for sending, size in sizes.items():
-            receipts[sending.run_id] += 0 if sending.name.endswith(_COPY_SUFFIX) else size
+        # A migration that was cut short may have left a sending both with and without its dates.
+        for (name, run_id), size in {(s.name, s.run_id): n for s, n in sizes.items()}.items():
+            receipts[run_id] += 0 if name.endswith(_COPY_SUFFIX) else size
         plain, doubtful = set[int](), set[int]()
-        for run_id in {*receipts, *began, *self.runs.summaries} - dated:
+        for run_id in {*receipts, *began} - dated | self.runs.summaries.keys():
             summary = self.runs.summaries.get(run_id)
             hours = upload_hours(*self.stretch_of(run_id))
             if summary is None:

@@ -37,5 +37,6 @@ def _code_of(function):
 
 
 def _code_of_dofn(dofn):
-    """A DoFn's state and timers follow from its class and the function that it may wrap."""
-    return type(dofn), _code_of(getattr(dofn, "_fn", None))
+    """A DoFn's state and timers follow from its class, and from what it may wrap."""
+    inner = getattr(dofn, "dofn", None)
+    return type(dofn), _code_of(getattr(dofn, "_fn", None)), inner and _code_of_dofn(inner)

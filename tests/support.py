@@ -18,14 +18,18 @@ from urllib.parse import parse_qs
 import pytest
 
 from ampfill.pipeline.cli import main
+from ampfill.pipeline.commands.registry import COMMANDS, Arguments, load_command
+from ampfill.pipeline.config.flags import parse_flags
 from ampfill.pipeline.sandbox.server import Sandbox
 from ampfill.pipeline.sandbox.settings import SandboxSettings
 from ampfill.pipeline.sandbox.store import Response
 from ampfill.transforms.core import dead_letters
 from ampfill.transforms.core.dead_letters import DeadLetter, Origin
 from ampfill.transforms.core.doubts import Notice
+from ampfill.transforms.core.events import Events
 from ampfill.transforms.core.receipts import as_bytes
 from ampfill.transforms.core.rows import RowSet
+from ampfill.transforms.core.tally import Tally, total_of
 from ampfill.transforms.destinations.registry import DESTINATIONS
 from ampfill.transforms.events.encoder import Encoder
 from ampfill.transforms.events.settings import EventSettings, MappingSource
@@ -40,6 +44,11 @@ T0 = 1_700_000_000_000
 
 needs_samples = pytest.mark.skipif(
     not SAMPLES.is_dir(), reason=f"no public sample files in {SAMPLES}"
+)
+
+
+with_workers = pytest.mark.parametrize(
+    "flags", [(), pytest.param(("--direct_num_workers", 2), marks=pytest.mark.long)]
 )
 
 
@@ -128,14 +137,13 @@ def one_by_one(events):
     return list(map(Event, bodies, *ids, *numbers, receipts))
 
 
-class Mapped:
-    """What the mapping stage makes of some rows."""
+class Outcome:
+    """The events, dead letters and counts that the mapping stage has given."""
 
-    def __init__(self, given, source="rows.jsonl", has_schema=False, **settings):
-        columns = tuple(dict.fromkeys(name for one in given for name in one))
-        batch = RowSet.of(Origin(source), given, range(1, len(given) + 1), columns, has_schema)
-        encoder = Encoder(event_settings(**settings))
-        self.batch, self.letters, self.tally = encoder.encode(batch)
+    def __init__(self, results):
+        self.batch = Events.concat(events for events, _, _ in results)
+        self.letters = [letter for _, letters, _ in results for letter in letters]
+        self.tally = total_of(tally for _, _, tally in results)
         self.encoded = one_by_one(self.batch)
         self.events = [json.loads(event.body) for event in self.encoded]
         self.reasons = [letter.reason for letter in self.letters]
@@ -151,6 +159,38 @@ class Mapped:
         assert [letter.message for letter in self.letters] == []
         [event] = self.events
         return event
+
+
+class Mapped(Outcome):
+    """What the mapping stage makes of some rows."""
+
+    def __init__(self, given, source="rows.jsonl", has_schema=False, **settings):
+        columns = tuple(dict.fromkeys(name for one in given for name in one))
+        batch = RowSet.of(Origin(source), given, range(1, len(given) + 1), columns, has_schema)
+        super().__init__([Encoder(event_settings(**settings)).encode(batch)])
+
+
+class MappedInput(Outcome):
+    """What reading and mapping make of files or a table under these flags, with no graph."""
+
+    def __init__(self, path, *flags):
+        arguments = list(map(str, ["--input", path, *flags]))
+        job, _ = load_command("check").plan(Arguments(*parse_flags(COMMANDS["check"], arguments)))
+        [part] = job.inputs
+        encoder, results = Encoder(part.events), []
+        for number, entry in enumerate(part.source.entries(Tally())):
+            whole = FileRange(entry.path, entry.size, number, details=entry.details)
+            results += [encoder.encode(_AsPiece(item)) for item in parsed(part.source.read(whole))]
+        super().__init__(results)
+
+
+class _AsPiece(NamedTuple):
+    """Lets the encoder count a reader's dead letters and notices, beside its rows."""
+
+    item: RowSet | DeadLetter | Notice
+
+    def parse(self):
+        return [self.item]
 
 
 @dataclass

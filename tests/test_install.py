@@ -9,17 +9,19 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT, rows, write_jsonl
+from tests.support import ROOT, rows, write, write_jsonl
 
 pytestmark = pytest.mark.install
 LIBRARY = """
 import os, pathlib, sys
 import apache_beam as beam
+import pipeline as own_pipeline, transforms as own_transforms
 import ampfill
 from ampfill import DeadLetter, RunStopped, Summary, UsageError, WriteResult, WriteToAmplitude
 from ampfill import check, send
 
 assert ampfill.__file__.startswith(sys.prefix)
+assert own_pipeline.IS_MINE and own_transforms.IS_MINE
 assert pathlib.Path(ampfill.__file__).with_name("py.typed").exists()
 where = {"output": "state", "endpoint": os.environ["ENDPOINT"]}
 sent = send(input="rows.jsonl", **where).delivered
@@ -34,6 +36,8 @@ with beam.Pipeline("FnApiRunner") as pipeline:
 def test_the_images_steps_then_a_wheel_an_sdist_and_a_git_url(sandbox, monkeypatch):
     monkeypatch.setenv("ENDPOINT", f"{sandbox.url}/batch")
     write_jsonl("rows.jsonl", rows(4))
+    for own in ("pipeline.py", "transforms/__init__.py"):
+        write(own, "IS_MINE = True")
     # Installing needs the package index, which the loopback guard would refuse.
     installing = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
     installing["PATH"] = f"{Path('venv/bin').resolve()}{os.pathsep}{os.environ['PATH']}"

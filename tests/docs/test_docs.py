@@ -87,6 +87,7 @@ def test_shell_examples(page, start_sandbox):
     run_shell(earlier + "".join(blocks(page, "sh")), start_sandbox(key=None))
 
 
+@pytest.mark.long
 def test_the_cron_line(start_sandbox):
     sandbox = start_sandbox(key=None)
     [line] = blocks(ROOT / "docs/sync.md", "text")
@@ -99,6 +100,7 @@ def test_the_tutorials_export_is_the_one_that_other_pages_use():
     assert (ROOT / "examples/orders.csv").read_text() in (ROOT / "docs/tutorial.md").read_text()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("number", "events", "printed"),
     [(0, 3, ["3 would be sent"]), (1, 248, []), (2, 0, []), (3, 1, ["1 delivered", "missing_id"])],

@@ -16,7 +16,7 @@ import ampfill
 from ampfill.pipeline.commands.registry import COMMANDS
 from ampfill.pipeline.config.keywords import flags_from
 from tests.library.support import python
-from tests.support import KEY, numbers, row, rows, wait_until, write, write_jsonl
+from tests.support import KEY, ROOT, numbers, row, rows, wait_until, write, write_jsonl
 from tests.support import ampfill as command
 
 FLAGS = COMMANDS["send"].flags
@@ -248,6 +248,7 @@ def test_a_fresh_process_is_left_as_it_was(sandbox):
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "my own warning\n")
 
 
+@pytest.mark.long
 def test_a_programs_own_required_option_does_not_end_it():
     write_jsonl("a", rows(3))
     done = python("""
@@ -267,20 +268,22 @@ def test_a_programs_own_required_option_does_not_end_it():
     assert done.stdout.endswith("required: --table. 3\n"), done.stderr
 
 
-@pytest.mark.parametrize(
-    ("script", "other"),
-    [("pipeline.py", "x.py"), ("job.py", "pipeline.py"), ("job.py", "transforms/__init__.py")],
-)
-def test_a_users_own_module_hides_ours(script, other):
-    write(other, "raise SystemExit('imported')")
-    done = python("print('started')\nimport ampfill", name=script)
-    hiding = Path(script if script == "pipeline.py" else other.partition("/")[0]).resolve()
-    assert done.stdout == "started\n"
-    assert f"ImportError: {hiding} hides ampfill's own package" in done.stderr
+def test_a_script_beside_its_own_pipeline_and_transforms_imports_all_three_and_sends(sandbox):
+    write("pipeline.py", "NAME = 'my pipeline'")
+    write("transforms/__init__.py", "NAME = 'my transforms'")
+    write_jsonl("a", rows(30_000, devices=9_000))  # So many that helper processes start.
+    done = python(f"""
+        import pipeline, transforms, ampfill
+
+        summary = ampfill.send(input="a", endpoint="{sandbox.url}/batch", processes=1)
+        print(pipeline.NAME, transforms.NAME, summary.delivered, sep=", ")
+    """)
+    assert (done.stdout, done.stderr) == ("my pipeline, my transforms, 30000\n", "")
+    assert len(sandbox.events) == 30_000
 
 
 def test_the_public_names_are_those_that_the_manual_lists():
-    page = (Path(ampfill.__file__).parents[1] / "docs/architecture.md").read_text()
+    page = (ROOT / "docs/python.md").read_text()
     for name in ampfill.__all__:
         assert f"`ampfill.{name}`" in page.partition("## What is stable")[2]
         assert getattr(ampfill, name).__doc__

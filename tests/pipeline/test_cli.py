@@ -18,7 +18,7 @@ from tests.support import AMPFILL, KEY, ampfill, rows, send, write, write_jsonl
 @pytest.mark.parametrize("arguments", [["--help"], ["send", "--help"], ["sandbox", "--help"]])
 def test_help_does_not_import_beam(arguments):
     done = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "pipeline", *arguments],
+        [sys.executable, "-X", "importtime", "-m", "ampfill", *arguments],
         capture_output=True,
         text=True,
     )

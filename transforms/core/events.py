@@ -131,6 +131,25 @@ class _Compressed:
 
 
 class Events:
+    """Any number of events, each with its JSON body and a record of `FACTS` about it.
+
+    >>> facts = np.zeros(3, FACTS)
+    >>> facts["position"], facts["time"] = [2, 3, 4], [30, 10, 20]
+    >>> bodies = texts.texts_of([b'{"n":0}', b'{"n":1}', b'{"n":2}'])
+    >>> events = Events.of(Origin("orders.csv", unit="line"), facts, body=bodies)
+
+    A stage decides by the facts, and picks events without reading their bodies:
+
+    >>> early = events.only(events.facts["time"] < 25)
+    >>> len(early), early.place(0)
+    (2, 'orders.csv line 3')
+
+    Between stages they travel packed. A request joins their bodies as they are:
+
+    >>> b"".join(unpacked(early.packed()).bodies(b","))
+    b'{"n":1},{"n":2}'
+    """
+
     def __init__(
         self,
         tables: list[pa.RecordBatch | _Compressed],

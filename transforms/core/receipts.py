@@ -4,6 +4,30 @@ The first 16 bytes say which event it is, by its day and a digest of its device 
 last 8 are its occurrence: a digest of its device, type and time, by which a changed row is known.
 A profile's receipt has the number of its update and a digest of its content in their place.
 docs/internals/stored-formats.md has the bits.
+
+Here one click is exported three times. In the third export a property has changed, and with it the
+insert_id that is derived from the event:
+
+>>> from ampfill.transforms.core.columns.column import column_of
+>>> (first, again, changed), _ = make_receipts(
+...     keys=column_of(["device-1"] * 3),
+...     insert_ids=column_of(["id-a", "id-a", "id-b"]),
+...     times=np.full(3, 1_700_000_000_000),
+...     event_types=column_of(["Clicked"] * 3),
+...     kinds=IdKind.CONTENT,
+... )
+>>> first.tobytes().hex(" ", 8)
+'4cdbf0a34784ab9f 11f9791d606fae8b 7c5094e112d81651'
+
+The second has the first one's receipt, so it is not sent again:
+
+>>> again.tobytes() == first.tobytes()
+True
+
+The third is another event with the same occurrence, so it is held as changed:
+
+>>> changed.tobytes() == first.tobytes(), bool(changed["occurrence"] == first["occurrence"])
+(False, True)
 """
 
 import enum

@@ -30,6 +30,7 @@ from tests.transforms.read.formats.test_formats import avro, parquet
 GATEWAY = ("--destination", "gateway")
 
 
+@pytest.mark.long
 @needs_samples
 def test_the_clickstream_sample(start_sandbox):
     sandbox = start_sandbox()
@@ -235,7 +236,9 @@ def test_the_gateway_with_partial_success_and_retry_after(
     assert [sandbox.events[-1]] == [letter["event"] for letter in run.letters if "event" in letter]
 
 
-@pytest.mark.parametrize(("flags", "api"), [((), "/batch"), (GATEWAY, "/v1/batch")])
+@pytest.mark.parametrize(
+    ("flags", "api"), [((), "/batch"), pytest.param(GATEWAY, "/v1/batch", marks=pytest.mark.long)]
+)
 def test_a_bad_key_stops_the_run_and_appears_nowhere(start_sandbox, monkeypatch, flags, api):
     monkeypatch.setenv("GATEWAY_PIPELINE_KEY", KEY)
     sandbox = start_sandbox(key="the-right-key")
@@ -288,6 +291,7 @@ def test_a_damaged_file_spares_the_others_and_bytes_are_kept(sandbox):
     send(sandbox, "in", "--output", "in/out").expect(rows_read=0)
 
 
+@pytest.mark.long
 def test_a_helper_that_dies_stops_the_run(sandbox):
     script = "import os\ndef to_events(row):\n  row['n'] == 29_000 and os._exit(9)"
     run = send(

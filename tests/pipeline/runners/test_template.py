@@ -42,7 +42,9 @@ def staged_graph(bucket):
     return beam_runner_api_pb2.Pipeline.FromString(blob.download_as_bytes())
 
 
-@pytest.mark.parametrize(("command", "step"), [("send", "Post"), ("check", "Record")])
+@pytest.mark.parametrize(
+    ("command", "step"), [("send", "Post"), pytest.param("check", "Record", marks=pytest.mark.long)]
+)
 def test_the_launcher_writes_a_graph_without_the_key_and_exits(sandbox, bucket, command, step):
     launcher = [
         '--labels={"a": "b"}',
@@ -83,6 +85,7 @@ def test_the_launcher_writes_a_graph_without_the_key_and_exits(sandbox, bucket, 
     assert KEY not in done.stdout + done.stderr
 
 
+@pytest.mark.long
 def test_the_launcher_takes_a_config_and_lists_and_needs_its_image(sandbox, bucket, monkeypatch):
     bucket.blob("c.yaml").upload_from_string(
         "inputs:\n  one: in\n  two: {input: in, timezone: UTC}"
@@ -104,6 +107,7 @@ def test_the_launcher_takes_a_config_and_lists_and_needs_its_image(sandbox, buck
     assert {"ReadInput[one]", "ReadInput[two]"} <= names
 
 
+@pytest.mark.long
 def test_plain_dataflow_stages_the_code_and_refuses_a_key_from_the_environment(sandbox, bucket):
     flags = [*dataflow_flags(sandbox, bucket), "--sdk_location=container"]
     refused = ampfill("send", *flags)
@@ -120,7 +124,7 @@ def test_plain_dataflow_stages_the_code_and_refuses_a_key_from_the_environment(s
         [BIN / "pip", "install", "-q", "--no-deps", "--no-index", "--target", "worker", path],
         check=True,
     )
-    assert Path("worker/pipeline/display/report.html").exists()
+    assert Path("worker/ampfill/pipeline/display/report.html").exists()
 
 
 @pytest.mark.parametrize("name", generated_files())

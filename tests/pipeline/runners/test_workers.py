@@ -98,7 +98,7 @@ def run_for_metrics(given):
     command = load_command("send")
     runner, settings = prepare(command, Arguments(given))
     pipeline = beam.Pipeline(FnApiRunner(), runner.options)
-    job = plan_job("send", command.order(settings), runner, sends=True)
+    job = plan_job("send", command.request(settings), runner, sends=True)
     graph.build(pipeline, job, command, NoAttachments())
     return pipeline.run().metrics().query()
 

@@ -1,7 +1,6 @@
 """Ledgers that each format version wrote. The first two do not say when a receipt was earned."""
 
 import shutil
-from pathlib import Path
 
 import pytest
 
@@ -11,16 +10,24 @@ from tests.support import ROOT, numbers, rows, send, write_jsonl
 FIXTURES = ROOT / "tests/fixtures"
 
 
-def test_a_first_release_ledger_is_verified_from_its_summaries(sandbox, clock):
+def as_the_first_release_sent(sandbox, clock):
+    """It sent ten rows, and the last was lost."""
     shutil.copytree(FIXTURES / "format-1", "ampfill-output")
     clock.set("2026-12-21T12:53:57")
     send(sandbox, write_jsonl("f", rows(9)), "--output", "as-it-sent")
     clock.wait(hours=4)
-    Path("ampfill-output/runs").rename("away")
-    assert findings(verify(sandbox, "--repair"), "found", "unverified", "repaired") == (1, 9, 1, 0)
-    shutil.copytree("away", "ampfill-output/runs", dirs_exist_ok=True)
+
+
+def test_a_first_release_ledger_is_verified_from_its_summaries(sandbox, clock):
+    as_the_first_release_sent(sandbox, clock)
     assert findings(verify(sandbox, "--repair"), "found", "missing") == (3, 9, 1)
     send(sandbox, write_jsonl("f", rows(10))).expect(delivered=1, already_sent=9)
+
+
+def test_without_its_summaries_nothing_is_repaired(sandbox, clock):
+    as_the_first_release_sent(sandbox, clock)
+    shutil.rmtree("ampfill-output/runs")
+    assert findings(verify(sandbox, "--repair"), "found", "not_shown", "repaired") == (3, 9, 1, 0)
 
 
 def as_the_second_release_sent(sandbox, clock, name, nights):

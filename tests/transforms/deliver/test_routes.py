@@ -45,7 +45,7 @@ def test_a_route_that_cannot_read_gzip_gets_plain_requests(sandbox):
 
 
 def test_a_wrong_port_shows_its_cause(monkeypatch):
-    monkeypatch.setattr("pipeline.config.settings._FIRST_CONTACT_SECONDS", 0.3)
+    monkeypatch.setattr("ampfill.pipeline.config.settings._FIRST_CONTACT_SECONDS", 0.3)
     url = f"http://127.0.0.1:{free_port()}/batch"
     run = ampfill("send", "--input", write_jsonl("f", rows(3)), "--endpoint", url)
     assert run.code == 1

@@ -9,7 +9,6 @@ from ampfill.transforms.deliver.settings import KeySource
 from ampfill.transforms.destinations.amplitude import BATCH
 from ampfill.transforms.destinations.destination import Next, Reply, retry_after_seconds
 from ampfill.transforms.destinations.gateway import GATEWAY
-from ampfill.transforms.verdict.judge import judge
 from tests.support import KEY, Mapped, rows, write
 from tests.transforms.deliver.scheduling.simulation import SECRET, reply
 
@@ -50,17 +49,17 @@ def test_the_gateways_replies():
     def diagnose(events, answer):
         return GATEWAY.diagnose(events, answer, SECRET)
 
-    partial = judge(
+    partial = diagnose(
         EVENTS, reply(200, success=True, accepted=2, errors=[{"index": 1, "message": "No type"}])
     )
     assert partial.next == Next.DELIVERED
     assert list(partial.refused) == [1]
-    assert judge(EVENTS, reply(200, success=False)).next is Next.UNACKNOWLEDGED
-    assert judge(EVENTS, reply(200, success=True, accepted=1)).next is Next.BISECT
+    assert diagnose(EVENTS, reply(200, success=False)).next is Next.UNACKNOWLEDGED
+    assert diagnose(EVENTS, reply(200, success=True, accepted=1)).next is Next.BISECT
     for message in ("unknown country: Germany", "bad value for size", "credit limit exceeded"):
-        assert judge(EVENTS, reply(400, error={"message": message})).next is Next.BISECT
-    assert judge(EVENTS, reply(400, error={"code": "payload_too_large"})).next is Next.SHRINK
-    assert judge(EVENTS, Reply(429, retry_after=7)).wait == 7
+        assert diagnose(EVENTS, reply(400, error={"message": message})).next is Next.BISECT
+    assert diagnose(EVENTS, reply(400, error={"code": "payload_too_large"})).next is Next.SHRINK
+    assert diagnose(EVENTS, Reply(429, retry_after=7)).wait == 7
 
 
 def test_retry_after():

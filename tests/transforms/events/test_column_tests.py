@@ -24,7 +24,7 @@ from ampfill.transforms.read.files.ranges import FileRange, read_range
 from ampfill.transforms.read.formats.delimited import reader
 from ampfill.transforms.read.formats.delimited.dialects import Quoted
 from ampfill.transforms.read.formats.file_part import ReadSettings, parsed
-from tests.pinned.rows import ODD_FLOATS, ODD_INTEGERS, ODD_TEXTS, ODD_VALUES
+from tests.random_rows import ODD_FLOATS, ODD_INTEGERS, ODD_TEXTS, ODD_VALUES
 from tests.support import Mapped, event_settings, jsonl, one_by_one, read, row, write
 from tests.transforms.read.formats.test_formats import parquet
 

@@ -2,7 +2,7 @@ import pytest
 
 from ampfill.transforms.core.errors import UsageError
 from ampfill.transforms.events.mapping.fingerprint import fingerprint
-from ampfill.transforms.events.mapping.loading import load_mapping
+from ampfill.transforms.events.mapping.loading import identity_of, load_mapping
 from ampfill.transforms.events.mapping.source import Shape
 from tests.support import T0, Mapped, ampfill, event_settings, row, rows, write, write_jsonl
 
@@ -149,13 +149,14 @@ def test_a_later_file_without_a_column_gives_dead_letters():
 
 def test_the_fingerprint_follows_meaning_and_not_layout():
     def of(**source):
-        return fingerprint(load_mapping(event_settings(**source)).content())
+        return fingerprint(identity_of(event_settings(**source).mapping))
 
     assert of(yaml=BASIC) == of(
         yaml="# Note\ntime: {column: time}\n" + BASIC[:-11] + "where: {n: 1}"
     )
-    assert of(yaml=BASIC) != of(yaml=BASIC + "city: city")
-    assert of(yaml=BASIC + "quantity: {value: 0}") != of(yaml=BASIC + "quantity: {value: 1}")
+    assert of(yaml=BASIC) == of(yaml=BASIC + "city: city")
+    assert of(yaml=BASIC) != of(yaml=BASIC + "user_id: customer")
+    assert of(yaml=BASIC + "user_id: {value: 0}") != of(yaml=BASIC + "user_id: {value: 1}")
     assert of(yaml="extends: ga4") == of(preset="ga4")
     assert of(python="def to_events(row): return row") == of(
         python="def to_events(row):\n  return row  # x"
@@ -165,8 +166,8 @@ def test_the_fingerprint_follows_meaning_and_not_layout():
 def test_a_python_mappings_fingerprint_is_pinned():
     """`ast.unparse` writes this one way on Python 3.11 and another on 3.12."""
     script = """def to_events(row, *, a=u"é"):\n  return {"x": f"{row['a']!r:>{a}}" f'"{1.0}'}"""
-    identity = load_mapping(event_settings(python=script)).content()
-    assert fingerprint(identity) == "770b183c5503493c"
+    identity = identity_of(event_settings(python=script).mapping)
+    assert fingerprint(identity) == "92bf3edd3e118446"
 
 
 SCRIPT = """

@@ -7,23 +7,25 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from ampfill.transforms.core.columns import projection
-from ampfill.transforms.core.columns.projection import decoded
+from ampfill.transforms.core.columns.projection import Usage, decoded
 from ampfill.transforms.core.columns.texts import texts_of
+from ampfill.transforms.core.names import fold
 from ampfill.transforms.events.encoder import Encoder
+from ampfill.transforms.events.mapper import Mapper
+from ampfill.transforms.events.mapping.source import ColumnNames
 from ampfill.transforms.read.files.ranges import FileRange, read_range
 from ampfill.transforms.read.formats.file_part import ReadSettings
-from tests.pinned import rows
-from tests.pinned.files import WRITERS
-from tests.support import Mapped, event_settings, one_by_one
+from tests import random_rows
+from tests.expected.test_expected import CASES, write_input
+from tests.support import Mapped, MappedInput, event_settings, one_by_one, write_jsonl
 
 PRESETS = ["amplitude", "ga4", "mixpanel", "segment", "snowplow"]
 
 
 def dirty_rows(preset, count):
     chance = random.Random(preset)
-    given = [getattr(rows, preset)(number, chance) for number in range(count)]
-    return given[:5] + [rows.dirtied_row(row, chance, 0.02, False) for row in given[5:]]
+    given = [getattr(random_rows, preset)(number, chance) for number in range(count)]
+    return given[:5] + [random_rows.dirtied_row(row, chance, 0.02, False) for row in given[5:]]
 
 
 def outcome(encoder, path):
@@ -37,9 +39,9 @@ def outcome(encoder, path):
 @pytest.mark.parametrize("preset", PRESETS)
 def test_the_paths_that_were_learnt_change_no_result(preset, tmp_path):
     path = tmp_path / "rows.jsonl"
-    WRITERS["jsonl"](dirty_rows(preset, 300), path)
+    given = dirty_rows(preset, 300)
+    write_jsonl(path, [*given[:250], "", "{not json", "[1]", '{"a":1}{"b":2}', *given[250:]])
     encoder = Encoder(event_settings(preset=preset))
-    projection.use_of.cache_clear()
     first = outcome(encoder, path)
     assert any(events and letters for events, letters, *_ in first)
     for _ in range(3):  # Each reading learns the paths one level further down.
@@ -54,6 +56,30 @@ def test_a_row_gives_the_same_events_alone_as_among_others(preset):
     alone = [event.body for row in given for event in Mapped([row], preset=preset).encoded]
     assert len(alone) > 20
     assert [event.body for event in Mapped(given, preset=preset).encoded] == alone
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if "jsonl" in CASES[name]["formats"]])
+def test_a_mapping_looks_for_every_name_that_it_asks_about(name, monkeypatch):
+    """Otherwise, a row with such a column would be mapped like its neighbours that lack it."""
+    asked, spellings, apply = set(), ColumnNames.spellings, Mapper._apply
+
+    def noting_names(mapper, source):
+        with monkeypatch.context() as patch:
+            patch.setattr(ColumnNames, "spellings", noted)
+            table = apply(mapper, source)
+        assert {one for one in asked if not mapper._mapping.looks_for(one)} == set()
+        return table
+
+    def noted(columns, column):
+        if columns.names == top_level:
+            asked.add(fold(column))
+        return spellings(columns, column)
+
+    given = [entry["row"] for entry in CASES[name]["rows"]]
+    top_level = tuple({key: None for row in given for key in row})
+    monkeypatch.setattr(Mapper, "_apply", noting_names)
+    MappedInput(*write_input(CASES[name], [dict.fromkeys(top_level) | r for r in given], "jsonl"))
+    assert asked or "def to_events" in CASES[name].get("mapping", "")
 
 
 def context(number):
@@ -80,31 +106,24 @@ def test_values_that_are_decoded_at_once_give_the_same_events(tmp_path):
     table = pa.Table.from_pylist(list(map(row_with_contexts, range(400))))
     pq.write_table(table[:10], usual)
     pq.write_table(table, mixed)
-    encoder = Encoder(event_settings(preset="snowplow"))
-    projection.use_of.cache_clear()
-    first = outcome(encoder, mixed)
+    first = outcome(Encoder(event_settings(preset="snowplow")), mixed)
     assert "long_string" in {doubt.kind for doubt in first[0][3]}
-    projection.use_of.cache_clear()
-    outcome(encoder, usual)
-    assert (
-        projection.use_of(("contexts", None))
-        .of_keys["data"]
-        .of_items.of_keys["data"]
-        .plan()
-        .at_once
-    )
-    assert outcome(encoder, mixed) == first
+    taught = Encoder(event_settings(preset="snowplow"))
+    outcome(taught, usual)
+    with taught._usage.recording():
+        assert Usage.of(("contexts", None)).of_keys["data"].of_items.of_keys["data"].plan().at_once
+    assert outcome(taught, mixed) == first
 
 
 def test_a_value_that_was_decoded_at_once_is_still_read_in_its_own_order():
     lines = [
         b'{"list":[{"v":0},{"v":{"b":%d,"a":1}},{"v":{"d":%d,"c":1}}]}' % (n, n) for n in range(50)
     ]
-    projection.use_of.cache_clear()
-    for _ in range(5):
-        values = decoded(texts_of(lines), "test").child("list").items().values.child("v")
-        assert values.json()[5].as_py() == b'{"c":1,"d":1}'
-        assert repr(values.take(np.array([148, 5])).to_list()) == (
-            "[{'b': 49, 'a': 1}, {'d': 1, 'c': 1}]"
-        )
-    assert projection.use_of(("test", None)).of_keys["list"].of_items.of_keys["v"].plan().at_once
+    with Usage().recording():
+        for _ in range(5):
+            values = decoded(texts_of(lines), "test").child("list").items().values.child("v")
+            assert values.json()[5].as_py() == b'{"c":1,"d":1}'
+            assert repr(values.take(np.array([148, 5])).to_list()) == (
+                "[{'b': 49, 'a': 1}, {'d': 1, 'c': 1}]"
+            )
+        assert Usage.of(("test", None)).of_keys["list"].of_items.of_keys["v"].plan().at_once

@@ -68,29 +68,36 @@ def test_the_revenue_total_is_what_amplitude_will_book():
     assert "4.00, 0.10 EUR" in run.text
 
 
-def first_and_today(given, **how):
-    return Mapped([given], conventions=FIRST_CONVENTIONS, **how).event, Mapped([given], **how).event
-
-
-def test_presets_spell_values_as_amplitude_does_and_keep_their_ids():
+def test_presets_spell_values_as_amplitude_does():
     ga4 = {"event_name": "e", "user_pseudo_id": "device-1", "event_timestamp": T0 * 1000}
     ga4 |= {
         "platform": "IOS",
         "device": {"operating_system_version": "iOS 17.1"},
         "geo": {"country": "US"},
     }
-    first, today = first_and_today(ga4, preset="ga4")
-    assert today == first | {"platform": "iOS", "os_version": "17.1", "country": "United States"}
+    spelt = {"platform": "iOS", "os_version": "17.1", "country": "United States"}
+    assert Mapped([ga4], preset="ga4").event.items() >= spelt.items()
     assert Mapped([ga4], yaml="extends: ga4\nplatform: platform").event["platform"] == "IOS"
 
 
 def test_the_amplitude_preset_books_revenue_in_one_place():
     given = {"event_type": "e", "user_id": "user-1", "event_time": T0, "plan": {"versionId": "v"}}
-    first, today = first_and_today(
-        given | {"event_properties": {"$revenue": 5, "a": 1}}, preset="amplitude"
-    )
-    assert today == first | {"event_properties": {"a": 1}}
-    assert today["revenue"] == 5
+    given["event_properties"] = {"$revenue": 5, "a": 1}
+    event = Mapped([given], preset="amplitude").event
+    assert (event["revenue"], event["event_properties"]) == (5, {"a": 1})
+
+
+@pytest.mark.parametrize(
+    ("preset", "given"),
+    [
+        ("amplitude", {"event_type": "e", "user_id": "user-1", "event_time": T0}),
+        ("segment", TRACK | {"messageId": None}),
+    ],
+)
+def test_rows_that_differ_only_in_a_column_of_ones_own_have_different_ids(preset, given):
+    first, second = Mapped([given | {"sku": "a"}, given | {"sku": "b"}], preset=preset).events
+    assert (first["event_properties"], second["event_properties"]) == ({"sku": "a"}, {"sku": "b"})
+    assert first["insert_id"] != second["insert_id"]
 
 
 @pytest.mark.parametrize(
@@ -124,10 +131,9 @@ def test_the_amplitude_preset_books_revenue_in_one_place():
         ({"type": "screen", "event": "Home"}, {"event_type": "Viewed Home"}),
     ],
 )
-def test_segment_gives_what_the_connectors_give_under_the_same_id(change, expected):
-    first, today = first_and_today(TRACK | change | {"messageId": None}, preset="segment")
-    assert {name: today.get(name) for name in expected} == expected
-    assert today["insert_id"] == first["insert_id"]
+def test_segment_gives_what_the_connectors_give(change, expected):
+    event = Mapped([TRACK | change], preset="segment").event
+    assert {name: event.get(name) for name in expected} == expected
 
 
 def test_segment_honours_opting_out_and_keeps_an_event_priced_in_dollars():
@@ -191,7 +197,7 @@ def test_a_session_whose_unit_is_named_needs_no_mending():
     [{"time": None}, {"time": "Total"}, {"device_id": None}, {"event_type": ""}, {"revenue": "x"}],
 )
 def test_the_mapping_is_blamed_only_when_most_rows_fail(odd):
-    few = ampfill("check", "--input", write_jsonl("f", [*rows(3), row(**odd)]))
-    assert "map" not in few.text.partition("Dead letters")[2].lower()
+    [letter] = Mapped([*rows(3), row(**odd)]).letters
+    assert "map" not in letter.message.lower()
     most = Mapped([row(), row(**odd), row(**odd)])
     assert "map" in most.letters[0].message.lower()

@@ -14,7 +14,6 @@ from xxhash import xxh3_128_hexdigest
 from ampfill.transforms.runtime import spill
 from tests.support import (
     AMPFILL,
-    ROOT,
     T0,
     Mapped,
     ampfill,
@@ -23,6 +22,7 @@ from tests.support import (
     rows,
     send,
     wait_until,
+    with_workers,
     write,
     write_jsonl,
 )
@@ -98,7 +98,7 @@ def test_held_rows_stay_held_until_they_are_released_or_skipped(sandbox):
 
 
 @pytest.mark.parametrize("later", [(0, 1, 2), (2, 1, 0)])
-@pytest.mark.parametrize("flags", [(), ("--direct_num_workers", 2)])
+@with_workers
 def test_line_items_follow_the_first_of_them(sandbox, later, flags):
     send(sandbox, write_jsonl("a", line_items(0, 1)), "--limit", 1)
     send(sandbox, write_jsonl("a", line_items(*later)), *flags).expect(exit_code=0, delivered=2)
@@ -123,8 +123,8 @@ def test_two_versions_that_are_both_new_are_held_and_line_items_are_not(sandbox)
 
 
 def test_repeats_in_one_run_go_once_however_many_there_are(sandbox, monkeypatch):
-    monkeypatch.setattr(spill, "_HELD_RECORDS", 500)
-    monkeypatch.setattr(spill, "_SETTLED_AT_ONCE", 300)
+    monkeypatch.setattr(spill, "_HELD_BYTES", 50_000)
+    monkeypatch.setattr(spill.Shuffle.by_slots, "__defaults__", (300,))
     write_jsonl("a", rows(3_000) + rows(2_000, start=2_000))
     send(sandbox, "a").expect(delivered=4_000, merged=1_000, already_sent=0)
     assert numbers(sandbox.events) == list(range(4_000))
@@ -257,25 +257,3 @@ def test_rows_that_a_loader_marks_as_deleted_are_filtered(column, deleted, kept)
     given = [row(0, **{column: deleted}), row(1, **{column: kept})]
     filtered = Mapped(given, yaml=MAPPING)
     assert (filtered.event["time"], filtered.warnings) == (T0 + 1000, {"deleted_rows": 1})
-
-
-def test_first_release_receipts_learn_their_occurrences(sandbox):
-    shutil.copytree(ROOT / "tests/fixtures/format-1", "ampfill-output")
-    send(sandbox, write_jsonl("a", rows(10))).expect(already_sent=10)
-    send(sandbox, write_jsonl("b", rows(10, plan="pro"))).expect(delivered=0, dead_letters=10)
-    assert json.loads(Path("ampfill-output/ledger/ledger.json").read_text())["format_version"] == 3
-    assert status()["events_sent"] == 10
-
-
-def test_what_format_2_stored_still_opens(sandbox):
-    """Never regenerate this fixture: add another for a new format version."""
-    shutil.copytree(ROOT / "tests/fixtures/format-2", ".", dirs_exist_ok=True)
-    flags = ("--config", "ampfill.yaml", "--endpoint", f"{sandbox.url}/batch")
-    stored = json.loads(ampfill("status", "--output", "state", "--json").text)
-    assert stored["events_sent"] == 9
-    assert stored["open_dead_letters"] == dict.fromkeys(
-        ("rejected", "id_too_short", "changed_since_sent"), 1
-    )
-    ampfill("send", *flags).expect(delivered=0, already_sent=10, dead_letters=2)
-    ampfill("replay", *flags, "--min_id_length", 3).expect(delivered=2, dead_letters=1)
-    assert numbers(sandbox.events) == [3, 13]

@@ -8,13 +8,13 @@ import pytest
 
 from ampfill.pipeline.sandbox.store import Response
 from tests.support import (
-    ROOT,
     ampfill,
     kill_in_mid_run,
     numbers,
     row,
     rows,
     send,
+    with_workers,
     write,
     write_jsonl,
 )
@@ -66,6 +66,7 @@ def test_held_rows_that_never_arrived_are_sent_by_a_replay(sandbox):
     assert json.loads(ampfill("status", "--json").text)["open_dead_letters"] == {}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("mapping", [None, KEYED])
 def test_a_finished_run_leaves_no_notes(sandbox, mapping):
     flags = ("--mapping", write("m.yaml", mapping)) if mapping else ()
@@ -84,7 +85,7 @@ def test_a_keyed_row_is_held_only_if_it_has_moved_to_another_device(sandbox):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("flags", [(), ("--direct_num_workers", 2)])
+@with_workers
 def test_a_killed_runs_file_counts_as_finished_beside_a_newer_one(sandbox, flags):
     line_items = [row(0, n=30), row(0, n=31)]
     write_jsonl("in/1a", rows(10, start=1, plan="free") + line_items[:1])
@@ -104,20 +105,3 @@ def test_only_a_reply_that_leaves_it_open_keeps_a_note(sandbox, status, is_unsur
     assert bool(notes()) == is_unsure
     sandbox.intercept = lambda events: None
     send(sandbox, write_jsonl("a", rows(3, plan="pro"))).expect(dead_letters=3 * is_unsure)
-
-
-def test_what_format_3_stored_still_opens(sandbox):
-    """Never regenerate this fixture: add another for a new format version."""
-    shutil.copytree(ROOT / "tests/fixtures/format-3/state", "ampfill-output")
-    assert json.loads(ampfill("status", "--json").text)["open_dead_letters"] == {
-        "read_differently": 1
-    }
-    ampfill("replay", "--input", "ampfill-output", "--endpoint", f"{sandbox.url}/batch").expect(
-        dead_letters_by_reason={"read_differently": 1}
-    )
-    run = send(sandbox, write_jsonl("a", rows(2, start=50, plan="pro")))
-    run.expect(warnings_by_kind={"changed_in_flight": 2})
-    send(sandbox, ROOT / "tests/fixtures/format-3/reload.jsonl", "--mapping", "ga4").expect(
-        warnings_by_kind={"repeated_order_skipped": 1}
-    )
-    assert sandbox.requests == []

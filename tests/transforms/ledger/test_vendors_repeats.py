@@ -4,9 +4,8 @@ import itertools
 
 import pytest
 
-from tests.support import T0, ampfill, send, write, write_jsonl
+from tests.support import T0, Mapped, ampfill, send, with_workers, write, write_jsonl
 
-WORKERS = pytest.mark.parametrize("flags", [(), ("--direct_num_workers", 2)])
 COLUMNS = "id,anonymous_id,event,event_text,timestamp,received_at"
 
 
@@ -32,7 +31,7 @@ def extending(preset, rules):
     return "--mapping", write("m.yaml", f"extends: {preset}\n{rules}")
 
 
-@WORKERS
+@with_workers
 def test_ga4_books_an_order_once_at_its_earliest(sandbox, flags):
     write_jsonl("in/1", [purchase(60), purchase(0), purchase(0) | {"batch_event_index": 2}])
     run = send(sandbox, "in", "--mapping", "ga4", *flags)
@@ -44,8 +43,8 @@ def test_ga4_books_an_order_once_at_its_earliest(sandbox, flags):
 
 @pytest.mark.parametrize("order", ["(not set)", "", None, "undefined", "0", "{{Order ID}}"])
 def test_purchases_with_no_real_id_stay_apart(order):
-    run = checked([purchase(0, order), purchase(1, order)], "--mapping", "ga4")
-    run.expect(delivered=2, warnings_by_kind={})
+    facts = Mapped([purchase(0, order), purchase(1)], preset="ga4").batch.facts
+    assert (facts["order_digest"] != 0).tolist() == [False, True]
 
 
 def test_refunds_stay_apart_and_a_doubtful_repeat_is_sent_with_a_warning():
@@ -93,7 +92,7 @@ def test_ga4_may_be_told_to_send_every_purchase(sandbox):
 
 
 @pytest.mark.long
-@WORKERS
+@with_workers
 @pytest.mark.parametrize("name", ["a", "tracks", "z", "day=1/tracks"])
 def test_the_row_with_the_properties_wins_whatever_its_file_is_called(name, flags):
     paid, left = f"m-1,anon-1,paid,Paid,{T0},{T0}", f"m-2,anon-1,left,Left,{T0},{T0}"

@@ -62,8 +62,8 @@ FILES = {
 }
 
 
-def damaged(whole, chance):
-    for _ in range(250):
+def damaged(whole, chance, rounds):
+    for _ in range(rounds):
         at = chance.randrange(16, len(whole))
         size = min(chance.choice([1, 9, 100, 10_000]), len(whole) - at)
         yield whole[:at] + bytes(size) + whole[at + size :]
@@ -74,8 +74,9 @@ def damaged(whole, chance):
 
 
 @pytest.mark.parametrize("kind", FILES)
-def test_damage_gives_the_original_rows_or_a_dead_letter(kind):
-    for changed in damaged(FILES[kind], random.Random(kind)):
+@pytest.mark.parametrize("rounds", [40, pytest.param(400, marks=pytest.mark.long)])
+def test_damage_gives_the_original_rows_or_a_dead_letter(kind, rounds):
+    for changed in damaged(FILES[kind], random.Random(kind), rounds):
         got = read(write("f", changed))
         if kind in ("avro", "parquet"):
             # Their schemas have no checksum, so only the rows' number is sure.

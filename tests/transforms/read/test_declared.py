@@ -11,7 +11,7 @@ import pyarrow.orc
 import pyarrow.parquet as pq
 import pytest
 
-from tests.support import T0, ampfill, read, row, rows, write, write_jsonl
+from tests.support import T0, MappedInput, ampfill, read, row, rows, write, write_jsonl
 
 BASE = {"event_type": ["a"], "user_id": ["user-1"]}
 AT = dt.datetime(2023, 11, 14, 22, 13, 20)
@@ -20,10 +20,10 @@ SCRIPT = "def to_events(r): return {k: r[k] for k in ('event_type', 'user_id', '
 TOKYO = ("--timezone", "Asia/Tokyo")
 
 
-def checked(path, *flags, mapping=None):
+def mapped(path, *flags, mapping=None):
     if mapping:
         flags += ("--mapping", write("m.py" if "def " in mapping else "m.yaml", mapping))
-    return ampfill("check", "--input", path, *flags)
+    return MappedInput(path, *flags)
 
 
 def write_int96(columns, footer, store_schema=False):
@@ -38,21 +38,21 @@ def write_int96(columns, footer, store_schema=False):
 )
 def test_sparks_int96_is_an_instant(mapping):
     write_int96({"time": [AT], "at": [{"utc": AT}]}, {"org.apache.spark.version": "3.5.0"})
-    assert checked("f", *TOKYO, mapping=mapping).events[0]["time"] == T0
+    assert mapped("f", *TOKYO, mapping=mapping).events[0]["time"] == T0
 
 
 def test_another_writers_is_local_unless_it_noted_a_zone():
     write_int96({"time": [AT]}, {})
-    assert checked("f", *TOKYO).events[0]["time"] == T0 - 9 * 3_600_000
+    assert mapped("f", *TOKYO).events[0]["time"] == T0 - 9 * 3_600_000
     write_int96({"time": [AT.replace(tzinfo=dt.UTC)]}, {}, store_schema=True)
-    assert checked("f", *TOKYO).events[0]["time"] == T0
+    assert mapped("f", *TOKYO).events[0]["time"] == T0
 
 
 def test_an_instant_among_the_properties_stays_as_it_always_was():
     write_int96({"time": [AT], "seen": [AT]}, {"org.apache.spark.version": "3.5.0"})
-    run = checked("f", mapping=YAML + "time: time\nevent_properties: {fields: {time: seen}}")
+    run = mapped("f", mapping=YAML + "time: time\nevent_properties: {fields: {time: seen}}")
     assert run.events[0]["event_properties"] == {"time": "2023-11-14T22:13:20"}
-    run.expect(times_taken_as_utc=0)
+    assert run.tally.taken_as_utc == 0
 
 
 def test_parquets_json_type_is_parsed_at_any_depth():
@@ -60,16 +60,23 @@ def test_parquets_json_type_is_parsed_at_any_depth():
     inner = pa.StructArray.from_arrays([pa.ListArray.from_arrays([0, 1], texts)], ["all"])
     others = {"word": pa.array(['"x"'], pa.json_()), "text": ['{"n": 1}'], "inner": inner}
     pq.write_table(pa.table(BASE | {"time": [T0], "cart": texts} | others), "f")
-    assert checked("f").events[0]["event_properties"] == {
+    assert mapped("f").events[0]["event_properties"] == {
         "cart": {"n": [1]},
         "word": "x",
         "text": '{"n": 1}',
         "inner": {"all": [{"n": [1]}]},
     }
     rules = "time: time\nevent_properties: {fields: {a: {column: word, type: json}, b: cart.n}}"
-    assert checked("f", mapping=YAML + rules).events[0]["event_properties"] == {"a": "x", "b": [1]}
+    assert mapped("f", mapping=YAML + rules).events[0]["event_properties"] == {"a": "x", "b": [1]}
     code = "import json\n" + SCRIPT + " | {'event_properties': json.loads(r['cart'])}"
-    assert checked("f", mapping=code).events[0]["event_properties"] == {"n": [1]}
+    assert mapped("f", mapping=code).events[0]["event_properties"] == {"n": [1]}
+
+
+def test_a_struct_of_binary_metadata_and_value_need_not_be_a_variant():
+    pair = {"metadata": b"text/plain", "value": b"hello"}
+    pq.write_table(pa.table(BASE | {"time": [T0], "attachment": [pair]}), "f")
+    attachment = {"metadata": "text/plain", "value": "hello"}
+    assert mapped("f").event["event_properties"] == {"attachment": attachment}
 
 
 def write_avro(types, given):
@@ -81,7 +88,7 @@ def write_avro(types, given):
 def test_so_is_bigquerys_in_avro():
     given = {"event_type": "a", "user_id": "user-1", "time": T0, "cart": '{"n": 1}'}
     write_avro(["string", "string", "long", ["null", {"type": "string", "sqlType": "JSON"}]], given)
-    assert checked("f").events[0]["event_properties"] == {"cart": {"n": 1}}
+    assert mapped("f").events[0]["event_properties"] == {"cart": {"n": 1}}
 
 
 @pytest.mark.parametrize("width", [12, 16, 40])
@@ -91,8 +98,8 @@ def test_text_of_a_fixed_width_loses_its_padding(width):
         pa.table(BASE | {"user_id": pa.array([padded], pa.binary(width)), "time": [T0]}), "f"
     )
     write("g", b"event_type,user_id,time\na,%b,%d\n" % (padded, T0))
-    assert checked("f").events == checked("g").events
-    assert checked("f").events[0]["user_id"] == "user-1"
+    assert mapped("f").events == mapped("g").events
+    assert mapped("f").events[0]["user_id"] == "user-1"
 
 
 def test_zeros_that_are_no_columns_width_are_still_damage():
@@ -130,7 +137,7 @@ def test_each_cell_that_is_shown_and_not_read_holds_its_row():
     sheet.merge_cells("A1:D1")
     sheet.merge_cells("D5:D6")
     book.save("f")
-    run = checked("f")
+    run = ampfill("check", "--input", "f")
     run.expect(delivered=2, dead_letters_by_reason={"cells_not_read": 3})
     held = [(one["source"]["row"], one["message"].partition(":")[0]) for one in run.letters]
     assert held == [(3, "revenue"), (4, "revenue"), (6, "revenue")]
@@ -183,8 +190,8 @@ def test_another_header_is_obeyed(header, form, before):
         write("f", "".join(",".join(line) + "\r\n" for line in lines))
     else:
         sheet_of(*lines)[0].save("f")
-    run = checked("f")
-    run.expect(exit_code=0, delivered=2 * before + 1)
+    run = mapped("f")
+    assert (len(run.events), run.letters, run.doubts) == (2 * before + 1, [], {})
     assert {(one["user_id"][:4], one["device_id"][:6]) for one in run.events} == {
         ("user", "device")
     }
@@ -202,9 +209,9 @@ def test_columns_names_those_that_a_file_only_numbers(form):
         write_avro(["string", "string", "long"], given)
     else:
         (pq if form == "parquet" else pa.orc).write_table(pa.Table.from_pylist([given]), "f")
-    run = checked("f", "--columns", "event_type,user_id,time")
-    assert (run.events[0]["user_id"], run.summary["warnings_by_kind"]) == ("user-1", {})
-    assert "names 2 columns" in checked("f", "--columns", "a,b").text
+    run = mapped("f", "--columns", "event_type,user_id,time")
+    assert (run.events[0]["user_id"], run.warnings) == ("user-1", {})
+    assert "names 2 columns" in ampfill("check", "--input", "f", "--columns", "a,b").text
 
 
 @pytest.mark.parametrize(
@@ -220,7 +227,7 @@ def test_columns_names_those_that_a_file_only_numbers(form):
 )
 def test_a_flag_that_does_nothing_is_named(flags):
     pq.write_table(pa.Table.from_pylist(rows(2)), "f")
-    run = checked("f", *flags)
+    run = ampfill("check", "--input", "f", *flags)
     run.expect(exit_code=0, delivered=2, warnings_by_kind={"flag_ignored": 1})
     assert flags[0] in run.summary["warning_examples"]["flag_ignored"]
 

@@ -37,6 +37,7 @@ def test_a_listing_goes_past_a_thousand_keys(s3):
     assert len(FileInput(patterns=(f"s3://{s3.bucket}/in/*.json",)).entries(Tally())) == 1_010
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("cuts", "is_replaced"), [(1, False), (99, False), (1, True)])
 def test_a_read_that_breaks_goes_on_or_is_a_retryable_letter(
     s3, s3_url, monkeypatch, cuts, is_replaced

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from ampfill.pipeline.sandbox.store import Response
 from ampfill.transforms.core.events import FACTS
 from ampfill.transforms.verdict.survey import Groups, NewPairs, links_among
-from tests.support import T0, ampfill, row, rows, send, write, write_jsonl
+from tests.support import T0, ampfill, row, rows, send, with_workers, write, write_jsonl
 
 
 def upgrades(count, start=T0):
@@ -60,7 +60,7 @@ def histories(sandbox):
     return list(found.values())
 
 
-@pytest.mark.parametrize("flags", [(), ("--direct_num_workers", 2)])
+@with_workers
 def test_an_anonymous_event_goes_in_order_with_its_devices_user(sandbox, flags):
     path = write_jsonl("f", with_anonymous_upgrades(200))
     send(sandbox, path, "--skip_user_properties_sync=false", *flags).expect(delivered=600)

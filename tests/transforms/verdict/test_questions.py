@@ -178,6 +178,7 @@ def test_columns_that_raise_no_doubt(column):
     assert Mapped([row(**column)]).doubts == {}
 
 
+@pytest.mark.long
 def test_a_busy_users_updates_are_a_question_and_in_a_sync_are_held(sandbox):
     now = int(time.time() * 1000)
     busy = [odd(n, time=now - n, user_properties={"step": n}) for n in range(1_801)]

@@ -218,6 +218,30 @@ class ByEntries(Store):
 
 
 class Column:
+    """One JSON value for each row of a batch. A column never changes: its methods make new ones.
+
+    Each distinct value is stored once, and each row has the code of its value:
+
+    >>> plans = column_of(["free", "pro", None, "free"])
+    >>> plans.store.all, plans.codes.tolist()
+    (['free', 'pro'], [0, 1, -1, 0])
+
+    A question about every row gives a mask, and `where` makes the other rows null:
+
+    >>> is_free = plans.is_among("free")
+    >>> is_free.tolist()
+    [True, False, False, True]
+    >>> plans.where(is_free).otherwise(constant("other", 4)).to_list()
+    ['free', 'other', 'other', 'free']
+
+    `child` looks into objects, and `items` lists the items of lists with the row of each:
+
+    >>> orders = column_of([{"skus": ["a", "b"]}, 7, {"skus": ["c"]}])
+    >>> skus = orders.child("skus").items()
+    >>> skus.rows.tolist(), skus.values.to_list()
+    ([0, 0, 2], ['a', 'b', 'c'])
+    """
+
     __slots__ = ("_kinds", "codes", "store")
 
     def __init__(self, store: Store, codes: Indexes) -> None:

@@ -249,6 +249,11 @@ class _PathValues:
         self._length = self._left_out = 0
 
     def add(self, values: list[Any]) -> None:
+        """Take the decoded values of some more texts.
+
+        A leaf's values are undecoded texts, which are only joined into lines. Those of a leaf that
+        was decoded `at_once` are written here, for the only time, with sorted keys.
+        """
         self._length += len(values)
         if self._is_leaf:
             is_left_out = values and values[0] is values[-1] is LEFT_OUT

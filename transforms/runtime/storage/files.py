@@ -200,7 +200,7 @@ def walk(prefix: str) -> Iterator[Entry]:
     else:
         try:
             status = os.stat(prefix)
-        except FileNotFoundError:
+        except (FileNotFoundError, NotADirectoryError):
             return
         size = status.st_size
         yield Entry(prefix, size, f"{size}:{status.st_mtime_ns}:{status.st_ctime_ns}")

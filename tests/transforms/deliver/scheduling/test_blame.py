@@ -12,7 +12,7 @@ def fates(simulation):
     return sorted((e.position, r.reason, r.retryable) for e, r in simulation.deaths)
 
 
-@pytest.mark.parametrize("count", [1, 3, 50_000])
+@pytest.mark.parametrize("count", [1, 3, 3_000, pytest.param(50_000, marks=pytest.mark.long)])
 @pytest.mark.parametrize(
     "answer", ["sign_in", "empty", "none_ingested", "other_service", "bad_request"]
 )

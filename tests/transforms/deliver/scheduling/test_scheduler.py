@@ -69,7 +69,7 @@ def test_under_random_replies_each_event_ends_once_and_in_order(seed, count, dev
     assert all(positions == sorted(positions) for positions in by_device.values())
 
 
-@pytest.mark.parametrize("rate", [30, 100])
+@pytest.mark.parametrize("rate", [30, pytest.param(100, marks=pytest.mark.long)])
 def test_a_throttled_device_delays_only_itself(rate):
     simulation = Simulation(sandbox={"eps_threshold": rate}).run(with_hot(60_000, 6))
     hot_time = simulation.finished_at(lambda event: event.key == HOT)

@@ -10,7 +10,17 @@ import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, convert_to_deltalake, write_deltalake
 
-from tests.support import SAMPLES, T0, ampfill, needs_samples, numbers, send, write, write_jsonl
+from tests.support import (
+    SAMPLES,
+    T0,
+    MappedInput,
+    ampfill,
+    needs_samples,
+    numbers,
+    send,
+    write,
+    write_jsonl,
+)
 from tests.transforms.read.lakehouse.tables import Delta, orders
 
 AS_PROPERTIES = f"""
@@ -20,16 +30,9 @@ def to_events(row):
 
 
 def rows_of(path):
-    run = ampfill(
-        "check",
-        "--input",
-        path,
-        "--mapping",
-        write("any.py", AS_PROPERTIES),
-        "--accept=conflicting_versions",
-    )
-    run.expect(exit_code=0)
-    return sorted((event["event_properties"] for event in run.events), key=repr)
+    mapped = MappedInput(path, "--mapping", write("any.py", AS_PROPERTIES))
+    assert mapped.letters == []
+    return sorted((event["event_properties"] for event in mapped.events), key=repr)
 
 
 @needs_samples
@@ -59,7 +62,7 @@ def test_a_vector_may_be_in_the_log_or_anywhere(storage_type):
     table = Delta()
     table.append(orders(range(30)))
     table.mark_deleted({2, 3, 27}, storage_type)
-    assert numbers(ampfill("check", "--input", table.path).events) == table.live()
+    assert numbers(MappedInput(table.path).events) == table.live()
     assert len(table.live()) == 27
 
 
@@ -157,6 +160,7 @@ def test_a_feature_that_cannot_be_read_is_named(feature, sandbox):
     assert feature.lower() in run.text.lower().replace("-", "")
 
 
+@pytest.mark.long
 def test_on_s3(s3, s3_url, sandbox):
     options = {"AWS_ENDPOINT_URL": s3_url, "AWS_ALLOW_HTTP": "true", "AWS_REGION": "us-east-1"}
     table = Delta(f"s3://{s3.bucket}/orders", options)

@@ -10,7 +10,8 @@ import pytest
 from pyiceberg.manifest import DataFileContent
 from pyiceberg.types import StringType
 
-from tests.support import ampfill, numbers, send, write
+from ampfill.transforms.core.errors import UsageError
+from tests.support import MappedInput, ampfill, numbers, send, write
 from tests.transforms.read.lakehouse.tables import SCHEMA, Iceberg, orders
 
 
@@ -26,8 +27,10 @@ def metadata_of(table):
 
 
 def checked(path):
-    run = ampfill("check", "--input", path)
-    return numbers(run.events) if run.code == 0 else (run.code, run.text)
+    try:
+        return numbers(MappedInput(path).events)
+    except UsageError as error:
+        return error.exit_code, str(error)
 
 
 def test_a_table_is_one_input_however_it_is_named(table, sandbox, monkeypatch):
@@ -46,7 +49,7 @@ def test_columns_are_known_by_their_ids():
         schema.rename_column("shop", "store").rename_column("items.element.sku", "product")
         schema.delete_column("note")
     table.table.update_schema().add_column("note", StringType()).commit()
-    [event] = ampfill("check", "--input", table.path).events
+    [event] = MappedInput(table.path).events
     assert event["event_properties"] == {"n": 0, "store": "north", "items": [{"product": "a"}]}
 
 
@@ -56,7 +59,7 @@ def test_a_file_without_ids_is_read_by_the_name_mapping():
     table.table.add_files([Path("added.parquet").resolve().as_uri()])
     pq.write_table(orders([0]).drop_columns("shop"), "added.parquet")  # As Hive has it.
     table.table.update_schema().rename_column("note", "remark").commit()
-    [event] = ampfill("check", "--input", table.path).events
+    [event] = MappedInput(table.path).events
     assert event["event_properties"] == {"n": 0, "shop": "north", "remark": "new"}
 
 

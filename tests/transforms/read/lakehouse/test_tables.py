@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from ampfill.transforms.read.lakehouse.input import LakehouseInput
-from tests.support import ampfill, numbers, send, write
+from tests.support import MappedInput, ampfill, numbers, send, write
 from tests.transforms.read.lakehouse.tables import KEYED, Delta, Iceberg, orders
 
 
@@ -33,9 +33,9 @@ def test_live_rows_give_the_events_of_their_parquet_export(table):
     table.mark_deleted({0, 10, 29})
     live = sorted(set(range(30)) - {0, 3, 4, 10, 29})
     pq.write_table(orders(live), "export.parquet")
-    run = ampfill("check", "--input", table.path)
-    run.expect(exit_code=0, rows_read=25)
-    assert by_number(run.events) == ampfill("check", "--input", "export.parquet").events
+    mapped = MappedInput(table.path)
+    assert (mapped.tally.rows_read, mapped.letters, mapped.doubts) == (25, [], {})
+    assert by_number(mapped.events) == MappedInput("export.parquet").events
     assert table.live() == live
 
 
@@ -131,9 +131,9 @@ def test_a_file_is_not_read_without_its_list_of_deleted_rows(table, sandbox, har
 def test_a_dead_letter_names_the_row_in_its_data_file(table):
     table.append(orders([0, 3, 6]).set_column(2, "device_id", [["gone!", "device-1", "abc"]]))
     table.mark_deleted({0})
-    [letter] = ampfill("check", "--input", table.path).letters
-    assert letter["source"] == {"file": table.data_files()[0], "row": 3}
-    assert letter["row"]["shop"] == "north"
+    [letter] = MappedInput(table.path).letters
+    assert (letter.origin.file, letter.position) == (table.data_files()[0], 3)
+    assert letter.row["shop"] == "north"
 
 
 def test_the_mapping_guard_follows_the_table_through_a_compaction(table, sandbox):
