@@ -1,6 +1,5 @@
 import contextlib
 import gc
-import itertools
 import os
 import runpy
 import sys
@@ -14,7 +13,6 @@ pytest_plugins = ["tests.emulators.fixtures"]
 
 GUARD = Path(__file__).parent / "guard"
 ESCAPES = Path(tempfile.mkdtemp(prefix="ampfill-tests-")) / "escapes.log"
-TESTS_DONE = itertools.count(1)
 os.environ["AMPFILL_TEST_ESCAPES"] = str(ESCAPES)
 os.environ["PYTHONPATH"] = str(GUARD)
 sys.path.insert(0, str(GUARD))  # A helper process is given this path, in place of the variable.
@@ -27,6 +25,12 @@ def pytest_configure():
     from tests.quick_beam import remember_answers  # Beam must be imported under the guard.
 
     remember_answers()
+
+
+def pytest_collection_finish():
+    """Otherwise, each collection of a run's garbage would walk all that has been imported."""
+    gc.collect()
+    gc.freeze()
 
 
 settings.register_profile(
@@ -54,14 +58,6 @@ def isolated(tmp_path, monkeypatch):
         hosts = ESCAPES.read_text()
         ESCAPES.unlink()
         pytest.fail(f"The test tried to reach: {hosts}")
-
-
-@pytest.fixture(autouse=True)
-def garbage_collected():
-    """The command pauses the collector, so each run in this process leaves some 20 MB behind."""
-    yield
-    if next(TESTS_DONE) % 20 == 0:
-        gc.collect()
 
 
 @pytest.fixture

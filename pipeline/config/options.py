@@ -31,8 +31,11 @@ def _option(
     choices: Collection[str] = (),
     **more: Any,
 ) -> Any:
-    """`more` may have bounds (`above`, `most`), `inherited` if a replay takes its run's value, and
-    `also`, the types that its Python keyword takes besides its kind."""
+    """Declare a flag.
+
+    `more` may have bounds (`above`, `most`), `inherited` if a replay takes its run's value, and
+    `also`, the types that its Python keyword takes besides its kind.
+    """
     metadata = {"kind": kind, "help": help, "commands": commands, "choices": choices, "also": ()}
     return field(default=default, metadata=metadata | more)
 

@@ -133,9 +133,7 @@ def choose_runner(usage: Usage, arguments: list[str], *, is_template: bool) -> R
 
 
 def runner_of(pipeline: Pipeline) -> Runner:
-    """Describe the runner of someone else's pipeline. Raises UsageError if it cannot run
-    the graph.
-    """
+    """Describe the runner of a user's pipeline. Raises UsageError if it cannot run our graph."""
     # A notebook's runner hands the pipeline on to another.
     engine = getattr(pipeline.runner, "_underlying_runner", pipeline.runner)
     runner = Runner(pipeline.options, _short_name(type(engine).__name__), is_template=False)

@@ -208,9 +208,7 @@ def accepted_kinds(options: Options) -> tuple[str, ...]:
 
 
 def _share(sample: str | None) -> float | None:
-    """Parse --sample, which needs a percent sign: 0.5 might mean one device in two, or
-    one in 200.
-    """
+    """Parse --sample, which needs a percent sign, as 0.5 might mean a half or one in 200."""
     if sample is None:
         return None
     written = re.fullmatch(r"\s*(\d{0,3}(?:\.\d{1,9})?)\s*%\s*", sample, re.ASCII)

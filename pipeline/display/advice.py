@@ -35,8 +35,9 @@ class Invocation:
         return shlex.join(["ampfill", command, *as_arguments(flags), *self.beam_arguments])
 
     def flags_without(self, *names: str) -> dict[str, Any]:
-        """Return the flags less these, and less any that switch a guard off, which is a fresh
-        decision each time.
+        """Return the flags without these, and without any that switch a guard off.
+
+        Switching a guard off is a fresh decision each time.
         """
         return {name: v for name, v in self.flags.items() if name not in (*names, *_ONCE)}
 

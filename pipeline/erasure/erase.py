@@ -240,9 +240,7 @@ class Erasure:
 
 
 def stop_unfinished_runs(output: str) -> int:
-    """Stop the runs that read the list before it changed, and count them. Some may be
-    dead already.
-    """
+    """Stop and count the runs that read the list before it changed. Some may have died."""
     history = History(ledger_in(output)).earlier()
     runs = runs_in(output)
     begun = {*history.unended_run_ids, *(run.run_id for run in runs)}

@@ -92,9 +92,7 @@ def _is_heading(text: str) -> bool:
 
 
 def _is_spaced(text: str) -> bool:
-    """Whether `id` is a word of its own, as in `customer_id` and `CustomerId` but not in
-    `david`.
-    """
+    """Whether `id` is a word of its own, as in `customer_id` and `CustomerId`, but not `david`."""
     return bool(re.search(r"(?:^|[\s_-])(?i:ids?)$|[a-z]I[dD]s?$", text.strip()))
 
 

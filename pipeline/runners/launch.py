@@ -84,9 +84,7 @@ class LibraryFrontend:
             say(*lines)
 
     def run(self, pipeline: beam.Pipeline, job: Job, runner: Runner) -> Exception | None:
-        """Run on another thread, so that what the program's signal handlers raise cannot cut the
-        run off.
-        """
+        """Run on another thread, where the program's signal handlers cannot cut the run off."""
         with (
             _showing_progress(job, runner) if self.prints else nullcontext(),
             _owning_job_server(pipeline.runner),
@@ -154,9 +152,7 @@ _NO_SUMMARY = (
 
 
 class PipelineFailed(RunStopped):
-    """The pipeline failed with no summary that explains it. Its cause is what Beam
-    raised, if any.
-    """
+    """The pipeline failed, and no summary explains why. Its cause is what Beam raised, if any."""
 
 
 def launch(

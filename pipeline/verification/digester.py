@@ -19,9 +19,7 @@ _LONGEST_TYPE = 1_024
 
 
 class Stripe(NamedTuple):
-    """A worker's share of a file that several read: it parses block `number` of every
-    `of` blocks.
-    """
+    """A worker's share of a file that several read: block `number` of every `of` blocks."""
 
     number: int
     of: int

@@ -111,9 +111,7 @@ class EventTypes:
         return findings
 
     def unshown(self, code: int, since: int, events: int, repaired: int) -> dict[str, UnshownType]:
-        """Name the types of a code that the export has not shown since that hour, with these
-        counts.
-        """
+        """Name the types of a code that the export has not shown since that hour."""
         names = self._names.get(code) or {f"(a type whose name is not recorded, with code {code})"}
         return {
             name: UnshownType(events, repaired, sorted(names - {name}))

@@ -113,9 +113,7 @@ class LotFacts(NamedTuple):
     began: NDArray[np.int64]
     """The hour in which its run did."""
     are_elsewhere: Mask
-    """Whether none of its hours was read now, so that a copy which is seen is not one it found
-    before.
-    """
+    """Whether none of its hours was read now, so that any copy that is seen is a new one."""
 
 
 @dataclass

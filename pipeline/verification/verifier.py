@@ -274,8 +274,9 @@ class _Verifier:
         return self._matcher.findings[lot.places]
 
     def remember(self) -> None:
-        """Store the findings, and what a repair will leave of each sending, so that it is not read
-        again.
+        """Store the findings, so that their hours are not read again.
+
+        They are also stored for what a repair will leave of each sending.
         """
         self._memory.sendings = {}
         for number, lot in enumerate(self._lots):

@@ -136,9 +136,7 @@ def only_receipts(wider: Receipts) -> Receipts:
 
 
 def as_type(records: Receipts, kind: np.dtype[Any]) -> Receipts:
-    """Convert records between two types of which one begins with the other. New fields
-    are zeros.
-    """
+    """Convert records to a type with more or fewer fields at its end. New ones are zeros."""
     rows, width = np.zeros((len(records), kind.itemsize), np.uint8), records.dtype.itemsize
     given = np.ascontiguousarray(records).view(np.uint8).reshape(-1, width)
     rows[:, :width] = given[:, : kind.itemsize]
@@ -187,9 +185,7 @@ _NUMBERS_START_SECONDS = 1_700_000_000
 
 
 def profile_receipts(names: Texts, contents: NDArray[np.uint64], kind: IdKind) -> Receipts:
-    """Make profiles' receipts, with no update's number yet. They keep the top bits of
-    `contents`.
-    """
+    """Make profiles' receipts from the top bits of `contents`, with no update's number yet."""
     receipts = np.zeros(len(names), RECEIPT)
     set_identities(receipts, side_by_side(b"%d\0" % kind, names))
     receipts["occurrence"] = contents >> 64 - _CONTENT_BITS << KIND_BITS | np.uint64(kind)

@@ -157,8 +157,9 @@ class Encoder:
         return msgspec.structs.replace(rows.origin, read_as=tuple(read_as))
 
     def _is_answered(self, doubt: Doubt) -> bool:
-        """Whether a flag now mends what a replayed doubt was about. Mending asks again if
-        it must.
+        """Whether a flag now mends what a replayed doubt was about.
+
+        If it does not mend it after all, the doubt is raised anew.
         """
         if doubt.kind in (EMAILS, SECRETS, "long_string"):
             return fold(doubt.subject) in self.settings.excluded

@@ -108,9 +108,7 @@ class Sampler:
 
 
 def _digests_of_ids(event: Events) -> list[str]:
-    """Digest an event's ids, so that `suppress` knows whose sample it is even where they are
-    hidden.
-    """
+    """Digest an event's ids, so that `suppress` can find its sample even if that hides them."""
     entries = id_digests({*event.names("key"), *event.names("user")} - {None})
     return sorted(
         f"{digest:016x}" for name in ("id", "hashed") for digest in entries[name].tolist()

@@ -169,9 +169,7 @@ class Cleaners:
 
 
 def _are_bare(written: Texts) -> Mask:
-    """Mark the JSON strings that have no escape, and begin and end with a visible ASCII
-    character.
-    """
+    """Mark the JSON strings that have no escape, and have visible ASCII at both ends."""
     data, offsets = texts.buffer_of(written)
     first, last = data.take(offsets[:-1] + 1, mode="clip"), data.take(offsets[1:] - 2, mode="clip")
     are_visible = (np.minimum(first, last) > ord(" ")) & (np.maximum(first, last) <= ord("~"))

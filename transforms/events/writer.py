@@ -233,9 +233,7 @@ _TIMES = TimeReader()
 
 
 def resent_profiles(rows: RowSet) -> Events:
-    """Make events of profile updates from dead letters. The screen drops any that is out
-    of date.
-    """
+    """Make events of the profile updates in dead letters. The screen drops outdated ones."""
     assert rows.replay
     is_user = rows.replay.id_kind == IdKind.USER
     users = _first_text(rows.cells, *("user_id", "userId") * is_user)
@@ -258,9 +256,7 @@ def _first_text(bodies: Column, *names: str) -> Column:
 
 
 def resent_messages(rows: RowSet, destination: Destination) -> tuple[Events, list[DeadLetter]]:
-    """Make events of dead letters' bodies that are in another form, such as the gateway's
-    messages.
-    """
+    """Make events of dead letters' bodies that have another form, such as the gateway's."""
     scope = Scope(len(rows))
     found = scope.each(lambda body: _identity(body, destination), rows.cells)
     at = indexes_of(scope.is_open)

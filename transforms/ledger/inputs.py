@@ -32,9 +32,7 @@ class InputSpec:
     patterns: tuple[str, ...]
     mapping_file: str
     rules: dict[str, str]
-    """A fingerprint of each rule that identifies an event. Profiles have none, and need
-    no guard.
-    """
+    """A fingerprint of each rule that identifies an event. Profiles have no such rules."""
     mapping: str
     """A fingerprint of all that must be the same for a finished file to stay finished."""
     scope: RowFilter
@@ -116,8 +114,7 @@ class InputSpec:
     def removals(
         self, entries: list[Entry], earlier: list[InputRecord], run_id: str
     ) -> list[InputRecord]:
-        """Make records for a table's data files that left work open, and whose rows are now in
-        others.
+        """Make records for data files that left work open, and that a table has replaced.
 
         Once this run has finished, their dead letters count as read again.
         """

@@ -37,9 +37,7 @@ class DataProfile(msgspec.Struct):
     estimates: list[str]
     """The figures in this summary that are not exact."""
     estimated_rows: int | None = None
-    """The rows of the whole input, if --limit cut it short. The seconds are then for all
-    of them.
-    """
+    """The rows of the whole input, if --limit cut it short. The seconds are then for them all."""
 
 
 class Sample(msgspec.Struct):

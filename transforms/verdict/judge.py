@@ -147,9 +147,7 @@ class Ruling(NamedTuple):
 
     action: Literal["ask", "hold", "merge"]
     doubt: Doubt
-    """The doubt as dead letters will have it. For a merge, its kind is what the rows
-    count under.
-    """
+    """The doubt as dead letters will have it. Merged rows are counted under its kind."""
 
 
 @dataclass
@@ -285,9 +283,7 @@ def _about_the_run(
 def _not_utf8(
     tally: Tally, settings: VerdictSettings, events: int, has_sent: bool
 ) -> QuestionFacts | None:
-    """Ask whether the run should wait for rows that are not UTF-8, which are dead letters in any
-    case.
-    """
+    """Ask whether to wait for rows that are not UTF-8. They are dead letters in any case."""
     names = [n for n, answers in settings.inputs.items() if "not_utf8" not in answers.accepted]
     count = sum(tally.by_input[name, "not_utf8"] for name in names)
     has_nothing_new = not events and tally.already_sent

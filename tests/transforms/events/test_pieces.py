@@ -71,7 +71,7 @@ def test_a_mapping_looks_for_every_name_that_it_asks_about(name, monkeypatch):
         return table
 
     def noted(columns, column):
-        if columns.names == top_level:
+        if set(columns.names) >= set(top_level):
             asked.add(fold(column))
         return spellings(columns, column)
 

@@ -105,9 +105,7 @@ def objects(entries: Entries, length: int) -> Column:
 
 
 def with_sorted_keys(entries: Entries) -> tuple[Entries, NDArray[np.int64]]:
-    """Recode the keys in sorted order, and give each entry a number that sorts by row and
-    then key.
-    """
+    """Recode the keys in sorted order, and number the entries by row and then by key."""
     if isinstance(entries.keys.store, _SortedKeys):
         return entries, entries.rows * entries.keys.store.size + entries.keys.codes
     used, codes = entries.keys.distinct()

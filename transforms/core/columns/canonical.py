@@ -16,8 +16,7 @@ from ampfill.transforms.core.vendor_names import KEYS_OF_WRAPPERS
 
 Flaws = NDArray[np.uint8]
 DOUBTFUL, UNENCODABLE, NULLS = 1, 2, 4
-"""What a value's text may show: that the value may need a rule's cleaning, that it has no such
-text, or that it may hold a null."""
+"""The flaws of a value's JSON: it may need cleaning, it is missing, or it may hold a null."""
 
 _NO_JSON = b"\0"
 _AFTER_A_NUMBER = texts.byte_set(b",}]")
@@ -59,9 +58,7 @@ def flaws_of(written: Texts, may_hide_nulls: Mask, for_nulls: int) -> Flaws:
 
 
 def _may_hold_wrappers(written: Texts) -> Mask:
-    """Find the texts with an object whose first key is a wrapper's, by three bytes and then in
-    full.
-    """
+    """Find the texts with an object whose first key is a wrapper's."""
     data, offsets = texts.buffer_of(written)
     places = indexes_of(data[: -len('"S":')] == ord("{"))
     first, second, third = (data[shift:].take(places).astype(np.intp) for shift in (2, 3, 4))

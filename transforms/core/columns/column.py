@@ -89,9 +89,7 @@ class Store:
     is_valid_unicode = False
     """Whether all of its text is known to be valid, so that `utf8` has lost nothing."""
     flaw_of_nulls = DOUBTFUL
-    """The flaw that a `null` in its JSON gives a value. In Python values, it might have
-    been a NaN.
-    """
+    """The flaw that a `null` in a value's JSON gives it. In Python, it might have been a NaN."""
 
     def __init__(self, values: list[Any]) -> None:
         self.all, self.size = values, len(values)
@@ -517,9 +515,7 @@ def deduplicated(values: list[Any]) -> Column:
 
 
 def keys_in(shapes: list[tuple[str, ...]]) -> Column:
-    """Make one column of all these objects' keys. That is quick, as most objects share
-    their keys.
-    """
+    """Make one column of these objects' keys, quickly, as most objects have the same ones."""
     coded = deduplicated(shapes)
     distinct = coded.store.all
     sizes = np.fromiter(map(len, distinct), np.intp, len(distinct))

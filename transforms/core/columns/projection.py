@@ -177,9 +177,7 @@ def decoded(written: Texts, kind: Hashable, keys: tuple[str, ...] | None = None)
 
 
 def _are_doubtful(written: Texts, has_lines: bool) -> Mask:
-    """Find the texts that are not on one line, or in which a skipped part could be too deep or
-    long.
-    """
+    """Find the texts that span lines, or in which a skipped part could be too deep or long."""
     data, offsets = texts.buffer_of(written)
     lengths = np.diff(offsets)
     is_doubtful: Mask = lengths < len("{}")

@@ -90,8 +90,9 @@ class Scope:
         return inner
 
     def aside(self) -> "Scope":
-        """Make a scope whose refusals count, while this scope's rules still apply to what it
-        refuses.
+        """Make a scope whose refusals count.
+
+        This scope's rules still apply to the rows that the new one refuses.
         """
         other = self._copy()
         other.is_open = self.is_open.copy()

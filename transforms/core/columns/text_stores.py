@@ -59,9 +59,7 @@ encode_lines = msgspec.json.Encoder().encode_lines
 
 
 def column_in(store: Callable[[Texts], Store], written: Texts) -> Column:
-    """Make a column that stores each distinct text once, unless the texts are long or seldom
-    repeat.
-    """
+    """Make a column that stores each text once, unless the texts are long or seldom repeat."""
     if len(written) > _SAMPLED and not written.null_count:
         first = written[:_SAMPLED]
         is_long = len(texts.buffer_of(first)[0]) > _LONG_BYTES * _SAMPLED
@@ -111,9 +109,7 @@ class _Written(Store):
         return self._data.take(self._offsets[:-1] + place, mode="clip")
 
     def _padded_among(self, first: int, last: int, byte: int) -> Mask:
-        """Find padded texts, looking only at those with this byte so far from their start
-        or end.
-        """
+        """Find padded texts, among those that have this byte so far from either end."""
         found = np.zeros(self.size, bool)
         if len(self._data):
             at_end = self._data.take(self._offsets[1:] - last, mode="clip")

@@ -91,9 +91,7 @@ def taken(texts: Texts, at: Indexes) -> Texts:
 
 
 def _picked(pieces: Texts, at: Indexes) -> Texts:
-    """Take texts of very different lengths, for which Arrow's `take` would guess the room
-    wrongly.
-    """
+    """Take texts of very uneven lengths, for which Arrow's `take` would misjudge the room."""
     _, views, *data = pc.call_function("cast", [pieces], _TO_VIEWS).buffers()
     chosen = pa.py_buffer(np.frombuffer(views, "V16", len(pieces)).take(at))
     whole = pa.Array.from_buffers(pa.binary_view(), len(at), [None, chosen, *data])
@@ -228,9 +226,7 @@ def holding(is_marked: Mask, offsets: NDArray[np.int64]) -> Mask:
 
 
 def may_nest_beyond(levels: int, data: Bytes, offsets: NDArray[np.int64]) -> Mask:
-    """Find the texts that may nest too deeply, by a count of `[` and `{` that errs on the high
-    side.
-    """
+    """Find the texts that may nest too deeply, by a generous count of `[` and `{`."""
     is_long: Mask = offsets[1:] - offsets[:-1] > 2 * levels
     if not is_long.any():
         return is_long

@@ -155,9 +155,7 @@ class Pacer:
                 allowances.penalise(int(name), until, share)
 
     def refund(self, events: Events) -> None:
-        """Give back the allowance of events that were not ingested, through no fault of
-        their ids.
-        """
+        """Give back the allowance of events that failed through no fault of their ids."""
         self.devices.refund(events.facts["device"], self.quota)
         self.users.refund(events.facts["user"], self.quota)
 

@@ -131,9 +131,7 @@ def innermost(function: Any) -> tuple[FunctionType | None, int]:
 
 
 def as_to_events(function: FunctionType, bound: int = 0) -> str:
-    """Write a function's code as a mapping file would have it, or nothing if its source
-    is unknown.
-    """
+    """Write a function as a mapping file would have it, or nothing if it has no source."""
     code, definitions = function.__code__, []
     linecache.checkcache(code.co_filename)
     try:

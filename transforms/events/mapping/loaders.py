@@ -152,9 +152,7 @@ class Unwrapped(NamedTuple):
     """The rows at each level of wrapping, from the outermost to `rows`."""
     holders: list[str]
     is_empty: Mask
-    """Which envelopes hold no row, as a loader's notes to itself and its records of
-    deletions do.
-    """
+    """Find the envelopes with no row, such as a loader's own notes and records of deletions."""
     refusals: dict[int, Refused]
 
     def filled(self) -> RowSet:
@@ -202,9 +200,7 @@ def _with_rows(rows: RowSet, inner: list[Row], columns: tuple[str, ...]) -> RowS
 
 
 def _may_be_typed(rows: RowSet) -> bool:
-    """Whether every value may be in a wrapper. Only the first row is looked at, to keep
-    this cheap.
-    """
+    """Whether every value may be in a wrapper, judged cheaply by the first row alone."""
     first = rows.cells.take(np.arange(min(len(rows), 1)))
     # A mapping reads these anyway, so no column is decoded for this alone.
     names = sorted(rows.columns, key=lambda name: not _LIKELY_READ.fullmatch(fold(name)))

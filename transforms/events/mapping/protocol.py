@@ -27,9 +27,7 @@ class RowMapping(Protocol):
     """The paths of which it makes a user's or a device's id, as far as that can be seen."""
 
     paths: frozenset[str] | None
-    """All the paths that it names, or None for code, which gets whole rows as their file
-    has them.
-    """
+    """All the paths that the mapping names. None for code, which is given whole rows."""
     deciding_paths: frozenset[str]
     """The paths that give an event's type, or whose wanted values `where` lists.
 

@@ -79,9 +79,7 @@ def _paths(node: ast.AST, row: str, assigned: _Assigned) -> Iterator[str]:
 
 
 def _keys(node: ast.AST, row: str, assigned: _Assigned) -> tuple[str, ...] | None:
-    """Return the keys in an expression like `row["a"].get("b")`, or None for any other
-    expression.
-    """
+    """Return the keys in an expression like `row["a"].get("b")`, or None for any other."""
     match node:
         case ast.Name(name) if name in assigned:
             return _keys(assigned[name], row, _without(assigned, name))
@@ -202,9 +200,7 @@ class FunctionSource(MappingSource):
     pickled: bytes
     identity: str
     needs_its_module: bool
-    """Whether it needs something that only importing its module could give, which a helper cannot
-    do.
-    """
+    """Whether a function needs its module to be imported, which a helper process cannot do."""
 
 
 def source_of(function: Callable[..., Any]) -> FunctionSource:
@@ -270,9 +266,7 @@ def _by_value(module: Any) -> Iterator[None]:
 
 
 class FunctionMapping(ScriptMapping):
-    """A mapping that is a function. In a replay, its stored source has no function, and
-    it says so.
-    """
+    """A mapping that is a function. A replay has only its source, and so asks for it again."""
 
     def _load(self) -> tuple[Callable[[Row], Any], object]:
         if not isinstance(self._source, FunctionSource):

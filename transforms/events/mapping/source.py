@@ -168,9 +168,7 @@ class Source(Scope):
         self._shared: dict[object, Any] = {}
         self._taken: dict[str, Mask] = {}
         self._read: dict[str, Mask] = {}
-        """The rows in which each column's value was used, and not only kept in case another was
-        empty.
-        """
+        """Find the rows in which each column was used, and was not merely a fallback."""
 
     @classmethod
     def of_sample(cls, shape: Shape, sample: list[Row]) -> Self:

@@ -110,9 +110,7 @@ class Audience:
             scope.leave_out(is_outside & (digests != _NO_ID))
 
     def places_among(self, bodies: Column, warn: Warn) -> Indexes:
-        """Pick the wanted bodies among those that go again as they are, in any
-        destination's form.
-        """
+        """Pick the wanted ones of replayed bodies, which may have any destination's form."""
         table, scope = EventTable.of_rows(np.arange(len(bodies))), Scope(len(bodies), warn)
         for field, names in BODY_IDS.items():
             table[field] = reduce(Column.otherwise, map(bodies.child, names))

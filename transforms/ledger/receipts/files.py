@@ -30,9 +30,7 @@ _T = TypeVar("_T")
 
 
 class TimeSpan(NamedTuple):
-    """The time from the first request for some events to their acknowledgement, in epoch
-    seconds.
-    """
+    """From the first request for some events to their acknowledgement, in epoch seconds."""
 
     first: int
     last: int
@@ -49,9 +47,7 @@ class Sending(msgspec.Struct, frozen=True, array_like=True):
 
 
 def as_sendings(run_id: str, parts: Iterable[tuple[TimeSpan, Receipts]]) -> dict[Sending, Receipts]:
-    """Gather receipts into one sending for every few minutes, so that a long run's hours stay
-    apart.
-    """
+    """Gather receipts into a sending for every few minutes, to keep a run's hours apart."""
     alike = defaultdict(list)
     for stretch, receipts in parts:
         key = stretch.first // _SENDING_SECONDS, stretch.last // _SENDING_SECONDS
@@ -137,9 +133,7 @@ class Index(NamedTuple):
 
 
 class ReceiptFile(NamedTuple):
-    """What a receipt file's name says, so that a run opens only the files with days that
-    it needs.
-    """
+    """What a receipt file's name says, by which a run opens only the files that it needs."""
 
     path: str
     first_day: int

@@ -192,8 +192,9 @@ def clear_notes(receipts: str, run_id: str, days: Collection[int]) -> None:
 
 
 def _have_receipts(notes: Receipts, receipts: str, days: Collection[int]) -> Mask:
-    """Find the notes that have receipts, only on the run's own days, so that old notes cost
-    nothing.
+    """Find the notes that have receipts.
+
+    Only the run's own days are looked at, so that old notes cost nothing.
     """
     lookup, have = ReceiptLookup(receipts, "", 1), np.zeros(len(notes), bool)
     is_keyed = id_kinds_of(notes) == IdKind.KEYED

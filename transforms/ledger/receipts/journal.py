@@ -83,9 +83,7 @@ class Journal:
             self._add(family, stretch, receipts)
 
     def record_refusals(self, events: Events) -> None:
-        """Note refused events, so that a replay does not take one for a changed version of a
-        sibling.
-        """
+        """Note refused events, so that a replay does not take one for a changed sibling."""
         self._flights.settle(events)
         self.mark_derived(Family.REFUSED, events)
 

@@ -116,9 +116,7 @@ class ReceiptLookup:
         return standings, is_shared
 
     def has_sent(self, receipts: Receipts) -> Mask:
-        """Find which receipts were sent. Their slot must be their device's, which a key's
-        is not.
-        """
+        """Find which receipts were sent. Each must have its device's slot, and not a key's."""
         events = as_type(receipts, FOR_LEDGER)
         events["device_slot"] = events["slot"]
         return were_sent(self.look(events)[0])

@@ -45,9 +45,7 @@ from ampfill.transforms.ledger.screening.fates import (
 
 
 class EarlierRuns:
-    """What earlier runs left that bears on an event. Each part is read once a process,
-    when needed.
-    """
+    """What earlier runs left that bears on an event. A process reads each part at most once."""
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger

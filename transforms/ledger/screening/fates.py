@@ -47,9 +47,7 @@ class Fate(enum.IntEnum):
     OUTLIVED = 3
     """The event's row came earlier in this run, and a change log gives this one as an update."""
     RETRIED = 4
-    """The event's id came earlier in this run, and its vendor is known to store a retry in this
-    way.
-    """
+    """The event's id came earlier in this run, and its vendor is known to store retries so."""
     REUSED = 5
     REBOOKED = 6
     """Another event of its device books its order."""
@@ -128,8 +126,11 @@ _DOUBT_OF_FATE: dict[int, str] = {
 
 
 def set_apart(events: Events, fates: Fates, copies: Numbers, id_field: str, file: str) -> Events:
-    """Give lookalikes of one file, whose fates are COPY or later, their doubts and ids of their
-    own.
+    """Give lookalikes, whose fates are COPY or later, a doubt and an id of their own.
+
+    Only the user can say whether both of two lookalikes happened. Each gets the form in which
+    Amplitude would keep it beside the other, so its dead letter has a receipt of its own and a
+    replay can send it. These events are all of one file.
     """
     is_keyed = id_kinds_of(events.facts) == IdKind.KEYED
     doubts = {}

@@ -98,9 +98,7 @@ class Screen:
         self.close()
 
     def outcome_of(self, events: Events) -> Screened:
-        """Carry out the fates of the next set of events, in the order in which the sets
-        were added.
-        """
+        """Carry out the fates of a set of events. Sets must come in the order of `add`."""
         count, fates, numbers = len(events), self._fates, self._numbers
         self._fates, self._numbers = fates[count:], numbers[count:]
         return self._outcomes.of(events, fates[:count], numbers[:count])
@@ -133,9 +131,7 @@ class Screen:
         return is_shared | self._past.resemble_one_in_flight(seen)
 
     def _settled(self) -> tuple[Fates, Numbers]:
-        """Return each event's fate, and the number of its update or its copy, in the order of
-        arrival.
-        """
+        """Return each event's fate and the number of its update or copy, in their order."""
         fates, numbers = np.zeros(self._tickets, np.uint8), np.zeros(self._tickets, np.uint32)
         for slots, seen in self._sightings.by_slots():
             if (is_profile := are_profiles(seen)).any():

@@ -62,9 +62,7 @@ def list_files(
     own_paths: Iterable[str],
     on_skip: Callable[[str], None] = lambda path: None,
 ) -> Iterator[Entry]:
-    """Yield each data file once, lazily. `own_paths` are the run's output, mapping and
-    key files.
-    """
+    """Lazily yield each data file once. `own_paths` are the run's output, mapping and key."""
     own = tuple(storage.join(_resolved(path), "") for path in own_paths)
     seen: set[str] = set()
     for pattern in patterns:

@@ -14,9 +14,7 @@ ROWS_PER_SET = 8_500
 BYTES_PER_SET = 16 * BLOCK_BYTES
 """A set of rows has about this much at most. Work on a column has a cost for each set."""
 LINES_PER_SET = 6_000
-"""Text gets smaller sets, as it is held until its events are made, and would leave holes in the
-heap.
-"""
+"""Text gets smaller sets, as it is held for longer and would leave holes in the heap."""
 
 
 class Skipped(NamedTuple):

@@ -31,9 +31,7 @@ class SheetDisplay:
 
 
 def display_of(file: Any, sheet: str) -> SheetDisplay | None:
-    """Read what a sheet displays. The binary formats, and XML that Python cannot parse,
-    give None.
-    """
+    """Read what a sheet displays. Binary formats and unreadable XML give None."""
     try:
         with zipfile.ZipFile(file) as archive:
             if "content.xml" in archive.namelist():
@@ -70,9 +68,7 @@ def _path_of(archive: zipfile.ZipFile, book: Element, sheet: str) -> str:
 
 
 def _zero_filled_formats(archive: zipfile.ZipFile) -> dict[str, str]:
-    """Find the formats that fill numbers with zeros, by the number of the cell style that uses
-    each.
-    """
+    """Find the formats that fill numbers with zeros, by the number of their cell style."""
     if "xl/styles.xml" not in archive.namelist():
         return {}
     styles = ElementTree.fromstring(archive.read("xl/styles.xml"))
@@ -113,9 +109,7 @@ def _column_number(letters: str) -> int:
 
 
 def _filled_with_zeros(digits: str, code: str) -> str:
-    """Fill a format's places with digits from the right. The first place takes all that
-    are left.
-    """
+    """Fill a format's places with digits from the right. The first takes all that are left."""
     parts, left = re.findall(rf"{_LITERAL}|.", code), digits
     first = min(n for n, part in enumerate(parts) if part in ("0", "#"))
     for n, part in reversed(list(enumerate(parts))):

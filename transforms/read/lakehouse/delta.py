@@ -65,9 +65,7 @@ def with_local_log(table: str, version: int | None) -> Iterator[str]:
 
 
 def _last_checkpoint(log: str) -> int:
-    """Read the last checkpoint's version, or 0. Its file is only a hint, and may be
-    missing or cut.
-    """
+    """Read the last checkpoint's version, or 0. Its file is a hint, and may be absent or cut."""
     with contextlib.suppress(FileNotFoundError, ValueError, KeyError, TypeError):
         version = int(json.loads(storage.read(log + _LAST_CHECKPOINT))["version"])
         if any(storage.walk(f"{log}{version:020}.checkpoint.")):

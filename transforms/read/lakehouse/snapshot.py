@@ -148,9 +148,7 @@ class DataFile(NamedTuple):
     rows: int | None
     """How many rows it has, counting the deleted ones."""
     partition: dict[str, Any]
-    """The values that the table keeps outside the file, by column. Times are in the
-    column's unit.
-    """
+    """The values that the table keeps outside the file, with times in their column's unit."""
     deletes: tuple[Deletes, ...]
     format: str = "parquet"
 

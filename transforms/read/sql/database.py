@@ -39,9 +39,7 @@ _SECONDS_BETWEEN_LOOKS = 0.2
 
 
 def cursor_type(query: Query, place: int) -> str | None:
-    """Find a cursor's type, mostly from a value, as drivers differ. A column with none
-    gives None.
-    """
+    """Find a cursor's type from a value, as drivers differ. With no value, it may be None."""
     if known := query.layout.readings[place].cursor_type:
         return known
     value = query.first_value(place)
@@ -88,9 +86,7 @@ def unread_condition(server: Server, lowest: Position, column: Any) -> Any:
 def highest_position(
     values: Iterable[Any], convert: Callable[[Any], Any] | None, kind: str, now: float
 ) -> int | None:
-    """Find the highest cursor value. A future time is ignored, or later runs would skip
-    all rows.
-    """
+    """Find the highest cursor value but for future times, which would make runs skip all rows."""
     given = [value for value in values if value is not None]
     if kind == "INTEGER":
         numbers = map(convert, given) if convert else given
@@ -161,9 +157,7 @@ class DatabaseInput(TableInput):
         return row_set_of(query.layout, rows, 1)
 
     def has_slow_writer(self) -> bool:
-        """Look for a slow writer on a connection of its own, so that what commits meanwhile is
-        read.
-        """
+        """Look for a slow writer on another connection, so that what it commits is read."""
         if not (writers_query := self.database.server.writers_query):
             return False
         with self.open_query() as query:

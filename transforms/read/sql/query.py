@@ -31,9 +31,7 @@ class Server:
         return self.readings.get(type_code, ColumnType())
 
     def settler(self, layout: QueryColumns, open_query: Any) -> Callable[[Rows], list[int]]:
-        """Return a function that mends times which could be two instants, and lists those it
-        cannot.
-        """
+        """Return a function that mends ambiguous times, and lists those that it cannot."""
         return lambda rows: []
 
     def alias_and_columns(self, names: list[str]) -> tuple[str, list[str]]:

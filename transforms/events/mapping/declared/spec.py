@@ -179,9 +179,7 @@ class Spec:
                 yield from choice
 
     def id_paths(self) -> frozenset[str]:
-        """The paths that an id is made of. One of a template's several columns is no id
-        by itself.
-        """
+        """The paths that give a whole id. One column of a template's several does not."""
         rules = [rule for name in fields.ID_FIELDS for rule in self.values.get(name, ())]
         whole = [rule for rule in rules if rule.columns or len(set(rule.paths())) == 1]
         return frozenset(path for rule in whole for path in rule.paths())

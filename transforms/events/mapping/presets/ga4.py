@@ -117,9 +117,7 @@ def _as_list(value: Any) -> list[Any]:
 
 
 def _item_parameters(draft: Draft) -> None:
-    """Lift each item's parameters to its own keys, as an event's parameters become its
-    properties.
-    """
+    """Lift each item's parameters to its own keys, as is done for an event's parameters."""
     if not draft.source.has("items"):
         return
     rows, keys, values = given = draft.event["event_properties"].entries()

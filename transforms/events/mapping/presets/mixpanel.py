@@ -113,8 +113,9 @@ def _user(distinct: str, device: Any, user: Any) -> Any:
 
 
 def _id_as_sent(given: Any, device: Any, merged: str) -> str:
-    """Choose the id from before a merge, unless it is anonymous and no device links it to
-    its user.
+    """Choose the id from before a merge.
+
+    An anonymous one is passed over if no device links it to its user.
     """
     sent_as = _distinct_id(given)
     made = _MADE_BY_AN_SDK.fullmatch(sent_as)

@@ -29,9 +29,7 @@ def is_named_like_a_purchase(event_type: object) -> bool:
 
 
 def of_purchases(draft: Draft) -> None:
-    """Note the orders of events that are named like purchases, but not those of their
-    line items.
-    """
+    """Note the orders of events that are named like purchases and are not line items."""
     event = draft.event
     is_purchase = event["event_type"].test(is_named_like_a_purchase) & event["revenue"].is_present()
     if not is_purchase.any():

@@ -107,9 +107,7 @@ def _carried_traits(draft: Draft) -> None:
 
 
 def _screen_names(draft: Draft) -> None:
-    """Find a name for each screen that has no `name`, and leave it in `page_name` for the next
-    step.
-    """
+    """Find a name for each screen without one, and leave it in `page_name` for the next step."""
     screens = draft.source.where(are_of_type(draft, "screen"))
     screens = screens.where(screens.take("name").are(NULL))
     names = screens.take_objects("properties").child("name")

@@ -274,9 +274,7 @@ class Splitter:
         return False
 
     def _misfit(self, first: int, last: int, cells: int) -> Refused:
-        """Refuse several lines as one row. The inner ones may be a cell's text, and so
-        are no rows.
-        """
+        """Refuse several lines as one row, as the inner ones may be a cell's text."""
         return Refused(
             "invalid_quoting",
             f"Quotes join lines {first} to {last} into one row of {cells} cells, but there are "

@@ -183,8 +183,9 @@ class Headers:
         self._hint = "(?i)" + "|".join(spellings)
 
     def is_one(self, cells: list[str]) -> bool:
-        """Whether cells are a header: most are the first one's, or one names a time where rows have
-        one.
+        """Whether cells are a header.
+
+        They are if most are in the first header, or if one names a time where rows have a time.
         """
         if any(cell[:1].isdigit() for cell in reversed(cells)):
             return False

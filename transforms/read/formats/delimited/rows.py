@@ -112,9 +112,7 @@ class RowBuilder:
         refuse_zeros(text.encode(errors="surrogateescape"))
 
     def row(self, text: str, cells: list[str]) -> list[str] | None:
-        """Mend a record's cells. A blank line gives None, and so does the header wherever
-        it comes.
-        """
+        """Mend a record's cells. A blank line or a repeated header gives None."""
         if not text.isascii() and _UNDECODED.search(text):
             raise Refused("invalid_encoding", NOT_UTF8)
         first = cells[0]
@@ -141,8 +139,9 @@ class RowBuilder:
         return cells
 
     def grid_of(self, block: bytes) -> Grid | None:
-        """Find the cells of the lines that `row` would leave alone, or None if it may change any
-        line.
+        """Find the cells of the lines that `row` would leave alone.
+
+        This gives None if `row` might change any line.
         """
         layout = self._layout
         if layout.padded or self._commas or self._repeats or not layout.delimiter.isascii():
