@@ -2,6 +2,7 @@ PYTHON ?= python3
 PYTHON313 ?= python3.13
 BIN := .venv/bin
 LOCK := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate
+QUICK := not bigquery and not install and not long and not postgres and not mysql and not cluster
 
 .PHONY: demo test test-long test-postgres test-mysql test-cluster test-bigquery test-install lint generate bench lock
 
@@ -9,10 +10,10 @@ demo: .venv/installed
 	$(BIN)/ampfill demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 2 -m "not bigquery and not install and not long and not postgres and not mysql and not cluster"
+	$(BIN)/pytest -n 2 -m "$(QUICK)"
 
 test-long: .venv/installed-dev
-	$(BIN)/pytest -n 2 -m long
+	$(BIN)/pytest -n 2 -m "long or ($(QUICK))" --beam
 
 test-postgres: .venv/installed-dev
 	$(BIN)/pytest -m postgres

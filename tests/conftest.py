@@ -13,12 +13,17 @@ pytest_plugins = ["tests.emulators.fixtures"]
 
 GUARD = Path(__file__).parent / "guard"
 ESCAPES = Path(tempfile.mkdtemp(prefix="ampfill-tests-")) / "escapes.log"
+ON_BEAM = ("beam", "long", "bigquery", "postgres", "mysql", "cluster")
 os.environ["AMPFILL_TEST_ESCAPES"] = str(ESCAPES)
 os.environ["PYTHONPATH"] = str(GUARD)
 sys.path.insert(0, str(GUARD))  # A helper process is given this path, in place of the variable.
 # For any client that the guard cannot see, such as one in native code.
 os.environ |= {"AWS_EC2_METADATA_DISABLED": "true", "NO_GCE_CHECK": "true"}
 runpy.run_path(str(GUARD / "sitecustomize.py"))
+
+
+def pytest_addoption(parser):
+    parser.addoption("--beam", action="store_true", help="run every graph on Beam's own runner")
 
 
 def pytest_configure():
@@ -58,6 +63,24 @@ def isolated(tmp_path, monkeypatch):
         hosts = ESCAPES.read_text()
         ESCAPES.unlink()
         pytest.fail(f"The test tried to reach: {hosts}")
+
+
+@pytest.fixture(autouse=True)
+def step_by_step(request, monkeypatch):
+    """A quick test's command runs on the StepRunner, unless it gives Beam a flag."""
+    from apache_beam import Pipeline
+
+    from ampfill.pipeline.runners import launch
+    from tests.step_runner import StepRunner
+
+    on_beam = launch._new_pipeline
+
+    def new_pipeline(runner):
+        return on_beam(runner) if runner.options._flags else Pipeline(StepRunner(), runner.options)
+
+    marks = {mark.name for mark in request.node.iter_markers()}
+    if not request.config.getoption("beam") and marks.isdisjoint(ON_BEAM):
+        monkeypatch.setattr(launch, "_new_pipeline", new_pipeline)
 
 
 @pytest.fixture

@@ -12,10 +12,11 @@ import pytest
 from ampfill.pipeline.commands.demo import DEMO_EXPORT
 from ampfill.pipeline.commands.registry import COMMANDS
 from ampfill.transforms.core.fields import FIELDS
+from ampfill.transforms.ledger.corrections import CORRECTIONS
 from tests.library.support import python
 from tests.support import KEY, ROOT, Mapped, write
 
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 STAND_INS = Path(__file__).with_name("stand_ins.py")
 FOREIGN_FLAGS = {"--name", "--temp_location", "--parameters", "--dry_run", "--template_location"}
 FOREIGN_FLAGS |= {
@@ -117,10 +118,20 @@ def test_python_examples(start_sandbox, number, events, printed):
     assert [line.partition(" {")[0] for line in sorted(done.stdout.splitlines())] == printed
 
 
-def test_the_insert_id_example_is_what_ampfill_derives():
-    example, names = blocks(ROOT / "docs/mapping.md", "python")[-1], {}
-    exec(example, names)
-    assert Mapped([ast.literal_eval(names["event"].decode())]).event["insert_id"] in example
+def test_the_insert_id_examples_are_what_ampfill_derives():
+    (derived, keyed), names = blocks(ROOT / "docs/internals/ids.md", "python"), {}
+    exec(derived + keyed, names)
+    event = ast.literal_eval(names["event"].decode())
+    assert Mapped([event]).event["insert_id"] in derived
+    mapping = "{event_type: event_type, device_id: device_id, time: time, key: [order]}"
+    assert Mapped([event | {"order": "A-1"}], yaml=mapping).event["insert_id"] in keyed
+
+
+def test_every_correction_is_listed_and_says_if_it_moves_times():
+    listed = re.findall(r"(?m)^\| `(\w+)` \|.*\|(.*)\|$", prose(ROOT / "docs/ledger.md"))
+    assert {name: "moves times" in text for name, text in listed} == {
+        name: correction.moves_times for name, correction in CORRECTIONS.items()
+    }
 
 
 def test_the_extended_preset():

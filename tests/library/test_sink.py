@@ -232,6 +232,7 @@ def test_a_join_of_many_rows_with_helper_processes(sandbox):
     assert numbers(sandbox.events) == list(range(30_000))
 
 
+@pytest.mark.long
 def test_two_in_one_pipeline_share_an_output_and_have_their_own_metrics(sandbox):
     class Sync(beam.PTransform):
         def __init__(self, mapping):

@@ -109,6 +109,7 @@ def test_the_sandbox_command():
     assert process.returncode == 0
 
 
+@pytest.mark.long
 def test_a_terminal_gets_a_live_display(monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
     ours, theirs = pty.openpty()

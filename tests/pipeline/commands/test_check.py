@@ -2,6 +2,8 @@ import time
 from html.parser import HTMLParser
 from pathlib import Path
 
+import pytest
+
 from ampfill.pipeline.display.progress import run_status
 from ampfill.pipeline.display.report import chart_of
 from ampfill.transforms.core.tally import Tally
@@ -32,6 +34,7 @@ def test_check_needs_no_key_touches_no_ledger_and_writes_what_send_would(sandbox
     assert sorted(sandbox.events, key=str) == sorted(run.events, key=str)
 
 
+@pytest.mark.long
 def test_an_id_past_the_daily_quota_is_named():
     line = '{"event_type":"a","user_id":"robot-1","time":%d}\n'
     run = ampfill("check", "--input", write("f", "".join(line % (T0 + n) for n in range(500_001))))

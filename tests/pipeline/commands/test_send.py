@@ -27,6 +27,7 @@ from tests.support import (
 )
 from tests.transforms.read.formats.test_formats import avro, parquet
 
+pytestmark = pytest.mark.beam
 GATEWAY = ("--destination", "gateway")
 
 
@@ -194,6 +195,7 @@ def test_ties_go_by_event_id_then_identify_then_input_order(sandbox):
     assert [event["event_properties"]["n"] for event in sandbox.events] == [0, 1, 2, 3, 4]
 
 
+@pytest.mark.long
 def test_a_waiting_device_does_not_hold_up_the_last_batches(sandbox):
     path = write_jsonl(
         "f", rows(2_100, device_id="hot-device") + rows(900, start=2_100, devices=900)

@@ -16,6 +16,7 @@ from ampfill.pipeline.job import plan_job
 from ampfill.pipeline.sandbox.store import Response
 from tests.support import KEY, ROOT, Run, row, rows, send, write, write_jsonl
 
+pytestmark = pytest.mark.beam
 MAPPING = """
 def to_events(row):
     return [{"event_properties": {"n": row.pop("n"), "note": row.pop("note", None)}} | row]
@@ -120,6 +121,7 @@ def test_metrics(start_sandbox):
     assert [one.committed.count for one in metrics["distributions"]] == [len(sandbox.requests)]
 
 
+@pytest.mark.long
 def test_a_pace_of_our_own_is_not_signalled_as_throttling(sandbox):
     path = write_jsonl("f", rows(150))
     given = {"input": (path,), "endpoint": f"{sandbox.url}/batch", "max_rate": 50}

@@ -64,6 +64,11 @@ _NEVER_FAIL = {16, 17, 19, 20, 21, 23, 25, 700, 701, 1042, 1043}
 
 
 class Postgres(Server):
+    """Selects the common types as text, which is quicker to fetch and cannot fail.
+
+    For the other types, a value that the driver cannot convert stays as the server wrote it.
+    """
+
     # Only for the transaction, as a pooler would pass the session on to others.
     settings = (
         "SET LOCAL DateStyle = ISO",
@@ -144,6 +149,12 @@ SECONDS_AND_CLOCK = (
 
 
 class RepeatedHours:
+    """Finds the instants of MySQL's TIMESTAMPs in the hour that comes twice when clocks go back.
+
+    A subquery gives them only by that clock, which leaves two instants. So the rows of such an hour
+    are read once more, in UTC, and each is found there by its other values.
+    """
+
     def __init__(self, layout: QueryColumns, open_query: OpenQuery) -> None:
         readings = list(enumerate(layout.readings))
         self._instants = [place for place, one in readings if one.sql == SECONDS_AND_CLOCK]
@@ -192,6 +203,12 @@ _LENIENT_UTF8 = "ampfill_lenient_utf8"
 
 
 class MySql(Server):
+    """MySQL and MariaDB, whose session keeps the server's zone.
+
+    The query's own dates and functions are written for that zone. So a TIMESTAMP, which is shown in
+    it, is selected with its epoch seconds.
+    """
+
     settings = (
         "SET SESSION net_write_timeout = 86400",  # It waits while a repeated hour is read again.
         "SET SESSION TRANSACTION READ ONLY",

@@ -183,6 +183,9 @@ def _spelled(field: str, value: str | None) -> str | None:
 
 
 def respell(table: EventTable, own_fields: Collection[str]) -> None:
-    """`own_fields` have the user's rules, and are left alone."""
+    """Spell values as Amplitude's SDKs do, so that history and live events share a chart.
+
+    `own_fields` have the user's rules, and are left alone.
+    """
     for name in {"platform", "country", "os_version"}.intersection(table.columns) - {*own_fields}:
         table[name] = table[name].map(partial(_spelled, name))
