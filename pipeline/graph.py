@@ -23,7 +23,7 @@ class GraphCommand(Protocol):
 def build(
     pipeline: beam.Pipeline, job: Job, command: GraphCommand, attachments: Attachments
 ) -> beam.PCollection:
-    """Gives the run's folder, once the run has ended."""
+    """Wire a job's stages together. The result has the run's folder, once the run has ended."""
     stages, mapped = [], []
     for part in job.inputs:
         label = part.name and f"[{part.name}]"

@@ -70,7 +70,7 @@ class RunRequest:
     """Lines to print before the run starts."""
     replayed_output: str | None = None
     fails_job: bool = False
-    """A stop fails the pipeline, whatever its runner."""
+    """Whether a stop fails the pipeline, whatever its runner."""
     is_from_python: bool = False
 
 

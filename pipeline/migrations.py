@@ -84,7 +84,7 @@ class _AnySending(msgspec.Struct, frozen=True, array_like=True):
 
     name: str
     run_id: str
-    stretch: TimeSpan | None = None
+    span: TimeSpan | None = None
     other_hours: tuple[int, ...] = ()
 
 
@@ -318,16 +318,16 @@ def _date_sendings(ledger: str, runs: _Runs) -> None:
     note_types(ledger, (name for one in unrecorded for name in one.events_by_type))
 
     def dated(sending: _AnySending) -> Sending:
-        name, run_id, stretch, other_hours = msgspec.structs.astuple(sending)
-        if stretch is None:
+        name, run_id, span, other_hours = msgspec.structs.astuple(sending)
+        if span is None:
             # Its file may have been merged with those of any earlier run.
-            stretch = hours.stretch_of(run_id)
-            last_hour = (stretch.last + _END_OF_HOUR_SECONDS // 2) // HOUR_SECONDS
+            span = hours.span_of(run_id)
+            last_hour = (span.last + _END_OF_HOUR_SECONDS // 2) // HOUR_SECONDS
             other_hours = tuple(sorted(hour for hour in doubtful if hour <= last_hour))
-        return Sending(name, run_id, stretch, other_hours)
+        return Sending(name, run_id, span, other_hours)
 
     for file in files:
-        if not all(sending.stretch for sending in sizes[file]):
+        if not all(sending.span for sending in sizes[file]):
             parts = {dated(sending): some for sending, some in _sendings_in(file).items()}
             write_sendings(folder, file.run_id, file.family, parts)
             storage.delete(file.path)
@@ -347,7 +347,7 @@ class _SendingHours(NamedTuple):
     runs: _Runs
     noted: set[int]
 
-    def stretch_of(self, run_id: str) -> TimeSpan:
+    def span_of(self, run_id: str) -> TimeSpan:
         first = started_at(run_id)
         if summary := self.runs.summaries.get(run_id):
             last = first + summary.seconds
@@ -364,7 +364,7 @@ class _SendingHours(NamedTuple):
 
     def in_doubt(self, sizes: dict[_AnySending, int], began: set[str]) -> set[int]:
         """The hours of runs that were cut off, or whose receipts have left their own files."""
-        dated = {sending.run_id for sending in sizes if sending.stretch}
+        dated = {sending.run_id for sending in sizes if sending.span}
         receipts = Counter[str]()
         # A migration that was cut short may have left a sending both with and without its dates.
         for (name, run_id), size in {(s.name, s.run_id): n for s, n in sizes.items()}.items():
@@ -372,7 +372,7 @@ class _SendingHours(NamedTuple):
         plain, doubtful = set[int](), set[int]()
         for run_id in {*receipts, *began} - dated | self.runs.summaries.keys():
             summary = self.runs.summaries.get(run_id)
-            hours = upload_hours(*self.stretch_of(run_id))
+            hours = upload_hours(*self.span_of(run_id))
             if summary is None:
                 doubtful |= self.noted.intersection(hours)
             elif summary.upload_hours is None and summary.requests_by_status:

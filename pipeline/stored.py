@@ -119,13 +119,16 @@ _PARSED_AT_ONCE = 50_000
 
 @dataclass
 class Letters:
-    """A row of `table` for each letter. Its texts are given by their place in `names`."""
+    """Dead letters in compact form.
+
+    `table` has a row for each letter, which gives its texts by their indexes in `names`.
+    """
 
     names: dict[str, int] = field(default_factory=dict)
     table: Receipts = field(default_factory=lambda: np.empty(0, _LETTER))
     is_open: Mask = field(default_factory=lambda: np.empty(0, bool))
     was_replayed: Mask = field(default_factory=lambda: np.empty(0, bool))
-    """A replay took it, and did not give it back."""
+    """Whether a replay took the letter, and did not give it back."""
 
     is_outdated: Mask = field(default_factory=lambda: np.empty(0, bool))
     """Which letters are rows of a table of profiles that has been read again since."""
@@ -219,7 +222,7 @@ def numbered_letters(path: str) -> Iterator[tuple[int, DeadLetter]]:
 
 
 def _id_of(letter: DeadLetter) -> int:
-    """The same for a row or an event, whichever run or overlapping export it came from."""
+    """Identify a letter's row or event, whichever run or overlapping export it came from."""
     name = letter.origin.input.partition("#")[0]
     content = letter.row if letter.event is None else letter.event
     if letter.receipt:

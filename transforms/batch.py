@@ -78,7 +78,7 @@ def sorted_by_time(chunks: Iterable[Events], run_bytes: int = _RUN_BYTES) -> Ite
 
 
 def _sorted(parts: list[Events]) -> Events:
-    """Empties `parts`, so that there are two copies at most."""
+    """Join and sort events. This empties `parts`, so that there are two copies at most."""
     events = Events.concat(parts)
     parts.clear()
     if events.table["sort_key"].null_count:
@@ -105,7 +105,7 @@ _Keyed = tuple[int, Events]
 
 
 class BatchByDevice(beam.PTransform):
-    """Events to (partition, chunks). A device's events all have one partition."""
+    """Turns events into (partition, chunks). A device's events all have one partition."""
 
     def __init__(self, partitions: int) -> None:
         super().__init__()

@@ -22,9 +22,9 @@ from ampfill.transforms.core.names import suggestion
 @dataclass(frozen=True)
 class Arguments:
     flags: dict[str, Any]
-    """The values of those of the command's flags that were given."""
+    """The value of each of the command's flags that was given."""
     others: list[str] = field(default_factory=list)
-    """Beam's options, and mistakes."""
+    """The other arguments, which are Beam's options or mistakes."""
     is_template: bool = False
 
 
@@ -34,7 +34,7 @@ class Command(ABC):
 
     @abstractmethod
     def run(self, arguments: Arguments) -> int:
-        """Gives the exit code. Raises UsageError or RunStopped."""
+        """Run the command, and return its exit code. Raises UsageError or RunStopped."""
 
 
 _EXAMPLES = {

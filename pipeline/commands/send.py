@@ -65,7 +65,7 @@ class PipelineCommand(Command):
 
 
 def prepare(command: Command, arguments: Arguments) -> tuple[Runner, Configured]:
-    """Beam's options come first, as the config file may be in a bucket."""
+    """Choose the runner and then read the config file, which may be in a bucket."""
     choose = partial(choose_runner, command.usage, is_template=arguments.is_template)
     runner = choose(arguments.others)
     require_credentials({"config": arguments.flags.get("config")})

@@ -96,7 +96,10 @@ class Verify(Command):
 
 
 def _cause_of(found: Verification) -> Cause | None:
-    """Where something is known to be absent, that is the result, whatever else is left open."""
+    """Say why the run counts as stopped, if it does.
+
+    Where something is known to be absent, that is the result, whatever else is left open.
+    """
     if found.missing or found.types_not_shown or not found.unverified:
         return None
     return Cause(f"{found.unverified:,} events could not be verified, and none was repaired.")
@@ -120,7 +123,10 @@ def _seconds(duration: str) -> float:
 
 
 def _export_of(options: Options, ledger: str) -> tuple[ExportApi | ExportFiles, str]:
-    """Another project's export would show every event as missing, so all must fit the ledger."""
+    """Choose the export to read, and check that it fits the ledger.
+
+    Another project's export would show every event as missing, so all must fit the ledger.
+    """
     with storage_errors(ledger, "read"):
         owner = Ownership(ledger).read()
     if owner is None:

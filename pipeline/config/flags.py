@@ -73,7 +73,7 @@ def respelled(arguments: Sequence[str], known: Iterable[str]) -> list[str]:
 
 
 def refuse_unknown(arguments: Sequence[str], usage: Usage, others: Iterable[str] = ()) -> None:
-    """Never repeats a value, since a mistaken flag may have been given a key."""
+    """Refuse unknown flags. No value is repeated, as a mistaken flag may have been given a key."""
     if not arguments:
         return
     if not arguments[0].startswith("-"):
@@ -92,7 +92,7 @@ def refuse_unknown(arguments: Sequence[str], usage: Usage, others: Iterable[str]
 
 
 def advice_if_secret(name: str, prefix: str = "--") -> str:
-    """The end of a sentence that begins with "No flag"."""
+    """If a name sounds like a secret's, end a sentence that begins with "No flag"."""
     if re.fullmatch("(api_|amplitude_api_|pipeline_)?key|secret", name):
         ours = f"{prefix}api_key"
         return f"takes a key: set AMPLITUDE_API_KEY, or use {ours}_file or {ours}_secret."
@@ -103,7 +103,7 @@ def advice_if_secret(name: str, prefix: str = "--") -> str:
 
 
 def as_arguments(given: dict[str, Any]) -> list[str]:
-    """Flags that give these values again."""
+    """Write these values as the flags that give them."""
     arguments = []
     for name, value in given.items():
         if isinstance(value, bool):

@@ -77,7 +77,7 @@ def _is_list(value: object) -> bool:
 
 
 def _converted(option: Field[Any], value: Any) -> str | MappingSource:
-    """A message never repeats the value, which may be a key in the wrong place."""
+    """Convert a keyword's value. No message repeats it, as it may be a misplaced key."""
     types = _types_of(option)
     is_taken = isinstance(value, tuple(_NUMBERS.get(kind, kind) for kind in types))
     if not is_taken or isinstance(value, bytes) or isinstance(value, bool) != (bool in types):

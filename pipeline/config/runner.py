@@ -59,7 +59,7 @@ class Runner:
 
     @property
     def only_builds(self) -> bool:
-        """The job is stored or thrown away, and this process does not run it."""
+        """Whether the job is only stored or thrown away, and this process does not run it."""
         stored = self.options.view_as(beam_options.GoogleCloudOptions).template_location
         return self.is_dataflow and bool(
             stored or self.options.view_as(beam_options.TestOptions).dry_run
@@ -90,7 +90,7 @@ def _refuse(message: str) -> NoReturn:
 
 
 def beam_flags() -> dict[str, bool]:
-    """Whether each takes a value."""
+    """List Beam's flags, each with whether it takes a value."""
     actions = _beam_parser()._option_string_actions
     return {flag.lstrip("-"): action.nargs != 0 for flag, action in actions.items()}
 
@@ -169,7 +169,7 @@ def _like_our_own(unknown: list[str], usage: Usage) -> list[str]:
 
 
 def _with_dry_run_value(arguments: list[str]) -> list[str]:
-    """Beam's --dry_run needs a value, and people write it without one."""
+    """Give a bare --dry_run the value that Beam needs."""
     return [
         f"{argument}=true" if argument == "--dry_run" and following.startswith("-") else argument
         for argument, following in pairwise([*arguments, "-"])

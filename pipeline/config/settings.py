@@ -39,7 +39,7 @@ _MAX_TEXT_FILE_BYTES = 1_000_000
 
 
 def input_paths(options: Options) -> tuple[str, ...]:
-    """A template takes each parameter once, so commas may join its paths."""
+    """List the input's paths. Commas may join them, as a template takes each parameter once."""
     paths = [path for given in options.input for path in re.split(r",\s*(?=(?:gs|s3)://)", given)]
     if options.database and (paths or not options.query):
         raise UsageError("--database needs --query, with SQL or a .sql file, and no --input.")
@@ -87,7 +87,7 @@ def _is_code(mapping: str | MappingSource | None) -> bool:
 def input_request(
     options: Options, output: str, runner: Runner, address: str | None = None
 ) -> InputRequest:
-    """An `address` names rows that come from neither --input nor --query."""
+    """Describe what to read. An `address` names rows that come from neither flag."""
     query = options.query
     own = [storage.join(output, "runs"), ledger_in(output)]
     own += filter(None, (options.api_key_file, options.config, options.database_password_file))
@@ -300,5 +300,8 @@ def secret_source(
 
 
 def describe_destination(service: str, endpoint: str) -> str:
-    """A rehearsal's receipts must never pass for real ones. A sandbox's port does not matter."""
+    """Name the destination for the ledger.
+
+    A rehearsal's receipts must never pass for real ones. A sandbox's port does not matter.
+    """
     return f"{service} at {'loopback' if is_loopback(endpoint) else urlsplit(endpoint).hostname}"

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from ampfill.pipeline.display.advice import REPAIR_REMINDER, Invocation, next_step
 from ampfill.pipeline.display.report import REPORT_NAME as REPORT_NAME
 from ampfill.pipeline.display.report import (
+    describe_upload_hours,
     hours_by_cause,
     row_shares,
     time_to_send,
-    upload_hours,
     warnings_by_outcome,
 )
 from ampfill.pipeline.display.terminal import counted, duration, money
@@ -57,7 +57,7 @@ def closing_lines(summary: Summary, run: Invocation, with_next_step: bool = True
         lines.append(f"Columns that no rule used: {listed(summary.unused_columns)}")
     if summary.profile and summary.delivered:
         lines.append(f"Events: {run.path(EVENTS_FOLDER)}")
-    if hours := upload_hours(summary):
+    if hours := describe_upload_hours(summary):
         lines.append(f"Upload hours (UTC), should you need to undo this import: {hours}")
     lines.append(f"Report: {run.path(REPORT_NAME)}")
     if with_next_step:

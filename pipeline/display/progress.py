@@ -62,7 +62,7 @@ class ExportProgress:
 
 
 def run_status(totals: Progress | None, verb: str, elapsed: float) -> ProgressView:
-    """`totals` is None when the workers are in other processes."""
+    """Describe a run's progress. `totals` is None when the workers are in other processes."""
     if totals is None:
         line = f"Running for {duration(elapsed)}. The runner's metrics show its progress."
         return ProgressView(None, [line])
@@ -73,7 +73,7 @@ def run_status(totals: Progress | None, verb: str, elapsed: float) -> ProgressVi
 
 @contextlib.contextmanager
 def showing(status_after: Callable[[float], ProgressView]) -> Iterator[None]:
-    """`status_after` is given the seconds so far."""
+    """Show a status while the block lasts. `status_after` is given the seconds so far."""
     started, done = time.monotonic(), threading.Event()
 
     def display() -> Group:

@@ -76,7 +76,7 @@ def chart_of(events_by_day: dict[str, int]) -> Chart | None:
 
 
 def _spikes(by_day: dict[date, int]) -> set[date]:
-    """Days far above the days around them. Steady growth is no spike."""
+    """Find the days that are far above those around them. Steady growth is no spike."""
     days = sorted(by_day)
     spikes = set()
     for index, day in enumerate(days):
@@ -100,7 +100,7 @@ class Share(NamedTuple):
 
 
 def row_shares(summary: Summary, of_input: InputCounts | None = None) -> list[Share]:
-    """Where the rows went. Those that nothing went to are left out, but for the first."""
+    """Say where the rows went. An outcome with no rows is left out, unless it is the first."""
     if found := summary.verify:
         others = [
             Share("dead", "missing", found.missing),
@@ -151,7 +151,7 @@ def time_to_send(summary: Summary) -> str:
     )
 
 
-def upload_hours(summary: Summary) -> str:
+def describe_upload_hours(summary: Summary) -> str:
     """Describe the hours in which a run uploaded to Amplitude. The gateway has none."""
     is_amplitude = summary.destination != "gateway"
     return ", ".join(spans_text(summary.upload_hours or ())) if is_amplitude else ""
@@ -205,7 +205,7 @@ def render_report(summary: Summary, run: Invocation | None) -> bytes:
         warnings=warnings_by_outcome(summary),
         meanings=MEANINGS,
         step=run and next_step(summary, run),
-        upload_hours=upload_hours(summary),
+        upload_hours=describe_upload_hours(summary),
         unread=hours_by_cause(summary.verify) if summary.verify else {},
         reminder=REPAIR_REMINDER,
     )
@@ -217,13 +217,13 @@ def _as_lines(text: str) -> Markup:
 
 
 def _with_whole_flags(message: str) -> Markup:
-    """A browser would break a line after a flag's hyphens."""
+    """Keep each flag on one line, as a browser would break it after its hyphens."""
     parts = re.split(r"(--[a-z_]+)", printable(message))
     return _alternating(parts, Markup('<span class="whole">{}</span>'))
 
 
 def _with_code(advice: str) -> Markup:
-    """Our own advice, with its `backticks` as code."""
+    """Show the `backticks` of our own advice as code."""
     return _alternating(printable(advice).split("`"), Markup("<code>{}</code>"))
 
 

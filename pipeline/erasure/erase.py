@@ -150,7 +150,10 @@ def _as_text(data: bytes) -> str:
 
 
 def erase_from_summary(run: StoredRun, suppressed: Suppressed, places: Collection[str]) -> bool:
-    """Whether anything changed. `places` are those of the dead letters that go or change."""
+    """Erase people from a summary, and return whether anything changed.
+
+    `places` are those of the dead letters that go or change.
+    """
     report = storage.join(run.folder, REPORT_NAME)
     if STOP_NAME in run.files:
         _erase_from_stop_marker(storage.join(run.folder, STOP_NAME), suppressed)
@@ -273,7 +276,10 @@ def erase(output: str, suppressed: Suppressed) -> Erasure:
 def _id_templates_by_input(
     run: StoredRun, runs: list[StoredRun]
 ) -> Callable[[str], frozenset[str]]:
-    """A run that was killed left no record of its mappings, so the others' stand in."""
+    """Find what makes each input's ids.
+
+    A run that was killed left no record of its mappings, so the others' stand in.
+    """
 
     @cache
     def id_templates(name: str) -> frozenset[str]:

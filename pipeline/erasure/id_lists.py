@@ -97,7 +97,7 @@ def _is_spaced(text: str) -> bool:
 
 
 def _id_columns(names: list[str]) -> list[str]:
-    """A table may have other ids too, such as that of the request."""
+    """Choose the columns with people's ids. A table may have others, such as a request's."""
     known = [name for name in names if is_id_name(fold(name).removesuffix("s"))]
     others = [name for name in names if name not in known and _is_heading(name)]
     has_only_emails = all("email" in fold(name) for name in known)

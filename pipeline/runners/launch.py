@@ -36,7 +36,10 @@ from ampfill.transforms.runtime.context import StopSignal
 
 
 def preflight(job: Job, runner: Runner) -> Iterator[str]:
-    """Gives lines for the user. It lists only as far as the first file with rows."""
+    """Check what can be checked before the launch, and yield lines for the user.
+
+    It lists an input only as far as its first file with rows.
+    """
     for part in job.inputs:
         with about_input(part.name):
             sample = part.source.sample() if part.reviews_mapping else None
@@ -63,7 +66,7 @@ class Frontend(Protocol):
     def tell(self, *lines: str) -> None: ...
 
     def run(self, pipeline: beam.Pipeline, job: Job, runner: Runner) -> Exception | None:
-        """Gives what the pipeline failed with."""
+        """Run the pipeline, and return the exception that it failed with, if any."""
 
 
 class TerminalFrontend:
@@ -112,7 +115,10 @@ def _showing_progress(job: Job, runner: Runner) -> AbstractContextManager[None]:
 
 @contextmanager
 def _owning_job_server(engine: Any) -> Iterator[None]:
-    """Beam would leave its Java process running until exit, and take over SIGINT for that."""
+    """Stop Beam's job server when the block ends.
+
+    Beam would leave its Java process running until exit, and take over SIGINT for that.
+    """
     with ExitStack() as stack:
         if usual := getattr(engine, "default_job_server", None):
 
@@ -199,7 +205,10 @@ class RecordAndReport:
 
 
 def _outcome(job: Job, failure: Exception | None) -> Summary:
-    """A stopped run may fail its job too, and the summary tells the two apart."""
+    """Return the run's summary, or raise PipelineFailed.
+
+    A stopped run may fail its job too, and the summary tells the two apart.
+    """
     with contextlib.suppress(OSError):
         summary = read_summary(job.run.folder)
         # The summary is written before the ledger closes, so it may not know of a late failure.

@@ -24,7 +24,7 @@ def ship_code(options: PipelineOptions, scratch: str) -> None:
 
 
 def use_own_image(options: PipelineOptions) -> None:
-    """A template's workers need its image. Beam's own has no ampfill in it."""
+    """Give a template's workers the template's image, as Beam's own has no ampfill in it."""
     workers = options.view_as(WorkerOptions)
     workers.sdk_container_image = workers.sdk_container_image or os.environ.get(IMAGE_VARIABLE)
     if not workers.sdk_container_image:
@@ -35,7 +35,7 @@ def use_own_image(options: PipelineOptions) -> None:
 
 
 def build_wheel(folder: Path) -> Path:
-    """A wheel of the modules that are running. An installed package has no setup.py to build."""
+    """Build a wheel of the modules that are running, as an installed package has no setup.py."""
     installed, files = metadata.distribution("ampfill"), {}
     for package in _PACKAGES:
         # In a checkout, the inner packages lie beside the outer one.

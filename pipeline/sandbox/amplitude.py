@@ -11,11 +11,11 @@ from urllib.parse import parse_qs
 from ampfill.pipeline.sandbox.settings import SandboxSettings
 from ampfill.pipeline.sandbox.store import (
     GROUP_OPERATORS,
+    EventStore,
     Json,
     Profiles,
     Response,
     RollingCount,
-    Store,
     parse_json,
 )
 
@@ -40,7 +40,7 @@ _INVALID_ID = re.compile(
 
 
 def faults_of(event: Json, min_id_length: int) -> Iterator[tuple[str, str]]:
-    """Pairs of the 400 body's map and the field to list the event under."""
+    """List an event's faults, each as a map of the 400 body and the field to list it under."""
     given = {name: value for name, value in event.items() if value is not None}
     if not given.get("event_type"):
         yield "events_with_missing_fields", "event_type"
@@ -82,7 +82,7 @@ _ID_FIELDS = {"devices": "device_id", "users": "user_id"}
 
 
 class Project:
-    def __init__(self, settings: SandboxSettings, store: Store, key: str | None) -> None:
+    def __init__(self, settings: SandboxSettings, store: EventStore, key: str | None) -> None:
         self._settings = settings
         self._store = store
         self._key = key

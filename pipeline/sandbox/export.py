@@ -12,7 +12,7 @@ from pathlib import Path
 from urllib.parse import parse_qs
 
 from ampfill.pipeline.sandbox.settings import SandboxSettings
-from ampfill.pipeline.sandbox.store import Json, Response, Store
+from ampfill.pipeline.sandbox.store import EventStore, Json, Response
 
 PATH = "/api/2/export"
 BUCKET_PATH = "/bucket_export"
@@ -23,7 +23,7 @@ _RENAMED = {"insert_id": "$insert_id", "ip": "ip_address", "carrier": "device_ca
 _LEFT_OUT = ("time", "idfa", "adid", "$skip_user_properties_sync")
 
 
-def export(query: str, settings: SandboxSettings, store: Store, now: float) -> Response:
+def export(query: str, settings: SandboxSettings, store: EventStore, now: float) -> Response:
     try:
         start, end = (_hour(parse_qs(query)[name][0]) for name in ("start", "end"))
     except (KeyError, ValueError):
@@ -44,8 +44,8 @@ def export(query: str, settings: SandboxSettings, store: Store, now: float) -> R
     return Response(200, file.getvalue())
 
 
-def export_to_bucket(settings: SandboxSettings, store: Store, now: float) -> Response:
-    """Every hour that is ready, each followed by its marker. It has no limit of size."""
+def export_to_bucket(settings: SandboxSettings, store: EventStore, now: float) -> Response:
+    """Write every hour that is ready, and then its marker. There is no limit of size."""
     if not settings.export_folder:
         return Response(400, {"error": "Start the sandbox with --export_folder"})
     hours = range(int(min(store.upload_times, default=now) // 3600), int(now // 3600) + 1)
@@ -61,7 +61,9 @@ def export_to_bucket(settings: SandboxSettings, store: Store, now: float) -> Res
     return Response(200, {"folder": str(folder), "files": len(files)})
 
 
-def _files(hours: range, settings: SandboxSettings, store: Store, now: float) -> dict[str, bytes]:
+def _files(
+    hours: range, settings: SandboxSettings, store: EventStore, now: float
+) -> dict[str, bytes]:
     by_hour, retention = defaultdict(list), settings.export_retention
     for line, uploaded in zip(list(store.lines), list(store.upload_times), strict=False):
         is_kept = retention is None or now - uploaded < retention

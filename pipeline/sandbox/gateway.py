@@ -10,14 +10,14 @@ from datetime import datetime
 from typing import Any
 
 from ampfill.pipeline.sandbox.settings import SandboxSettings
-from ampfill.pipeline.sandbox.store import Response, RollingCount, Store, parse_json
+from ampfill.pipeline.sandbox.store import EventStore, Response, RollingCount, parse_json
 
 PATH = "/v1/batch"
 _REQUIRED = {"track": "event", "page": "type", "identify": "type", "group": "groupId"}
 
 
 class Gateway:
-    def __init__(self, settings: SandboxSettings, store: Store, key: str | None) -> None:
+    def __init__(self, settings: SandboxSettings, store: EventStore, key: str | None) -> None:
         self._settings = settings
         self._store = store
         self._key = key

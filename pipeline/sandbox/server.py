@@ -17,7 +17,7 @@ from urllib.parse import unquote
 from ampfill.pipeline.sandbox import amplitude, export, gateway
 from ampfill.pipeline.sandbox.amplitude import GROUP_IDENTIFY_PATH, upload_groups
 from ampfill.pipeline.sandbox.settings import WRONG_ANSWERS, SandboxSettings
-from ampfill.pipeline.sandbox.store import Json, Response, Store, parse_json
+from ampfill.pipeline.sandbox.store import EventStore, Json, Response, parse_json
 
 MOST_BODY_BYTES = 64 * 10**6
 DELETIONS_PATH = "/api/2/deletions/users"
@@ -59,7 +59,7 @@ class Sandbox:
 
     def reset(self) -> None:
         with self._lock:
-            self.store = Store()
+            self.store = EventStore()
             self._first_request_at = math.inf
             self.statuses: Counter[str] = Counter()
             self._project = amplitude.Project(self.settings, self.store, self._key)
@@ -170,7 +170,7 @@ _HOST = "127.0.0.1"
 
 @contextlib.contextmanager
 def serving(sandbox: Sandbox) -> Iterator[str]:
-    """Serves on another thread, and gives the base URL."""
+    """Serve a sandbox on another thread, and give its base URL."""
     with _Server((_HOST, sandbox.settings.port), _Handler) as server:
         server.sandbox = sandbox
         threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
@@ -282,4 +282,4 @@ class _Handler(BaseHTTPRequestHandler):
             time.sleep(pause)
 
     def log_message(self, format: str, *args: Any) -> None:
-        """Quiet: /stats has the counts."""
+        """Log nothing, as /stats has the counts."""

@@ -86,7 +86,7 @@ class SandboxSettings:
     export_max_hours: int | None = _flag(None, int, "Call an export of more hours too large.")
 
     def change(self, values: dict[str, Any]) -> None:
-        """While the sandbox runs. Raises ValueError, and then changes nothing."""
+        """Change settings while the sandbox runs. Raises ValueError, and then changes nothing."""
         known = {one.name: one for one in fields(self) if one.name not in _FIXED}
         for name, value in values.items():
             if name not in known:

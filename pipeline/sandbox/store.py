@@ -93,7 +93,7 @@ class Response(NamedTuple):
     headers: tuple[tuple[str, str], ...] = ()
 
 
-class Store:
+class EventStore:
     def __init__(self) -> None:
         self.lines: list[str] = []
         self.upload_times: list[float] = []
@@ -139,7 +139,7 @@ class Store:
 
 
 class RollingCount:
-    """Events for each name, over the last so many seconds."""
+    """Counts the events of each name over the last so many seconds."""
 
     def __init__(self) -> None:
         self._history: deque[tuple[float, Counter[str]]] = deque()
@@ -159,7 +159,7 @@ class RollingCount:
 
 
 def parse_json(body: bytes) -> Any:
-    """Strict JSON, in UTF-8 and without NaN. Raises ValueError."""
+    """Parse strict JSON, in UTF-8 and without NaN. Raises ValueError."""
 
     def refuse(constant: str) -> None:
         raise ValueError(constant)

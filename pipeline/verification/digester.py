@@ -27,7 +27,7 @@ class Stripe(NamedTuple):
 
 class Digested(NamedTuple):
     digests: bytes
-    """Sixteen bytes each, of each event under every name that a receipt could know it by."""
+    """A 16-byte digest of each event, under every name that a receipt could know it by."""
     events: int
     types: set[str]
     fault: str
@@ -102,7 +102,7 @@ class Digester:
             yield self._unfinished
 
     def _inflated(self, data: bytes) -> Iterator[bytes]:
-        """A gzip file may be several, one after another."""
+        """Decompress a gzip file, which may be several, one after another."""
         is_full = False
         while data or is_full:
             if self._inflater.eof:

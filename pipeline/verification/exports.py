@@ -42,22 +42,22 @@ class Fault(NamedTuple):
 
     cause: str
     may_be_empty: bool = False
-    """Nothing was there to read, as in an hour with no events."""
+    """Whether there was nothing to read, as in an hour with no events."""
 
 
 Faults = dict[int, Fault]
 Scan = Callable[[list[ExportFile]], Faults]
-"""Reads the parts, and gives the hours of those that could not be read whole, or held nothing."""
+"""A function that reads files, and returns the hours of those that were broken or empty."""
 
 
 class Export(Protocol):
     name: str
-    """What one export lacks or shows says nothing of another, which may be filtered."""
+    """The export's name, under which findings are kept, as another export may be filtered."""
     is_the_ledgers: bool
-    """Whether it is known to be of the project that the ledger has sent to."""
+    """Whether the export is known to be of the project that the ledger has sent to."""
 
     def edition(self, hour: int) -> str:
-        """Changes if the hour is worth reading again."""
+        """Return a text that changes when an hour is worth reading again."""
 
     def read(self, hours: list[int], scan: Scan) -> Iterator[tuple[int, Fault | None]]:
         """Scan each hour once, and yield it with its fault.
@@ -115,7 +115,7 @@ class ExportApi:
         return ""
 
     def read(self, hours: list[int], scan: Scan) -> Iterator[tuple[int, Fault | None]]:
-        """The newest first, as the answer for an expired hour is that for a wrong key."""
+        """Read hours, the newest first, as an expired hour gets the same answer as a wrong key."""
         fault = None
         for tried, hour in enumerate(sorted(hours, reverse=True)):
             if self._has_answered or tried < _HOURS_BEFORE_GIVING_UP:
@@ -215,7 +215,7 @@ class ExportFiles:
     is_the_ledgers = False
 
     def __init__(self, path: str, is_complete: bool) -> None:
-        """`is_complete` is the user's word, as a GCS export has no markers."""
+        """Open an export. `is_complete` is the user's word, as a GCS export has no markers."""
         self._is_complete = is_complete
         by_project = _listed_in(path)
         if len(by_project) > 1:

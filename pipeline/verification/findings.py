@@ -41,7 +41,7 @@ class Finding(enum.IntEnum):
 
 
 def are_open(findings: Findings) -> NDArray[np.bool_]:
-    """Whether reading the export could still find them."""
+    """Mark the events that reading the export could still find."""
     return np.asarray((findings < Finding.FOUND) & (findings != Finding.IDENTIFY))
 
 
@@ -87,7 +87,7 @@ class EventTypes:
             self._last_shown[name] = max(hour, self._last_shown.get(name, hour))
 
     def name_found(self, codes: Iterable[int]) -> bool:
-        """Whether any of these codes, under which events were found, takes its name from them."""
+        """Name the unnamed codes under which events were found, and say if there were any."""
         found = self._unnamed.intersection(codes)
         for name in self._last_shown if found else ():
             if type_code(name) in found:

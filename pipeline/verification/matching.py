@@ -35,7 +35,7 @@ _IF_DELETED = "`verify` reads every hour again, and can no longer find events th
 class Recalled(msgspec.Struct, array_like=True):
     packed: bytes
     view: str
-    """Which export all of its hours were read whole from. Empty if they never were."""
+    """The export from which all of the sending's hours were read whole, or else empty."""
 
     @classmethod
     def of(cls, findings: Findings, view: str) -> "Recalled":
@@ -57,7 +57,7 @@ class Memory(msgspec.Struct):
 
 
 def key_of(sending: Sending, length: int) -> str:
-    """A repair leaves a sending shorter."""
+    """Name a sending in the memory. The name has its length, as a repair leaves it shorter."""
     return f"{sending.name}:{length}"
 
 
@@ -111,14 +111,14 @@ class LotFacts(NamedTuple):
     doubts: Findings
     """The lowest finding for its absent events, which is MISSING if all its hours are read."""
     began: NDArray[np.int64]
-    """The hour in which its run did."""
+    """The hour in which the lot's run began."""
     are_elsewhere: Mask
     """Whether none of its hours was read now, so that any copy that is seen is a new one."""
 
 
 @dataclass
 class Counts:
-    """An event counts once, however many receipts it has."""
+    """The counts of findings. An event counts once, however many receipts it has."""
 
     by_day: NDArray[np.int64] = field(default_factory=lambda: np.zeros((DAYS, len(Finding)), int))
     unshown: Counter[tuple[int, int]] = field(default_factory=Counter)

@@ -25,7 +25,10 @@ _IF_A_PROCESS_DIES = (
 
 
 class Scanner:
-    """Threads here read the files, so that no helper needs a bucket's client."""
+    """Feeds an export's files to helper processes.
+
+    Threads here read the files, so that no helper needs a bucket's client.
+    """
 
     def __init__(
         self,
@@ -73,7 +76,7 @@ class Scanner:
         self._pool.close()
 
     def _read(self, part: ExportFile, stripe: Stripe, worker: Worker) -> str:
-        """Gives what kept it from the file's end."""
+        """Read a file, and return what kept it from its end, if anything."""
         worker(stripe)
         try:
             with part.open() as file:

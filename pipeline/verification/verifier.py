@@ -54,7 +54,7 @@ class UploadWindow(NamedTuple):
     """The hours in which a sending's events could have been uploaded."""
 
     own: set[int]
-    """The hours of its own requests."""
+    """The hours of the sending's own requests."""
     marked: set[int]
     """The hours in which another run may have delivered its events first, with no receipts."""
     edges: set[int]
@@ -65,7 +65,7 @@ class UploadWindow(NamedTuple):
 
     @classmethod
     def of(cls, sending: Sending, marked_hours: set[int], now: float) -> "UploadWindow":
-        first, last = sending.stretch
+        first, last = sending.span
         own = set(upload_hours(first, last))
         hours = hours_between(first - _CLOCK_ERROR_SECONDS, last + _CLOCK_ERROR_SECONDS)
         oldest = hours[0] - _DEDUPLICATED_HOURS
@@ -116,8 +116,8 @@ def figures_of(
     )
 
 
-def _figures(by_verdict: NDArray[np.int64]) -> dict[str, int]:
-    return {name: int(by_verdict[findings].sum()) for name, findings in _FIGURES.items()}
+def _figures(by_finding: NDArray[np.int64]) -> dict[str, int]:
+    return {name: int(by_finding[findings].sum()) for name, findings in _FIGURES.items()}
 
 
 _OTHER_PROJECT = Fault(
@@ -144,13 +144,13 @@ class VerifyRequest:
 def verify(request: VerifyRequest, progress: ExportProgress) -> Verification:
     """Look for a ledger's events in an export. Raises UsageError or RunStopped."""
     with storage_errors(request.ledger, "read"):
-        inquiry = storage.retrying_vanished(lambda: _Verifier(request, progress))
-    with closing(inquiry):
-        found = inquiry.judge()
+        verifier = storage.retrying_vanished(lambda: _Verifier(request, progress))
+    with closing(verifier):
+        found = verifier.judge()
         with storage_errors(request.ledger, "write to"):
-            inquiry.remember()
+            verifier.remember()
             if found.repaired:
-                inquiry.repair()
+                verifier.repair()
         return found
 
 
@@ -180,7 +180,10 @@ class _Verifier:
         self._sought = set(filter(self._must_seek, range(len(lots))))
 
     def _must_seek(self, number: int) -> bool:
-        """A repair reads its hours again, as an event may have reached the export late."""
+        """Whether a lot's hours must be read.
+
+        A repair reads its hours again, as an event may have reached the export late.
+        """
         request, findings = self._request, self._findings_of(self._lots[number])
         if not are_open(findings).any():
             return False

@@ -16,7 +16,7 @@ _MANY_FLAGS = 100_000
 
 
 def indexes_of(flags: Mask) -> Indexes:
-    """Where they are set. In a long array with few, eight are passed over at a time."""
+    """Return the indexes at which a mask is set. A sparse one is scanned eight at a time."""
     if len(flags) > _MANY_FLAGS and flags.flags.c_contiguous:
         cut = len(flags) - len(flags) % 8
         words = flags[:cut].view(np.uint64)
@@ -28,7 +28,7 @@ def indexes_of(flags: Mask) -> Indexes:
 
 
 def is_in(values: NDArray[Any], ordered: NDArray[Any]) -> Mask:
-    """Which of the values are in the sorted array."""
+    """Mark the values that are in the sorted array."""
     if not len(ordered):
         return np.zeros(len(values), bool)
     found: Mask = ordered.take(ordered.searchsorted(values), mode="clip") == values
@@ -54,7 +54,7 @@ def sort_order(digests: NDArray[Any], *others: NDArray[Any]) -> Indexes:
 
 
 def run_starts(*ordered: NDArray[Any]) -> Mask:
-    """Where any of these columns differs from the row before."""
+    """Mark the rows in which any of these columns differs from the row before."""
     starts = np.ones(len(ordered[0]), bool)
     starts[1:] = reduce(np.logical_or, [column[1:] != column[:-1] for column in ordered])
     return starts
@@ -65,7 +65,7 @@ def first_of_run(starts: Mask) -> Indexes:
 
 
 def concat_records(arrays: list[NDArray[Any]], kind: np.dtype[Any]) -> NDArray[Any]:
-    """np.concatenate would change the byte order of records, and copies them field by field."""
+    """Join arrays of records. np.concatenate would change their byte order, and is slow."""
     return np.frombuffer(
         bytearray().join([np.ascontiguousarray(one).view(np.uint8).data for one in arrays]), kind
     )
@@ -82,12 +82,12 @@ def picked(values: list[Any], at: Indexes) -> list[Any]:
 
 
 def is_every(at: Indexes, length: int) -> bool:
-    """Whether these are all the places there are, in order."""
+    """Whether these indexes are 0, 1, 2 and so on, for the whole length."""
     return len(at) == length and not np.count_nonzero(at != np.arange(length))
 
 
 def starts_of(sizes: NDArray[Any]) -> NDArray[np.int64]:
-    """Where each of a row of runs starts, and then where the last ends."""
+    """Given the lengths of runs, return where each starts, and then where the last ends."""
     starts = np.zeros(len(sizes) + 1, np.int64)
     sizes.cumsum(out=starts[1:], dtype=np.int64)
     return starts
@@ -102,7 +102,10 @@ def runs_at(sizes: Indexes, chosen: Indexes) -> tuple[Indexes, Indexes]:
 
 
 def numbered(codes: Indexes, limit: int) -> tuple[Indexes, Indexes]:
-    """A place for each distinct code, in their order, and each code's number in that order."""
+    """Number the distinct codes in their order.
+
+    Return one index at which each occurs, and the number of every given code.
+    """
     if limit > 16 * len(codes):
         return np.unique(codes, return_index=True, return_inverse=True)[1:]
     places = np.full(limit, -1)
@@ -113,7 +116,7 @@ def numbered(codes: Indexes, limit: int) -> tuple[Indexes, Indexes]:
 
 
 def ranks_among_equals(values: NDArray[Any]) -> Indexes:
-    """How many places before each have the same value."""
+    """For each value, count the equal values before it."""
     order, ranks = np.argsort(values, kind="stable"), np.empty(len(values), np.intp)
     ranks[order] = np.arange(len(values)) - first_of_run(run_starts(values[order]))
     return ranks

@@ -53,7 +53,7 @@ class Question(msgspec.Struct):
 
 
 NAME = "name"
-"""The kind that marks one event for each name of a batch, so that unsent names can be counted."""
+"""The kind of doubt that marks one event with each new name, so that names can be counted."""
 
 UPDATED_TABLE = Doubt("updated_table")
 """A reader gives this to every row of a table whose log shows updates."""

@@ -24,7 +24,10 @@ class Refused(Exception):
     """One row or event cannot be sent, and becomes a dead letter."""
 
     def __init__(self, reason: str, message: str, if_most: str = "") -> None:
-        """`if_most` is the message where most rows fail so, and the mapping is likely at fault."""
+        """Make a refusal.
+
+        `if_most` is the message if most rows fail so, which blames the mapping.
+        """
         self.reason = reason
         self.message = message
         self.if_most = if_most

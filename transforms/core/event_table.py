@@ -21,12 +21,12 @@ class EventTable:
     rows: Indexes
     """The row that each event came from."""
     places: Indexes
-    """Each event's place among those of its row."""
+    """Each event's number among the events of its row."""
     page_name: Column
     salt: Column
-    """Tells apart events whose fields are all the same."""
+    """Text that goes into a derived id, to tell apart events whose fields are all the same."""
     key: Column
-    """The values of the mapping's `key`, and the event's place among its type in its row."""
+    """The values of the mapping's `key`, and the event's number among its row's of its type."""
     rank: Column
     """The value of `latest_by`. Of several rows for one profile, the highest counts."""
     final_id: Column

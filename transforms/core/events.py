@@ -38,20 +38,20 @@ AMOUNT_BITS = 16
 
 class Hint(enum.IntFlag):
     VENDORS_ID = enum.auto()
-    """Its insert_id is the vendor's, which comes again when a request was retried."""
+    """The event's insert_id is the vendor's, which comes again when a request was retried."""
     BOOKS_ONCE = enum.auto()
-    """It is left out if its device has booked its order before."""
+    """The event is left out if its device has booked its order before."""
     MAY_BE_LINE_ITEM = enum.auto()
     """Nothing in the mapping says whether an identical row is the same event."""
     WAS_HELD_AS_REPEAT = enum.auto()
-    """It comes from such a dead letter, and so is known to resemble an event that was sent."""
+    """The event is from a letter that was held as a repeat, so it resembles a sent one."""
     CHANGES_PROFILE = enum.auto()
     SETS_USER_PROPERTIES = enum.auto()
     # Of rows with one id, the one with the lowest of the next three is sent.
     AMONG_OTHER_TYPES = enum.auto()
     NO_PROPERTIES = enum.auto()
     IS_UPDATE = enum.auto()
-    """A change log gives it as a later version of a row."""
+    """A change log gives the event as a later version of a row."""
 
 
 MAY_HAVE_A_BETTER_ROW = Hint.AMONG_OTHER_TYPES | Hint.NO_PROPERTIES | Hint.IS_UPDATE
@@ -280,7 +280,7 @@ class Events:
             start = stop
 
     def with_texts(self, name: str, column: Texts) -> "Events":
-        """A body must have the size that its facts give."""
+        """Replace one column of texts. A body must have the size that its facts give."""
         table = self.table.set_column(_SCHEMA.get_field_index(name), name, column)
         return self._like([table], self.facts)
 
@@ -289,11 +289,11 @@ class Events:
         return self._like(tables, facts, kept)
 
     def copy_of_facts(self) -> NDArray[Any]:
-        """numpy's own copy of records goes field by field, and takes many times as long."""
+        """Copy the facts. numpy's own copy goes field by field, and takes many times as long."""
         return concat_records([self.facts], FACTS)
 
     def with_doubts(self, found: Mapping[Doubt, Indexes]) -> "Events":
-        """Adds each doubt to the events in its places, of which none may come twice."""
+        """Add each doubt to the events at its indexes, of which none may come twice."""
         facts = self.copy_of_facts()
         for doubt, at in found.items():
             facts["doubts"][at] += np.uint64(xxh3_64_intdigest(ascii(doubt).encode()))
@@ -323,7 +323,7 @@ class Events:
 
     @cached_property
     def weight(self) -> int:
-        """Roughly the memory that they take. The weights of parts add up to that of the whole."""
+        """Roughly the events' memory. The weights of parts add up to that of the whole."""
         return int(np.add.reduce(self.facts["size"])) + _BYTES_BESIDE_BODY * len(self)
 
     def bodies(self, between: bytes) -> Iterator[bytes | memoryview]:
@@ -365,14 +365,14 @@ class Events:
         return counts
 
     def revenue(self) -> Iterator[tuple[str, int]]:
-        """The currency and the millionths of each event that books any."""
+        """Give the currency and the amount, in millionths, of each event that books revenue."""
         micros = self.facts["revenue_micros"]
         at = np.flatnonzero(micros)
         currencies = self.table["currency"].take(at).view(pa.large_string())
         return zip(texts.to_list(currencies), map(int, micros[at].tolist()), strict=True)
 
     def place(self, at: int) -> str:
-        """Where one of them came from, like `events.csv line 12`."""
+        """Say where one event came from, like `events.csv line 12`."""
         origin, position = self.origins[int(self.facts["origin"][at])], self.facts["position"][at]
         return place_of(origin, int(position))
 
@@ -430,5 +430,5 @@ def _compressed(data: Any) -> memoryview:
 
 
 def _decompressed(data: bytes | memoryview) -> pa.Buffer:
-    """Arrow need not clear the memory first. The block begins with its size."""
+    """Decompress a block, which begins with its size. Arrow need not clear the memory first."""
     return pa.decompress(data[4:], int.from_bytes(data[:4], "little"), "lz4_raw")

@@ -16,7 +16,7 @@ _TEXT_OR_UNDEFINED = re.compile(r'("(?:[^"\\]++|\\.)*+"?)|\bundefined\b', re.DOT
 _TEXT_OR_NAN = re.compile(r"""("(?:[^"\\]++|\\.)*+"?|'(?:[^'\\]++|\\.)*+'?)|\b(?:nan|NaT)\b|<NA>""")
 _LONGEST_LITERAL = 200_000
 _ignoring_warnings = threading.Lock()
-"""Two threads that overlapped would leave them ignored for good."""
+"""Ignore warnings, under a lock: two threads that overlapped would do so for good."""
 _decode = msgspec.json.Decoder().decode
 _encode = msgspec.json.Encoder().encode
 canonical = msgspec.json.Encoder(order="deterministic").encode

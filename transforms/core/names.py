@@ -13,12 +13,12 @@ _LISTED_NAMES = 40
 
 @lru_cache(maxsize=20_000)
 def fold(name: str) -> str:
-    """`User ID`, `userId` and `user_id` all fold to `userid`."""
+    """Reduce a name to its letters and digits: `User ID`, `userId` and `user_id` give `userid`."""
     return _DECORATION.sub("", name).casefold()
 
 
 def snake(name: str) -> str:
-    """`User ID` and `userId` both become `user_id`."""
+    """Write a name in snake case: `User ID` and `userId` both become `user_id`."""
     return re.sub(r"(?<=[a-z\d])(?=[A-Z])|\W+", "_", name).lower().strip("_")
 
 

@@ -92,7 +92,7 @@ def make_receipts(
 
 
 def set_identities(receipts: Receipts, names: Texts) -> None:
-    """The slot and digest of something that is known by a name, whatever its device."""
+    """Set the slots and digests of receipts from names, whatever their devices."""
     digests = np.frombuffer(b"".join(map(xxh3_128_digest, texts.to_list(names))), _DIGEST)
     for part in ("slot", "high", "low"):
         receipts[part] = digests[part]
@@ -171,7 +171,7 @@ def slots_of(devices: NDArray[np.uint64]) -> NDArray[Any]:
 
 
 def partitions_of(slots: NDArray[Any], partitions: int) -> NDArray[np.int64]:
-    """Partitions are ranges of slots, so any number of them can share one ledger."""
+    """Find each slot's partition. These are ranges, so any number of them can share a ledger."""
     return slots.astype(np.int64) * partitions // SLOTS
 
 
@@ -193,7 +193,7 @@ def profile_receipts(names: Texts, contents: NDArray[np.uint64], kind: IdKind) -
 
 
 def first_number(run_started: float) -> int:
-    """Updates are numbered by the clock, so that a new ledger cannot repeat an insert_id."""
+    """Number a run's first updates by the clock, so that a new ledger repeats no insert_id."""
     return max(1, int(run_started) - _NUMBERS_START_SECONDS)
 
 
@@ -203,7 +203,7 @@ def contents_of(receipts: Receipts) -> NDArray[Any]:
 
 
 def states_of(receipts: Receipts) -> NDArray[np.int64]:
-    """Twice the update's number, plus 1 once it is acknowledged."""
+    """Return each profile's state: twice its update's number, plus 1 once that is acknowledged."""
     low = (receipts["occurrence"] >> _BELOW_STATE).astype(np.int64)
     states: NDArray[np.int64] = receipts["day"].astype(np.int64) << 16 | low
     return states
@@ -226,7 +226,7 @@ def latest_only(receipts: Receipts) -> Receipts:
 
 
 def stored_for(asked: Receipts, stored: Receipts) -> Receipts:
-    """The latest of each asked profile's stored receipts, or zeros."""
+    """Find the latest stored receipt of each asked profile, or zeros if it has none."""
     latest = latest_only(stored)
     if not len(latest):
         return np.zeros(len(asked), RECEIPT)

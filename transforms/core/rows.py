@@ -57,7 +57,7 @@ class ReplayedFrom(NamedTuple):
 class RowSet:
     origin: Origin
     cells: Column
-    """An object for each row."""
+    """The rows, as a column with an object for each."""
     positions: Indexes
     columns: tuple[str, ...]
     """The file's schema or, for JSON, the keys of its first rows."""
@@ -75,7 +75,7 @@ class RowSet:
     """Functions that each cell goes through when it is read."""
     declared: tuple[Declared, ...] = ()
     doubts: Mapping[Doubt, Mask] = field(default_factory=dict)
-    """The reader's, or those of replayed dead letters, each with the rows that it is about."""
+    """The doubts of the reader or of replayed letters, each with the rows that it is about."""
 
     def __post_init__(self) -> None:
         if len(self.others) != len(self.cells):
@@ -195,7 +195,7 @@ class RowsOfLists(FixedRows):
 
 
 def in_order(parts: list[Column], places: list[Indexes]) -> tuple[Column, Indexes]:
-    """Rows that were read in different ways, with the place that each has in their block."""
+    """Join rows that were read in different ways, by the index that each has in their block."""
     every = np.concatenate(places)
     if sum(bool(len(part)) for part in parts) == 1:
         return max(parts, key=len), every

@@ -61,7 +61,7 @@ def utc_text(epoch_ms: int) -> str:
 
 
 def decimal_value(number: Decimal) -> int | float | str:
-    """A number where that is exact, and text where it is not."""
+    """Convert a decimal to a number where that is exact, and to text where it is not."""
     if not number.is_finite():
         return float("nan")
     if abs(number.adjusted()) > _MAX_INTEGER_DIGITS:
@@ -73,7 +73,7 @@ def decimal_value(number: Decimal) -> int | float | str:
 
 
 def bytes_text(data: bytes, notes: Counter[str] | None = None) -> str:
-    """The text that the bytes spell, else the UUID that 16 of them are, else their Base64."""
+    """Convert bytes to the text that they spell, else to a UUID if they are 16, else to Base64."""
     with contextlib.suppress(UnicodeDecodeError):
         text = data.decode()
         if len(data) != _UUID_BYTES or (text.rstrip("\0") or text).isprintable():
@@ -131,7 +131,7 @@ def json_value(
     levels: int = MAX_ROW_DEPTH,
     unknown: Callable[[object], str] = str,
 ) -> Any:
-    """`unknown` is given the value itself, if that is of no known type."""
+    """Convert a Python value to a JSON value. One of no known type is passed to `unknown`."""
     if type(value) in _AS_THEY_ARE:
         return value
     if not levels:  # Far past what any destination takes, and near what Python can follow.

@@ -43,7 +43,7 @@ def id_digests(ids: Iterable[str]) -> IdDigests:
 
 
 class Suppressed:
-    """An id and its SHA-256 are one person, whichever of the two was listed."""
+    """The suppressed ids. An id and its SHA-256 are one person, whichever was listed."""
 
     def __init__(self, entries: IdDigests) -> None:
         self._digests = np.concatenate([entries["id"], entries["hashed"]], dtype=np.uint64)

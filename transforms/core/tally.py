@@ -23,7 +23,10 @@ class Names(set[str]):
 
 @dataclass
 class Tally:
-    """Numbers and counters add up when tallies merge, and sets and flags join."""
+    """What a stage has counted.
+
+    In a merge, numbers and counters add up, and sets and flags join.
+    """
 
     rows_read: int = 0
     filtered: int = 0
@@ -50,7 +53,7 @@ class Tally:
     """The message and exit code, in case the stop marker cannot be written."""
 
     may_have_delivered: bool = False
-    """A request got no clear answer."""
+    """Whether a request got no clear answer."""
     by_input: Counter[tuple[str, str]] = field(default_factory=Counter)
     """Some of the figures above, by (the input's name, the figure's name)."""
     # The input.
@@ -85,7 +88,7 @@ class Tally:
     """The properties that are in doubt however few of their values are, as a password is."""
     revenue_micros: Counter[str] = field(default_factory=Counter)
     profiles: Counter[str] = field(default_factory=Counter)
-    """How many are `new`, `changed` and `unchanged`."""
+    """How many profiles are `new`, `changed` and `unchanged`."""
     # The events that would be sent.
     waiting: Counter[tuple[str, Doubts]] = field(default_factory=Counter)
     """How many events wait, by their input and all of their doubts."""
@@ -173,7 +176,7 @@ class Tally:
                 self.properties[key] += count
 
     def of_input(self, name: str) -> "Tally":
-        """A copy that says which input it counted."""
+        """Return a copy that also lists its figures under this input's name."""
         tally = Tally().merge(self)
         for figure in ("rows_read", "filtered", "fanned_out", "already_sent"):
             tally.by_input[name, figure] += getattr(self, figure)

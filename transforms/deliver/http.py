@@ -53,7 +53,7 @@ class _Deadline:
         self._awaited = connection, time.monotonic() + self._seconds
 
     def end(self) -> bool:
-        """Whether the reply was cut."""
+        """End the wait, and return whether the reply was cut."""
         with self._lock:
             has_passed, self._has_passed, self._awaited = self._has_passed, False, None
         return has_passed
@@ -175,7 +175,7 @@ _GZIP = 31
 
 
 class Exchange:
-    """Shared by a sender's threads."""
+    """Makes requests and diagnoses their replies. A sender's threads share one."""
 
     def __init__(self, destination: Destination, key: Secret, may_gzip: bool) -> None:
         self._destination = destination

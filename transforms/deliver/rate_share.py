@@ -15,7 +15,7 @@ from ampfill.transforms.runtime import storage
 _BEAT_SECONDS = 1.0
 _STALE_SECONDS = 6.0
 _CATCH_UP_SECONDS = 0.5
-"""Makes up for the gaps between bundles."""
+"""How far sending may run ahead of its rate, to make up for the gaps between bundles."""
 
 
 class RateShare:

@@ -107,7 +107,7 @@ class Sender:
         yield from self._collect()
 
     def abandon(self) -> None:
-        """The bundle has failed elsewhere. Send no more, but keep the receipts."""
+        """Send no more but keep the receipts, as the bundle has failed elsewhere."""
         self._is_abandoned = True
         self._driver.join()
 

@@ -46,7 +46,7 @@ class KeySource:
 
 class PasswordSource(KeySource):
     def load(self) -> Secret:
-        """A password may hold spaces, and a database may need none."""
+        """Load the key. A password may hold spaces, and a database may need none."""
         where, text = self._find()
         return Secret(text.rstrip("\r\n"), found_in=where)
 

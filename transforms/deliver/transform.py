@@ -108,7 +108,7 @@ class PostFn(BatchFn):
         return self._report(self._senders[settings.endpoint].send(events))
 
     def _report(self, updates: Iterable[DeliveryUpdate]) -> Iterator[Any]:
-        """Beam's metrics and outputs work only from the bundle's own thread."""
+        """Pass an update on to Beam, whose metrics and outputs work only in the bundle's thread."""
         latency = Metrics.distribution(METRICS_NAMESPACE, "request_latency_ms")
         for update in updates:
             self.tally.note_delivered(update.delivered)

@@ -30,10 +30,10 @@ class Secret:
 
     value: str = field(repr=False)
     found_in: str = ""
-    """The variable or flag that gave it."""
+    """The variable or flag that gave the key."""
 
     def quote(self, text: object) -> str:
-        """A reply's words, shortened and without the key."""
+        """Quote a reply's words, shortened and without the key."""
         # A reply in JSON may spell the key with escapes.
         escaped = json.dumps(self.value)[1:-1]
         without_key = str(text)
@@ -100,7 +100,7 @@ class Next(enum.Enum):
     SHRINK = enum.auto()
     """The request has too many events."""
     UNACKNOWLEDGED = enum.auto()
-    """Something that is not the destination said yes. They go again, but not for long."""
+    """Something that is not the destination said yes. The events go again, but not for long."""
     UNREACHABLE = enum.auto()
     """No connection could be made, so nothing is known about the events."""
     STOP = enum.auto()
@@ -116,10 +116,10 @@ class Diagnosis:
     """What an event becomes if it still fails alone, after BISECT or SHRINK."""
     status: int | None = None
     is_own: bool = False
-    """The reply is an error in the destination's own form, and not a proxy's page."""
+    """Whether the reply is an error in the destination's own form, and not a proxy's page."""
     is_about_key: bool = False
     may_be_encoding: bool = False
-    """A server that cannot read gzip could have answered so."""
+    """Whether a server that cannot read gzip could have answered so."""
     throttled: Ids = field(default_factory=Ids)
     over_quota: Ids = field(default_factory=Ids)
     id_rate: float | None = None
@@ -165,7 +165,7 @@ def common_diagnosis(reply: Reply, said: str, key_advice: str, is_own: bool = Fa
 
 
 def short_count(reply: Reply, said: str) -> Diagnosis:
-    """The destination counted fewer events than were sent, and did not say which it left out."""
+    """Diagnose a reply that counts fewer events than were sent, and does not say which."""
     described = f"HTTP {reply.status} {said}"
     message = f"The destination answered {described}, and did not take this event. Ask it why."
     refusal = Refusal("not_ingested", message)
@@ -184,7 +184,7 @@ def valid_indexes(given: object, count: int) -> list[int]:
 
 
 def retry_after_seconds(header: str | None, now: float) -> float | None:
-    """Retry-After is a number of seconds or an HTTP date."""
+    """Read Retry-After, which is a number of seconds or an HTTP date."""
     if not header:
         return None
     try:
@@ -204,7 +204,7 @@ RATE_MARGIN = 0.9
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
-    """Bytes are counted before compression, and rates are events a second."""
+    """A destination's limits. Bytes count before compression, and rates are events a second."""
 
     max_events: int
     max_bytes: int
@@ -219,10 +219,10 @@ class EventRules:
     """What a service refuses, cuts or ignores in an event. By default, nothing."""
 
     checks_ids: bool = False
-    """Short ids and placeholders are refused."""
+    """Whether short ids and placeholders are refused."""
     checks_currency: bool = False
     keeps_profiles: bool = False
-    """An event's user properties change the user's profile when it arrives."""
+    """Whether an event's user properties change the user's profile when it arrives."""
     reserved_event_types: frozenset[str] = frozenset()
     plan_keys: tuple[str, ...] | None = None
     max_depth: float = math.inf
@@ -232,7 +232,7 @@ class EventRules:
     indexed_names: tuple[tuple[str, int], ...] = ()
     """How many names a project indexes, for event types and for each object of properties."""
     exported_bytes: float = math.inf
-    """The most that its export serves for one hour of uploads."""
+    """The most bytes that the service's export gives for one hour of uploads."""
 
     def most_indexed(self, field: str) -> float:
         return dict(self.indexed_names).get(field, math.inf)
@@ -240,7 +240,7 @@ class EventRules:
 
 class Payload(NamedTuple):
     parts: Iterable[bytes | memoryview]
-    """The body. Each part is made only when the one before it has been compressed."""
+    """The body, in parts. Each is made only when the one before it has been compressed."""
     headers: dict[str, str]
     may_gzip: bool = False
 
@@ -257,7 +257,7 @@ class MessageIdentity(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class Destination(ABC):
     service: ClassVar[str]
-    """Destinations of one service hold the same events, and so can share a ledger."""
+    """The service's name. Its destinations hold the same events, and so can share a ledger."""
     key_variables: ClassVar[tuple[str, ...]]
     rules: ClassVar[EventRules] = EventRules()
     id_field: ClassVar[str] = "insert_id"
@@ -273,7 +273,7 @@ class Destination(ABC):
 
     @abstractmethod
     def bodies_of(self, table: EventTable, scope: Scope) -> Texts:
-        """The body of each valid event. The scope refuses those that can have none."""
+        """Write the body of each valid event. The scope refuses those that can have none."""
 
     @abstractmethod
     def payload(self, events: Events, key: Secret, now: float) -> Payload: ...
@@ -289,7 +289,7 @@ class Destination(ABC):
         return endpoint
 
     def most_in_a_request(self, events: Events) -> int:
-        """How many of events like these are sure to fit, apart from their bytes."""
+        """Return how many such events are sure to fit into a request, apart from their bytes."""
         return self.limits.max_events
 
     def revenue_of(self, event: Row) -> tuple[str, float]:

@@ -140,7 +140,7 @@ class Gateway(Destination):
 
 
 def _signs(key: Secret) -> bool:
-    """Whether it is an HMAC secret, which is never itself sent, and not a bearer key."""
+    """Whether a key is an HMAC secret, which is never itself sent, and not a bearer key."""
     if key.found_in in Gateway.key_variables:
         return key.found_in == "GATEWAY_SECRET"
     return not key.value.startswith(_BEARER_PREFIX)

@@ -10,7 +10,7 @@ import numpy as np
 from ampfill.transforms.core import fields
 from ampfill.transforms.core.arrays import Indexes, Mask, indexes_of
 from ampfill.transforms.core.columns.column import column_of
-from ampfill.transforms.core.columns.projection import Usage
+from ampfill.transforms.core.columns.projection import UsedPaths
 from ampfill.transforms.core.columns.scope import Scope, Warn
 from ampfill.transforms.core.dead_letters import DeadLetter, Origin
 from ampfill.transforms.core.doubts import REPEATS, Doubt, Notice
@@ -58,18 +58,18 @@ class Encoder:
         hidden = mapping.excluded | mapping.hashed | settings.excluded
         self._sampler = Sampler(self._mapper.columns_used, hidden)
         self._personal = PersonalData()
-        self._usage = Usage()
+        self._used_paths = UsedPaths()
         if mapping.kind == "events":
-            self._wire = EventWriter(settings, settings.destination)
+            self._writer = EventWriter(settings, settings.destination)
         else:
-            self._wire = ProfileWriter(settings, is_group=mapping.kind == "groups")
+            self._writer = ProfileWriter(settings, is_group=mapping.kind == "groups")
             settings = settings.for_any_time()
         self._validator = Validator(settings, warn)
 
     def encode(self, given: RowSet | Unparsed) -> Encoded:
         self._warn.tally, self._letters, self._if_most = Tally(), [], []
         self._warn.met.clear()
-        with self._usage.recording():
+        with self._used_paths.recording():
             events = Events.concat(self._events_in(given))
         self._blame_the_mapping(self._warn.tally.rows_read)
         return Encoded(events, self._letters, self._warn.tally)
@@ -148,7 +148,9 @@ class Encoder:
         if self.mapping.keeps_identical_rows:
             _salt_by_position(table, rows)
         finish = (lambda table: None) if _were_encoded(rows) else self.mapping.finish
-        return self._wire.encode(table, scope, replace(rows, origin=self._origin_of(rows)), finish)
+        return self._writer.encode(
+            table, scope, replace(rows, origin=self._origin_of(rows)), finish
+        )
 
     def _origin_of(self, rows: RowSet) -> Origin:
         """Return the rows' origin, with all that reading and mapping have shown about them."""
@@ -168,7 +170,7 @@ class Encoder:
         return doubt.kind == "overwrites_profiles"
 
     def _examined(self, table: EventTable, events: Events, rows: RowSet) -> Events:
-        """Counts the events, and gives them their doubts."""
+        """Count the events, and return them with their doubts."""
         tally, rules = self._warn.tally, self.settings.destination.rules
         given = filter(table.columns.__contains__, fields.PROPERTY_BLOCKS)
         blocks = {block: Properties.of(table[block]) for block in given}
@@ -219,14 +221,17 @@ def _were_encoded(rows: RowSet) -> bool:
 
 
 def _knowing_repeats(events: Events, rows: RowSet) -> Events:
-    """The dead letters that a replay reads as one set all have the same doubts."""
+    """Mark replayed events that were held as repeats. Letters of one set share their doubts."""
     if events and any(doubt.kind in REPEATS for doubt in rows.doubts):
         events.facts["hints"] |= Hint.WAS_HELD_AS_REPEAT.value
     return events
 
 
 def _salt_by_position(table: EventTable, rows: RowSet) -> None:
-    """Uses the file's name without its folder, so that moving an export keeps its ids."""
+    """Make each row's position a part of its derived id.
+
+    The file's name counts without its folder, so that moving an export keeps its ids.
+    """
     name = f"{rows.origin.file.rpartition('/')[2]}\n{rows.origin.member or ''}"
     given = zip(
         table.salt.to_list(),

@@ -28,7 +28,7 @@ def derive_all(canonical: Texts, salts: Column) -> Column:
 
 
 def digest_all(canonical: Texts, salts: Column) -> bytes:
-    """Sixteen bytes for each. One format writes 5 where another writes 5.0, for the same event."""
+    """Digest each event into 16 bytes. 5.0 counts as 5, as formats differ in which they write."""
     hashed = texts.one_by_one(without_point_zero(canonical))
     if salts.is_present().any():
         hashed = map(add, hashed, texts.to_list(salts.utf8()))
@@ -36,7 +36,10 @@ def digest_all(canonical: Texts, salts: Column) -> bytes:
 
 
 def check_encoder() -> None:
-    """A JSON library that spelled a number differently would change ids, and double a history."""
+    """Refuse a JSON library that spells values differently.
+
+    It would change derived ids, and so send a whole history again.
+    """
     if jsontext.canonical(_PROBE) != _PROBE_TEXT:
         raise UsageError(
             f"msgspec {msgspec.__version__} writes JSON differently, which would change derived "

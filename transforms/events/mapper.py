@@ -75,7 +75,10 @@ class Mapper:
         return mapped
 
     def _take_doubts(self, rows: RowSet, is_ours: Mask, source: Source, table: EventTable) -> None:
-        """A row that was misread is held even if `where` left it out, as that may be why it did."""
+        """Give the events their rows' doubts, and refuse the rows that a doubt holds.
+
+        A row that was misread is held even if `where` left it out, as that may be why it did.
+        """
         for doubt, applies in rows.doubts.items():
             if OUTCOMES[doubt.kind] is not Outcome.HELD:
                 table.doubt(applies[table.rows], doubt)
@@ -111,7 +114,10 @@ class Mapper:
         return fold(key) in ("column1", "column2") or self._mapping.looks_for(fold(key))
 
     def _ids_in(self, source: Source) -> Iterator[Column]:
-        """A row is theirs even if the mapping changes their id, or sends another in its place."""
+        """Yield the columns that say whose each row is.
+
+        A row is that person's even if the mapping changes their id, or sends another in its place.
+        """
         places = {Located(name) for name in source.names if is_id_name(name)}
         places.update(
             filter(None, map(ColumnNames(tuple(source.names)).locate, self._mapping.id_paths))

@@ -30,7 +30,7 @@ _OLD_MS = 2 * DAY_MS
 _NO_SESSION = -1
 _LONGEST_SESSION_MS = 7 * DAY_MS
 _CLOCK_DRIFT_MS = 3_600_000
-"""A session's start is often by the device's clock, and its event's time by a server's."""
+"""How long after its event a session may start, as the two are often by different clocks."""
 _BOT = re.compile(
     r"(?<!cu)bot\b|crawl|spider|slurp|headless|phantomjs|lighthouse|preview|scrap|monitor|https?://",
     re.IGNORECASE,
@@ -38,7 +38,7 @@ _BOT = re.compile(
 
 
 def mend(table: EventTable, scope: Scope, settings: EventSettings) -> None:
-    """The scope leaves out the events that have nothing left to do."""
+    """Mend valid events. The scope leaves out those that then have nothing left to do."""
     if table.has_own_time and settings.price_as_property:
         has_price = table["price"].is_present()
         move_to_properties(table, scope, has_price, "price", "quantity")
@@ -55,7 +55,7 @@ def mend(table: EventTable, scope: Scope, settings: EventSettings) -> None:
 
 
 def count_for(scope: Scope, kind: str, examples: Column, applies: Mask) -> None:
-    """Counts the events that something applies to, with the first one's value as an example."""
+    """Count the events that something applies to, with the first one's value as an example."""
     if len(at := indexes_of(applies)):
         scope.warn.count(kind, show(*examples.take(at[:1]).to_list()), len(at))
 
@@ -68,7 +68,10 @@ def have_profile_fields(table: EventTable) -> Mask:
 
 
 def _mend_sessions(table: EventTable, scope: Scope) -> None:
-    """Amplitude takes a session_id for its start in milliseconds. Its size tells its unit."""
+    """Make each session_id a start in milliseconds, as Amplitude expects.
+
+    Its size tells its unit.
+    """
     if "session_id" not in table.columns:
         return
     given, ticks = table["session_id"], table["session_id"].integers()
@@ -99,7 +102,7 @@ def _mend_products(table: EventTable, scope: Scope) -> None:
 
 
 def _mend_user_agents(table: EventTable, scope: Scope) -> None:
-    """A bot keeps its name, so that a project which blocks bots can."""
+    """Make an app's user agent a property. A bot keeps its own, so that a project can block it."""
     agents = table["user_agent"]
     clients = agents.map(_client_of)
     count_for(scope, "bot", agents, clients.is_among("bot"))
@@ -129,7 +132,10 @@ def _exclude(table: EventTable, excluded: frozenset[str]) -> None:
 
 
 def _protect_profiles(table: EventTable, scope: Scope, settings: EventSettings) -> None:
-    """Amplitude puts what an event says of its user into today's profile, however old it is."""
+    """Keep old events from changing profiles.
+
+    Amplitude puts what an event says of its user into today's profile, however old it is.
+    """
     types, is_old = table["event_type"], table["time"].integers() < settings.now - _OLD_MS
     is_identify, is_group = types.is_among(fields.IDENTIFY), types.is_among(fields.GROUP_IDENTIFY)
     sets_user = _overwrite(table["user_properties"]) | (is_identify & table["groups"].is_present())
@@ -154,7 +160,7 @@ def _protect_profiles(table: EventTable, scope: Scope, settings: EventSettings) 
 
 
 def _overwrite(properties: Column) -> Mask:
-    """Whether each would replace a value, which `$setOnce` never does."""
+    """Mark the events that would replace a profile's value, which `$setOnce` never does."""
     rows, keys, _ = properties.entries()
     return mask_at(rows[~keys.is_among("$setOnce")], len(properties))
 
@@ -166,7 +172,7 @@ def _skip_sync(table: EventTable, skips: Mask) -> None:
 
 
 def look_for_traps(table: EventTable, blocks: dict[str, Properties], scope: Scope) -> None:
-    """Gives the table its doubts, and the scope's tally its notes."""
+    """Give the table its doubts, and the scope's tally its notes."""
     syncs = ~table[fields.SKIP_SYNC].test(bool)
     entries = table["user_properties"].entries()
     appending = entries.rows[entries.keys.is_among("$append", "$prepend")]
@@ -230,5 +236,5 @@ def _has_long_text(value: object) -> bool:
 
 
 def _is_long(value: object) -> bool:
-    """A user property's array is cut as a whole."""
+    """Whether Amplitude would cut a value. It cuts a user property's array as a whole."""
     return _has_long_text(jsontext.dumps(value).decode() if isinstance(value, list) else value)

@@ -63,7 +63,10 @@ class Properties(NamedTuple):
 
 
 class ObjectCleaner:
-    """Nulls are left out: one format omits them and another cannot, yet the events must match."""
+    """Cleans objects of properties.
+
+    Nulls are left out: one format omits them and another cannot, yet the events must match.
+    """
 
     def __init__(self, warn: Warn, rules: EventRules) -> None:
         self._warn = warn
@@ -73,7 +76,7 @@ class ObjectCleaner:
         return self._cleaned(scope, name, as_objects(scope, name, column).entries())
 
     def profile_properties(self, scope: Scope, name: str, column: Column) -> Column:
-        """User or group properties, which may be grouped under operators."""
+        """Clean user or group properties, which may be grouped under operators."""
         given = as_objects(scope, name, column)
         rows, keys, values = entries = given.entries()
         is_operator = keys.is_among(*fields.OPERATORS)

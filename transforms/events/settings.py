@@ -14,7 +14,7 @@ class MappingSource:
     name: str = ""
     text: str = ""
     path: str = ""
-    """The absolute path of a file."""
+    """The absolute path of the mapping's file, if it has one."""
 
     def stored(self) -> "MappingSource":
         return MappingSource(self.kind, self.name, self.text, self.path)
@@ -22,7 +22,7 @@ class MappingSource:
 
 @dataclass(frozen=True, kw_only=True)
 class EventSettings:
-    """Times are in epoch milliseconds."""
+    """All that decides which events rows become. Times are in epoch milliseconds."""
 
     now: int
     min_time: int
@@ -49,5 +49,5 @@ class EventSettings:
     """The columns that earlier runs saw in a table of profiles."""
 
     def for_any_time(self) -> "EventSettings":
-        """A profile has no time of its own to filter by."""
+        """Return these settings without limits of time, as a profile has no time of its own."""
         return replace(self, since=None, until=None, min_time=0, max_time=self.now)

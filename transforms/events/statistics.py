@@ -86,7 +86,7 @@ _HIDDEN = "(hidden)"
 
 class Sampler:
     def __init__(self, used: Collection[str], excluded: frozenset[str]) -> None:
-        """A report is passed around, so it shows no secret and no column that is left out."""
+        """Make a sampler. As a report is passed around, it shows no secret or excluded column."""
         self._used = used
         self._excluded = excluded
         self._sampled: set[str] = set()
@@ -125,7 +125,7 @@ def _text(value: Row, excluded: frozenset[str]) -> str:
 
 
 def _beginning(text: str) -> str:
-    """An address that the cut would go through is hidden too."""
+    """Cut a text short. An address that the cut would go through is hidden too."""
     return without_emails(text[: 3 * _LONGEST_TEXT])[:_LONGEST_TEXT]
 
 

@@ -36,7 +36,7 @@ _IF_A_PROCESS_DIES = (
 
 
 class MapEvents(StageTransform):
-    """Rows to valid events, encoded."""
+    """Turns rows into valid, encoded events."""
 
     def __init__(
         self, run: RunContext, settings: EventSettings, book: SuppressionList, processes: int

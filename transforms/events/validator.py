@@ -46,7 +46,7 @@ from ampfill.transforms.events.values.ids import (
 from ampfill.transforms.events.values.times import TimeReader, read_times
 
 Cleaner = Callable[[str, Any], Any]
-"""Takes a field's name and value. Gives the value to send, or None. Raises Refused."""
+"""A function from a field's name and value to the value to send, or None. Raises Refused."""
 
 _WHOLE_NUMBERS = (*fields.INTEGER_FIELDS, "session_id")
 _DEGREES = {"location_lat": 90, "location_lng": 180}
@@ -201,7 +201,7 @@ class Validator:
         self._times = TimeReader(settings.timezone, format=settings.time_format, warn=warn)
 
     def clean(self, table: EventTable, scope: Scope, has_float32: bool) -> None:
-        """The scope refuses bad events, and leaves out those outside --since or --until."""
+        """Clean every field. The scope refuses bad events, and leaves out those out of range."""
         self._remove_padding(table, scope)
         self._settle_times(table, scope)
         # Each field is cleaned aside, so that an event's other warnings count all the same.
@@ -241,7 +241,7 @@ class Validator:
         scope.where(is_outside).each(self._refuse_time, given, table["time"])
 
     def _move_sessions(self, table: EventTable, scope: Scope) -> None:
-        """A session_id that is not a number becomes an event property."""
+        """Make each session_id that is not a number an event property."""
         sessions, trial = table["session_id"], Scope(len(table))
         table["session_id"] = self._cleaners.cleaned(trial, "session_id", sessions)
         if trial.refusals:
@@ -282,7 +282,10 @@ class Validator:
         scope.close_refused()
 
     def _mended(self, name: str, value: Any) -> Any:
-        """Text that was cut in the middle of an emoji. In an id, the lost half would matter."""
+        """Mend text that was cut in the middle of an emoji.
+
+        In an id, the lost half would matter.
+        """
         if isinstance(value, dict):
             return {self._mended(name, k): self._mended(name, v) for k, v in value.items()}
         if isinstance(value, list):

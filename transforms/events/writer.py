@@ -58,7 +58,11 @@ def events_of(
     times: NDArray[np.int64],
     devices: NDArray[np.uint64] | None = None,
 ) -> Events:
-    """`at` are their rows. A profile's time is its rank. `devices` are the keys' digests."""
+    """Put bodies and facts together as `Events`.
+
+    `at` are the events' rows, and `devices` the digests of their keys. A profile's time is its
+    rank.
+    """
     facts = as_type(receipts, FACTS)
     facts["device"] = digests_in(keys) if devices is None else devices
     facts["user"] = facts["device"] if keys is users else digests_in(users)
@@ -219,7 +223,10 @@ class ProfileWriter(EventWriter):
         return events_of(bodies, receipts, rows, table.rows, keys=keys, users=users, times=ranks)
 
     def _content_ids(self, table: EventTable) -> NDArray[np.uint64]:
-        """What is cleared does not count: one format names its nulls, and another cannot."""
+        """Digest each profile's content.
+
+        What it clears does not count, as one format names its nulls and another cannot.
+        """
         entries = table[self._properties].entries()
         if (is_cleared := entries.keys.is_among("$unset")).any():
             table = table.copy()

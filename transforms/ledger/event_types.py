@@ -19,7 +19,7 @@ def noted_types(ledger: str) -> set[str]:
 
 
 def note_types(ledger: str, names: Iterable[str]) -> None:
-    """Names are stored before their events go, so that a run that is killed leaves them too."""
+    """Store names before their events go, so that a run that is killed leaves them too."""
     known = noted_types(ledger)
     new = set(names) - known
     if len(known) + len(new) > MAX_NAMES:

@@ -90,7 +90,10 @@ class Ownership:
         self._write(replace(self.read() or _Owner(0), format_version=FORMAT_VERSION))
 
     def claim(self, key: str, has_receipts: bool, adopt_key: bool) -> None:
-        """A ledger without receipts binds nobody, so a mistyped key costs nothing."""
+        """Bind the ledger to this destination and key, or raise if it is another's.
+
+        A ledger without receipts binds nobody, so a mistyped key costs nothing.
+        """
         owner = self.read()
         if owner is None and has_receipts and not adopt_key:
             raise damaged(self._path, "it is missing", _IF_DELETED)

@@ -45,7 +45,7 @@ class InputRecord(msgspec.Struct, omit_defaults=True):
     beginning: str = ""
     """A digest of a local file's size and first bytes, to know it under another name."""
     sent: bool = False
-    """Events from it were, or may have been, delivered."""
+    """Whether events from this reading were, or may have been, delivered."""
     finished: bool = False
     cursor: int | None = None
     cursor_type: str = ""
@@ -77,7 +77,7 @@ class _Record(Versioned):
 
 
 class StoredRecords(NamedTuple):
-    """Record files with their readings, and the latest reading for each key."""
+    """The files of records with their readings, and the latest reading for each key."""
 
     files: dict[str, list[InputRecord]]
     readings: list[InputRecord]
@@ -130,7 +130,7 @@ class History:
         storage.delete(*replaced)
 
     def reopen(self) -> None:
-        """Makes the next run read every input again, from its start."""
+        """Make the next run read every input again, from its start."""
         earlier = self.earlier()
         for reading in earlier.readings:
             reading.finished, reading.cursor = False, None

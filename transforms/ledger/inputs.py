@@ -42,7 +42,7 @@ class InputSpec:
     traits: frozenset[str]
     """What the table of corrections needs to know about the input's settings."""
     preset: str = ""
-    """The one whose insert_ids its events have."""
+    """The preset that gives the input's events their insert_ids, if any."""
     changed_rows: str = "hold"
     is_partial: bool = False
     allow_mapping_change: bool = False
@@ -51,7 +51,7 @@ class InputSpec:
         return reading.mapping in (self.mapping, self.mapping_without_encoding)
 
     def is_finished(self, entry: Entry, readings: list[InputRecord]) -> bool:
-        """`readings` are those of the entry's path, oldest first."""
+        """Whether an entry need not be read again. `readings` are its path's, oldest first."""
         if not self.rules:  # Other files may have changed the same profiles since.
             return False
         ours = list(filter(self.has_mapping_of, readings))
@@ -66,7 +66,10 @@ class InputSpec:
         )
 
     def cursor_in(self, readings: list[InputRecord]) -> Position | None:
-        """A table's cursor outlives edits to its mapping, but two inputs never share one."""
+        """Find a table's cursor.
+
+        It outlives edits to the mapping, but two inputs never share one.
+        """
         for reading in reversed(readings):
             if self.name and reading.input:
                 is_ours = reading.input == self.name
@@ -175,7 +178,7 @@ def _of_files(
 def _of_export(
     spec: InputSpec, planned: list[InputRecord], sent: list[InputRecord]
 ) -> Iterator[Conflict]:
-    """New files are guarded too: they may hold rows that were sent from others."""
+    """Find conflicts with this export's last run, as even new files may hold sent rows."""
     sent = [one for one in sent if not one.mapping.endswith(REPLAYED)]
     if spec.name:
         latest = [one for one in sent if one.input == spec.name][-1:]

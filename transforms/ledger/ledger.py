@@ -46,7 +46,7 @@ class Ledger:
     run_id: str
     destination: str
     id_field: str
-    """Where a body has its insert_id."""
+    """The key under which a body has its insert_id."""
     partitions: int
     inputs: dict[str, InputSpec]
     windows: Windows
@@ -91,7 +91,7 @@ class Ledger:
         return self.run.shared(Suppressed, load)
 
     def begin_sending(self, event_types: Iterable[str]) -> None:
-        """Stores what the first phase has learnt. It is safe to call again."""
+        """Store what the first phase has learnt. It is safe to call again."""
         if not self.sends:
             return
         with storage_errors(self.folder, "write to"):
@@ -101,7 +101,7 @@ class Ledger:
                 storage.move(paths, [storage.join(folder, storage.name_of(one)) for one in paths])
 
     def _staged(self, folder: str) -> str:
-        """The screen writes here, as a run that is refused must leave no mark on later ones."""
+        """Return where the screen writes, as a refused run must leave no mark on later ones."""
         return storage.join(self.run.scratch, storage.name_of(folder))
 
     def misread(self, events: Events, origin: Origin) -> Iterator[tuple[str, Mask]]:
@@ -131,7 +131,7 @@ class Ledger:
         return lookup, Journal(self._staged(self._orders), self.run_id) if self.sends else None
 
     def close(self, tally: Tally, is_complete: bool) -> None:
-        """Runs once every row is accounted for, so only then can an input count as finished."""
+        """Record what the run has finished. This comes last, once every row is accounted for."""
         if not self.sends:
             return
         with storage_errors(self.folder, "write to"):
@@ -181,7 +181,7 @@ class Ledger:
         return [one for p, some in records.files.items() if p not in void for one in some], False
 
     def _verify_receipts(self) -> bool:
-        """Checks every file's size, and the newest whole. Others are checked as they are read."""
+        """Check every file's size, and the newest whole. Others are checked as they are read."""
         files = list_receipt_files(self._receipts)
         budget = 0 if storage.is_remote(self.folder) else _VERIFIED_AT_START_BYTES
         for file in sorted(files, key=lambda file: file.run_id, reverse=True):

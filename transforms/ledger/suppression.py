@@ -23,7 +23,7 @@ def suppressed_ids(*ledgers: str) -> IdDigests:
 
 
 def add_suppressed(ledger: str, entries: IdDigests) -> int:
-    """Gives how many are new. A file is deleted only once another holds its entries."""
+    """Store ids, and return how many are new. A file goes only once another holds its entries."""
 
     def add() -> int:
         known = _entries_in(paths := _paths(ledger))
@@ -36,7 +36,7 @@ def add_suppressed(ledger: str, entries: IdDigests) -> int:
 
 
 def are_listed(known: IdDigests, asked: IdDigests) -> Mask:
-    """Which of the known are one of the asked, as an id or as its SHA-256."""
+    """Mark the known ids that are among the asked ones, as themselves or as their SHA-256."""
     people = Suppressed(asked)
     found = [people.has_digests(known[name].astype(np.uint64)) for name in ("id", "hashed")]
     return np.asarray(found[0] | found[1])

@@ -76,7 +76,10 @@ def line_of(element: Any, notes: Notes) -> tuple[bytes, tuple[str, ...]]:
 
 
 def _text(row: Row) -> bytes:
-    """msgspec writes NaN as null, and no lone surrogate. The reader must see both, to warn."""
+    """Write a row as JSON text that keeps NaN and lone surrogates, so the reader can warn.
+
+    msgspec would write NaN as null, and no lone surrogate.
+    """
     try:
         line = _encode(row)
         if b"null" not in line or _decode(line) == row:
@@ -257,7 +260,7 @@ class PackFn(StageFn):
 
 
 def rows_in(part: FilePart, block: bytes, keys: Keys, rank: int) -> Iterator[RowSet | DeadLetter]:
-    """An element has no position."""
+    """Read the rows in packed elements. They have no positions."""
     for item in parse_block(block + b"\n", 0, 1, part, "row", keys):
         if isinstance(item, RowSet):
             item.positions, item.rank = np.full(len(item), NO_POSITION), (0, rank, 0)
@@ -281,7 +284,10 @@ class ElementsInput:
         return [Entry(self.address, 0, "")]
 
     def sample(self) -> None:
-        """There are no rows until the pipeline runs, so the mapping is reviewed there."""
+        """Give no sample.
+
+        There are no rows until the pipeline runs, so the review happens there.
+        """
 
     def estimated_rows(self) -> None:
         return None
@@ -299,7 +305,10 @@ def open_elements(rows: beam.PCollection, request: InputRequest) -> ElementsInpu
 
 
 class _ReadElements(StageTransform):
-    """Rows are mapped beside the review. The verdict waits for its tally."""
+    """Reads a pipeline's elements, and reviews the mapping beside that.
+
+    Rows are mapped meanwhile, and the verdict waits for the review's tally.
+    """
 
     def __init__(self, run: RunContext, source: ElementsInput) -> None:
         super().__init__()

@@ -20,16 +20,22 @@ from ampfill.transforms.runtime.storage import Entry
 class Input(Protocol):
     @property
     def is_guarded_at_launch(self) -> bool:
-        """Whether work that is costly begins beside the job's guards, so they must run before."""
+        """Whether the guards must run before the job, as costly work would begin beside them."""
 
     def entries(self, tally: Tally) -> list[Entry]:
-        """What the ledger records of it: its files, or a table. This runs on a worker."""
+        """List what the ledger records of the input: its files, or a table.
+
+        This runs on a worker.
+        """
 
     def sample(self) -> RowSet | None:
         """Read its first rows, or only its columns. Raises UsageError if it cannot be read."""
 
     def estimated_rows(self) -> int | None:
-        """Whatever its limit. None if finding out would cost as much as reading it."""
+        """Estimate all rows, whatever the limit.
+
+        None if that would cost as much as reading them.
+        """
 
     def reader(self, run: RunContext) -> StageTransform:
         """Return the transform that takes one list of the entries to read, and gives their rows."""
@@ -52,7 +58,7 @@ class InputRequest:
     """The run's output, mapping and key, which are never data."""
     range_bytes: int | None = None
     needs_positions: bool = False
-    """The mapping tells rows apart by their line or row number."""
+    """Whether the mapping tells rows apart by their line or row number."""
     review: Callable[[RowSet], object] | None = None
     """Checks the mapping against a sample, for an input that has none before the pipeline runs."""
     history: InputHistory | None = None

@@ -87,7 +87,7 @@ class RunFacts:
     """About how many rows the whole input has, for a `check` with --limit."""
     ignored_flags: tuple[str, ...] = ()
     fails_job: bool = False
-    """A stopped run must fail its job, as nobody may be waiting to read the summary."""
+    """Whether a stopped run must fail its job, as nobody may be waiting to read the summary."""
     rules: EventRules = EventRules()
     pace: Pace = Pace()
 
@@ -203,7 +203,7 @@ def _add_warnings(tally: Tally, facts: RunFacts) -> None:
 
 
 def _warn_of_large_hours(tally: Tally, facts: RunFacts) -> None:
-    """Identifies are not exported, and have no days."""
+    """Warn if an hour would be too large to export. Identifies are never exported."""
     events = min(tally.delivered, tally.days.total()) * _scale(tally, facts)
     seconds = max(_seconds_by_limit(tally, facts.pace).values()) * _scale(tally, facts)
     hourly = events * min(1, HOUR_SECONDS / max(seconds, 1))

@@ -82,7 +82,7 @@ class VerifiedDay(msgspec.Struct, kw_only=True):
     missing: int
     too_early: int
     not_shown: int
-    """The export might not show these anyway."""
+    """The absent events that the export might not show in any case."""
     unverified: int = 0
 
 

@@ -91,9 +91,9 @@ class StageOutputs(NamedTuple):
     label: str
     outputs: Outputs
     input: str | None = None
-    """The name of the input that it works on, if it works on only one."""
+    """The name of the input that the stage works on, if it works on only one."""
     keep: LetterFilter = list
-    """Gives those of its letters that may be stored. The others count as filtered."""
+    """Picks the stage's letters that may be stored. The others count as filtered."""
 
 
 class RecordFn(BatchFn):

@@ -79,7 +79,7 @@ SUMMARY_FILE = "summary.json"
 
 
 class RunContext:
-    """Make one with `run_context`."""
+    """What the stages of one run share in a process. Make one with `run_context`."""
 
     def __init__(self, folder: str) -> None:
         self.folder = folder
@@ -102,7 +102,10 @@ class RunContext:
         return storage.exists(storage.join(self.folder, SUMMARY_FILE))
 
     def refuse_if_ended(self) -> None:
-        """A run passes over the receipts that bear its id, so a second time it would send again."""
+        """Refuse to run a pipeline twice.
+
+        A run passes over the receipts that bear its id, so a second time it would send again.
+        """
         if self.has_ended:
             raise RunStopped(
                 f"The run in {self.folder} has already ended, and its pipeline cannot run twice. "

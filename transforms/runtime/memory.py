@@ -12,13 +12,13 @@ from contextlib import contextmanager
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 LEAN_IMPORTS = {"ARROW_DEFAULT_MEMORY_POOL": "system", "OPENBLAS_NUM_THREADS": "1"}
-"""Arrow and numpy read these once."""
+"""Variables that make Arrow and numpy take less memory. They read them once, on import."""
 _ALLOCATIONS_PER_COLLECTION = 1_000_000
 
 
 @contextmanager
 def fewer_collections() -> Iterator[None]:
-    """Imports and rows make many objects and few cycles, so frequent collections only cost time."""
+    """Collect garbage seldom. Imports and rows make many objects, and few cycles."""
     # At exit it would walk every object of Beam's, for half a second, to free none that matter.
     atexit.unregister(gc.freeze)
     atexit.register(gc.freeze)

@@ -40,7 +40,7 @@ class SuppressionList(Protocol):
 
 
 class RunOpener(Protocol):
-    """The ledger, as the verdict sees it. Both raise RunStopped."""
+    """The ledger, as the verdict sees it. Both methods may raise RunStopped."""
 
     def is_new(self) -> bool: ...
 
@@ -52,7 +52,7 @@ class Ordering(Protocol):
     """Whether a partition is a range of devices' slots, as those of receipts are."""
 
     def arrange(self, chunks: Iterable[Any]) -> Iterable[Events]:
-        """A batch's events, in the order in which they are to be sent."""
+        """Give a batch's events in the order in which they are to be sent."""
 
 
 class ReceiptJournal(Protocol):

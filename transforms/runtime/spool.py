@@ -75,7 +75,7 @@ class Spool:
 
 
 SlotsOf = Callable[[Receipts], NDArray[Any]]
-"""Places events by their facts: by their receipts, their devices or their groups."""
+"""A function that finds events' slots, by their receipts, their devices or their groups."""
 
 _CHUNK_EVENTS = 600
 _CHUNK_BYTES = 330_000

@@ -23,7 +23,7 @@ METRICS_NAMESPACE = "ampfill"
 
 
 class _EventsCoder(beam.coders.Coder):
-    """Beam samples the sizes of elements, and would otherwise encode them for that."""
+    """Encodes `Events`. It also gives their size, which Beam would otherwise encode them for."""
 
     def encode(self, events: Events) -> bytes:
         return events.packed()
@@ -46,15 +46,15 @@ class Outputs(NamedTuple):
 
 class StageTransform(beam.PTransform):
     def default_type_hints(self) -> IOTypeHints:
-        """Beam would try to read `Outputs` as an element type, and log that it cannot."""
+        """Give no hints, or Beam would log that it cannot read `Outputs` as an element type."""
         return IOTypeHints.empty()
 
 
 class StageFn(beam.DoFn):
-    """Counts into `self.tally`, which is output with the bundle and so never counted twice."""
+    """A stage's DoFn. It counts into `self.tally`, which is output once with each bundle."""
 
     gives: Any = Any
-    """The type of its main output."""
+    """The type of the stage's main output."""
 
     def __init__(self, run: RunContext) -> None:
         self.run = run
@@ -88,7 +88,7 @@ class StageFn(beam.DoFn):
 
     @contextmanager
     def stopping_run(self) -> Iterator[None]:
-        """An error that is written for the user stops the run, which then still has a summary."""
+        """Stop the run on an error that is written for the user, so that it still has a summary."""
         try:
             yield
         except (RunStopped, UsageError) as error:
@@ -98,7 +98,7 @@ class StageFn(beam.DoFn):
         """Prepare for a bundle."""
 
     def end(self) -> Iterable[Any]:
-        """The bundle's last outputs."""
+        """Give the bundle's last outputs."""
         return ()
 
 
@@ -145,7 +145,7 @@ def run_stage(inputs: beam.PCollection, label: str, fn: StageFn, *side_inputs: A
 
 
 def as_step(fn: StageFn, side_inputs: Iterable[Any] = (), tags: Iterable[str] = ()) -> Any:
-    """`tags` are those of its outputs beyond the three that every stage has."""
+    """Make a stage's ParDo. `tags` name its outputs beyond the three that every stage has."""
     return beam.ParDo(fn, *side_inputs).with_outputs(_DEAD_LETTERS, _TALLIES, *tags, main="main")
 
 

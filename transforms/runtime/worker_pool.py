@@ -24,7 +24,7 @@ _WIDE_COLUMNS = 8
 
 class _Pickler(pickle.Pickler):
     def reducer_override(self, value: object) -> Any:
-        """Arrow's own format is many times quicker than a pickle of a wide table's arrays."""
+        """Write a wide table in Arrow's own format, which is many times quicker than a pickle."""
         pa = sys.modules.get("pyarrow")  # A helper that has no use for it is 40 MB smaller.
         if not (pa and isinstance(value, pa.RecordBatch)) or value.num_columns < _WIDE_COLUMNS:
             return NotImplemented
@@ -40,7 +40,7 @@ def _batch_in(stream: object) -> object:
 
 
 class Channel(io.RawIOBase):
-    """Pickle writes large values, and reads them, where they lie."""
+    """Pickled messages over a socket. Large values are written and read without a copy."""
 
     def __init__(self, connection: socket.socket) -> None:
         connection.settimeout(None)
@@ -71,7 +71,7 @@ _ENVIRONMENT = LEAN_IMPORTS | {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1"}
 
 
 def spare_cores() -> int:
-    """How many helpers could run side by side. 0 if one would gain nothing."""
+    """Return how many helpers could run side by side, or 0 if one would gain nothing."""
     if os.name != "posix":
         return 0
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1

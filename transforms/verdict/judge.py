@@ -45,7 +45,7 @@ class VerdictSettings:
     order: str = "auto"
     rules: EventRules = EventRules()
     hourly_events: float = float("inf")
-    """The most that one user's events are sent at."""
+    """The most events of one user that are sent in an hour."""
     is_from_python: bool = False
 
     def accepts(self, kind: str) -> bool:
@@ -92,7 +92,10 @@ def question_about(
 
 
 def _by_flag(kind: str, subjects: list[str], settings: VerdictSettings) -> Iterator[Answer]:
-    """A flag replaces its key in a config file, so a list also has the values that were given."""
+    """Write an answer as a flag.
+
+    A flag replaces its key in a config file, so a list also has the values that were given.
+    """
 
     def answer(meaning: str, flag: str, value: bool | str | list[str]) -> Answer:
         if settings.is_from_python:
@@ -165,7 +168,10 @@ class Verdict:
 
 
 def judge(tally: Tally, settings: VerdictSettings, has_sent: bool) -> Verdict:
-    """What is only a note, or was accepted, is added to the tally's warnings."""
+    """Decide whether a run sends, and what it holds.
+
+    What is only a note, or was accepted, is added to the tally's warnings.
+    """
     verdict = Verdict(rulings=dict(_rulings(tally, settings)))
     doubted: dict[str, QuestionFacts] = defaultdict(QuestionFacts)
     for (name, doubts), count in tally.waiting.items():
@@ -254,7 +260,7 @@ def _across_files(doubt: Doubt, count: int, tally: Tally) -> Ruling | None:
 def _about_the_run(
     tally: Tally, settings: VerdictSettings, verdict: Verdict, has_sent: bool
 ) -> Iterator[tuple[str, QuestionFacts]]:
-    """The doubts that no single event shows. It holds the updates of a few busy users itself."""
+    """Find the doubts that no single event shows, and hold the updates of a few busy users."""
     if not verdict.events:
         return
     for block, names in sorted(tally.waiting_names.items()):

@@ -30,7 +30,7 @@ _REMEMBERED_PAIRS = 1 << 20
 
 
 class NewPairs:
-    """Gives most pairs only once, in fixed memory."""
+    """Picks out the pairs that are new. Its memory is fixed, so a few come more than once."""
 
     def __init__(self) -> None:
         self._latest = np.zeros(_REMEMBERED_PAIRS, np.uint64)
@@ -104,7 +104,7 @@ _USERS_FOLLOWED = 200_000
 
 
 def owners_of(events: Events) -> NDArray[np.uint64]:
-    """The digest of each one's user, or else of its device."""
+    """Return the digest of each event's user, or else of its device."""
     return np.where(events.facts["user"], events.facts["user"], events.facts["device"])
 
 

@@ -36,7 +36,7 @@ _HELD_PAIRS = 200_000
 
 class Surveyed(NamedTuple):
     links: beam.PCollection
-    """Parcels of the pairs of devices and users that `Groups` is made of."""
+    """References to the spooled pairs of devices and users that `Groups` is made of."""
     tallies: beam.PCollection
 
 
@@ -113,7 +113,7 @@ class _LinkFn(_SurveyFn):
 
 
 class Judge(StageTransform):
-    """The first phase's one tally to the verdict. Its tallies include that one."""
+    """Turns the first phase's total into the verdict. Its own tallies include that total."""
 
     def __init__(self, run: RunContext, settings: VerdictSettings, ledger: RunOpener) -> None:
         super().__init__()
@@ -157,7 +157,7 @@ class Released(NamedTuple):
     outputs: Outputs
     """The stage's outputs. The main one has the events if they may go in any order."""
     to_sort: beam.PCollection
-    """Otherwise this has them, each with its group."""
+    """The events, each with its group, if they must be sorted."""
 
 
 class Release(StageTransform):
@@ -203,7 +203,7 @@ class _ReleaseFn(StageFn):
         yield beam.TaggedOutput(_TO_SORT, events) if verdict.sorts_by else events
 
     def _set_aside(self, events: Events, rulings: list[Ruling]) -> Iterator[Any]:
-        """`rulings` begin with the one that decides."""
+        """Merge or hold events, as the first of the `rulings` says."""
         action, doubt = rulings[0]
         if action == "merge":
             self.tally.note_merged(_input_of(events), doubt.kind, events.place(0), len(events))
@@ -215,7 +215,7 @@ class _ReleaseFn(StageFn):
 
 
 def _ruled(events: Events, verdict: Verdict) -> Iterator[tuple[list[Ruling], Indexes]]:
-    """The events that are merged or held, with the rulings on their doubts."""
+    """Yield the indexes of events that are merged or held, with the rulings on their doubts."""
     name = _input_of(events)
     known = verdict.rulings | {(name, MANY_UPDATES): Ruling("hold", MANY_UPDATES)}
     for doubts, at in events.by_doubts() if verdict.rulings or verdict.held_users else ():

@@ -31,7 +31,7 @@ _ASKS_FOR_A_KEY = (
 
 
 def with_answers(draft: list[str], sample: RowSet) -> list[str]:
-    """Where there are several answers, it takes the one that sends least."""
+    """Add an answer to each question. Of several answers, take the one that sends least."""
     answers: dict[str, str] = {}
     for doubt in _doubts_about(draft, sample):
         if doubt.kind == "overwrites_profiles":

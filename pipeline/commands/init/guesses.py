@@ -77,7 +77,7 @@ def fits(field: str, values: list[Any]) -> bool:
 
 
 def missing_fields(matched: dict[str, str], values: dict[str, list[Any]]) -> dict[str, str]:
-    """Columns for the required fields that no column is named like."""
+    """Guess columns for the required fields that no column is named like."""
     free = [name for name in values if name not in matched.values()]
     guessed: dict[str, str] = {}
     if "time" not in matched:
@@ -250,7 +250,7 @@ def update_time(values: dict[str, list[Any]]) -> str | None:
 
 
 def _is_about_groups(kind: str, sample: RowSet) -> bool:
-    """An account's table may name its owner, who is a user."""
+    """Whether a table is about groups, although an account's row may name its owner too."""
     return kind == "users" and bool(re.search(_NOUNS["groups"], _table_name(sample.origin.file)))
 
 

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from ampfill.transforms.core.columns.projection import Usage, decoded
+from ampfill.transforms.core.columns.projection import UsedPaths, decoded
 from ampfill.transforms.core.columns.texts import texts_of
 from ampfill.transforms.core.names import fold
 from ampfill.transforms.events.encoder import Encoder
@@ -110,8 +110,10 @@ def test_values_that_are_decoded_at_once_give_the_same_events(tmp_path):
     assert "long_string" in {doubt.kind for doubt in first[0][3]}
     taught = Encoder(event_settings(preset="snowplow"))
     outcome(taught, usual)
-    with taught._usage.recording():
-        assert Usage.of(("contexts", None)).of_keys["data"].of_items.of_keys["data"].plan().at_once
+    with taught._used_paths.recording():
+        assert (
+            UsedPaths.of(("contexts", None)).of_keys["data"].of_items.of_keys["data"].plan().at_once
+        )
     assert outcome(taught, mixed) == first
 
 
@@ -119,11 +121,11 @@ def test_a_value_that_was_decoded_at_once_is_still_read_in_its_own_order():
     lines = [
         b'{"list":[{"v":0},{"v":{"b":%d,"a":1}},{"v":{"d":%d,"c":1}}]}' % (n, n) for n in range(50)
     ]
-    with Usage().recording():
+    with UsedPaths().recording():
         for _ in range(5):
             values = decoded(texts_of(lines), "test").child("list").items().values.child("v")
             assert values.json()[5].as_py() == b'{"c":1,"d":1}'
             assert repr(values.take(np.array([148, 5])).to_list()) == (
                 "[{'b': 49, 'a': 1}, {'d': 1, 'c': 1}]"
             )
-        assert Usage.of(("test", None)).of_keys["list"].of_items.of_keys["v"].plan().at_once
+        assert UsedPaths.of(("test", None)).of_keys["list"].of_items.of_keys["v"].plan().at_once

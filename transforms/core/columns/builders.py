@@ -90,12 +90,12 @@ def numbers(values: NDArray[np.int64], kind: int = INT) -> Column:
 
 
 def lists(items: Entries, length: int) -> Column:
-    """The items are in the order of their rows."""
+    """Make a column of lists from their items, which are in the order of their rows."""
     return as_column(_Nested(items, length, LIST))
 
 
 def objects(entries: Entries, length: int) -> Column:
-    """Where a row has a key twice, the later wins."""
+    """Make a column of objects from entries. Where a row has a key twice, the later wins."""
     entries, places = with_sorted_keys(entries)
     if np.any(places[1:] <= places[:-1]):
         order = np.argsort(places, kind="stable")
@@ -118,7 +118,7 @@ def with_sorted_keys(entries: Entries) -> tuple[Entries, NDArray[np.int64]]:
 
 
 def are_repeated(entries: Entries) -> Mask:
-    """Whether its row has its key more than once."""
+    """Mark the entries whose row has their key more than once."""
     _, places, counts = np.unique(
         with_sorted_keys(entries)[1], return_inverse=True, return_counts=True
     )
@@ -126,7 +126,7 @@ def are_repeated(entries: Entries) -> Mask:
 
 
 def named_entries(columns: Mapping[str, Column], without: int = NULL) -> Entries:
-    """An entry for each cell that is not of those kinds."""
+    """Make an entry for each cell that is not of those kinds, with its column's name as key."""
     parts = []
     for name, column in columns.items():
         if without & NULL and not column.may_be(~without):
@@ -137,7 +137,7 @@ def named_entries(columns: Mapping[str, Column], without: int = NULL) -> Entries
 
 
 def in_every_row(columns: Mapping[str, Column]) -> Entries:
-    """An entry for each cell, in the order of their rows."""
+    """Make an entry for each cell, in the order of their rows."""
     if not columns:
         return NO_ENTRIES
     values = in_turn(list(columns.values()))
@@ -146,7 +146,7 @@ def in_every_row(columns: Mapping[str, Column]) -> Entries:
 
 
 def in_turn(columns: list[Column]) -> Entries:
-    """The items of a list for each row."""
+    """Make the items of a list for each row, which has each column's value in turn."""
     rows, values = np.arange(len(columns[0])).repeat(len(columns)), concat_columns(columns)
     codes = values.codes.reshape(len(columns), -1).T.ravel()
     return Entries(rows, nulls(len(rows)), Column(values.store, codes))

@@ -43,7 +43,10 @@ def _json_or_mark(value: Any) -> bytes:
 
 
 def flaws_of(written: Texts, may_hide_nulls: Mask, for_nulls: int) -> Flaws:
-    """Long text, NULs, wrappers and deep nesting are doubtful. So is a null that may be a NaN."""
+    """Find each text's flaws.
+
+    Long text, NULs, wrappers and deep nesting are doubtful. So is a null that may be a NaN.
+    """
     data, offsets = texts.buffer_of(written)
     flaws: Flaws = (offsets[1:] - offsets[:-1] > fields.SHORT_TEXT_CHARACTERS).view(np.uint8)
     if (data == ord("\\")).any():

@@ -48,7 +48,7 @@ from ampfill.transforms.core.columns.texts import Coded, Texts
 ABSENT = -1
 """The code of a null. As an index it finds an array's last item, which is kept for it."""
 LARGEST = 2**63 - 1
-"""`integers` gives this, with its sign, for any that is larger."""
+"""`integers` gives this, with the number's sign, for any number that is larger."""
 
 _COMPARABLE = ({str, int, type(None)}, {str, bool, type(None)})
 """Python takes 1, 1.0 and True for one key. Within these sets, equal values are the same."""
@@ -150,7 +150,7 @@ class Store:
 
     @cached_property
     def are_padded(self) -> Mask:
-        """Text that begins or ends with a NUL."""
+        """Marks the texts that begin or end with a NUL."""
         found, (at, words) = np.zeros(self.size, bool), self._of_kind(WORDS)
         if "\0" in "".join(words):
             found[at] = [text != text.strip("\0") for text in words]
@@ -263,7 +263,7 @@ class Column:
         return self.where(~self.are(kinds)) if self.may_be(kinds & ~NULL) else self
 
     def placed(self, at: Indexes, length: int) -> "Column":
-        """A column that has these values in the given rows, which are in order."""
+        """Make a column that has these values in the given rows, which are in order."""
         if len(at) == length:
             return self
         codes = np.full(length, ABSENT)
@@ -282,7 +282,7 @@ class Column:
         return picked(values, codes)
 
     def distinct(self) -> tuple[list[Any], Indexes]:
-        """The values in use, and each row's place among them."""
+        """Return the values in use, and the index of each row's value among them."""
         if self.codes is self.store.every:
             return self.store.all, self.codes
         if not self.store.size:
@@ -325,7 +325,7 @@ class Column:
         return self._by_row(are_wanted, False) if are_wanted.any() else np.zeros(len(self), bool)
 
     def may_be(self, kinds: int) -> bool:
-        """A quick no, for kinds other than null."""
+        """Whether any value may be of these kinds, judged quickly by the store. Not for nulls."""
         return bool(self.store.may_hold & kinds)
 
     def kinds(self) -> Kinds:
@@ -412,7 +412,7 @@ class Column:
 
 
 class _Chain(Store):
-    """Stores, one after another."""
+    """Several stores as one, with their values one after another."""
 
     def __init__(self, parts: list[Store]) -> None:
         self.parts = parts
@@ -477,7 +477,10 @@ _NOTHING = Store([])
 
 
 def codes_where(wanted: Mask, codes: NDArray[Any]) -> Indexes:
-    """ABSENT, which has every bit set, in the other rows. np.where would branch on each."""
+    """Keep the wanted codes, and make the others ABSENT.
+
+    ABSENT has every bit set, so an `or` does it. np.where would branch on each.
+    """
     return np.asarray(np.bitwise_or(codes, wanted.view(np.int8) - 1, dtype=np.intp))
 
 

@@ -17,7 +17,7 @@ NULL, NO_TEXT, SPACES, WORDS, NAN, FLOAT, INT, MILLIS, BOOL, LIST, OBJECT = (
 TEXT = NO_TEXT | SPACES | WORDS
 NESTED = LIST | OBJECT
 EMPTY = NULL | NO_TEXT | SPACES | NAN
-"""A rule passes over these, to its next column or its default."""
+"""The kinds that a rule passes over, to its next column or its default."""
 UNFILLED = NULL | NO_TEXT
 """Values of these kinds give no property, as CSV cannot tell empty text from null."""
 

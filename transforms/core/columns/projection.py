@@ -1,7 +1,7 @@
 """Decoding only those parts of JSON texts that a mapping uses.
 
 Most of a vendor's record is never read, or is sent as it was written. So the paths that are asked
-for are noted in a `Usage`. Later texts of the same kind are decoded in one pass, into structs that
+for are noted in a `UsedPaths`. Later texts of the same kind are decoded in one pass, into structs that
 have only those paths, and each path becomes a column. Any other path is found in the texts
 themselves, so what was noted changes the speed and never a value.
 """
@@ -76,6 +76,8 @@ _AS_TEXT = Plan()
 
 
 class Use:
+    """How the values at one path have been used, and so how to decode them."""
+
     def __init__(self) -> None:
         self.of_keys: defaultdict[str, Use] = defaultdict(Use)
         self.is_whole = False
@@ -97,10 +99,10 @@ class Use:
         return Plan(tuple((key, use.plan()) for key, use in list(self.of_keys.items())))
 
 
-class Usage:
+class UsedPaths:
     """Which paths of JSON texts one encoder's mapping has used so far.
 
-    Readers and rules decode JSON deep inside the encoder's calls, so they find its usage through a
+    Readers and rules decode JSON deep inside the encoder's calls, so they find this through a
     context variable. Outside `recording`, nothing is known and nothing is remembered.
     """
 
@@ -117,11 +119,11 @@ class Usage:
 
     @staticmethod
     def of(kind_of_text: Hashable) -> Use:
-        usage = _current.get()
-        return Use() if usage is None else usage._uses.setdefault(kind_of_text, Use())
+        used = _current.get()
+        return Use() if used is None else used._uses.setdefault(kind_of_text, Use())
 
 
-_current: ContextVar[Usage | None] = ContextVar("usage", default=None)
+_current: ContextVar[UsedPaths | None] = ContextVar("used", default=None)
 
 
 @lru_cache(maxsize=256)
@@ -137,7 +139,7 @@ def decoder_for(plan: Plan, keys: tuple[str, ...] | None) -> tuple[Callable[[byt
 
 def is_known(kind: Hashable, keys: tuple[str, ...]) -> bool:
     """Whether any path of such texts has been used. Until then, they are decoded slowly."""
-    return bool(Usage.of((kind, keys)).of_keys)
+    return bool(UsedPaths.of((kind, keys)).of_keys)
 
 
 _STATES: dict[type, int] = {type(UNSET): 0, type(None): 1}
@@ -154,7 +156,7 @@ def decoded(written: Texts, kind: Hashable, keys: tuple[str, ...] | None = None)
     Texts of one `kind` are used alike. With `keys`, they are lines, and objects that have no
     other keys.
     """
-    use = Usage.of((kind, keys))
+    use = UsedPaths.of((kind, keys))
     decode, plan = decoder_for(use.plan(), keys)
     gathered, fits = (
         _PathValues(plan, is_object=keys is not None),
@@ -223,7 +225,7 @@ class _FullDecode:
         return _FullDecode(self._size, lambda some: self.at(some).child(key))
 
     def items(self, rows: Indexes) -> "_FullDecode":
-        """`rows` has each item's list."""
+        """Go on to the items of these lists. `rows` gives the list of each item."""
 
         def find(some: Indexes) -> Column:
             lists, numbers = np.unique(rows[some], return_inverse=True)

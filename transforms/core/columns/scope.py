@@ -99,7 +99,7 @@ class Scope:
         return other
 
     def close_refused(self) -> None:
-        """Catches up with the scopes that went aside."""
+        """Close the rows that were refused in scopes made by `aside`."""
         self.is_open[list(self.refusals)] = False
 
     def leave_out(self, unwanted: Mask) -> None:
@@ -116,7 +116,10 @@ class Scope:
             self.is_open[owner] = False
 
     def each(self, rule: Callable[..., Any], *columns: Column) -> Column:
-        """What the rule gives for each place's values. Null where it refuses or does not apply."""
+        """Apply a rule to each row's values.
+
+        The result is null where it refuses or does not apply.
+        """
         at = indexes_of(self.active())
         if not len(at):
             return nulls(len(self))
@@ -139,7 +142,7 @@ class Scope:
         return Column(Store(results), codes).placed(at, len(self))
 
     def mend(self, is_odd: Mask, rule: Callable[..., Any], *columns: Column) -> Column:
-        """The last column, with what the rule gives in the places that are odd."""
+        """Apply a rule only to the odd rows. The other rows keep the last column's value."""
         if not is_odd.any():
             return columns[-1]
         return choose(is_odd, self.where(is_odd).each(rule, *columns), columns[-1])

@@ -169,7 +169,7 @@ class Strings(_Written):
 
 
 class Json(_Written, ByEntries):
-    """Valid JSON, each on one line."""
+    """Values as valid JSON texts, each on one line."""
 
     flaw_of_nulls = NULLS
 

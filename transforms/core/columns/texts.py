@@ -28,7 +28,7 @@ _take, _join = pc.get_function("array_take").call, pc.get_function("binary_join"
 
 
 class Coded(NamedTuple):
-    """A text for each row, by its place among these. At -1 it is empty."""
+    """A text for each row, as an index into shared texts. The index -1 is the empty text."""
 
     texts: Texts
     codes: Indexes
@@ -131,7 +131,7 @@ def side_by_side(*parts: Coded | Texts | bytes) -> Texts:
 
 
 def records(members: Sequence[tuple[bytes, Coded]]) -> Texts:
-    """JSON objects, none of them empty. A row has each key for which it has a value."""
+    """Write a JSON object for each row, with the keys that it has values for. None is empty."""
     parts: list[Coded] = []
     for key, values in members:
         label = b',"%b":' % key
@@ -170,7 +170,7 @@ def slices_of(sizes: NDArray[np.int64]) -> Iterator[slice]:
 
 
 def buffer_of(texts: Texts) -> tuple[Bytes, NDArray[np.int64]]:
-    """The bytes, and where each text starts in them. The last offset is their end."""
+    """Return the texts' bytes, and where each text starts in them and the last one ends."""
     _, starts, data = texts.buffers()
     offsets = np.frombuffer(starts, np.int64, len(texts) + 1, 8 * texts.offset)
     first = offsets[0]
@@ -195,7 +195,10 @@ def byte_set(members: bytes) -> Mask:
 
 
 def places_of(data: Bytes, wanted: bytes) -> Indexes:
-    """Many times quicker than Arrow's own search. Its first bytes are compared as one number."""
+    """Find where some bytes occur.
+
+    This is many times quicker than Arrow's own search, as their start is compared as one number.
+    """
     if len(wanted) == 1:
         return indexes_of(data == wanted[0])
     width, found = 2 if len(wanted) < 4 else 4, []
@@ -211,7 +214,7 @@ def places_of(data: Bytes, wanted: bytes) -> Indexes:
 
 
 def counts_between(places: Indexes, offsets: NDArray[np.int64]) -> Indexes:
-    """How many of the places, which are in order, each text has."""
+    """Count how many of these positions, which are in order, lie in each text."""
     if len(places) < len(offsets) // 4:
         return np.bincount(offsets.searchsorted(places, "right") - 1, minlength=len(offsets) - 1)
     before = places.searchsorted(offsets)
@@ -219,7 +222,7 @@ def counts_between(places: Indexes, offsets: NDArray[np.int64]) -> Indexes:
 
 
 def holding(is_marked: Mask, offsets: NDArray[np.int64]) -> Mask:
-    """Which texts have one of the marked bytes."""
+    """Mark the texts that have one of the marked bytes."""
     if not np.count_nonzero(is_marked):
         return np.zeros(len(offsets) - 1, bool)
     return counts_between(indexes_of(is_marked), offsets) > 0

@@ -39,7 +39,7 @@ class PageStore(Protocol):
 class Lane:
     def __init__(self, owner: int | None = None) -> None:
         self.owner = owner
-        """The device or user that its events wait for. None for a lane that many share."""
+        """The device or user that the lane's events wait for. None if many share the lane."""
         self.devices: set[int] = set()
         """The devices that were moved to it from a shared lane."""
         self.length = 0
@@ -138,7 +138,7 @@ class Backlog:
         return self.ready_events(enough) if self._sort_arrivals() else count
 
     def add(self, events: Events) -> None:
-        """Lanes cost by the piece, so events are sorted into them only when they are needed."""
+        """Take events. They are sorted into lanes only when needed, as each piece has a cost."""
         self._arrivals.append(events)
         self.waiting += len(events)
         self.weight += events.weight
@@ -146,7 +146,7 @@ class Backlog:
             self._sort_arrivals()
 
     def take(self, pacer: Pacer, room: int, bytes_left: int) -> Events:
-        """Events for one request. Their devices are out until released."""
+        """Take events for one request. Their devices count as out until they are released."""
         taken: list[Events] = []
         self.ready_events(room)
         bytes_left += 1  # The last event needs no comma.
@@ -203,7 +203,7 @@ class Backlog:
             self.weight += lane.weight
 
     def _next_lanes(self, room: int, bytes_left: int) -> list[Lane]:
-        """The next lane or, as it costs no more, enough shared ones to fill the room."""
+        """Choose the next lane or, as it costs no more, enough shared ones to fill the room."""
         lanes = []
         for lane in self._ready:
             if lane.owner is not None or room <= 0 or lane.weight > bytes_left:
@@ -215,7 +215,7 @@ class Backlog:
     def _take_from(
         self, lanes: list[Lane], pacer: Pacer, room: int, bytes_left: int, has_some: bool
     ) -> tuple[Events, bool]:
-        """What may go of the lanes' first events, and whether the request is full."""
+        """Take what may go of the lanes' first events, and say whether the request is full."""
         lane = lanes[-1]
         is_shared = lane.owner is None
         count = room if lane.owner is None else min(room, pacer.left_for(lane.owner))

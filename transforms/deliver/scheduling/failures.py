@@ -93,7 +93,10 @@ class ServerFailures:
             self.signs = self.signs._replace(probes_passed=self.signs.probes_passed + 1)
 
     def may_probe(self, request: Request, diagnosis: Diagnosis, failing: int) -> bool:
-        """A server may answer a probe while what stands behind it is down, hence the limits."""
+        """Whether to probe now.
+
+        This is limited, as a server may answer while its backend is down.
+        """
         is_one_of_few = failing <= FEW and self._given_up_on_probes < FEW
         is_likely = is_one_of_few or request.is_singled_out(self.signs.delivered)
         return is_likely and diagnosis.status != _UNAVAILABLE
@@ -147,7 +150,7 @@ class Outage:
         self._since, self._unacknowledged, self.cause = None, 0, ""
 
     def note(self, diagnosis: Diagnosis, now: float) -> float:
-        """Returns when patience runs out. Raises RunStopped if it has."""
+        """Note a failure, and return when patience runs out. Raises RunStopped if it has."""
         policy = self._policy
         self._since = now if self._since is None else self._since
         if diagnosis.next in (Next.RETRY, Next.UNREACHABLE, Next.UNACKNOWLEDGED):
@@ -167,7 +170,10 @@ class Outage:
         )
 
     def next_try(self, diagnosis: Diagnosis, failures: int, now: float) -> float:
-        """When a request that has failed so often in a row may go again. Raises RunStopped."""
+        """Return when a request that has failed so often in a row may go again.
+
+        Raises RunStopped.
+        """
         deadline = self.note(diagnosis, now)
         if diagnosis.next is Next.UNACKNOWLEDGED:
             self._unacknowledged += 1

@@ -107,7 +107,7 @@ class Pacer:
         self._window = 1.0 if math.isinf(rate) else self.quota / rate
 
     def advance(self, now: float) -> bool:
-        """Whether a new window began."""
+        """Move on to the present, and return whether a new window began."""
         if now < self.window_end:
             return False
         self.window_end = now + self._window

@@ -12,7 +12,7 @@ from ampfill.transforms.core.events import Events
 
 @dataclass(frozen=True, kw_only=True)
 class Policy:
-    """Rates are events a second, and waits are seconds."""
+    """How to send. Rates are events a second, and waits are seconds."""
 
     max_events: int
     max_bytes: int
@@ -25,7 +25,7 @@ class Policy:
     first_contact: float = math.inf
     """How long to try an address that has never answered."""
     memory_bytes: int = 56_000_000
-    """How much waiting events may take, before they spill or reading pauses."""
+    """How much memory waiting events may take, before they spill or reading pauses."""
     spill_bytes: int = 4_000_000_000
 
 
@@ -44,7 +44,7 @@ class Request:
     failures: int = 0
     """How often it has failed in a row, with no sign in between that the route works."""
     strikes: int = 0
-    """Failures that came after such a sign."""
+    """How often the request has failed after a sign that the route works."""
     signs_seen: Signs | None = None
     """The signs that the route works, as they stood at its last failure."""
     delivered_at_fault: int | None = None
@@ -56,7 +56,7 @@ class Request:
             self.delivered_at_fault = delivered
 
     def is_singled_out(self, delivered: int) -> bool:
-        """Whether other events have been delivered since it first failed."""
+        """Whether other events have been delivered since this request first failed."""
         return self.delivered_at_fault is not None and delivered > self.delivered_at_fault
 
 
@@ -66,7 +66,7 @@ def size_of(events: Events) -> int:
 
 
 def halves(request: Request) -> list[Request]:
-    """Two requests that can go side by side or, for one device, one after the other."""
+    """Split into two requests, which can go side by side unless they are of one device."""
     events = request.events.take(np.argsort(request.events.facts["group"], kind="stable"))
     edges, middle = np.flatnonzero(run_starts(events.facts["group"]))[1:], len(events) // 2
     if not len(edges):

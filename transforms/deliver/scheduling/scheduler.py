@@ -258,7 +258,7 @@ class Scheduler:
             self._backlog.weight -= events.weight
 
     def _move_on(self, request: Request, is_search: bool = True) -> None:
-        """The request's events have ended."""
+        """Let later events go, now that the request's own have ended."""
         self._backlog.release(request.events)
         if request.later:
             following = Request(request.later[0], request.later[1:])

@@ -42,7 +42,7 @@ _SOUGHT = names_sought_for([*fields.FIELDS, *chain(*SYNONYMS.values()), *DATE_CO
 
 
 def match_columns(columns: ColumnNames) -> dict[str, str]:
-    """The column for each field that has one."""
+    """Find the column for each field that has one."""
     matched = {}
     for field in fields.FIELDS:
         spelled, candidates = columns.spellings(field), _synonyms(field, columns)
@@ -139,7 +139,7 @@ class ByNameMapping:
 
 
 def _may_be_views(table: EventTable) -> Mask:
-    """The events that have a price, and that nothing shows to be purchases."""
+    """Mark the events that have a price, and that nothing shows to be purchases."""
     is_purchase = table["event_type"].test(is_named_like_a_purchase)
     others = Scope(len(table)).where(table["price"].is_present() & ~is_purchase)
     prices = others.each(partial(to_float, "price"), table["price"])
@@ -151,7 +151,7 @@ def _begins_an_object(text: str | None) -> bool:
 
 
 def _merged(source: Source, cells: Entries, given: Column) -> Column:
-    """A row's own event_properties win over its other columns."""
+    """Merge a row's other columns into its own event_properties, which win over them."""
 
     def compare(key: str, of_column: object, own: object) -> None:
         if of_column != own:

@@ -25,7 +25,7 @@ from ampfill.transforms.events.settings import MappingSource
 
 
 class Changes:
-    """The marks on one set of rows, less those whose meaning the mapping decides itself."""
+    """A loader's marks on a set of rows, except those that the mapping itself interprets."""
 
     def __init__(self, layers: list[RowSet], mapping: RowMapping, source: MappingSource) -> None:
         self._rows, self._mapping, self._source = layers[-1], mapping, source
@@ -48,7 +48,7 @@ class Changes:
         return are_deleted
 
     def add_doubts(self, table: EventTable) -> None:
-        """An update is harmless where its row has an id, as that goes once."""
+        """Doubt the rows that are updates. One with an id is harmless, as its id goes only once."""
         has_own_id = bool(self._mapping.key) or self._mapping.kind != "events"
         is_exposed = ~(table["insert_id"].is_present() | has_own_id)
         leaving_out = tuple(self._leaving_out()) if self._found else ()

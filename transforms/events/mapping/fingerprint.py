@@ -38,7 +38,7 @@ def fingerprint(*parts: object) -> str:
 
 
 def only_set(description: Description) -> Description:
-    """Unset options are left out, so that adding one in a release keeps old fingerprints."""
+    """Leave unset options out, so that adding one in a release keeps old fingerprints."""
     return {key: value for key, value in description.items() if value not in (None, {})}
 
 
@@ -84,7 +84,7 @@ def _rule(rule: Rule) -> Description:
 
 
 def without_other_fields(tree: ast.Module) -> ast.Module:
-    """Code that writes an event as a dict display, less the entries that do not identify it."""
+    """Remove, from code that writes an event as a dict, the entries that do not identify it."""
     for node in ast.walk(tree):
         if isinstance(node, ast.Dict):
             names = [key.value if isinstance(key, ast.Constant) else None for key in node.keys]
@@ -96,7 +96,7 @@ def without_other_fields(tree: ast.Module) -> ast.Module:
 
 
 def describe_code(node: object) -> object:
-    """Python's syntax tree in a form that does not vary with its version, as `ast.unparse` does."""
+    """Describe a syntax tree in a form that, unlike `ast.unparse`, suits every Python version."""
     if isinstance(node, list):
         return list(map(describe_code, node))
     if isinstance(node, ast.Constant):
@@ -150,7 +150,7 @@ def as_to_events(function: FunctionType, bound: int = 0) -> str:
 
 
 def _body_if_defines(node: ast.AST, code: CodeType) -> list[ast.stmt]:
-    """Lambdas that begin on one line are not told apart."""
+    """Return a node's body if it defines this code. Lambdas on one line are not told apart."""
     if isinstance(node, ast.Lambda):
         is_it = (code.co_name, code.co_firstlineno) == ("<lambda>", node.lineno)
         return [ast.Return(node.body)] if is_it else []
@@ -161,14 +161,14 @@ def _body_if_defines(node: ast.AST, code: CodeType) -> list[ast.stmt]:
 
 
 class Describer:
-    """Follows what a function's own module defines. The rest counts by name, as an import does."""
+    """Describes a function and what its own module defines. All else counts only by its name."""
 
     def __init__(self, module: str | None) -> None:
         self._module = module
         self._path: set[int] = set()
 
     def __call__(self, value: Any, is_held: bool = True) -> object:
-        """JSON values. `is_held` is false for what code reaches only by a global name."""
+        """Describe a value as JSON. `is_held` is false if code reaches it only by a global name."""
         if isinstance(value, _PLAIN + _OF_TIME):
             return ascii(value)
         if id(value) in self._path:

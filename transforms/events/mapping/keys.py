@@ -62,7 +62,10 @@ def _key(place: int, *texts: str) -> str:
 
 
 def _text(keep_scientific: bool, path: str, value: Any) -> str:
-    """The same for a CSV cell and for a typed column. Permanent, as ids are made of it."""
+    """Write a key's value as text, alike for a CSV cell and a typed column.
+
+    Ids are made of this text, so it never changes.
+    """
     if is_empty(value):
         raise missing(f"{path} for its `key`", "Choose columns that are filled.", "missing_key")
     is_no_id = type(value) is bool or (type(value) is float and not value.is_integer())

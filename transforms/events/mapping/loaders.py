@@ -39,7 +39,7 @@ class Change(enum.Enum):
     DELETED = "deleted_rows"
     """A deleted row, or a change log's copy of a row before its update."""
     PERHAPS_DELETED = "perhaps_deleted"
-    """A table that is no change log could have the same column and value."""
+    """The row may be deleted, but a table that is no change log could have the same value."""
     UPDATED = "updated_rows"
 
 
@@ -98,7 +98,7 @@ _BESIDE: dict[tuple[str, ...], dict[str, tuple[_Sign, ...]]] = {
     ("data", "database", "table", "type"): {"type": _STREAMED},  # Maxwell
     ("data", "metadata"): {"metadata.operation": _STREAMED},  # AWS DMS
 }
-"""Names that mean this only among those others."""
+"""Columns that count as a loader's only where those other columns are present too."""
 
 
 class ChangeMark(NamedTuple):
@@ -141,7 +141,7 @@ _ENVELOPES = (
     ("fields", "name", "createTime"),  # Firestore
     ("Item",),  # DynamoDB
 )
-"""The column that holds the row, and those by which its envelope is known."""
+"""For each envelope, the column that holds the row, and the columns by which it is known."""
 _LIKELY_READ = re.compile("event(type|name)?|type|time(stamp)?|(user|device)id")
 
 
@@ -217,7 +217,7 @@ def _untyped(row: Row) -> Row | None:
 
 
 def _without_types(rows: RowSet, paths: Collection[str]) -> RowSet:
-    """A column stays as it is if a path leads through its wrapper, as `tier.S` does."""
+    """Unwrap typed values. A column stays if a path leads through its wrapper, as `tier.S` does."""
     places = filter(None, map(ColumnNames(rows.columns).locate, paths))
     kept = {name for name, path in places if KEYS_OF_WRAPPERS & {*(path or "").split(".")}}
     given = rows.cells.to_list()

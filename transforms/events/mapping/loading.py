@@ -69,7 +69,7 @@ def identity_of(source: MappingSource) -> dict[str, object]:
 
 
 def review_mapping(settings: EventSettings, sample: RowSet) -> list[str]:
-    """Lines that describe the mapping. Raises UsageError if it plainly does not fit."""
+    """Describe the mapping in lines for the user. Raises UsageError if it plainly does not fit."""
     mapping = load_mapping(settings)
     sample = unwrap_envelopes(sample, mapping.fits, mapping.paths).filled()
     shape = Shape(sample.columns, sample.has_schema, sample.origin.file)

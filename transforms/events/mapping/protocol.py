@@ -11,18 +11,18 @@ from ampfill.transforms.events.mapping.source import ColumnNames, Shape, Source
 class RowMapping(Protocol):
     keeps_identical_rows: bool
     names_identical_rows: bool
-    """Whether it says what becomes of them, or leaves that to the default."""
+    """Whether the mapping says what becomes of identical rows, or leaves that to the default."""
     where: tuple[Condition, ...]
     key: tuple[str, ...]
     kind: str
     """`events`, `users` or `groups`."""
     wanted_columns: frozenset[str]
     excluded: frozenset[str]
-    """Folded names that it keeps back wherever they are."""
+    """The folded names that the mapping keeps back wherever they are."""
     named_properties: frozenset[str] | None
-    """The folded names of those that it has a rule for. None if code or a vendor chose them all."""
+    """The folded names of the properties that have rules. None if code or a vendor chose them."""
     hashed: frozenset[str]
-    """Folded names whose values it sends only as digests."""
+    """The folded names whose values the mapping sends only as digests."""
     id_paths: frozenset[str]
     """The paths of which it makes a user's or a device's id, as far as that can be seen."""
 
@@ -35,7 +35,7 @@ class RowMapping(Protocol):
     """
 
     def fits(self, columns: ColumnNames) -> bool:
-        """Whether these hold all that an event or a profile must have."""
+        """Whether these columns hold all that an event or a profile must have."""
 
     def looks_for(self, name: str) -> bool:
         """Whether a column of this folded name could change how the rest of its row is read."""
@@ -44,13 +44,16 @@ class RowMapping(Protocol):
         """Raise UsageError if the shape's schema lacks a column that the mapping names."""
 
     def apply(self, source: Source) -> EventTable:
-        """Unvalidated events, one for each place that the source has afterwards."""
+        """Map rows to unvalidated events. Afterwards, the source has one row for each event."""
 
     def finish(self, table: EventTable) -> None:
-        """Changes valid events once they have their insert_ids."""
+        """Change valid events once they have their insert_ids."""
 
     def review(self, shape: Shape, sample: list[Row]) -> list[str]:
-        """Lines that describe the mapping. Raises UsageError if it plainly does not fit."""
+        """Describe the mapping in lines for the user.
+
+        Raises UsageError if it plainly does not fit.
+        """
 
     def selection(self) -> object:
-        """What decides only which rows are kept."""
+        """Describe the rules that decide only which rows are kept."""

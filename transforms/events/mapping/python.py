@@ -44,7 +44,7 @@ _Assigned = dict[str, ast.expr]
 
 
 def id_paths_in(code: str) -> frozenset[str]:
-    """Where an id is made of several columns, none of them is an id by itself."""
+    """Find the paths that code takes whole ids from. A part of an id does not count."""
     nodes = list(ast.walk(ast.parse(code)))
     functions = (n for n in nodes if isinstance(n, ast.FunctionDef) and n.name == "to_events")
     row = next((argument.arg for one in functions for argument in one.args.args), "")
@@ -126,7 +126,7 @@ class ScriptMapping:
         self.key: tuple[str, ...] = tuple(key) if is_key else ()
 
     def _load(self) -> tuple[Callable[[Row], Any], object]:
-        """The function, and the object whose attributes are its settings."""
+        """Return the function, and the object whose attributes are its settings."""
         source = self._source
         module = types.ModuleType(f"ampfill_mapping_{xxh3_64_hexdigest(source.text.encode())}")
         module.__file__ = source.name

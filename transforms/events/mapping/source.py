@@ -50,11 +50,11 @@ class ColumnNames:
         return ColumnNames(tuple(dict.fromkeys([*self.names, *more])))
 
     def spellings(self, name: str) -> list[str]:
-        """The columns that are `name` but for case, spaces and punctuation; an exact one first."""
+        """List the columns that are `name` but for case and punctuation, an exact one first."""
         return sorted(self._by_fold.get(fold(name), ()), key=name.__ne__)
 
     def locate(self, path: str) -> Located | None:
-        """A column of that very name, else a path into one, else the path flattened."""
+        """Find a column of that very name, else a path into a column, else the path flattened."""
         if path not in self._located:
             splits = () if path in self.names else _splits(path)
             found = [Located(name, tail) for head, tail in splits for name in self.spellings(head)]
@@ -72,7 +72,7 @@ class Node:
         self._children: dict[str, Node] = {}
 
     def at(self, scope: Scope, path: str | None) -> Column:
-        """Keys may themselves hold dots, so the longest key that exists wins."""
+        """Return the values at a path. Keys may hold dots, so the longest key that exists wins."""
         if path is None or not self.values.store.size:
             return self.values
         head = path.partition(".")[0]
@@ -99,7 +99,7 @@ class Node:
 
     @cached_property
     def _inside(self) -> tuple[Column, dict[int, Refused]]:
-        """Text that starts like JSON and is broken must be reported, not read as empty."""
+        """Parse the values as objects. Broken JSON is refused, and never read as empty."""
         values, trial = self.values, Scope(len(self.values))
         if not values.may_be(WORDS | LIST):
             return values, {}
@@ -147,18 +147,21 @@ class Shape(NamedTuple):
 
 
 class Source(Scope):
-    """A path such as `geo.city` finds a nested export's value, or a flat table's geo_city."""
+    """The rows of one shape, as a mapping reads them.
+
+    A path such as `geo.city` finds a nested export's value, or a flat table's geo_city.
+    """
 
     def __init__(
         self, rows: RowSet, at: Indexes, shape: Shape, columns: ColumnNames, warn: Warn
     ) -> None:
-        """`at` are those of the rows that have this shape. They own its places."""
+        """Take the rows at the indexes `at`, which all have this shape."""
         super().__init__(len(rows), warn)
         self.owners, self.rows = at, rows if len(at) == len(rows) else rows.take(at)
         self.shape = shape
         self.columns = columns
         self.used: set[str] = set()
-        """The columns that it has read."""
+        """The columns that the mapping has read."""
         self.unnamed_columns: set[str] = set()
         self._others = self.rows.others.entries()
         self.names = list(dict.fromkeys([*shape.columns, *self._others.keys.distinct()[0]]))
@@ -176,7 +179,7 @@ class Source(Scope):
         return cls(rows, np.arange(len(rows)), shape, ColumnNames(shape.columns), Warn())
 
     def select(self, at: Indexes) -> None:
-        """Goes on with these places. One that comes twice gives two events."""
+        """Go on with the rows at these indexes. One that comes twice gives two events."""
         if not np.array_equal(at, np.arange(len(self))):
             self.owners, self.rows = self.owners[at], self.rows.take(at)
             self._others, self._nodes, self._shared = self.rows.others.entries(), {}, {}
@@ -214,7 +217,7 @@ class Source(Scope):
         return self._node(place.column).at(Scope(len(self)), place.path)
 
     def first_filled(self, rules: Sequence[Callable[[Self], Column]]) -> Column:
-        """A rule applies only to the rows for which those before it gave nothing."""
+        """Take each row's first value. A rule applies only where those before it gave nothing."""
         if len(rules) == 1:
             return rules[0](self)
         found = nulls(len(self))
@@ -254,7 +257,7 @@ class Source(Scope):
         return name in self._taken
 
     def rest(self, wanted: Wanted, without: int = UNFILLED) -> Entries:
-        """The cells of the wanted columns that nothing has taken, each under its column's name."""
+        """Take the cells of the wanted columns that no rule has used, under their own names."""
         return self._cells(wanted, without, self._taken)
 
     def unread(self, wanted: Wanted) -> Entries:
@@ -263,7 +266,7 @@ class Source(Scope):
         return self._cells(wanted, UNFILLED, self._read)
 
     def unnamed(self, cells: Entries) -> Entries:
-        """Notes that these cells become properties although no rule names their columns."""
+        """Note that these cells become properties although no rule names their columns."""
         self.unnamed_columns.update(map(fold, cells.keys.distinct()[0]))
         return cells
 
@@ -335,7 +338,7 @@ def _are_same(times: Column, stored: Column) -> Mask:
 
 
 def with_dates(source: Source, times: Column, name: str) -> Column:
-    """A clock with no date takes it from the date's column, which is then no property."""
+    """Add the date's column to times that have only a clock. That column is then no property."""
     paths = (re.sub("(?i)time(stamp)?", "date", name), *DATE_COLUMNS)
     if not (times.may_be(WORDS) and source.has(*paths)):
         return times

@@ -36,7 +36,7 @@ _ID_NAME = re.compile(
 
 @lru_cache(maxsize=20_000)
 def is_id_name(name: str) -> bool:
-    """Whether a column so named says whose its row is, even if the mapping does not use it."""
+    """Whether a column of this name says whose its row is, even if the mapping does not use it."""
     return bool(_ID_NAME.fullmatch(fold(name)))
 
 
@@ -50,7 +50,7 @@ def as_id(value: Any) -> str:
 
 
 def ids_in(store: Store) -> Store:
-    """Text, with `as_id` for each value that is no placeholder. Mostly it is the same store."""
+    """Convert a store's values to ids as text. Mostly, that is the same store."""
     if store.may_hold == INT and store.integers.min() >= 0:
         return Strings(store.json)
     data, offsets = texts.buffer_of(store.utf8)
@@ -99,7 +99,10 @@ class Audience:
         scope.leave_out(is_theirs)
 
     def leave_out(self, table: EventTable, scope: Scope) -> None:
-        """An event with no id stays, to become a dead letter."""
+        """Leave out suppressed and unsampled events.
+
+        One with no id stays, to become a dead letter.
+        """
         if self.suppresses:
             self.leave_out_suppressed((table["user_id"], table["device_id"]), scope)
         if self._sample is not None:

@@ -33,7 +33,7 @@ _DISTINCTIVE = re.compile(r"(?=.*[\d@])(?=.*[^\d.,:\s-]).{6,}|[\d.-]{16,}", re.D
 
 
 def pieces_of(text: str) -> set[str]:
-    """Whatever in it could be an id: all of it, its cells, its words and the parts of its URLs."""
+    """List what in a text could be an id: all of it, its cells, its words and parts of its URLs."""
     if _PART.fullmatch(text):
         return {text, text.removesuffix(".0").rstrip(".")}
     spellings = {text, unquote(text)}
@@ -48,7 +48,7 @@ def pieces_of(text: str) -> set[str]:
 
 
 def is_distinctive(id_text: str) -> bool:
-    """Whether it is a person's id wherever it stands, as `1042` and `premium` need not be."""
+    """Whether a text is a person's id wherever it stands, as `1042` and `premium` need not be."""
     return bool(_DISTINCTIVE.fullmatch(id_text))
 
 
@@ -111,7 +111,7 @@ def without_theirs(
 
 
 def _owners_of(letter: DeadLetter, templates: Collection[str]) -> set[str]:
-    """Where a row has no id that is known for one, any text that could only be an id counts."""
+    """Find a letter's people. With no known id, any text that could only be an id counts."""
     if isinstance(letter.event, dict):
         return owners_of_body(letter.event)
     if not isinstance(letter.row, dict):

@@ -24,7 +24,7 @@ from ampfill.transforms.events.people.mentions import texts_in
 from ampfill.transforms.events.properties import Properties, with_operands
 
 _NOT_PERSONAL = ("time", "user_agent")
-"""A robot's user agent often has its owner's address."""
+"""Fields that are not searched, as a robot's user agent often has its owner's address."""
 
 
 class PersonalData:
@@ -148,7 +148,7 @@ def look_for_leaks(
 
 
 def _by_name(properties: Properties, at: Indexes) -> Iterator[tuple[str, Indexes]]:
-    """The rows of these entries."""
+    """Yield each key of these entries, with the rows that have it."""
     for code, some in grouped(properties.codes[at]):
         yield properties.names[code], properties.entries.rows[at[some]]
 

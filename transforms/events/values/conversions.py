@@ -115,7 +115,7 @@ _NEGATIVE = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-|\N{MINUS SIGN}([\d.,]+)", re.A
 _NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)", re.IGNORECASE)
 _MAX_NUMBER_CHARACTERS = 400
 _EXACT_DIGITS = 300
-"""A longer number is no finite float."""
+"""A number with many more digits than this is no finite float."""
 _BOOLEANS = dict.fromkeys(("true", "t", "yes", "y", "1"), True) | dict.fromkeys(
     ("false", "f", "no", "n", "0"), False
 )
@@ -236,7 +236,7 @@ def to_json(name: str, value: Any) -> Any:
 
 
 def to_object(name: str, value: Any) -> Row:
-    """An object, JSON text, or a list of key/value records."""
+    """Read an object from an object, JSON text, or a list of key/value records."""
     if type(value) is dict:
         return value
     parsed = to_json(name, value)
@@ -270,7 +270,7 @@ SLOT_KEYS = frozenset({*TYPED_SLOTS, "set_timestamp_micros"})
 
 
 def typed_value(value: Any) -> Any:
-    """GA4 puts a value in one of several slots. BigQuery's JSON has the numeric ones as text."""
+    """Take GA4's value from whichever slot has it. BigQuery's JSON has numeric slots as text."""
     if not isinstance(value, dict) or not SLOT_KEYS.issuperset(value):
         return value
     for slot, convert in TYPED_SLOTS.items():
@@ -280,7 +280,7 @@ def typed_value(value: Any) -> Any:
 
 
 def are_typed_records(value: list[Any]) -> bool:
-    """Whether it is a list of key/value records, with distinct keys, and values in those slots."""
+    """Whether a value is a list of key/value records, with distinct keys and GA4's slots."""
     pairs = [one for one in value if type(one) is dict and one.keys() <= {"key", "value"}]
     slots = [one["value"] for one in pairs if one.get("value") is not None]
     are_slots = all(type(one) is dict and SLOT_KEYS.issuperset(one) for one in slots)

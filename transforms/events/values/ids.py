@@ -27,7 +27,7 @@ _PLACEHOLDERS_AS_JSON = pa.array([f'"{text}"' for text in PLACEHOLDER_IDS], pa.l
 
 
 def id_text(name: str, value: Any, keep_scientific: bool = False) -> str | None:
-    """17850, 17850.0 and " 17850 " are one id. An id that has lost digits is refused."""
+    """Write an id as text, so that 17850, 17850.0 and " 17850 " are one. Refuse lost digits."""
     if type(value) is dict:
         value = unwrapped(name, value, "an id")
     if isinstance(value, bool):

@@ -35,7 +35,7 @@ Wanted = Callable[[str], object]
 
 
 def as_objects(scope: Scope, name: str, column: Column) -> Column:
-    """What `to_object` gives for each, though no value may stay null."""
+    """Apply `to_object` to a whole column. A row with no value may stay null."""
     if not column.may_be(~(NULL | OBJECT)):
         return column
     column = _with_texts_decoded(name, column)
@@ -76,7 +76,7 @@ def own_entries(scope: Scope, name: str, column: Column) -> Entries:
 
 
 def with_numbers(scope: Scope, entries: Entries, integers: Wanted, floats: Wanted) -> Entries:
-    """The values under such keys as whole numbers, or as floats."""
+    """Read the values under such keys as whole numbers, or as floats."""
     rows, keys, values = entries
     is_odd = keys.test(integers) & ~values.are(NULL | INT)
     is_odd |= keys.test(floats) & ~values.are(NULL | FLOAT | NAN)

@@ -64,7 +64,7 @@ def _fault_in(pattern: str, text: str, read: datetime) -> str | None:
 
 
 def zone_written_in(pattern: str) -> str | None:
-    """A zone that it spells out after its clock, which strptime matches and then forgets."""
+    """Find a zone that a pattern spells out after its clock, which strptime would forget."""
     after_clock = re.split("%[HIMSfp]", pattern)
     found = _ZONE.search(_literal(after_clock[-1])) if after_clock[1:] else None
     return found[0] if found and not {"%z", "%Z"} & set(_DIRECTIVE.findall(pattern)) else None
@@ -258,7 +258,7 @@ UTC_TIMES = TimeReader(warns_of_utc=False)
 
 
 def _with_named_zone(text: str, pattern: str, usual: tzinfo) -> datetime:
-    """strptime knows only the machine's own zone names, and then ignores them."""
+    """Parse a time with %Z. strptime knows only the machine's zone names, and ignores them."""
     for name in _ZONE_NAME.finditer(text):
         try:
             rest = f"{text[: name.start()]}\0{text[name.end() :]}"
@@ -323,7 +323,7 @@ _TICKS = np.array(list(PER_SECOND.values()))
 
 
 def read_times(scope: Scope, reader: TimeReader, column: Column, kind: int = MILLIS) -> Column:
-    """What `reader.millis` gives for each. As MILLIS, their unit is never inferred again."""
+    """Apply `reader.millis` to a column. The results are MILLIS, so their unit is settled."""
     millis = column.integers().copy()
     is_read = column.are(MILLIS) & (abs(millis) < LARGEST)
     if not reader.format and not is_read.all():
@@ -336,7 +336,7 @@ def read_times(scope: Scope, reader: TimeReader, column: Column, kind: int = MIL
 def _read_usual(
     scope: Scope, reader: TimeReader, column: Column, millis: NDArray[np.int64]
 ) -> Mask:
-    """Fills in `millis`, and says where."""
+    """Fill in `millis` for the times that have a usual form, and mark those rows."""
     is_number, is_clock = column.are(INT), np.zeros(len(column), bool)
     if (is_text := column.are(WORDS)).any():
         written = column.where(is_text).json()

@@ -41,17 +41,17 @@ class Sending(msgspec.Struct, frozen=True, array_like=True):
 
     name: str
     run_id: str
-    stretch: TimeSpan
+    span: TimeSpan
     other_hours: tuple[int, ...] = ()
-    """Hours outside the stretch in which some of its events may have been uploaded."""
+    """Hours outside the span in which some of its events may have been uploaded."""
 
 
 def as_sendings(run_id: str, parts: Iterable[tuple[TimeSpan, Receipts]]) -> dict[Sending, Receipts]:
     """Gather receipts into a sending for every few minutes, to keep a run's hours apart."""
     alike = defaultdict(list)
-    for stretch, receipts in parts:
-        key = stretch.first // _SENDING_SECONDS, stretch.last // _SENDING_SECONDS
-        alike[key].append((stretch, receipts))
+    for span, receipts in parts:
+        key = span.first // _SENDING_SECONDS, span.last // _SENDING_SECONDS
+        alike[key].append((span, receipts))
     sendings = {}
     for some in alike.values():
         whole = TimeSpan(min(one.first for one, _ in some), max(one.last for one, _ in some))
@@ -61,7 +61,7 @@ def as_sendings(run_id: str, parts: Iterable[tuple[TimeSpan, Receipts]]) -> dict
 
 
 def trailer_of(sendings: list[Sending], numbers: NDArray[Any]) -> bytes:
-    """`numbers` give each stored receipt's sending. With only one, they are left out."""
+    """Write a trailer. `numbers` give each receipt's sending, and are left out if there is one."""
     content = sendings, numbers.astype(_NUMBER).tobytes() if sendings[1:] else b""
     packed = bytes(cramjam.zstd.compress(msgspec.msgpack.encode(content), level=3))
     return packed + xxh3_64_digest(packed)

@@ -79,7 +79,7 @@ class FlightLog:
         self._log: BinaryIO | None = None
 
     def note(self, events: Events) -> None:
-        """Returns once they are stored."""
+        """Note events that are about to be sent, and return once the notes are stored."""
         notes = notes_of(events.facts)
         if not (is_wanted := _IS_NOTED[id_kinds_of(notes)]).all():
             notes = notes.compress(is_wanted)
@@ -158,14 +158,14 @@ def _new_path(folder: str, run_id: str) -> str:
 
 
 def _paths_in(folder: str, run_id: str) -> tuple[list[str], list[str]]:
-    """The run's own, and those of other runs."""
+    """List the files of notes: the run's own, and those of other runs."""
     paths = [entry.path for entry in storage.settled_files_in(folder)]
     own = [path for path in paths if storage.name_of(path).startswith(f"{run_id}_")]
     return own, [path for path in paths if path not in own]
 
 
 def _notes_in(paths: list[str]) -> Receipts:
-    """What a crash left half written was noted for a request that was never made."""
+    """Read a file's notes. One that a crash cut short was for a request that was never made."""
     stored = map(storage.read, paths)
     notes = concat_records(
         [np.frombuffer(one, RECEIPT, len(one) // RECEIPT.itemsize) for one in stored], RECEIPT
@@ -225,7 +225,7 @@ class UploadLog:
         self._latest: TimeSpan | None = None
 
     def note_request(self, events: Events) -> None:
-        """Returns once the hour is marked."""
+        """Note that a request begins, and return once its hour is marked."""
         now = int(time.time())
         with self._lock:
             for hour in upload_hours(now, now):
@@ -235,25 +235,25 @@ class UploadLog:
     def note_reply(self, events: Events, is_unsure: bool) -> None:
         now = int(time.time())
         with self._lock:
-            self._latest = stretch = TimeSpan(min(self._under_way.pop(events, now), now), now)
+            self._latest = span = TimeSpan(min(self._under_way.pop(events, now), now), now)
             if is_unsure:
-                for hour in upload_hours(*stretch):
+                for hour in upload_hours(*span):
                     self._mark(hour)
         if is_unsure:
             lows = events.facts["low"][~are_profiles(events.facts)].astype(np.uint64)
-            if len(lows := np.union1d(self._unanswered.get(stretch, lows), lows)):
-                self._unanswered[stretch] = lows
+            if len(lows := np.union1d(self._unanswered.get(span, lows), lows)):
+                self._unanswered[span] = lows
 
     def settle(self, events: Events) -> TimeSpan:
-        """When these, which the latest reply acknowledged, may have been uploaded."""
+        """Return when the events that the latest reply acknowledged may have been uploaded."""
         first, last = self._latest or (int(time.time()),) * 2
         if self._unanswered:
             acknowledged = np.sort(events.facts["low"].astype(np.uint64))
-            for stretch, lows in list(self._unanswered.items()):
+            for span, lows in list(self._unanswered.items()):
                 if (is_settled := is_in(lows, acknowledged)).any():
-                    first, self._unanswered[stretch] = min(first, stretch.first), lows[~is_settled]
+                    first, self._unanswered[span] = min(first, span.first), lows[~is_settled]
                 if is_settled.all():
-                    del self._unanswered[stretch]
+                    del self._unanswered[span]
         return TimeSpan(first, last)
 
     def spent_markers(self, is_last: bool) -> list[str]:
@@ -261,8 +261,8 @@ class UploadLog:
         now = int(time.time())
         with self._lock:
             starts = [*self._under_way.values(), *([] if is_last else [now])]
-            stretches = [*self._unanswered, *(TimeSpan(start, max(start, now)) for start in starts)]
-            needed = {hour for stretch in stretches for hour in upload_hours(*stretch)}
+            spans = [*self._unanswered, *(TimeSpan(start, max(start, now)) for start in starts)]
+            needed = {hour for span in spans for hour in upload_hours(*span)}
             return [self._markers.pop(hour) for hour in self._markers.keys() - needed]
 
     def _mark(self, hour: int) -> None:

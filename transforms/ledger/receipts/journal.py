@@ -43,7 +43,7 @@ class _Draft:
 
 
 class Journal:
-    """Writes on a thread of its own, so that slow storage does not hold up sending."""
+    """Stores receipts on a thread of its own, so that slow storage does not hold up sending."""
 
     def __init__(
         self,
@@ -78,9 +78,9 @@ class Journal:
     def record(self, events: Events) -> None:
         self._flights.settle(events)
         self.unwritten += len(events)
-        stretch = self._uploads.settle(events)
+        span = self._uploads.settle(events)
         for family, receipts in by_family(events.receipts()):
-            self._add(family, stretch, receipts)
+            self._add(family, span, receipts)
 
     def record_refusals(self, events: Events) -> None:
         """Note refused events, so that a replay does not take one for a changed sibling."""
@@ -95,9 +95,9 @@ class Journal:
         now = int(time.time())
         self._add(family, TimeSpan(now, now), receipts)
 
-    def _add(self, family: Family, stretch: TimeSpan, receipts: Receipts) -> None:
+    def _add(self, family: Family, span: TimeSpan, receipts: Receipts) -> None:
         if len(receipts):
-            self._new[family].append((stretch, receipts))
+            self._new[family].append((span, receipts))
             self._write_soon()
 
     def write_if_due(self) -> None:
@@ -107,7 +107,7 @@ class Journal:
             self._begin(is_last=False)
 
     def write(self) -> None:
-        """Returns once everything is stored."""
+        """Store all receipts so far, and return once that is done."""
         try:
             self.wait()
         finally:

@@ -39,7 +39,7 @@ from ampfill.transforms.runtime import storage
 
 _CACHED_DAY_BYTES = 200_000_000
 _SHARES_OF_A_DAY = 8
-"""Where nothing else divides it, as a busy day's receipts would not fit in the cache."""
+"""With one partition, a day is cut into so many parts, so that each fits in the cache."""
 _CACHED_BLOCKS = 700
 _BLOCKS_PER_READ = 64
 _T = TypeVar("_T")
@@ -86,7 +86,10 @@ def _are_in(receipts: Receipts, slots: range) -> Mask:
 
 
 class ReceiptLookup:
-    """A run's own receipts are left out, so that a retried bundle counts as the first try did."""
+    """Finds what earlier runs have sent.
+
+    A run's own receipts are left out, so that a retried bundle counts as the first try did.
+    """
 
     def __init__(self, folder: str, run_id: str, partitions: int) -> None:
         self._folder = folder
@@ -122,7 +125,7 @@ class ReceiptLookup:
         return were_sent(self.look(events)[0])
 
     def days_of(self, events: Receipts) -> Iterator[tuple[Day, Indexes]]:
-        """The days on which there are receipts, each with the places of its events."""
+        """Yield each day that has receipts, with the indexes of the asked events on it."""
         days = events["day"].astype(np.int64)
         if not len(days) or not self._dated(int(days.min()), int(days.max())):
             return
@@ -133,7 +136,10 @@ class ReceiptLookup:
                 yield day, places
 
     def on_any_day(self, families: Collection[Family], slots: range, asked: Receipts) -> Receipts:
-        """The receipts that have the digest of one of the asked, which are all in these slots."""
+        """Find the receipts with the digest of an asked event.
+
+        All asked events are in these slots.
+        """
         lows = np.sort(asked["low"].astype(np.uint64))
         sieve = np.zeros(1 << (16 * len(lows)).bit_length(), bool)
         sieve[lows % len(sieve)] = True
@@ -263,7 +269,7 @@ class OwnReceipts:
 
 
 def _digests(receipts: Receipts) -> NDArray[np.uint64]:
-    """The last part tells a profile's acknowledgement from the note that went before it."""
+    """Digest receipts. The last part tells a profile's acknowledgement from its earlier note."""
     digests: NDArray[np.uint64] = receipts["low"] ^ receipts["occurrence"]
     return digests
 

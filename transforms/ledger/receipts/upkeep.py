@@ -74,7 +74,7 @@ def _merge(files: list[ReceiptFile], folder: str, run_id: str) -> None:
 
 
 def compact_profiles(folder: str, run_id: str) -> None:
-    """Keeps one receipt for each profile, so that the state does not grow with the runs."""
+    """Keep one receipt for each profile, so that the state does not grow with the runs."""
     with contextlib.suppress(FileNotFoundError):
         files = [file for file in list_receipt_files(folder) if file.family is Family.PROFILES]
         if not any(file.run_id == run_id for file in files):
@@ -89,7 +89,7 @@ def compact_profiles(folder: str, run_id: str) -> None:
 
 
 def count_sent_events(folder: str) -> int:
-    """An event that has several receipts counts once."""
+    """Count the sent events. One that has several receipts counts once."""
     files = [file for file in list_receipt_files(folder) if file.family in SENT_EVENTS]
     passes, total = 1 + sum(file.length for file in files) // _COUNTED_AT_ONCE, 0
     for share in range(passes if files else 0):
@@ -113,7 +113,7 @@ class Repair:
         self._held = [file for file in files if file.family is Family.HELD]
 
     def forget(self, file: ReceiptFile, parts: dict[Sending, tuple[Receipts, Mask]]) -> None:
-        """`parts` are all of the file's receipts, with which of them to take back."""
+        """Take receipts back. `parts` are all of the file's, each with a mask of those to take."""
         lost = concat_records(
             [receipts.compress(is_lost) for receipts, is_lost in parts.values()], RECEIPT
         )

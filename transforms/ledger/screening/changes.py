@@ -123,7 +123,10 @@ def hold_versions(
 def _against_receipts(
     asked: Receipts, in_this_run: Receipts, lookup: ReceiptLookup
 ) -> tuple[Mask, Receipts]:
-    """Which have the occurrence of a sent event that is gone; and the refused that are gone."""
+    """Mark the events whose occurrence was sent as an event that this run no longer has.
+
+    Also return the refused events that this run no longer has.
+    """
     is_changed, refused = np.zeros(len(asked), bool), []
     for day, some in lookup.days_of(asked):
         is_gone = ~is_in(day.lows, in_this_run)
@@ -134,7 +137,7 @@ def _against_receipts(
 
 
 def _against_notes(asked: Receipts, in_this_run: Receipts, notes: Receipts) -> Mask:
-    """Which take the place of an event in flight: by its occurrence, or on another device."""
+    """Mark the events that replace one in flight, by its occurrence or on another device."""
     is_derived = id_kinds_of(notes) == IdKind.CONTENT
     gone = occurrences_of(notes)[is_derived & ~is_in(notes["low"], in_this_run)]
     keys = np.sort(notes["low"][~is_derived])
@@ -189,7 +192,7 @@ class Compared(NamedTuple):
 
 
 def compare_profiles(seen: Receipts, stored: Receipts, first_number: int, resend: bool) -> Compared:
-    """`seen` are sightings of profiles, and `stored` the ledger's receipts for them."""
+    """Compare the run's profiles, in `seen`, with the ledger's receipts for them, in `stored`."""
     fates, before = _choose_rows(seen), stored_for(seen, stored)
     own_number, (number, is_acknowledged) = states_of(seen) // 2, divmod(states_of(before), 2)
     is_chosen, is_same = fates == Fate.NEW, contents_of(seen) == contents_of(before)
@@ -210,7 +213,7 @@ def compare_profiles(seen: Receipts, stored: Receipts, first_number: int, resend
 
 
 def _choose_rows(seen: Receipts) -> Fates:
-    """One row for each profile stays NEW, unless its latest rows disagree."""
+    """Leave one row for each profile NEW, unless its latest rows disagree."""
     order = sort_order(seen["low"], seen["high"], -states_of(seen), ~seen["detail"])
     rows = seen.take(order)
     starts = run_starts(rows["low"], rows["high"])

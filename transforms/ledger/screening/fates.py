@@ -50,26 +50,26 @@ class Fate(enum.IntEnum):
     """The event's id came earlier in this run, and its vendor is known to store retries so."""
     REUSED = 5
     REBOOKED = 6
-    """Another event of its device books its order."""
+    """Another event of the same device books this event's order."""
     CHANGED = 7
     UNCONFIRMED = 8
     """The row has changed since it was in a request that got no answer."""
     MOVED = 9
-    """An earlier release may have sent its row as another event."""
+    """An earlier release may have sent this event's row as another event."""
     OUTDATED = 10
     """A later row has the same profile."""
     CONFLICT = 11
     """Other rows have the same profile, and none is the latest."""
     COPY = 12
-    """An identical row of its file books the same revenue."""
+    """An identical row of the same file books the same revenue."""
     COPY_ACROSS_FILES = 13
     VARIANT = 14
-    """Another event of its file has its key, or its id and occurrence, and other content."""
+    """Another event of the same file has other content, but its key or its id and occurrence."""
     VARIANT_ACROSS_FILES = 15
     TWIN = 16
-    """Another event has its device, time and event_id."""
+    """Another event has the same device, time and event_id."""
     VERSION = 17
-    """Another file has a different event for its occurrence."""
+    """Another file has a different event for the same occurrence."""
 
 
 HELD = (Fate.CHANGED, Fate.UNCONFIRMED, Fate.MOVED)
@@ -90,28 +90,26 @@ Numbers = NDArray[np.uint32]
 SIGHTING = np.dtype(
     [*FOR_LEDGER.descr, ("file", "u4"), ("ticket", "u4"), ("standing", "u1"), ("traits", "u1")]
 )
-"""A ticket numbers events in their order of arrival."""
+"""What the screen keeps of each event. Its `ticket` numbers events as they arrive."""
 
 MAY_BE_CHANGED = 1
-"""A trait: the ledger knows of something that it could be another version of."""
+"""A trait: the ledger knows of something that the event could be another version of."""
 BOOKS_REVENUE = 2
 IS_FINISHED = 4
-"""A trait: `send` would not read its file again, as `check` does."""
-
-
+"""A trait: the event's file is finished, so only `check` reads it again."""
 MAY_BE_MISREAD = 8
 """A trait: an earlier release may have sent its row as another event."""
 
 
 def repeated_in(digests: Receipts) -> Indexes:
-    """The places of the digests that come more than once."""
+    """Return the indexes of the digests that come more than once."""
     native = digests.astype(np.uint64)
     ordered = np.sort(native)
     return np.flatnonzero(is_in(native, ordered[~run_starts(ordered)]))
 
 
 def in_input_order(seen: Receipts, *first_by: Receipts) -> Indexes:
-    """Sorts by these keys in turn, and then as the input has them, whichever arrived first."""
+    """Sort by these keys in turn, and then as the input has them, whichever arrived first."""
     return np.lexsort((seen["rank_low"], seen["rank_high"], *reversed(first_by)))
 
 
@@ -159,7 +157,7 @@ def set_apart(events: Events, fates: Fates, copies: Numbers, id_field: str, file
 
 
 def _own_id(event: Row, copy: int) -> str:
-    """The same in every run, although the sync flag depends on the event's age."""
+    """Make a lookalike's id, without the sync flag, which depends on the event's age."""
     content = {name: value for name, value in event.items() if name != fields.SKIP_SYNC}
     return xxh3_128_hexdigest(b"%b\n%d" % (jsontext.canonical(content), copy))
 
@@ -304,7 +302,7 @@ class FateHandler:
         self._tally.by_input[origin.input, "already_sent"] += int(was_sent.sum())
 
     def _unless_sent(self, origin: Origin, alike: Events) -> Events:
-        """An earlier run may have been told to send them, under the ids that they now have."""
+        """Pass over lookalikes that an earlier run was told to send, under their new ids."""
         if self._ledger.resend:
             return alike
         was_sent = were_sent(self._ledger.lookup().look(alike.facts)[0])
@@ -312,7 +310,7 @@ class FateHandler:
         return alike.only(~was_sent)
 
     def _keep_held(self, events: Events) -> None:
-        """Read beside its earlier version, a held row would look like one more line item."""
+        """Note held rows, as beside its earlier version one would look like another line item."""
         if self._journal:
             self._journal.mark_derived(Family.HELD, events)
             self._journal.write_if_due()

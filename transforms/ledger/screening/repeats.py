@@ -50,7 +50,7 @@ _FIRST_ACROSS_FILES = 1 << 31
 
 
 def find_own_ids(seen: Receipts, fates: Fates, slots: range, lookup: ReceiptLookup) -> None:
-    """Mapped ids and keys, which are looked for on every day."""
+    """Settle the events with mapped ids or keys, which are looked for on every day."""
     places = np.flatnonzero((fates == Fate.NEW) & (id_kinds_of(seen) != IdKind.CONTENT))
     if not (len(places) and lookup.has(Family.IDS)):
         return
@@ -128,7 +128,7 @@ def _are_retries(later: Receipts, first: Receipts) -> Mask:
 
 
 def _near(receipts: Receipts) -> NDArray[np.uint64]:
-    """A receipt has no time but its day, and a retry may come just after midnight."""
+    """Digest each receipt on its day and both beside it, as a retry may cross midnight."""
     return np.stack([_with_type_and_day(receipts, shift) for shift in (-1, 0, 1)])
 
 
@@ -150,7 +150,10 @@ def _with_occurrence(receipts: Receipts) -> NDArray[np.uint64]:
 
 _TWIN_FACTS = {"twin": "u8", "rank_high": "u8", "rank_low": "u8", "ticket": "u4"}
 _NUMBERED = np.dtype([*_TWIN_FACTS.items(), ("slot", "u2")])
-"""`slot` is the twin's, as two events with different keys have different slots of their own."""
+"""A record of an event that has an event_id.
+
+`slot` is the twin's, as two events with different keys have different slots of their own.
+"""
 
 
 class Twins:
@@ -166,7 +169,7 @@ class Twins:
             self._shuffle.add(numbered)
 
     def settle(self, fates: Fates) -> None:
-        """Changes the fates, by ticket, of the new events that Amplitude would drop."""
+        """Change the fates, by ticket, of the new events that Amplitude would drop."""
         for _, numbered in self._shuffle.by_slots():
             twins = numbered.take(repeated_in(numbered["twin"]))
             twins = twins.compress(fates[twins["ticket"]] <= Fate.SENT)
@@ -181,7 +184,7 @@ class Twins:
 
 _BOOKING_FACTS = [("device_slot", "u2"), ("hints", "u4"), ("file", "u4"), ("ticket", "u4")]
 _BOOKING = np.dtype([*RECEIPT.descr, *_BOOKING_FACTS, ("order", "u8"), ("time", "i8")])
-"""`slot` is the order's, and `low` a digest of the device, the order and its amount."""
+"""An order's record. `slot` is the order's, and `low` digests its device, id and amount."""
 
 
 class Bookings:
@@ -205,7 +208,7 @@ class Bookings:
     def settle(
         self, fates: Fates, slots: range, lookup: ReceiptLookup | None, journal: Journal | None
     ) -> Iterator[Receipts]:
-        """Changes the fates, by ticket, of those that stay out. Gives the repeats that go."""
+        """Change the fates of bookings that stay out, and yield the repeats that still go."""
         for _, bookings in self._shuffle.by_slots():
             own = fates[bookings["ticket"]]
             counts = np.isin(own, (Fate.NEW, Fate.SENT, Fate.VERSION, *HELD))
@@ -232,7 +235,7 @@ class Bookings:
 
 
 def _noted(asked: Receipts, slots: range, lookup: ReceiptLookup | None) -> Receipts:
-    """The occurrence that an earlier run chose for each, or 0."""
+    """Find the occurrence that an earlier run chose to book each order, or 0."""
     found = lookup.on_any_day([Family.ORDERS], slots, asked) if lookup else asked[:0]
     if not len(found):
         return np.zeros(len(asked), np.uint64)
@@ -242,7 +245,7 @@ def _noted(asked: Receipts, slots: range, lookup: ReceiptLookup | None) -> Recei
 
 
 def _are_first(bookings: Receipts, is_new: Mask, noted: Receipts) -> Mask:
-    """The one that was chosen before, else one that was sent, else the earliest."""
+    """Mark the booking of each order: one chosen before, else a sent one, else the earliest."""
     is_other = (noted != 0) & (noted != bookings["occurrence"])
     order = np.lexsort((bookings["time"], is_new, is_other, bookings["low"]))
     is_first = np.zeros(len(bookings), bool)

@@ -122,7 +122,7 @@ class Screen:
         return self._files[origin]
 
     def _look_up(self, seen: Receipts) -> Mask:
-        """Fills in the standings, and says which could be other versions of what was sent."""
+        """Fill in the standings, and mark the events that could be other versions of sent ones."""
         seen["standing"] = Standing.UNKNOWN
         if not self._lookup or are_profiles(seen).all():
             return np.zeros(len(seen), bool)

@@ -116,7 +116,7 @@ def _split(files: list[FileRange], source: RangeReader) -> list[list[FileRange]]
 
 
 class _ReadFn(StageFn):
-    """Counts the rows that end here. The mapping stage counts those that it is given."""
+    """Reads ranges, and counts the rows that end here. The mapping stage counts the others."""
 
     def __init__(self, run: RunContext, source: RangeReader) -> None:
         super().__init__(run)
@@ -208,7 +208,10 @@ class FileInput:
         return estimate_rows(self.entries(Tally()), self.read)
 
     def sample(self) -> RowSet | None:
-        """The first unmapped rows. Raises UsageError if the files need a setting to be read."""
+        """Read the first unmapped rows.
+
+        Raises UsageError if the files need a setting to be read.
+        """
         refusal = None
         for entry in islice(list_files(self.patterns, self.own_paths), SAMPLED_FILES):
             items: Any = self.read(FileRange(entry.path, entry.size, 0))

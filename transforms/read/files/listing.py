@@ -43,7 +43,7 @@ def is_marker(name: str) -> bool:
 
 
 def is_manifest(name: str, head: bytes) -> bool:
-    """An unload's manifest has the prefix of its data, so only the content can tell."""
+    """Whether a file is an unload's manifest. Only its content can tell it from the data."""
     return name.lower().removesuffix(".json").endswith("manifest") and bool(_MANIFEST.match(head))
 
 
@@ -53,7 +53,7 @@ def is_pattern(path: str) -> bool:
 
 
 def table_kinds_in(folder: str) -> set[str]:
-    """The table formats whose metadata is directly in it."""
+    """Name the table formats whose metadata is directly in a folder."""
     return {kind for _, kind in _table_files_in(folder)}
 
 
@@ -96,7 +96,7 @@ def _resolved(path: str) -> str:
 
 
 def _matches(pattern: str) -> Iterator[tuple[str, Entry]]:
-    """Matching files, each with the folder that the pattern starts from."""
+    """Yield the matching files, each with the folder that the pattern starts from."""
     wildcard = _WILDCARD.search(pattern) if is_pattern(pattern) else None
     root = pattern[: wildcard.start()].rpartition("/")[0] if wildcard else pattern.rstrip("/")
     if storage.is_remote(pattern):
@@ -123,7 +123,7 @@ def _matches(pattern: str) -> Iterator[tuple[str, Entry]]:
 def _matching(
     listed: Iterable[Entry], matches: Callable[[str], object], root: str
 ) -> Iterator[Entry]:
-    """A glob such as *.parquet would hide a table's log."""
+    """Yield a glob's files, watching for a table's log, which `*.parquet` would hide."""
     logs: dict[str, str] = {}
     parents: set[str] = set()
     for entry in listed:
@@ -141,7 +141,7 @@ def _matching(
 
 
 def _glob_regex(pattern: str) -> re.Pattern[str]:
-    """Shell rules, for stores without folders. A match of a folder takes what is under it."""
+    """Translate a glob for stores without folders. A match of a folder takes what is under it."""
     wildcards = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
 
     def translated(token: re.Match[str]) -> str:

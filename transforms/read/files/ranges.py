@@ -41,7 +41,7 @@ _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 def with_partitions(rows: RowSet) -> RowSet:
-    """Hive keeps a partition column's value only in the path, as /name=value/."""
+    """Add the columns that Hive keeps only in a file's path, as /name=value/."""
     path = f"{rows.origin.file}/{rows.origin.member or ''}".rstrip("/")
     values: Row = {
         unquote(name): None if value == _NULL_PARTITION else unquote(value)
@@ -77,7 +77,7 @@ class FileRange(NamedTuple):
 
 
 def split(whole: FileRange, settings: ReadSettings, range_bytes: int) -> list[FileRange]:
-    """Ranges that workers can read side by side. Each row starts in exactly one of them."""
+    """Cut a file into ranges for several workers. Each row starts in exactly one of them."""
     if whole.size <= range_bytes or not _can_split(whole.path, settings):
         return [whole]
     return in_ranges(whole, range_bytes)
@@ -104,7 +104,7 @@ def _can_split(path: str, settings: ReadSettings) -> bool:
 def read_range(
     span: FileRange, settings: ReadSettings, on_progress: Callable[[int], None] = lambda _: None
 ) -> Iterator[Item]:
-    """Never raises for a bad file: what cannot be read becomes a dead letter."""
+    """Read a range of a file. What cannot be read becomes a dead letter, and never raises."""
     return read_stored(span, settings, on_progress, _read_plain_file, storage.open_raw)
 
 

@@ -45,7 +45,7 @@ class _Kind(NamedTuple):
 
 
 def replayed(items: Iterable[Item], selection: Selection) -> Iterator[Item | PassedOver]:
-    """Turns rows of a dead-letter file into the rows and events that they hold."""
+    """Turn the rows of a dead-letter file into the rows and events that they hold."""
     yield PassedOver(selection.filtered, selection.already_sent)
     for item in items:
         if not isinstance(item, RowSet):

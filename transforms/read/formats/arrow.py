@@ -41,7 +41,7 @@ from ampfill.transforms.read.formats.variant import in_lists, is_variant, varian
 
 
 class ArrowValues:
-    """`notes` counts the warnings that the values raise."""
+    """Converts Arrow's values to JSON values. `notes` counts the warnings that they raise."""
 
     def __init__(self) -> None:
         self.notes: Counter[str] = Counter()
@@ -174,7 +174,7 @@ def dictionaries_in(arrays: Iterable[pa.Array]) -> Iterator[pa.DictionaryArray]:
 
 class Structs(Store):
     def __init__(self, fields: dict[str, pa.Array | list[Any]], is_valid: Mask) -> None:
-        """A field may have been converted already."""
+        """Wrap an array of structs, some of whose fields may have been converted already."""
         self.size, self.kinds = len(is_valid), np.where(is_valid, OBJECT, NULL).astype(np.uint16)
         self._fields, self._is_valid = fields, is_valid
         self._children: dict[str, Column] = {}
@@ -222,7 +222,7 @@ class _Lists(Store):
 
 FAILURES = (pa.ArrowException, OSError, ValueError)
 _LOST_TOGETHER = 400
-"""Rows, around a value that cannot be converted."""
+"""So many rows are lost together, around a value that cannot be converted."""
 _PLAIN = (
     *(kinds.is_string, kinds.is_large_string, kinds.is_integer, kinds.is_floating),
     *(kinds.is_boolean, kinds.is_timestamp, kinds.is_date, kinds.is_decimal128, kinds.is_null),
@@ -232,7 +232,7 @@ _PLAIN = (
 class ArrowTable(NamedTuple):
     names: list[str]
     intervals: frozenset[str] = frozenset()
-    """Columns that Arrow takes for plain bytes."""
+    """The columns of intervals, which Arrow takes for plain bytes."""
     has_wrapped_lists: bool = False
     declared: tuple[Declared, ...] = ()
 
@@ -271,7 +271,10 @@ def _to_rows(
 
 
 def _row_set(batch: pa.RecordBatch, table: ArrowTable, numbers: Indexes, part: FilePart) -> RowSet:
-    """Columns whose values may warn or fail are converted at once, whether or not they are used."""
+    """Make a RowSet of a batch.
+
+    Columns whose values may warn or fail are converted at once, whether or not they are used.
+    """
     for coded in dictionaries_in(batch.columns):  # Arrow reads a damaged code without a check.
         lowest, highest = (one.as_py() for one in pc.min_max(coded.indices).values())
         if lowest is not None and not 0 <= lowest <= highest < len(coded.dictionary):

@@ -39,7 +39,7 @@ def parsed(items: Iterable[Item]) -> Iterator[Item]:
 
 
 def with_each_set(item: Item, change: Callable[[RowSet], RowSet]) -> Item:
-    """Rows that are still unparsed are changed where they are parsed."""
+    """Apply a change to each set of rows. Unparsed rows are changed once they are parsed."""
     if isinstance(item, Unparsed):
         return Unparsed(partial(_parse_and_change, item, change))
     return change(item) if isinstance(item, RowSet) else item
@@ -62,7 +62,7 @@ class ReadSettings:
     nulls: tuple[str, ...] = ()
     sheet: str | None = None
     keeps_wrapper: bool = False
-    """An object around a JSON file's rows is itself the row, for a mapping that takes it apart."""
+    """Whether an object around a JSON file's rows is itself the row, for the mapping to open."""
 
 
 @dataclass(frozen=True)

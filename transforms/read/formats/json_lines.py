@@ -94,7 +94,7 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
 def parse_block(
     block: bytes, offset: int, number: int, part: FilePart, unit: Unit, columns: tuple[str, ...]
 ) -> Iterator[RowSet | DeadLetter]:
-    """The block's lines that start inside the part's range."""
+    """Parse those of a block's lines that start inside the part's range."""
     lines = _lines_in(block)
     starts = offset + texts.buffer_of(lines)[1][:-1]
     positions = starts if unit == "offset" else number + np.arange(len(lines))
@@ -145,7 +145,7 @@ def _lines_in(block: bytes) -> Texts:
 
 
 def _if_utf8(lines: Texts) -> Texts:
-    """The others are empty, as what is skipped in decoding is not checked."""
+    """Empty the lines that are not UTF-8, as what is skipped in decoding is not checked."""
     return texts.texts_of([line if is_utf8(line) else b"" for line in texts.to_list(lines)])
 
 

@@ -83,7 +83,7 @@ _OF_A_ROW = re.compile(r"event(type|name)?|(user|device|anonymous|distinct|order
 
 
 def _tokens(text: bytes) -> Iterator[tuple[re.Match[bytes], int]]:
-    """Strings and brackets, each with the depth after it."""
+    """Yield strings and brackets, each with the depth after it."""
     depth = 0
     for token in _TOKEN.finditer(text):
         depth += (token[0] in (b"[", b"{")) - (token[0] in (b"]", b"}"))
@@ -172,7 +172,7 @@ def read(stream: Stream, part: FilePart) -> Iterator[Item]:
 
 
 def _elements(stream: Stream, is_wrapped: bool) -> Iterator[bytes | LongLine | Damaged]:
-    """The text of each row. `start` is where the current one begins, and `at` is how far in."""
+    """Yield each row's text. `start` is where the current one begins, and `at` is how far in."""
     buffer, start, at, depth = b"", 0, 0, 0
     in_array = False
     long_row: LongLine | None = None

@@ -33,7 +33,7 @@ class _AskedForData(Exception):
 
 
 class _Unread(io.RawIOBase):
-    """A file's size without its data."""
+    """A stand-in for a file, which has its size and none of its data."""
 
     def __init__(self, size: int) -> None:
         self._size = size
@@ -151,7 +151,10 @@ def described(file: pq.ParquetFile) -> ArrowTable:
 
 
 def _instants(file: pq.ParquetFile, names: list[str]) -> list[Path]:
-    """INT96 does not say whether it is in UTC. Spark's always is, and Arrow notes a zone."""
+    """Find the INT96 columns that are in UTC.
+
+    The type does not say. Spark's always are, and Arrow notes a zone.
+    """
     footer = file.metadata.metadata or {}
     if any(key.startswith(b"org.apache.spark.") for key in footer):
         return [path for path, _ in _leaves_of(file.schema_arrow, names)]

@@ -71,7 +71,7 @@ _FOREIGN = {
 
 
 def detect(stream: Stream, settings: ReadSettings) -> tuple[Format, Stream]:
-    """The stream's format, and the stream to read it from."""
+    """Detect a stream's format, and return it with the stream to read it from."""
     is_delimited = settings.columns or settings.delimiter
     named = FORMATS.get(settings.format or "")
     for candidate in [named] if named else FORMATS.values():
@@ -105,7 +105,10 @@ def unsupported(what: str) -> UsageError:
 def with_other_flags(
     items: Iterator[Item], part: FilePart, used: Collection[str]
 ) -> Iterator[Item]:
-    """`--columns` names the columns of any file that only numbers them."""
+    """Warn of the flags that a format did not use, except for `--columns`.
+
+    `--columns` names the columns of any file that only numbers them.
+    """
     unused = [
         name for name in FOR_SOME_FORMATS if getattr(part.settings, name) and name not in used
     ]

@@ -22,17 +22,17 @@ from ampfill.transforms.read.streams.compression import random_access
 from ampfill.transforms.read.streams.stream import Damaged, Stream, Unreachable
 
 MAX_UNPACKED_BYTES = 500_000_000
-"""A sheet is held in memory whole."""
+"""The largest workbook that is read, as a sheet is held in memory whole."""
 _SAMPLED_ROWS = 200
 _EXACT_DIGITS = 15
 _Unread = list[tuple[range, range]]
-"""Blocks of cells, each as its rows and its columns, from 0."""
+"""Blocks of unread cells, each as its rows and its columns, from 0."""
 
 FLAGS = ("columns", "sheet")
 
 
 def recognises(head: bytes) -> bool:
-    """The old binary form. The others are zip files."""
+    """Whether a file is a workbook in the old binary form. The other forms are zip files."""
     return head.startswith(b"\xd0\xcf\x11\xe0")
 
 

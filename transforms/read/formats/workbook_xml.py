@@ -81,7 +81,7 @@ def _zero_filled_formats(archive: zipfile.ZipFile) -> dict[str, str]:
 
 
 def _has_odd_cells(archive: zipfile.ZipFile, path: str) -> bool:
-    """Searching takes a small part of the time that parsing does."""
+    """Whether a sheet's XML is worth parsing. This search takes a small part of that time."""
     with archive.open(path) as content:
         before = b""
         while chunk := content.read(_CHUNK_BYTES):

@@ -45,7 +45,7 @@ _DOWNLOADS = 16
 
 @contextlib.contextmanager
 def with_local_log(table: str, version: int | None) -> Iterator[str]:
-    """A folder whose log gives that version of the table, or else its newest."""
+    """Give a local folder whose log has that version of the table, or else its newest."""
     if not storage.is_remote(table) and "%" not in table:  # It would take that for an escape.
         yield table
         return
@@ -116,7 +116,10 @@ def load(folder: str, version: int | None = None) -> Snapshot:
 
 
 def _updates_rows(commit: dict[str, Any]) -> bool:
-    """A MERGE may only insert. Writers spell the names of their metrics in different ways."""
+    """Whether a commit updated rows.
+
+    A MERGE may only insert. Writers spell the names of their metrics in different ways.
+    """
     counts = {fold(name): count for name, count in (commit.get("operationMetrics") or {}).items()}
     name = {"UPDATE": "numupdatedrows", "MERGE": "numtargetrowsupdated"}.get(
         commit.get("operation", "")

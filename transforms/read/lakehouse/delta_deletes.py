@@ -50,7 +50,10 @@ class DeletionVector(NamedTuple):
         return np.array(rows.to_array(), np.int64)
 
     def _stored(self, open_file: Opener) -> bytes:
-        """A file has a byte for its version, and then each vector between its size and its CRC."""
+        """Read a vector from its file.
+
+        A file has a byte for its version, and then each vector between its size and its CRC.
+        """
         with open_file(path := self._path()) as file:
             file.seek(self.offset or 1)
             framed = file.read(self.size + 8)

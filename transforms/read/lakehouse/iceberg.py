@@ -66,7 +66,7 @@ def current_metadata(table: str) -> str:
 
 
 def _hinted(content: bytes, paths: dict[str, str]) -> str | None:
-    """The hint is written after the commit, so it may lag."""
+    """Find the newest metadata from the hint, which is written after a commit and so may lag."""
     hint = content.decode("utf-8-sig", "replace").strip()
     stem = named[1] if (named := _NAME.fullmatch(hint)) else hint
     if stem.isdecimal() and f"v{int(stem)}" in paths:
@@ -83,7 +83,10 @@ def _number_of(stem: str) -> int:
 
 
 def _rival_of(highest: str, numbers: dict[str, int], paths: dict[str, str]) -> str | None:
-    """A commit that failed leaves a twin, and a table that is made again counts from 0."""
+    """Find other metadata that could be the current one.
+
+    A commit that failed leaves a twin, and a table that is made again counts from 0.
+    """
     counts = Counter(numbers.values())
     suspects = [
         stem
@@ -137,7 +140,10 @@ def load(metadata_file: str, open_file: Opener = storage.open_raw) -> Snapshot:
 
 
 def _has_updates(metadata: TableMetadata) -> bool:
-    """An update is one commit that removes some rows and adds others, in one snapshot or in two."""
+    """Whether a table's snapshots show an update.
+
+    An update is one commit that removes some rows and adds others, in one snapshot or in two.
+    """
     commits = sorted(entry.timestamp_ms for entry in metadata.metadata_log)
     added, changes = Counter[int](), set()
     for snapshot in metadata.snapshots:
@@ -221,7 +227,7 @@ def _format_of(file: ListedFile, place: _Location) -> str:
 
 
 def _partition_of(file: ListedFile, metadata: TableMetadata) -> dict[str, Any]:
-    """Files that came from a Hive table lack their partition's columns."""
+    """Find a file's partition values, which files that came from a Hive table lack as columns."""
     spec = next(one for one in metadata.partition_specs if one.spec_id == file.spec_id)
     names = {one.field_id: one.name for one in metadata.schema().fields} if spec.fields else {}
     return {

@@ -39,7 +39,10 @@ class ReadOnlyIO(FileIO):
 
 
 class CatalogIO(ReadOnlyIO):
-    """pyiceberg makes it of a catalog's settings, and of those that the catalog gives a table."""
+    """Opens a table's files.
+
+    pyiceberg makes it of a catalog's settings, and of those that the catalog gives a table.
+    """
 
     def __init__(self, properties: dict[str, Any]) -> None:
         super().__init__(self._open)
@@ -49,7 +52,7 @@ class CatalogIO(ReadOnlyIO):
         self._theirs: FileIO | None = None
 
     def is_plain(self, path: str) -> bool:
-        """Whether ampfill's storage reaches it as the catalog would."""
+        """Whether ampfill's own storage reaches a file as the catalog would."""
         has_settings = any(key.startswith(_OF_STORES) for key in self._settings)
         is_ours = path.startswith(tuple(storage.SCHEMES)) and not has_settings
         return is_ours or not storage.is_remote(path)
@@ -85,7 +88,7 @@ _ADDRESS = re.compile(r"([\w.-]+)/([^/]+\.[^/]+?)/?")
 _SECRET = re.compile("secret|token|credential|password|key|auth|connection-string")
 _PASSWORD_IN_URL = re.compile(r"(?<=://)([^/:@\s]*):\S*@|(?<=password=)[^&\s]*")
 _CREDENTIALS_SECONDS = 600
-"""A catalog may lend credentials that last only an hour."""
+"""How long credentials are used, as a catalog may lend ones that last only an hour."""
 _USUAL_SETTINGS = {
     PY_IO_IMPL: f"{CatalogIO.__module__}.{CatalogIO.__name__}",
     "init_catalog_tables": "false",

@@ -105,7 +105,7 @@ def _without_deleted(
     numbers: Positions,
     part: FilePart,
 ) -> Item:
-    """`numbers` count from 1, and have no gaps."""
+    """Drop a batch's deleted rows. The rows' `numbers` count from 1, and have no gaps."""
     first, last = int(numbers[0]), int(numbers[-1])
     try:
         if len(here := deleted[slice(*deleted.searchsorted([first - 1, last]))]):
@@ -119,7 +119,10 @@ def _without_deleted(
 
 
 _launched: WeakValueDictionary[str, Snapshot] = WeakValueDictionary()
-"""Beam pickles an input even for a worker in this process, which need not load it again."""
+"""The snapshots that this process has loaded.
+
+Beam pickles an input even for a worker in this process, which need not load it again.
+"""
 
 
 class LakehouseInput:

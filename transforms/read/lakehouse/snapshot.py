@@ -28,7 +28,7 @@ class Field(NamedTuple):
     id: int | None
     """The column's number, in a table whose files know their columns by number."""
     stored_names: tuple[str, ...]
-    """What a file without numbers may call it."""
+    """The names that a file without field numbers may have for the field."""
     type: pa.DataType | None = None
     """The type of a single value. None leaves it as it is stored."""
     children: tuple["Field", ...] = ()
@@ -103,7 +103,7 @@ def _conformed(array: pa.Array, field: Field) -> pa.Array:
 
 
 def _offsets_of(array: pa.Array) -> pa.Array:
-    """Arrow takes no mask with those of a slice."""
+    """Copy a list's offsets, as Arrow takes no mask beside those of a slice."""
     return pa.array(array.offsets.to_numpy())
 
 
@@ -166,16 +166,16 @@ class Loader(NamedTuple):
 @dataclass(frozen=True)
 class Snapshot:
     location: str
-    """The same for all of a table's snapshots, however it was named."""
+    """The table's place, which is the same for all of its snapshots, however it was named."""
     table_id: str
-    """Another table that is made in its place may use the same file names."""
+    """The table's own id, as another that is made in its place may use the same file names."""
     fields: tuple[Field, ...]
     files: list[DataFile]
     """The live data files, oldest first."""
     load_again: Loader
     """Loads the same snapshot on a worker, as the files are too many to travel with a job."""
     has_updates: bool
-    """Whether its log shows that rows were changed in place."""
+    """Whether the table's log shows that rows were changed in place."""
     open_file: Opener = storage.open_raw
 
 
@@ -215,7 +215,7 @@ def reading_metadata(table: str, library: str) -> Iterator[None]:
 
 
 def as_path(uri: str) -> str:
-    """Hadoop has other names for the same stores."""
+    """Convert a location to a path of ours. Hadoop has other names for the same stores."""
     for spelling, ours in _SPELLINGS.items():
         uri = re.sub(spelling, ours, uri)
     return uri

@@ -92,12 +92,12 @@ def _cursor(given: str, column_types: dict[str, str], name: str) -> Cursor:
 class Description(NamedTuple):
     column_types: dict[str, str]
     is_plain_table: bool
-    """An export has all of its rows. It would leave out those in the streaming buffer."""
+    """Whether an export would have all rows. It leaves out those in the streaming buffer."""
     has_wrapped_lists: bool = False
 
 
 def _describe(table: str | None, sql: str, project: str, options: PipelineOptions) -> Description:
-    """Asks for the schema, which costs nothing and finds a wrong name or permission early."""
+    """Ask for the schema, which costs nothing and finds a wrong name or permission early."""
     from google.api_core.exceptions import GoogleAPIError
     from google.auth.exceptions import GoogleAuthError
     from google.cloud import bigquery

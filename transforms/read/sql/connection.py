@@ -58,7 +58,7 @@ class Database:
 
     @property
     def name(self) -> str:
-        """The same whichever driver or account reads it."""
+        """The database's name, which is the same whichever driver or account reads it."""
         url = self._parsed()
         place = os.path.abspath(url.database) if self._is_file(url) else url.database
         return f"{url.get_backend_name()}://{url.host or ''}/{(place or '').lstrip('/')}"
@@ -69,7 +69,7 @@ class Database:
 
     @contextmanager
     def connected(self) -> Iterator[Any]:
-        """Read-only where the database can be. Nothing is ever committed."""
+        """Connect, read-only where the database can be. Nothing is ever committed."""
         url, password = self._parsed(), self.password.load() if self.password else Secret("")
         if self._is_file(url) and not os.path.exists(url.database):
             raise UsageError(f"--database names the file {url.database}, which does not exist.")

@@ -22,7 +22,7 @@ from ampfill.transforms.read.input import InputRequest
 from ampfill.transforms.read.sql.connection import Database
 from ampfill.transforms.read.sql.query import Query, Server, attempt
 from ampfill.transforms.read.sql.read_ahead import ReadAhead
-from ampfill.transforms.read.sql.rows import QueryColumns, Rows, packed, row_set_of, unpacked
+from ampfill.transforms.read.sql.rows import QueryColumns, Rows, packed, row_set_of, rows_in_packed
 from ampfill.transforms.read.sql.table_input import Cursor, TableInput, without_semicolon
 from ampfill.transforms.runtime.context import RunContext
 from ampfill.transforms.runtime.protocols import Position
@@ -68,7 +68,7 @@ def where_to_begin(stored: Position | None, kind: str, lookback: int) -> Positio
 
 
 def unread_condition(server: Server, lowest: Position, column: Any) -> Any:
-    """A row with no cursor value can never be known as old, so it is always read."""
+    """Write the test for unread rows. One with no cursor value is always read."""
     import sqlalchemy
 
     has_none = column.is_(None)
@@ -132,7 +132,7 @@ class _Fetched(NamedTuple):
     first_row: int
     position: int | None
     unsure_times: list[int]
-    """The places of the rows whose time could be either of two instants."""
+    """The indexes of the rows whose time could be either of two instants."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -249,5 +249,7 @@ class _QueryFn(StageFn):
         for data, fetched in ReadAhead(source.fetch(), self.run.stop.requested):
             self.tally.note_cursor(None if must_stay else fetched.position)
             yield Unparsed(
-                partial(unpacked, fetched.layout, data, fetched.first_row, fetched.unsure_times)
+                partial(
+                    rows_in_packed, fetched.layout, data, fetched.first_row, fetched.unsure_times
+                )
             )

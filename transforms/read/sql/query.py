@@ -17,7 +17,7 @@ class Server:
     readings: ClassVar[Mapping[Any, ColumnType]] = {}
     """How to read each type that needs care, by the driver's code for that type."""
     writers_query: str | None = None
-    """Gives an id for each open transaction that may add rows to what has just been described."""
+    """A query for the open transactions that may add rows to what has just been described."""
     has_times_for_none = False
     """Whether it has times such as `-infinity`, which stand for none and sort before all others."""
 
@@ -48,7 +48,10 @@ class Server:
 
 
 def attempt(connection: Any, statement: str) -> list[Any]:
-    """An account may lack the right, and many servers only speak another's protocol."""
+    """Run a statement that may fail.
+
+    An account may lack the right, and many servers only speak another's protocol.
+    """
     import sqlalchemy
 
     try:
@@ -63,7 +66,7 @@ def attempt(connection: Any, statement: str) -> list[Any]:
 
 class Query:
     def __init__(self, connection: Any, server: Server, source: str, sql: str) -> None:
-        """Asks for its columns, which fetches no row."""
+        """Ask for the query's columns, which fetches no row."""
         import sqlalchemy
 
         self.connection, self._sql = connection, sql
@@ -83,7 +86,7 @@ class Query:
             )
 
     def rows(self, limit: int | None, where: tuple[int, Callable[[Any], Any]] | None = None) -> Any:
-        """SQLAlchemy's result, as a stream. `where` is a column's place, and a test of it."""
+        """Stream SQLAlchemy's result. `where` is a column's index, and a test of that column."""
         statement = self._select(self._selected).limit(limit)
         if where:
             place, test = where
@@ -107,7 +110,7 @@ class Query:
 
 
 OpenQuery = Callable[[], AbstractContextManager[Query]]
-"""The same query, on a connection of its own."""
+"""A function that opens the same query on a connection of its own."""
 
 
 def _names(keys: Iterable[str]) -> tuple[str, ...]:
@@ -115,7 +118,7 @@ def _names(keys: Iterable[str]) -> tuple[str, ...]:
 
 
 def _text(sql: str) -> Any:
-    """SQLAlchemy would take `:name` for a parameter."""
+    """Make SQL text in which SQLAlchemy does not take `:name` for a parameter."""
     import sqlalchemy
 
     return sqlalchemy.text(sql.replace(":", r"\:"))

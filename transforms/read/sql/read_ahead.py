@@ -20,7 +20,7 @@ _PAUSE_SECONDS = 0.5
 
 
 class ReadAhead(Generic[_T]):
-    """Gives each piece with its note, and then raises whatever ended the reading."""
+    """Reads on a thread. It gives each piece with its note, and then raises what ended it."""
 
     def __init__(
         self, pieces: Generator[tuple[bytes, _T], None, None], is_stopped: Callable[[], bool]

@@ -23,7 +23,7 @@ from ampfill.transforms.core.scalars import MAX_ROW_DEPTH, json_value
 
 
 def iso_time(text: str) -> str:
-    """`infinity`, and a year that Python lacks, stay as they were written."""
+    """Write a time as ISO 8601. `infinity`, and a year that Python lacks, stay as they were."""
     try:
         found = dt.datetime.fromisoformat(text)
         return (found.astimezone(dt.UTC) if found.tzinfo else found).isoformat()
@@ -42,7 +42,7 @@ def json_document(text: str) -> Any:
 
 
 def unless_zero(date: Any) -> str | None:
-    """MySQL's date for "none". Drivers give it as text, like other dates that do not exist."""
+    """Drop MySQL's zero date, which means none. Drivers give it as text."""
     if isinstance(date, str):
         return None if date.startswith("0000-00-00") else date
     return str(date.isoformat())
@@ -92,7 +92,7 @@ def _portable(value: Any) -> Any:
     return bytes(value) if type(value) is memoryview else json_value(value, Counter())
 
 
-def unpacked(
+def rows_in_packed(
     layout: QueryColumns, data: bytes, first: int, unsure_times: list[int]
 ) -> list[RowSet]:
     rows = row_set_of(layout, pickle.loads(cramjam.lz4.decompress_block(data)), first)

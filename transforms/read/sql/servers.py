@@ -145,7 +145,10 @@ SECONDS_AND_CLOCK = (
     f" WHEN FROM_UNIXTIME(UNIX_TIMESTAMP({{0}}) - {HOUR_SECONDS}) THEN ' -'"
     f" WHEN FROM_UNIXTIME(UNIX_TIMESTAMP({{0}}) + {HOUR_SECONDS}) THEN ' +' ELSE '' END)"
 )
-"""A sign at its end says that the hour before, or the one after, has the same clock."""
+"""SQL for a TIMESTAMP's epoch seconds and clock.
+
+A sign at its end says that the hour before, or the one after, has the same clock.
+"""
 
 
 class RepeatedHours:
@@ -163,7 +166,10 @@ class RepeatedHours:
         self._in_utc: dict[tuple[int, int], Counter[int]] = {}
 
     def settle(self, rows: Rows) -> list[int]:
-        """Gives the places of those that were not found, and have the earlier instant."""
+        """Correct the instants.
+
+        Return the indexes of those not found, which keep the earlier one.
+        """
         unsure = []
         for place in self._instants:
             for number, row in enumerate(rows):
@@ -256,7 +262,7 @@ class MySql(Server):
 
 
 def _leniently(data: Any, errors: str = "") -> tuple[str, int]:
-    """The server stores halves of characters. Only their rows then become dead letters."""
+    """Decode text that may have half a character, so that only its row becomes a dead letter."""
     return codecs.utf_8_decode(data, "surrogateescape", True)
 
 

@@ -31,7 +31,7 @@ def open_zip(stream: Stream) -> Iterator[zipfile.ZipFile]:
 
 
 def check_index(archive: zipfile.ZipFile) -> None:
-    """zipfile reads the index until its bytes run out, and never compares the count."""
+    """Check that a zip's index has as many entries as it says, which zipfile never does."""
     file: Any = archive.fp
     file.seek(max(file.seek(0, io.SEEK_END) - _END_RECORD_BYTES, 0))
     record = file.read(_END_RECORD_BYTES).rpartition(_END_MAGIC)[2]

@@ -56,7 +56,7 @@ class _AsFile:
         self.read = source.read
 
     def close(self) -> None:
-        """The stream's owner does that."""
+        """Do nothing, as the stream's owner closes it."""
 
 
 def lz4_frames(source: Stream) -> Stream:
@@ -139,7 +139,7 @@ class _Inflater:
 
 
 class _Members:
-    """Compressed members, one after another. Python's own readers ignore what follows the last."""
+    """Reads compressed members in turn. Python's own readers ignore what follows the last."""
 
     def __init__(self, start: Callable[[], Any], source: Stream) -> None:
         self._start = start
@@ -192,7 +192,7 @@ def decompressed(stream: Stream) -> Stream:
 
 @contextmanager
 def random_access(stream: Stream) -> Iterator[Any]:
-    """The stream as a file that can seek: the stored file itself, or a temporary copy."""
+    """Give the stream as a file that can seek: the stored file itself, or a temporary copy."""
     if stream.file is not None:
         yield stream.file
         return

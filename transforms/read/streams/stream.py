@@ -158,7 +158,7 @@ class BrokenLine(NamedTuple):
 
 
 def has_zeros(data: bytes) -> bool:
-    """A few NULs are padding. A run of them is what a crash or a failed copy leaves."""
+    """Whether data has a run of NULs, as a crash leaves. A few are only padding."""
     return _ZEROS in data
 
 
@@ -191,7 +191,7 @@ def known_encoding(head: bytes, declared: str | None) -> str | None:
 
 
 def as_utf8(stream: Stream, encoding: str | None) -> Stream:
-    """Bytes that are invalid in `encoding` stay invalid, so that only their row is refused."""
+    """Convert text to UTF-8. Invalid bytes stay invalid, so that only their row is refused."""
     if encoding in (None, "utf-8"):
         if stream.head.startswith(codecs.BOM_UTF8):
             stream.read(len(codecs.BOM_UTF8))
@@ -212,7 +212,7 @@ def as_utf8(stream: Stream, encoding: str | None) -> Stream:
 
 
 def line_blocks(stream: Stream, size: int = BLOCK_BYTES) -> Iterator[bytes | LongLine | BrokenLine]:
-    """The stream in blocks of whole lines. The first is small, for those who want only a look."""
+    """Yield blocks of whole lines. The first is small, for callers that want only a look."""
     unfinished, sizes = b"", chain([min(size, BLOCK_BYTES)], repeat(size))
     skipped: LongLine | None = None
     while True:

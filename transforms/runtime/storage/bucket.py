@@ -12,16 +12,19 @@ class Entry(NamedTuple):
     path: str
     size: int
     version: str
-    """Changes whenever the content may have. Any further words each name some deleted rows."""
+    """A text that changes whenever the content may have. Further words name deleted rows."""
     cursor_type: str = ""
     """The type of the cursor, for a table that is read from one."""
     table: str = ""
     """The location of the Delta or Iceberg table, for one of its data files."""
     details: Any = None
-    """What its reader must know beside its path."""
+    """What the file's reader must know beside its path."""
 
     def adds_nothing_to(self, version: str) -> bool:
-        """Whether that version had all of its rows. A rollback may bring deleted ones back."""
+        """Whether that version had all of this one's rows.
+
+        A rollback may bring deleted ones back.
+        """
         (content, *deleted), (earlier, *deleted_then) = self.version.split(" "), version.split(" ")
         return content == earlier and set(deleted_then) <= set(deleted)
 

@@ -31,7 +31,7 @@ def name_of(path: str) -> str:
 
 
 def as_text(path: str) -> str:
-    """A file's name need not be valid Unicode, but what is written about it must be."""
+    """Make a path valid Unicode, for writing about it. A file's name need not be."""
     return path.encode(errors="backslashreplace").decode()
 
 
@@ -126,7 +126,7 @@ def write(path: str, data: bytes, mime_type: str = "application/octet-stream") -
 
 
 def create_log(path: str) -> BinaryIO:
-    """A local file to which each write adds durably. A crash may leave a part of the last."""
+    """Open a local file to which each write adds durably. A crash may cut the last one short."""
     os.makedirs(os.path.dirname(path), exist_ok=True)
     synced = getattr(os, "O_DSYNC", 0)
     file = open(path, "ab", opener=lambda name, flags: os.open(name, flags | synced, 0o666))  # noqa: SIM115

@@ -111,7 +111,7 @@ class DeclaredMapping:
         return table
 
     def _note_columns(self, source: Source) -> Wanted:
-        """Notes the columns that the rules use, and gives which are left for `rest`."""
+        """Note the columns that the rules use, and return a test for those left to `rest`."""
         spec, locate = self._spec, source.columns.locate
         paths = [path for rule in spec.rules() for path in rule.paths()]
         named = {found.column for found in map(locate, paths) if found}
@@ -206,7 +206,7 @@ def _group_name(name: str, given: Any) -> str:
 
 
 def _rank(value: Any, times: TimeReader) -> int:
-    """A time or a number as a 64-bit integer of the same order. No value is the lowest."""
+    """Convert a time or a number to a 64-bit integer of the same order. A null is the lowest."""
     try:
         number = -math.inf if is_empty(value) else to_float("latest_by", value)
     except Refused:

@@ -51,14 +51,14 @@ class Review:
             )
 
     def lacking(self, columns: ColumnNames) -> tuple[str, ...]:
-        """Fields of which it must find one, and finds none."""
+        """Return the first fields of which the mapping needs one, and finds none."""
         needs = (("event_type",), ("time",), fields.ID_FIELDS, ("group_value",))
         return next((needed for needed in needs if self._plainly_lacks(needed, columns)), ())
 
     def check_exclusions(
         self, sample: list[Row], apply: Callable[[Spec, Source], EventTable]
     ) -> None:
-        """A misspelt name would send the very column that it was meant to keep back."""
+        """Refuse a misspelt exclusion, which would send the very column that it should hide."""
         shape = self._shape
         for name, block in self._spec.blocks.items():
             if not block.exclude:
@@ -98,7 +98,7 @@ class Review:
                 yield from value if key in fields.OPERATORS and type(value) is dict else [key]
 
     def _as_constant(self, path: str) -> str:
-        """People write `event_type: Purchase`, and mean the text."""
+        """Advise a constant, as people write `event_type: Purchase` and mean the text."""
         for name, rules in self._spec.values.items():
             if (
                 len(rules) == 1
@@ -130,7 +130,7 @@ class Review:
 
 
 def _misspelled_key(path: str, source: Source) -> str | None:
-    """The path that was likely meant, if no sampled object has this one's last key."""
+    """Find the path that was likely meant, if no sampled object has this one's last key."""
     parent, _, key = path.rpartition(".")
     if not (parent and source.has(parent)):
         return None

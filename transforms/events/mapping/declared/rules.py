@@ -45,7 +45,7 @@ class Rules:
     def block(
         self, source: Source, name: str, block: ObjectRule, inherited: Column, is_left: Wanted
     ) -> Column:
-        """`inherited` is what a preset already put in the object."""
+        """Build one object by its rule. `inherited` is what a preset has already put in it."""
         parts = [source.unnamed(source.rest(is_left))] if block.rest else []
         parts.append(own_entries(source, name, inherited))
         parts += [self._from(source, name, rule).without(NULL) for rule in block.sources]
@@ -111,7 +111,7 @@ class Rules:
         return values
 
     def _hashed(self, name: str, warn: Warn, value: Any) -> str | None:
-        """An id is first read as one: hashed, every `null` would pass for the same person."""
+        """Hash values. An id is cleaned first, or every `null` would pass for the same person."""
         if name not in fields.ALL_IDS:
             text = (to_text(name, value) or "").strip()
         else:
@@ -137,7 +137,7 @@ class Rules:
 
 
 def holds(source: Source, condition: Condition) -> Mask:
-    """Values are compared as text, so that a CSV cell and a typed column agree."""
+    """Test a condition. Values compare as text, so that a CSV cell and a typed column agree."""
     wanted = {_comparable(text) for text in condition.texts}
 
     def is_wanted(value: Any) -> bool:
@@ -194,7 +194,10 @@ def _excluding(values: Row, excluded: set[str]) -> Row:
 
 
 def _under_operators(built: Row, every: Row, operators: dict[str, str], default: str | None) -> Row:
-    """Amplitude cannot mix operators with plain keys, so those go under the default operator."""
+    """Group properties by operator.
+
+    Amplitude cannot mix operators with plain keys, so those go under the default operator.
+    """
     grouped = {
         key: dict(value) if type(value) is dict else value
         for key, value in built.items()

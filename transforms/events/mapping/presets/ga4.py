@@ -167,7 +167,7 @@ def _microseconds(ticks: object) -> str:
 
 
 def _revenue(draft: Draft) -> None:
-    """The order's total, once. Its items stay properties."""
+    """Book the order's total, once. Its items stay properties."""
     event, types = draft.event, draft.event["event_type"]
     is_refund = types.is_among("refund")
     source = draft.source.where(types.is_among(*_WITH_REVENUE))
@@ -191,7 +191,10 @@ def _amount(kind: str, given: Any) -> float | None:
 
 
 def _orders(draft: Draft) -> None:
-    """GA4's own reports count a transaction once. The amount is that before any conversion."""
+    """Note each purchase's order, as GA4's own reports count a transaction once.
+
+    The amount is the one before any conversion.
+    """
     event = draft.event
     if (is_purchase := event["event_type"].is_among("purchase")).any():
         amounts = draft.source.where(is_purchase).value("ecommerce.purchase_revenue")

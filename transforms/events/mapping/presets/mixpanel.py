@@ -63,7 +63,7 @@ def _property(names: tuple[str, ...]) -> FieldRule:
 
 
 def _without_aliases(draft: Draft) -> None:
-    """Amplitude has no way to join two user ids, and would count these as activity."""
+    """Leave out alias events. Amplitude cannot join two user ids, and would count them."""
     draft.source.leave_out(draft.event["event_type"].is_among("$create_alias", "$merge"))
 
 
@@ -129,7 +129,7 @@ def _properties(draft: Draft) -> None:
 
 
 def _linked_ids(draft: Draft) -> None:
-    """An `$identify` names the two ids that it joins."""
+    """Take an `$identify`'s ids from the two that it says it joins."""
     event = draft.event
     if not (is_identify := event["event_type"].is_among(fields.IDENTIFY)).any():
         return
@@ -144,7 +144,10 @@ def _linked_ids(draft: Draft) -> None:
 
 
 def _insert_id(draft: Draft) -> None:
-    """Mixpanel tells events apart by all four of these, and reuses $insert_id alone."""
+    """Derive the insert_id from the four values by which Mixpanel tells events apart.
+
+    Mixpanel reuses $insert_id, so that alone would not do.
+    """
     source, reused = draft.source, _take(draft.source, "$insert_id")
     at = indexes_of(reused.is_present() & source.active())
     parts = [draft.event["event_type"], source.once(_millis), source.once(_distinct_ids)]

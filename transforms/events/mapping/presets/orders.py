@@ -42,7 +42,7 @@ def of_purchases(draft: Draft) -> None:
 
 
 def note_orders(draft: Draft, ids: Column, amounts: Column) -> None:
-    """`ids` are null for the events that book none."""
+    """Note which order each event books. `ids` are null for the events that book none."""
     choice, booking = draft.options[OPTION], draft.source.where(ids.is_present())
     if choice != "send" and booking.active().any():
         draft.event.order_digest = booking.each(_digest, ids, amounts)

@@ -69,7 +69,10 @@ def _holds_persons(source: Source) -> bool:
 
 
 def _event_types(draft: Draft) -> None:
-    """Amplitude has no way to join two user ids, and would count those events as activity."""
+    """Find the event types, and leave out events that only join two user ids.
+
+    Amplitude has no way to join them, and would count those events as activity.
+    """
     types = draft.source.take("event")
     draft.source.leave_out(types.is_among("$create_alias", "$merge_dangerously"))
     identifies = constant(fields.IDENTIFY, len(types))
@@ -85,7 +88,10 @@ def _ids(draft: Draft) -> None:
 
 
 def _are_anonymous(source: Source, ids: Column) -> Mask:
-    """`distinct_id` is the device's until `identify`, and only newer SDKs say which it is."""
+    """Mark the events whose `distinct_id` is a device's.
+
+    `distinct_id` is the device's until `identify`, and only newer SDKs say which it is.
+    """
 
     def is_id(name: str) -> Mask:
         given = _take(source, name)
@@ -109,7 +115,7 @@ def _are_equal(one: Any, other: Any) -> bool:
 
 
 def _session_start(session: Any) -> int | None:
-    """A UUIDv7 begins with its time."""
+    """Find when a session began, from the time with which its UUIDv7 starts."""
     is_timed = type(session) is str and _UUID_7.fullmatch(session)
     return int(session[:8] + session[9:13], 16) if is_timed else None
 
@@ -127,7 +133,10 @@ def _client(draft: Draft) -> None:
 
 
 def _user_properties(draft: Draft) -> None:
-    """`person_properties` is left out: it is a whole old profile, and no change to one."""
+    """Gather the changes to the user's properties.
+
+    `person_properties` is left out: it is a whole old profile, and no change to one.
+    """
     source, length, operands = draft.source, len(draft.event), {}
     for operator, (name, *columns) in _OPERATORS.items():
         both = source.take_objects(*columns), as_objects(source, name, _take(source, name))

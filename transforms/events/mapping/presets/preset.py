@@ -31,7 +31,7 @@ FieldRules = Mapping[str, FieldRule]
 
 
 class Draft(NamedTuple):
-    """What a step works on. There is an event for each of the source's places."""
+    """The events that a preset's steps work on, one for each of the source's rows."""
 
     source: Source
     event: EventTable
@@ -93,7 +93,7 @@ Step = FieldRules | Callable[[Draft], None]
 class Preset:
     steps: tuple[Step, ...]
     signatures: tuple[tuple[str, ...], ...]
-    """An input is this vendor's if it has every column of one of these."""
+    """Sets of columns. An input is this vendor's if it has every column of one set."""
     needs: Mapping[str, tuple[str, ...]]
     """The columns of which an input must have one, for `time` and for `user_id`."""
     looks_for: Callable[[str], object]

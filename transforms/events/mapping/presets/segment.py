@@ -213,7 +213,10 @@ def _without_aliases(draft: Draft) -> None:
 
 
 def _twice_for_groups(draft: Draft) -> None:
-    """$groupidentify sets the group's properties; only $identify puts the user in the group."""
+    """Make two events of each group call.
+
+    $groupidentify sets the group's properties; only $identify puts the user in the group.
+    """
     draft.repeat(1 + are_of_type(draft, "group"))
 
 
@@ -244,7 +247,10 @@ def _identifies_and_groups(draft: Draft) -> None:
 
 
 def _tracks(draft: Draft) -> None:
-    """`price` is left alone: on a viewed product, Amplitude would count it as money earned."""
+    """Fill in the events of track calls.
+
+    `price` is left alone: on a viewed product, Amplitude would count it as money earned.
+    """
     event, tracks = draft.event, draft.where(are_of_type(draft, "track"))
     types = tracks.source.take("event_text", "event")
     event["event_type"] = event["event_type"].otherwise(types)
@@ -311,7 +317,7 @@ def _groups(draft: Draft, ids: Column) -> Column:
 
 
 def _own_values(draft: Draft, holder: str) -> Column:
-    """A message has them in one object; a table has a column for each."""
+    """Gather a call's own properties: a message's one object, or a table's columns."""
     source = draft.source
     if is_message(source) or source.has(holder):
         return source.take_objects(holder)

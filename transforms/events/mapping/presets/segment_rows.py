@@ -26,7 +26,7 @@ _UNCLEAR_TABLE = (
 
 
 def is_message(source: Source) -> bool:
-    """A spec message, and not a table's row in which `type` may be any property."""
+    """Whether rows are spec messages, and not a table's, in which `type` may be any property."""
     has = source.has
     return has("type") and (has("messageId", "properties", "traits") or not has("id"))
 
@@ -78,7 +78,7 @@ CHANNELS = ("web", "mobile", "server", "sources")
 
 
 def holds_profiles(source: Source) -> bool:
-    """`users` and `accounts` have the latest traits under each one's own id, and no messages."""
+    """Whether rows are from `users` or `accounts`, which have the latest traits and no events."""
     if is_message(source) or source.has("event") or not source.has("id"):
         return False
     if _is_named(source, "users|accounts"):
@@ -101,7 +101,7 @@ def are_rudderstacks(source: Source) -> Mask:
 
 
 def note_bare_rows(draft: Draft) -> None:
-    """`tracks` has every event's row again, under the same id and without its properties."""
+    """Mark the rows of `tracks`, which repeats every event with its id and no properties."""
     source, event = draft.source, draft.event
     if is_message(source) or not (is_track := are_of_type(draft, "track")).any():
         return

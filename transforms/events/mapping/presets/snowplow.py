@@ -80,7 +80,7 @@ def _flattened_app_device(draft: Draft) -> None:
 
 
 def _app_device(draft: Draft) -> None:
-    """An app has no cookie, so its network_userid is new each time. Its session names it."""
+    """Find an app's device in its session. With no cookie, its network_userid keeps changing."""
     if not (has_none := ~draft.source.take("domain_userid").is_present()).any():
         return
     rows, _, sessions = _listed(draft.event["event_properties"].child(_SESSION).where(has_none))
@@ -128,14 +128,14 @@ def _parsed(draft: Draft, prefix: str) -> Entries:
 
 
 def _listed(column: Column) -> Entries:
-    """A value that is no list counts as a list of itself."""
+    """List the items of lists. A value that is no list counts as a list of itself."""
     alone = indexes_of(~column.are(NULL | LIST))
     both = concat_entries([column.items(), Entries(alone, nulls(len(alone)), column.take(alone))])
     return both.take(np.argsort(both.rows, kind="stable")) if len(alone) else both
 
 
 def _one_for_each_name(contexts: Entries) -> Entries:
-    """Several of one name become a list."""
+    """Keep one entry for each name in a row. Several values of one name become a list."""
     is_repeated = are_repeated(contexts)
     repeated, places = with_sorted_keys(contexts.only(is_repeated))
     order = np.argsort(places, kind="stable")

@@ -26,11 +26,11 @@ from ampfill.transforms.read.formats.arrow import column_from
 from ampfill.transforms.read.formats.avro.decoder import Block, Decoder, Type
 
 _INT64_BYTES = 9
-"""A number of so many always fits."""
+"""A varint of so many bytes always fits into 64 bits."""
 
 
 class Scanned:
-    """Blocks that have been scanned, as one. Their schema is not recursive."""
+    """Blocks that have been scanned, joined as one. Their schema is not recursive."""
 
     def __init__(self, decoder: Decoder, blocks: list[Block]) -> None:
         self._decoder, self._tables = decoder, [one.tables for one in blocks]
@@ -86,7 +86,7 @@ class Scanned:
         return self._data.take(at) != 0 if kind.kind == "boolean" else self._longs(at)[0]
 
     def _longs(self, at: Indexes) -> tuple[NDArray[np.int64], Indexes]:
-        """Zigzag varints, and where each ends."""
+        """Read zigzag varints, and return them with where each ends."""
         byte = self._data.take(at)
         found, ends, open_ = (byte & 127).astype(np.int64), at + 1, indexes_of(byte > 127)
         for count in range(1, _INT64_BYTES + 1):

@@ -30,7 +30,7 @@ def _decimal(data: bytes, scale: int) -> object:
 
 
 def _big_decimal(data: bytes) -> object:
-    """The unscaled value as Avro bytes, then the scale as an Avro int."""
+    """Read a big decimal: the unscaled value as Avro bytes, then the scale as an Avro int."""
     size, start = read_long(data, 0)
     return _decimal(data[start : start + size], read_long(data, start + size)[0])
 
@@ -64,7 +64,7 @@ def converter_of(schema: dict[str, Any]) -> Callable[[Any], object] | None:
 
 
 def read_long(data: bytes, at: int) -> tuple[int, int]:
-    """A zigzag varint, and the position after it."""
+    """Read a zigzag varint, and return it with the position after it."""
     value = 0
     for count, byte in enumerate(data[at : at + 10]):
         value |= (byte & 0x7F) << (7 * count)
@@ -81,7 +81,7 @@ def read_size(data: bytes, at: int) -> tuple[int, int]:
 
 
 Steps = Sequence[str]
-"""Lines that deal with the value in `data` at `at`, and move on. They read it into {0}."""
+"""Lines of code that handle the value in `data` at `at`. Those that read it assign to {0}."""
 
 _LONG = ["n = data[at]; at += 1", "if n < 128: {0} = n >> 1 ^ -(n & 1)"]
 _LONG += ["else: {0}, at = read_long(data, at - 1)"]
@@ -267,7 +267,7 @@ class Decoder:
         )
 
     def _noting(self, *places: str) -> str:
-        """The line that adds these to a new table."""
+        """Write the line of code that adds these values to a new table."""
         self.widths.append(len(places))
         pack = self._name_for(struct.Struct(f"{len(places)}I").pack)
         return f"block.tables[{len(self.widths) - 1}] += {pack}({', '.join(places)})"
@@ -307,13 +307,13 @@ class Block:
     def __init__(self, data: bytes, length: int) -> None:
         self.data, self.length = data, length
         self.notes: Counter[str] = Counter()
-        """The warnings that its values raise."""
+        """The warnings that the decoded values raise."""
         self.tables: defaultdict[int, bytearray] = defaultdict(bytearray)
         # A null or an empty record takes no bytes, so a tiny block could hold endless numbers.
         self.free: float = min(_FREE_VALUES + _FREE_VALUES_A_ROW * length, 20 * _FREE_VALUES)
 
     def scan(self, decoder: Decoder) -> None:
-        """Fills in `tables` and `notes`. Raises ValueError, or what a converter does."""
+        """Fill in `tables` and `notes`. Raises ValueError, or whatever a converter raises."""
         with _as_mismatch():
             if decoder.pass_rows(self.data, 0, self) != len(self.data):
                 raise ValueError(MISMATCH)
@@ -342,7 +342,7 @@ class Block:
             raise ValueError("a block claims millions of empty values")
 
     def run_at(self, at: int) -> tuple[int, int]:
-        """How many items of an array or a map come next, and where."""
+        """Return how many items of an array or a map come next, and where they start."""
         if not self.data[at] & 129:
             return self.data[at] >> 1, at + 1
         count, at = read_long(self.data, at)

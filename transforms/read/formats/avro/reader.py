@@ -203,7 +203,7 @@ def _read_header(stream: Stream) -> _Header:
 
 
 def _json_paths(schema: Any, path: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
-    """BigQuery exports its JSON type as a string that says so."""
+    """Find the paths of BigQuery's JSON type, which it exports as a string with a note."""
     if isinstance(schema, list):
         for branch in schema:
             yield from _json_paths(branch, path)
@@ -217,7 +217,7 @@ def _json_paths(schema: Any, path: tuple[str, ...]) -> Iterator[tuple[str, ...]]
 
 
 def _take_block(stream: Stream, sync: bytes, first_row: int | None) -> _Block:
-    """Leaves the stream at the next block, even when this one is broken."""
+    """Read a block, and leave the stream at the next one even if this one is broken."""
     offset = stream.offset
     try:
         prefix = stream.peek(20)

@@ -36,7 +36,7 @@ class Dialect:
     special: str | None = None
     """A line without this character splits at every delimiter."""
     columns: tuple[str, ...] = ()
-    """A fixed layout, whose lines may leave out empty cells at their end."""
+    """The names of a fixed layout, whose lines may leave out empty cells at their end."""
     end_marker: str | None = None
     null_cells: tuple[str, ...] = ()
     """The spellings of null that `split` does not turn into empty cells itself."""
@@ -158,7 +158,7 @@ _UNQUOTED_VALUE = r"[-+\d.:eETZ ]*|(?i:true|false|null)|\\\\?N"
 
 
 def as_unloaded(name: str, delimiter: str | None, lines: list[str]) -> Dialect:
-    """The named dialect, or what it becomes with the warehouse's option to quote."""
+    """Return the named dialect, or what it becomes with the warehouse's option to quote."""
     dialect, text = DIALECTS[name], "".join(lines)
     if not isinstance(dialect, Escaped):
         return dialect
@@ -208,7 +208,7 @@ class Splitter:
     def records(
         self, lines: Iterable[Line], more: Callable[[], Iterable[Line]] = tuple
     ) -> Iterator[Record]:
-        """`more` gives further lines, when a record is not finished by the last of these."""
+        """Split lines into records. `more` gives further lines if the last record needs them."""
         waiting = deque(lines)
 
         def next_line() -> Line | None:
@@ -283,7 +283,10 @@ class Splitter:
 
 
 def may_hold_rows(cells: list[str], delimiter: str) -> bool:
-    """Two stray quotes can pair up. The cell between them then has a row's delimiters a line."""
+    """Whether a cell may hold whole rows.
+
+    Two stray quotes can pair up. Each line between them then has as many delimiters as a row.
+    """
     between = len(cells) - 1
     for lines in (cell.splitlines() for cell in cells if "\n" in cell or "\r" in cell):
         counts = [line.count(delimiter) for line in lines] or [0]

@@ -17,7 +17,7 @@ _BLANK = byte_set(b"\x1a \t")
 
 
 class Grid:
-    """Where each cell starts and ends, in the lines that have `width` plain ones."""
+    """Where each cell starts and ends, in the lines that have `width` plain cells."""
 
     def __init__(self, block: bytes, dialect: Dialect, delimiter: str, width: int) -> None:
         """Each line of the block must end in a line feed, and have an even number of quotes."""
@@ -64,7 +64,7 @@ class Grid:
         return np.asarray(cells[0])
 
     def having(self, words: Collection[str], columns: int | None = None) -> Mask:
-        """Which lines have one of these in a cell, among the first so many."""
+        """Mark the lines in which one of the first so many cells is one of these words."""
         spelt = [word.encode(errors="surrogateescape") for word in words]
         starts, ends = self._starts[:, :columns], self._ends[:, :columns]
         if b"" in spelt:

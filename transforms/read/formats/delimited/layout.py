@@ -41,7 +41,7 @@ class Layout:
     first_line: int
     titles: list[str]
     padded: bool
-    """Cells have spaces around them, as in `a, b, c`."""
+    """Whether cells have spaces around them, as in `a, b, c`."""
     sample: list[list[str]]
 
 
@@ -96,7 +96,7 @@ def detect_layout(lines: list[str], settings: ReadSettings) -> Layout:
 
 
 def column_names(header: list[str]) -> tuple[list[str], dict[str, str]]:
-    """Unique names, and for each renamed repeat the name that it repeats."""
+    """Make a header's names unique, and say for each renamed repeat which name it repeats."""
     written = [name.strip().strip("\ufeff\u200b") for name in header]
     names: dict[str, None] = {}
     repeats, taken, copies = {}, set(written), Counter[str]()
@@ -116,7 +116,7 @@ def is_header(cells: list[str], header: list[str]) -> bool:
 
 
 def is_plausible_header(layout: Layout) -> bool:
-    """A file may be a header with no rows. One whose header looks like data was misread."""
+    """Whether a file with no rows has a real header. If that looks like data, it was misread."""
     names = [name.strip() for name in layout.header if name.strip()]
     is_odd = any(len(name) > _LONGEST_NAME or re.search(r'[{}]|":', name) for name in names)
     return not is_odd and 2 * len(set(names)) >= len(names) and len(names) <= _MOST_COLUMNS
@@ -142,7 +142,7 @@ def _check_width(sample: NumberedRecords, given: list[str], dialect: Dialect) ->
 
 
 def header_index(sample: NumberedRecords) -> int:
-    """The last line before the data that is as wide as it, after any title or notes."""
+    """Find the header: the last line before the data that is as wide, after any title or notes."""
     if not sample:
         raise UsageError("No line of it can be split into cells. Check --dialect and --delimiter.")
     width = _usual_width(sample)[0]

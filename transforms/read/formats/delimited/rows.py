@@ -50,7 +50,7 @@ NOT_UTF8 = (
 )
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _WIDEST_PADDED_BYTES = 255
-"""What a crash leaves is a disk's block or more."""
+"""A longer run of NULs is no padding, as what a crash leaves is a disk's block or more."""
 
 
 def _fixed_widths(sample: list[list[str]]) -> frozenset[int]:
@@ -103,7 +103,7 @@ class RowBuilder:
         return other
 
     def refuse_damage(self, text: str, cells: object) -> None:
-        """A run of NULs is damage, unless it only fills a cell to the width of its column."""
+        """Refuse a run of NULs as damage, unless it only fills a cell to its column's width."""
         if isinstance(cells, list) and len(cells) == len(self.columns):
             text = ",".join(
                 cell.rstrip("\0") if _bytes_in(cell) in self._fixed_widths else cell
