@@ -1,8 +1,8 @@
 """Decoding only those parts of JSON texts that a mapping uses.
 
 Most of a vendor's record is never read, or is sent as it was written. So the paths that are asked
-for are noted in a `UsedPaths`. Later texts of the same kind are decoded in one pass, into structs that
-have only those paths, and each path becomes a column. Any other path is found in the texts
+for are noted in a `UsedPaths`. Later texts of the same kind are decoded in one pass, into structs
+that have only those paths, and each path becomes a column. Any other path is found in the texts
 themselves, so what was noted changes the speed and never a value.
 """
 
