@@ -300,7 +300,7 @@ def test_what_the_first_release_misread_is_not_sent_again(sandbox, name, flags):
     """That release made the ledger from these files, under other names."""
     shutil.copytree(MISREAD / "ledger", "ampfill-output/ledger")
     run = send(sandbox, shutil.copy(MISREAD / name, "renamed"), *flags)
-    run.expect(exit_code=0, delivered=0, already_sent=1)
+    run.expect(exit_code=3, delivered=0, dead_letters_by_reason={"read_differently": 1})
     fresh = checked("renamed", *flags, "--output", "fresh")
     assert fresh.events[0] not in map(
         json.loads, Path(MISREAD / "sent.jsonl").read_text().splitlines()
