@@ -121,8 +121,8 @@ def test_what_the_second_release_sent_is_not_sent_again(mysql, sandbox, name):
     assert (numbers(sandbox.events), held) == {
         "nine-hours-late": ([4], [1, 2, 3]),
         "cursor": ([4], [2, 3]),
-        "right-zone": ([3, 4], []),
-        "key": ([3, 4], []),
+        "right-zone": ([4], [3]),
+        "key": ([4], [3]),
         "time-in-key": ([4], [1, 2, 3]),
         "time-in-id": ([4], [1, 2, 3]),
         "time-in-scripts-id": ([4], [1, 2, 3]),
