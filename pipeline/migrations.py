@@ -150,12 +150,13 @@ def correction_windows(ledger: str, output: str) -> dict[str, Window]:
     """Return every correction's window. One that is new to the ledger comes after all receipts."""
 
     def windows() -> dict[str, Window]:
-        known, spans = read_windows(ledger), _ledger_file(ledger).sent_before
-        spans |= dict.fromkeys(_V1_CORRECTIONS, spans["other_value"]) if spans else {}
+        known = read_windows(ledger)
         if next(storage.walk(storage.join(receipts_folder(ledger), "")), None) is None:
             return dict.fromkeys(CORRECTIONS, Window())
         if not (new := [name for name in CORRECTIONS if name not in known]):
             return known
+        spans = _ledger_file(ledger).sent_before
+        spans |= dict.fromkeys(_V1_CORRECTIONS, spans["other_value"]) if spans else {}
         files, runs = list_receipt_files(receipts_folder(ledger)), _Runs(output)
         files = [file for file in files if file.family is not Family.PROFILES]
         every = _spans_of(_days_in(files))

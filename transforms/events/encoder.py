@@ -196,19 +196,21 @@ class Encoder:
         is_alone = (np.bincount(table.rows)[table.rows[at]] > 1) | bool(rows.replay)
         whole, alone = at[~is_alone], at[is_alone]
         self._refuse_rows(rows, table.rows[whole], [refusals[n] for n in whole.tolist()])
+        origin = self._origin_of(rows)
         for n, event in zip(alone.tolist(), table.for_letters(alone), strict=True):
-            self._refuse(refusals[n], rows, table.rows[n], event=plain(event))
+            self._refuse(refusals[n], origin, rows, table.rows[n], event=plain(event))
 
     def _refuse_rows(self, rows: RowSet, at: Indexes, refusals: list[Refused]) -> None:
+        origin = self._origin_of(rows)
         for n, row, refusal in zip(at.tolist(), rows.take(at).rows, refusals, strict=True):
             columns = () if len(row) >= len(rows.columns) else rows.columns
-            self._refuse(refusal, rows, n, row=row, columns=columns, declared=rows.declared)
+            self._refuse(refusal, origin, rows, n, row=row, columns=columns, declared=rows.declared)
 
-    def _refuse(self, refusal: Refused, rows: RowSet, number: int, **content: Any) -> None:
+    def _refuse(
+        self, refusal: Refused, origin: Origin, rows: RowSet, number: int, **content: Any
+    ) -> None:
         position = int(rows.positions[number])
-        letter = DeadLetter(
-            "map", refusal.reason, refusal.message, self._origin_of(rows), position, **content
-        )
+        letter = DeadLetter("map", refusal.reason, refusal.message, origin, position, **content)
         letter.doubts = tuple(doubt for doubt, applies in rows.doubts.items() if applies[number])
         self._letters.append(letter)
         if refusal.if_most:

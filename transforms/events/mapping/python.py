@@ -124,6 +124,7 @@ class ScriptMapping:
         key = getattr(settings, "key", ())
         is_key = isinstance(key, list | tuple) and all(isinstance(name, str) for name in key)
         self.key: tuple[str, ...] = tuple(key) if is_key else ()
+        self._sought = names_sought_for(self.key)
 
     def _load(self) -> tuple[Callable[[Row], Any], object]:
         """Return the function, and the object whose attributes are its settings."""
@@ -143,7 +144,7 @@ class ScriptMapping:
         return True
 
     def looks_for(self, name: str) -> bool:
-        return name in names_sought_for(self.key)
+        return name in self._sought
 
     def check(self, shape: Shape) -> None:
         """Accept any columns, as code names none."""
