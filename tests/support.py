@@ -243,6 +243,10 @@ def send(sandbox, path, *flags, api="/batch", **how):
     return ampfill("send", "--input", path, "--endpoint", sandbox.url + api, *flags, **how)
 
 
+def status(*flags):
+    return json.loads(ampfill("status", "--json", *flags).text)
+
+
 def wait_until(condition, seconds=90):
     deadline = time.monotonic() + seconds
     while not condition():

@@ -13,6 +13,7 @@ import pyarrow.orc
 import pyarrow.parquet as pq
 
 from ampfill.transforms.core.vendor_names import ENRICHED_COLUMNS
+from tests.support import write_jsonl
 
 TYPED = ("parquet", "orc", "avro")
 
@@ -44,7 +45,7 @@ def _nullable(kind, numbers):
 
 
 def jsonl(rows, path):
-    path.write_text("\n".join(map(json.dumps, rows)))
+    write_jsonl(path, rows)
 
 
 def json_array(rows, path):

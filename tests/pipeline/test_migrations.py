@@ -16,7 +16,7 @@ from ampfill.transforms.ledger.receipts.files import SENT_EVENTS, list_receipt_f
 from ampfill.transforms.ledger.receipts.in_flight import marked_hours
 from ampfill.transforms.results.summary import read_summary
 from ampfill.transforms.runtime import storage
-from tests.support import ROOT, ampfill, numbers, row, rows, send, write_jsonl
+from tests.support import ROOT, ampfill, numbers, row, rows, send, status, write_jsonl
 
 FIXTURES = ROOT / "tests/fixtures"
 OUTPUTS = ["format-1", "format-2/state", "release-2-nights/apart", "format-3/state"]
@@ -24,10 +24,6 @@ OUTPUTS = ["format-1", "format-2/state", "release-2-nights/apart", "format-3/sta
 
 def restored(name, output="ampfill-output"):
     return storage.absolute(shutil.copytree(FIXTURES / name, output))
-
-
-def status(*flags):
-    return json.loads(ampfill("status", "--json", *flags).text)
 
 
 def files_in(folder):

@@ -1,6 +1,5 @@
 """Overlapping exports that differ. The sandbox drops no duplicates here."""
 
-import json
 import shutil
 import subprocess
 import threading
@@ -21,6 +20,7 @@ from tests.support import (
     row,
     rows,
     send,
+    status,
     wait_until,
     with_workers,
     write,
@@ -38,10 +38,6 @@ def mapped(text):
 
 def line_items(*ns):
     return [row(0, n=n) for n in ns]
-
-
-def status():
-    return json.loads(ampfill("status", "--json").text)
 
 
 @pytest.mark.parametrize(

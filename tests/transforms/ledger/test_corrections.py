@@ -12,7 +12,7 @@ import pytest
 from ampfill.transforms.core.dead_letters import NEVER_SENT
 from ampfill.transforms.core.receipts import IdKind
 from ampfill.transforms.ledger.corrections import CORRECTIONS, Window, may_have_been_misread
-from tests.support import ROOT, Mapped, ampfill, row, send, with_workers, write_jsonl
+from tests.support import ROOT, Mapped, ampfill, row, send, status, with_workers, write_jsonl
 
 MISREAD = ROOT / "tests/fixtures/release-2-misread"
 CASES = json.loads((MISREAD / "cases.json").read_text())
@@ -44,10 +44,6 @@ def padded(days, **more):
         "device_id": "other-1\0",
         "time": int(SENT_AT + days * DAY),
     } | more
-
-
-def open_letters():
-    return json.loads(ampfill("status", "--json").text)["open_dead_letters"]
 
 
 @pytest.mark.long
@@ -156,7 +152,7 @@ def test_changed_rows_settles_a_held_row(sandbox, own_id, choice, sent):
     replay = ("replay", "--input", "ampfill-output")
     ampfill(*replay).expect(dead_letters_by_reason={"read_differently": 1})
     ampfill(*replay, "--changed_rows", choice).expect(exit_code=0, delivered=sent)
-    assert open_letters() == {}
+    assert status()["open_dead_letters"] == {}
     send(sandbox, shutil.copy("a", "b"), "--changed_rows", choice).expect(already_sent=1)
 
 

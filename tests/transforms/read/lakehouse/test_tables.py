@@ -1,6 +1,5 @@
 """What holds for Delta and Iceberg alike."""
 
-import json
 import os
 import random
 import sys
@@ -10,17 +9,13 @@ import pyarrow.parquet as pq
 import pytest
 
 from ampfill.transforms.read.lakehouse.input import LakehouseInput
-from tests.support import MappedInput, ampfill, numbers, send, write
+from tests.support import MappedInput, ampfill, numbers, send, status, write
 from tests.transforms.read.lakehouse.tables import KEYED, Delta, Iceberg, orders
 
 
 @pytest.fixture(params=[Delta, Iceberg])
 def table(request):
     return request.param()
-
-
-def status():
-    return json.loads(ampfill("status", "--json").text)
 
 
 def by_number(events):
