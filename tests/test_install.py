@@ -26,7 +26,7 @@ assert pathlib.Path(ampfill.__file__).with_name("py.typed").exists()
 where = {"output": "state", "endpoint": os.environ["ENDPOINT"]}
 sent = send(input="rows.jsonl", **where).delivered
 assert check(input="rows.jsonl", **where).already_sent == sent
-with beam.Pipeline("FnApiRunner") as pipeline:
+with beam.Pipeline() as pipeline:
     rows = [{"event": "Paid", "user_id": "user-1", "time": 10**12 + n} for n in range(3)]
     result = pipeline | beam.Create(rows) | WriteToAmplitude(**where)
     result.summary | beam.Map(lambda summary: print(sent, summary.delivered))

@@ -11,6 +11,7 @@ from apache_beam import Pipeline
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.options import pipeline_options as beam_options
 from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 from ampfill.pipeline.config.flags import Usage, refuse_unknown, respelled
 from ampfill.pipeline.config.options import PATH_FLAGS
@@ -19,8 +20,8 @@ from ampfill.transforms.core.names import nearest, suggestion
 from ampfill.transforms.runtime import storage
 
 _LOCAL_RUNNERS = ("direct", "fnapi", "switchingdirect")
-_DEFAULT_ENGINES = ("switchingdirect", "testdirect", "bundlebaseddirect")
-"""These runners use an engine that may end a GroupByKey before its input has ended."""
+_DIRECT_RUNNERS = ("switchingdirect", "testdirect")
+"""For our graph these would pick the bundle-based engine, which may end a GroupByKey too early."""
 _RUNNERS = ("DirectRunner", "DataflowRunner", "PortableRunner", "FlinkRunner", "SparkRunner")
 _SOUND_LIKE_REHEARSALS = ("template_location", "dataflow_job_file", "output_executable_path")
 
@@ -133,15 +134,19 @@ def choose_runner(usage: Usage, arguments: list[str], *, is_template: bool) -> R
 
 
 def runner_of(pipeline: Pipeline) -> Runner:
-    """Describe the runner of a user's pipeline. Raises UsageError if it cannot run our graph."""
+    """Describe the runner of a user's pipeline, and choose DirectRunner's engine for it.
+
+    Raises UsageError if it cannot run our graph.
+    """
     # A notebook's runner hands the pipeline on to another.
-    engine = getattr(pipeline.runner, "_underlying_runner", pipeline.runner)
-    runner = Runner(pipeline.options, _short_name(type(engine).__name__), is_template=False)
-    if runner.name in _DEFAULT_ENGINES:
-        raise UsageError(
-            "Beam's default local runner, DirectRunner, cannot run WriteToAmplitude. Pass the "
-            'option --runner=FnApiRunner, or write beam.Pipeline(runner="FnApiRunner").'
-        )
+    is_notebook = hasattr(pipeline.runner, "_underlying_runner")
+    place = (pipeline.runner, "_underlying_runner") if is_notebook else (pipeline, "runner")
+    if _short_name(type(getattr(*place)).__name__) in _DIRECT_RUNNERS:
+        setattr(*place, FnApiRunner())
+    name = _short_name(type(getattr(*place)).__name__)
+    runner = Runner(pipeline.options, name, is_template=False)
+    if runner.name == "bundlebaseddirect":
+        raise UsageError("BundleBasedDirectRunner cannot run WriteToAmplitude. Name no runner.")
     if (
         runner.is_dataflow
         and runner.options.view_as(beam_options.GoogleCloudOptions).template_location

@@ -13,7 +13,7 @@ from ampfill.pipeline.config.runner import Runner
 from ampfill.transforms.core.clock import DAY_MS
 from ampfill.transforms.core.doubts import ACCEPTABLE, OUTCOMES
 from ampfill.transforms.core.errors import Refused, UsageError
-from ampfill.transforms.core.names import fold, is_pattern, nearest, show, suggestion
+from ampfill.transforms.core.names import NamePatterns, nearest, show, suggestion
 from ampfill.transforms.deliver.http import is_loopback
 from ampfill.transforms.deliver.scheduling.request import Policy
 from ampfill.transforms.deliver.settings import (
@@ -184,8 +184,6 @@ def event_settings(options: Options, mapping: MappingSource, now: int) -> EventS
     since, until, max_time = moment("since"), moment("until"), moment("max_time")
     if since is not None and until is not None and since >= until:
         raise UsageError("--since must be before --until, or no event would be kept.")
-    for pattern in filter(is_pattern, options.exclude):
-        raise UsageError(f"--exclude takes whole names, and no pattern such as {show(pattern)}.")
     return EventSettings(
         now=now,
         mapping=mapping,
@@ -201,7 +199,7 @@ def event_settings(options: Options, mapping: MappingSource, now: int) -> EventS
         skip_user_properties_sync=options.skip_user_properties_sync,
         forces_time_order=options.order == "time",
         accepted=frozenset(accepted_kinds(options)),
-        excluded=frozenset(map(fold, options.exclude)),
+        excluded=NamePatterns(options.exclude),
         price_as_property=options.price_as_property,
     )
 

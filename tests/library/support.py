@@ -13,7 +13,7 @@ from tests.support import write
 
 
 def local(*flags):
-    return beam.Pipeline(options=PipelineOptions(["--runner=FnApiRunner", *flags]))
+    return beam.Pipeline(options=PipelineOptions(list(flags)))
 
 
 def collected(elements):

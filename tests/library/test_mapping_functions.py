@@ -121,7 +121,7 @@ def test_the_programs_own_classes_stay_as_they_were(load, sandbox):
     mapper, methods = module.Mapper("web"), (module.Mapper.events, module.Kind.text)
     assert send(sandbox, write_jsonl("a", rows(2)), mapper).delivered == 2
     assert send(sandbox, write_jsonl("b", rows(3)), mapper).delivered == 1
-    with beam.Pipeline(runner="FnApiRunner") as pipeline:
+    with beam.Pipeline() as pipeline:
         sink = ampfill.WriteToAmplitude(mapping=mapper, endpoint=f"{sandbox.url}/batch")
         pipeline | beam.Create(rows(2, start=4)) | sink
     assert numbers(sandbox.events) == [0, 1, 2, 4, 5]

@@ -335,7 +335,7 @@ def test_what_is_refused_at_construction(sandbox, monkeypatch):
         with pytest.raises(ampfill.UsageError, match=message):
             pipeline | (source or beam.Create(rows(1))) | sink(sandbox, **keywords)
 
-    refuses("--runner=FnApiRunner", beam.Pipeline(options=PipelineOptions([])))
+    refuses("Name no runner", beam.Pipeline("BundleBasedDirectRunner", PipelineOptions([])))
     refuses("unbounded PCollection. It sees every row", local(), PeriodicImpulse())
     refuses("would not keep this run from sending", local("--dry_run=true"))
     refuses("does not apply", local(), input="exports/")

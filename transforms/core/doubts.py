@@ -269,8 +269,8 @@ _QUESTIONS = {
         "Saving it as .xlsx avoids that."
     ),
     "column_never_seen": (
-        "The mapping names columns that no row has. Correct their spelling, or give their rules "
-        "`optional: true`."
+        "The mapping names columns or properties that no row has. Correct their spelling. A rule "
+        "for a column that may be absent takes `optional: true`."
     ),
     "too_many_event_types": (
         "These events have more than the 2,000 types that a project indexes, and charts would not "

@@ -1,5 +1,6 @@
 """A batch of events as one column for each field, from the mapping until they are encoded."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from ampfill.transforms.core import fields
@@ -14,6 +15,9 @@ from ampfill.transforms.core.scalars import Row
 _IN_A_LETTER = {"#page_name": "page_name", "#id_salt": "salt", "#key": "key"}
 """How a dead letter spells what goes beside its event's fields."""
 _BESIDE = (*_IN_A_LETTER.values(), "rank", "final_id", "order_digest", "hints")
+
+NameOf = Callable[[str], str | None]
+"""Gives the name under which a property is sent, or None if it is left out."""
 
 
 @dataclass
@@ -45,6 +49,8 @@ class EventTable:
     """The fields that a mapping of profiles has a rule for."""
     unnamed_columns: frozenset[str] = frozenset()
     """The folded names of the columns that became properties although no rule names them."""
+    property_name: NameOf = str
+    """What the mapping makes of a field that has to become an event property."""
 
     @classmethod
     def of_rows(cls, rows: Indexes) -> "EventTable":

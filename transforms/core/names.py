@@ -3,12 +3,15 @@
 import difflib
 import json
 import re
-from collections.abc import Iterable
-from functools import lru_cache
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from functools import cached_property, lru_cache
 
 _DECORATION = re.compile(r"[\s_$.\-\ufeff\u200b]+")
 _SHOWN_CHARACTERS = 80
 _LISTED_NAMES = 40
+TYPO_SIMILARITY = 0.8
 
 
 @lru_cache(maxsize=20_000)
@@ -22,8 +25,42 @@ def snake(name: str) -> str:
     return re.sub(r"(?<=[a-z\d])(?=[A-Z])|\W+", "_", name).lower().strip("_")
 
 
-def is_pattern(name: str) -> bool:
-    return "*" in name
+@dataclass(frozen=True)
+class NamePatterns:
+    """Names as people list them. Case and punctuation do not count, and `*` is any text.
+
+    >>> wanted = NamePatterns(("user id", "page_*"))
+    >>> [name in wanted for name in ("userId", "page_title", "Page Path", "pageviews")]
+    [True, True, True, False]
+    """
+
+    given: tuple[str, ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.given)
+
+    def __contains__(self, name: str) -> bool:
+        whole, patterns = self._parts
+        return fold(name) in whole or any(_fits(name, pattern) for pattern in patterns)
+
+    @cached_property
+    def _parts(self) -> tuple[set[str], list[str]]:
+        patterns = [one for one in self.given if "*" in one]
+        return {fold(one) for one in self.given if one not in patterns}, patterns
+
+    def unmatched(self, names: Collection[str]) -> list[str]:
+        """List the given names and patterns that fit none of these names."""
+        alone = ((one, NamePatterns((one,))) for one in self.given)
+        return [one for one, fits in alone if not any(name in fits for name in names)]
+
+
+NO_NAMES = NamePatterns()
+
+
+@lru_cache(maxsize=20_000)
+def _fits(name: str, pattern: str) -> bool:
+    glob = re.sub(r"[?\[]", r"[\g<0>]", pattern.casefold())
+    return fnmatchcase(name.casefold(), glob) or fnmatchcase(snake(name), glob)
 
 
 def as_yaml(text: str) -> str:

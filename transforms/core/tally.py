@@ -70,6 +70,9 @@ class Tally:
     columns_by_input: set[tuple[str, str]] = field(default_factory=set)
     paths_wanted: Names = field(default_factory=Names)
     paths_found: Names = field(default_factory=Names)
+    properties_wanted: Names = field(default_factory=Names)
+    properties_seen: Names = field(default_factory=Names)
+    """What a mapping's `only` and `rename` name, and the properties that they chose from."""
     cursor: int | None = None
     highest: dict[tuple[str, str], int] = field(default_factory=dict)
     """Each input's `cursor` and `newest_event`, and the run's `dropped_until`."""

@@ -17,7 +17,7 @@ from ampfill.transforms.core.doubts import REPEATS, Doubt, Notice
 from ampfill.transforms.core.errors import Refused
 from ampfill.transforms.core.event_table import EventTable
 from ampfill.transforms.core.events import NO_EVENTS, Events, Hint
-from ampfill.transforms.core.names import fold
+from ampfill.transforms.core.names import NamePatterns
 from ampfill.transforms.core.receipts import PROFILE_KINDS
 from ampfill.transforms.core.rows import HAS_FLOAT32, RowSet, Unparsed
 from ampfill.transforms.core.scalars import plain
@@ -55,7 +55,7 @@ class Encoder:
         self._if_most: list[tuple[DeadLetter, str]] = []
         self._audience = Audience(suppressed, settings.sample, mapping.kind == "users")
         self._mapper = Mapper(mapping, self._audience, settings, warn)
-        hidden = mapping.excluded | mapping.hashed | settings.excluded
+        hidden = NamePatterns((*mapping.excluded.given, *mapping.hashed, *settings.excluded.given))
         self._sampler = Sampler(self._mapper.columns_used, hidden)
         self._personal = PersonalData()
         self._used_paths = UsedPaths()
@@ -156,7 +156,7 @@ class Encoder:
         If it does not mend it after all, the doubt is raised anew.
         """
         if doubt.kind in (EMAILS, SECRETS, "long_string"):
-            return fold(doubt.subject) in self.settings.excluded
+            return doubt.subject in self.settings.excluded
         if doubt.kind == "price_by_name":
             return self.settings.price_as_property
         return doubt.kind == "overwrites_profiles"

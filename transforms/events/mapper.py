@@ -11,7 +11,6 @@ from ampfill.transforms.core.columns.scope import Scope, Warn
 from ampfill.transforms.core.doubts import OUTCOMES, POINT_OR_THOUSANDS, Outcome, why_held
 from ampfill.transforms.core.errors import Refused, UsageError
 from ampfill.transforms.core.event_table import EventTable
-from ampfill.transforms.core.names import fold
 from ampfill.transforms.core.rows import ReplayedFrom, RowSet
 from ampfill.transforms.core.scalars import Millis
 from ampfill.transforms.core.tally import Tally
@@ -111,9 +110,7 @@ class Mapper:
         wanted, excluded = self._mapping.wanted_columns, self._mapping.excluded
         self.columns_used |= source.used
         if excluded:
-            tally.columns_excluded.note(
-                name for name in source.shape.columns if fold(name) in excluded
-            )
+            tally.columns_excluded.note(name for name in source.shape.columns if name in excluded)
         tally.columns_seen.note(source.shape.columns)
         tally.columns_used.note(source.used)
         tally.paths_wanted.note(wanted)

@@ -16,13 +16,18 @@ from ampfill.transforms.core.arrays import Mask, indexes_of, mask_at
 from ampfill.transforms.core.clock import DAY_MS
 from ampfill.transforms.core.columns.builders import numbers, objects_or_nulls
 from ampfill.transforms.core.columns.canonical import DOUBTFUL
-from ampfill.transforms.core.columns.column import Column, Entries, choose, concat_entries, constant
-from ampfill.transforms.core.columns.kinds import NULL, OBJECT
+from ampfill.transforms.core.columns.column import Column, choose, concat_entries, constant
+from ampfill.transforms.core.columns.kinds import NULL
 from ampfill.transforms.core.columns.scope import Scope
 from ampfill.transforms.core.doubts import REWRITTEN_ROWS, UPDATED_TABLE, Doubt
 from ampfill.transforms.core.event_table import EventTable
-from ampfill.transforms.core.names import fold, show
-from ampfill.transforms.events.properties import Properties, move_to_properties, with_operands
+from ampfill.transforms.core.names import NamePatterns, fold, show
+from ampfill.transforms.events.properties import (
+    Properties,
+    move_to_properties,
+    selected,
+    with_operands,
+)
 from ampfill.transforms.events.settings import EventSettings
 from ampfill.transforms.events.values.times import FEWEST_OF_UNIT
 
@@ -120,16 +125,10 @@ def _client_of(agent: str | None) -> str | None:
     )
 
 
-def _exclude(table: EventTable, excluded: frozenset[str]) -> None:
-    def kept(entries: Entries) -> Entries:
-        return entries.only(entries.keys.test(lambda key: fold(key) not in excluded))
-
+def _exclude(table: EventTable, excluded: NamePatterns) -> None:
     for block in fields.PROPERTY_BLOCKS:
-        rows, keys, values = kept(table[block].entries())
-        if (is_operator := keys.is_among(*fields.OPERATORS) & values.are(OBJECT)).any():
-            operands = objects_or_nulls(kept(values.where(is_operator).entries()), len(values))
-            values = choose(is_operator, operands, values)
-        table[block] = objects_or_nulls(Entries(rows, keys, values).without(NULL), len(table))
+        kept = selected(table[block].entries(), lambda key: None if key in excluded else key)
+        table[block] = objects_or_nulls(kept.without(NULL), len(table))
 
 
 def _protect_profiles(table: EventTable, scope: Scope, settings: EventSettings) -> None:

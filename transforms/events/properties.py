@@ -9,7 +9,6 @@ from ampfill.transforms.core.arrays import Indexes, Mask, mask_at
 from ampfill.transforms.core.columns.builders import (
     has_entries,
     named_entries,
-    objects,
     objects_or_nulls,
 )
 from ampfill.transforms.core.columns.canonical import DOUBTFUL, NULLS
@@ -18,7 +17,7 @@ from ampfill.transforms.core.columns.kinds import NULL, OBJECT
 from ampfill.transforms.core.columns.scope import Scope, Warn
 from ampfill.transforms.core.columns.text_stores import without_null_members
 from ampfill.transforms.core.errors import Refused
-from ampfill.transforms.core.event_table import EventTable
+from ampfill.transforms.core.event_table import EventTable, NameOf
 from ampfill.transforms.core.names import listed, show
 from ampfill.transforms.core.scalars import Row
 from ampfill.transforms.destinations.destination import EventRules
@@ -45,6 +44,20 @@ def with_operands(entries: Entries) -> Entries:
     return concat_entries(
         [entries.only(~is_grouped), grouped.values.entries().within(grouped.rows)]
     )
+
+
+def selected(entries: Entries, name_of: NameOf) -> Entries:
+    """Leave out and rename properties, also under operators. A renamed one comes last, to win."""
+    rows, keys, values = entries
+    is_operator = keys.is_among(*fields.OPERATORS)
+    if (is_grouped := is_operator & values.are(OBJECT)).any():
+        operands = selected(values.where(is_grouped).entries(), name_of)
+        values = choose(is_grouped, objects_or_nulls(operands, len(values)), values)
+    names = choose(is_operator, keys, keys.map(name_of))
+    is_kept = names.is_present() & (values.is_present() | ~is_grouped)
+    is_renamed = is_kept & ~is_operator & keys.test(lambda key: name_of(key) != key)
+    named = Entries(rows, names, values)
+    return concat_entries([named.only(is_kept & ~is_renamed), named.only(is_renamed)])
 
 
 class Properties(NamedTuple):
@@ -186,9 +199,10 @@ def move_to_properties(table: EventTable, scope: Scope, moves: Mask, *names: str
         return
     before = table["event_properties"]
     own = as_objects(scope.where(moves), "event_properties", before.where(moves)).entries()
-    moved = named_entries({name: table[name].where(moves) for name in names})
+    given = {table.property_name(name): table[name].where(moves) for name in names}
+    moved = named_entries({name: column for name, column in given.items() if name is not None})
     table["event_properties"] = choose(
-        moves, objects(concat_entries([moved, own]), len(table)), before
+        moves, objects_or_nulls(concat_entries([moved, own]), len(table)), before
     )
     for name in names:
         table[name] = table[name].where(~moves)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from ampfill.transforms.core.clock import DAY_MS
+from ampfill.transforms.core.names import NO_NAMES, NamePatterns
 from ampfill.transforms.destinations.destination import Destination
 
 
@@ -44,8 +45,8 @@ class EventSettings:
     forces_time_order: bool = False
     accepted: frozenset[str] = frozenset()
     """The kinds of doubt whose events go as they are."""
-    excluded: frozenset[str] = frozenset()
-    """The folded names of the properties that --exclude keeps back."""
+    excluded: NamePatterns = NO_NAMES
+    """The properties that --exclude keeps back."""
     price_as_property: bool = False
     input_name: str = ""
     earlier_columns: tuple[str, ...] = ()

@@ -14,7 +14,7 @@ from ampfill.transforms.core.doubts import NAME, Doubt
 from ampfill.transforms.core.emails import without_emails
 from ampfill.transforms.core.event_table import EventTable
 from ampfill.transforms.core.events import Events
-from ampfill.transforms.core.names import fold
+from ampfill.transforms.core.names import NO_NAMES, NamePatterns
 from ampfill.transforms.core.rows import RowSet
 from ampfill.transforms.core.scalars import Row
 from ampfill.transforms.core.suppressed import id_digests
@@ -85,7 +85,7 @@ _HIDDEN = "(hidden)"
 
 
 class Sampler:
-    def __init__(self, used: Collection[str], excluded: frozenset[str]) -> None:
+    def __init__(self, used: Collection[str], excluded: NamePatterns) -> None:
         """Make a sampler. As a report is passed around, it shows no secret or excluded column."""
         self._used = used
         self._excluded = excluded
@@ -117,10 +117,10 @@ def _digests_of_ids(event: Events) -> list[str]:
 
 def _event_text(body: bytes) -> str:
     event = jsontext.loads_object(body.replace(fields.PENDING_ID.encode(), b"..."))
-    return _text(event, frozenset()) if event else body[:_LONGEST_TEXT].decode(errors="replace")
+    return _text(event, NO_NAMES) if event else body[:_LONGEST_TEXT].decode(errors="replace")
 
 
-def _text(value: Row, excluded: frozenset[str]) -> str:
+def _text(value: Row, excluded: NamePatterns) -> str:
     return jsontext.indented(_shortened(value, excluded, depth=6)).decode().rstrip()[:20_000]
 
 
@@ -129,7 +129,7 @@ def _beginning(text: str) -> str:
     return without_emails(text[: 3 * _LONGEST_TEXT])[:_LONGEST_TEXT]
 
 
-def _shortened(value: Any, excluded: frozenset[str], depth: int) -> Any:
+def _shortened(value: Any, excluded: NamePatterns, depth: int) -> Any:
     if sensitive_kind(value) == SECRETS:
         return _HIDDEN
     if isinstance(value, str):
@@ -143,14 +143,14 @@ def _shortened(value: Any, excluded: frozenset[str], depth: int) -> Any:
     if isinstance(value, list):
         items = [_shortened(item, excluded, depth - 1) for item in value[:_LONGEST_LIST]]
         return items + ["..."] * (len(value) > _LONGEST_LIST)
-    if fold(str(value.get("key"))) in excluded:
+    if "key" in value and str(value["key"]) in excluded:
         return "(excluded)"
     if is_secret_name(str(value.get("key"))):
         return _HIDDEN
     filled = [(key, item) for key, item in value.items() if item is not None and item != ""]
     return {
         _beginning(key): "(excluded)"
-        if fold(key) in excluded
+        if key in excluded
         else _HIDDEN
         if is_secret_name(key) and type(item) is not bool
         else _shortened(item, excluded, depth - 1)

@@ -22,9 +22,9 @@ from ampfill.transforms.core.doubts import (
     Outcome,
     Question,
 )
-from ampfill.transforms.core.names import listed
+from ampfill.transforms.core.names import TYPO_SIMILARITY, NamePatterns, listed, nearest
 from ampfill.transforms.core.scalars import utc_text
-from ampfill.transforms.core.tally import Tally
+from ampfill.transforms.core.tally import MAX_NAMES, Tally
 from ampfill.transforms.verdict.questions import (
     QuestionFacts,
     VerdictSettings,
@@ -172,7 +172,7 @@ def _about_the_run(
                 f"at least {len(names):,} names in {block}, such as {listed(sorted(names)[-3:])}"
             )
             yield kind, QuestionFacts(len(names), example)
-    if absent := sorted(tally.paths_wanted - tally.paths_found):
+    if absent := [*sorted(tally.paths_wanted - tally.paths_found), *_misspelt_properties(tally)]:
         yield "column_never_seen", QuestionFacts(len(absent), listed(absent))
     for kind, count in (+tally.resent).items() if settings.rules.keeps_profiles else ():
         until = utc_text((tally.highest["", "dropped_until"] + 60) * 1000)[:16].replace("T", " ")
@@ -189,6 +189,17 @@ def _about_the_run(
         else:
             [(name, count)] = busy.most_common(1)
             yield MANY_UPDATES.kind, QuestionFacts(busy.total(), f"{name} has {count:,}")
+
+
+def _misspelt_properties(tally: Tally) -> Iterator[str]:
+    """Find likely typos in `only` and `rename`. A plan may well list what history never had."""
+    wanted, seen = NamePatterns(tuple(sorted(tally.properties_wanted))), tally.properties_seen
+    others = sorted(name for name in seen if name not in wanted)
+    for name in wanted.unmatched(seen) if len(seen) < MAX_NAMES else ():
+        # A pattern is compared with as much of each name as it spells out.
+        size = len(name) - 1 if name.endswith("*") else None
+        if match := nearest(name[:size], (one[:size] for one in others), TYPO_SIMILARITY):
+            yield f"{name} (did you mean {match}{'*' * bool(size)}?)"
 
 
 def _not_utf8(

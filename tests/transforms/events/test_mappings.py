@@ -123,7 +123,6 @@ def test_identical_rows_merge_unless_kept():
             "aliases",
         ),
         ("extends: ga4\nevent_properties: {rest: false}", "`rest: false`"),
-        ("extends: ga4\nevent_properties: {exclude: ['*']}", "no pattern"),
         (BASIC + "session_id: {column: x, unit: s, type: string}", "would do nothing"),
         ("extends: segmnt", "Did you mean 'segment'"),
         ("event_type: a\ntime: t", "user_id or device_id"),

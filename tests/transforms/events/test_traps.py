@@ -5,6 +5,7 @@ from collections import Counter
 import pytest
 
 from ampfill.transforms.core import fields
+from ampfill.transforms.core.names import NamePatterns
 from ampfill.transforms.core.tally import Tally
 from ampfill.transforms.verdict.survey import UpdateCounts
 from tests.support import T0, Mapped, ampfill, row, rows, write_jsonl
@@ -49,7 +50,7 @@ def test_a_trap_in_one_event(change, kind):
 
 
 def test_a_long_text_that_is_excluded_holds_nothing():
-    mapped = Mapped([row(url="x" * 1_025)], excluded=frozenset({"url"}))
+    mapped = Mapped([row(url="x" * 1_025)], excluded=NamePatterns(("url",)))
     assert (mapped.doubts, mapped.event["event_properties"]) == ({}, {"n": 0})
 
 

@@ -14,7 +14,7 @@ from ampfill.transforms.core.columns.scope import Scope
 from ampfill.transforms.core.doubts import Doubt
 from ampfill.transforms.core.errors import UsageError
 from ampfill.transforms.core.event_table import EventTable
-from ampfill.transforms.core.names import listed
+from ampfill.transforms.core.names import NO_NAMES, listed
 from ampfill.transforms.core.scalars import Row
 from ampfill.transforms.events.mapping.declared.spec import Condition
 from ampfill.transforms.events.mapping.presets.orders import is_named_like_a_purchase
@@ -78,7 +78,7 @@ class ByNameMapping:
     named_properties: frozenset[str] | None = frozenset()
     key: tuple[str, ...] = ()
     wanted_columns: frozenset[str] = frozenset()
-    excluded: frozenset[str] = frozenset()
+    excluded = NO_NAMES
     hashed: frozenset[str] = frozenset()
     id_paths: frozenset[str] = frozenset()
     paths: frozenset[str] | None = frozenset()

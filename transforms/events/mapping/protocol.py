@@ -3,6 +3,7 @@
 from typing import Protocol
 
 from ampfill.transforms.core.event_table import EventTable
+from ampfill.transforms.core.names import NamePatterns
 from ampfill.transforms.core.scalars import Row
 from ampfill.transforms.events.mapping.declared.spec import Condition
 from ampfill.transforms.events.mapping.source import ColumnNames, Shape, Source
@@ -17,8 +18,8 @@ class RowMapping(Protocol):
     kind: str
     """`events`, `users` or `groups`."""
     wanted_columns: frozenset[str]
-    excluded: frozenset[str]
-    """The folded names that the mapping keeps back wherever they are."""
+    excluded: NamePatterns
+    """The names that the mapping keeps back wherever they are."""
     named_properties: frozenset[str] | None
     """The folded names of the properties that have rules. None if code or a vendor chose them."""
     hashed: frozenset[str]

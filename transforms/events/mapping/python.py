@@ -23,6 +23,7 @@ from ampfill.transforms.core.columns.column import Store, as_column
 from ampfill.transforms.core.errors import Refused, UsageError
 from ampfill.transforms.core.event_table import EventTable
 from ampfill.transforms.core.fields import ID_FIELDS
+from ampfill.transforms.core.names import NO_NAMES
 from ampfill.transforms.core.scalars import Row, plain
 from ampfill.transforms.events.mapping.declared.spec import SETTINGS, Condition
 from ampfill.transforms.events.mapping.fingerprint import (
@@ -123,7 +124,7 @@ def _refuse_unused_settings(source: MappingSource, settings: object) -> None:
 class ScriptMapping:
     kind = "events"
     wanted_columns: frozenset[str] = frozenset()
-    excluded: frozenset[str] = frozenset()
+    excluded = NO_NAMES
     hashed: frozenset[str] = frozenset()
     paths: frozenset[str] | None = None
     where: tuple[Condition, ...] = ()

@@ -16,7 +16,7 @@ from ampfill.transforms.core.columns.scope import Warn
 from ampfill.transforms.core.errors import Refused
 from ampfill.transforms.core.event_table import EventTable
 from ampfill.transforms.core.events import Hint
-from ampfill.transforms.core.names import fold
+from ampfill.transforms.core.names import NamePatterns, fold
 from ampfill.transforms.core.scalars import Millis, Row
 from ampfill.transforms.events.mapping.declared.review import Review
 from ampfill.transforms.events.mapping.declared.rules import Rules, holds
@@ -58,8 +58,8 @@ class DeclaredMapping:
         self.key = spec.key
         self.kind = spec.kind
         self.wanted_columns = spec.wanted_columns()
-        self.excluded = frozenset(
-            fold(name) for block in spec.blocks.values() for name in block.exclude
+        self.excluded = NamePatterns(
+            tuple(name for block in spec.blocks.values() for name in block.exclude.given)
         )
         hashed = [path for rule in spec.rules() if rule.hash for path in rule.paths()]
         self.hashed = frozenset(fold(one) for path in hashed for one in (path, path.split(".")[-1]))
@@ -88,6 +88,8 @@ class DeclaredMapping:
             table[name] = self._rules.field(source, name, rules)
         for name, block in spec.blocks.items():
             table[name] = self._rules.block(source, name, block, table[name], is_left)
+        if own := spec.blocks.get("event_properties"):
+            table.property_name = own.name_of
         if spec.rename_events:
             types = table["event_type"]
             table["event_type"] = source.mend(types.is_present(), self._renamed, types)
@@ -109,14 +111,14 @@ class DeclaredMapping:
             source.reserve(path)
 
         def is_left(name: str) -> bool:
-            return fold(name) not in self.excluded and is_data(name, source.shape)
+            return name not in self.excluded and is_data(name, source.shape)
 
         # A filter must not change which columns an event carries, so its own are still left.
         source.used.update(
             c for path in self.wanted_columns for c, _ in source.columns.places(path)
         )
-        source.used.update(name for name in names if fold(name) in self.excluded)
-        if any(block.rest for block in spec.blocks.values()):
+        source.used.update(name for name in names if name in self.excluded)
+        if any(block.rest and block.only is None for block in spec.blocks.values()):
             source.used.update(filter(is_left, names))
         return is_left
 
@@ -138,7 +140,7 @@ class DeclaredMapping:
         review, source = self._review(shape), Source.of_sample(shape, sample)
         self._note_columns(source)
         review.check_names(sample, [name for name in shape.columns if name not in source.used])
-        review.check_exclusions(
+        review.check_selections(
             sample, lambda spec, rows: type(self)(spec, self._settings).apply(rows)
         )
         return [f"Mapping with {self._settings.mapping.name}"]

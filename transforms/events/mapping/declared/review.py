@@ -7,14 +7,19 @@ from ampfill.transforms.core import fields
 from ampfill.transforms.core.columns.scope import Scope
 from ampfill.transforms.core.errors import UsageError
 from ampfill.transforms.core.event_table import EventTable
-from ampfill.transforms.core.names import fold, listed, nearest, suggestion
+from ampfill.transforms.core.names import (
+    NO_NAMES,
+    TYPO_SIMILARITY,
+    listed,
+    nearest,
+    suggestion,
+)
 from ampfill.transforms.core.scalars import Row
 from ampfill.transforms.events.mapping.declared.spec import ObjectRule, Spec
 from ampfill.transforms.events.mapping.presets.registry import PRESETS
 from ampfill.transforms.events.mapping.source import ColumnNames, Node, Shape, Source
 from ampfill.transforms.events.values.objects import as_objects
 
-_TYPO_SIMILARITY = 0.8
 _SAMPLED_ROWS = 200
 """A first look at fewer JSON rows than this has seen the whole file."""
 
@@ -37,7 +42,7 @@ class Review:
         columns = ColumnNames(shape.columns)
         # JSON may omit a column from its first rows, so only a likely typo is refused there.
         for path in self._absent(columns):
-            if match := nearest(path.partition(".")[0], unused, _TYPO_SIMILARITY):
+            if match := nearest(path.partition(".")[0], unused, TYPO_SIMILARITY):
                 raise self._lacks(path, f"Did you mean {match!r}?")
         for path in sorted(self._spec.wanted_columns() - set(shape.columns)):
             if match := _misspelled_key(path, Source.of_sample(shape, sample)):
@@ -56,34 +61,47 @@ class Review:
         needs = (("event_type",), ("time",), fields.ID_FIELDS, ("group_value",))
         return next((needed for needed in needs if self._plainly_lacks(needed, columns)), ())
 
-    def check_exclusions(
+    def check_selections(
         self, sample: list[Row], apply: Callable[[Spec, Source], EventTable]
     ) -> None:
-        """Refuse a misspelt exclusion, which would send the very column that it should hide."""
+        """Refuse misspelt names in `exclude`, `only` and `rename`."""
         shape = self._shape
         for name, block in self._spec.blocks.items():
-            if not block.exclude:
+            if not block.selects:
                 continue
-            known = {
-                *shape.columns,
-                *self._keys_in(name, block, Source.of_sample(shape, sample), apply),
-            }
-            spelled = set(map(fold, known))
-            # With no rows to look into, the keys of objects are unknown.
-            is_known_whole = bool(sample) or not (block.sources or self._preset)
-            for excluded in block.exclude:
-                if fold(excluded) in spelled:
-                    continue
-                # Objects differ from row to row, so a key may just be absent from the sample.
-                is_closed = not (block.sources or self._preset) and (
-                    shape.has_schema or len(sample) < _SAMPLED_ROWS
-                )
-                others = [one for one in known if fold(one) not in map(fold, block.exclude)]
-                if is_closed or (is_known_whole and nearest(excluded, others, _TYPO_SIMILARITY)):
+            has_objects = bool(block.sources or self._preset)
+            # Objects differ from row to row, so a key may just be absent from the sample.
+            is_closed = not has_objects and (shape.has_schema or len(sample) < _SAMPLED_ROWS)
+            keys = self._keys_in(name, block, Source.of_sample(shape, sample), apply)
+            known = sorted({*shape.columns, *keys})
+            others = [one for one in known if one not in block.exclude]
+            for excluded in block.exclude.unmatched(known):
+                # With no rows to look into, the keys of objects are unknown.
+                is_typo = (sample or not has_objects) and nearest(excluded, others, TYPO_SIMILARITY)
+                if is_closed or is_typo:
                     raise UsageError(
                         f"{self._name} excludes {excluded!r} from {name}, but {shape.source} has "
-                        f"no such column or key. {suggestion(excluded, sorted(known))}"
+                        f"no such column or key. {suggestion(excluded, known)}"
                     )
+            if is_closed:
+                self._check_wanted(name, block)
+
+    def _check_wanted(self, name: str, block: ObjectRule) -> None:
+        """Check `only` and `rename` against columns. The verdict checks them against objects."""
+        columns = ColumnNames(self._shape.columns)
+        paths = (path for rule in self._spec.rules() for path in rule.paths())
+        used = {place.column for path in paths for place in columns.places(path)}
+        left = [one for one in columns.names if one not in used]
+        for wanted in block.wanted.unmatched([*left, *block.rename.values(), *block.fields]):
+            advice = (
+                "Another rule uses that column, so name it under `fields`."
+                if columns.spellings(wanted)
+                else suggestion(wanted, left)
+            )
+            raise UsageError(
+                f"{self._name} names {wanted!r} in the `only` or `rename` of {name}, but "
+                f"{self._shape.source} gives no such property. {advice}"
+            )
 
     def _keys_in(
         self,
@@ -92,8 +110,9 @@ class Review:
         source: Source,
         apply: Callable[[Spec, Source], EventTable],
     ) -> Iterator[str]:
-        """Yield the keys that an object would have if its rule excluded nothing."""
-        spec = replace(self._spec, blocks={name: replace(block, exclude=())}, where=())
+        """Yield the keys that an object would have if its rule took them all as they are."""
+        whole = replace(block, only=None, exclude=NO_NAMES, rename={})
+        spec = replace(self._spec, blocks={name: whole}, where=())
         for built in apply(spec, source)[name].where(source.active()).to_list():
             for key, value in (built or {}).items():
                 yield from value if key in fields.OPERATORS and type(value) is dict else [key]
@@ -139,5 +158,5 @@ def _misspelled_key(path: str, source: Source) -> str | None:
     if Node(parent, values).at(source, key).is_present().any():
         return None
     keys = as_objects(Scope(len(values)), parent, values).entries().keys.distinct()[0]
-    match = None if key in keys else nearest(key, keys, _TYPO_SIMILARITY)
+    match = None if key in keys else nearest(key, keys, TYPO_SIMILARITY)
     return match and f"{parent}.{match}"

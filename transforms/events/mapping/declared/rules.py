@@ -8,10 +8,10 @@ from ampfill.transforms.core import fields
 from ampfill.transforms.core.arrays import Mask, mask_at
 from ampfill.transforms.core.columns.builders import named_entries, objects, objects_or_nulls
 from ampfill.transforms.core.columns.column import Column, Entries, choose, concat_entries, constant
-from ampfill.transforms.core.columns.kinds import EMPTY, INT, MILLIS, NAN, NULL, OBJECT, UNFILLED
+from ampfill.transforms.core.columns.kinds import EMPTY, INT, MILLIS, NAN, NULL, UNFILLED
 from ampfill.transforms.core.columns.scope import Warn
 from ampfill.transforms.core.fields import NULL_CELL
-from ampfill.transforms.core.names import fold, show
+from ampfill.transforms.core.names import NamePatterns, show
 from ampfill.transforms.core.scalars import Row
 from ampfill.transforms.events.mapping.declared.spec import (
     TEMPLATE_PART,
@@ -20,7 +20,8 @@ from ampfill.transforms.events.mapping.declared.spec import (
     ObjectRule,
     Rule,
 )
-from ampfill.transforms.events.mapping.source import Source, with_instants
+from ampfill.transforms.events.mapping.source import Source, is_data, with_instants
+from ampfill.transforms.events.properties import selected, with_operands
 from ampfill.transforms.events.settings import EventSettings
 from ampfill.transforms.events.values.conversions import TYPES, is_empty, to_text
 from ampfill.transforms.events.values.ids import id_text, is_dressed
@@ -46,10 +47,10 @@ class Rules:
         self, source: Source, name: str, block: ObjectRule, inherited: Column, is_left: Wanted
     ) -> Column:
         """Build one object by its rule. `inherited` is what a preset has already put in it."""
-        parts = [source.unnamed(source.rest(is_left))] if block.rest else []
+        parts = _rest(source, block, is_left, UNFILLED)
         parts.append(own_entries(source, name, inherited))
         parts += [self._from(source, name, rule).without(NULL) for rule in block.sources]
-        built = _without_excluded(source, concat_entries(parts), block)
+        built = _selected(source, parts, block)
         own = named_entries(self._fields(source, block), UNFILLED)
         length, operators = len(source), _operators(block)
         has_operators = mask_at(built.rows[built.keys.is_among(*fields.OPERATORS)], length)
@@ -63,10 +64,9 @@ class Rules:
 
     def profile(self, source: Source, name: str, block: ObjectRule, is_left: Wanted) -> Column:
         """Build a profile's properties. Unlike in `block`, a property with no value is cleared."""
-        parts = [source.unnamed(source.rest(is_left, without=0))] if block.rest else []
-        for rule in block.sources:
-            parts.append(_without_excluded(source, self._from(source, name, rule), block))
-        parts.append(named_entries(self._fields(source, block), without=0))
+        parts = _rest(source, block, is_left, without=0)
+        parts += [self._from(source, name, rule) for rule in block.sources]
+        parts = [_selected(source, parts, block), named_entries(self._fields(source, block), 0)]
         length, own, usual = len(source), _operators(block), block.operator or "$set"
         given = objects(concat_entries(parts), length).entries()
         operators = given.keys.map(lambda key: own.get(key, usual))
@@ -170,29 +170,34 @@ def _operators(block: ObjectRule) -> dict[str, str]:
     return {key: rules[0].operator for key, rules in block.fields.items() if rules[0].operator}
 
 
-def _without_excluded(source: Source, entries: Entries, block: ObjectRule) -> Entries:
-    if not block.exclude:
-        return entries
-    excluded = set(map(fold, block.exclude))
-    rows, keys, values = entries.only(entries.keys.test(lambda key: fold(key) not in excluded))
-    are_operands = keys.is_among(*fields.OPERATORS) & values.are(OBJECT)
-    excluding = partial(_excluding, excluded=excluded)
-    return Entries(rows, keys, source.over(rows).mend(are_operands, excluding, values))
+def _rest(source: Source, block: ObjectRule, is_left: Wanted, without: int) -> list[Entries]:
+    if not block.rest:
+        return []
+    if block.only is None:
+        return [source.unnamed(source.rest(is_left, without))]
+    # What this object lists is its own, even if another one excludes it.
+    names = {one for one in source.columns.names if is_data(one, source.shape)}
+    names = set(filter(block.name_of, names))
+    source.used.update(names)
+    cells = source.rest(names.__contains__, without)
+    named = NamePatterns(tuple(one for one in block.wanted.given if "*" not in one))
+    source.unnamed(cells.only(cells.keys.test(lambda key: key not in named)))
+    return [cells]
+
+
+def _selected(source: Source, parts: list[Entries], block: ObjectRule) -> Entries:
+    entries = concat_entries(parts)
+    if block.wanted:
+        names, tally = with_operands(entries).keys.distinct()[0], source.warn.tally
+        names = [*names, *source.shape.columns] if block.rest else names
+        tally.properties_wanted.note(block.wanted.given)
+        tally.properties_seen.note([*names, *filter(None, map(block.name_of, names))])
+    return selected(entries, block.name_of) if block.selects else entries
 
 
 def _comparable(text: str) -> str:
     text = "" if text == NULL_CELL else text.strip()
     return text.lower() if text.lower() in ("true", "false") else text
-
-
-def _excluding(values: Row, excluded: set[str]) -> Row:
-    return {
-        key: _excluding(value, excluded)
-        if key in fields.OPERATORS and type(value) is dict
-        else value
-        for key, value in values.items()
-        if fold(key) not in excluded
-    }
 
 
 def _under_operators(built: Row, every: Row, operators: dict[str, str], default: str | None) -> Row:

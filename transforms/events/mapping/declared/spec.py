@@ -6,13 +6,14 @@ The YAML is plain data. It never runs code, and NO, 007 and 12:30 stay text.
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import yaml
 
 from ampfill.transforms.core import fields
 from ampfill.transforms.core.errors import UsageError
-from ampfill.transforms.core.names import is_pattern, show, suggestion
+from ampfill.transforms.core.names import NO_NAMES, NamePatterns, fold, show, suggestion
 from ampfill.transforms.core.scalars import plain
 from ampfill.transforms.events.mapping.presets import orders
 from ampfill.transforms.events.mapping.presets.registry import PRESETS
@@ -103,7 +104,7 @@ _PROFILE_NEEDS = {
 _SOURCES = ("column", "value", "template")
 _RULE_KEYS = (*_SOURCES, "type", "default", "optional", "hash")
 _TIME_KEYS = ("format", "unit", "timezone")
-_BLOCK_KEYS = ("from", "rest", "exclude", "fields")
+_BLOCK_KEYS = ("from", "rest", "only", "exclude", "rename", "fields")
 _TIME_FIELDS = ("time", "session_id")
 _NOT_TEXT = (
     *_TIME_FIELDS,
@@ -141,13 +142,37 @@ Choice = tuple[Rule, ...]
 
 @dataclass(frozen=True)
 class ObjectRule:
-    """How to build one object. Later sources win: `rest`, then `from`, then `fields`."""
+    """How to build one object. Later sources win: `rest`, then a preset, `from` and `fields`."""
 
     sources: Choice = ()
     rest: bool = False
-    exclude: tuple[str, ...] = ()
+    only: NamePatterns | None = None
+    exclude: NamePatterns = NO_NAMES
+    rename: dict[str, str] = field(default_factory=dict)
     fields: dict[str, Choice] = field(default_factory=dict)
     operator: str | None = None
+
+    @property
+    def selects(self) -> bool:
+        return self.only is not None or bool(self.exclude or self.rename)
+
+    @property
+    def wanted(self) -> NamePatterns:
+        """The properties that the rule expects to find."""
+        return NamePatterns((*(self.only or NO_NAMES).given, *self.rename))
+
+    def name_of(self, key: str) -> str | None:
+        """Return the name under which a property is sent, or None if it is left out.
+
+        `only` may list a renamed property under either of its names.
+        """
+        name = self._new_names.get(fold(key), key)
+        is_listed = self.only is None or key in self.only or name in self.only
+        return name if is_listed and key not in self.exclude else None
+
+    @cached_property
+    def _new_names(self) -> dict[str, str]:
+        return {fold(old): new for old, new in self.rename.items()}
 
 
 @dataclass(frozen=True)
@@ -215,7 +240,7 @@ def parse_spec(document: Any) -> Spec:
         }
         | {name: () for name, rule in named.items() if rule is None and extends},
         blocks={
-            name: _block(rule, name)
+            name: _block(rule, name, bool(extends))
             for name, rule in named.items()
             if name in fields.OBJECT_FIELDS and rule is not None
         },
@@ -241,7 +266,7 @@ def parse_spec(document: Any) -> Spec:
         if isinstance(top[name], dict) and top[name].get("rest") is False:
             raise UsageError(
                 f"{name} has `rest: false`, which would not remove the preset's own properties. "
-                f"Remove it, and list those to leave out under `exclude`, or write `{name}: null`."
+                "In its place, list those that you want under `only`, or write `only: []` for none."
             )
     if kind != "events":
         _check_profile(spec)
@@ -310,7 +335,7 @@ def _rule(given: Any, where: str, extra_keys: tuple[str, ...]) -> Rule:
     )
 
 
-def _block(given: Any, name: str) -> ObjectRule:
+def _block(given: Any, name: str, has_preset: bool) -> ObjectRule:
     if not isinstance(given, dict) or given.keys() & set(_SOURCES):
         given = {"from": given}
     operator_key = ("operator",) if name in _PROFILE_FIELDS else ()
@@ -318,21 +343,43 @@ def _block(given: Any, name: str) -> ObjectRule:
     named = keys.get("fields")
     if isinstance(named, list):
         named = {column: column for column in _names(named, f"{name}.fields")}
-    for pattern in filter(is_pattern, _names(keys.get("exclude"), f"{name}.exclude")):
-        raise UsageError(
-            f"{name}.exclude takes whole names, and no pattern such as {show(pattern)}. List them, "
-            "or name the properties that you want under `fields`."
-        )
-    return ObjectRule(
+    if "only" in keys and keys["only"] is None:
+        raise UsageError(f"{name}.only needs a list of names. For none, write `only: []`.")
+    has_source = has_preset or keys.get("from") is not None
+    block = ObjectRule(
         sources=() if keys.get("from") is None else _choice(keys["from"], f"{name}.from", ()),
-        rest=_flag(keys.get("rest"), f"{name}.rest"),
-        exclude=_names(keys.get("exclude"), f"{name}.exclude"),
+        # With nothing else to choose from, `only` chooses among the columns.
+        rest=_flag(keys.get("rest", "only" in keys and not has_source), f"{name}.rest"),
+        only=NamePatterns(_names(keys["only"], f"{name}.only")) if "only" in keys else None,
+        exclude=NamePatterns(_names(keys.get("exclude"), f"{name}.exclude")),
+        rename=_texts(keys.get("rename"), f"{name}.rename"),
         fields={
             key: _choice(rule, f"{name}.fields.{key}", operator_key)
             for key, rule in _keys(named, f"{name}.fields").items()
         },
         operator=_one_of(keys.get("operator"), f"{name}.operator", sorted(fields.OPERATORS)),
     )
+    if block.wanted and not (has_source or block.rest):
+        raise UsageError(
+            f"`only` and `rename` find nothing in {name}. Give it `rest: true` or `from`."
+        )
+    _check_renames(block, f"{name}.rename")
+    return block
+
+
+def _check_renames(block: ObjectRule, where: str) -> None:
+    taken = set(block.fields)
+    for old, new in block.rename.items():
+        if "*" in old or not new.strip() or new in fields.OPERATORS:
+            raise UsageError(f"{where} cannot have {show(old)}: {show(new)}. Give two whole names.")
+        if new in taken:
+            raise UsageError(
+                f"{where} gives a second property the name {show(new)}. To take the first of "
+                "several that is filled, list them in one rule under `fields`."
+            )
+        if block.name_of(old) is None:
+            raise UsageError(f"{where} has {show(old)}, which `only` or `exclude` leaves out.")
+        taken.add(new)
 
 
 def _condition(path: str, given: Any) -> Condition:
