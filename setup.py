@@ -44,6 +44,7 @@ setup(
     ],
     extras_require={
         "delta": ["deltalake>=1.7,<2", "pyroaring>=1"],
+        "duckdb": ["duckdb>=1.1", "duckdb-engine>=0.17", "sqlalchemy>=2,<3"],
         "iceberg": ["pyiceberg~=0.12.0"],
         "s3": ["boto3>=1.28"],
         "sql": ["sqlalchemy>=2,<3", "psycopg[binary]>=3.1"],

@@ -4,6 +4,7 @@ import logging
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from os import PathLike
 from typing import Any, Unpack
 
 from ampfill._keywords import RunKeywords
@@ -16,6 +17,7 @@ from ampfill.pipeline.display.terminal import printable
 from ampfill.pipeline.runners.failures import recording_failure
 from ampfill.pipeline.runners.launch import LibraryFrontend, launch
 from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.read.memory import MemoryTable
 from ampfill.transforms.results.summary import Summary
 
 
@@ -59,9 +61,10 @@ def send(*, beam_options: Sequence[str] = (), **keywords: Unpack[RunKeywords]) -
 
         summary = ampfill.send(input="exports/", output="state/")
 
-    The keywords are the flags of `ampfill send`. `mapping` may also be a dict or a function, and
-    `verbose=True` prints what the command would. `beam_options` is a list of Beam's own flags. The
-    key comes from AMPLITUDE_API_KEY, `api_key_file` or `api_key_secret`.
+    The keywords are the flags of `ampfill send`. `input` may also be a DataFrame, an Arrow stream
+    or an iterable of dicts, and `mapping` a dict or a function. `verbose=True` prints what the
+    command would. `beam_options` is a list of Beam's own flags. The key comes from
+    AMPLITUDE_API_KEY, `api_key_file` or `api_key_secret`.
 
     Returns:
         The run's summary. Its `exit_code` is 0, or 3 if there are dead letters, or 1 if the run
@@ -88,9 +91,11 @@ def check(*, beam_options: Sequence[str] = (), **keywords: Unpack[RunKeywords]) 
 def _run(command: PipelineCommand, keywords: Mapping[str, Any], beam: Sequence[str]) -> Summary:
     if not isinstance(beam, list | tuple) or not all(isinstance(one, str) for one in beam):
         raise UsageError('`beam_options` takes a list of flags, such as ["--project=acme"].')
+    table = MemoryTable(keywords["input"]) if _has_a_table(keywords) else None
+    keywords = {**keywords, "input": table.address} if table else keywords
     given = flags_from(keywords, command.usage.flags)
     with logging_left_alone(), recording_failure(command.usage.name, given):
-        job, runner = command.plan(Arguments(given, list(beam)), is_from_python=True)
+        job, runner = command.plan(Arguments(given, list(beam)), is_from_python=True, table=table)
         if runner.only_builds:
             raise UsageError("A job that is only built has no summary. Build it with the command.")
         call = Call(command.usage.name, given, list(beam), job.run.folder)
@@ -102,3 +107,13 @@ def _run(command: PipelineCommand, keywords: Mapping[str, Any], beam: Sequence[s
         raise UsageError("\n".join(map(printable, lines)), summary=summary)
     frontend.tell(*filter(None, [summary.stop_reason]), *closing_lines(summary, call))
     return summary
+
+
+def _has_a_table(keywords: Mapping[str, Any]) -> bool:
+    """Whether `input` is rows, and not paths. An empty list is a table if nothing else is read."""
+    given = keywords.get("input")
+    if isinstance(given, Sequence) and not isinstance(given, str | bytes):
+        if not given:
+            return not (keywords.get("query") or keywords.get("config"))
+        given = given[0]
+    return not isinstance(given, str | bytes | PathLike | None)

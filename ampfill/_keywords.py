@@ -3,9 +3,16 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import date, timedelta, tzinfo
 from os import PathLike
-from typing import Any, TypedDict
+from typing import Any, Protocol, TypedDict
 
-ToEvents = Callable[[dict[str, Any]], Mapping[str, Any] | Iterable[Mapping[str, Any]] | None]
+ToEvents = Callable[..., Mapping[str, Any] | Iterable[Mapping[str, Any]] | None]
+
+
+class ArrowStream(Protocol):
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
+
+
+Table = ArrowStream | Iterable[Any]
 
 
 class WriteKeywords(TypedDict, total=False):
@@ -49,7 +56,7 @@ class WriteKeywords(TypedDict, total=False):
 
 
 class RunKeywords(WriteKeywords, total=False):
-    input: str | PathLike[str] | Sequence[str | PathLike[str]] | None
+    input: str | PathLike[str] | Sequence[str | PathLike[str]] | Table | None
     config: str | PathLike[str] | None
     only: str | Sequence[str] | None
     query: str | PathLike[str] | None

@@ -14,9 +14,10 @@ from ampfill.pipeline import graph
 from ampfill.pipeline.commands.registry import COMMANDS
 from ampfill.pipeline.commands.send import Send
 from ampfill.pipeline.config.keywords import flags_from, with_keywords
+from ampfill.pipeline.config.mapping_files import mapping_source
 from ampfill.pipeline.config.options import DEFAULT_OUTPUT, Options, options_for_given_rows
 from ampfill.pipeline.config.runner import require_credentials, runner_of
-from ampfill.pipeline.config.settings import endpoint_of, mapping_source
+from ampfill.pipeline.config.settings import endpoint_of
 from ampfill.pipeline.display.advice import Call
 from ampfill.pipeline.job import RunInput, RunRequest, plan_job
 from ampfill.pipeline.runners.launch import RunFiles, preflight

@@ -12,6 +12,7 @@ from ampfill.transforms.read.input import ReadInput
 from ampfill.transforms.results.transform import AddUp, Attachments, ConcludeFn, StageOutputs
 from ampfill.transforms.runtime.protocols import Ordering
 from ampfill.transforms.runtime.stage import BatchFn, run_stage
+from ampfill.transforms.sessions import AddSessions
 from ampfill.transforms.verdict.transform import Judge, Release, Survey
 
 
@@ -40,8 +41,11 @@ def build(
         ]
         mapped.append(events.main)
     waiting = tuple(mapped) | ScreenEvents(job.ledger, job.spool)
-    survey = waiting.main | Survey(job.spool, job.ledger.partitions)
     stages.append(StageOutputs("Screen", waiting))
+    if job.sessions.gaps:
+        waiting = waiting.main | AddSessions(job.spool, job.sessions)
+        stages.append(StageOutputs("Sessions", waiting))
+    survey = waiting.main | Survey(job.spool, job.ledger.partitions)
     learnt = pipeline | "AddUpReading" >> AddUp(job.run, stages, survey.tallies)
     verdict = learnt | Judge(job.run, job.verdict, job.ledger)
 

@@ -29,11 +29,11 @@ from ampfill.transforms.core.errors import UsageError
 from ampfill.transforms.core.rows import RowSet
 from ampfill.transforms.deliver.settings import DeliverySettings
 from ampfill.transforms.deliver.transform import KeyCheck
+from ampfill.transforms.events.encoder import review_input
 from ampfill.transforms.events.mapping.loading import (
     id_templates_of,
     load_mapping,
     preset_of,
-    review_mapping,
 )
 from ampfill.transforms.events.settings import EventSettings, MappingSource
 from ampfill.transforms.ledger.folder import ledger_in
@@ -47,6 +47,7 @@ from ampfill.transforms.runtime import storage
 from ampfill.transforms.runtime.context import SUMMARY_FILE, RunContext, run_context
 from ampfill.transforms.runtime.spool import Spool
 from ampfill.transforms.runtime.worker_pool import spare_cores
+from ampfill.transforms.sessions import SessionSettings
 from ampfill.transforms.verdict.questions import InputAnswers, VerdictSettings
 
 _LOCAL_PARTITIONS = 8
@@ -62,7 +63,7 @@ class RunInput:
     reading: ReadSettings
     opener: Callable[[InputRequest], Input] = open_input
     address: str | None = None
-    """The name of rows that exist only once the pipeline runs, in place of --input."""
+    """The name of rows that a program or a pipeline gives, in place of --input."""
     reviews_mapping: bool = True
 
 
@@ -99,6 +100,7 @@ class Job:
     facts: RunFacts
     inputs: list[JobInput]
     spool: Spool
+    sessions: SessionSettings
     verdict: VerdictSettings
     sorted_partitions: int
     delivery: DeliverySettings
@@ -128,23 +130,28 @@ def plan_job(command: str, wanted: RunRequest, runner: Runner, *, sends: bool) -
     output = storage.absolute(options.output or DEFAULT_OUTPUT)
     run_id = run_id_at(now, secrets.token_hex(3))
     run = run_context(storage.join(output, "runs", run_id))
+    spool = Spool(run, runner.is_in_process)
     partitions = options.partitions or _usual_partitions(runner)
-    events, specs, requests = {}, {}, {}
+    events, specs, requests, gaps = {}, {}, {}, {}
     for name, part in parts.items():
         with about_input(name):
             request = input_request(part.options, output, runner, part.address)
             settings = event_settings(part.options, part.mapping, int(now * 1000))
             events[name] = replace(settings, input_name=name)
             mapping = load_mapping(settings)
+            if mapping.session_gap:
+                gaps[name] = mapping.session_gap
             specs[name] = input_spec_of(
                 mapping, part.options, part.reading, events[name], request.paths
             )
             preset = preset_of(part.mapping)
             requests[name] = replace(
                 request,
+                settings=part.reading,
                 needs_positions=mapping.keeps_identical_rows,
-                review=partial(review_mapping, events[name]),
+                review=partial(review_input, events[name]),
                 replaced_tables=preset.replaced_tables if preset else None,
+                spool=spool,
                 now=now,
             )
     paths = [path for request in requests.values() for path in request.paths]
@@ -188,6 +195,7 @@ def plan_job(command: str, wanted: RunRequest, runner: Runner, *, sends: bool) -
                 events[name],
                 earlier_columns=learnt[name].columns,
                 date_order=learnt[name].date_order,
+                earlier_types=learnt[name].types,
                 newest_sent=learnt[name].newest_event,
             ),
             id_templates=id_templates_of(part.mapping),
@@ -232,8 +240,9 @@ def plan_job(command: str, wanted: RunRequest, runner: Runner, *, sends: bool) -
         run=run,
         facts=facts,
         inputs=inputs,
-        spool=Spool(run, runner.is_in_process),
-        verdict=_verdict_settings(wanted, facts),
+        spool=spool,
+        sessions=SessionSettings(gaps, ledger.sessions, delivery.destination, partitions),
+        verdict=_verdict_settings(wanted, facts, learnt),
         sorted_partitions=options.partitions or max(partitions, _SORTED_PARTITIONS),
         delivery=delivery,
         ledger=ledger,
@@ -302,7 +311,9 @@ def _usual_partitions(runner: Runner) -> int:
     return 1 if runner.is_one_worker else _LOCAL_PARTITIONS
 
 
-def _verdict_settings(wanted: RunRequest, facts: RunFacts) -> VerdictSettings:
+def _verdict_settings(
+    wanted: RunRequest, facts: RunFacts, learnt: dict[str, Learnt]
+) -> VerdictSettings:
     rate = min(facts.pace.id_rate or math.inf, facts.pace.total_rate or math.inf)
     inputs = {
         name: InputAnswers(
@@ -314,6 +325,7 @@ def _verdict_settings(wanted: RunRequest, facts: RunFacts) -> VerdictSettings:
             closes_repeats=bool(wanted.replayed) and part.options.changed_rows == "skip",
             has_date_order=bool(part.options.date_order),
             takes_time_format=preset_of(part.mapping) is None,
+            earlier_types=learnt[name].types,
         )
         for name, part in wanted.inputs.items()
     }

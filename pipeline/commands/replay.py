@@ -7,9 +7,9 @@ import numpy as np
 
 from ampfill.pipeline.commands.send import Send
 from ampfill.pipeline.config.config_file import Configured
+from ampfill.pipeline.config.mapping_files import mapping_source
 from ampfill.pipeline.config.options import DEFAULT_OUTPUT, OF_ONE_INPUT, Options
 from ampfill.pipeline.config.run_record import InputSettings, Replayed, inherited_flags
-from ampfill.pipeline.config.settings import mapping_source
 from ampfill.pipeline.job import RunInput, RunRequest
 from ampfill.pipeline.migrations import readable_ledger
 from ampfill.pipeline.stored import (

@@ -7,9 +7,10 @@ from typing import ClassVar
 
 from ampfill.pipeline.commands.registry import Arguments, Command
 from ampfill.pipeline.config.config_file import Configured, configured
+from ampfill.pipeline.config.mapping_files import mapping_source
 from ampfill.pipeline.config.options import Options
 from ampfill.pipeline.config.runner import Runner, choose_runner, require_credentials
-from ampfill.pipeline.config.settings import mapping_source, read_settings
+from ampfill.pipeline.config.settings import read_settings
 from ampfill.pipeline.display.advice import Invocation
 from ampfill.pipeline.display.closing import closing_lines
 from ampfill.pipeline.display.terminal import complain, say
@@ -18,6 +19,7 @@ from ampfill.pipeline.runners.failures import recording_failure
 from ampfill.pipeline.runners.launch import PipelineFailed, TerminalFrontend, launch
 from ampfill.transforms.core.errors import UsageError
 from ampfill.transforms.deliver.transform import PostFn
+from ampfill.transforms.read.memory import MemoryTable
 from ampfill.transforms.results.transform import RecordFn
 from ampfill.transforms.runtime.protocols import Ordering
 from ampfill.transforms.runtime.stage import BatchFn
@@ -35,14 +37,26 @@ class PipelineCommand(Command):
             with about_input(name):
                 options = Options(**flags)
                 mapping = mapping_source(options.mapping)
-                inputs[name] = RunInput(options, mapping, read_settings(options))
+                inputs[name] = RunInput(options, mapping, read_settings(options, mapping))
         return RunRequest(Options(**settings.flags), inputs)
 
-    def plan(self, arguments: Arguments, *, is_from_python: bool = False) -> tuple[Job, Runner]:
+    def plan(
+        self,
+        arguments: Arguments,
+        *,
+        is_from_python: bool = False,
+        table: MemoryTable | None = None,
+    ) -> tuple[Job, Runner]:
         runner, settings = prepare(self, arguments)
         if self.sends:
             runner.refuse_false_rehearsal()
         wanted = replace(self.request(settings), is_from_python=is_from_python)
+        if table:
+            inputs = wanted.inputs.items()
+            opened = {
+                n: replace(one, opener=table.open, address=table.address) for n, one in inputs
+            }
+            wanted = replace(wanted, inputs=opened)
         return plan_job(self.usage.name, wanted, runner, sends=self.sends), runner
 
     def run(self, arguments: Arguments, *, with_next_step: bool = True) -> int:

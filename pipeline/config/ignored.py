@@ -7,6 +7,7 @@ from ampfill.transforms.events.mapping.declared.spec import Spec
 from ampfill.transforms.events.mapping.loading import spec_of
 from ampfill.transforms.events.settings import MappingSource
 from ampfill.transforms.read.formats.registry import FOR_SOME_FORMATS
+from ampfill.transforms.read.memory import MEMORY_SCHEME
 from ampfill.transforms.read.sql.table_input import SCHEME
 
 _OF_FILES = ("format", *FOR_SOME_FORMATS, "range_bytes")
@@ -41,7 +42,7 @@ def ignored_flags(run: Options, inputs: Sequence[tuple[Options, MappingSource]])
 
 
 def _unused_by(options: Options, mapping: MappingSource) -> Iterator[tuple[str, str]]:
-    if options.query or any(path.startswith(SCHEME) for path in options.input):
+    if options.query or any(path.startswith((SCHEME, MEMORY_SCHEME)) for path in options.input):
         yield from ((name, "which is for files") for name in _OF_FILES)
     if not options.database:
         yield from ((name, "which is for --database") for name in _OF_DATABASES)

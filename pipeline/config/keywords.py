@@ -8,15 +8,13 @@ from dataclasses import Field, fields
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
-import yaml
-
 from ampfill.pipeline.config.flags import Usage, advice_if_secret, parse_flags
+from ampfill.pipeline.config.mapping_files import declared_mapping
 from ampfill.pipeline.config.options import Options
 from ampfill.pipeline.config.runner import beam_flags
 from ampfill.transforms.core.errors import UsageError
 from ampfill.transforms.core.names import show, suggestion
-from ampfill.transforms.core.scalars import plain
-from ampfill.transforms.events.mapping.python import source_of
+from ampfill.transforms.events.mapping.python.functions import source_of
 from ampfill.transforms.events.settings import MappingSource
 
 _TYPE_NAMES: dict[object, str] = {
@@ -98,7 +96,7 @@ def _converted(option: Field[Any], value: Any) -> str | MappingSource:
         case Sequence():
             return _joined(option.name, value)
         case Mapping():
-            return _declared_mapping(value)
+            return declared_mapping(value, "the mapping dict")
     return source_of(value) if callable(value) else str(value)
 
 
@@ -106,15 +104,6 @@ def _joined(name: str, items: Sequence[object]) -> str:
     if not all(isinstance(item, str) and "," not in item for item in items):
         raise UsageError(f"`{name}` takes names that are text, and have no comma.")
     return ",".join(map(str, items))
-
-
-def _declared_mapping(rules: Mapping[str, Any]) -> MappingSource:
-    """Write a dict as YAML in which every value is quoted and tagged, and so keeps its type."""
-    try:
-        text = yaml.safe_dump(plain(rules), default_style='"', sort_keys=False)
-    except (TypeError, RecursionError) as error:
-        raise UsageError(f"`mapping` must hold what a YAML file could, and {error}.") from None
-    return MappingSource("yaml", "the mapping dict", text)
 
 
 _F = TypeVar("_F", bound=Callable[..., Any])

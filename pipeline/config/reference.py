@@ -30,9 +30,16 @@ _KEYWORDS_HEAD = '''\
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import date, timedelta, tzinfo
 from os import PathLike
-from typing import Any, TypedDict
+from typing import Any, Protocol, TypedDict
 
-ToEvents = Callable[[dict[str, Any]], Mapping[str, Any] | Iterable[Mapping[str, Any]] | None]'''
+ToEvents = Callable[..., Mapping[str, Any] | Iterable[Mapping[str, Any]] | None]
+
+
+class ArrowStream(Protocol):
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
+
+
+Table = ArrowStream | Iterable[Any]'''
 
 
 def generated_files() -> dict[str, str]:
@@ -85,7 +92,9 @@ def _keywords_module() -> Iterator[str]:
         "RunKeywords(WriteKeywords": [one for one in options_of("send") if one not in of_sink],
     }.items():
         yield from ("", "", f"class {heading}, total=False):")
-        yield from (f"    {option.name}: {annotation_of(option)} | None" for option in options)
+        for option in options:
+            tables = " | Table" * (option.name == "input")
+            yield f"    {option.name}: {annotation_of(option)}{tables} | None"
 
 
 def _flags_page() -> Iterator[str]:

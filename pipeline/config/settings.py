@@ -2,7 +2,6 @@
 
 import codecs
 import math
-import os
 import re
 from dataclasses import replace
 from functools import partial
@@ -13,7 +12,7 @@ from ampfill.pipeline.config.runner import Runner
 from ampfill.transforms.core.clock import DAY_MS
 from ampfill.transforms.core.doubts import ACCEPTABLE, OUTCOMES
 from ampfill.transforms.core.errors import Refused, UsageError
-from ampfill.transforms.core.names import NamePatterns, nearest, show, suggestion
+from ampfill.transforms.core.names import NamePatterns, show, suggestion
 from ampfill.transforms.deliver.http import is_loopback
 from ampfill.transforms.deliver.scheduling.request import Policy
 from ampfill.transforms.deliver.settings import (
@@ -56,7 +55,7 @@ def input_paths(options: Options) -> tuple[str, ...]:
     return tuple(map(storage.absolute, paths))
 
 
-def read_settings(options: Options) -> ReadSettings:
+def read_settings(options: Options, mapping: MappingSource | None = None) -> ReadSettings:
     delimiter = {"tab": "\t", r"\t": "\t"}.get(options.delimiter or "", options.delimiter)
     if delimiter and re.fullmatch(r"\\([0-3][0-7]{2}|x[\da-fA-F]{2}|u[\da-fA-F]{4})", delimiter):
         delimiter = delimiter.encode().decode("unicode_escape")
@@ -80,14 +79,8 @@ def read_settings(options: Options) -> ReadSettings:
         options.decimal,
         options.null,
         options.sheet,
-        _is_code(options.mapping),
+        keeps_wrapper=bool(mapping and mapping.kind in ("python", "function") and not mapping.base),
     )
-
-
-def _is_code(mapping: str | MappingSource | None) -> bool:
-    if isinstance(mapping, MappingSource):
-        return mapping.kind == "function"
-    return (mapping or "").lower().endswith(".py")
 
 
 def input_request(
@@ -115,21 +108,6 @@ def input_request(
         lookback=options.lookback,
         own_paths=tuple(map(storage.absolute, own)),
         range_bytes=options.range_bytes or (None if runner.is_one_worker else _RANGE_BYTES),
-    )
-
-
-def mapping_source(given: str | MappingSource | None) -> MappingSource:
-    if not isinstance(given, str):
-        return given or MappingSource()
-    if given in PRESETS:
-        return MappingSource("preset", given)
-    if not re.search("[./]", given) and not os.path.isfile(given):
-        match = nearest(given, PRESETS)
-        advice = f"Did you mean {match}?" if match else f"The presets are: {', '.join(PRESETS)}."
-        raise UsageError(f"--mapping {show(given)} is neither a file nor a preset. {advice}")
-    text = read_text(given, "--mapping")
-    return MappingSource(
-        "python" if given.lower().endswith(".py") else "yaml", given, text, storage.absolute(given)
     )
 
 

@@ -10,6 +10,7 @@ from ampfill.pipeline.config.flags import as_arguments
 from ampfill.transforms.core.doubts import ACCEPTABLE, UNREAD
 from ampfill.transforms.core.names import listed
 from ampfill.transforms.events.settings import MappingSource
+from ampfill.transforms.read.memory import MEMORY_SCHEME
 from ampfill.transforms.results.summary import Summary, Verification
 from ampfill.transforms.runtime import storage
 
@@ -70,7 +71,8 @@ class Call(Invocation):
 def _as_python(value: object) -> str:
     if isinstance(value, tuple):
         value = value[0] if len(value) == 1 else list(value)
-    return "..." if isinstance(value, MappingSource) else repr(value)
+    is_object = isinstance(value, MappingSource) or str(value).startswith(MEMORY_SCHEME)
+    return "..." if is_object else repr(value)
 
 
 class NextStep(NamedTuple):

@@ -32,7 +32,7 @@ from ampfill.pipeline.stored import CORRECTED_FILE
 from ampfill.transforms.core import jsontext
 from ampfill.transforms.core.errors import RunStopped, UsageError
 from ampfill.transforms.core.tally import Tally
-from ampfill.transforms.events.mapping.loading import review_mapping
+from ampfill.transforms.events.encoder import review_input
 from ampfill.transforms.ledger.folder import make_output
 from ampfill.transforms.read.files.input import FileInput
 from ampfill.transforms.results.summary import Summary, read_summary
@@ -45,7 +45,7 @@ def preflight(job: Job, runner: Runner) -> Iterator[str]:
     """Check what can be checked before the launch, and yield lines for the user."""
     for part in job.inputs:
         with about_input(part.name):
-            lines = [] if part.sample is None else review_mapping(part.events, part.sample)
+            lines = [] if part.sample is None else review_input(part.events, part.sample)
             # The job would start a table's export beside its guards, and that export is billed.
             if part.source.is_guarded_at_launch:
                 part.history.guard(part.source.entries(Tally()))

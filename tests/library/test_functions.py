@@ -70,7 +70,6 @@ def test_a_guard_in_the_graph_raises_too(sandbox):
     ("keywords", "message"),
     [
         ({"input": None}, "Say what to read"),
-        ({"input": []}, "Say what to read"),
         ({"input": "absent"}, "absent"),
         ({"input": b"a"}, "and not bytes"),
         ({"inptu": "a"}, "Did you mean 'input'"),

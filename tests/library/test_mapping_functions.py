@@ -10,7 +10,7 @@ import apache_beam as beam
 import pytest
 
 import ampfill
-from ampfill.transforms.events.mapping.python import source_of
+from ampfill.transforms.events.mapping.python.functions import source_of
 from tests.support import ampfill as command
 from tests.support import numbers, row, rows, write, write_jsonl
 
@@ -177,7 +177,14 @@ def test_its_values_are_not_stored_and_a_replay_asks_for_a_file(load, start_sand
     assert summary.dead_letters_by_reason == {"mapping_error": 1, "rejected": 1}
     folder = Path(f"ampfill-output/runs/{summary.run_id}")
     assert "s3cret" not in (record := (folder / "run.json").read_text())
-    assert json.loads(record)["mapping"].keys() == {"kind", "name", "text", "path"}
+    assert json.loads(record)["mapping"].keys() == {
+        "kind",
+        "name",
+        "text",
+        "path",
+        "base",
+        "modules",
+    }
     assert "--mapping mapping.py" in (folder / "report.html").read_text()
 
     refused = command("replay", "--input", folder)

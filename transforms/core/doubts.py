@@ -69,6 +69,10 @@ USER_OR_DEVICE = "user_or_device"
 LIKE_THE_OTHER = "a distinct_id that looks like the other kind"
 """The subject of such a doubt if an earlier run may have sent the id in its other role."""
 
+COPIED_REVENUE = "copied_revenue"
+RENAMED_EVENTS = "renamed_events"
+"""The kind of doubt that is asked about only if `reshape` no longer gives a type that it gave."""
+
 ACROSS_FILES = "across_files:"
 """This prefix of a held kind says that the outcome depends on whether two files overlap."""
 
@@ -254,6 +258,15 @@ _QUESTIONS = {
         "Nothing in these events says whether their `distinct_id` is a user's or an anonymous "
         "visitor's. Other events, or the id's form, suggest that the usual reading would make one "
         "person two."
+    ),
+    COPIED_REVENUE: (
+        "`reshape` gives a further event with the same `revenue` as the first, so Amplitude would "
+        "book it twice. Set `revenue` to None in one of them."
+    ),
+    RENAMED_EVENTS: (
+        "An edit of `reshape` replaces a type with another, and these further events would join "
+        "history that has been sent. If they went before, under another name or as the first "
+        "event, they would be doubled. To leave history as it is, pass `--since` from now on."
     ),
     "resent_too_soon": (
         "Amplitude drops an event whose insert_id it has had within 7 days, and still answers "

@@ -14,7 +14,15 @@ from ampfill.transforms.core.scalars import Row
 
 _IN_A_LETTER = {"#page_name": "page_name", "#id_salt": "salt", "#key": "key"}
 """How a dead letter spells what goes beside its event's fields."""
-_BESIDE = (*_IN_A_LETTER.values(), "rank", "final_id", "order_digest", "hints")
+_BESIDE = (
+    *_IN_A_LETTER.values(),
+    "rank",
+    "final_id",
+    "order_digest",
+    "hints",
+    "source_type",
+    "detail",
+)
 
 NameOf = Callable[[str], str | None]
 """Gives the name under which a property is sent, or None if it is left out."""
@@ -39,6 +47,10 @@ class EventTable:
     """What `order_digest` gives, for an event that books an order."""
     hints: Column
     """Each event's `Hint`, as a number."""
+    source_type: Column
+    """The type that a reshaped event had when it got its insert_id."""
+    detail: Column
+    """A digest of what a reshaped event was made from, which no edit of the code changes."""
     columns: dict[str, Column] = field(default_factory=dict)
     """The column of each field. A field that is null throughout is left out."""
     has_own_time: bool = True
@@ -65,6 +77,8 @@ class EventTable:
             final_id=none,
             order_digest=none,
             hints=none,
+            source_type=none,
+            detail=none,
         )
 
     @classmethod

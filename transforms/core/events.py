@@ -58,10 +58,18 @@ class Hint(enum.IntFlag):
     """A change log gives the event as a later version of a row."""
     IS_EARLY = enum.auto()
     """The event is from a table that its vendor replaces with a final one."""
+    IS_RESHAPED = enum.auto()
+    """Code has changed the event since it got its id, and may change it otherwise next time."""
 
 
 MAY_HAVE_A_BETTER_ROW = Hint.AMONG_OTHER_TYPES | Hint.NO_PROPERTIES | Hint.IS_UPDATE | Hint.IS_EARLY
-BESIDE_A_KEY = Hint.IS_UPDATE | Hint.IS_EARLY | Hint.HAS_ONE_ID_COLUMN | Hint.HAS_UNMARKED_ID
+BESIDE_A_KEY = (
+    Hint.IS_UPDATE
+    | Hint.IS_EARLY
+    | Hint.HAS_ONE_ID_COLUMN
+    | Hint.HAS_UNMARKED_ID
+    | Hint.IS_RESHAPED
+)
 """The hints that still count if the mapping has a `key`."""
 
 
@@ -106,8 +114,10 @@ FACTS = np.dtype(
         ("event_id", "i8"),  # Or -1.
         ("doubts", "u8"),  # A digest of them, or 0.
         ("group", "u8"),  # Events of one group stay in order. Usually it is the device.
+        ("session", "i8"),  # If its mapping has a gap: its own session's start, or NEEDS_SESSION.
     ]
 )
+NEEDS_SESSION = -1
 _SCHEMA = pa.schema(dict.fromkeys(("body", "key", "user", "currency", "sort_key"), TEXTS))
 """`key` is the device_id, else the user_id. `sort_key` is filled only while they are sorted."""
 _BYTES_BESIDE_BODY = 250
@@ -365,6 +375,10 @@ class Events:
         digests = self.facts["origin"]
         for digest in np.unique(digests).tolist() if len(self.origins) > 1 else self.origins:
             yield self.origins[digest], digests == np.uint64(digest)
+
+    def input_name(self) -> str:
+        """Name the input of events that waited together, as those all have the same."""
+        return next(iter(self.origins.values())).input
 
     def count_by_input(self) -> Counter[str]:
         counts: Counter[str] = Counter()

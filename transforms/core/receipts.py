@@ -71,9 +71,17 @@ PROFILE_KINDS = (IdKind.USER, IdKind.GROUP)
 
 
 def make_receipts(
-    keys: Column, insert_ids: Column, times: NDArray[np.int64], event_types: Column, kinds: Any
+    keys: Column,
+    insert_ids: Column,
+    times: NDArray[np.int64],
+    event_types: Column,
+    kinds: Any,
+    source_types: Column | None = None,
 ) -> tuple[Receipts, NDArray[np.uint64]]:
-    """Make the events' receipts, and the digests of their `keys`: device ids, or else user ids."""
+    """Make the events' receipts, and the digests of their `keys`: device ids, or else user ids.
+
+    An event that code has renamed is digested with its old type, and has the code of its new one.
+    """
     receipts, id_kinds = np.empty(len(keys), RECEIPT), np.array(kinds, np.uint64)
     devices = digests_in(keys)
     if np.all(id_kinds == IdKind.KEYED):
@@ -82,9 +90,9 @@ def make_receipts(
         set_identities(receipts, texts.side_by_side(keys.utf8(), b"\0", insert_ids.utf8()))
         receipts["slot"] = slots_of(devices)
     receipts["day"] = times // DAY_MS % DAYS
-    names, codes = event_types.distinct()
-    types = np.fromiter(map(_type_hash, names), np.uint64, len(names))[codes]
-    digest = mixed(mixed(devices ^ types) ^ times.view(np.uint64)) >> _TYPE_BITS + KIND_BITS
+    types = _type_hashes(event_types)
+    known_as = _type_hashes(source_types.otherwise(event_types)) if source_types else types
+    digest = mixed(mixed(devices ^ known_as) ^ times.view(np.uint64)) >> _TYPE_BITS + KIND_BITS
     receipts["occurrence"] = (
         types >> 64 - _TYPE_BITS << 64 - _TYPE_BITS | digest << KIND_BITS | id_kinds
     )
@@ -96,6 +104,11 @@ def set_identities(receipts: Receipts, names: Texts) -> None:
     digests = np.frombuffer(b"".join(map(xxh3_128_digest, texts.to_list(names))), _DIGEST)
     for part in ("slot", "high", "low"):
         receipts[part] = digests[part]
+
+
+def _type_hashes(types: Column) -> NDArray[np.uint64]:
+    names, codes = types.distinct()
+    return np.fromiter(map(_type_hash, names), np.uint64, len(names))[codes]
 
 
 def _type_hash(name: str) -> int:
@@ -159,6 +172,11 @@ def are_profiles(receipts: Receipts) -> NDArray[np.bool_]:
 def occurrences_of(receipts: Receipts) -> NDArray[np.uint64]:
     occurrences: NDArray[np.uint64] = receipts["occurrence"] >> KIND_BITS
     return occurrences
+
+
+def under_any_name(occurrences: NDArray[Any]) -> NDArray[np.uint64]:
+    """Drop the type's code from occurrences, so that they match after code has renamed events."""
+    return np.asarray(occurrences % np.uint64(1 << 64 - _TYPE_BITS))
 
 
 def type_codes_of(receipts: Receipts) -> NDArray[np.int64]:

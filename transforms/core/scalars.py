@@ -17,6 +17,7 @@ Row = dict[str, Any]
 
 MAX_ROW_DEPTH = 200
 
+_AS_THEY_ARE = frozenset({str, int, float, bool, type(None)})
 _UUID_BYTES = 16
 _EPOCH = dt.datetime(1970, 1, 1)
 _NANOS = 1_000_000_000
@@ -94,10 +95,10 @@ def text_or_base64(data: bytes) -> str:
 
 def plain(value: Any) -> Any:
     """Convert any Python value to JSON values. Raises TypeError for one that has no such form."""
-    if value is None or type(value) in (str, int, float, bool):
+    if type(value) in _AS_THEY_ARE:
         return value
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+    if type(value) is dict or isinstance(value, Mapping):
+        return {str(k): v if type(v) in _AS_THEY_ARE else plain(v) for k, v in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if isinstance(value, dt.date | dt.time):
@@ -120,9 +121,6 @@ def plain(value: Any) -> Any:
 def short_float(value: float) -> float:
     """A 32-bit float as the shortest decimal that names it: 1.1, not 1.100000023841858."""
     return float(str(np.float32(value)))
-
-
-_AS_THEY_ARE = (str, int, float, bool, type(None))
 
 
 def json_value(

@@ -14,6 +14,10 @@ SAMPLED_TYPES = 50
 _MOST_CURRENCIES = 300
 
 
+ReshapedType = tuple[str, bool]
+"""A type that `reshape` gave to an event, and whether that event was not the first."""
+
+
 class Names(set[str]):
     """A set that stops growing once it has about MAX_NAMES."""
 
@@ -79,6 +83,8 @@ class Tally:
 
     # The valid events.
     event_types: Counter[str] = field(default_factory=Counter)
+    reshaped_types: set[tuple[str, ReshapedType]] = field(default_factory=set)
+    """What each input's `reshape` has given."""
     days: Counter[int] = field(default_factory=Counter)
     time_range: tuple[int, int] | None = None
     properties: Counter[tuple[str, str, str]] = field(default_factory=Counter)
@@ -182,6 +188,13 @@ class Tally:
         for name, count in counts.items():
             has_room = name in self.event_types or len(self.event_types) < MAX_NAMES
             self.event_types[name if has_room else OTHER_TYPES] += count
+
+    def note_reshaped(self, input_name: str, types: Iterable[ReshapedType]) -> None:
+        if len(self.reshaped_types) < MAX_NAMES:
+            self.reshaped_types.update((input_name, one) for one in types)
+
+    def reshaped_by(self, input_name: str) -> set[ReshapedType]:
+        return {one for owner, one in self.reshaped_types if owner == input_name}
 
     def note_properties(self, counts: Mapping[tuple[str, str, str], int]) -> None:
         has_room = len(self.properties) < 2 * MAX_NAMES

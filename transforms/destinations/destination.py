@@ -15,8 +15,10 @@ from typing import Any, ClassVar, NamedTuple
 from urllib.parse import quote_plus
 
 from ampfill.transforms.core.arrays import Mask
+from ampfill.transforms.core.columns import texts
+from ampfill.transforms.core.columns.column import Column
 from ampfill.transforms.core.columns.scope import Scope
-from ampfill.transforms.core.columns.texts import Texts
+from ampfill.transforms.core.columns.texts import Coded, Texts
 from ampfill.transforms.core.event_table import EventTable
 from ampfill.transforms.core.events import Events
 from ampfill.transforms.core.scalars import Row
@@ -274,6 +276,11 @@ class Destination(ABC):
     @abstractmethod
     def bodies_of(self, table: EventTable, scope: Scope) -> Texts:
         """Write the body of each valid event. The scope refuses those that can have none."""
+
+    def with_sessions(self, bodies: Texts, starts: Column) -> Texts:
+        """Add a session to each body that `starts` has one for."""
+        members = texts.wrapped(b',"session_id":', starts.store.json, b"")
+        return texts.side_by_side(texts.trimmed(bodies, 0, 1), Coded(members, starts.codes), b"}")
 
     @abstractmethod
     def payload(self, events: Events, key: Secret, now: float) -> Payload: ...

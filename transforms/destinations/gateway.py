@@ -6,6 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 from ampfill.transforms.core import fields, jsontext
+from ampfill.transforms.core.columns import texts
+from ampfill.transforms.core.columns.column import Column
 from ampfill.transforms.core.columns.scope import Scope
 from ampfill.transforms.core.columns.texts import Texts
 from ampfill.transforms.core.errors import Refused
@@ -92,6 +94,13 @@ class Gateway(Destination):
             names = map(event.get("event_properties", {}).get, ("name", "page_title", "title"))
             page_name = str(next(filter(None, names), event["event_type"]))
         return _message(event, insert_id, page_name)
+
+    def with_sessions(self, bodies: Texts, starts: Column) -> Texts:
+        messages = list(map(jsontext.loads, texts.to_list(bodies)))
+        for message, start in zip(messages, starts.to_list(), strict=True):
+            if start is not None:
+                message.setdefault("context", {})[_CONTEXT_PLACES["session_id"]] = start
+        return texts.texts_of(list(map(jsontext.canonical, messages)))
 
     def revenue_of(self, event: Row) -> tuple[str, float]:
         properties = _properties(event)

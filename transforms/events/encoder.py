@@ -8,13 +8,13 @@ import msgspec
 import numpy as np
 
 from ampfill.transforms.core import fields
-from ampfill.transforms.core.arrays import Indexes, Mask, indexes_of
+from ampfill.transforms.core.arrays import Indexes, Mask, indexes_of, mask_at
 from ampfill.transforms.core.columns.column import column_of
 from ampfill.transforms.core.columns.projection import UsedPaths
 from ampfill.transforms.core.columns.scope import Scope, Warn
 from ampfill.transforms.core.dead_letters import DeadLetter, Origin
 from ampfill.transforms.core.doubts import REPEATS, Doubt, Notice
-from ampfill.transforms.core.errors import Refused
+from ampfill.transforms.core.errors import Refused, UsageError
 from ampfill.transforms.core.event_table import EventTable
 from ampfill.transforms.core.events import NO_EVENTS, Events, Hint
 from ampfill.transforms.core.names import NamePatterns
@@ -24,11 +24,13 @@ from ampfill.transforms.core.scalars import plain
 from ampfill.transforms.core.suppressed import NOBODY, Suppressed
 from ampfill.transforms.core.tally import Tally
 from ampfill.transforms.events.mapper import Mapper
-from ampfill.transforms.events.mapping.loading import load_mapping
+from ampfill.transforms.events.mapping.loading import load_mapping, review_mapping
+from ampfill.transforms.events.mapping.python.mappings import ReshapedMapping
 from ampfill.transforms.events.mending import clear_new_rows, look_for_traps
 from ampfill.transforms.events.people.audience import Audience
 from ampfill.transforms.events.people.sensitive import EMAILS, SECRETS, PersonalData, look_for_leaks
 from ampfill.transforms.events.properties import Properties
+from ampfill.transforms.events.reshaping import Reshaper, blaming_reshape, is_of_reshape
 from ampfill.transforms.events.settings import EventSettings
 from ampfill.transforms.events.statistics import Sampler, count_names, count_times
 from ampfill.transforms.events.validator import Validator
@@ -60,11 +62,14 @@ class Encoder:
         self._personal = PersonalData()
         self._used_paths = UsedPaths()
         if mapping.kind == "events":
-            self._writer = EventWriter(settings, settings.destination)
+            self._writer = EventWriter(settings, settings.destination, bool(mapping.session_gap))
         else:
             self._writer = ProfileWriter(settings, is_group=mapping.kind == "groups")
             settings = settings.for_any_time()
         self._validator = Validator(settings, warn)
+        self._reshaper = (
+            Reshaper(mapping.code, settings, warn) if isinstance(mapping, ReshapedMapping) else None
+        )
 
     def encode(self, given: RowSet | Unparsed) -> Encoded:
         self._warn.tally, self._letters, self._if_most = Tally(), [], []
@@ -115,7 +120,7 @@ class Encoder:
                 return NO_EVENTS
             if are_profiles:
                 return resent_profiles(rows)
-            events, letters = resent_messages(rows, destination)
+            events, letters = resent_messages(rows, destination, bool(self.mapping.session_gap))
             self._letters += letters
             return events
         return self._mapped(rows)
@@ -130,19 +135,61 @@ class Encoder:
         valid = indexes_of(scope.is_open)
         self._warn.tally.filtered += len(table) - len(valid) - len(scope.refusals)
         table.keep(valid)
-        events = self._encode_valid(table, scope.over(valid), rows) if len(table) else NO_EVENTS
+        events = NO_EVENTS
+        if len(table):
+            table, events = self._encode_valid(table, scope.over(valid), rows)
         self._refuse_events(rows, given, scope.refusals)
         return self._examined(table, events, rows) if events else NO_EVENTS
 
-    def _encode_valid(self, table: EventTable, scope: Scope, rows: RowSet) -> Events:
+    def _encode_valid(
+        self, table: EventTable, scope: Scope, rows: RowSet
+    ) -> tuple[EventTable, Events]:
         if not self.mapping.names_identical_rows:
             table.hint(np.ones(len(table), bool), Hint.MAY_BE_LINE_ITEM)
         if self.mapping.keeps_identical_rows:
             _salt_by_position(table, rows)
-        finish = (lambda table: None) if _were_encoded(rows) else self.mapping.finish
-        return self._writer.encode(
-            table, scope, replace(rows, origin=self._origin_of(rows)), finish
-        )
+        self._writer.identify(table)
+        if not _were_encoded(rows):
+            self.mapping.finish(table)
+        rows = replace(rows, origin=self._origin_of(rows))
+        if self._reshaper and not rows.replay:
+            return self._reshaped(self._reshaper, table, scope, rows)
+        return table, self._writer.encode(table, scope, rows)
+
+    def _reshaped(
+        self, reshaper: Reshaper, given: EventTable, scope: Scope, rows: RowSet
+    ) -> tuple[EventTable, Events]:
+        """Encode what the code makes of each event. If one of those fails, none of them goes."""
+        table, sources = reshaper.apply(given, scope, rows)
+        tally, has_events = self._warn.tally, mask_at(sources, len(given))
+        tally.filtered += int(np.sum(scope.active() & ~has_events))
+        tally.fanned_out += len(table) - int(has_events.sum())
+        reshaper.clean(table, own := Scope(len(table), self._warn))
+        valid = indexes_of(self._unless_a_sibling_fails(own, scope.over(sources)))
+        table.keep(valid)
+        if not len(sources := sources[valid]):
+            return table, NO_EVENTS
+        reshaper.identify(table, sources, given["insert_id"].is_present()[sources])
+        own = Scope(len(table), self._warn)
+        if self._audience.suppresses:
+            self._audience.leave_out_suppressed((table["user_id"], table["device_id"]), own)
+            tally.filtered += int(np.sum(~own.is_open))
+        events = self._writer.encode(table, own, rows)
+        goes = self._unless_a_sibling_fails(own, scope.over(sources))[own.is_open]
+        table.keep(indexes_of(goes))
+        return table, events.only(goes)
+
+    def _unless_a_sibling_fails(self, own: Scope, sources: Scope) -> Mask:
+        """Refuse the sources of refused events, and mark the events that still go.
+
+        A source and all that was made of it then count as one dead letter.
+        """
+        before = len(sources.refusals)
+        for place, refusal in own.refusals.items():
+            sources.refuse_place(place, blaming_reshape(refusal))
+        lost = len(own.refusals) + int(np.sum(own.is_open & ~sources.active()))
+        self._warn.tally.fanned_out -= lost - (len(sources.refusals) - before)
+        return own.is_open & sources.active()
 
     def _origin_of(self, rows: RowSet) -> Origin:
         """Return the rows' origin, with all that reading and mapping have shown about them."""
@@ -185,6 +232,12 @@ class Encoder:
 
     def _refuse_events(self, rows: RowSet, table: EventTable, refusals: dict[int, Refused]) -> None:
         at = np.array(sorted(refusals), np.intp)
+        if self._reshaper and not rows.replay:
+            # The code may need the row. Its other events keep their ids, and so do not go twice.
+            of_rows, firsts = np.unique(table.rows[at], return_index=True)
+            self._warn.tally.fanned_out -= len(at) - len(firsts)
+            self._refuse_rows(rows, of_rows, [refusals[n] for n in at[firsts].tolist()])
+            return
         # Its siblings are sent, so a replay must not map the whole row again.
         is_alone = (np.bincount(table.rows)[table.rows[at]] > 1) | bool(rows.replay)
         whole, alone = at[~is_alone], at[is_alone]
@@ -234,6 +287,17 @@ def _salt_by_position(table: EventTable, rows: RowSet) -> None:
         strict=True,
     )
     table.salt = column_of([f"{salt or ''}\n{name}\n{at}\n{place}" for salt, at, place in given])
+
+
+def review_input(settings: EventSettings, sample: RowSet) -> list[str]:
+    """Describe the mapping in lines for the user. Raises UsageError if it plainly does not fit."""
+    lines = review_mapping(settings, sample)
+    if settings.mapping.base and not sample.replay:
+        letters = Encoder(settings).encode(sample).letters
+        failures = [one.message for one in letters if is_of_reshape(one)]
+        if len(failures) == len(sample) > 1:
+            raise UsageError(f"All of the first rows fail in reshape. {failures[0]}")
+    return lines
 
 
 def new_worker(

@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 
 from ampfill.transforms.core import fields, jsontext
-from ampfill.transforms.core.arrays import Mask, indexes_of, mask_at
+from ampfill.transforms.core.arrays import Indexes, Mask, indexes_of, mask_at
 from ampfill.transforms.core.clock import DAY_MS
 from ampfill.transforms.core.columns.builders import numbers, objects_or_nulls
 from ampfill.transforms.core.columns.canonical import DOUBTFUL
@@ -44,20 +44,25 @@ _BOT = re.compile(
 
 def mend(table: EventTable, scope: Scope, settings: EventSettings) -> None:
     """Mend valid events. The scope leaves out those that then have nothing left to do."""
-    if table.has_own_time and settings.price_as_property:
-        has_price = table["price"].is_present()
-        move_to_properties(table, scope, has_price, "price", "quantity")
+    if table.has_own_time:
+        mend_fields(table, scope, settings)
     if table.has_own_time and settings.skip_user_properties_sync:
         _skip_sync(table, np.ones(len(table), bool))
-    if table.has_own_time and settings.destination.rules.keeps_profiles:
-        _mend_sessions(table, scope)
-        _mend_products(table, scope)
-        _mend_user_agents(table, scope)
     if settings.excluded:
         _exclude(table, settings.excluded)
     if table.has_own_time and settings.destination.rules.keeps_profiles:
         _protect_profiles(table, scope, settings)
         _without_operators(table, scope)
+
+
+def mend_fields(table: EventTable, scope: Scope, settings: EventSettings) -> None:
+    """Correct the fields that Amplitude would misread, or make properties of them."""
+    if settings.price_as_property:
+        move_to_properties(table, scope, table["price"].is_present(), "price", "quantity")
+    if settings.destination.rules.keeps_profiles:
+        _mend_sessions(table, scope)
+        _mend_products(table, scope)
+        _mend_user_agents(table, scope)
 
 
 def count_for(scope: Scope, kind: str, examples: Column, applies: Mask) -> None:
@@ -73,6 +78,11 @@ def have_profile_fields(table: EventTable) -> Mask:
     return found
 
 
+def may_be_starts(sessions: Indexes, times: Indexes) -> Mask:
+    ages = times - sessions
+    return (ages >= -_CLOCK_DRIFT_MS) & (ages <= _LONGEST_SESSION_MS)
+
+
 def _mend_sessions(table: EventTable, scope: Scope) -> None:
     """Make each session_id a start in milliseconds, as Amplitude expects.
 
@@ -85,8 +95,7 @@ def _mend_sessions(table: EventTable, scope: Scope) -> None:
     starts = np.choose(
         unit, [ticks.clip(0, FEWEST_OF_UNIT[0]) * 1000, ticks, ticks // 10**3, ticks // 10**6]
     )
-    ages = table["time"].integers() - starts
-    is_start = (ages >= -_CLOCK_DRIFT_MS) & (ages <= _LONGEST_SESSION_MS)
+    is_start = may_be_starts(starts, table["time"].integers())
     is_other = given.is_present() & ~is_start & (ticks != _NO_SESSION)
     is_scaled = given.is_present() & is_start & (starts != ticks)
     count_for(scope, "session_id_not_a_time", given, is_other)
@@ -110,9 +119,7 @@ def _mend_products(table: EventTable, scope: Scope) -> None:
 def _mend_user_agents(table: EventTable, scope: Scope) -> None:
     """Make an app's user agent a property. A bot keeps its own, so that a project can block it."""
     agents = table["user_agent"]
-    clients = agents.map(_client_of)
-    count_for(scope, "bot", agents, clients.is_among("bot"))
-    count_for(scope, "not_a_browser", agents, is_app := clients.is_among("app"))
+    count_for(scope, "not_a_browser", agents, is_app := agents.map(_client_of).is_among("app"))
     move_to_properties(table, scope, is_app, "user_agent")
 
 
@@ -200,7 +207,8 @@ def look_for_traps(table: EventTable, blocks: dict[str, Properties], scope: Scop
     _look_for_lone_fields(table, scope, syncs)
     if not table.has_own_time:
         return
-    types = table["event_type"]
+    types, agents = table["event_type"], table["user_agent"]
+    count_for(scope, "bot", agents, agents.map(_client_of).is_among("bot"))
     is_ignored = table["group_properties"].is_present() & ~types.is_among(fields.GROUP_IDENTIFY)
     table.doubt(is_ignored, Doubt("ignored_group_properties"))
     for block in ("event_properties", "user_properties"):

@@ -3,8 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
+import yaml
+
 from ampfill.transforms.core.clock import DAY_MS
+from ampfill.transforms.core.doubts import Answer
 from ampfill.transforms.core.names import NO_NAMES, NamePatterns
+from ampfill.transforms.core.tally import ReshapedType
 from ampfill.transforms.destinations.destination import Destination
 
 
@@ -17,9 +21,25 @@ class MappingSource:
     text: str = ""
     path: str = ""
     """The absolute path of the mapping's file, if it has one."""
+    base: "MappingSource | None" = None
+    """The preset or the YAML that a Python mapping extends, with the settings that it adds."""
+    modules: tuple[tuple[str, str], ...] = ()
+    """The path and the text of each module beside a Python file that the file imports."""
 
     def stored(self) -> "MappingSource":
-        return MappingSource(self.kind, self.name, self.text, self.path)
+        """Return what a run stores. The modules are left out, as one may hold a password."""
+        return MappingSource(self.kind, self.name, self.text, self.path, self.base)
+
+    def answer(self, meaning: str, setting: str, value: str, replaces: bool = False) -> Answer:
+        """Make the answer that gives this mapping a setting, whose value is written in YAML."""
+        if self.kind == "preset":
+            meaning += ", save this as mapping.yaml and give that as the mapping"
+            return Answer(meaning, f"{{extends: {self.name}, {setting}: {value}}}")
+        meaning += f", add this line to {self.name}" + f", in place of its `{setting}`" * replaces
+        if self.kind == "yaml":
+            return Answer(meaning, f"{setting}: {value}")
+        owner = f"{self.name.split()[-1]}." * (self.kind == "function")
+        return Answer(meaning, f"{owner}{setting} = {yaml.load(value, yaml.BaseLoader)!r}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +71,8 @@ class EventSettings:
     input_name: str = ""
     earlier_columns: tuple[str, ...] = ()
     """The columns that earlier runs saw in a table of profiles."""
+    earlier_types: frozenset[ReshapedType] = frozenset()
+    """What `reshape` gave in earlier runs, if its code has changed since."""
     newest_sent: int = 0
     """The time of the newest event that earlier runs sent from this input."""
 

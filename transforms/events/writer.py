@@ -4,7 +4,6 @@ Profile updates take the same way. So do bodies from dead letters, which go agai
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from ampfill.transforms.core.columns.texts import Texts, side_by_side
 from ampfill.transforms.core.dead_letters import DeadLetter
 from ampfill.transforms.core.errors import Refused
 from ampfill.transforms.core.event_table import EventTable
-from ampfill.transforms.core.events import BESIDE_A_KEY, FACTS, Events, Hint
+from ampfill.transforms.core.events import BESIDE_A_KEY, FACTS, NEEDS_SESSION, Events, Hint
 from ampfill.transforms.core.receipts import (
     RECEIPT,
     IdKind,
@@ -35,16 +34,19 @@ from ampfill.transforms.core.receipts import (
     mixed,
     profile_receipts,
     slots_of,
+    type_codes_of,
 )
 from ampfill.transforms.core.rows import Rank, RowSet
 from ampfill.transforms.core.scalars import Row
 from ampfill.transforms.destinations.destination import Destination
 from ampfill.transforms.events.insert_ids import check_encoder, derive_all, digest_all, from_key
-from ampfill.transforms.events.mending import have_profile_fields, mend
+from ampfill.transforms.events.mending import have_profile_fields, may_be_starts, mend
 from ampfill.transforms.events.settings import EventSettings
 from ampfill.transforms.events.values.times import TimeReader
 
 _LONGEST_CURRENCY = 20
+_SESSION_BYTES = 40
+"""The most that a body grows when it gets its session."""
 
 
 def events_of(
@@ -111,17 +113,16 @@ _AMOUNT_PROPERTIES = ("$revenue", "$price", "revenue")
 
 
 class EventWriter:
-    def __init__(self, settings: EventSettings, destination: Destination) -> None:
+    def __init__(
+        self, settings: EventSettings, destination: Destination, makes_sessions: bool = False
+    ) -> None:
         check_encoder()
+        self._makes_sessions = makes_sessions
         self._settings = settings
         self._destination = destination
 
-    def encode(
-        self, table: EventTable, scope: Scope, rows: RowSet, finish: Callable[[EventTable], None]
-    ) -> Events:
-        """Encode the table's events. Those that the scope refuses on the way leave the table."""
-        self._identify(table)
-        finish(table)
+    def encode(self, table: EventTable, scope: Scope, rows: RowSet) -> Events:
+        """Encode events that have their ids. Those that the scope refuses leave the table."""
         mend(table, scope, self._settings)
         bodies = self._destination.bodies_of(table, scope)
         self._check_sizes(bodies, scope)
@@ -130,7 +131,7 @@ class EventWriter:
             bodies = bodies.take(kept)
         return self._events(table, bodies, rows)
 
-    def _identify(self, table: EventTable) -> None:
+    def identify(self, table: EventTable) -> None:
         """Give each event its id: that of its key, else its own, else one of its content."""
         keyed = Scope(len(table)).where(table.key.is_present())
         ids = keyed.each(from_key, table.key, table["event_type"])
@@ -142,6 +143,7 @@ class EventWriter:
 
     def _check_sizes(self, bodies: Texts, scope: Scope) -> None:
         sizes, most = texts.lengths_of(bodies), self._destination.limits.max_event_bytes
+        sizes = sizes + _SESSION_BYTES * self._makes_sessions
         for place in indexes_of(sizes > most).tolist():
             message = (
                 f"The event is {sizes[place]:,} bytes, and the destination takes {most:,} at most. "
@@ -153,10 +155,23 @@ class EventWriter:
         users, times = table["user_id"], table["time"].integers()
         keys = table["device_id"].otherwise(users)
         kinds = _id_kinds(table, rows)
-        receipts, devices = make_receipts(keys, table.final_id, times, table["event_type"], kinds)
+        is_reshaped = table.detail.is_present().any()
+        receipts, devices = make_receipts(
+            keys,
+            table.final_id,
+            times,
+            table["event_type"],
+            kinds,
+            table.source_type if is_reshaped else None,
+        )
+        _keep_occurrences(receipts, rows, table.rows)
         events = events_of(
             bodies, receipts, rows, table.rows, keys=keys, users=users, times=times, devices=devices
         )
+        if is_reshaped:
+            events.facts["detail"] = table.detail.integers()
+        if self._makes_sessions:
+            events.facts["session"] = _sessions(table["session_id"], times)
         hints = table.hints.integers()
         if table.key.is_present().any():  # A key alone says which rows are one.
             hints = hints & BESIDE_A_KEY.value
@@ -181,6 +196,21 @@ class EventWriter:
             have_profile_fields(table) | is_identify & table["groups"].is_present()
         )
         return sets * Hint.SETS_USER_PROPERTIES.value | changes * Hint.CHANGES_PROFILE.value
+
+
+def _sessions(own: Column, times: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Say what events bring to the making of sessions. An id that is no start, like -1, gives 0."""
+    starts = own.integers().clip(0)
+    return np.where(own.is_present(), starts * may_be_starts(starts, times), NEEDS_SESSION)
+
+
+def _keep_occurrences(receipts: Receipts, rows: RowSet, at: Indexes) -> None:
+    """Give replayed events their letters' occurrences, as a body lacks the type that it had."""
+    if rows.replay and rows.replay.receipts:
+        stored = np.frombuffer(b"".join(rows.replay.receipts), RECEIPT)[at]
+        is_same = (stored["low"] == receipts["low"]) & (stored["day"] == receipts["day"])
+        is_same &= (type_codes_of(stored) == type_codes_of(receipts)) & (id_kinds_of(stored) > 0)
+        receipts["occurrence"][is_same] = stored["occurrence"][is_same]
 
 
 def _id_kinds(table: EventTable, rows: RowSet) -> int | Indexes:
@@ -210,7 +240,7 @@ class ProfileWriter(EventWriter):
         self._kind = IdKind.GROUP if is_group else IdKind.USER
         self._properties = "group_properties" if is_group else "user_properties"
 
-    def _identify(self, table: EventTable) -> None:
+    def identify(self, table: EventTable) -> None:
         table.final_id = constant(fields.PENDING_ID, len(table))
 
     def _events(self, table: EventTable, bodies: Texts, rows: RowSet) -> Events:
@@ -262,7 +292,9 @@ def _first_text(bodies: Column, *names: str) -> Column:
     return bodies.map(lambda body: next((str(body[n]) for n in names if body.get(n)), None))
 
 
-def resent_messages(rows: RowSet, destination: Destination) -> tuple[Events, list[DeadLetter]]:
+def resent_messages(
+    rows: RowSet, destination: Destination, makes_sessions: bool
+) -> tuple[Events, list[DeadLetter]]:
     """Make events of dead letters' bodies that have another form, such as the gateway's."""
     scope = Scope(len(rows))
     found = scope.each(lambda body: _identity(body, destination), rows.cells)
@@ -280,6 +312,8 @@ def resent_messages(rows: RowSet, destination: Destination) -> tuple[Events, lis
     events = events_of(bodies.json(), receipts, rows, at, keys=keys, users=users, times=times)
     events = _with_doubts_of(rows.take(at), events)
     events.facts["hints"] = bodies.child("type").is_among("identify") * Hint.CHANGES_PROFILE.value
+    if makes_sessions:
+        events.facts["session"] = _sessions(bodies.child("context").child("sessionId"), times)
     letters = [
         DeadLetter(
             "deliver",

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from ampfill.transforms.core.tally import Tally
+from ampfill.transforms.core.tally import ReshapedType, Tally
 from ampfill.transforms.ledger.folder import FORMAT_VERSION, Versioned, check_version, damaged
 from ampfill.transforms.runtime import storage
 
@@ -43,6 +43,14 @@ class WholeReading(msgspec.Struct, frozen=True, array_like=True):
     """How many of its events were delivered, already sent or merged."""
     since: str
     """The id of the earliest run whose events from this path were all still there."""
+
+
+class Reshaped(msgspec.Struct, frozen=True, array_like=True):
+    """What `reshape` gave when a run last sent."""
+
+    rules: str
+    """The `rules` of that run's `RowFilter`, which change with the code."""
+    types: frozenset[ReshapedType]
 
 
 class InputRecord(msgspec.Struct, omit_defaults=True):
@@ -81,6 +89,7 @@ class InputRecord(msgspec.Struct, omit_defaults=True):
     """That table's id, and the last of its commits that had removed rows."""
     date_order: str | None = None
     whole: WholeReading | None = None
+    reshaped: Reshaped | None = None
 
     @property
     def key(self) -> tuple[str, str, str]:
@@ -182,6 +191,7 @@ def _latest(readings: Iterable[InputRecord]) -> list[InputRecord]:
             reading.sent |= before.sent
             reading.columns = reading.columns or before.columns
             reading.date_order = reading.date_order or before.date_order
+            reading.reshaped = reading.reshaped or before.reshaped
             reading.beginning = reading.beginning or before.beginning
             if reading.cursor is None and before.scope.covers(reading.scope):
                 reading.cursor = before.cursor
@@ -227,8 +237,10 @@ def as_ended(planned: InputRecord, tally: Tally, is_complete: bool) -> InputReco
     path, name = planned.path, planned.input
     is_read, was_sent = is_complete and not planned.is_partial, path in paths_sent(tally)
     can_finish = planned.version or (planned.is_profiles and not planned.cursor_type)
+    types = frozenset(tally.reshaped_by(name) if was_sent else ())
     return msgspec.structs.replace(
         planned,
+        reshaped=Reshaped(planned.scope.rules, types) if types else None,
         sent=was_sent,
         finished=bool(can_finish) and is_read and path not in tally.files_to_retry,
         columns=_columns_of(planned, tally) if is_read else planned.columns,

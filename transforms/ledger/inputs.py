@@ -15,6 +15,7 @@ from msgspec.structs import replace
 from xxhash import xxh3_64_hexdigest
 
 from ampfill.transforms.core.names import listed
+from ampfill.transforms.core.tally import ReshapedType
 from ampfill.transforms.ledger.history import InputRecord, RowFilter
 from ampfill.transforms.runtime import storage
 from ampfill.transforms.runtime.protocols import Position
@@ -33,6 +34,8 @@ class Learnt(NamedTuple):
     """The columns that a table of profiles had when it was last read."""
     date_order: str | None = None
     newest_event: int = 0
+    types: frozenset[ReshapedType] = frozenset()
+    """What `reshape` gave under its last code, unless that is also today's."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,10 +106,13 @@ class InputSpec:
 
         ours = [one for one in reversed(readings) if is_ours(one)]
         orders = (one.date_order for one in ours if not one.mapping.endswith(REPLAYED))
+        reshaped = [one.reshaped for one in ours if one.reshaped]
+        edited = (one for one in reshaped if one.rules == reshaped[0].rules != self.scope.rules)
         return Learnt(
             next((one.columns for one in ours if one.columns), ()),
             next(filter(None, orders), None),
             max((one.newest_event or 0 for one in ours), default=0),
+            frozenset(kind for one in edited for kind in one.types),
         )
 
     def record(self, path: str, run_id: str) -> InputRecord:
@@ -173,6 +179,7 @@ class InputSpec:
 
 
 READING_RULE = "the reading flags"
+_IMPORTED_RULE = "the code that it imports"
 FLAG_RULES = ("--timezone", "--time_format")
 
 
@@ -258,7 +265,8 @@ def _difference(
 ) -> list[str] | None:
     if reading.rules == spec.rules_without_encoding:
         return None
-    names = dict.fromkeys([*spec.rules, *reading.rules])
+    # Code that was installed elsewhere, or that an earlier release imported, left no fingerprint.
+    names = dict.fromkeys([*(n for n in spec.rules if n != _IMPORTED_RULE), *reading.rules])
     changed = [n for n in names if n not in ignored and spec.rules.get(n) != reading.rules.get(n)]
     return changed or None
 

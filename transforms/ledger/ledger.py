@@ -30,6 +30,7 @@ from ampfill.transforms.ledger.receipts.in_flight import clear_notes, earlier_no
 from ampfill.transforms.ledger.receipts.journal import Journal
 from ampfill.transforms.ledger.receipts.lookup import OwnReceipts, ReceiptLookup
 from ampfill.transforms.ledger.receipts.upkeep import compact_profiles, merge_small_files
+from ampfill.transforms.ledger.sessions import StoredSessions
 from ampfill.transforms.ledger.suppression import suppressed_ids
 from ampfill.transforms.runtime import storage
 from ampfill.transforms.runtime.context import RunContext
@@ -71,6 +72,11 @@ class Ledger:
         return storage.join(self.folder, "orders")
 
     @property
+    def sessions(self) -> StoredSessions:
+        folder = storage.join(self.folder, "sessions")
+        return StoredSessions(folder, self._staged(folder) if self.sends else None, self.run_id)
+
+    @property
     def history(self) -> History:
         return History(self.folder, self.run_id)
 
@@ -98,7 +104,7 @@ class Ledger:
             note_types(self.folder, tally.event_types if has_events else ())
             if not all(spec.rules for spec in self.inputs.values()):
                 self.history.note_columns(tally)
-            for folder in (self._receipts, self._orders):
+            for folder in (self._receipts, self._orders, self.sessions.folder):
                 paths = [entry.path for entry in storage.settled_files_in(self._staged(folder))]
                 storage.move(paths, [storage.join(folder, storage.name_of(one)) for one in paths])
 
@@ -149,8 +155,8 @@ class Ledger:
                 records += [spec.replay_record(path, self.run_id) for path in paths_sent(tally)]
             self.history.end(records, plans)
             if is_complete and not self.resend:
-                merge_small_files(self._receipts, self.run_id)
-                merge_small_files(self._orders, self.run_id)
+                for folder in (self._receipts, self._orders, self.sessions.folder):
+                    merge_small_files(folder, self.run_id)
             if is_complete:
                 merge_type_notes(self.folder)
                 compact_profiles(self._receipts, self.run_id)

@@ -1,30 +1,21 @@
 """The elements of someone else's PCollection, as a run's input.
 
-Each element becomes a line of JSON, with the values that a Parquet export of it would give. A
-bundle's lines are packed into blocks, as Beam's cost is by the element.
+A bundle's elements are packed into blocks of JSON Lines, as Beam's cost is by the element.
 """
 
-import dataclasses
-import json
-import reprlib
 from collections import Counter
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Set
+from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass
-from enum import Enum
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import apache_beam as beam
-import msgspec
 import numpy as np
 from apache_beam.transforms.window import GlobalWindows
-from apache_beam.utils.timestamp import Timestamp
 
-from ampfill.transforms.core import scalars
 from ampfill.transforms.core.dead_letters import NO_POSITION, DeadLetter, Origin
-from ampfill.transforms.core.errors import Refused, UsageError
+from ampfill.transforms.core.errors import UsageError
 from ampfill.transforms.core.rows import RowSet, Unparsed, keys_of
-from ampfill.transforms.core.scalars import Row, json_value
 from ampfill.transforms.core.tally import Tally
 from ampfill.transforms.read.formats.file_part import (
     BYTES_PER_SET,
@@ -34,7 +25,7 @@ from ampfill.transforms.read.formats.file_part import (
 )
 from ampfill.transforms.read.formats.json_lines import parse_block
 from ampfill.transforms.read.input import InputRequest
-from ampfill.transforms.read.streams.stream import MAX_ROW_BYTES
+from ampfill.transforms.read.objects import Keys, line_of
 from ampfill.transforms.runtime.context import RunContext
 from ampfill.transforms.runtime.stage import (
     Outputs,
@@ -47,116 +38,10 @@ from ampfill.transforms.runtime.stage import (
 )
 from ampfill.transforms.runtime.storage import Entry
 
-Notes = Counter[str]
-
-_PLAIN = frozenset({str, int, float, bool, type(None)})
-_TEXT = frozenset({str})
-_encode, _decode = msgspec.json.Encoder().encode, msgspec.json.Decoder().decode
-
-
-def line_of(element: Any, notes: Notes) -> tuple[bytes, tuple[str, ...]]:
-    """Write an element as a line of JSON, and list its keys. Raises Refused."""
-    kind: Any = type(element)
-    if not (fields_of := _fields_getter(kind)):
-        raise Refused(
-            "invalid_row",
-            f"The element is of the type {kind.__name__}. Make it a dict, a named tuple or a "
-            "beam.Row first.",
-        )
-    try:
-        row = _object(fields_of(element), notes)
-        return _text(row), tuple(row)
-    except RecursionError:
-        message = "The row holds itself, or is nested too deeply. Make it flatter."
-        raise Refused("row_too_deep", message) from None
-    except (TypeError, ValueError) as error:
-        message = f"The row cannot be written as JSON: {error}. Convert that value first."
-        raise Refused("invalid_row", message) from None
-
-
-def _text(row: Row) -> bytes:
-    """Write a row as JSON text that keeps NaN and lone surrogates, so the reader can warn.
-
-    msgspec would write NaN as null, and no lone surrogate.
-    """
-    try:
-        line = _encode(row)
-        if b"null" not in line or _decode(line) == row:
-            return line
-    except (ValueError, msgspec.MsgspecError):
-        pass
-    return json.dumps(row).encode()
-
-
-@lru_cache(maxsize=1_000)
-def _fields_getter(kind: type) -> Callable[[Any], dict[Any, Any]] | None:
-    if issubclass(kind, Mapping):
-        return dict
-    if dataclasses.is_dataclass(kind):
-        names = [field.name for field in dataclasses.fields(kind)]
-        return lambda record: {name: getattr(record, name) for name in names}
-    return getattr(kind, "_asdict", None)
-
-
-def _object(fields: dict[Any, Any], notes: Notes) -> Row:
-    """Convert a copy of a record's fields to JSON values, in place."""
-    if not _PLAIN.issuperset(map(type, fields.values())):
-        for key, value in fields.items():
-            if type(value) not in _PLAIN:
-                fields[key] = _value(value, notes)
-    if _TEXT.issuperset(map(type, fields)):
-        return fields
-    return {str(_value(key, notes)): value for key, value in fields.items()}
-
-
-def _list(items: Iterable[Any], notes: Notes) -> list[Any]:
-    return [item if type(item) in _PLAIN else _value(item, notes) for item in items]
-
-
-def _value(value: Any, notes: Notes) -> Any:
-    kind: Any = type(value)
-    return _converter(kind)(value, notes)
-
-
-@lru_cache(maxsize=1_000)
-def _converter(kind: type) -> Callable[[Any, Notes], Any]:
-    if fields_of := _fields_getter(kind):
-        return lambda record, notes: _object(fields_of(record), notes)
-    if kind.__name__ in ("NaTType", "NAType"):  # pandas' words for no value
-        return lambda value, notes: None
-    found = (convert for kinds, convert in _CONVERTERS if issubclass(kind, kinds))
-    return next(found, partial(json_value, unknown=_refuse))
-
-
-_CONVERTERS: list[tuple[Any, Callable[[Any, Notes], Any]]] = [
-    (list | tuple | np.ndarray, _list),
-    (Set, lambda items, notes: sorted(_list(items, notes), key=repr)),
-    (Enum, lambda member, notes: _value(member.value, notes)),
-    (Timestamp, lambda time, notes: scalars.timestamp_text(time.micros, 1_000_000, utc=True)),
-    (np.float32, lambda number, notes: scalars.short_float(number)),
-    (np.datetime64, lambda time, notes: _value(time.astype("M8[us]").item(), notes)),
-    (np.timedelta64, lambda span, notes: _value(span.astype("m8[us]").item(), notes)),
-]
-
-
-def _refuse(value: object) -> str:
-    """Refuse a value of an unknown type.
-
-    Its text could hold an address, and change the id each time.
-    """
-    raise TypeError(f"it holds a value of the type {type(value).__name__}")
-
-
 SAMPLES = "samples"
 _SAMPLED_ROWS = 500
 _SAMPLED_BYTES = 2_000_000
 _LETTERS_PER_ELEMENT = 500
-
-_SHOWN = reprlib.Repr()
-_SHOWN.maxdict = _SHOWN.maxlist = _SHOWN.maxtuple = 200
-_SHOWN.maxstring = _SHOWN.maxother = 10_000
-
-Keys = tuple[str, ...]
 
 
 class FirstRows(NamedTuple):
@@ -196,15 +81,9 @@ class PackFn(StageFn):
         self._has_dicts = False
 
     def process(self, element: Any) -> Iterable[Any]:
-        try:
-            line, keys = line_of(element, self._notes)
-        except Refused as refusal:
-            text = _SHOWN.repr(element).encode(errors="backslashreplace")
-            return self._refuse(
-                self._part.letter(refusal.reason, refusal.message, "row", None, text)
-            )
-        if len(line) > MAX_ROW_BYTES:
-            return self._refuse(self._part.oversize("row", NO_POSITION, line))
+        if isinstance(written := line_of(element, self._notes, self._part), DeadLetter):
+            return self._refuse(written)
+        line, keys = written
         self._has_dicts |= isinstance(element, dict)
         self._firsts.setdefault(keys, line)
         self._lines.append(line)

@@ -13,6 +13,7 @@ from ampfill.transforms.core.tally import Tally
 from ampfill.transforms.read.formats.file_part import ReadSettings
 from ampfill.transforms.runtime.context import RunContext
 from ampfill.transforms.runtime.protocols import InputHistory, KeyLoader
+from ampfill.transforms.runtime.spool import Spool
 from ampfill.transforms.runtime.stage import Outputs, StageFn, StageTransform, run_stage
 from ampfill.transforms.runtime.storage import Entry
 
@@ -71,6 +72,7 @@ class InputRequest:
     """Picks, by their names, the files or tables that need no reading, as others replace them."""
     read_time: ReadTime | None = None
     history: InputHistory | None = None
+    spool: Spool | None = None
     now: float = 0
 
     def check_for_table(self) -> None:

@@ -1,10 +1,11 @@
 """What one stage needs of another. The graph passes these in, so stages import no other stage."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Protocol
 
 from ampfill.transforms.core.arrays import Mask
 from ampfill.transforms.core.events import Events
+from ampfill.transforms.core.sessions import Spans
 from ampfill.transforms.core.suppressed import Suppressed
 from ampfill.transforms.core.tally import Tally
 from ampfill.transforms.destinations.destination import Secret
@@ -40,6 +41,16 @@ class SuppressionList(Protocol):
 
     def suppressed(self) -> Suppressed:
         """Load the suppressed ids. Raises RunStopped."""
+
+
+class SessionStore(Protocol):
+    """The ledger, as the stage that makes sessions sees it. Both methods may raise RunStopped."""
+
+    def find(self, slots: range, first: int, last: int, take: Callable[[Spans], None]) -> None:
+        """Pass on, in parts, the stored sessions that reach between two times."""
+
+    def note(self, sessions: Spans) -> None:
+        """Store sessions, once the verdict lets the run send."""
 
 
 class RunOpener(Protocol):

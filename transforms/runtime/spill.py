@@ -104,25 +104,27 @@ class Shuffle:
         if not self._offsets:
             yield range(self._edges[0], self._edges[-1]), concat_records(self._held, self._kind)
             return
+        for slots in self.ranges(at_once):
+            yield slots, concat_records(list(self.read(slots)), self._kind)
+
+    def ranges(self, at_once: int) -> Iterator[range]:
+        """Cut the slots into ranges of about `at_once` records, of which there must be some."""
         self._write()
         sizes = np.diff(sum(self._offsets)) // self._kind.itemsize
         start, count = self._edges[0], 0
         for stop, size in zip(self._edges[1:], sizes, strict=True):
             if (count := count + size) >= at_once or stop == self._edges[-1]:
-                yield (
-                    range(start, stop),
-                    concat_records(list(self.read(range(start, stop))), self._kind),
-                )
+                yield range(start, stop)
                 start, count = stop, 0
 
-    def read(self, slots: range) -> Iterator[Receipts]:
-        """Yield, in parts, the records of a range that a like shuffle's `by_slots` has given."""
+    def read(self, slots: range, part_bytes: int = _READ_BYTES) -> Iterator[Receipts]:
+        """Yield, in parts, the records of a range that this shuffle or a like one has given."""
         self._write()
         first, last = self._edges.searchsorted([slots.start, slots.stop])
         data = bytearray()
         for offsets in self._offsets:
             data += self._spill.read(Page(offsets[first], offsets[last] - offsets[first]))
-            if len(data) >= _READ_BYTES:
+            if len(data) >= part_bytes:
                 yield np.frombuffer(data, self._kind)
                 data = bytearray()
         yield np.frombuffer(data, self._kind)

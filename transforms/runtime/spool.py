@@ -63,6 +63,13 @@ class Spool:
         with file.lock:
             return file.spill.read(ref)
 
+    def kept(self, ref: SpoolRef, spill: Spill) -> Page:
+        """Keep a ref for `again`. A partition may not fit in memory, and may be given only once."""
+        return ref if isinstance(ref, Page) else spill.put_bytes(ref)
+
+    def again(self, page: Page, spill: Spill) -> SpoolRef:
+        return page if self.is_in_process else spill.read(page)
+
     def events(self, waiting: Waiting) -> Events:
         events = unpacked(self.read(waiting.ref))
         if waiting.wanted is None:

@@ -15,6 +15,7 @@ from ampfill.transforms.core.doubts import (
     ACROSS_FILES,
     LIKE_THE_OTHER,
     OUTCOMES,
+    RENAMED_EVENTS,
     REPEATS,
     UPDATED_TABLE,
     USER_OR_DEVICE,
@@ -80,7 +81,7 @@ def judge(tally: Tally, settings: VerdictSettings, has_sent: bool) -> Verdict:
         is_odd = (
             _are_few(some.count, verdict.events) or 0 < valid <= _FEW * tally.event_types.total()
         )
-        if has_sent and is_odd and kind != UPDATED_TABLE.kind:
+        if has_sent and is_odd and kind not in (UPDATED_TABLE.kind, RENAMED_EVENTS):
             verdict.events = max(verdict.events - doubted.pop(kind).count, 0)
             for key, (_, doubt) in verdict.rulings.items():
                 if doubt.kind == kind:
@@ -131,6 +132,9 @@ def _rulings(
             is_shown = tally.ids_in_both_roles or doubt.subject in tally.sure_subjects
             may_be_sent = has_sent and doubt.subject == LIKE_THE_OTHER
             ruling = Ruling("ask", doubt) if is_shown or may_be_sent else None
+        elif doubt.kind == RENAMED_EVENTS:
+            has_lost = settings.inputs[name].earlier_types - tally.reshaped_by(name)
+            ruling = Ruling("ask", doubt) if has_lost else None
         else:
             ruling = Ruling("hold" if OUTCOMES[doubt.kind] is Outcome.HELD else "ask", doubt)
         answers = settings.inputs[name]

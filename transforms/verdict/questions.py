@@ -1,5 +1,6 @@
 """What the user has answered so far, and the wording of a question with its answers."""
 
+import re
 import shlex
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ from ampfill.transforms.core.doubts import (
 )
 from ampfill.transforms.core.emails import without_emails
 from ampfill.transforms.core.names import listed
+from ampfill.transforms.core.tally import ReshapedType
 from ampfill.transforms.destinations.destination import EventRules
 
 
@@ -28,6 +30,8 @@ class InputAnswers:
     """Whether this is a replay that gives up the rows which were held as repeats."""
     has_date_order: bool = False
     takes_time_format: bool = True
+    earlier_types: frozenset[ReshapedType] = frozenset()
+    """What `reshape` gave in earlier runs, if its code has changed since."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +57,8 @@ _IF_ACCEPTED = {
     "updated_table": "If no update changes a row's ids, type or time",
     "perhaps_deleted": "If they were not deleted",
     "rewritten_rows": "If they are all late rows",
+    "copied_revenue": "If each is money of its own",
+    "renamed_events": "If none of them has been sent in another form",
     "table_type": "If it is the type that it is most like",
     "resent_too_soon": "To send them all the same",
     "day_or_month": "To send the other rows, and keep these as dead letters",
@@ -148,6 +154,6 @@ def _by_mapping(
         found += [Answer(DRAFT_A_MAPPING.meaning, command) for command in commands]
     for meaning, line in dict.fromkeys((one.meaning, one.line) for one in found if one.line):
         # Another key or mapping gives other insert_ids, which `where` alone does not.
-        if has_sent and "where:" not in line and "date_order" not in line:
+        if has_sent and not re.search("where(:| =)|date_order", line):
             meaning += ", and run once with --allow_mapping_change --changed_rows skip"
         yield Answer(meaning, line)

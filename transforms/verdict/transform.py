@@ -82,7 +82,7 @@ class _CountFn(_SurveyFn):
 
     def process(self, waiting: Waiting) -> Iterator[Any]:
         events, tally = self._spool.events(waiting), self.tally
-        name, undoubted = _input_of(events), len(events)
+        name, undoubted = events.input_name(), len(events)
         for found, at in events.by_doubts():
             for block, _, key in (one.subject.partition(".") for one in found if one.kind == NAME):
                 tally.waiting_names.setdefault(block, Names()).note([key])
@@ -217,7 +217,7 @@ class _ReleaseFn(StageFn):
         """Merge or hold events, as the first of the `rulings` says."""
         action, doubt = rulings[0]
         if action == "merge":
-            self.tally.note_merged(_input_of(events), doubt.kind, events.place(0), len(events))
+            self.tally.note_merged(events.input_name(), doubt.kind, events.place(0), len(events))
             return
         letters = events.letters(doubt.kind, why_held(doubt.kind, doubt.subject))
         for letter in letters:
@@ -227,7 +227,7 @@ class _ReleaseFn(StageFn):
 
 def _ruled(events: Events, verdict: Verdict) -> Iterator[tuple[list[Ruling], Indexes]]:
     """Yield the indexes of events that are merged or held, with the rulings on their doubts."""
-    name = _input_of(events)
+    name = events.input_name()
     known = verdict.rulings | {(name, MANY_UPDATES): Ruling("hold", MANY_UPDATES)}
     for doubts, at in events.by_doubts() if verdict.rulings or verdict.held_users else ():
         rulings = [known[name, doubt] for doubt in doubts if (name, doubt) in known]
@@ -240,8 +240,3 @@ def _updates_of(users: frozenset[str], events: Events) -> Indexes:
     is_anonymous = events.facts["user"] == 0
     is_theirs = events.are_among("user", users) | is_anonymous & events.are_among("key", users)
     return indexes_of(is_theirs & (events.facts["hints"] & Hint.SETS_USER_PROPERTIES > 0))
-
-
-def _input_of(events: Events) -> str:
-    """A ref has the events of one input."""
-    return next(iter(events.origins.values())).input

@@ -6,7 +6,7 @@ import json
 import pytest
 
 from ampfill.transforms.core.errors import UsageError
-from ampfill.transforms.events.mapping.python import id_paths_in
+from ampfill.transforms.events.mapping.python.syntax import id_paths_in
 from ampfill.transforms.read.files.input import FileInput
 from tests.support import T0, Mapped, ampfill, numbers, row, rows, send, write, write_jsonl
 

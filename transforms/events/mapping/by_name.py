@@ -78,6 +78,7 @@ class ByNameMapping:
     named_properties: frozenset[str] | None = frozenset()
     key: tuple[str, ...] = ()
     wanted_columns: frozenset[str] = frozenset()
+    session_gap: int | None = None
     excluded = NO_NAMES
     hashed: frozenset[str] = frozenset()
     id_paths: frozenset[str] = frozenset()

@@ -81,28 +81,21 @@ class Changes:
                 earlier = conditions.get(other.path, Condition(other.path, (), negated=True))
                 texts = tuple(dict.fromkeys([*earlier.texts, *other.values]))
                 conditions[other.path] = Condition(other.path, texts, negated=True)
-        line = f"where: {{{', '.join(map(_written, conditions.values()))}}}"
-        instead = ", in place of its `where`" * bool(self._mapping.where)
-        return self._in_the_mapping("To leave these rows out", line, instead)
+        value = f"{{{', '.join(map(_written, conditions.values()))}}}"
+        return self._in_the_mapping("To leave these rows out", "where", value)
 
     def _naming_a_key(self) -> Iterator[Answer]:
         names = likely_keys(name for name in self._rows.columns if not is_loaders_own(name))
         for name in [] if self._mapping.keeps_identical_rows else names[:1]:
             meaning = "If this column identifies a row, so that each row goes once"
-            if self._source.kind == "python":
-                yield Answer(
-                    f"{meaning}, add this line to {self._source.name}", f"key = [{name!r}]"
-                )
-            yield from self._in_the_mapping(meaning, f"key: [{as_yaml(name)}]")
+            yield from self._in_the_mapping(meaning, "key", f"[{as_yaml(name)}]")
 
-    def _in_the_mapping(self, meaning: str, line: str, instead: str = "") -> Iterator[Answer]:
-        if self._source.kind == "yaml":
-            yield Answer(f"{meaning}, add this line to {self._source.name}{instead}", line)
-        elif self._source.kind == "preset":
-            meaning += ", save this as mapping.yaml and give that as the mapping"
-            yield Answer(meaning, f"{{extends: {self._source.name}, {line}}}")
-        elif self._source.kind == "automatic":
+    def _in_the_mapping(self, meaning: str, setting: str, value: str) -> Iterator[Answer]:
+        source, is_where = self._source, setting == "where"
+        if source.kind == "automatic":
             yield DRAFT_A_MAPPING
+        elif not is_where or self._mapping.paths is not None:  # `to_events` has no `where`.
+            yield source.answer(meaning, setting, value, is_where and bool(self._mapping.where))
 
 
 def _written(condition: Condition) -> str:

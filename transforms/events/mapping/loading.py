@@ -12,6 +12,7 @@ from ampfill.transforms.events.mapping.declared.spec import Spec, parse_spec, pa
 from ampfill.transforms.events.mapping.fingerprint import (
     describe_code,
     describe_identity,
+    only_set,
     without_other_fields,
 )
 from ampfill.transforms.events.mapping.keys import check_key
@@ -19,7 +20,12 @@ from ampfill.transforms.events.mapping.loaders import unwrap_envelopes
 from ampfill.transforms.events.mapping.presets.preset import Preset
 from ampfill.transforms.events.mapping.presets.registry import PRESETS
 from ampfill.transforms.events.mapping.protocol import RowMapping
-from ampfill.transforms.events.mapping.python import FunctionMapping, ScriptMapping, id_paths_in
+from ampfill.transforms.events.mapping.python.mappings import ReshapedMapping, ScriptMapping
+from ampfill.transforms.events.mapping.python.syntax import (
+    describe_definitions,
+    describe_new_identities,
+    id_paths_in,
+)
 from ampfill.transforms.events.mapping.source import Shape
 from ampfill.transforms.events.settings import EventSettings, MappingSource
 
@@ -30,13 +36,14 @@ def id_templates_of(source: MappingSource) -> frozenset[str]:
     with contextlib.suppress(UsageError, SyntaxError):
         if spec := spec_of(source):
             paths, templates = spec.id_paths(), spec.id_templates()
-        elif source.kind in ("python", "function"):
-            paths = id_paths_in(source.text)
+        if source.kind in ("python", "function"):
+            paths |= id_paths_in(source.text, row_argument=1 if source.base else 0)
     return templates.union(f"{{{path}}}" for path in paths)
 
 
 def spec_of(source: MappingSource) -> Spec | None:
-    """Parse a preset's name or a YAML mapping. Other kinds of mapping have no `Spec`."""
+    """Parse a preset's name, a YAML mapping, or the one of these that code extends."""
+    source = source.base or source
     if source.kind == "preset":
         return Spec(extends=source.name)
     try:
@@ -51,11 +58,11 @@ def preset_of(source: MappingSource) -> Preset | None:
 
 def load_mapping(settings: EventSettings) -> RowMapping:
     source = settings.mapping
-    if spec := spec_of(source):
-        return (DeclaredMapping if spec.kind == "events" else ProfileMapping)(spec, settings)
-    if source.kind == "automatic":
-        return ByNameMapping()
-    return (ScriptMapping if source.kind == "python" else FunctionMapping)(source)
+    if not (spec := spec_of(source)):
+        return ByNameMapping() if source.kind == "automatic" else ScriptMapping(source)
+    if source.base:
+        return ReshapedMapping(spec, settings)
+    return (DeclaredMapping if spec.kind == "events" else ProfileMapping)(spec, settings)
 
 
 def identity_of(source: MappingSource) -> dict[str, object]:
@@ -63,13 +70,17 @@ def identity_of(source: MappingSource) -> dict[str, object]:
 
     A table of profiles has none, as a profile may be sent again under any rules.
     """
+    modules = [text for _, text in source.modules]
     if spec := spec_of(source):
-        return describe_identity(spec) if spec.kind == "events" else {}
+        rules = describe_identity(spec) if spec.kind == "events" else {}
+        changes = describe_new_identities(source.text, modules) if source.base else None
+        return rules | ({"the ids or times that `reshape` sets": changes} if changes else {})
     if source.kind == "automatic":
         return dict.fromkeys(fields.IDENTIFYING, "by name")
     if source.kind == "python":
-        code = describe_code(without_other_fields(ast.parse(source.text)))
-        return {"the Python mapping's code": code}
+        tree = without_other_fields(ast.parse(source.text))
+        imported = {"the code that it imports": describe_definitions([tree], modules) or None}
+        return only_set({"the Python mapping's code": describe_code(tree), **imported})
     code = getattr(source, "identity", source.text)
     return {"the function's code, or a value that it reads": code}
 

@@ -15,6 +15,8 @@ class RowMapping(Protocol):
     """Whether the mapping says what becomes of identical rows, or leaves that to the default."""
     where: tuple[Condition, ...]
     key: tuple[str, ...]
+    session_gap: int | None
+    """After so many milliseconds with no event, a session ends. None if ampfill makes none."""
     kind: str
     """`events`, `users` or `groups`."""
     wanted_columns: frozenset[str]

@@ -98,6 +98,7 @@ class Family(enum.Enum):
     REFUSED = ".refused"
     PROFILES = ".profiles"
     ORDERS = ".orders"
+    SESSIONS = ".sessions"
 
     @property
     def is_by_day(self) -> bool:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from ampfill.transforms.core.arrays import Indexes, Mask, concat_records, grouped, is_in
 from ampfill.transforms.core.events import FOR_LEDGER, Events
 from ampfill.transforms.core.receipts import (
+    DAYS,
     RECEIPT,
     SLOTS,
     IdKind,
@@ -153,6 +154,17 @@ class ReceiptLookup:
             return concat_records(found, RECEIPT)
 
         return self._reading(scan)
+
+    def since(self, day: int, slots: range, take: Callable[[Receipts], None]) -> None:
+        """Pass on the receipts of these slots from this day on, in parts. Some may come twice."""
+
+        def read() -> None:
+            for file in self._dated(day, DAYS):
+                for block in self._blocks_with(file, slots):
+                    take(block.compress(_are_in(block, slots) & (block["day"] >= day)))
+                self._blocks.clear()
+
+        self._reading(read)
 
     def in_slots(self, files: list[ReceiptFile], slots: range) -> Receipts:
         """Read these files' receipts in a range of slots. Raises FileNotFoundError."""

@@ -19,7 +19,7 @@ from ampfill.transforms.core.arrays import Indexes, Mask, grouped, is_in, run_st
 from ampfill.transforms.core.columns import texts
 from ampfill.transforms.core.dead_letters import DeadLetter, Origin
 from ampfill.transforms.core.doubts import ACROSS_FILES, Doubt
-from ampfill.transforms.core.events import FOR_LEDGER, Events
+from ampfill.transforms.core.events import FOR_LEDGER, Events, Hint
 from ampfill.transforms.core.receipts import (
     KIND_BITS,
     IdKind,
@@ -147,7 +147,13 @@ def set_apart(events: Events, fates: Fates, copies: Numbers, id_field: str, file
         event = jsontext.loads_object(bodies[n])
         event.pop("event_id", None)
         if fates[n] != Fate.TWIN:
-            event[id_field] = _own_id(event, int(copies[n]))
+            # An edit of the code that reshaped it must not give it another id.
+            is_reshaped, detail = (
+                events.facts["hints"][n] & Hint.IS_RESHAPED,
+                events.facts["detail"][n],
+            )
+            content = {"id": event[id_field], "detail": int(detail)} if is_reshaped else event
+            event[id_field] = _own_id(content, int(copies[n]))
             names.append(b"%b\0%b" % (keys[n], event[id_field].encode()))
         bodies[n] = jsontext.dumps(event)
     facts, renamed = events.copy_of_facts(), np.flatnonzero(fates < Fate.TWIN)

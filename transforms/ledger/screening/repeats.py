@@ -21,6 +21,7 @@ from ampfill.transforms.core.arrays import (
 )
 from ampfill.transforms.core.events import AMOUNT_BITS, MAY_HAVE_A_BETTER_ROW, Hint
 from ampfill.transforms.core.receipts import (
+    KIND_BITS,
     RECEIPT,
     SLOTS,
     IdKind,
@@ -31,6 +32,7 @@ from ampfill.transforms.core.receipts import (
     only_receipts,
     slots_of,
     type_codes_of,
+    under_any_name,
 )
 from ampfill.transforms.ledger.receipts.files import Family
 from ampfill.transforms.ledger.receipts.journal import Journal
@@ -144,7 +146,7 @@ def _digests(receipts: Receipts) -> Receipts:
 
 
 def _with_occurrence(receipts: Receipts) -> NDArray[np.uint64]:
-    both: NDArray[np.uint64] = receipts["low"] ^ occurrences_of(receipts)
+    both: NDArray[np.uint64] = receipts["low"] ^ under_any_name(receipts["occurrence"]) >> KIND_BITS
     return both
 
 
@@ -247,7 +249,7 @@ def _noted(asked: Receipts, slots: range, lookup: ReceiptLookup | None) -> Recei
 
 def _are_first(bookings: Receipts, is_new: Mask, noted: Receipts) -> Mask:
     """Mark the booking of each order: one chosen before, else a sent one, else the earliest."""
-    is_other = (noted != 0) & (noted != bookings["occurrence"])
+    is_other = (noted != 0) & (under_any_name(noted) != under_any_name(bookings["occurrence"]))
     order = np.lexsort((bookings["time"], is_new, is_other, bookings["low"]))
     is_first = np.zeros(len(bookings), bool)
     is_first[order] = run_starts(bookings["low"][order])

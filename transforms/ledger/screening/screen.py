@@ -239,8 +239,7 @@ class _ScreenFn(StageFn):
                 if self.run.stop.requested():
                     return
                 screen.add(unpacked(self._spool.read(ref)))
-                # A partition may not fit in memory, and a runner may give it only once.
-                pages.append(ref if isinstance(ref, Page) else spill.put_bytes(ref))
+                pages.append(self._spool.kept(ref, spill))
             yield from self._screened(screen, pages, spill)
 
     def _screened(self, screen: Screen, pages: list[Page], spill: Spill) -> Iterator[Any]:
@@ -248,7 +247,7 @@ class _ScreenFn(StageFn):
         for page in pages:
             if self.run.stop.requested():
                 return
-            ref = page if self._spool.is_in_process else spill.read(page)
+            ref = self._spool.again(page, spill)
             goes, rewritten, letters = screen.outcome_of(unpacked(self._spool.read(ref)))
             if goes.any():
                 yield Waiting.of_some(ref, goes)

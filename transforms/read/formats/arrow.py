@@ -18,7 +18,7 @@ import pyarrow.compute
 import pyarrow.compute as pc
 import pyarrow.types as kinds
 
-from ampfill.transforms.core import scalars
+from ampfill.transforms.core import jsontext, scalars
 from ampfill.transforms.core.arrays import Indexes, Mask, indexes_of, picked
 from ampfill.transforms.core.columns.builders import in_every_row, numbers
 from ampfill.transforms.core.columns.column import (
@@ -235,6 +235,8 @@ class ArrowTable(NamedTuple):
     """The columns of intervals, which Arrow takes for plain bytes."""
     has_wrapped_lists: bool = False
     declared: tuple[Declared, ...] = ()
+    written: frozenset[str] = frozenset()
+    """The columns whose cells are written as JSON, because they may be of several types."""
 
 
 def table_of(schema: pa.Schema) -> ArrowTable:
@@ -285,7 +287,9 @@ def _row_set(batch: pa.RecordBatch, table: ArrowTable, numbers: Indexes, part: F
         leaves = list(_leaf_types(array.type))
         if any(kinds.is_float32(leaf) or kinds.is_float16(leaf) for leaf in leaves):
             reader.notes[HAS_FLOAT32] = 1
-        if not all(any(is_it(leaf) for is_it in _PLAIN) for leaf in leaves):
+        if name in table.written:
+            fields[name] = _each(jsontext.loads, array)
+        elif not all(any(is_it(leaf) for is_it in _PLAIN) for leaf in leaves):
             fields[name] = (reader.intervals if name in table.intervals else reader.values)(array)
     cells = as_column(Structs(fields, np.ones(len(numbers), bool)))
     names = tuple(table.names)

@@ -57,6 +57,7 @@ class DeclaredMapping:
         self.named_properties = None if self.preset else frozenset(map(fold, properties))
         self.key = spec.key
         self.kind = spec.kind
+        self.session_gap = spec.session_gap
         self.wanted_columns = spec.wanted_columns()
         self.excluded = NamePatterns(
             tuple(name for block in spec.blocks.values() for name in block.exclude.given)

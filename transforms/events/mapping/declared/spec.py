@@ -12,6 +12,7 @@ from typing import Any
 import yaml
 
 from ampfill.transforms.core import fields
+from ampfill.transforms.core.clock import DAY_MS
 from ampfill.transforms.core.errors import UsageError
 from ampfill.transforms.core.names import NO_NAMES, NamePatterns, fold, show, suggestion
 from ampfill.transforms.core.scalars import plain
@@ -105,9 +106,10 @@ _SOURCES = ("column", "value", "template")
 _RULE_KEYS = (*_SOURCES, "type", "default", "optional", "hash")
 _TIME_KEYS = ("format", "unit", "timezone")
 _BLOCK_KEYS = ("from", "rest", "only", "exclude", "rename", "fields")
-_TIME_FIELDS = ("time", "session_id")
+_OWN_KEYS = {"time": _TIME_KEYS, "session_id": (*_TIME_KEYS, "gap")}
+_GAP_UNITS = {"s": 1_000, "m": 60_000, "h": 3_600_000}
 _NOT_TEXT = (
-    *_TIME_FIELDS,
+    *_OWN_KEYS,
     *fields.FLOAT_FIELDS,
     *fields.INTEGER_FIELDS,
     *(f"{name}.from" for name in fields.OBJECT_FIELDS),
@@ -192,6 +194,7 @@ class Spec:
     key: tuple[str, ...] = ()
     kind: str = "events"
     latest_by: str | None = None
+    session_gap: int | None = None
     extends: str | None = None
     preset_options: dict[str, str] = field(default_factory=dict)
 
@@ -232,9 +235,13 @@ def parse_spec(document: Any) -> Spec:
     extends = _one_of(top.get("extends"), "extends", PRESETS)
     options = PRESETS[extends].options if extends else {}
     named = {name: rule for name, rule in top.items() if name not in SETTINGS}
+    rules, session_gap = split_gap(named.get("session_id"))
+    if session_gap:
+        del named["session_id"]
+        named |= {"session_id": rules} if rules else {}
     spec = Spec(
         values={
-            name: _choice(rule, name, _TIME_KEYS if name in _TIME_FIELDS else ())
+            name: _choice(rule, name, _OWN_KEYS.get(name, ()))
             for name, rule in named.items()
             if name not in fields.OBJECT_FIELDS and not (rule is None and extends)
         }
@@ -250,6 +257,7 @@ def parse_spec(document: Any) -> Spec:
         key=_names(top.get("key"), "key"),
         kind=kind,
         latest_by=latest_by,
+        session_gap=session_gap,
         extends=extends,
         preset_options=_texts(top.get("preset_options"), "preset_options", options),
     )
@@ -275,6 +283,24 @@ def parse_spec(document: Any) -> Spec:
     if spec.key and (spec.values.get("insert_id") or spec.identical_rows == "keep"):
         raise UsageError("`key` decides the insert_id. Remove `insert_id` and `identical_rows`.")
     return spec
+
+
+def split_gap(given: Any) -> tuple[list[Any], int | None]:
+    """Split what `session_id` has into its rules, and its gap in milliseconds."""
+    *rules, last = given if isinstance(given, list) and given else [given]
+    if any(isinstance(rule, dict) and "gap" in rule for rule in rules):
+        raise UsageError("session_id has a rule after its `gap`, which always gives a value.")
+    if not (isinstance(last, dict) and "gap" in last):
+        return [] if given is None else [*rules, last], None
+    parts = re.fullmatch(r"(\d{1,9}) ?([smh])", str(last["gap"]), re.ASCII)
+    gap = int(parts[1]) * _GAP_UNITS[parts[2]] if parts else 0
+    if not 0 < gap <= DAY_MS:
+        raise UsageError(
+            f"session_id.gap cannot be {show(last['gap'])}. Write a time from 1s to 24h with its "
+            "unit, like 30m."
+        )
+    others = {key: value for key, value in last.items() if key != "gap"}
+    return [*rules, others] if others else rules, gap
 
 
 def _check_profile(spec: Spec) -> None:

@@ -106,14 +106,10 @@ class Draft(NamedTuple):
 
     def answer(self, meaning: str, option: str, value: str) -> Answer:
         """Make the answer to a question that one of the preset's options settles."""
-        mapping, given = self.settings.mapping, {**self.extension.options, option: value}
+        given = {**self.extension.options, option: value}
         pairs = ", ".join(f"{name}: {as_yaml(text)}" for name, text in given.items())
-        line = f"preset_options: {{{pairs}}}"
-        if mapping.kind == "preset":
-            meaning += ", save this as mapping.yaml and give that as the mapping"
-            return Answer(meaning, f"{{extends: {mapping.name}, {line}}}")
-        instead = ", in place of its `preset_options`" * bool(self.extension.options)
-        return Answer(f"{meaning}, add this line to {mapping.name}{instead}", line)
+        replaces = bool(self.extension.options)
+        return self.settings.mapping.answer(meaning, "preset_options", f"{{{pairs}}}", replaces)
 
     def where(self, wanted: Mask) -> "Draft":
         return self._replace(source=self.source.where(wanted))

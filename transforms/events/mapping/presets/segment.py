@@ -333,10 +333,7 @@ def _ask_about_rudderstack(draft: Draft) -> None:
     answer = (
         Answer(f"{meaning}, put this in place of `--mapping segment`", "--mapping rudderstack")
         if mapping.kind == "preset"
-        else Answer(
-            f"{meaning}, put this in place of the `extends` of {mapping.name}",
-            "extends: rudderstack",
-        )
+        else mapping.answer(meaning, "extends", "rudderstack", replaces=True)
     )
     doubt = Doubt("rudderstack_messages", answers=(answer,))
     draft.event.doubt(are_rudderstacks(draft.source), doubt)

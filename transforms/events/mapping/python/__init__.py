@@ -1,0 +1,1 @@
+"""Mappings that are written in Python: a file, or a function that a program passes."""

@@ -1,0 +1,154 @@
+"""A mapping's code, once it is loaded: its function, its settings and its errors."""
+
+import copy
+import inspect
+import traceback
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ampfill.transforms.core.errors import Refused, UsageError
+from ampfill.transforms.core.scalars import Row, plain
+from ampfill.transforms.events.mapping.declared.spec import SETTINGS
+from ampfill.transforms.events.mapping.fingerprint import innermost
+from ampfill.transforms.events.mapping.python.functions import FunctionSource
+from ampfill.transforms.events.mapping.python.modules import Importer
+from ampfill.transforms.events.mapping.python.syntax import gives_nothing, names_read
+from ampfill.transforms.events.settings import MappingSource
+
+_OF_TO_EVENTS = ("key", "identical_rows", "session_id")
+_OF_RESHAPE = (*_OF_TO_EVENTS, "extends", "preset_options", "where", "rename_events")
+
+
+class Code:
+    """Loads a Python mapping. Raises UsageError if it has a mistake."""
+
+    def __init__(self, source: MappingSource) -> None:
+        self._source = source
+        self._files = {source.name: "", **{path: f" of {path}" for path, _ in source.modules}}
+        holder = self._load()
+        self.settings = self._settings_in(holder)
+        """What the code sets of the keys that a YAML mapping has."""
+        self.name = "reshape" if "extends" in self.settings or source.base else "to_events"
+        self._function = self._function_in(holder)
+        self.takes_row = self.name == "reshape" and self._takes_row()
+
+    def _load(self) -> Any:
+        """Return the module or the function, whose attributes are the settings."""
+        source = self._source
+        if source.kind == "function" and not isinstance(source, FunctionSource):
+            return self._absent
+        try:
+            if not isinstance(source, FunctionSource):
+                return Importer(source).run()
+            function = source.load()
+        except (Exception, SystemExit) as error:
+            place = "Put it beside the mapping, or install it" if source.path else "Install it"
+            advice = f". {place} wherever the job runs." * isinstance(error, ModuleNotFoundError)
+            cause = self._describe(error)
+            raise UsageError(f"{source.name} cannot be loaded: {cause}{advice}") from None
+        if inner := innermost(function)[0]:
+            self._files[inner.__code__.co_filename] = ""
+        return function
+
+    def _absent(self, *given: Row) -> None:
+        raise UsageError(
+            f"These rows were mapped by {self._source.name}, which is not stored with its run. "
+            f"Save it in a .py file as `{self.name}`, and pass that as --mapping."
+        )
+
+    def check_is_stored(self) -> None:
+        """Refuse a replay that needs a function, of which its run stored only the text."""
+        if self._function == self._absent:
+            self._absent()
+
+    def _settings_in(self, holder: Any) -> dict[str, Any]:
+        """Find the settings. A variable that the code reads itself may be for something else."""
+        source = self._source
+        read = names_read(source.text) if source.kind == "python" else set()
+        names = (name for name in (*SETTINGS, "latest_by", "session_id") if hasattr(holder, name))
+        given = {name: getattr(holder, name) for name in names}
+        extends = "extends" in given and not hasattr(holder, "to_events")
+        own = _OF_RESHAPE if extends else _OF_TO_EVENTS
+        if not _is_key(given.get("key", ())):
+            if "key" not in read:
+                raise UsageError(f'In {source.name}, key must be a list, as in key = ["order_id"].')
+            del given["key"]
+        if "session_id" in read:
+            given.pop("session_id", None)
+        for name in given.keys() - {*own, *read}:
+            if name == "extends":
+                raise UsageError(
+                    f"{source.name} sets `extends`, so it takes reshape(event) and no to_events."
+                )
+            if isinstance(given[name], str | dict):
+                fix = "Set `extends` too, or do" if name in _OF_RESHAPE else "Remove it, and do"
+                raise UsageError(
+                    f"{source.name} sets `{name}`, which would do nothing. {fix} that in the code."
+                )
+        return {name: given[name] for name in own if name in given}
+
+    def _function_in(self, holder: Any) -> Callable[..., Any]:
+        source = self._source
+        function = holder if source.kind == "function" else getattr(holder, self.name, None)
+        if self.name == "reshape" and not callable(function):
+            raise UsageError(f"{source.name} sets `extends`, so it must define reshape(event).")
+        if hasattr(holder, "reshape") and not callable(function):
+            raise UsageError(
+                f'{source.name} defines reshape, and needs a line like extends = "ga4".'
+            )
+        if not callable(function):
+            raise UsageError(f"{source.name} must define a function to_events(row).")
+        if self.name == "reshape" and gives_nothing(source.text):
+            raise UsageError(
+                f"In {source.name}, reshape gives no event, so all would be dropped. Add `return "
+                "event` or `yield event`."
+            )
+        return function  # type: ignore[no-any-return]
+
+    def _takes_row(self) -> bool:
+        """Whether `reshape` has a second argument. One with a default counts if it is `row`."""
+        signature = inspect.signature(self._function)
+        second = [*signature.parameters.values()][1:2]
+        takes = any(one.default is one.empty or one.name == "row" for one in second)
+        takes &= all(one.kind is not one.VAR_KEYWORD for one in second)
+        try:
+            signature.bind(*[{}] * (1 + takes))
+        except TypeError:
+            raise UsageError(
+                f"In {self._source.name}, reshape must take (event) or (event, row)."
+            ) from None
+        return takes
+
+    def events_from(self, *given: Row) -> list[Row]:
+        """Call the function, and return copies of the events that it gives. Raises Refused."""
+        try:
+            result = self._function(*given)
+            results = () if result is None else [result] if isinstance(result, Mapping) else result
+            events = [plain(event) for event in results if event is not None]
+            if not all(isinstance(event, dict) for event in events):
+                raise TypeError(f"{self.name} must give dicts")
+            if any(_asks_for_a_gap(event.get("session_id")) for event in events):
+                raise TypeError('session_id = {"gap": ...} is a setting, and no value of an event')
+        except (Exception, SystemExit) as error:
+            message = f"{self._describe(error)}. Handle this row in {self._source.name}."
+            raise Refused("mapping_error", message) from None
+        return events
+
+    def _describe(self, error: BaseException) -> str:
+        frames = traceback.extract_tb(error.__traceback__)
+        ours = [frame for frame in frames if frame.filename in self._files]
+        where = f" at line {ours[-1].lineno}{self._files[ours[-1].filename]}" if ours else ""
+        return f"{type(error).__name__}{where}: {str(error)[:300]}"
+
+
+def _asks_for_a_gap(session_id: object) -> bool:
+    return isinstance(session_id, dict) and "gap" in session_id
+
+
+def _is_key(value: object) -> bool:
+    return isinstance(value, list | tuple) and all(isinstance(name, str) for name in value)
+
+
+def copy_of(row: Row) -> Row:
+    """Copy a row for the code, so that a dead letter shows it as it was read."""
+    return {k: copy.deepcopy(v) if type(v) in (dict, list) else v for k, v in row.items()}
