@@ -35,6 +35,8 @@ SUITES = (
     "libraries",
     "sink",
     "formats",
+    "reshape",
+    "sessions",
     "letters",
     "startup",
     "scale",
@@ -190,6 +192,29 @@ class Bench:
             case = partial(self.ampfill, data(kind, rows, suffix), rows, *flags)
             name = f"{rows:,} {kind}.{suffix}"
             report({f"{name}, {tree.name}": partial(case, tree=tree) for tree in TREES}, rounds=3)
+
+    def reshape(self) -> None:
+        case = partial(self.ampfill, data("ga4", 500_000, "parquet"), 500_000, "--mapping")
+        cases: Cases = {
+            "500,000 ga4": partial(case, "ga4"),
+            "with reshape": partial(case, str(HERE / "plan.py")),
+        }
+        report(cases, rounds=3)
+
+    def sessions(self) -> None:
+        """Most of these events are each a session, but those of the hot device are all one."""
+        without, with_gap = WORK / "no-gap.yaml", WORK / "gap.yaml"
+        names = ("event_type", "user_id", "device_id", "time", "event_properties")
+        without.write_text("".join(f"{name}: {name}\n" for name in names))
+        with_gap.write_text(without.read_text() + "session_id: {gap: 30m}\n")
+        for kind, millions, rounds in (("events", 1, 3), ("events", 10, 1), ("hot", 10, 1)):
+            count = millions * MILLION
+            case = partial(self.ampfill, data(kind, count), count, "--device_rate=1e6", "--mapping")
+            cases: Cases = {
+                f"{millions} million {kind}": partial(case, str(without)),
+                "with sessions": partial(case, str(with_gap)),
+            }
+            report(cases, rounds)
 
     def letters(self) -> None:
         for kind, rows, suffix, *flags in (

@@ -190,7 +190,10 @@ class Options:
         inherited=True,
     )
     exclude: tuple[str, ...] = _option(
-        (), tuple, "Properties to leave out, whatever the mapping.", inherited=True
+        (),
+        tuple,
+        "Properties to leave out, whatever the mapping. `*` stands for any text.",
+        inherited=True,
     )
     price_as_property: bool = _option(
         False,

@@ -12,7 +12,9 @@ from ampfill.pipeline.sandbox.store import Response
 from tests.cluster.flink import Cluster
 from tests.library.support import python
 from tests.support import KEY, T0, ampfill, numbers, row, rows, send, write, write_jsonl
+from tests.transforms.events.test_reshaping import write_modules
 from tests.transforms.read.lakehouse.tables import KEYED, Delta, Iceberg, orders
+from tests.transforms.test_sessions import at, found
 from tests.transforms.verdict.test_order import histories, with_anonymous_upgrades
 
 pytestmark = pytest.mark.cluster
@@ -82,6 +84,17 @@ def test_a_question_in_one_workers_rows_holds_back_every_workers_events(portable
     run = send(sandbox, "in", *portable, *key, "--exclude", "password", installed=True)
     run.expect(exit_code=0, delivered=4_001)
     assert numbers(sandbox.events) == list(range(4_001))
+
+
+def test_reshape_with_its_modules_and_sessions_over_two_nights(portable, sandbox, key):
+    flags = (*portable, *key, "--mapping", write_modules("own", "sent"))
+    write("own/base.yaml", Path("own/base.yaml").read_text()[:-1] + ", session_id: {gap: 30m}}")
+    for night, minutes in enumerate([(45, 0, 100, 20), (200, 100, 110)]):
+        given = [one for n in range(40) for one in at(*minutes, device=f"device-{n}", n=1)]
+        send(sandbox, write_jsonl(f"{night}", given), *flags, installed=True).expect(exit_code=0)
+    expected = [(0, 0), (20, 0), (45, 0), (100, 100), (110, 100), (200, 200)]
+    assert found(sandbox.events) == sorted(expected * 40)
+    assert {event["event_type"] for event in sandbox.events} == {"SENT"}
 
 
 def test_each_users_last_value_wins_across_devices(portable, sandbox, key):

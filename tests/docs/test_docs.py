@@ -14,7 +14,7 @@ from ampfill.pipeline.commands.registry import COMMANDS
 from ampfill.transforms.core.fields import FIELDS
 from ampfill.transforms.ledger.corrections import CORRECTIONS
 from tests.library.support import python
-from tests.support import KEY, ROOT, Mapped, row, write, write_jsonl
+from tests.support import KEY, ROOT, Mapped, MappedInput, ampfill, row, write, write_jsonl
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 STAND_INS = Path(__file__).with_name("stand_ins.py")
@@ -46,8 +46,8 @@ def prose(page):
 
 
 def write_named_files(page):
-    for block in blocks(page, "(?:yaml|python)"):
-        if name := re.match(r"# (\S+)\n", block):
+    for block in blocks(page, "(?:yaml|python|sql)"):
+        if name := re.match(r"(?:#|--) (\S+)\n", block):
             write(name[1], block)
 
 
@@ -104,14 +104,19 @@ def test_the_tutorials_export_is_the_one_that_other_pages_use():
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("number", "events", "printed"),
-    [(0, 3, ["3 would be sent"]), (2, 0, []), (3, 1, ["1 delivered", "missing_id"])],
-    ids=["functions", "mapping", "sink"],
+    [
+        (0, 3, ["3 would be sent"]),
+        (2, 0, []),
+        (3, 0, ["2 would be sent"]),
+        (4, 1, ["1 delivered", "missing_id"]),
+    ],
+    ids=["functions", "mapping", "table", "sink"],
 )
 def test_python_examples(start_sandbox, number, events, printed):
     sandbox, page = start_sandbox(key=None), ROOT / "docs/python.md"
     prepare_folder(page)
     examples = blocks(page, "python")
-    assert len(examples) == 4
+    assert len(examples) == 5
     done = python(examples[number].replace("http://127.0.0.1:8787", sandbox.url))
     assert (done.returncode, done.stderr, len(sandbox.events)) == (0, "", events)
     assert [line.partition(" {")[0] for line in sorted(done.stdout.splitlines())] == printed
@@ -129,12 +134,33 @@ def test_the_airflow_task_fails_if_its_rows_are_dead_letters(sandbox, device, ev
 
 
 def test_the_insert_id_examples_are_what_ampfill_derives():
-    (derived, keyed), names = blocks(ROOT / "docs/internals/ids.md", "python"), {}
-    exec(derived + keyed, names)
+    (derived, keyed, further), names = blocks(ROOT / "docs/internals/ids.md", "python"), {}
+    exec(derived + keyed + further, names)
     event = ast.literal_eval(names["event"].decode())
     assert Mapped([event]).event["insert_id"] in derived
     mapping = "{event_type: event_type, device_id: device_id, time: time, key: [order]}"
     assert Mapped([event | {"order": "A-1"}], yaml=mapping).event["insert_id"] in keyed
+    write("base.yaml", "{event_type: event_type, device_id: device_id, time: time}")
+    code = "extends = 'base.yaml'\ndef reshape(e): return e, e | {'event_type': 'Item'}"
+    _, item = MappedInput(write_jsonl("a", [event]), "--mapping", write("m.py", code)).events
+    assert item["insert_id"] in further
+
+
+def test_the_recipe_for_order_lines():
+    prepare_folder(ROOT / "docs/tables.md")
+    source = ("--database", "duckdb:///:memory:", "--query", "by_order.sql")
+    run = ampfill("check", *source, "--mapping", "by_order.yaml")
+    first, second = sorted(run.events, key=lambda event: event["time"])
+    assert (run.code, first["user_id"], first["revenue"]) == (0, "00042", 44.3)
+    assert first["event_properties"] == {
+        "order_id": "000451",
+        "segment": "trade",
+        "products": [
+            {"sku": "0071", "quantity": 2, "price": 19.9},
+            {"sku": "0305", "quantity": 1, "price": 4.5},
+        ],
+    }
+    assert (second["user_id"], second["revenue"]) == ("00007", 19.9)
 
 
 def test_every_correction_is_listed_and_says_if_it_moves_times():

@@ -44,6 +44,7 @@ from ampfill.transforms.runtime.storage import Entry
 MEMORY_SCHEME = "memory://"
 _MOST_BYTES_IN_A_JOB = 5_000_000
 _SAMPLED_ROWS = 200
+_WITHOUT_VIEWS = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
 
 _Piece = tuple[Unparsed, int]
 """Some rows, and how many they are."""
@@ -134,16 +135,13 @@ def _reader_of(given: Any) -> pa.RecordBatchReader:
 
 
 def _of_stream(reader: pa.RecordBatchReader, part: FilePart, limit: int | None) -> Iterator[_Piece]:
-    schema = pa.schema(field.with_type(_plain_type(field.type)) for field in reader.schema)
-    table, first = arrow.table_of(schema), 1
-    for batch in _even_batches(reader, schema, limit):
+    table, first = arrow.table_of(reader.schema), 1
+    for batch in _even_batches(reader, limit):
         yield _of_batch(batch, table, part, first, Notes())
         first += len(batch)
 
 
-def _even_batches(
-    reader: pa.RecordBatchReader, schema: pa.Schema, limit: int | None
-) -> Iterator[pa.RecordBatch]:
+def _even_batches(reader: pa.RecordBatchReader, limit: int | None) -> Iterator[pa.RecordBatch]:
     """Cut large batches and join small ones. Each is a copy, as a slice would pickle whole."""
     held, left = list[pa.RecordBatch](), sys.maxsize if limit is None else limit
     rows = size = 0
@@ -151,7 +149,7 @@ def _even_batches(
         step = min(ROWS_PER_SET, 1 + len(batch) * BYTES_PER_SET // (1 + batch.nbytes))
         batch, left = batch[:left], max(left - len(batch), 0)
         for start in range(0, len(batch), step):
-            held.append(batch[start : start + step].cast(schema))
+            held.append(_plain(batch[start : start + step]))
             rows, size = rows + len(held[-1]), size + held[-1].nbytes
             if 2 * rows >= ROWS_PER_SET or 2 * size >= BYTES_PER_SET:
                 yield pa.concat_batches(held)
@@ -159,20 +157,25 @@ def _even_batches(
         if not left:
             break
     if held or left == (limit or sys.maxsize):  # With no rows, the columns can still be checked.
-        yield pa.concat_batches(held) if held else pa.RecordBatch.from_pylist([], schema)
+        yield pa.concat_batches(held) if held else pa.RecordBatch.from_pylist([], reader.schema)
 
 
-def _plain_type(kind: pa.DataType) -> pa.DataType:
+def _plain(batch: pa.RecordBatch) -> pa.RecordBatch:
     """Replace views and dictionaries, of which even a few rows hold on to all the values."""
+    for decodes in (False, True):  # Arrow cannot decode a dictionary of views in one step.
+        batch = batch.cast(pa.schema(_plain_type(pa.struct(batch.schema), decodes)))
+    return batch
+
+
+def _plain_type(kind: pa.DataType, decodes: bool) -> pa.DataType:
     if pa.types.is_dictionary(kind):
-        return _plain_type(kind.value_type)
+        values = _plain_type(kind.value_type, decodes)
+        return values if decodes else pa.dictionary(kind.index_type, values)
     if pa.types.is_struct(kind):
-        return pa.struct([field.with_type(_plain_type(field.type)) for field in kind])
+        return pa.struct([field.with_type(_plain_type(field.type, decodes)) for field in kind])
     if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
-        return pa.large_list(_plain_type(kind.value_type))
-    return {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}.get(
-        kind, kind
-    )
+        return pa.large_list(_plain_type(kind.value_type, decodes))
+    return _WITHOUT_VIEWS.get(kind, kind)
 
 
 def _with_named_index(frame: Any) -> Any:
@@ -187,7 +190,7 @@ def _of_frame(frame: Any, part: FilePart, limit: int | None) -> Iterator[_Piece]
     for start in range(0, len(frame) or 1, LINES_PER_SET):
         notes, some = Notes(), frame.iloc[start : start + LINES_PER_SET]
         arrays = [_array_of(name, cells, notes) for name, cells in some.items()]
-        batch = pa.concat_batches([pa.RecordBatch.from_arrays(arrays, names)])
+        batch = pa.concat_batches([_plain(pa.RecordBatch.from_arrays(arrays, names))])
         table = arrow.table_of(batch.schema)
         are_objects = zip(table.names, some.dtypes == "object", strict=True)
         written = frozenset(name for name, is_object in are_objects if is_object)
@@ -197,8 +200,7 @@ def _of_frame(frame: Any, part: FilePart, limit: int | None) -> Iterator[_Piece]
 def _array_of(name: object, cells: Any, notes: Notes) -> pa.Array:
     try:
         if cells.dtype != "object":
-            array = pa.table([pa.array(cells)], [""])[0].combine_chunks()
-            return array.cast(_plain_type(array.type))
+            return pa.table([pa.array(cells)], [""])[0].combine_chunks()
         values = cells.where(cells.notna(), None).tolist()
         return pa.array([json.dumps(value_of(one, notes)) for one in values], pa.large_string())
     except (TypeError, ValueError, RecursionError, pa.ArrowException) as error:

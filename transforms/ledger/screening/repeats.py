@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from ampfill.transforms.core.arrays import (
     Indexes,
     Mask,
+    concat_records,
     first_of_run,
     is_in,
     ranks_among_equals,
@@ -62,7 +63,9 @@ def find_own_ids(seen: Receipts, fates: Fates, slots: range, lookup: ReceiptLook
     has_id = is_in(_digests(asked), np.sort(_digests(earlier)))
     is_same = is_keyed | is_in(_with_occurrence(asked), np.sort(_with_occurrence(earlier)))
     if np.any(may_be_retry := has_id & ~is_same & (asked["hints"] & Hint.VENDORS_ID > 0)):
-        is_same |= may_be_retry & is_in(_with_type_and_day(asked), np.sort(_near(earlier).ravel()))
+        # An event that `reshape` has renamed since has its new type only in this run.
+        near = _near(concat_records([earlier, only_receipts(asked.compress(is_same))], RECEIPT))
+        is_same |= may_be_retry & is_in(_with_type_and_day(asked), np.sort(near.ravel()))
     other = np.where(asked["traits"] & MAY_BE_MISREAD, Fate.MOVED, Fate.REUSED)
     fates[places[has_id]] = np.where(is_same, Fate.SENT, other)[has_id]
 

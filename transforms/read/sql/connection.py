@@ -28,7 +28,7 @@ _PACKAGES = {
     "snowflake": "snowflake-sqlalchemy",
     "redshift": "sqlalchemy-redshift redshift-connector",
     "redshift_connector": "sqlalchemy-redshift redshift-connector",
-    "duckdb": "duckdb-engine",
+    "duckdb": "'ampfill[duckdb]'",
     "mssql": "pyodbc",
     "oracle": "oracledb",
     "databricks": "databricks-sqlalchemy",
@@ -92,7 +92,8 @@ class Database:
 
     def _parsed(self) -> Any:
         if importlib.util.find_spec("sqlalchemy") is None:
-            raise UsageError("--database needs SQLAlchemy. Run: pip install 'ampfill[sql]'")
+            extra = "duckdb" if self.url.startswith("duckdb") else "sql"
+            raise UsageError(f"--database needs SQLAlchemy. Run: pip install 'ampfill[{extra}]'")
         import sqlalchemy
 
         try:
