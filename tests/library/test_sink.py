@@ -26,8 +26,8 @@ from apache_beam.utils.timestamp import Timestamp
 
 import ampfill
 from ampfill.pipeline.sandbox.store import Response
-from ampfill.transforms.core.errors import Refused
-from ampfill.transforms.read.elements import line_of
+from ampfill.transforms.read.formats.file_part import FilePart, ReadSettings
+from ampfill.transforms.read.objects import line_of
 from tests.library.support import collected, local, write_rows
 from tests.support import KEY, T0, numbers, row, rows, send, write, write_jsonl
 from tests.support import ampfill as command
@@ -170,9 +170,7 @@ def test_a_row_that_holds_itself():
     """Not in a pipeline, as Beam's own estimate of its size would crash."""
     endless = row()
     endless["self"] = endless
-    with pytest.raises(Refused) as caught:
-        line_of(endless, Counter())
-    assert caught.value.reason == "row_too_deep"
+    assert line_of(endless, Counter(), FilePart("rows", ReadSettings())).reason == "row_too_deep"
 
 
 @pytest.mark.parametrize("count", [1, 400])
