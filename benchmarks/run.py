@@ -315,7 +315,7 @@ class Bench:
 
         def case(*flags: str) -> Result:
             where = ["--output", str(self._output), "--export", str(made / "export")]
-            result = self.measure(["pipeline", "verify", *where, *flags], 0, exit_code=3)
+            result = self.measure(["ampfill", "verify", *where, *flags], 0, exit_code=3)
             found = read_summary(str(max((self._output / "runs").iterdir()))).verify
             lost = count // LOST_ONE_IN
             if not found or (found.found, found.missing) != (count - lost, lost):
@@ -336,7 +336,7 @@ class Bench:
             ids = WORK / "suppressed.txt"
             ids.write_text("".join(f"{spelt(f'erased-{n:08}')}\n" for n in range(MILLION)))
             shutil.rmtree(self._output, ignore_errors=True)
-            command = ["pipeline", "suppress", "--input", str(ids), "--output", str(self._output)]
+            command = ["ampfill", "suppress", "--input", str(ids), "--output", str(self._output)]
             report({f"suppress a million {name}": partial(self.measure, command, 0)}, rounds=1)
             lists[f"with a million {name}"] = WORK / f"suppressed-{name}"
             self._keep_ledger(WORK / f"suppressed-{name}")
@@ -368,7 +368,7 @@ class Bench:
             subprocess.run([sys.executable, "-m", "benchmarks.hostile", name, path], check=True)
             shutil.rmtree(self._output, ignore_errors=True)
             where = ["--input", str(path), "--output", str(self._output)]
-            result = self.measure(["pipeline", "check", *where, *case.flags], 0, case.exit_code)
+            result = self.measure(["ampfill", "check", *where, *case.flags], 0, case.exit_code)
             if result.cpu_seconds > 20 or result.peak_mb > 800:
                 print(f"{name} is over 20 CPU s or 800 MB")
             return result

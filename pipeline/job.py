@@ -148,6 +148,7 @@ def plan_job(command: str, wanted: RunRequest, runner: Runner, *, sends: bool) -
             requests[name] = replace(
                 request,
                 settings=part.reading,
+                own_paths=(*request.own_paths, *part.mapping.files()),
                 needs_positions=mapping.keeps_identical_rows,
                 review=partial(review_input, events[name]),
                 replaced_tables=preset.replaced_tables if preset else None,

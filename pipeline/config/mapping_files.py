@@ -27,12 +27,11 @@ def mapping_source(given: str | MappingSource | None) -> MappingSource:
     source = _named(given, "--mapping") if isinstance(given, str) else given or MappingSource()
     if source.kind not in ("python", "function"):
         return source
-    folder = source.path[: source.path.rfind("/") + 1]
     if source.kind == "python":
-        read = partial(_module_text, folder, source.path)
+        read = partial(_module_text, source)
         source = replace(source, modules=modules_of(source.text, read))
     settings = Code(source).settings
-    base = _base(source.name, folder, **settings) if "extends" in settings else None
+    base = _base(source.name, source.folder, **settings) if "extends" in settings else None
     return replace(source, base=base)
 
 
@@ -60,11 +59,11 @@ def _named(given: str, where: str, folder: str = "") -> MappingSource:
     )
 
 
-def _module_text(folder: str, own_path: str, name: str) -> str | None:
-    is_there = False
+def _module_text(source: MappingSource, name: str) -> str | None:
+    path, is_there = source.folder + name, False
     with contextlib.suppress(Exception):  # A bucket may refuse to say what it lacks.
-        is_there = folder + name != own_path and storage.exists(folder + name)
-    return read_text(folder + name, "the mapping's module") if is_there else None
+        is_there = path != source.path and storage.exists(path)
+    return read_text(path, "the mapping's module") if is_there else None
 
 
 def _base(name: str, folder: str, extends: object, **settings: Any) -> MappingSource:
@@ -78,4 +77,4 @@ def _base(name: str, folder: str, extends: object, **settings: Any) -> MappingSo
     if not settings:
         return base
     rules = parse_yaml(base.text) if base.text else {"extends": base.name}
-    return declared_mapping(rules | settings, name)
+    return replace(declared_mapping(rules | settings, name), path=base.path)

@@ -23,7 +23,6 @@ from ampfill.transforms.deliver.settings import (
 )
 from ampfill.transforms.destinations.destination import ENVELOPE_BYTES, RATE_MARGIN, Destination
 from ampfill.transforms.destinations.registry import DESTINATIONS
-from ampfill.transforms.events.mapping.presets.registry import PRESETS
 from ampfill.transforms.events.settings import EventSettings, MappingSource
 from ampfill.transforms.events.values.times import (
     TimeReader,
@@ -90,9 +89,6 @@ def input_request(
     query = options.query
     own = [storage.join(output, "runs"), ledger_in(output)]
     own += filter(None, (options.api_key_file, options.config, options.database_password_file))
-    # A preset's name is no path, and the export's folder may well be called `ga4`.
-    if isinstance(options.mapping, str) and options.mapping not in PRESETS:
-        own.append(options.mapping)
     return InputRequest(
         paths=(address,) if address else input_paths(options),
         beam_options=runner.options,

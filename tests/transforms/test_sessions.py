@@ -90,6 +90,7 @@ def test_it_fills_only_what_is_empty(text):
     [
         "def to_events(row): return {k: row[k] for k in ('event_type', 'device_id', 'time')}",
         "extends = 'm.yaml'\ndef reshape(event): return event",
+        "extends = 'm.yaml'\ndef reshape(event, session_id=None): return session_id or event",
     ],
 )
 def test_in_python(code):

@@ -126,7 +126,7 @@ class Encoder:
         return self._mapped(rows)
 
     def _mapped(self, rows: RowSet) -> Events:
-        given, refusals = self._mapper.map(rows)
+        given, refusals, content = self._mapper.map(rows)
         self._refuse_rows(rows, np.array(list(refusals), np.intp), list(refusals.values()))
         table, scope = given.copy(), Scope(len(given), self._warn)
         table.doubts = {d: at for d, at in table.doubts.items() if not self._is_answered(d)}
@@ -135,15 +135,19 @@ class Encoder:
         valid = indexes_of(scope.is_open)
         self._warn.tally.filtered += len(table) - len(valid) - len(scope.refusals)
         table.keep(valid)
-        events = NO_EVENTS
+        events, of_valid = NO_EVENTS, scope.over(valid)
         if len(table):
-            table, events = self._encode_valid(table, scope.over(valid), rows)
+            self._identify(table, rows)
+            as_read = replace(rows, origin=self._origin_of(rows))
+            if self._reshaper and not rows.replay:
+                table, events = self._reshaped(self._reshaper, table, of_valid, as_read, content)
+            else:
+                events = self._writer.encode(table, of_valid, as_read)
         self._refuse_events(rows, given, scope.refusals)
         return self._examined(table, events, rows) if events else NO_EVENTS
 
-    def _encode_valid(
-        self, table: EventTable, scope: Scope, rows: RowSet
-    ) -> tuple[EventTable, Events]:
+    def _identify(self, table: EventTable, rows: RowSet) -> None:
+        """Give valid events their ids, and then make the changes that are no part of those."""
         if not self.mapping.names_identical_rows:
             table.hint(np.ones(len(table), bool), Hint.MAY_BE_LINE_ITEM)
         if self.mapping.keeps_identical_rows:
@@ -151,16 +155,12 @@ class Encoder:
         self._writer.identify(table)
         if not _were_encoded(rows):
             self.mapping.finish(table)
-        rows = replace(rows, origin=self._origin_of(rows))
-        if self._reshaper and not rows.replay:
-            return self._reshaped(self._reshaper, table, scope, rows)
-        return table, self._writer.encode(table, scope, rows)
 
     def _reshaped(
-        self, reshaper: Reshaper, given: EventTable, scope: Scope, rows: RowSet
+        self, reshaper: Reshaper, given: EventTable, scope: Scope, rows: RowSet, content: RowSet
     ) -> tuple[EventTable, Events]:
         """Encode what the code makes of each event. If one of those fails, none of them goes."""
-        table, sources = reshaper.apply(given, scope, rows)
+        table, sources = reshaper.apply(given, scope, content)
         tally, has_events = self._warn.tally, mask_at(sources, len(given))
         tally.filtered += int(np.sum(scope.active() & ~has_events))
         tally.fanned_out += len(table) - int(has_events.sum())

@@ -28,6 +28,8 @@ class Mapped(NamedTuple):
     """The events, which have not been validated."""
     refusals: dict[int, Refused]
     """The refusal of each row that has one, by the row's index."""
+    content: RowSet
+    """The rows as the mapping saw them, without a loader's envelopes."""
 
 
 class Mapper:
@@ -42,7 +44,7 @@ class Mapper:
 
     def map(self, rows: RowSet) -> Mapped:
         if rows.replay:
-            return Mapped(_as_replayed(rows, rows.replay), {})
+            return Mapped(_as_replayed(rows, rows.replay), {}, rows)
         content = unwrap_envelopes(rows, self._mapping.fits, self._mapping.paths)
         changes = Changes(content.layers, self._mapping, self._settings.mapping)
         self.columns_used.update(content.holders)
@@ -64,7 +66,7 @@ class Mapper:
         has_events = mask_at(table.rows, len(rows))
         tally.fanned_out += len(table) - int(has_events.sum())
         tally.filtered += int(np.sum(~has_events)) - len(source.refusals)
-        return Mapped(table, source.refusals)
+        return Mapped(table, source.refusals, content.rows)
 
     def _take_doubts(self, rows: RowSet, was_open: Mask, source: Source, table: EventTable) -> None:
         """Give the events their rows' doubts, and refuse the rows that a doubt holds.

@@ -26,6 +26,16 @@ class MappingSource:
     modules: tuple[tuple[str, str], ...] = ()
     """The path and the text of each module beside a Python file that the file imports."""
 
+    @property
+    def folder(self) -> str:
+        """The folder of the mapping's file with its last slash, or nothing if it has no file."""
+        return self.path[: self.path.rfind("/") + 1]
+
+    def files(self) -> list[str]:
+        """List the paths of all the files that make up the mapping."""
+        paths = [self.path, *(self.folder + path for path, _ in self.modules)]
+        return [*filter(None, paths), *(self.base.files() if self.base else ())]
+
     def stored(self) -> "MappingSource":
         """Return what a run stores. The modules are left out, as one may hold a password."""
         return MappingSource(self.kind, self.name, self.text, self.path, self.base)

@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from pathlib import Path
 
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -100,6 +101,12 @@ def test_none_removes_a_field_and_the_row_is_a_second_argument():
     body = "event['event_properties'] |= {'n': None, 'of': row.pop('n')}; return event"
     result = mapped([row(3), {**row(4), "n": None}], *mapping(body, arguments="event, row"))
     assert [event.get("event_properties") for event in result.events] == [{"of": 3}, None]
+
+
+def test_the_row_is_given_without_its_envelope():
+    given = {"_airbyte_ab_id": "a-1", "_airbyte_emitted_at": T0, "_airbyte_data": row(7)}
+    flags = mapping("return event | {'city': str(row['n'])}", arguments="event, row")
+    assert mapped([given], *flags).event["city"] == "7"
 
 
 def test_ids_of_further_events():
@@ -235,6 +242,8 @@ def test_an_edit_of_an_id_or_a_time_stops_the_run(sandbox, head, body, stops):
         ("extends = 'ga4'\ndef reshape(e): return 'text'", "must give dicts"),
         ("extends = 'ga4'\ndef reshape(e): return e | {'props': 1}", "'props' is not an event"),
         ("extends = 'ga4'\npreset_options = {'a': 1}\ndef reshape(e): return e", "key 'a'"),
+        ("extends = 'ga4'\nip = None\ndef reshape(e): return e", "`ip`, which would do nothing"),
+        ("extends = 'ga4'\ndef reshape(e): raise ValueError('no rate')", "no rate"),
         ("import absent\nextends = 'ga4'\ndef reshape(e): return e", "Put it beside the mapping"),
     ],
 )
@@ -295,6 +304,13 @@ def test_each_mapping_imports_the_modules_beside_it():
         assert types(run.events) == {name.upper(): 1}
         assert "ZeroDivisionError at line 2 of tools/text.py" in run.letters[0]["message"]
         assert "NAME =" not in (run.folder / "run.json").read_text()
+
+
+def test_the_mappings_files_may_lie_among_the_data():
+    write_jsonl("own/a.jsonl", [row(1)])
+    flags = "--mapping", write_modules("own", "sent")
+    Path("own/json.py").unlink()
+    ampfill("check", "--input", "own", *flags).expect(exit_code=0, rows_read=1)
 
 
 def test_an_edit_in_a_module_that_identifies_events_stops_the_run(sandbox):

@@ -95,7 +95,7 @@ def test_rules_that_cannot_be_meant(keys, words):
     [
         ("only: [page_titel]", "Did you mean 'page_title'?"),
         ("only: [device_id]", "name it under `fields`"),
-        ("rest: true, rename: {plna: tier}", "'plna'"),
+        ("rest: true, rename: {plna: tier}", "column_never_seen (plna)"),
         ("rest: true, exclude: [pgae_*]", "excludes 'pgae_*'"),
     ],
 )
@@ -116,6 +116,13 @@ def test_a_misspelt_property_is_found_however_late_it_comes(names, words):
     run = ampfill("check", "--input", path, "--mapping", mapping)
     assert run.code == (2 if words else 0), run.text
     assert not words or words in run.summary["questions"][0]["example"]
+
+
+def test_a_column_that_only_later_files_have():
+    write("in/1.csv", f"event_type,device_id,time\nA,device-1,{T0}\n")
+    write("in/2.csv", f"event_type,device_id,time,coupon\nB,device-1,{T0},X\n")
+    mapping = write("m.yaml", BASIC + "event_properties: {only: [coupon]}")
+    ampfill("check", "--input", "in", "--mapping", mapping).expect(exit_code=0, delivered=2)
 
 
 def test_the_flag_takes_patterns_too():

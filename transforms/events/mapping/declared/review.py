@@ -69,7 +69,7 @@ class Review:
         for name, block in self._spec.blocks.items():
             if not block.selects:
                 continue
-            has_objects = bool(block.sources or self._preset)
+            has_objects = block.has_objects
             # Objects differ from row to row, so a key may just be absent from the sample.
             is_closed = not has_objects and (shape.has_schema or len(sample) < _SAMPLED_ROWS)
             keys = self._keys_in(name, block, Source.of_sample(shape, sample), apply)
@@ -87,17 +87,19 @@ class Review:
                 self._check_wanted(name, block)
 
     def _check_wanted(self, name: str, block: ObjectRule) -> None:
-        """Check `only` and `rename` against columns. The verdict checks them against objects."""
+        """Refuse the plain mistakes in `only` and `rename`. Later files may have more columns."""
         columns = ColumnNames(self._shape.columns)
         paths = (path for rule in self._spec.rules() for path in rule.paths())
         used = {place.column for path in paths for place in columns.places(path)}
         left = [one for one in columns.names if one not in used]
+        others = [one for one in left if one not in block.wanted]
         for wanted in block.wanted.unmatched([*left, *block.rename.values(), *block.fields]):
-            advice = (
-                "Another rule uses that column, so name it under `fields`."
-                if columns.spellings(wanted)
-                else suggestion(wanted, left)
-            )
+            if columns.spellings(wanted):
+                advice = "Another rule uses that column, so name it under `fields`."
+            elif match := nearest(wanted, others, TYPO_SIMILARITY):
+                advice = f"Did you mean {match!r}?"
+            else:
+                continue
             raise UsageError(
                 f"{self._name} names {wanted!r} in the `only` or `rename` of {name}, but "
                 f"{self._shape.source} gives no such property. {advice}"

@@ -188,11 +188,21 @@ def _rest(source: Source, block: ObjectRule, is_left: Wanted, without: int) -> l
 def _selected(source: Source, parts: list[Entries], block: ObjectRule) -> Entries:
     entries = concat_entries(parts)
     if block.wanted:
-        names, tally = with_operands(entries).keys.distinct()[0], source.warn.tally
-        names = [*names, *source.shape.columns] if block.rest else names
-        tally.properties_wanted.note(block.wanted.given)
-        tally.properties_seen.note([*names, *filter(None, map(block.name_of, names))])
+        _note_wanted(source, entries, block)
     return selected(entries, block.name_of) if block.selects else entries
+
+
+def _note_wanted(source: Source, entries: Entries, block: ObjectRule) -> None:
+    """Tell the verdict what `only` and `rename` name, and what they had to choose from."""
+    names = [*with_operands(entries).keys.distinct()[0], *source.shape.columns * block.rest]
+    names += [*filter(None, map(block.name_of, names)), *block.fields]
+    tally, wanted = source.warn.tally, block.wanted
+    if block.has_objects:
+        tally.properties_wanted.note(wanted.given)
+        tally.properties_seen.note(names)
+    else:
+        tally.paths_wanted.note(wanted.given)
+        tally.paths_found.note(set(wanted.given).difference(wanted.unmatched(names)))
 
 
 def _comparable(text: str) -> str:

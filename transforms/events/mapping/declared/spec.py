@@ -153,6 +153,8 @@ class ObjectRule:
     rename: dict[str, str] = field(default_factory=dict)
     fields: dict[str, Choice] = field(default_factory=dict)
     operator: str | None = None
+    has_objects: bool = False
+    """Whether it takes keys from `from` or a preset. Those differ by row, unlike columns."""
 
     @property
     def selects(self) -> bool:
@@ -371,11 +373,11 @@ def _block(given: Any, name: str, has_preset: bool) -> ObjectRule:
         named = {column: column for column in _names(named, f"{name}.fields")}
     if "only" in keys and keys["only"] is None:
         raise UsageError(f"{name}.only needs a list of names. For none, write `only: []`.")
-    has_source = has_preset or keys.get("from") is not None
+    has_objects = has_preset or keys.get("from") is not None
     block = ObjectRule(
         sources=() if keys.get("from") is None else _choice(keys["from"], f"{name}.from", ()),
         # With nothing else to choose from, `only` chooses among the columns.
-        rest=_flag(keys.get("rest", "only" in keys and not has_source), f"{name}.rest"),
+        rest=_flag(keys.get("rest", "only" in keys and not has_objects), f"{name}.rest"),
         only=NamePatterns(_names(keys["only"], f"{name}.only")) if "only" in keys else None,
         exclude=NamePatterns(_names(keys.get("exclude"), f"{name}.exclude")),
         rename=_texts(keys.get("rename"), f"{name}.rename"),
@@ -384,8 +386,9 @@ def _block(given: Any, name: str, has_preset: bool) -> ObjectRule:
             for key, rule in _keys(named, f"{name}.fields").items()
         },
         operator=_one_of(keys.get("operator"), f"{name}.operator", sorted(fields.OPERATORS)),
+        has_objects=has_objects,
     )
-    if block.wanted and not (has_source or block.rest):
+    if block.wanted and not (has_objects or block.rest):
         raise UsageError(
             f"`only` and `rename` find nothing in {name}. Give it `rest: true` or `from`."
         )

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from ampfill.transforms.core.errors import Refused, UsageError
+from ampfill.transforms.core.fields import FIELDS
 from ampfill.transforms.core.scalars import Row, plain
 from ampfill.transforms.events.mapping.declared.spec import SETTINGS
 from ampfill.transforms.events.mapping.fingerprint import innermost
@@ -17,6 +18,7 @@ from ampfill.transforms.events.settings import MappingSource
 
 _OF_TO_EVENTS = ("key", "identical_rows", "session_id")
 _OF_RESHAPE = (*_OF_TO_EVENTS, "extends", "preset_options", "where", "rename_events")
+_ABSENT = object()
 
 
 class Code:
@@ -62,30 +64,23 @@ class Code:
             self._absent()
 
     def _settings_in(self, holder: Any) -> dict[str, Any]:
-        """Find the settings. A variable that the code reads itself may be for something else."""
+        """Find the settings, and refuse what looks like one and would do nothing."""
         source = self._source
         read = names_read(source.text) if source.kind == "python" else set()
-        names = (name for name in (*SETTINGS, "latest_by", "session_id") if hasattr(holder, name))
-        given = {name: getattr(holder, name) for name in names}
-        extends = "extends" in given and not hasattr(holder, "to_events")
-        own = _OF_RESHAPE if extends else _OF_TO_EVENTS
-        if not _is_key(given.get("key", ())):
-            if "key" not in read:
-                raise UsageError(f'In {source.name}, key must be a list, as in key = ["order_id"].')
-            del given["key"]
-        if "session_id" in read:
-            given.pop("session_id", None)
-        for name in given.keys() - {*own, *read}:
-            if name == "extends":
-                raise UsageError(
-                    f"{source.name} sets `extends`, so it takes reshape(event) and no to_events."
-                )
-            if isinstance(given[name], str | dict):
-                fix = "Set `extends` too, or do" if name in _OF_RESHAPE else "Remove it, and do"
-                raise UsageError(
-                    f"{source.name} sets `{name}`, which would do nothing. {fix} that in the code."
-                )
-        return {name: given[name] for name in own if name in given}
+        extends = hasattr(holder, "extends") and not hasattr(holder, "to_events")
+        own, settings = _OF_RESHAPE if extends else _OF_TO_EVENTS, {}
+        for name in (*SETTINGS, "latest_by", "session_id", *(FIELDS if extends else ())):
+            if (value := getattr(holder, name, _ABSENT)) is _ABSENT:
+                continue
+            if name in own and (name not in read or _has_a_settings_form(name, value)):
+                settings[name] = value
+            elif name not in read and (
+                isinstance(value, str | dict) or (extends and value is None)
+            ):
+                raise UsageError(f"{source.name} sets `{name}`, {_why_unused(name, extends)}")
+        if not _has_a_settings_form("key", settings.get("key", ())):
+            raise UsageError(f'In {source.name}, key must be a list, as in key = ["order_id"].')
+        return settings
 
     def _function_in(self, holder: Any) -> Callable[..., Any]:
         source = self._source
@@ -145,8 +140,19 @@ def _asks_for_a_gap(session_id: object) -> bool:
     return isinstance(session_id, dict) and "gap" in session_id
 
 
-def _is_key(value: object) -> bool:
-    return isinstance(value, list | tuple) and all(isinstance(name, str) for name in value)
+def _has_a_settings_form(name: str, value: object) -> bool:
+    """Tell a setting from a variable of the same name that the code has for its own use."""
+    if name == "key":
+        return isinstance(value, list | tuple) and all(isinstance(one, str) for one in value)
+    return _asks_for_a_gap(value) if name == "session_id" else isinstance(value, str | dict)
+
+
+def _why_unused(name: str, extends: bool) -> str:
+    if name == "extends":
+        return "so it takes reshape(event) and no to_events."
+    if extends:
+        return "which would do nothing. Do that in reshape, or in a YAML mapping that it extends."
+    return "which to_events cannot have. Remove it, and do that in the code."
 
 
 def copy_of(row: Row) -> Row:

@@ -86,6 +86,11 @@ class ReshapedMapping(DeclaredMapping):
         self.code = Code(settings.mapping)
         self.id_paths |= id_paths_in(settings.mapping.text, row_argument=1)
 
+    def apply(self, source: Source) -> EventTable:
+        if self.code.takes_row:
+            source.used.update(source.shape.columns)
+        return super().apply(source)
+
     def review(self, shape: Shape, sample: list[Row]) -> list[str]:
         self.code.check_is_stored()
         return super().review(shape, sample)

@@ -57,7 +57,6 @@ class Importer:
         self._source = source
         self._texts = dict(source.modules)
         self._prefix = f"ampfill_mapping_{fingerprint(source.text, source.modules)}"
-        self._folder = source.path[: source.path.rfind("/") + 1]
         self._loaded: dict[str, ModuleType] = {}
 
     def run(self) -> ModuleType:
@@ -66,7 +65,7 @@ class Importer:
 
     def _run(self, name: str, path: str, text: str) -> ModuleType:
         module = self._loaded[name] = ModuleType(f"{self._prefix}.{name}".rstrip("."))
-        module.__file__ = self._folder + path if name else self._source.path or path
+        module.__file__ = self._source.folder + path if name else self._source.path or path
         module.__package__ = name if path.endswith("/__init__.py") else name.rpartition(".")[0]
         vars(module)["__builtins__"] = vars(builtins) | {"__import__": self._import}
         sys.modules[module.__name__] = module  # dataclasses look their module up there.

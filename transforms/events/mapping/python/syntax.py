@@ -8,6 +8,7 @@ from ampfill.transforms.events.mapping.fingerprint import describe_code
 
 _Assigned = dict[str, ast.expr]
 _FUNCTIONS = ("to_events", "reshape")
+_ENDS = (ast.Return, ast.Yield, ast.YieldFrom, ast.Raise)
 _WHO_AND_WHEN = (*fields.ALL_IDS, "time")
 
 
@@ -17,12 +18,12 @@ def names_read(code: str) -> set[str]:
 
 
 def gives_nothing(code: str) -> bool:
-    """Whether the mapping's function has neither a `yield` nor a `return` with a value."""
+    """Whether the mapping's function can only return None."""
     functions = list(_functions_in(ast.parse(code)))
     nodes = (node for function in functions for node in ast.walk(function))
-    giving = (one for one in nodes if isinstance(one, ast.Return | ast.Yield | ast.YieldFrom))
+    ends = (one for one in nodes if isinstance(one, _ENDS))
     is_plain = len(functions) == 1 and not functions[0].decorator_list
-    return is_plain and not any(one.value for one in giving)
+    return is_plain and not any(getattr(one, "value", True) for one in ends)
 
 
 def id_paths_in(code: str, row_argument: int = 0) -> frozenset[str]:
