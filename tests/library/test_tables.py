@@ -167,7 +167,8 @@ for given in (
 ):
     assert events(given) == expected, given
 assert ampfill.check(input=frame[:0]).rows_read == 0
-for given, words in ((pl.LazyFrame(rows), "collect"), (frame.assign(odd=object()), "'odd'")):
+odd = [(frame.assign(odd=one), "'odd'") for one in (object(), pd.Period("2024-01", "M"))]
+for given, words in ((pl.LazyFrame(rows), "collect"), *odd):
     with pytest.raises(ampfill.UsageError, match=words):
         ampfill.check(input=given)
 mixed = frame[:4].assign(n=[1, "a", np.nan, {"b": 2**70}])

@@ -65,7 +65,8 @@ class MemoryTable:
             columns, rows = _first_keys(given)
             self._pieces = partial(_of_objects, rows)
         # Tables with other columns are other inputs to the ledger, and may have other mappings.
-        self.address = MEMORY_SCHEME + xxh32_hexdigest(ascii(sorted(map(str, columns))).encode())
+        digest = xxh32_hexdigest(ascii(sorted(map(str, columns))).encode())
+        self.address = f"{MEMORY_SCHEME}table-{digest}"
 
     def open(self, request: InputRequest) -> "MemoryInput":
         if request.needs_positions:
@@ -192,16 +193,21 @@ def _of_frame(frame: Any, part: FilePart, limit: int | None) -> Iterator[_Piece]
         arrays = [_array_of(name, cells, notes) for name, cells in some.items()]
         batch = pa.concat_batches([_plain(pa.RecordBatch.from_arrays(arrays, names))])
         table = arrow.table_of(batch.schema)
-        are_objects = zip(table.names, some.dtypes == "object", strict=True)
-        written = frozenset(name for name, is_object in are_objects if is_object)
+        dtypes = zip(table.names, some.dtypes, strict=True)
+        written = frozenset(name for name, dtype in dtypes if _holds_objects(dtype))
         yield _of_batch(batch, table._replace(written=written), part, start + 1, notes)
 
 
+def _holds_objects(dtype: Any) -> bool:
+    return bool(dtype.kind == "O" and dtype.name not in ("str", "string"))
+
+
 def _array_of(name: object, cells: Any, notes: Notes) -> pa.Array:
+    """Convert a column. Python objects are written as JSON, as they may be of several types."""
     try:
-        if cells.dtype != "object":
+        if not _holds_objects(cells.dtype):
             return pa.table([pa.array(cells)], [""])[0].combine_chunks()
-        values = cells.where(cells.notna(), None).tolist()
+        values = cells.astype(object).where(cells.notna(), None).tolist()
         return pa.array([json.dumps(value_of(one, notes)) for one in values], pa.large_string())
     except (TypeError, ValueError, RecursionError, pa.ArrowException) as error:
         raise UsageError(
