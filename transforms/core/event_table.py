@@ -14,15 +14,7 @@ from ampfill.transforms.core.scalars import Row
 
 _IN_A_LETTER = {"#page_name": "page_name", "#id_salt": "salt", "#key": "key"}
 """How a dead letter spells what goes beside its event's fields."""
-_BESIDE = (
-    *_IN_A_LETTER.values(),
-    "rank",
-    "final_id",
-    "order_digest",
-    "hints",
-    "source_type",
-    "detail",
-)
+_BESIDE = (*_IN_A_LETTER.values(), "rank", "final_id", "order_digest", "hints", "source_type")
 
 NameOf = Callable[[str], str | None]
 """Gives the name under which a property is sent, or None if it is left out."""
@@ -49,8 +41,6 @@ class EventTable:
     """Each event's `Hint`, as a number."""
     source_type: Column
     """The type that a reshaped event had when it got its insert_id."""
-    detail: Column
-    """A digest of what a reshaped event was made from, which no edit of the code changes."""
     columns: dict[str, Column] = field(default_factory=dict)
     """The column of each field. A field that is null throughout is left out."""
     has_own_time: bool = True
@@ -78,7 +68,6 @@ class EventTable:
             order_digest=none,
             hints=none,
             source_type=none,
-            detail=none,
         )
 
     @classmethod

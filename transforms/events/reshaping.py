@@ -2,7 +2,7 @@
 
 An event has its insert_id before any code sees it. The first event that the code makes of it keeps
 that id, and the others get ids that are made from it. So no edit of a value makes an event look
-new, and whatever the screen finds of the first event, it finds of the others too.
+new, and the further events of a repeat are repeats too.
 """
 
 from collections import Counter
@@ -10,7 +10,7 @@ from dataclasses import replace
 from itertools import chain
 
 import numpy as np
-from xxhash import xxh3_64_intdigest, xxh32_intdigest
+from xxhash import xxh3_64_intdigest
 
 from ampfill.transforms.core import fields, jsontext
 from ampfill.transforms.core.arrays import (
@@ -65,11 +65,9 @@ class Reshaper:
         made = scope.each(self._reshape, *given).to_list()
         sources = np.arange(len(table)).repeat([len(events or ()) for events in made])
         own = EventTable.of_events(list(chain.from_iterable(filter(None, made))), sources)
-        digests = np.fromiter(map(xxh32_intdigest, written), np.int64, len(written))
         reshaped = replace(table.copy(), columns={}, source_type=table["event_type"])
         reshaped.keep(sources)
         reshaped.columns, reshaped.property_name = own.columns, str
-        reshaped.detail = numbers((digests[sources] + own.places) % 2**32)
         reshaped.hint(np.ones(len(reshaped), bool), Hint.IS_RESHAPED)
         return reshaped, sources
 
@@ -121,17 +119,19 @@ class Reshaper:
         booking = scope.where(is_further & revenue.is_present())
         theirs = types.take(firsts), revenue.take(firsts)
         is_copy = booking.each(_copies_revenue, types, revenue, *theirs).test(bool)
-        further_types = types.take(indexes_of(is_further)).distinct()[0]
-        first_types = types.take(indexes_of(~is_further)).distinct()[0]
-        given = [*((one, False) for one in first_types), *((one, True) for one in further_types)]
+        for name in _among(types, is_copy):
+            table.doubt(types.is_among(name) & is_copy, Doubt(COPIED_REVENUE, name))
+        given = [(name, one) for one in (False, True) for name in _among(types, is_further == one)]
         self._warn.tally.note_reshaped(self._settings.input_name, given)
         earlier = self._settings.earlier_types
         is_old = is_further & (table["time"].integers() <= self._settings.newest_sent)
-        for name in further_types:
-            is_its = types.is_among(name)
-            table.doubt(is_its & is_copy, Doubt(COPIED_REVENUE, name))
-            if earlier and (name, True) not in earlier:
-                table.doubt(is_its & is_old, Doubt(RENAMED_EVENTS, name))
+        for name in _among(types, is_old) if earlier else ():
+            if (name, True) not in earlier:
+                table.doubt(types.is_among(name) & is_old, Doubt(RENAMED_EVENTS, name))
+
+
+def _among(types: Column, wanted: Mask) -> list[str]:
+    return types.take(indexes_of(wanted)).distinct()[0]
 
 
 def _further_id(source_id: str, turn: int, event_type: str) -> str:

@@ -76,7 +76,7 @@ def events_of(
     else:
         facts["device_slot"] = slots_of(facts["device"])
         if np.any(id_kinds_of(receipts) != IdKind.CONTENT):
-            facts["detail"] = np.fromiter(map(xxh32_intdigest, texts.one_by_one(bodies)), "i8")
+            facts["detail"] = _digests_of(bodies)
     return Events.of(
         rows.origin,
         facts,
@@ -84,6 +84,10 @@ def events_of(
         key=keys.utf8(),
         user=users.where(users.is_present()).utf8(),
     )
+
+
+def _digests_of(bodies: Texts) -> NDArray[np.int64]:
+    return np.fromiter(map(xxh32_intdigest, texts.one_by_one(bodies)), "i8")
 
 
 def with_revenue(
@@ -155,7 +159,8 @@ class EventWriter:
         users, times = table["user_id"], table["time"].integers()
         keys = table["device_id"].otherwise(users)
         kinds = _id_kinds(table, rows)
-        is_reshaped = table.detail.is_present().any()
+        hints = table.hints.integers()
+        is_reshaped = np.any(hints & Hint.IS_RESHAPED)
         receipts, devices = make_receipts(
             keys,
             table.final_id,
@@ -168,11 +173,10 @@ class EventWriter:
         events = events_of(
             bodies, receipts, rows, table.rows, keys=keys, users=users, times=times, devices=devices
         )
-        if is_reshaped:
-            events.facts["detail"] = table.detail.integers()
+        if is_reshaped:  # Code that reads their rows can make different events of equal ones.
+            events.facts["detail"] = _digests_of(bodies)
         if self._makes_sessions:
             events.facts["session"] = _sessions(table["session_id"], times)
-        hints = table.hints.integers()
         if table.key.is_present().any():  # A key alone says which rows are one.
             hints = hints & BESIDE_A_KEY.value
         else:

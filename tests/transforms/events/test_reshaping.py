@@ -182,6 +182,24 @@ def test_an_accepted_lookalike_keeps_its_id_when_a_rate_changes(sandbox):
         send(sandbox, path, *flags, "--accept", "identical_revenue").expect(delivered=delivered)
 
 
+def test_equal_events_that_their_rows_make_different_are_held_and_not_merged(sandbox):
+    path = write_jsonl("a", [ga4("view") | {"event_date": day} for day in ("a", "b", "a", "c")])
+
+    def run(rate, *more):
+        body = f"return event | {{'city': row['event_date'] * {rate}}}"
+        return send(sandbox, path, *mapping(body, "ga4", "event, row"), *more)
+
+    run(1).expect(delivered=1, merged=1, dead_letters_by_reason={"shared_insert_id": 2})
+    run(2, "--accept", "shared_insert_id").expect(delivered=2)
+    run(3, "--accept", "shared_insert_id").expect(delivered=0, dead_letters=0)
+    assert len({event["insert_id"] for event in sandbox.events}) == 3
+
+
+def test_it_may_drop_every_event():
+    run = ampfill("check", "--input", write_jsonl("a", rows(3)), *mapping("return []"))
+    run.expect(exit_code=0, filtered=3)
+
+
 def test_a_further_event_that_copies_the_revenue_is_a_question():
     flags = mapping("return event, event | {'event_type': 'Item'}", "ga4")
     run = ampfill("check", "--input", write_jsonl("a", [ga4("purchase", order="T-1")]), *flags)

@@ -148,11 +148,8 @@ def set_apart(events: Events, fates: Fates, copies: Numbers, id_field: str, file
         event.pop("event_id", None)
         if fates[n] != Fate.TWIN:
             # An edit of the code that reshaped it must not give it another id.
-            is_reshaped, detail = (
-                events.facts["hints"][n] & Hint.IS_RESHAPED,
-                events.facts["detail"][n],
-            )
-            content = {"id": event[id_field], "detail": int(detail)} if is_reshaped else event
+            is_reshaped = events.facts["hints"][n] & Hint.IS_RESHAPED
+            content = {"id": event[id_field]} if is_reshaped else event
             event[id_field] = _own_id(content, int(copies[n]))
             names.append(b"%b\0%b" % (keys[n], event[id_field].encode()))
         bodies[n] = jsontext.dumps(event)

@@ -50,6 +50,7 @@ from ampfill.transforms.ledger.screening.fates import (
 from ampfill.transforms.runtime.spill import Shuffle
 
 _FIRST_ACROSS_FILES = 1 << 31
+_COPIES_OF_A_VERSION = 1 << 16
 
 
 def find_own_ids(seen: Receipts, fates: Fates, slots: range, lookup: ReceiptLookup) -> None:
@@ -96,7 +97,8 @@ def find_repeats(seen: Receipts, fates: Fates) -> Repeats:
     firsts = first_of_run(starts)
     first, kinds = alike.take(firsts), id_kinds_of(alike)
     # The same row has the same number, wherever it is.
-    details = np.where(kinds == IdKind.CONTENT, 0, alike["detail"])
+    is_reshaped = alike["hints"] & Hint.IS_RESHAPED > 0
+    details = np.where((kinds == IdKind.CONTENT) & ~is_reshaped, 0, alike["detail"])
     rows = np.unique(firsts << 32 | details, return_inverse=True)[1]
     in_all, in_file = ranks_among_equals(rows), ranks_among_equals(rows << 32 | alike["file"])
     is_other = (kinds == IdKind.MAPPED) & (occurrences_of(alike) != occurrences_of(first))
@@ -124,6 +126,10 @@ def find_repeats(seen: Receipts, fates: Fates) -> Repeats:
     fates[places[changes]] = found[changes]
     files_of_row = np.bincount(rows[in_file == 0])
     copies = np.where(found == Fate.COPY_ACROSS_FILES, _FIRST_ACROSS_FILES + in_all, in_file)
+    # A reshaped event's own id cannot be made of its content, so its version has a number too.
+    versions = np.zeros(len(rows), np.intp)
+    versions[rows[in_all == 0]] = ranks_among_equals(firsts[in_all == 0])
+    copies += is_reshaped * versions[rows] * _COPIES_OF_A_VERSION
     return Repeats(places, copies, files_of_row[rows] > 1)
 
 

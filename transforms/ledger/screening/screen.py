@@ -164,8 +164,8 @@ class Screen:
         repeats, files = find_repeats(seen, fates), list(self._files)
         merge_early_rows(seen, fates)
         generations = np.array(list(map(self._past.generation_of, files)), np.intp)
-        is_copy = np.isin(fates[repeats.places], (Fate.COPY, Fate.COPY_ACROSS_FILES))
-        numbers[seen["ticket"][repeats.places[is_copy]]] = repeats.copies[is_copy]
+        is_alike = fates[repeats.places] >= Fate.COPY
+        numbers[seen["ticket"][repeats.places[is_alike]]] = repeats.copies[is_alike]
         for number, at in grouped(seen["file"][repeats.places[repeats.is_in_other_files]]):
             self._tally.rows_in_other_files[files[number].file] += len(at)
         # Had the earlier run finished, a newer file's row would have found its key sent.
