@@ -278,7 +278,7 @@ class Destination(ABC):
         """Write the body of each valid event. The scope refuses those that can have none."""
 
     def with_sessions(self, bodies: Texts, starts: Column) -> Texts:
-        """Add a session to each body that `starts` has one for."""
+        """Add a session to each body that `starts` has one for. Unless overridden, at its top."""
         members = texts.wrapped(b',"session_id":', starts.store.json, b"")
         return texts.side_by_side(texts.trimmed(bodies, 0, 1), Coded(members, starts.codes), b"}")
 

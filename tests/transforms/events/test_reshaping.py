@@ -9,6 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import ampfill as library
+from ampfill.transforms.events.mapping.python.syntax import describe_new_identities
 from tests.docs.test_docs import blocks
 from tests.support import (
     KEY,
@@ -244,6 +245,35 @@ def test_an_edit_of_an_id_or_a_time_stops_the_run(sandbox, head, body, stops):
 
 
 @pytest.mark.parametrize(
+    ("line", "is_of_the_event"),
+    [
+        ("own['time'] = 1", False),
+        ("own.pop('user_id', None)", False),
+        ("own.update(time=1)", False),
+        ("own |= {'time': 1}", False),
+        ("event['event_properties'] = {'user_id': 1}", False),
+        ("event.update(user_properties={'time': 1})", False),
+        ("yield event | {'event_properties': {'time': 1}}", False),
+        ("for item in own.get('items', []): item['time'] = 1", False),
+        (
+            "yield {'event_type': 'A', 'time': event['time'], 'user_id': event.get('user_id')}",
+            False,
+        ),
+        ("event['time'] += 1", True),
+        ("event['user_id'] = own['user_id']", True),
+        ("event.pop('device_id')", True),
+        ("event |= {'user_id': own['who']}", True),
+        ("yield dict(event, insert_id=kind)", True),
+        ("yield {**event, 'time': 1, 'event_properties': {'a': 1}}", True),
+        ("other = event.copy(); other['device_id'] = None", True),
+    ],
+)
+def test_which_code_counts_as_setting_an_id_or_a_time(line, is_of_the_event):
+    head = "def reshape(event):\n    kind, own = event['event_type'], event['event_properties']"
+    assert bool(describe_new_identities(f"{head}\n    {line}", [])) == is_of_the_event
+
+
+@pytest.mark.parametrize(
     ("code", "words"),
     [
         ("extends = 'ga5'\ndef reshape(e): return e", "Did you mean ga4?"),
@@ -347,3 +377,21 @@ def test_modules_reach_helper_processes():
     flags = ("--mapping", write_modules("own", "sent"), "--processes", 2)
     run = ampfill("check", "--input", path, *flags, installed=True)
     run.expect(exit_code=0, events_by_type={"SENT": 40_000})
+
+
+@pytest.mark.long
+def test_a_mapping_its_modules_and_its_sessions_in_a_bucket(sandbox, s3, monkeypatch):
+    monkeypatch.setenv("AMPLITUDE_SECRET_KEY", "made-up-secret")
+    write_modules("own", "sent")
+    write("own/base.yaml", BASE[:-1] + ", session_id: {gap: 30m}}")
+    for path in Path("own").rglob("*.*"):
+        s3.put_object(Bucket=s3.bucket, Key=str(path), Body=path.read_bytes())
+    output = "--output", f"s3://{s3.bucket}/state"
+    for night in (0, 1):
+        path = write_jsonl(f"{night}", [row(1, time=T0 + night * 60_000)])
+        run = send(sandbox, path, "--mapping", f"s3://{s3.bucket}/own/m.py", *output)
+        assert run.code == 0, run.text
+    assert [(one["event_type"], one["session_id"]) for one in sandbox.events] == [("SENT", T0)] * 2
+    export = "--endpoint", f"{sandbox.url}/api/2/export", "--export_delay", 0
+    run = ampfill("verify", *output, *export)
+    assert (run.code, "2  found" in run.text) == (0, True), run.text

@@ -40,12 +40,15 @@ def describe_new_identities(code: str, modules: Iterable[str]) -> list[object]:
     tree = ast.parse(code)
     event = _argument(tree, 0)
     assigned = _without(_assigned_in(tree), event)
+    parents = {child: node for node in ast.walk(tree) for child in ast.iter_child_nodes(node)}
     given = [
         (name, value)
         for name, value, holder in _fields_given(tree)
         if name in _WHO_AND_WHEN
-        and (_keys(value, event, assigned) or ())[-1:] != (name,)
-        and not _is_property(holder, event, assigned)
+        and _keys(value, event, assigned) != (name,)
+        and not _holds_properties(holder, assigned)
+        and not isinstance(parents[holder], ast.Dict)
+        and not _holds_properties(parents[holder], assigned)
     ]
     read = describe_definitions([value for _, value in given], [code, *modules], event)
     return [*sorted({repr([name, describe_code(value)]) for name, value in given}), *read]
@@ -83,24 +86,27 @@ def _argument(tree: ast.AST, place: int) -> str:
 
 
 def _assigned_in(tree: ast.AST) -> _Assigned:
-    return {
-        target.id: node.value
-        for node in ast.walk(tree)
-        if isinstance(node, ast.Assign)
-        for target in node.targets
-        if isinstance(target, ast.Name)
-    }
+    pairs: list[tuple[ast.expr, ast.expr]] = []
+    for node in ast.walk(tree):
+        match node:
+            case ast.Assign([ast.Tuple(targets)], ast.Tuple(values)):
+                pairs += zip(targets, values, strict=False)
+            case ast.Assign(targets, value):
+                pairs += [(target, value) for target in targets]
+            case ast.For(target, value):
+                pairs.append((target, value))
+    return {target.id: value for target, value in pairs if isinstance(target, ast.Name)}
 
 
-def _fields_given(tree: ast.AST) -> Iterator[tuple[object, ast.expr, ast.expr | None]]:
-    """Yield each key that code sets, with its value and, if that is written, what holds it."""
+def _fields_given(tree: ast.AST) -> Iterator[tuple[object, ast.expr, ast.AST]]:
+    """Yield each key that code sets, with its value and what holds it."""
     for node in ast.walk(tree):
         match node:
             case ast.Dict(keys, values):
                 pairs = zip(keys, values, strict=True)
                 yield from ((getattr(key, "value", None), value, node) for key, value in pairs)
             case ast.keyword(name, value):
-                yield name, value, None
+                yield name, value, node
             case ast.Assign([ast.Subscript(holder, ast.Constant(key))], value) | ast.AugAssign(
                 ast.Subscript(holder, ast.Constant(key)), _, value
             ):
@@ -111,12 +117,34 @@ def _fields_given(tree: ast.AST) -> Iterator[tuple[object, ast.expr, ast.expr | 
                 yield key, ast.Constant(None), holder
 
 
-def _is_property(holder: ast.expr | None, event: str, assigned: _Assigned) -> bool:
-    """Whether a key such as `time` is plainly set in an object of properties, and not an event."""
-    if isinstance(holder, ast.Dict):
-        keys = [key.value for key in holder.keys if isinstance(key, ast.Constant)]
-        return not set(keys) <= set(fields.FIELDS)
-    return holder is not None and bool(_keys(holder, event, assigned))
+def _holds_properties(node: ast.AST, assigned: _Assigned) -> bool:
+    """Whether this is plainly an object of properties, in which `time` is not the event's.
+
+    Whatever is in doubt may be an event, as a missed change of an id would double history.
+    """
+    match node:
+        case ast.Name(name) if name in assigned:
+            return _holds_properties(assigned[name], _without(assigned, name))
+        case ast.Dict(keys):
+            return any(
+                isinstance(key, ast.Constant) and key.value not in fields.FIELDS for key in keys
+            )
+        case ast.keyword(key) if key in fields.OBJECT_FIELDS:
+            return True
+        case ast.Subscript(holder, ast.Constant(key)) | ast.Call(
+            ast.Attribute(holder, "get"), [ast.Constant(key), *_]
+        ):
+            return key in fields.OBJECT_FIELDS or _holds_properties(holder, assigned)
+        case (
+            ast.Call(ast.Attribute(holder, "copy" | "update"))
+            | ast.Call(ast.Name("dict"), [holder, *_])
+            | ast.BinOp(holder)
+            | ast.AugAssign(holder)
+            | ast.Assign([holder])
+            | ast.IfExp(_, holder)
+        ):
+            return _holds_properties(holder, assigned)
+    return False
 
 
 def _paths(node: ast.AST, row: str, assigned: _Assigned) -> Iterator[str]:
