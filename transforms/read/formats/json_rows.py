@@ -79,7 +79,9 @@ _THEN_VALUE = re.compile(rb"\s*:")
 _PREAMBLE = re.compile(rb"(?:\s*+(?:#|//|/\*|--|```|~~~)[^\n]*+\n)++(?=\s*[\[{])")
 _ROW_HOLDERS = {"data", "events", "rows", "records", "results", "result", "items", "batch"}
 _ROW_HOLDERS |= {"value", "values", "entries", "messages", "documents", "users"}
-_OF_A_ROW = re.compile(r"event(type|name)?|(user|device|anonymous|distinct|order|customer)id")
+_OF_A_ROW = re.compile(
+    r"event(type|name)?|(user(pseudo)?|device|anonymous|distinct|order|customer)id"
+)
 
 
 def _tokens(text: bytes) -> Iterator[tuple[re.Match[bytes], int]]:
