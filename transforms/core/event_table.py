@@ -125,6 +125,11 @@ class EventTable:
         members = (*hashed, *(pair for pair in more.items() if pair[1].is_present().any()))
         return records([(name.encode(), column.coded_json()) for name, column in members])
 
+    def whole_text(self) -> Texts:
+        """Write each event as JSON with all of its fields, once it has its id."""
+        ids = self.final_id.where(~self["insert_id"].is_present())
+        return self.text(insert_id=ids, **{fields.SKIP_SYNC: self[fields.SKIP_SYNC]})
+
     def beside(self) -> dict[str, Column]:
         return {spelt: getattr(self, name) for spelt, name in _IN_A_LETTER.items()}
 

@@ -17,7 +17,9 @@ Row = dict[str, Any]
 
 MAX_ROW_DEPTH = 200
 
-_AS_THEY_ARE = frozenset({str, int, float, bool, type(None)})
+PLAIN_TYPES = frozenset({str, int, float, bool, type(None)})
+"""The types whose values are JSON values as they are."""
+
 _UUID_BYTES = 16
 _EPOCH = dt.datetime(1970, 1, 1)
 _NANOS = 1_000_000_000
@@ -95,10 +97,10 @@ def text_or_base64(data: bytes) -> str:
 
 def plain(value: Any) -> Any:
     """Convert any Python value to JSON values. Raises TypeError for one that has no such form."""
-    if type(value) in _AS_THEY_ARE:
+    if type(value) in PLAIN_TYPES:
         return value
     if type(value) is dict or isinstance(value, Mapping):
-        return {str(k): v if type(v) in _AS_THEY_ARE else plain(v) for k, v in value.items()}
+        return {str(k): v if type(v) in PLAIN_TYPES else plain(v) for k, v in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if isinstance(value, dt.date | dt.time):
@@ -130,7 +132,7 @@ def json_value(
     unknown: Callable[[object], str] = str,
 ) -> Any:
     """Convert a Python value to a JSON value. One of no known type is passed to `unknown`."""
-    if type(value) in _AS_THEY_ARE:
+    if type(value) in PLAIN_TYPES:
         return value
     if not levels:  # Far past what any destination takes, and near what Python can follow.
         return "(nested too deeply)"

@@ -8,7 +8,7 @@ from urllib.parse import urlencode
 
 import numpy as np
 
-from ampfill.transforms.core import fields, jsontext
+from ampfill.transforms.core import jsontext
 from ampfill.transforms.core.columns import texts
 from ampfill.transforms.core.columns.scope import Scope
 from ampfill.transforms.core.columns.texts import Texts
@@ -138,8 +138,7 @@ class Amplitude(Destination):
     )
 
     def bodies_of(self, table: EventTable, scope: Scope) -> Texts:
-        ids = table.final_id.where(~table["insert_id"].is_present())
-        return table.text(insert_id=ids, **{fields.SKIP_SYNC: table[fields.SKIP_SYNC]})
+        return table.whole_text()
 
     def payload(self, events: Events, key: Secret, now: float) -> Payload:
         opening = b'{"api_key":%b,"options":{"min_id_length":%d},"events":[' % (

@@ -12,7 +12,7 @@ from itertools import chain
 import numpy as np
 from xxhash import xxh3_64_intdigest
 
-from ampfill.transforms.core import fields, jsontext
+from ampfill.transforms.core import jsontext
 from ampfill.transforms.core.arrays import (
     Indexes,
     Mask,
@@ -56,10 +56,7 @@ class Reshaper:
         The scope refuses the events for which the code raises.
         """
         mend_fields(table, scope, self._settings)
-        has_no_id = ~table["insert_id"].is_present()
-        ids, skips = table.final_id.where(has_no_id), table[fields.SKIP_SYNC]
-        written = texts.to_list(table.text(insert_id=ids, **{fields.SKIP_SYNC: skips}))
-        given = [as_column(Store(written))]
+        given = [as_column(Store(texts.to_list(table.whole_text())))]
         if self._code.takes_row:
             given.append(Column(Store(rows.rows), table.rows))
         made = scope.each(self._reshape, *given).to_list()

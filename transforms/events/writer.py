@@ -59,6 +59,7 @@ def events_of(
     users: Column,
     times: NDArray[np.int64],
     devices: NDArray[np.uint64] | None = None,
+    are_reshaped: bool = False,
 ) -> Events:
     """Put bodies and facts together as `Events`.
 
@@ -75,8 +76,9 @@ def events_of(
         facts["device_slot"], facts["detail"] = facts["slot"], times
     else:
         facts["device_slot"] = slots_of(facts["device"])
-        if np.any(id_kinds_of(receipts) != IdKind.CONTENT):
-            facts["detail"] = _digests_of(bodies)
+        # Code that reads their rows can make different events of ones with the same derived id.
+        if are_reshaped or np.any(id_kinds_of(receipts) != IdKind.CONTENT):
+            facts["detail"] = np.fromiter(map(xxh32_intdigest, texts.one_by_one(bodies)), "i8")
     return Events.of(
         rows.origin,
         facts,
@@ -84,10 +86,6 @@ def events_of(
         key=keys.utf8(),
         user=users.where(users.is_present()).utf8(),
     )
-
-
-def _digests_of(bodies: Texts) -> NDArray[np.int64]:
-    return np.fromiter(map(xxh32_intdigest, texts.one_by_one(bodies)), "i8")
 
 
 def with_revenue(
@@ -160,21 +158,27 @@ class EventWriter:
         keys = table["device_id"].otherwise(users)
         kinds = _id_kinds(table, rows)
         hints = table.hints.integers()
-        is_reshaped = np.any(hints & Hint.IS_RESHAPED)
+        are_reshaped = bool(np.any(hints & Hint.IS_RESHAPED))
         receipts, devices = make_receipts(
             keys,
             table.final_id,
             times,
             table["event_type"],
             kinds,
-            table.source_type if is_reshaped else None,
+            table.source_type if are_reshaped else None,
         )
         _keep_occurrences(receipts, rows, table.rows)
         events = events_of(
-            bodies, receipts, rows, table.rows, keys=keys, users=users, times=times, devices=devices
+            bodies,
+            receipts,
+            rows,
+            table.rows,
+            keys=keys,
+            users=users,
+            times=times,
+            devices=devices,
+            are_reshaped=are_reshaped,
         )
-        if is_reshaped:  # Code that reads their rows can make different events of equal ones.
-            events.facts["detail"] = _digests_of(bodies)
         if self._makes_sessions:
             events.facts["session"] = _sessions(table["session_id"], times)
         if table.key.is_present().any():  # A key alone says which rows are one.

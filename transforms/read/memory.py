@@ -34,6 +34,7 @@ from ampfill.transforms.read.formats.file_part import (
     ReadSettings,
 )
 from ampfill.transforms.read.formats.json_lines import parse_block
+from ampfill.transforms.read.formats.json_rows import SAMPLED_ROWS
 from ampfill.transforms.read.input import InputRequest
 from ampfill.transforms.read.objects import Keys, Notes, is_row, line_of, value_of
 from ampfill.transforms.runtime.context import RunContext
@@ -43,7 +44,6 @@ from ampfill.transforms.runtime.storage import Entry
 
 MEMORY_SCHEME = "memory://"
 _MOST_BYTES_IN_A_JOB = 5_000_000
-_SAMPLED_ROWS = 200
 _WITHOUT_VIEWS = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
 
 _Piece = tuple[Unparsed, int]
@@ -258,7 +258,7 @@ class MemoryInput:
 
     def sample(self) -> RowSet | None:
         rows = next(self.scan(), None)
-        return None if rows is None else rows.take(np.arange(min(len(rows), _SAMPLED_ROWS)))
+        return None if rows is None else rows.take(np.arange(min(len(rows), SAMPLED_ROWS)))
 
     def estimated_rows(self) -> int | None:
         return self.rows

@@ -19,7 +19,7 @@ from apache_beam.utils.timestamp import Timestamp
 from ampfill.transforms.core import scalars
 from ampfill.transforms.core.dead_letters import NO_POSITION, DeadLetter
 from ampfill.transforms.core.errors import Refused
-from ampfill.transforms.core.scalars import Row, json_value
+from ampfill.transforms.core.scalars import PLAIN_TYPES, Row, json_value
 from ampfill.transforms.read.formats.file_part import (
     FilePart,
 )
@@ -28,7 +28,6 @@ from ampfill.transforms.read.streams.stream import MAX_ROW_BYTES
 Notes = Counter[str]
 Keys = tuple[str, ...]
 
-_PLAIN = frozenset({str, int, float, bool, type(None)})
 _TEXT = frozenset({str})
 _encode, _decode = msgspec.json.Encoder().encode, msgspec.json.Decoder().decode
 
@@ -102,9 +101,9 @@ def _fields_getter(kind: type) -> Callable[[Any], dict[Any, Any]] | None:
 
 def _object(fields: dict[Any, Any], notes: Notes) -> Row:
     """Convert a copy of a record's fields to JSON values, in place."""
-    if not _PLAIN.issuperset(map(type, fields.values())):
+    if not PLAIN_TYPES.issuperset(map(type, fields.values())):
         for key, value in fields.items():
-            if type(value) not in _PLAIN:
+            if type(value) not in PLAIN_TYPES:
                 fields[key] = value_of(value, notes)
     if _TEXT.issuperset(map(type, fields)):
         return fields
@@ -112,7 +111,7 @@ def _object(fields: dict[Any, Any], notes: Notes) -> Row:
 
 
 def _list(items: Iterable[Any], notes: Notes) -> list[Any]:
-    return [item if type(item) in _PLAIN else value_of(item, notes) for item in items]
+    return [item if type(item) in PLAIN_TYPES else value_of(item, notes) for item in items]
 
 
 def value_of(value: Any, notes: Notes) -> Any:

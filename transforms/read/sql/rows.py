@@ -19,7 +19,7 @@ from ampfill.transforms.core.columns.column import Column, as_column, column_of
 from ampfill.transforms.core.dead_letters import Origin
 from ampfill.transforms.core.doubts import Doubt
 from ampfill.transforms.core.rows import HAS_FLOAT32, RowSet, RowsOfColumns
-from ampfill.transforms.core.scalars import MAX_ROW_DEPTH, json_value
+from ampfill.transforms.core.scalars import MAX_ROW_DEPTH, PLAIN_TYPES, json_value
 
 
 def iso_time(text: str) -> str:
@@ -75,7 +75,6 @@ def with_short_floats(floats: Floats | None, value: Any) -> Any:
 
 
 Rows = list[tuple[Any, ...]]
-_AS_THEY_ARE = {str, int, float, bool, type(None)}
 
 
 class ColumnType(NamedTuple):
@@ -141,6 +140,6 @@ def _column(values: Sequence[Any], reading: ColumnType, notes: Counter[str]) -> 
         return column_of(list(values)).map(lambda one: None if one is None else convert(one))
     if reading.floats:
         notes[HAS_FLOAT32], values = 1, [with_short_floats(reading.floats, one) for one in values]
-    if _AS_THEY_ARE.issuperset(map(type, values)):
+    if PLAIN_TYPES.issuperset(map(type, values)):
         return column_of(list(values))
     return column_of([json_value(value, notes) for value in values])

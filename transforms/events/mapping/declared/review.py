@@ -67,23 +67,21 @@ class Review:
         """Refuse misspelt names in `exclude`, `only` and `rename`."""
         shape = self._shape
         for name, block in self._spec.blocks.items():
-            if not block.selects:
-                continue
-            has_objects = block.has_objects
             # Objects differ from row to row, so a key may just be absent from the sample.
-            is_closed = not has_objects and (shape.has_schema or len(sample) < _SAMPLED_ROWS)
-            keys = self._keys_in(name, block, Source.of_sample(shape, sample), apply)
-            known = sorted({*shape.columns, *keys})
-            others = [one for one in known if one not in block.exclude]
-            for excluded in block.exclude.unmatched(known):
+            is_closed = not block.has_objects and (shape.has_schema or len(sample) < _SAMPLED_ROWS)
+            if block.exclude:
+                keys = self._keys_in(name, block, Source.of_sample(shape, sample), apply)
+                known = sorted({*shape.columns, *keys})
                 # With no rows to look into, the keys of objects are unknown.
-                is_typo = (sample or not has_objects) and nearest(excluded, others, TYPO_SIMILARITY)
-                if is_closed or is_typo:
-                    raise UsageError(
-                        f"{self._name} excludes {excluded!r} from {name}, but {shape.source} has "
-                        f"no such column or key. {suggestion(excluded, known)}"
-                    )
-            if is_closed:
+                is_known_whole = bool(sample) or not block.has_objects
+                others = [one for one in known if one not in block.exclude]
+                for excluded in block.exclude.unmatched(known):
+                    if is_closed or (is_known_whole and nearest(excluded, others, TYPO_SIMILARITY)):
+                        raise UsageError(
+                            f"{self._name} excludes {excluded!r} from {name}, but {shape.source} "
+                            f"has no such column or key. {suggestion(excluded, known)}"
+                        )
+            if block.wanted and is_closed:
                 self._check_wanted(name, block)
 
     def _check_wanted(self, name: str, block: ObjectRule) -> None:

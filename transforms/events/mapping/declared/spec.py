@@ -287,12 +287,16 @@ def parse_spec(document: Any) -> Spec:
     return spec
 
 
+def has_gap(rule: object) -> bool:
+    return isinstance(rule, dict) and "gap" in rule
+
+
 def split_gap(given: Any) -> tuple[list[Any], int | None]:
     """Split what `session_id` has into its rules, and its gap in milliseconds."""
     *rules, last = given if isinstance(given, list) and given else [given]
-    if any(isinstance(rule, dict) and "gap" in rule for rule in rules):
+    if any(map(has_gap, rules)):
         raise UsageError("session_id has a rule after its `gap`, which always gives a value.")
-    if not (isinstance(last, dict) and "gap" in last):
+    if not has_gap(last):
         return [] if given is None else [*rules, last], None
     parts = re.fullmatch(r"(\d{1,9}) ?([smh])", str(last["gap"]), re.ASCII)
     gap = int(parts[1]) * _GAP_UNITS[parts[2]] if parts else 0

@@ -9,7 +9,7 @@ from typing import Any
 from ampfill.transforms.core.errors import Refused, UsageError
 from ampfill.transforms.core.fields import FIELDS
 from ampfill.transforms.core.scalars import Row, plain
-from ampfill.transforms.events.mapping.declared.spec import SETTINGS
+from ampfill.transforms.events.mapping.declared.spec import SETTINGS, has_gap
 from ampfill.transforms.events.mapping.fingerprint import innermost
 from ampfill.transforms.events.mapping.python.functions import FunctionSource
 from ampfill.transforms.events.mapping.python.modules import Importer
@@ -122,7 +122,7 @@ class Code:
             events = [plain(event) for event in results if event is not None]
             if not all(isinstance(event, dict) for event in events):
                 raise TypeError(f"{self.name} must give dicts")
-            if any(_asks_for_a_gap(event.get("session_id")) for event in events):
+            if any(has_gap(event.get("session_id")) for event in events):
                 raise TypeError('session_id = {"gap": ...} is a setting, and no value of an event')
         except (Exception, SystemExit) as error:
             message = f"{self._describe(error)}. Handle this row in {self._source.name}."
@@ -136,15 +136,11 @@ class Code:
         return f"{type(error).__name__}{where}: {str(error)[:300]}"
 
 
-def _asks_for_a_gap(session_id: object) -> bool:
-    return isinstance(session_id, dict) and "gap" in session_id
-
-
 def _has_a_settings_form(name: str, value: object) -> bool:
     """Tell a setting from a variable of the same name that the code has for its own use."""
     if name == "key":
         return isinstance(value, list | tuple) and all(isinstance(one, str) for one in value)
-    return _asks_for_a_gap(value) if name == "session_id" else isinstance(value, str | dict)
+    return has_gap(value) if name == "session_id" else isinstance(value, str | dict)
 
 
 def _why_unused(name: str, extends: bool) -> str:
