@@ -6,6 +6,7 @@ import apache_beam as beam
 
 from ampfill.pipeline.job import Job
 from ampfill.transforms.batch import AsTheyCome, BatchByDevice, BatchForSorting, InTimeOrder
+from ampfill.transforms.bill import CountBill
 from ampfill.transforms.events.transform import LetterFilter, MapEvents
 from ampfill.transforms.ledger.screening.screen import ScreenEvents
 from ampfill.transforms.read.input import ReadInput
@@ -54,12 +55,16 @@ def build(
     batches = released.outputs.main | BatchByDevice(job.ledger.partitions)
     groups = released.to_sort | BatchForSorting(job.spool, job.sorted_partitions)
     last, sorting = (command.last_stage(job, one) for one in (AsTheyCome(), InTimeOrder(job.spool)))
+    sent = run_stage(batches, last.label, last)
+    sent_in_order = run_stage(groups.main, f"{sorting.label}InOrder", sorting)
+    bill = (sent.main, sent_in_order.main) | CountBill(job.spool, job.ledger.partitions)
     stages = [
         StageOutputs("Release", released.outputs),
-        StageOutputs("Deliver", run_stage(batches, last.label, last)),
-        StageOutputs("DeliverInOrder", run_stage(groups.main, f"{sorting.label}InOrder", sorting)),
+        StageOutputs("Deliver", sent),
+        StageOutputs("DeliverInOrder", sent_in_order),
     ]
-    total = pipeline | "AddUpSending" >> AddUp(job.run, stages, verdict.tallies, groups.tallies)
+    others = verdict.tallies, groups.tallies, bill
+    total = pipeline | "AddUpSending" >> AddUp(job.run, stages, *others)
     return total | "Conclude" >> beam.ParDo(
         ConcludeFn(job.spool, job.facts, job.ledger, attachments)
     )

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from ampfill.pipeline.display.advice import REPAIR_REMINDER, Invocation, next_step
 from ampfill.pipeline.display.report import REPORT_NAME as REPORT_NAME
 from ampfill.pipeline.display.report import (
+    describe_bill,
     describe_unconfirmed,
     describe_upload_hours,
     hours_by_cause,
@@ -38,6 +39,7 @@ def closing_lines(summary: Summary, run: Invocation, with_next_step: bool = True
         lines += ["", *(_input_line(summary, *pair) for pair in summary.by_input.items())]
     if summary.profile and summary.delivered:
         lines += ["", *_profile(summary)]
+    lines += filter(None, [describe_bill(summary)])
     if summary.revenue:
         lines += [f"Revenue that these events book: {money(summary.revenue)}"]
     if summary.dead_letters:

@@ -14,7 +14,7 @@ import jinja2
 from markupsafe import Markup, escape
 
 from ampfill.pipeline.display.advice import REPAIR_REMINDER, Invocation, next_step
-from ampfill.pipeline.display.terminal import duration, money, printable
+from ampfill.pipeline.display.terminal import counted, duration, money, printable
 from ampfill.transforms.core.clock import spans_text
 from ampfill.transforms.core.doubts import MEANINGS, OUTCOMES, REASONS, Outcome
 from ampfill.transforms.results.summary import InputCounts, Summary, Verification
@@ -151,6 +151,17 @@ def time_to_send(summary: Summary) -> str:
     )
 
 
+def describe_bill(summary: Summary) -> str:
+    if summary.billed_events is None or not summary.delivered:
+        return ""
+    events = counted(summary.billed_events, "billed event")
+    users = counted(summary.tracked_users or 0, "tracked user")
+    return (
+        f"Bill for the month of the upload: {events} and {users}. That is an upper bound, as "
+        "some of those users are active anyway."
+    )
+
+
 def describe_unconfirmed(summary: Summary) -> str:
     """Say how many events may have arrived although they do not count as delivered, and when."""
     if not summary.may_have_arrived:
@@ -217,6 +228,7 @@ def render_report(summary: Summary, run: Invocation | None) -> bytes:
         warnings=warnings_by_outcome(summary),
         meanings=MEANINGS,
         step=run and next_step(summary, run),
+        bill=describe_bill(summary),
         unconfirmed=describe_unconfirmed(summary),
         upload_hours=describe_upload_hours(summary),
         unread=hours_by_cause(summary.verify) if summary.verify else {},

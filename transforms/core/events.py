@@ -31,7 +31,7 @@ from ampfill.transforms.core.columns import texts
 from ampfill.transforms.core.columns.texts import TEXTS, Texts
 from ampfill.transforms.core.dead_letters import DeadLetter, Origin, place_of
 from ampfill.transforms.core.doubts import ACCEPTABLE, Doubt, Doubts
-from ampfill.transforms.core.receipts import RECEIPT, Receipts, only_receipts
+from ampfill.transforms.core.receipts import RECEIPT, Receipts, are_profiles, only_receipts
 
 AMOUNT_BITS = 16
 
@@ -60,6 +60,8 @@ class Hint(enum.IntFlag):
     """The event is from a table that its vendor replaces with a final one."""
     IS_RESHAPED = enum.auto()
     """Code has changed the event since it got its id, and may change it otherwise next time."""
+    TRACKS_NO_USER = enum.auto()
+    """The event is of a type that adds no tracked user to the bill."""
 
 
 MAY_HAVE_A_BETTER_ROW = Hint.AMONG_OTHER_TYPES | Hint.NO_PROPERTIES | Hint.IS_UPDATE | Hint.IS_EARLY
@@ -118,8 +120,11 @@ FACTS = np.dtype(
     ]
 )
 NEEDS_SESSION = -1
-_SCHEMA = pa.schema(dict.fromkeys(("body", "key", "user", "currency", "sort_key"), TEXTS))
-"""`key` is the device_id, else the user_id. `sort_key` is filled only while they are sorted."""
+_SCHEMA = pa.schema(dict.fromkeys(("body", "key", "user", "booking", "sort_key"), TEXTS))
+"""`key` is the device_id, else the user_id. `sort_key` is filled only while they are sorted.
+
+An event with revenue has as its `booking` its currency and its type, with a NUL between them.
+"""
 _BYTES_BESIDE_BODY = 250
 _MOST = 0.9
 _PIECE_BYTES = 2_000_000
@@ -132,6 +137,16 @@ class Page(NamedTuple):
 
     offset: int
     size: int
+
+
+class Delivered(NamedTuple):
+    """What is still needed of events that have been sent."""
+
+    facts: NDArray[Any]
+    days: Counter[tuple[str, int]]
+    """What `Events.count_by_day` gave."""
+    bookings: list[str]
+    """The `booking` of each event that has revenue."""
 
 
 class _Compressed:
@@ -386,12 +401,22 @@ class Events:
             counts[origin.input] += int(is_its.sum())
         return counts
 
-    def revenue(self) -> Iterator[tuple[str, int]]:
-        """Give the currency and the amount, in millionths, of each event that books revenue."""
-        micros = self.facts["revenue_micros"]
-        at = np.flatnonzero(micros)
-        currencies = self.table["currency"].take(at).view(pa.large_string())
-        return zip(texts.to_list(currencies), map(int, micros[at].tolist()), strict=True)
+    def count_by_day(self) -> Counter[tuple[str, int]]:
+        """Count the events by their input's name and their day. Profiles have no day."""
+        counts, has_day = Counter[tuple[str, int]](), ~are_profiles(self.facts)
+        for origin, is_its in self.by_origin():
+            days, sizes = np.unique(self.facts["day"][is_its & has_day], return_counts=True)
+            for day, size in zip(days.tolist(), sizes.tolist(), strict=True):
+                counts[origin.input, day] += size
+        return counts
+
+    def as_delivered(self) -> Delivered:
+        at, kept, bookings = np.flatnonzero(self.facts["revenue_micros"]), self._texts[1], []
+        if len(at):  # From that column alone, as `table` would copy the bodies too.
+            column = pa.concat_arrays([table["booking"] for table in self._tables()])
+            found = column.take(at if kept is None else kept[at])
+            bookings = texts.to_list(found.view(pa.large_string()))
+        return Delivered(self.facts, self.count_by_day(), bookings)
 
     def place(self, at: int) -> str:
         """Say where one event came from, like `events.csv line 12`."""

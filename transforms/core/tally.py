@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from ampfill.transforms.core.dates import WrittenDate
+from ampfill.transforms.core.distinct import DistinctCount
 from ampfill.transforms.core.doubts import Doubt, Doubts, Notice, Question
 
 MAX_NAMES = 5_000
@@ -100,13 +101,14 @@ class Tally:
     doubted: Counter[Doubt] = field(default_factory=Counter)
     sure_subjects: set[str] = field(default_factory=set)
     """The properties that are in doubt however few of their values are, as a password is."""
-    revenue_micros: Counter[str] = field(default_factory=Counter)
     profiles: Counter[str] = field(default_factory=Counter)
     """How many profiles are `new`, `changed` and `unchanged`."""
     # The events that would be sent.
     waiting: Counter[tuple[str, Doubts]] = field(default_factory=Counter)
     """How many events wait, by their input and all of their doubts."""
     doubt_examples: dict[Doubt, str] = field(default_factory=dict)
+    waiting_days: Counter[tuple[str, int]] = field(default_factory=Counter)
+    """How many events wait, by their input and their day."""
     waiting_names: dict[str, Names] = field(default_factory=dict)
     """The event types and property names of the waiting events, by field."""
     profile_changes: int = 0
@@ -122,6 +124,17 @@ class Tally:
     # The verdict.
     questions: list[Question] = field(default_factory=list)
     is_released: bool = False
+
+    # The events that were delivered.
+    billed_events: int = 0
+    tracked_users: DistinctCount = field(default_factory=DistinctCount)
+    anonymous_devices: int = 0
+    """The devices on which nobody signed in, each of which is one more tracked user."""
+    delivered_days: Counter[tuple[str, int]] = field(default_factory=Counter)
+    revenue_micros: Counter[str] = field(default_factory=Counter)
+    revenue_by_type: Counter[tuple[str, str]] = field(default_factory=Counter)
+    revenue_by_month: Counter[tuple[str, str]] = field(default_factory=Counter)
+    """Revenue is in millionths, by currency. In these two, the currency comes second."""
 
     # What only `check` learns.
     devices: Counter[str] = field(default_factory=Counter)
@@ -165,12 +178,15 @@ class Tally:
         self.delivered += by_input.total()
         self.by_input.update({(name, "delivered"): count for name, count in by_input.items()})
 
-    def note_revenue(self, amounts: Iterable[tuple[str, int]]) -> None:
-        totals = self.revenue_micros
-        for currency, micros in amounts:
-            totals[currency if currency in totals or len(totals) < _MOST_CURRENCIES else ""] += (
-                micros
-            )
+    def note_revenue(self, currency: str, event_type: str, month: str, micros: int) -> None:
+        if currency not in self.revenue_micros and len(self.revenue_micros) >= _MOST_CURRENCIES:
+            currency = ""
+        by_type = self.revenue_by_type
+        if (event_type, currency) not in by_type and len(by_type) >= MAX_NAMES:
+            event_type = OTHER_TYPES
+        self.revenue_micros[currency] += micros
+        by_type[event_type, currency] += micros
+        self.revenue_by_month[month, currency] += micros
 
     def note_skipped(self, path: str) -> None:
         self.files_skipped += 1
@@ -254,7 +270,7 @@ class Tally:
             setattr(self, name, ours + theirs)
         elif isinstance(theirs, Names):
             ours.note(theirs)
-        elif isinstance(theirs, Counter | set):
+        elif isinstance(theirs, Counter | set | DistinctCount):
             ours.update(theirs)
 
 

@@ -16,7 +16,7 @@ from functools import partial
 from ampfill.transforms.core.clock import upload_hours
 from ampfill.transforms.core.dead_letters import DeadLetter
 from ampfill.transforms.core.errors import RunStopped
-from ampfill.transforms.core.events import Events
+from ampfill.transforms.core.events import Delivered, Events
 from ampfill.transforms.deliver.http import Connection, Exchange
 from ampfill.transforms.deliver.rate_share import RateShare
 from ampfill.transforms.deliver.scheduling.request import Request
@@ -40,6 +40,7 @@ class DeliveryUpdate:
     letters: list[DeadLetter] = field(default_factory=list)
     delivered: Counter[str] = field(default_factory=Counter)
     """How many events of each input were delivered."""
+    for_bill: list[Delivered] = field(default_factory=list)
     is_unsure: bool = False
     upload_hours: set[int] = field(default_factory=set)
     without_receipt: int = 0
@@ -127,6 +128,7 @@ class Sender:
             return
         self._journal.record(events)
         self._update.delivered.update(events.count_by_input())
+        self._update.for_bill.append(events.as_delivered())
         self._progress.delivered += len(events)
 
     def dead(self, events: Events, refusal: Refusal) -> None:

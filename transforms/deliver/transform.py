@@ -82,6 +82,7 @@ class PostFn(BatchFn):
             self._has_begun = True
         if (is_done := self._earlier_tries.are_delivered(partition, events)).any():
             self.tally.note_delivered(events.only(is_done).count_by_input())
+            yield events.only(is_done).as_delivered()
             events = events.only(~is_done)
         if (is_group := id_kinds_of(events.facts) == IdKind.GROUP).any():
             yield from self._send(self._settings.for_groups(), events.only(is_group))
@@ -125,4 +126,5 @@ class PostFn(BatchFn):
                 self._throttled_seconds + update.throttled_seconds, 1
             )
             ThrottlingSignaler(METRICS_NAMESPACE).signal_throttled(int(whole))
+            yield from update.for_bill
             yield from as_dead_letters(update.letters)

@@ -135,6 +135,8 @@ class Amplitude(Destination):
             ("user_properties", 1_000),
         ),
         exported_bytes=4_000_000_000,
+        is_billed=True,
+        untracked_types=("[Experiment] Exposure", "[Experiment] Assignment"),
     )
 
     def bodies_of(self, table: EventTable, scope: Scope) -> Texts:

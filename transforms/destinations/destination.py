@@ -235,6 +235,10 @@ class EventRules:
     """How many names a project indexes, for event types and for each object of properties."""
     exported_bytes: float = math.inf
     """The most bytes that the service's export gives for one hour of uploads."""
+    is_billed: bool = False
+    """Whether the service bills by events and tracked users."""
+    untracked_types: tuple[str, ...] = ()
+    """The event types that add no tracked user, beside identifies."""
 
     def most_indexed(self, field: str) -> float:
         return dict(self.indexed_names).get(field, math.inf)

@@ -91,14 +91,14 @@ def events_of(
 def with_revenue(
     events: Events, at: Indexes, booking: list[Row], destination: Destination
 ) -> Events:
-    """Note what the events in these places book. `booking` has the revenue fields of each."""
-    currencies = np.full(len(events), None)
+    """Note what the events in these places book. `booking` has their types and revenue fields."""
+    bookings = np.full(len(events), None)
     for place, event in zip(at.tolist(), booking, strict=True):
         currency, amount = destination.revenue_of(event)
         if amount and math.isfinite(amount * 1e6):
             events.facts["revenue_micros"][place] = round(amount * 1e6)
-            currencies[place] = currency[:_LONGEST_CURRENCY]
-    return events.with_texts("currency", texts.texts_of(currencies.tolist())) if len(at) else events
+            bookings[place] = f"{currency[:_LONGEST_CURRENCY]}\0{event['event_type']}"
+    return events.with_texts("booking", texts.texts_of(bookings.tolist())) if len(at) else events
 
 
 def _set_ranks(facts: NDArray[Any], rank: Rank, at: Indexes) -> None:
@@ -185,6 +185,8 @@ class EventWriter:
             hints = hints & BESIDE_A_KEY.value
         else:
             events.facts["order_digest"] = table.order_digest.integers()
+        is_untracked = table["event_type"].is_among(*self._destination.rules.untracked_types)
+        hints = hints | is_untracked * Hint.TRACKS_NO_USER.value
         events.facts["hints"] = hints | self._profile_hints(table)
         numbers, facts = table["event_id"], events.facts
         facts["event_id"] = np.where(numbers.is_present(), numbers.integers(), -1)
@@ -236,7 +238,7 @@ def _revenue_fields(table: EventTable) -> tuple[Indexes, list[Row]]:
     at = indexes_of(may_book | table["price"].is_present() | table["revenue"].is_present())
     if not len(at):
         return at, []
-    parts = {name: table[name].take(at) for name in _REVENUE_FIELDS}
+    parts = {name: table[name].take(at) for name in ("event_type", *_REVENUE_FIELDS)}
     parts["event_properties"] = objects(entries, len(table)).take(at)
     return at, objects(named_entries(parts), len(at)).to_list()
 
@@ -333,7 +335,10 @@ def resent_messages(
         )
         for n in scope.refusals
     ]
-    booking = [{"event_properties": one or {}} for one in bodies.child("properties").to_list()]
+    booking = [
+        {"event_type": body.get("event", ""), "event_properties": body.get("properties") or {}}
+        for body in bodies.to_list()
+    ]
     return with_revenue(events, np.arange(len(at)), booking, destination), letters
 
 

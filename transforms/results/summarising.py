@@ -99,6 +99,7 @@ def summarise(tally: Tally, facts: RunFacts, cause: Cause | None, now_ms: int) -
     unsent = events - tally.delivered - tally.already_sent - tally.dead_letters
     if unsent and cause is None:
         cause = Cause(f"{unsent:,} events are unaccounted for. This is a bug in ampfill.")
+    users = tally.tracked_users.total() + tally.anonymous_devices
     return Summary(
         format_version=FORMAT_VERSION,
         run_id=facts.run_id,
@@ -119,7 +120,11 @@ def summarise(tally: Tally, facts: RunFacts, cause: Cause | None, now_ms: int) -
         dead_letters=tally.dead_letters,
         retryable_dead_letters=tally.retryable_dead_letters,
         unsent=unsent,
+        billed_events=tally.billed_events if facts.rules.is_billed else None,
+        tracked_users=users if facts.rules.is_billed else None,
         revenue={name: micros / 1e6 for name, micros in sorted(tally.revenue_micros.items())},
+        revenue_by_type=_amounts(tally.revenue_by_type),
+        revenue_by_month=_amounts(tally.revenue_by_month),
         profiles=ProfileCounts(*(tally.profiles[one] for one in ProfileCounts.__struct_fields__))
         if tally.profiles
         else None,
@@ -164,6 +169,13 @@ def summarise(tally: Tally, facts: RunFacts, cause: Cause | None, now_ms: int) -
         events_by_type=_ranked(tally.event_types),
         events_by_day={date_text(day): count for day, count in sorted(tally.days.items())},
     )
+
+
+def _amounts(micros: Counter[tuple[str, str]]) -> dict[str, dict[str, float]]:
+    found: dict[str, dict[str, float]] = {}
+    for (name, currency), amount in sorted(micros.items()):
+        found.setdefault(name, {})[currency] = amount / 1e6
+    return found
 
 
 def _properties(tally: Tally) -> dict[str, dict[str, Property]]:

@@ -128,8 +128,15 @@ class Summary(msgspec.Struct, kw_only=True):
     profiles: ProfileCounts | None = None
     """The counts of users and groups, if the run synced any."""
     verify: Verification | None = None
+    billed_events: int | None = None
+    """The delivered events, less identifies and profiles. None if there is no such bill."""
+    tracked_users: int | None = None
+    """The users of those events, and the devices on which nobody signed in."""
     revenue: dict[str, float] = {}
-    """What the events that were new will book, by currency."""
+    """What the delivered events book, by currency."""
+    revenue_by_type: dict[str, dict[str, float]] = {}
+    revenue_by_month: dict[str, dict[str, float]] = {}
+    """The same by the events' own month, in UTC."""
     dead_letters_by_reason: dict[str, int]
     warnings_by_kind: dict[str, int]
     requests_by_status: dict[str, int]

@@ -111,7 +111,7 @@ class RecordFn(BatchFn):
         self._profiler.add(events)
         self.tally.note_delivered(events.count_by_input())
         self.run.progress.delivered += len(events)
-        return ()
+        yield events.as_delivered()
 
     def end(self) -> Iterable[Any]:
         self._file.close(self.tally, self.run.stop)

@@ -12,7 +12,7 @@ from apache_beam.typehints.decorators import IOTypeHints
 
 from ampfill.transforms.core.dead_letters import DeadLetter
 from ampfill.transforms.core.errors import RunStopped, UsageError
-from ampfill.transforms.core.events import Events, unpacked
+from ampfill.transforms.core.events import Delivered, Events, unpacked
 from ampfill.transforms.core.tally import Tally
 from ampfill.transforms.runtime.context import RunContext
 from ampfill.transforms.runtime.protocols import Ordering
@@ -103,12 +103,13 @@ class StageFn(beam.DoFn):
 
 
 class BatchFn(StageFn):
-    """A graph's last stage. It takes the events of each batch.
+    """The stage that takes the events of each batch, and gives those that it has delivered.
 
     Ordering happens in here, because Beam keeps no order from one DoFn to the next.
     """
 
     label: str
+    gives = Delivered
 
     def __init__(self, run: RunContext, ordering: Ordering) -> None:
         super().__init__(run)
@@ -122,7 +123,6 @@ class BatchFn(StageFn):
                 if stop.requested():
                     return
                 if events:
-                    self.tally.note_revenue(events.revenue())
                     yield from self.take(partition, events)
 
     def take(self, partition: int, events: Events) -> Iterable[Any]:

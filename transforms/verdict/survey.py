@@ -20,32 +20,9 @@ from ampfill.transforms.core.arrays import (
     run_starts,
 )
 from ampfill.transforms.core.events import NO_EVENTS, Events, Hint
-from ampfill.transforms.core.receipts import Receipts, mixed, slots_of
+from ampfill.transforms.core.pairs import PAIR
+from ampfill.transforms.core.receipts import Receipts
 from ampfill.transforms.core.tally import Tally
-
-PAIR = np.dtype([("device", "u8"), ("user", "u8"), ("slot", "u2")])
-"""A device and a user who was seen on it. The user is 0 for an anonymous event."""
-
-_REMEMBERED_PAIRS = 1 << 20
-
-
-class NewPairs:
-    """Picks out the pairs that are new. Its memory is fixed, so a few come more than once."""
-
-    def __init__(self) -> None:
-        self._latest = np.zeros(_REMEMBERED_PAIRS, np.uint64)
-
-    def among(self, facts: Receipts) -> Receipts:
-        digests = facts["device"] ^ mixed(facts["user"])
-        cells = (digests % _REMEMBERED_PAIRS).astype(np.intp)
-        at = np.flatnonzero(self._latest[cells] != digests)
-        at = at[np.unique(digests[at], return_index=True)[1]]
-        self._latest[cells[at]] = digests[at]
-        pairs = np.empty(len(at), PAIR)
-        pairs["device"], pairs["user"] = facts["device"][at], facts["user"][at]
-        pairs["slot"] = slots_of(pairs["device"])
-        return pairs
-
 
 _SEEN_AS_USER, _UNMARKED = 1, 2
 """In a pair, these stand in place of a user, and say something about the id that is its device."""

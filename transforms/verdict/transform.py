@@ -2,21 +2,20 @@
 
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import closing
 from typing import Any, NamedTuple
 
 import apache_beam as beam
 import numpy as np
 
-from ampfill.transforms.core.arrays import Indexes, concat_records, grouped, indexes_of
+from ampfill.transforms.core.arrays import Indexes, indexes_of
 from ampfill.transforms.core.doubts import NAME, why_held
 from ampfill.transforms.core.errors import UsageError
 from ampfill.transforms.core.events import Events, Hint
-from ampfill.transforms.core.receipts import Receipts, are_profiles, partitions_of, slots_in
+from ampfill.transforms.core.receipts import Receipts, are_profiles
 from ampfill.transforms.core.tally import Names, Tally
 from ampfill.transforms.runtime.context import RunContext
+from ampfill.transforms.runtime.pairs import GatherPairsFn, TakePairsFn
 from ampfill.transforms.runtime.protocols import RunOpener
-from ampfill.transforms.runtime.spill import Shuffle
 from ampfill.transforms.runtime.spool import Spool, SpoolRef, Waiting
 from ampfill.transforms.runtime.stage import (
     Outputs,
@@ -30,9 +29,7 @@ from ampfill.transforms.runtime.stage import (
 from ampfill.transforms.verdict.judge import MANY_UPDATES, Ruling, Verdict, judge
 from ampfill.transforms.verdict.questions import VerdictSettings
 from ampfill.transforms.verdict.survey import (
-    PAIR,
     Groups,
-    NewPairs,
     UpdateCounts,
     links_among,
     roles_in,
@@ -40,7 +37,6 @@ from ampfill.transforms.verdict.survey import (
 )
 
 _TO_SORT = "to_sort"
-_HELD_PAIRS = 200_000
 
 
 class Surveyed(NamedTuple):
@@ -64,24 +60,15 @@ class Survey(StageTransform):
         return Surveyed(linked.main, (counted.tallies, linked.tallies) | beam.Flatten())
 
 
-class _SurveyFn(StageFn):
-    def __init__(self, spool: Spool, partitions: int) -> None:
-        super().__init__(spool.run)
-        self._spool = spool
-        self._partitions = partitions
-
-
-class _CountFn(_SurveyFn):
+class _CountFn(GatherPairsFn):
     """Counts the waiting events, and outputs their pairs of devices and users by partition."""
 
-    gives = beam.typehints.KV[int, Any]
-
     def begin(self) -> None:
-        self._updates, self._new_pairs = UpdateCounts(), NewPairs()
-        self._pairs: list[Receipts] = []
+        super().begin()
+        self._updates = UpdateCounts()
 
     def process(self, waiting: Waiting) -> Iterator[Any]:
-        events, tally = self._spool.events(waiting), self.tally
+        events, tally = self.spool.events(waiting), self.tally
         name, undoubted = events.input_name(), len(events)
         for found, at in events.by_doubts():
             for block, _, key in (one.subject.partition(".") for one in found if one.kind == NAME):
@@ -96,31 +83,19 @@ class _CountFn(_SurveyFn):
             return
         tally.profile_changes += int(np.sum(events.facts["hints"] & Hint.CHANGES_PROFILE > 0))
         self._updates.add(events, tally)
-        self._pairs += map(self._new_pairs.among, (events.facts, roles_in(events.facts)))
-        if sum(map(len, self._pairs)) > _HELD_PAIRS or len(self._pairs) > 1_000:
-            yield from self.end()
-
-    def end(self) -> Iterator[Any]:
-        pairs, self._pairs = concat_records(self._pairs, PAIR), []
-        with self.stopping_run():
-            for partition, at in grouped(partitions_of(pairs["slot"], self._partitions)):
-                yield partition, self._spool.put(pairs.take(at).tobytes())
+        tally.waiting_days.update(events.count_by_day())
+        yield from self.gather(events.facts)
+        yield from self.gather(roles_in(events.facts))
 
 
-class _LinkFn(_SurveyFn):
-    def process(self, group: tuple[int, Iterable[SpoolRef]]) -> Iterator[SpoolRef]:
-        partition, refs = group
-        slots = slots_in(partition, self._partitions)
-        with closing(Shuffle(PAIR, slots)) as shuffle, self.stopping_run():
-            for ref in refs:
-                shuffle.add(np.frombuffer(self._spool.read(ref), PAIR))
-            for _, found in shuffle.by_slots():
-                pairs, in_both_roles = without_roles(found)
-                self.tally.ids_in_both_roles += in_both_roles
-                links, shared = links_among(pairs)
-                self.tally.shared_devices += shared
-                if len(links):
-                    yield self._spool.put(links.tobytes())
+class _LinkFn(TakePairsFn):
+    def take(self, pairs: Receipts) -> Iterator[SpoolRef]:
+        pairs, in_both_roles = without_roles(pairs)
+        self.tally.ids_in_both_roles += in_both_roles
+        links, shared = links_among(pairs)
+        self.tally.shared_devices += shared
+        if len(links):
+            yield self.spool.put(links.tobytes())
 
 
 class Judge(StageTransform):

@@ -1,0 +1,84 @@
+"""The billing stage, which counts what a run has delivered: events, users, days and revenue.
+
+Amplitude bills by events, or by tracked users. A tracked user is a user id, or an anonymous device.
+A device on which someone signs in counts as that user, even if only an identify says so.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+
+from ampfill.transforms.core.arrays import is_in
+from ampfill.transforms.core.events import Delivered, Hint
+from ampfill.transforms.core.receipts import (
+    IDENTIFY_CODE,
+    Receipts,
+    are_profiles,
+    type_codes_of,
+)
+from ampfill.transforms.runtime.pairs import GatherPairsFn, TakePairsFn
+from ampfill.transforms.runtime.spool import Spool
+from ampfill.transforms.runtime.stage import StageTransform, run_stage
+
+
+class CountBill(StageTransform):
+    """Takes the `Delivered` of each last stage, and gives tallies."""
+
+    def __init__(self, spool: Spool, partitions: int) -> None:
+        super().__init__()
+        self._settings = spool, partitions
+
+    def expand(self, delivered: Sequence[beam.PCollection]) -> beam.PCollection:
+        # Each has its own step: the local runner would hold a Flatten's input in memory.
+        counted = [
+            run_stage(some, f"CountEvents{number}", _EventsFn(*self._settings))
+            for number, some in enumerate(delivered)
+        ]
+        pairs = [stage.main for stage in counted] | beam.Flatten()
+        pairs.element_type = GatherPairsFn.gives
+        devices = run_stage(pairs | beam.GroupByKey(), "CountDevices", _DevicesFn(*self._settings))
+        return [stage.tallies for stage in (*counted, devices)] | "Tallies" >> beam.Flatten()
+
+
+class _EventsFn(GatherPairsFn):
+    def process(self, delivered: Delivered) -> Iterator[Any]:
+        facts, tally = delivered.facts, self.tally
+        tally.delivered_days.update(delivered.days)
+        self._count_revenue(delivered)
+        is_event = ~are_profiles(facts)
+        is_billed = is_event & (type_codes_of(facts) != IDENTIFY_CODE)
+        tally.billed_events += int(is_billed.sum())
+        is_tracked = is_billed & (facts["hints"] & Hint.TRACKS_NO_USER.value == 0)
+        has_user = facts["user"] != 0
+        tally.tracked_users.add(facts["user"][is_tracked & has_user])
+        is_paired = is_tracked | (is_event & has_user)
+        yield from self.gather(facts if is_paired.all() else facts.compress(is_paired))
+
+    def _count_revenue(self, delivered: Delivered) -> None:
+        books = delivered.facts["revenue_micros"] != 0
+        months = delivered.facts["time"][books].astype("M8[ms]").astype("M8[M]").astype(np.int64)
+        amounts = delivered.facts["revenue_micros"][books].tolist()
+        totals = Counter[tuple[str, int]]()
+        for booking, month, micros in zip(
+            delivered.bookings, months.tolist(), amounts, strict=True
+        ):
+            totals[booking, month] += int(micros)
+        for (booking, month), micros in totals.items():
+            currency, _, event_type = booking.partition("\0")
+            self.tally.note_revenue(currency, event_type, str(np.datetime64(month, "M")), micros)
+
+
+class _DevicesFn(TakePairsFn):
+    def take(self, pairs: Receipts) -> Iterable[Any]:
+        is_anonymous = pairs["user"] == 0
+        anonymous = np.unique(pairs["device"][is_anonymous])
+        sign_ins = pairs.compress(~is_anonymous & is_in(pairs["device"], anonymous))
+        # If several users sign in on a device, its anonymous events need only one of them.
+        sign_ins = sign_ins.take(np.argsort(sign_ins["user"]))
+        signed_in, firsts = np.unique(sign_ins["device"], return_index=True)
+        self.tally.tracked_users.add(sign_ins["user"][firsts])
+        self.tally.anonymous_devices += len(anonymous) - len(signed_in)
+        return ()
