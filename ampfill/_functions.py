@@ -4,7 +4,7 @@ import logging
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from os import PathLike
+from os import PathLike, fspath
 from typing import Any, Unpack
 
 from ampfill._keywords import RunKeywords
@@ -14,7 +14,7 @@ from ampfill.pipeline.config.keywords import flags_from, with_keywords
 from ampfill.pipeline.display.advice import Call
 from ampfill.pipeline.display.closing import closing_lines, question_lines
 from ampfill.pipeline.display.terminal import printable
-from ampfill.pipeline.runners.failures import recording_failure
+from ampfill.pipeline.runners.failures import REPORTING_FLAGS, reporting_failure
 from ampfill.pipeline.runners.launch import LibraryFrontend, launch
 from ampfill.transforms.core.errors import UsageError
 from ampfill.transforms.read.memory import MemoryTable
@@ -89,12 +89,18 @@ def check(*, beam_options: Sequence[str] = (), **keywords: Unpack[RunKeywords]) 
 
 
 def _run(command: PipelineCommand, keywords: Mapping[str, Any], beam: Sequence[str]) -> Summary:
-    if not isinstance(beam, list | tuple) or not all(isinstance(one, str) for one in beam):
-        raise UsageError('`beam_options` takes a list of flags, such as ["--project=acme"].')
-    table = MemoryTable(keywords["input"]) if _has_a_table(keywords) else None
-    keywords = {**keywords, "input": table.address} if table else keywords
-    given = flags_from(keywords, command.usage.flags)
-    with logging_left_alone(), recording_failure(command.usage.name, given):
+    # These are needed even if another keyword is wrong.
+    paths = {
+        n: fspath(v)
+        for n, v in keywords.items()
+        if n in REPORTING_FLAGS and isinstance(v, str | PathLike)
+    }
+    with logging_left_alone(), reporting_failure(command.usage.name, paths):
+        if not isinstance(beam, list | tuple) or not all(isinstance(one, str) for one in beam):
+            raise UsageError('`beam_options` takes a list of flags, such as ["--project=acme"].')
+        table = MemoryTable(keywords["input"]) if _has_a_table(keywords) else None
+        keywords = {**keywords, "input": table.address} if table else keywords
+        given = flags_from(keywords, command.usage.flags)
         job, runner = command.plan(Arguments(given, list(beam)), is_from_python=True, table=table)
         if runner.only_builds:
             raise UsageError("A job that is only built has no summary. Build it with the command.")

@@ -31,6 +31,8 @@ class WriteKeywords(TypedDict, total=False):
     skip_user_properties_sync: bool | None
     accept: str | Sequence[str] | None
     exclude: str | Sequence[str] | None
+    tracking_plan: str | PathLike[str] | Sequence[str | PathLike[str]] | None
+    max_events: int | None
     price_as_property: bool | None
     page_events: str | Sequence[str] | None
     destination: str | None
@@ -53,6 +55,8 @@ class WriteKeywords(TypedDict, total=False):
     resend: bool | None
     adopt_key: bool | None
     allow_mapping_change: bool | None
+    notify_url_secret: str | None
+    notify_url_file: str | PathLike[str] | None
 
 
 class RunKeywords(WriteKeywords, total=False):

@@ -20,6 +20,7 @@ from ampfill.pipeline.config.runner import require_credentials, runner_of
 from ampfill.pipeline.config.settings import endpoint_of
 from ampfill.pipeline.display.advice import Call
 from ampfill.pipeline.job import RunInput, RunRequest, plan_job
+from ampfill.pipeline.runners.failures import reporting_failure
 from ampfill.pipeline.runners.launch import RunFiles, preflight
 from ampfill.pipeline.stored import numbered_letters, run_in
 from ampfill.transforms.core.errors import UsageError
@@ -102,7 +103,8 @@ class WriteToAmplitude(StageTransform):
         return {
             name: DisplayDataItem(", ".join(value) if isinstance(value, tuple) else value)
             for name, value in shown.items()
-            if not name.startswith("api_key")  # A key may have been given there by mistake.
+            # A secret may have been given there by mistake.
+            if not name.startswith(("api_key", "notify_url"))
         }
 
     def expand(self, rows: beam.PCollection) -> WriteResult:
@@ -113,10 +115,12 @@ class WriteToAmplitude(StageTransform):
         opener = partial(open_elements, rows)
         part = RunInput(self._options, self._mapping, ReadSettings(), opener, SCHEME + label)
         wanted = RunRequest(self._options, {"": part}, fails_job=True, is_from_python=True)
-        job = plan_job("send", wanted, runner, sends=True)
-        list(preflight(job, runner))
+        with reporting_failure("send", self._flags):
+            job = plan_job("send", wanted, runner, sends=True)
+            list(preflight(job, runner))
         call = Call("send", self._flags, [], job.run.folder, callee="WriteToAmplitude")
-        ended = graph.build(rows.pipeline, job, Send(COMMANDS["send"]), RunFiles.of(job, call))
+        files = RunFiles.of(job, call, alerts=True)
+        ended = graph.build(rows.pipeline, job, Send(COMMANDS["send"]), files)
         # From the files, which have each letter once, and none of a suppressed person's.
         letters = ended | "ReadLetters" >> beam.FlatMap(_letters_in).with_output_types(DeadLetter)
         summary = ended | "ReadSummary" >> beam.Map(read_summary).with_output_types(Summary)

@@ -13,6 +13,7 @@ from ampfill.pipeline.config.flags import draft_command
 from ampfill.pipeline.config.ignored import ignored_flags
 from ampfill.pipeline.config.input_spec import input_spec_of
 from ampfill.pipeline.config.options import DEFAULT_OUTPUT, Options
+from ampfill.pipeline.config.plan_files import load_plan
 from ampfill.pipeline.config.run_record import Replayed, input_settings, record_of
 from ampfill.pipeline.config.runner import Runner
 from ampfill.pipeline.config.settings import (
@@ -21,13 +22,14 @@ from ampfill.pipeline.config.settings import (
     describe_destination,
     event_settings,
     input_request,
+    notify_url_source,
 )
 from ampfill.pipeline.date_order import given_or_kept, order_in
-from ampfill.pipeline.migrations import correction_windows, migrate, migrated_copy
+from ampfill.pipeline.migrations import correction_windows, migrate, migrated_copy, sends_of
 from ampfill.transforms.core.clock import HOUR_SECONDS, run_id_at
 from ampfill.transforms.core.errors import UsageError
 from ampfill.transforms.core.rows import RowSet
-from ampfill.transforms.deliver.settings import DeliverySettings
+from ampfill.transforms.deliver.settings import DeliverySettings, KeySource
 from ampfill.transforms.deliver.transform import KeyCheck
 from ampfill.transforms.events.encoder import review_input
 from ampfill.transforms.events.mapping.loading import (
@@ -39,6 +41,7 @@ from ampfill.transforms.events.settings import EventSettings, MappingSource
 from ampfill.transforms.ledger.folder import ledger_in
 from ampfill.transforms.ledger.inputs import Learnt
 from ampfill.transforms.ledger.ledger import InputLedger, Ledger
+from ampfill.transforms.ledger.sends import volume_of
 from ampfill.transforms.read.formats.file_part import ReadSettings
 from ampfill.transforms.read.input import Input, InputRequest
 from ampfill.transforms.read.registry import open_input
@@ -81,6 +84,10 @@ class RunRequest:
     fails_job: bool = False
     """Whether a stop fails the pipeline, whatever its runner."""
     is_from_python: bool = False
+    sought: str | None = None
+    """The value that `find` looks for."""
+    folder: str | None = None
+    """The run's folder, if it must not be in the output folder."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,6 +116,8 @@ class Job:
     processes: int
     key_check: KeyCheck | None
     """Tries the key, so that a wrong one is found before everything has been read."""
+    notify_url: KeySource
+    sought: str | None
     notes: tuple[str, ...]
     record: bytes
     """The content of run.json."""
@@ -129,15 +138,19 @@ def plan_job(command: str, wanted: RunRequest, runner: Runner, *, sends: bool) -
     options = replace(wanted.options, min_id_length=shortest_id)
     output = storage.absolute(options.output or DEFAULT_OUTPUT)
     run_id = run_id_at(now, secrets.token_hex(3))
-    run = run_context(storage.join(output, "runs", run_id))
+    run = run_context(wanted.folder or storage.join(output, "runs", run_id))
     spool = Spool(run, runner.is_in_process)
+    notify_url = notify_url_source(options)
+    if runner.only_builds and notify_url.file and not storage.is_remote(notify_url.file):
+        raise UsageError("The job's workers cannot read this disk. Pass --notify_url_secret.")
     partitions = options.partitions or _usual_partitions(runner)
     events, specs, requests, gaps = {}, {}, {}, {}
     for name, part in parts.items():
         with about_input(name):
             request = input_request(part.options, output, runner, part.address)
             settings = event_settings(part.options, part.mapping, int(now * 1000))
-            events[name] = replace(settings, input_name=name)
+            plan = load_plan(part.options.tracking_plan)
+            events[name] = replace(settings, input_name=name, plan=plan, sought=wanted.sought)
             mapping = load_mapping(settings)
             if mapping.session_gap:
                 gaps[name] = mapping.session_gap
@@ -243,13 +256,15 @@ def plan_job(command: str, wanted: RunRequest, runner: Runner, *, sends: bool) -
         inputs=inputs,
         spool=spool,
         sessions=SessionSettings(gaps, ledger.sessions, delivery.destination, partitions),
-        verdict=_verdict_settings(wanted, facts, learnt),
+        verdict=_verdict_settings(wanted, facts, ledger, output),
         sorted_partitions=options.partitions or max(partitions, _SORTED_PARTITIONS),
         delivery=delivery,
         ledger=ledger,
         output=output,
         processes=usual_processes if options.processes is None else options.processes,
         key_check=KeyCheck(delivery) if sends else None,
+        notify_url=notify_url,
+        sought=wanted.sought,
         notes=wanted.notes,
         record=record_of(command, recorded, wanted.replayed),
     )
@@ -313,8 +328,10 @@ def _usual_partitions(runner: Runner) -> int:
 
 
 def _verdict_settings(
-    wanted: RunRequest, facts: RunFacts, learnt: dict[str, Learnt]
+    wanted: RunRequest, facts: RunFacts, ledger: Ledger, output: str
 ) -> VerdictSettings:
+    is_as_usual = not (ledger.is_replay or ledger.resend)
+    sends = sends_of(ledger.folder, output) if is_as_usual else []
     rate = min(facts.pace.id_rate or math.inf, facts.pace.total_rate or math.inf)
     inputs = {
         name: InputAnswers(
@@ -326,7 +343,8 @@ def _verdict_settings(
             closes_repeats=bool(wanted.replayed) and part.options.changed_rows == "skip",
             has_date_order=bool(part.options.date_order),
             takes_time_format=preset_of(part.mapping) is None,
-            earlier_types=learnt[name].types,
+            earlier_types=ledger.inputs[name].learnt.types,
+            volume=volume_of(ledger.inputs[name].key, sends),
         )
         for name, part in wanted.inputs.items()
     }
@@ -335,6 +353,7 @@ def _verdict_settings(
         order=wanted.options.order,
         rules=facts.rules,
         hourly_events=HOUR_SECONDS * rate,
+        max_events=wanted.options.max_events,
         is_replay=wanted.replayed is not None,
         is_from_python=wanted.is_from_python,
     )

@@ -6,6 +6,7 @@ docs/internals/stored-formats.md lists what each version changed.
 """
 
 import contextlib
+import math
 import re
 import tempfile
 import time
@@ -56,6 +57,7 @@ from ampfill.transforms.ledger.receipts.files import (
     list_receipt_files,
     write_sendings,
 )
+from ampfill.transforms.ledger.sends import Send, input_key, latest_days, note_sends, stored_sends
 from ampfill.transforms.results.summary import Summary, read_summary
 from ampfill.transforms.runtime import storage
 from ampfill.transforms.runtime.context import SUMMARY_FILE
@@ -108,14 +110,20 @@ class _Runs:
 
     def identity(self, run_id: str) -> dict[str, object]:
         """The rules that identified a run's events. They are empty if its record is gone."""
-        with contextlib.suppress(
-            FileNotFoundError, ValueError, SyntaxError, UsageError, msgspec.MsgspecError
-        ):
-            stored = storage.read(storage.join(self._folder, run_id, run_record.FILE_NAME))
-            run = msgspec.json.decode(stored, type=InputSettings)
-            times = run.flags.get("timezone", "UTC"), run.flags.get("time_format")
-            return identity_rules(run.mapping, *times, run.reading)
+        with contextlib.suppress(ValueError, SyntaxError, UsageError):
+            if run := self._settings(run_id):
+                times = run.flags.get("timezone", "UTC"), run.flags.get("time_format")
+                return identity_rules(run.mapping, *times, run.reading)
         return {}
+
+    def mapping_file(self, run_id: str) -> str:
+        return run.mapping.path if (run := self._settings(run_id)) else ""
+
+    def _settings(self, run_id: str) -> InputSettings | None:
+        with contextlib.suppress(FileNotFoundError, ValueError, msgspec.MsgspecError):
+            stored = storage.read(storage.join(self._folder, run_id, run_record.FILE_NAME))
+            return msgspec.json.decode(stored, type=InputSettings)
+        return None
 
 
 def migrate(output: str) -> str:
@@ -167,6 +175,14 @@ def correction_windows(ledger: str, output: str) -> dict[str, Window]:
         return storage.retrying_vanished(windows)
 
 
+def sends_of(ledger: str, output: str) -> list[Send]:
+    """Return a ledger's sends, oldest first. Before version 4, only the summaries have them."""
+    with storage_errors(ledger, "read"):
+        if _oldest_version_in(ledger) > 3:
+            return stored_sends(ledger)
+        return list(_sends_in_summaries(_Runs(output)))
+
+
 def migrated_run_record(stored: Row, run_folder: str) -> Row:
     """Return the content of a run.json in today's form. The file stays as it is."""
     if stored.get("format_version") == run_record.FORMAT_VERSION:
@@ -196,6 +212,7 @@ def _climb(ledger: str, output: str) -> None:
         storage.retrying_vanished(partial(_date_sendings, ledger, runs))
     if version <= 3:
         _update_input_records(ledger)
+        note_sends(ledger, list(_sends_in_summaries(runs)))
         write_windows(ledger, correction_windows(ledger, output))
         Ownership(ledger).mark_version()
 
@@ -420,6 +437,23 @@ def _update_input_records(ledger: str) -> None:
             if one.finished and not one.whole:
                 one.whole = WholeReading(one.run_id, one.version, 0, one.run_id)
         write_records(path, records)
+
+
+def _sends_in_summaries(runs: _Runs) -> Iterator[Send]:
+    """A summary counts all valid events by day, so each input gets its share of those."""
+    for run_id, summary in sorted(runs.summaries.items()):
+        counts = {name: one.delivered for name, one in summary.by_input.items()}
+        paths = [path for path in summary.inputs if path != "--query"]
+        ended = round(started_at(run_id) + summary.seconds)
+        for name, delivered in (counts or {"": summary.delivered}).items():
+            if delivered and summary.command == "send":
+                share = delivered / max(sum(summary.events_by_day.values()), delivered)
+                days = {
+                    int(np.datetime64(day, "D").astype(int)): math.ceil(count * share)
+                    for day, count in summary.events_by_day.items()
+                }
+                key = input_key(name, paths, runs.mapping_file(run_id))
+                yield Send(run_id, key, ended, latest_days(days))
 
 
 # From version 3, and for each later correction: the window of what had been sent before it.

@@ -22,10 +22,10 @@ from ampfill.transforms.core import dead_letters, jsontext
 from ampfill.transforms.core.arrays import Mask, concat_records, grouped
 from ampfill.transforms.core.clock import RUN_ID
 from ampfill.transforms.core.dead_letters import DeadLetter
-from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.core.errors import RunStopped, UsageError
 from ampfill.transforms.core.receipts import RECEIPT, Receipts, only_receipts
 from ampfill.transforms.core.rows import RowSet
-from ampfill.transforms.ledger.folder import receipts_folder
+from ampfill.transforms.ledger.folder import ledger_in, receipts_folder
 from ampfill.transforms.ledger.history import History, InputRecord
 from ampfill.transforms.ledger.inputs import REMOVED
 from ampfill.transforms.ledger.receipts.lookup import are_delivered
@@ -35,6 +35,7 @@ from ampfill.transforms.read.formats.file_part import parsed
 from ampfill.transforms.results import summary
 from ampfill.transforms.results.summary import Summary, read_summary
 from ampfill.transforms.runtime import storage
+from ampfill.transforms.runtime.context import StopSignal
 from ampfill.transforms.runtime.scratch import MARK_SUFFIX
 
 CORRECTED_FILE = "corrected.json"
@@ -98,6 +99,19 @@ def runs_in(output: str) -> list[StoredRun]:
 def is_output_folder(path: str) -> bool:
     folders = (storage.join(path, name, "") for name in ("ledger", "runs"))
     return any(next(storage.walk(folder), None) for folder in folders)
+
+
+def stop_unfinished_runs(output: str, why: str) -> int:
+    """Stop and count the runs that have not ended. Some may have died."""
+    history = History(ledger_in(output)).earlier()
+    runs = runs_in(output)
+    begun = {*history.unended_run_ids, *(run.run_id for run in runs)}
+    ended = {run.run_id for run in runs if summary.FILE_NAME in run.files}
+    signals = [StopSignal(storage.join(output, "runs", run_id)) for run_id in begun - ended]
+    untold = [signal for signal in signals if signal.cause() is None]
+    for signal in untold:
+        signal.request(RunStopped(why))
+    return len(untold)
 
 
 def read_record(run_dir: str) -> RunRecord:

@@ -34,6 +34,6 @@ class Demo(Command):
                 # Each demo has a new, empty sandbox, of which earlier receipts know nothing.
                 "resend": True,
             }
-            exit_code = Send(COMMANDS["send"]).run(Arguments(flags), with_next_step=False)
+            exit_code = Send(COMMANDS["send"]).run(Arguments(flags), is_demo=True)
         say("", holdings(sandbox), "Next, try your own export: ampfill check --input PATH")
         return 0 if exit_code == EXIT_DEAD_LETTERS else exit_code

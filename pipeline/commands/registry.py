@@ -3,6 +3,7 @@
 Each command's module is imported only when it runs, so that `--help` needs no Beam.
 """
 
+import contextlib
 import logging
 import sys
 from abc import ABC, abstractmethod
@@ -11,8 +12,8 @@ from importlib import metadata
 from pkgutil import resolve_name
 from typing import Any
 
-from ampfill.pipeline.config.flags import Usage, parse_flags
-from ampfill.pipeline.config.options import options_of
+from ampfill.pipeline.config.flags import Usage, parse_flags, split_operand
+from ampfill.pipeline.config.options import ALERTING, options_of
 from ampfill.pipeline.display.terminal import say
 from ampfill.pipeline.sandbox.settings import SandboxSettings
 from ampfill.transforms.core.errors import UsageError
@@ -26,6 +27,7 @@ class Arguments:
     others: list[str] = field(default_factory=list)
     """The other arguments, which are Beam's options or mistakes."""
     is_template: bool = False
+    operand: str = ""
 
 
 @dataclass(frozen=True)
@@ -44,12 +46,14 @@ _EXAMPLES = {
     "replay": "--input ampfill-output --reason id_too_short --min_id_length 3",
     "verify": "--output ampfill-output --repair",
     "suppress": "--output ampfill-output --input erased.txt",
+    "find": "A-1042 --input exports/ --mapping mapping.yaml",
+    "forget": "20250301T031700.512Z-5f3a9c --output ampfill-output",
     "status": "--output ampfill-output --json",
 }
 
 
-def _usage(name: str, purpose: str) -> Usage:
-    return Usage(name, purpose, options_of(name), _EXAMPLES.get(name, ""))
+def _usage(name: str, purpose: str, operand: str = "") -> Usage:
+    return Usage(name, purpose, options_of(name), _EXAMPLES.get(name, ""), operand)
 
 
 _TABLE = {
@@ -64,6 +68,10 @@ _TABLE = {
         "suppress", "Never send these people's events, and erase them from the output folder."
     ),
     "status:Status": _usage("status", "Say what a sync has sent, and what is still open."),
+    "find:Find": _usage("find", "Say what became of each row that holds a value.", "TEXT"),
+    "forget:Forget": _usage(
+        "forget", "Say how to delete a run's events, and then let them be sent again.", "RUN_ID"
+    ),
     "sandbox:ServeSandbox": Usage(
         "sandbox", "Serve a local stand-in for the destinations.", fields(SandboxSettings)
     ),
@@ -99,8 +107,25 @@ def run_command(command: str, arguments: list[str], is_template: bool) -> int:
         name = command.partition("=")[0][:20]
         raise UsageError(f"{name!r} is not a command. {suggestion(name, COMMANDS)}")
 
-    given, others = parse_flags(COMMANDS[command], arguments)
+    operand, arguments = split_operand(COMMANDS[command], arguments)
+    given, others = _parsed(COMMANDS[command], arguments)
     is_verbose = given.get("verbose") or is_template
     logging.basicConfig(level=logging.INFO if is_verbose else logging.CRITICAL)
     logging.captureWarnings(True)
-    return load_command(command).run(Arguments(given, others, is_template))
+    return load_command(command).run(Arguments(given, others, is_template, operand))
+
+
+def _parsed(usage: Usage, arguments: list[str]) -> tuple[dict[str, Any], list[str]]:
+    try:
+        return parse_flags(usage, arguments)
+    except UsageError:
+        if usage.name not in ALERTING:
+            raise
+        from ampfill.pipeline.runners.failures import REPORTING_FLAGS, reporting_failure
+
+        flags = [one for one in usage.flags if one.name in REPORTING_FLAGS]
+        given: dict[str, Any] = {}
+        with contextlib.suppress(UsageError):
+            given, _ = parse_flags(usage._replace(flags=flags), arguments)
+        with reporting_failure(usage.name, given):
+            raise

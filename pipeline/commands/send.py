@@ -15,9 +15,10 @@ from ampfill.pipeline.display.advice import Invocation
 from ampfill.pipeline.display.closing import closing_lines
 from ampfill.pipeline.display.terminal import complain, say
 from ampfill.pipeline.job import Job, RunInput, RunRequest, about_input, plan_job
-from ampfill.pipeline.runners.failures import recording_failure
+from ampfill.pipeline.runners.failures import reporting_failure
 from ampfill.pipeline.runners.launch import PipelineFailed, TerminalFrontend, launch
 from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.deliver.settings import PasswordSource
 from ampfill.transforms.deliver.transform import PostFn
 from ampfill.transforms.read.memory import MemoryTable
 from ampfill.transforms.results.transform import RecordFn
@@ -32,13 +33,7 @@ class PipelineCommand(Command):
     def last_stage(self, job: Job, ordering: Ordering) -> BatchFn: ...
 
     def request(self, settings: Configured) -> RunRequest:
-        inputs = {}
-        for name, flags in settings.inputs.items():
-            with about_input(name):
-                options = Options(**flags)
-                mapping = mapping_source(options.mapping)
-                inputs[name] = RunInput(options, mapping, read_settings(options, mapping))
-        return RunRequest(Options(**settings.flags), inputs)
+        return request_of(settings)
 
     def plan(
         self,
@@ -59,11 +54,13 @@ class PipelineCommand(Command):
             wanted = replace(wanted, inputs=opened)
         return plan_job(self.usage.name, wanted, runner, sends=self.sends), runner
 
-    def run(self, arguments: Arguments, *, with_next_step: bool = True) -> int:
+    def run(self, arguments: Arguments, *, is_demo: bool = False) -> int:
         name, beam_arguments = self.usage.name, [] if arguments.is_template else arguments.others
         try:
-            with recording_failure(name, arguments.flags):
+            with reporting_failure(name, arguments.flags):
                 job, runner = self.plan(arguments)
+                if is_demo:  # Its dead letters are on purpose, and no cause for an alert.
+                    job = replace(job, notify_url=PasswordSource(variables=()))
                 invocation = Invocation(name, arguments.flags, beam_arguments, job.run.folder)
                 summary = launch(job, self, runner, invocation, TerminalFrontend())
         except PipelineFailed as error:
@@ -76,8 +73,18 @@ class PipelineCommand(Command):
         if summary.stop_reason:
             complain(summary.stop_reason)
         if summary.questions or summary.exit_code != UsageError.exit_code:
-            say(*closing_lines(summary, invocation, with_next_step))
+            say(*closing_lines(summary, invocation, with_next_step=not is_demo))
         return summary.exit_code
+
+
+def request_of(settings: Configured) -> RunRequest:
+    inputs = {}
+    for name, flags in settings.inputs.items():
+        with about_input(name):
+            options = Options(**flags)
+            mapping = mapping_source(options.mapping)
+            inputs[name] = RunInput(options, mapping, read_settings(options, mapping))
+    return RunRequest(Options(**settings.flags), inputs)
 
 
 def prepare(command: Command, arguments: Arguments) -> tuple[Runner, Configured]:

@@ -2,26 +2,30 @@
 
 import contextlib
 import shlex
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 
 import msgspec
 
 from ampfill.pipeline.commands.registry import Arguments, Command
 from ampfill.pipeline.commands.send import prepare
+from ampfill.pipeline.config.config_file import Configured
 from ampfill.pipeline.config.options import DEFAULT_OUTPUT
-from ampfill.pipeline.display.terminal import say
-from ampfill.pipeline.migrations import readable_ledger
+from ampfill.pipeline.config.settings import seconds_in
+from ampfill.pipeline.display.terminal import complain, say, say_json
+from ampfill.pipeline.migrations import readable_ledger, sends_of
 from ampfill.pipeline.stored import StoredRun, is_output_folder, letters_of, runs_in
-from ampfill.transforms.core import jsontext
 from ampfill.transforms.core.clock import started_at
 from ampfill.transforms.core.doubts import UNREAD
-from ampfill.transforms.core.errors import UsageError
+from ampfill.transforms.core.errors import RunStopped, UsageError
+from ampfill.transforms.core.names import listed
 from ampfill.transforms.core.scalars import utc_text
 from ampfill.transforms.ledger.folder import Ownership, receipts_folder, storage_errors
 from ampfill.transforms.ledger.history import History, InputRecord
 from ampfill.transforms.ledger.inputs import REPLAYED
 from ampfill.transforms.ledger.receipts.upkeep import count_sent_events
+from ampfill.transforms.ledger.sends import input_key
 from ampfill.transforms.ledger.suppression import suppressed_ids
 from ampfill.transforms.runtime import storage
 
@@ -45,6 +49,7 @@ class InputStatus(msgspec.Struct):
     cursor: str | int | None = None
     newest_event: str | None = None
     last_read_at: str | None = None
+    last_delivered_at: str | None = None
 
 
 class SyncStatus(msgspec.Struct):
@@ -59,25 +64,40 @@ class SyncStatus(msgspec.Struct):
     runs: list[RunStatus]
     """The last few runs, newest first."""
     inputs: dict[str, InputStatus]
+    stale_inputs: list[str] | None = None
+    """With --max_age, the inputs that have delivered nothing for that long."""
 
 
 class Status(Command):
     def run(self, arguments: Arguments) -> int:
-        flags = prepare(self, arguments)[1].flags
+        settings = prepare(self, arguments)[1]
+        flags = settings.flags
         output = storage.absolute(flags.get("output", DEFAULT_OUTPUT))
         with storage_errors(output, "read"):
             if not is_output_folder(output):
                 raise UsageError(f"No run has written to {output}. Pass the sync's --output.")
             with readable_ledger(output) as ledger:
-                status = status_of(output, ledger)
+                status = status_of(output, ledger, flags.get("max_age"), _watched(settings))
         if flags.get("json"):
-            say(*jsontext.indented(msgspec.to_builtins(status)).decode().split("\n")[:-1])
+            say_json(status)
         else:
             say(*_lines(status))
-        return 0
+        if status.stale_inputs:
+            complain(
+                f"Nothing was delivered in {flags['max_age']} by: {listed(status.stale_inputs)}"
+            )
+        return RunStopped.exit_code if status.stale_inputs else 0
 
 
-def status_of(output: str, ledger: str) -> SyncStatus:
+def _watched(settings: Configured) -> Sequence[str]:
+    """Name the inputs that --max_age is about. With no names, it is about all in the ledger."""
+    only = [name.strip() for names in settings.flags.get("only", ()) for name in names.split(",")]
+    if only and "max_age" not in settings.flags:
+        raise UsageError("--only says which inputs --max_age is about. Pass that too.")
+    return only or settings.input_names
+
+
+def status_of(output: str, ledger: str, max_age: str | None, watched: Sequence[str]) -> SyncStatus:
     runs = runs_in(output)
     owner, history = Ownership(ledger).read(), History(ledger).earlier()
     letters = letters_of(runs, ledger)
@@ -86,6 +106,14 @@ def status_of(output: str, ledger: str) -> SyncStatus:
     known: dict[str, StoredRun | None] = {**by_id, **{run.run_id: run for run in runs}}
     statuses = (_run_status(one, known[one]) for one in sorted(known, reverse=True))
     shown = list(islice(statuses, _RUNS_SHOWN))
+    readings = [one for one in history.readings if not one.mapping.endswith(REPLAYED)]
+    delivered = {one.input: one.ended for one in sends_of(ledger, output)}
+    stale = None
+    if max_age is not None:
+        oldest = time.time() - seconds_in(max_age, "--max_age")
+        names = {name: name for name in watched} or {_key(one): _name(one) for one in readings}
+        stale = [name for key, name in names.items() if delivered.get(key, 0) < oldest]
+        stale = stale if names else ["any input"]
     return SyncStatus(
         format_version=1,
         output=output,
@@ -95,7 +123,8 @@ def status_of(output: str, ledger: str) -> SyncStatus:
         open_dead_letters=dict(letters.count_by("reason", letters.is_open).most_common()),
         last_send=next((one for one in chain(shown, statuses) if one.command == "send"), None),
         runs=shown,
-        inputs=_inputs(history.readings),
+        inputs=_inputs(readings, delivered),
+        stale_inputs=stale,
     )
 
 
@@ -112,13 +141,20 @@ def _run_status(run_id: str, run: StoredRun | None) -> RunStatus:
     return RunStatus(*(getattr(summary, name) for name in RunStatus.__struct_fields__))
 
 
-def _inputs(readings: list[InputRecord]) -> dict[str, InputStatus]:
+def _name(reading: InputRecord) -> str:
+    return reading.input or reading.table or ", ".join(reading.patterns) or reading.path
+
+
+def _key(reading: InputRecord) -> str:
+    return input_key(reading.input, reading.patterns, reading.mapping_file)
+
+
+def _inputs(readings: list[InputRecord], delivered: dict[str, int]) -> dict[str, InputStatus]:
     inputs: dict[str, InputStatus] = {}
     for reading in readings:
-        if reading.mapping.endswith(REPLAYED):
-            continue
-        name = reading.input or reading.table or ", ".join(reading.patterns) or reading.path
-        status = inputs.setdefault(name, InputStatus())
+        status = inputs.setdefault(_name(reading), InputStatus())
+        if ended := delivered.get(_key(reading)):
+            status.last_delivered_at = utc_text(ended * 1000)
         status.last_read_at = _start_text(reading.run_id)
         if reading.cursor is not None:
             is_number = reading.cursor_type in ("", "INTEGER")
@@ -154,4 +190,5 @@ def _lines(status: SyncStatus) -> Iterator[str]:
     for name, one in status.inputs.items():
         newest = f", newest event {one.newest_event}" if one.newest_event else ""
         cursor = "" if one.cursor is None else f", cursor {one.cursor}"
-        yield f"  {name}: last read {one.last_read_at}{newest}{cursor}"
+        sent = f", last delivered {one.last_delivered_at}" if one.last_delivered_at else ""
+        yield f"  {name}: last read {one.last_read_at}{sent}{newest}{cursor}"

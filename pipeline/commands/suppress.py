@@ -6,10 +6,10 @@ from ampfill.pipeline.commands.registry import Arguments, Command
 from ampfill.pipeline.commands.send import prepare
 from ampfill.pipeline.config.options import DEFAULT_OUTPUT, Options
 from ampfill.pipeline.display.terminal import counted, say
-from ampfill.pipeline.erasure.erase import Erasure, erase, stop_unfinished_runs
+from ampfill.pipeline.erasure.erase import Erasure, erase
 from ampfill.pipeline.erasure.id_lists import IdList
 from ampfill.pipeline.migrations import migrate
-from ampfill.pipeline.stored import is_output_folder
+from ampfill.pipeline.stored import is_output_folder, stop_unfinished_runs
 from ampfill.transforms.core.errors import RunStopped, UsageError
 from ampfill.transforms.core.names import listed
 from ampfill.transforms.core.suppressed import IdDigests, Suppressed, id_digests
@@ -23,6 +23,8 @@ from ampfill.transforms.ledger.suppression import (
 )
 from ampfill.transforms.read.files.listing import list_files
 from ampfill.transforms.runtime import storage
+
+_LIST_CHANGED = "The list of suppressed ids changed while this run was going."
 
 
 class Suppress(Command):
@@ -94,7 +96,7 @@ def _remove(output: str, ledger: str, entries: IdDigests) -> Iterator[str]:
 
 
 def _stop_runs(output: str) -> Iterator[str]:
-    if count := stop_unfinished_runs(output):
+    if count := stop_unfinished_runs(output, _LIST_CHANGED):
         yield (
             f"{counted(count, 'run')} had not ended. One that is still going stops within seconds: "
             "once it has, run this command again, and then that one."

@@ -1,6 +1,5 @@
 """`ampfill verify`: whether what was acknowledged is in Amplitude's export."""
 
-import re
 import secrets
 import time
 from dataclasses import replace
@@ -8,7 +7,12 @@ from dataclasses import replace
 from ampfill.pipeline.commands.registry import Arguments, Command
 from ampfill.pipeline.commands.send import prepare
 from ampfill.pipeline.config.options import DEFAULT_OUTPUT, Options
-from ampfill.pipeline.config.settings import endpoint_of, secret_source
+from ampfill.pipeline.config.settings import (
+    endpoint_of,
+    notify_url_source,
+    seconds_in,
+    secret_source,
+)
 from ampfill.pipeline.display.advice import Invocation
 from ampfill.pipeline.display.closing import verification_lines
 from ampfill.pipeline.display.progress import ExportProgress, showing
@@ -17,11 +21,12 @@ from ampfill.pipeline.display.report import REPORT_TYPE as REPORT_TYPE
 from ampfill.pipeline.display.report import render_report
 from ampfill.pipeline.display.terminal import complain, say
 from ampfill.pipeline.migrations import migrate
+from ampfill.pipeline.runners.alerts import about_run, alert
+from ampfill.pipeline.runners.failures import reporting_failure
 from ampfill.pipeline.verification.exports import URLS, ExportApi, ExportFiles
 from ampfill.pipeline.verification.verifier import VerifyRequest, verify
 from ampfill.transforms.core.clock import run_id_at
 from ampfill.transforms.core.errors import RunStopped, UsageError
-from ampfill.transforms.core.names import show
 from ampfill.transforms.core.tally import Tally
 from ampfill.transforms.deliver.http import is_loopback
 from ampfill.transforms.deliver.settings import KeySource
@@ -34,7 +39,6 @@ from ampfill.transforms.runtime import storage
 from ampfill.transforms.runtime.context import Cause
 from ampfill.transforms.runtime.worker_pool import spare_cores
 
-_SECONDS = {"": 1, "s": 1, "m": 60, "h": 3_600, "d": 86_400}
 _NOTHING_JUDGED = Verification(
     found=0, duplicated=0, missing=0, too_early=0, not_shown=0, repaired=0, by_day={}
 )
@@ -42,16 +46,28 @@ _NOTHING_JUDGED = Verification(
 
 class Verify(Command):
     def run(self, arguments: Arguments) -> int:
+        with reporting_failure(self.usage.name, arguments.flags):
+            summary, run, notify_url = self._verified(arguments)
+        alert(notify_url, about_run(summary, run.run_dir))
+        if summary.stop_reason:
+            complain(summary.stop_reason)
+        if summary.verify is not _NOTHING_JUDGED:
+            say(*verification_lines(summary, run))
+        return summary.exit_code
+
+    def _verified(self, arguments: Arguments) -> tuple[Summary, Invocation, KeySource]:
         # A config file's endpoint is where events go, and this command's is the export.
         options, now = Options(**prepare(self, arguments)[1].flags), time.time()
         options = replace(options, endpoint=arguments.flags.get("endpoint"))
+        notify_url = notify_url_source(options)
         if options.repair_types and not options.repair:
             raise UsageError("--repair_types says what --repair takes in. Pass that too.")
         if options.export_complete and not options.export:
             raise UsageError("--export_complete is about the files of --export. Pass that too.")
         output = storage.absolute(options.output or DEFAULT_OUTPUT)
         ledger, run_id = ledger_in(output), run_id_at(now, secrets.token_hex(3))
-        delay, (export, place) = _seconds(options.export_delay), _export_of(options, ledger)
+        delay = seconds_in(options.export_delay, "--export_delay")
+        export, place = _export_of(options, ledger)
         migrate(output)
         request = VerifyRequest(
             output=output,
@@ -85,11 +101,7 @@ class Verify(Command):
         run_dir = storage.join(output, "runs", run_id)
         run = Invocation("verify", arguments.flags, arguments.others, run_dir)
         _store(summary, run)
-        if cause:
-            complain(cause.message)
-        if found is not _NOTHING_JUDGED:
-            say(*verification_lines(summary, run))
-        return summary.exit_code
+        return summary, run, notify_url
 
 
 def _cause_of(found: Verification) -> Cause | None:
@@ -107,15 +119,6 @@ def _store(summary: Summary, run: Invocation) -> None:
         report = render_report(summary, run)
         storage.write(storage.join(run.run_dir, REPORT_NAME), report, REPORT_TYPE)
         summaries.write_summary(run.run_dir, summary)
-
-
-def _seconds(duration: str) -> float:
-    parts = re.findall(r"(\d{1,9}(?:\.\d+)?)\s*([smhd]?)\s*|(.)", duration.strip())
-    if not parts or any(other for *_, other in parts):
-        raise UsageError(
-            f"--export_delay cannot be {show(duration)}. Write it like 600, 90m or 3h."
-        )
-    return sum(float(number) * _SECONDS[unit] for number, unit, _ in parts)
 
 
 def _export_of(options: Options, ledger: str) -> tuple[ExportApi | ExportFiles, str]:

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from ampfill.pipeline.config.flags import Usage, parse_flags
-from ampfill.pipeline.config.options import DEFAULT_OUTPUT, OF_ONE_INPUT, PATH_FLAGS, Options
+from ampfill.pipeline.config.flags import Usage, advice_if_secret, parse_flags
+from ampfill.pipeline.config.options import OF_ONE_INPUT, PATH_FLAGS, Options
 from ampfill.pipeline.config.runner import beam_flags
 from ampfill.pipeline.config.settings import read_text
 from ampfill.transforms.core.errors import UsageError
@@ -21,7 +21,7 @@ _OPTIONS = {option.name: option for option in fields(Options)}
 _SOURCES = ("input", "query")
 _ONCE = (
     *("config", "only", "resend", "adopt_key", "allow_mapping_change"),
-    *("repair", "repair_types", "export_complete", "remove"),
+    *("repair", "repair_types", "export_complete", "remove", "deleted"),
 )
 _NAME = re.compile(r"\w[\w.-]{0,99}")
 
@@ -34,6 +34,8 @@ class Configured:
     inputs: dict[str, Flags]
     """All the flags of each input. A run's only input may have no name."""
     beam_arguments: list[str] = field(default_factory=list)
+    input_names: tuple[str, ...] = ()
+    """The names of the file's inputs, for a command that does not read them."""
 
 
 def configured(usage: Usage, given: Flags) -> Configured:
@@ -54,7 +56,7 @@ def configured(usage: Usage, given: Flags) -> Configured:
     if not (reads_inputs and named):
         if only and reads_inputs:
             raise UsageError(f"--only needs `inputs` in {given['config']}.")
-        return Configured(_over(shared, given), {"": _over(shared, given)}, beam)
+        return Configured(_over(shared, given), {"": _over(shared, given)}, beam, tuple(named))
     for name in only:
         if name not in named:
             raise UsageError(f"--only cannot be {show(name)}. {suggestion(name, named)}")
@@ -65,15 +67,13 @@ def configured(usage: Usage, given: Flags) -> Configured:
     return Configured(shared | given, inputs, beam)
 
 
-def output_in(given: Mapping[str, Any]) -> str:
-    """Find a command's output folder, even if something else in its config file is wrong."""
-    if "output" in given or "config" not in given:
-        return storage.absolute(given.get("output", DEFAULT_OUTPUT))
+def despite_mistakes(name: str, given: Mapping[str, Any]) -> str | None:
+    """Find the value of one flag, even if something else in the config file is wrong."""
+    if name in given or "config" not in given:
+        return given.get(name)
     path = storage.absolute(given["config"])
-    stored = _pairs(parse_yaml(read_text(path, "--config")), "The file").get("output")
-    return storage.absolute(
-        _placed("output", stored, path.rpartition("/")[0]) if stored else DEFAULT_OUTPUT
-    )
+    stored = _pairs(parse_yaml(read_text(path, "--config")), "The file").get(name)
+    return _placed(name, str(stored), path.rpartition("/")[0]) if stored else None
 
 
 def _over(stored: Flags, given: Flags) -> Flags:
@@ -112,6 +112,8 @@ def _load(path: str) -> tuple[Flags, dict[str, Flags], list[str]]:
 
 
 def _unknown(key: str) -> str:
+    if key == "notify_url":
+        return f"No file of flags {advice_if_secret(key, prefix='')}"
     if re.search("key|secret|password", key):
         return f"{show(key)} is unknown. No file of flags holds a key: use `api_key_file`."
     return f"{show(key)} is unknown. {suggestion(key, ['inputs', *_OPTIONS])}"

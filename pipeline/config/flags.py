@@ -27,6 +27,8 @@ class Usage(NamedTuple):
     purpose: str
     flags: Sequence[Field[Any]]
     example: str = ""
+    operand: str = ""
+    """The name of the one value that the command takes without a flag, if any."""
 
 
 def in_groups(flags: Sequence[Field[Any]]) -> dict[str, list[Field[Any]]]:
@@ -46,7 +48,7 @@ def parse_flags(usage: Usage, arguments: Sequence[str]) -> tuple[dict[str, Any],
     example = f"\n\nExample:\n  ampfill {usage.name} {usage.example}".rstrip()
     parser = Parser(
         f"ampfill {usage.name}",
-        "%(prog)s [flags]",
+        " ".join(filter(None, ["%(prog)s", usage.operand, "[flags]"])),
         description=usage.purpose + example,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
@@ -59,6 +61,23 @@ def parse_flags(usage: Usage, arguments: Sequence[str]) -> tuple[dict[str, Any],
             group.add_argument(f"--{option.name}", default=argparse.SUPPRESS, **_argument(option))
     known, rest = parser.parse_known_args(respelled(arguments, (f"--{o.name}" for o in declared)))
     return {name: tuple(v) if type(v) is list else v for name, v in vars(known).items()}, rest
+
+
+def split_operand(usage: Usage, arguments: list[str]) -> tuple[str, list[str]]:
+    """Take a command's operand out of its arguments.
+
+    It comes first, or last after `--`. Anywhere else, it must be all that no flag takes.
+    """
+    if not usage.operand:
+        return "", arguments
+    if arguments[-2:-1] == ["--"]:
+        return arguments[-1], arguments[:-2]
+    if arguments and not arguments[0].startswith("-"):
+        return arguments[0], arguments[1:]
+    given, others = parse_flags(usage, arguments)
+    if len(others) != 1 or others[0].startswith("-"):
+        raise UsageError(f"Give the {usage.operand} first: ampfill {usage.name} {usage.example}")
+    return others[0], as_arguments(given)
 
 
 def respelled(arguments: Sequence[str], known: Iterable[str]) -> list[str]:
@@ -96,8 +115,8 @@ def advice_if_secret(name: str, prefix: str = "--") -> str:
     if re.fullmatch("(api_|amplitude_api_|pipeline_)?key|secret", name):
         ours = f"{prefix}api_key"
         return f"takes a key: set AMPLITUDE_API_KEY, or use {ours}_file or {ours}_secret."
-    if name in ("secret_key", "database_password", "password"):
-        ours = prefix + ("secret_key" if name == "secret_key" else "database_password")
+    if name in ("secret_key", "database_password", "password", "notify_url"):
+        ours = prefix + ("database_password" if name == "password" else name)
         return f"takes a secret: use {ours}_file or {ours}_secret, or the environment."
     return ""
 

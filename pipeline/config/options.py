@@ -18,6 +18,7 @@ _READS = ("send", "check", "init")
 _SENDS = ("send", "check")
 _KEYED = (*RUNS, "verify")
 _ALL = (*RUNS, "init")
+ALERTING = (*RUNS, "verify")
 
 _PATH, _TIME, _SPAN = (PathLike,), (date,), (timedelta,)
 
@@ -56,10 +57,12 @@ class Options:
         None,
         str,
         "A YAML file of these flags, which may name several inputs. Flags given here win.",
-        (*RUNS, "verify", "status", "suppress"),
+        (*RUNS, "verify", "status", "suppress", "forget"),
         also=_PATH,
     )
-    only: tuple[str, ...] = _option((), tuple, "Take only these of the named inputs.")
+    only: tuple[str, ...] = _option(
+        (), tuple, "Take only these of the named inputs.", (*RUNS, "status")
+    )
     query: str | None = _option(
         None, str, "SQL, or a .sql file, for --database or else BigQuery.", _READS, also=_PATH
     )
@@ -81,7 +84,7 @@ class Options:
         str,
         f"Folder for runs and the ledger. By default {DEFAULT_OUTPUT} or, for replay, the run's "
         "own. For init, the folder for the drafts of several tables.",
-        (*_ALL, "verify", "status", "suppress", "demo"),
+        (*_ALL, "verify", "status", "suppress", "forget", "demo"),
         also=_PATH,
     )
     mapping: str | MappingSource | None = _option(  # noqa: RUF009
@@ -195,6 +198,14 @@ class Options:
         "Properties to leave out, whatever the mapping. `*` stands for any text.",
         inherited=True,
     )
+    tracking_plan: tuple[str, ...] = _option(
+        (),
+        tuple,
+        "The CSV files of events and of user properties that Amplitude exports as the plan.",
+        inherited=True,
+        also=_PATH,
+    )
+    max_events: int | None = _option(None, int, "Send nothing if the run has more events to send.")
     price_as_property: bool = _option(
         False,
         bool,
@@ -352,7 +363,29 @@ class Options:
         bool,
         "Go on although what identifies an event has changed, which may duplicate events.",
     )
-    json: bool = _option(False, bool, "Print JSON.", ("status",))
+    deleted: bool = _option(
+        False,
+        bool,
+        "Vouch that the run's events are deleted in Amplitude, so that they may be sent again.",
+        ("forget",),
+    )
+    notify_url_secret: str | None = _option(
+        None, str, "The Secret Manager version that holds the URL for alerts.", ALERTING
+    )
+    notify_url_file: str | None = _option(
+        None,
+        str,
+        "A file that holds it. By default it is in AMPFILL_NOTIFY_URL.",
+        ALERTING,
+        also=_PATH,
+    )
+    max_age: str | None = _option(
+        None,
+        str,
+        "Exit with 1 if an input has delivered nothing for so long, as in 26h.",
+        ("status",),
+    )
+    json: bool = _option(False, bool, "Print JSON.", ("status", "find"))
     verbose: bool = _option(False, bool, "Show Beam's logs.", (*_ALL, "verify", "demo"))
 
 
@@ -360,6 +393,7 @@ GROUPS = {
     "Common flags": "input mapping output config only server_zone limit sample since until "
     "timezone reason remove json",
     "Answering questions": "accept exclude price_as_property skip_user_properties_sync",
+    "Guards and alerts": "max_events tracking_plan notify_url_secret notify_url_file max_age",
     "Verifying": "repair repair_types export export_complete export_delay",
     "Reading files": "format dialect columns delimiter encoding decimal null sheet",
     "Reading tables": "query database database_password_secret database_password_file "
@@ -370,7 +404,7 @@ GROUPS = {
     "secret_key_file",
     "Order, pace and retries": "order device_rate max_rate throttle_wait retry_for "
     "request_timeout gzip batch_size concurrency",
-    "Running again": "changed_rows resend adopt_key allow_mapping_change",
+    "Running again": "changed_rows resend adopt_key allow_mapping_change deleted",
     "Workers": "partitions processes range_bytes verbose",
 }
 """How --help and the manual arrange the flags."""
@@ -381,7 +415,7 @@ OF_ONE_INPUT = frozenset(
     | {"decimal", "limit", "cursor_column", "lookback", "timezone", "time_format", "since"}
     | {"until", "min_time", "max_time", "min_id_length", "keep_scientific_ids", "page_events"}
     | {"sample", "skip_user_properties_sync", "range_bytes", "changed_rows", "allow_mapping_change"}
-    | {"accept", "exclude", "price_as_property", "date_order"}
+    | {"accept", "exclude", "price_as_property", "date_order", "tracking_plan"}
 )
 """The flags in which a run's inputs may differ."""
 
@@ -390,7 +424,9 @@ PATH_FLAGS = tuple(one.name for one in fields(Options) if PathLike in one.metada
 
 
 def options_of(command: str) -> list[Field[Any]]:
-    return [option for option in fields(Options) if command in option.metadata["commands"]]
+    """List a command's flags. `find` also takes those of `check`."""
+    commands = {command, "check"} if command == "find" else {command}
+    return [option for option in fields(Options) if commands & {*option.metadata["commands"]}]
 
 
 def options_for_given_rows() -> list[Field[Any]]:

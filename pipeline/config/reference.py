@@ -14,12 +14,16 @@ from ampfill.transforms.core.doubts import KINDS, OF_BAD_ROWS, Outcome
 
 _GENERATED = "<!-- Generated from the code by `make generate`. -->"
 _PATTERNS = {int: "^[0-9]+$", float: "^[0-9]+([.][0-9]+)?$", bool: "^(true|false)$"}
+_SECRET_PATTERN = "^projects/[^/]+/secrets/[^/]+(/versions/[^/]+)?$"
 _PATH_PATTERNS = {
     "input": "^(gs|s3|bq|iceberg)://.+$",
     "output": "^(gs|s3)://.+$",
     "config": "^(gs|s3)://.+$",
     "api_key_file": "^(gs|s3)://.+$",
-    "api_key_secret": "^projects/[^/]+/secrets/[^/]+(/versions/[^/]+)?$",
+    "api_key_secret": _SECRET_PATTERN,
+    "notify_url_file": "^(gs|s3)://.+$",
+    "notify_url_secret": _SECRET_PATTERN,
+    "tracking_plan": "^(gs|s3)://.+$",
     "endpoint": "^https://.+$",
 }
 
@@ -103,6 +107,7 @@ def _flags_page() -> Iterator[str]:
     yield "optional `true` or `false`. Beam's own options pass through, except that `send` refuses"
     yield "`--dry_run` and `--template_location` where they would not keep it from sending."
     yield f"A flag that lists no commands is for {', '.join(f'`{name}`' for name in RUNS)}."
+    yield "`find` takes all the flags of `check`."
     yield "A replay takes the flags marked † from the run that it replays, unless they are given."
     for title, options in in_groups(fields(Options)).items():
         yield from ("", f"## {title}", "")

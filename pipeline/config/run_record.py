@@ -9,6 +9,7 @@ from ampfill.pipeline.config.options import Options
 from ampfill.transforms.core import jsontext
 from ampfill.transforms.events.settings import MappingSource
 from ampfill.transforms.read.formats.file_part import ReadSettings
+from ampfill.transforms.runtime import storage
 
 FILE_NAME = "run.json"
 FORMAT_VERSION = 3
@@ -46,6 +47,7 @@ def input_settings(
     options: Options, mapping: MappingSource, reading: ReadSettings
 ) -> InputSettings:
     flags = {name: getattr(options, name) for name in _INHERITED}
+    flags["tracking_plan"] = tuple(map(storage.absolute, options.tracking_plan))
     return InputSettings(flags, mapping.stored(), reading)
 
 

@@ -187,6 +187,7 @@ def require_credentials(flags: Mapping[str, Any]) -> None:
     Beam would retry for half a minute, and go on as nobody.
     """
     given = [path for path in flags.get("input", ()) if path.startswith(tuple(storage.SCHEMES))]
+    given += flags.get("tracking_plan", ())
     given += [path for path in map(flags.get, PATH_FLAGS) if isinstance(path, str)]
     for path in given:
         if re.match(r"\w+://", path) and not path.startswith(("gs://", "bq://")):

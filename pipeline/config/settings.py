@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 from ampfill.pipeline.config.options import Options
 from ampfill.pipeline.config.runner import Runner
 from ampfill.transforms.core.clock import DAY_MS
-from ampfill.transforms.core.doubts import ACCEPTABLE, OUTCOMES
+from ampfill.transforms.core.doubts import ACCEPTABLE, OUTCOMES, OVER_MAX_EVENTS
 from ampfill.transforms.core.errors import Refused, UsageError
 from ampfill.transforms.core.names import NamePatterns, show, suggestion
 from ampfill.transforms.deliver.http import is_loopback
@@ -38,6 +38,7 @@ from ampfill.transforms.read.sql.connection import PASSWORD_VARIABLE
 from ampfill.transforms.read.streams.stream import known_encoding
 from ampfill.transforms.runtime import storage
 
+_SECONDS = {"": 1, "s": 1, "m": 60, "h": 3_600, "d": 86_400}
 _RANGE_BYTES = 64_000_000
 _MAX_TEXT_FILE_BYTES = 1_000_000
 
@@ -89,6 +90,7 @@ def input_request(
     query = options.query
     own = [storage.join(output, "runs"), ledger_in(output)]
     own += filter(None, (options.api_key_file, options.config, options.database_password_file))
+    own += filter(None, (options.notify_url_file, *options.tracking_plan))
     return InputRequest(
         paths=(address,) if address else input_paths(options),
         beam_options=runner.options,
@@ -181,11 +183,20 @@ def event_settings(options: Options, mapping: MappingSource, now: int) -> EventS
 def accepted_kinds(options: Options) -> tuple[str, ...]:
     kinds = tuple(kind.strip() for given in options.accept for kind in given.split(","))
     for kind in kinds:
+        if kind == OVER_MAX_EVENTS:
+            raise UsageError(f"--accept cannot be {kind}. Pass a higher --max_events.")
         if kind in OUTCOMES and kind not in ACCEPTABLE:
             raise UsageError(f"--accept cannot be {kind}, which stops no row. Leave it out.")
         if kind not in ACCEPTABLE:
             raise UsageError(f"--accept cannot be {show(kind)}. {suggestion(kind, ACCEPTABLE)}")
     return kinds
+
+
+def seconds_in(duration: str, flag: str) -> float:
+    parts = re.findall(r"(\d{1,9}(?:\.\d+)?)\s*([smhd]?)\s*|(.)", duration.strip())
+    if not parts or any(other for *_, other in parts):
+        raise UsageError(f"{flag} cannot be {show(duration)}. Write it like 600, 90m or 3h.")
+    return sum(float(number) * _SECONDS[unit] for number, unit, _ in parts)
 
 
 def _share(sample: str | None) -> float | None:
@@ -269,12 +280,18 @@ def _key_source(options: Options, runner: Runner) -> KeySource:
     return source
 
 
+def notify_url_source(options: Options) -> KeySource:
+    return secret_source(PasswordSource, "--notify_url", ("AMPFILL_NOTIFY_URL",), options)
+
+
 def secret_source(
     kind: type[KeySource], flag: str, variables: tuple[str, ...], options: Options
 ) -> KeySource:
     secret, file = (getattr(options, f"{flag[2:]}_{way}") for way in ("secret", "file"))
     if secret and file:
         raise UsageError(f"Pass {flag}_secret or {flag}_file, not both.")
+    if file and re.search("https?:/", file):
+        raise UsageError(f"{flag}_file takes the path of a file that holds it, and not a URL.")
     if secret and not SECRET_VERSION.fullmatch(secret):
         raise UsageError(f"{flag}_secret takes a name like projects/P/secrets/S/versions/latest.")
     return kind(variables, secret, file and storage.absolute(file), flag)

@@ -1,8 +1,11 @@
 """Printing. Text from the data cannot move the cursor, recolour or reorder a terminal."""
 
+import json
 import re
 import sys
 from typing import TextIO
+
+import msgspec
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
@@ -16,6 +19,11 @@ def say(*lines: str, to: TextIO | None = None) -> None:
     text = "\n".join(map(printable, lines))
     encoding = stream.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def say_json(value: object) -> None:
+    """Print JSON. It is in ASCII, so that `say` has nothing to escape in its own way."""
+    say(*json.dumps(msgspec.to_builtins(value), indent=2).split("\n"))
 
 
 def complain(message: str) -> None:

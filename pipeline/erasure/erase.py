@@ -17,7 +17,6 @@ from ampfill.pipeline.display.report import render_report
 from ampfill.pipeline.stored import StoredRun, runs_in
 from ampfill.pipeline.verification.matching import read_memory, write_memory
 from ampfill.transforms.core import dead_letters, jsontext
-from ampfill.transforms.core.errors import RunStopped
 from ampfill.transforms.core.scalars import Row
 from ampfill.transforms.core.suppressed import Suppressed
 from ampfill.transforms.events.mapping.loading import id_templates_of
@@ -37,7 +36,6 @@ from ampfill.transforms.ledger.history import History, write_records
 from ampfill.transforms.results.summary import FILE_NAME, Summary
 from ampfill.transforms.runtime import storage
 from ampfill.transforms.runtime.context import STOP_FILE as STOP_NAME
-from ampfill.transforms.runtime.context import StopSignal
 
 _BLOCK_BYTES = 4_000_000
 _STRING = re.compile(rb'"[^"\\]*(?:\\.[^"\\]*)*"')
@@ -238,28 +236,12 @@ def _delete_if_naming(report: str, suppressed: Suppressed) -> bool:
     return names_any
 
 
-_LIST_CHANGED = "The list of suppressed ids changed while this run was going."
-
-
 @dataclass
 class Erasure:
     letters: int = 0
     events: int = 0
     mentions: int = 0
     summaries: int = 0
-
-
-def stop_unfinished_runs(output: str) -> int:
-    """Stop and count the runs that read the list before it changed. Some may have died."""
-    history = History(ledger_in(output)).earlier()
-    runs = runs_in(output)
-    begun = {*history.unended_run_ids, *(run.run_id for run in runs)}
-    ended = {run.run_id for run in runs if FILE_NAME in run.files}
-    signals = [StopSignal(storage.join(output, "runs", run_id)) for run_id in begun - ended]
-    untold = [signal for signal in signals if signal.cause() is None]
-    for signal in untold:
-        signal.request(RunStopped(_LIST_CHANGED))
-    return len(untold)
 
 
 def erase(output: str, suppressed: Suppressed) -> Erasure:

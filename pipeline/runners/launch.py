@@ -8,7 +8,7 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
@@ -27,30 +27,25 @@ from ampfill.pipeline.display.report import REPORT_TYPE as REPORT_TYPE
 from ampfill.pipeline.display.report import render_report
 from ampfill.pipeline.display.terminal import say
 from ampfill.pipeline.job import Job, about_input
+from ampfill.pipeline.runners.alerts import about_run, alert
 from ampfill.pipeline.runners.shipping import ship_code, use_own_image
 from ampfill.pipeline.stored import CORRECTED_FILE
 from ampfill.transforms.core import jsontext
 from ampfill.transforms.core.errors import RunStopped, UsageError
 from ampfill.transforms.core.tally import Tally
+from ampfill.transforms.deliver.settings import KeySource
 from ampfill.transforms.events.encoder import review_input
 from ampfill.transforms.ledger.folder import make_output
 from ampfill.transforms.read.files.input import FileInput
 from ampfill.transforms.results.summary import Summary, read_summary
 from ampfill.transforms.runtime import storage
-from ampfill.transforms.runtime.context import StopSignal
+from ampfill.transforms.runtime.context import RunContext, StopSignal
 from ampfill.transforms.runtime.scratch import marked_as_going
 
 
 def preflight(job: Job, runner: Runner) -> Iterator[str]:
     """Check what can be checked before the launch, and yield lines for the user."""
-    for part in job.inputs:
-        with about_input(part.name):
-            lines = [] if part.sample is None else review_input(part.events, part.sample)
-            # The job would start a table's export beside its guards, and that export is billed.
-            if part.source.is_guarded_at_launch:
-                part.history.guard(part.source.entries(Tally()))
-        if lines:
-            yield from (f"{part.name}: {lines[0]}" if part.name else lines[0], *lines[1:])
+    yield from _review_inputs(job)
     yield from job.notes
     if job.ledger.key_source and runner.is_local:
         job.ledger.key_source.load()
@@ -63,6 +58,17 @@ def preflight(job: Job, runner: Runner) -> Iterator[str]:
         ) from None
     if job.ledger.sends and job.ledger.is_new():
         yield f"Starting a new ledger in {job.ledger.folder}: nothing has been sent from it yet."
+
+
+def _review_inputs(job: Job) -> Iterator[str]:
+    for part in job.inputs:
+        with about_input(part.name):
+            lines = [] if part.sample is None else review_input(part.events, part.sample)
+            # The job would start a table's export beside its guards, and that export is billed.
+            if part.source.is_guarded_at_launch:
+                part.history.guard(part.source.entries(Tally()))
+        if lines:
+            yield from (f"{part.name}: {lines[0]}" if part.name else lines[0], *lines[1:])
 
 
 class Frontend(Protocol):
@@ -154,6 +160,8 @@ def _stopping_on_signals(stop: StopSignal) -> Iterator[None]:
             signal.signal(number, handler)
 
 
+_ALERTED = ".alerted"
+
 _NO_SUMMARY = (
     "the job left no summary here. It was cancelled, or its workers do not share --output with "
     "this machine"
@@ -180,12 +188,33 @@ def launch(
         elif runner.starts_containers:
             ship_code(runner.options, scratch)
         pipeline = _new_pipeline(runner)
-        graph.build(pipeline, job, command, RunFiles.of(job, invocation))
+        graph.build(pipeline, job, command, RunFiles.of(job, invocation, alerts=runner.only_builds))
         if runner.only_builds:
             pipeline.run()
             return None
         with marked_as_going(job.run, job.facts.command, runner.is_local):
-            return _outcome(job, frontend.run(pipeline, job, runner))
+            summary = _outcome(job, frontend.run(pipeline, job, runner))
+    alert(job.notify_url, about_run(summary, job.run.folder))
+    return summary
+
+
+def search(job: Job, runner: Runner) -> Tally:
+    """Run the job of `find`, whose runner must stay in this process, and return its tally."""
+    list(_review_inputs(job))
+    pipeline, total = _new_pipeline(runner), job.run.shared(Tally)
+    graph.build_search(pipeline, job) | "Keep" >> beam.Map(_keep_total, job.run)
+    with closing(job.spool):
+        failure = LibraryFrontend(prints=True).run(pipeline, job, runner)
+    if (cause := job.run.stop.known_cause) and not total.questions:
+        is_usage = cause.exit_code == UsageError.exit_code
+        raise (UsageError if is_usage else RunStopped)(cause.message)
+    if failure:
+        raise PipelineFailed(f"The search failed: {_gist(failure)}") from failure
+    return total
+
+
+def _keep_total(total: Tally, run: RunContext) -> None:
+    run.shared(Tally).merge(total)
 
 
 def _new_pipeline(runner: Runner) -> beam.Pipeline:
@@ -198,16 +227,26 @@ def _new_pipeline(runner: Runner) -> beam.Pipeline:
 
 @dataclass(frozen=True)
 class RunFiles:
-    """The files that a run leaves beside its summary."""
+    """The files that a run leaves beside its summary, and its alert."""
 
     record: bytes
     invocation: Invocation
     corrected: CorrectedRows
+    notify_url: KeySource | None
+    """Where the job itself posts its alert, if no launcher waits to do that."""
 
     @classmethod
-    def of(cls, job: Job, invocation: Invocation) -> "RunFiles":
+    def of(cls, job: Job, invocation: Invocation, *, alerts: bool) -> "RunFiles":
         sources = {one.name: one.source for one in job.inputs if isinstance(one.source, FileInput)}
-        return cls(job.record, invocation, CorrectedRows(job.ledger, sources))
+        corrected = CorrectedRows(job.ledger, sources)
+        return cls(job.record, invocation, corrected, job.notify_url if alerts else None)
+
+    def announce(self, summary: Summary) -> None:
+        marker = storage.join(self.invocation.run_dir, _ALERTED)
+        if self.notify_url and summary.exit_code and not storage.exists(marker):
+            alert(self.notify_url, about_run(summary, self.invocation.run_dir))
+            with contextlib.suppress(Exception):  # An alert must not fail the job.
+                storage.write(marker, b"")
 
     def files(self, summary: Summary) -> dict[str, tuple[bytes, str]]:
         files = {
@@ -231,10 +270,14 @@ def _outcome(job: Job, failure: Exception | None) -> Summary:
         if summary.stop_reason or not failure:
             return summary
     cause = job.run.stop.known_cause
-    # A remote runner's error holds the worker's traceback, which ends with the cause.
-    text = str(failure or _NO_SUMMARY).strip()
-    gist = " ".join((text.rpartition("\n")[2] if "Traceback" in text else text).split())[:500]
+    gist = _gist(failure or _NO_SUMMARY)
     raise PipelineFailed(
         (cause.message if cause else f"The run failed: {gist} (--verbose shows more).")
         + f" {about_rerun(job.run.progress.without_receipt)}"
     ) from failure
+
+
+def _gist(failure: object) -> str:
+    """A remote runner's error holds the worker's traceback, which ends with the cause."""
+    text = str(failure).strip()
+    return " ".join((text.rpartition("\n")[2] if "Traceback" in text else text).split())[:500]

@@ -33,6 +33,10 @@ def hour_text(hour: int) -> str:
     return f"{start_of(hour):%Y-%m-%dT%H}"
 
 
+def minute_text(epoch_seconds: float) -> str:
+    return f"{datetime.fromtimestamp(epoch_seconds, UTC):%Y-%m-%d %H:%M} UTC"
+
+
 def hour_in(text: str) -> int:
     """Parse what `hour_text` wrote. Raises ValueError."""
     moment = datetime.strptime(text, "%Y-%m-%dT%H").replace(tzinfo=UTC)

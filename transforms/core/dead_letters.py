@@ -78,7 +78,7 @@ def to_line(letter: DeadLetter) -> bytes:
         "message": letter.message,
         "retryable": letter.retryable,
         "stage": letter.stage,
-        "source": _source(letter.origin, letter.position),
+        "source": source_of(letter.origin, letter.position),
     }
     if letter.event is not None:
         record["event"] = (
@@ -103,7 +103,7 @@ def to_line(letter: DeadLetter) -> bytes:
     return jsontext.dumps(record) + b"\n"
 
 
-def _source(origin: Origin, position: int | None) -> Row:
+def source_of(origin: Origin, position: int | None) -> Row:
     source: Row = {"file": origin.file}
     if origin.member:
         source["member"] = origin.member
@@ -114,7 +114,11 @@ def _source(origin: Origin, position: int | None) -> Row:
 
 def place_of(origin: Origin, position: int | None) -> str:
     """Say where a row is, as in `events.csv line 12`."""
-    parts = _source(origin, position).items()
+    return source_text(source_of(origin, position))
+
+
+def source_text(source: Row) -> str:
+    parts = source.items()
     return " ".join(str(value) if name == "file" else f"{name} {value}" for name, value in parts)
 
 

@@ -39,6 +39,8 @@ class Doubt(NamedTuple):
     """The column, property or file that it is about."""
     answers: tuple[Answer, ...] = ()
     """The answers that only a change to the mapping can give."""
+    nearest: str = ""
+    """The planned name that is most like an unplanned subject."""
 
 
 Doubts = tuple[Doubt, ...]
@@ -72,6 +74,16 @@ LIKE_THE_OTHER = "a distinct_id that looks like the other kind"
 COPIED_REVENUE = "copied_revenue"
 RENAMED_EVENTS = "renamed_events"
 """The kind of doubt that is asked about only if `reshape` no longer gives a type that it gave."""
+
+VOLUME_SPIKE = "volume_spike"
+OVER_MAX_EVENTS = "over_max_events"
+"""The only question that `--accept` does not answer, as it is the user's own limit."""
+
+UNPLANNED_TYPE = "unplanned_event_type"
+UNPLANNED_PROPERTY = "unplanned_event_property"
+UNPLANNED_USER_PROPERTY = "unplanned_user_property"
+BREAKS_PLAN = "breaks_plan"
+OF_THE_PLAN = (UNPLANNED_TYPE, UNPLANNED_PROPERTY, UNPLANNED_USER_PROPERTY, BREAKS_PLAN)
 
 ACROSS_FILES = "across_files:"
 """This prefix of a held kind says that the outcome depends on whether two files overlap."""
@@ -210,6 +222,10 @@ _HELD = {
         "Amplitude keeps only the first 1,024 characters of a text, or of a user property's array. "
         "Shorten it, or leave the property out with `--exclude`."
     ),
+    BREAKS_PLAN: (
+        "The event breaks a rule of the tracking plan, so Amplitude may drop that property. "
+        "Correct the row or the plan. To convert text, give the mapping's rule a `type`."
+    ),
     "too_many_groups": "Amplitude drops an event's groups past 5 types or 10 values.",
     "bad_operator": (
         "Amplitude does not know this operator, or cannot apply it to this value. Spell it like "
@@ -218,6 +234,22 @@ _HELD = {
 }
 
 _QUESTIONS = {
+    VOLUME_SPIKE: (
+        "An input brings over 10,000 events and ten times as many as its largest recent day, and "
+        "missed nights do not explain that. A join or a filter may have gone wrong."
+    ),
+    OVER_MAX_EVENTS: "The run has more events to send than `--max_events` allows.",
+    UNPLANNED_TYPE: (
+        "The tracking plan lacks these event types, so Amplitude may answer 200 and drop their "
+        "events. Rename or filter them in the mapping, or plan them and export the plan again."
+    ),
+    UNPLANNED_PROPERTY: (
+        "The tracking plan lacks these properties for their events' types, so Amplitude may "
+        "answer 200 and drop them."
+    ),
+    UNPLANNED_USER_PROPERTY: (
+        "The tracking plan lacks these user properties, so Amplitude may answer 200 and drop them."
+    ),
     "overwrites_profiles": (
         "Events over 48 hours old would put their old values into today's profiles. That is right "
         "only for a project that has no live profiles yet."
@@ -390,7 +422,7 @@ KINDS = {
 
 MEANINGS = {kind: meaning for some in KINDS.values() for kind, meaning in some.items()}
 OUTCOMES = {kind: outcome for outcome, some in KINDS.items() for kind in some}
-ACCEPTABLE = (*_QUESTIONS, *_HELD)
+ACCEPTABLE = tuple(kind for kind in (*_QUESTIONS, *_HELD) if kind != OVER_MAX_EVENTS)
 
 
 def why_held(kind: str, subject: str = "") -> str:

@@ -62,6 +62,8 @@ class Hint(enum.IntFlag):
     """Code has changed the event since it got its id, and may change it otherwise next time."""
     TRACKS_NO_USER = enum.auto()
     """The event is of a type that adds no tracked user to the bill."""
+    IS_SOUGHT = enum.auto()
+    """The event's row holds the value that `find` looks for."""
 
 
 MAY_HAVE_A_BETTER_ROW = Hint.AMONG_OTHER_TYPES | Hint.NO_PROPERTIES | Hint.IS_UPDATE | Hint.IS_EARLY

@@ -82,10 +82,10 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return f"Did you mean {match!r}?" if match else f"Choose from: {listed(known)}."
 
 
-def listed(names: Iterable[str]) -> str:
+def listed(names: Iterable[str], longest: int = _SHOWN_CHARACTERS) -> str:
     names = list(names)
     more = len(names) - _LISTED_NAMES
-    shown = ", ".join(name[:_SHOWN_CHARACTERS] for name in names[:_LISTED_NAMES])
+    shown = ", ".join(name[:longest] for name in names[:_LISTED_NAMES])
     return f"{shown} and {more} more" if more > 0 else shown
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from ampfill.transforms.core.dates import WrittenDate
 from ampfill.transforms.core.distinct import DistinctCount
 from ampfill.transforms.core.doubts import Doubt, Doubts, Notice, Question
+from ampfill.transforms.core.search import Found
 
 MAX_NAMES = 5_000
 OTHER_TYPES = "(other types)"
@@ -142,6 +143,11 @@ class Tally:
     event_bytes: int = 0
     ids_are_estimated: bool = False
 
+    # What only `find` learns.
+    found: list[Found] = field(default_factory=list)
+    rows_not_shown: int = 0
+    unsearched: int = 0
+
     # These are complete, because the ledger and the outputs rely on them.
     files_with_events: Counter[str] = field(default_factory=Counter)
     by_file: Counter[tuple[str, str]] = field(default_factory=Counter)
@@ -257,6 +263,7 @@ class Tally:
             self.doubt_examples[doubt] = min(example, self.doubt_examples.get(doubt, example))
         for block, names in other.waiting_names.items():
             self.waiting_names.setdefault(block, Names()).note(names)
+        self.found += other.found
         self.questions = self.questions or other.questions
         for kind, example in other.warning_examples.items():
             self.warning_examples[kind] = min(example, self.warning_examples.get(kind, example))
@@ -279,6 +286,10 @@ def total_of(tallies: Iterable[Tally]) -> Tally:
     for tally in tallies:
         total.merge(tally)
     return total
+
+
+def days_of(input_name: str, counts: Counter[tuple[str, int]]) -> dict[int, int]:
+    return {day: count for (name, day), count in counts.items() if name == input_name}
 
 
 def busiest(counts: Counter[str], keep: int) -> Counter[str]:

@@ -1,6 +1,6 @@
 """The one way from rows to encoded events: map, validate, encode, and count every row."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from ampfill.transforms.core.columns.column import column_of
 from ampfill.transforms.core.columns.projection import UsedPaths
 from ampfill.transforms.core.columns.scope import Scope, Warn
 from ampfill.transforms.core.dead_letters import DeadLetter, Origin
-from ampfill.transforms.core.doubts import REPEATS, Doubt, Notice
+from ampfill.transforms.core.doubts import OF_THE_PLAN, REPEATS, Doubt, Notice
 from ampfill.transforms.core.errors import Refused, UsageError
 from ampfill.transforms.core.event_table import EventTable
 from ampfill.transforms.core.events import NO_EVENTS, Events, Hint
@@ -29,6 +29,7 @@ from ampfill.transforms.events.mapping.python.mappings import ReshapedMapping
 from ampfill.transforms.events.mending import clear_new_rows, look_for_traps
 from ampfill.transforms.events.people.audience import Audience
 from ampfill.transforms.events.people.sensitive import EMAILS, SECRETS, PersonalData, look_for_leaks
+from ampfill.transforms.events.plan_check import PlanCheck
 from ampfill.transforms.events.properties import Properties
 from ampfill.transforms.events.reshaping import Reshaper, blaming_reshape, is_of_reshape
 from ampfill.transforms.events.settings import EventSettings
@@ -60,6 +61,7 @@ class Encoder:
         hidden = NamePatterns((*mapping.excluded.given, *mapping.hashed, *settings.excluded.given))
         self._sampler = Sampler(self._mapper.columns_used, hidden)
         self._personal = PersonalData()
+        self._plan = settings.plan and PlanCheck(settings.plan)
         self._used_paths = UsedPaths()
         if mapping.kind == "events":
             self._writer = EventWriter(settings, settings.destination, bool(mapping.session_gap))
@@ -204,6 +206,8 @@ class Encoder:
         """
         if doubt.kind in (EMAILS, SECRETS, "long_string"):
             return doubt.subject in self.settings.excluded
+        if doubt.kind in OF_THE_PLAN:
+            return self._plan is not None
         if doubt.kind == "price_by_name":
             return self.settings.price_as_property
         return doubt.kind == "overwrites_profiles"
@@ -219,6 +223,8 @@ class Encoder:
         self._personal.look(table, events, tally)
         if rules.keeps_profiles:
             look_for_traps(table, blocks, Scope(len(table), self._warn))
+        if self._plan:
+            self._plan.look(table, blocks)
         if rows.replay:
             tally.sure_subjects.update(doubt.subject for doubt in rows.doubts)
         else:
@@ -298,10 +304,3 @@ def review_input(settings: EventSettings, sample: RowSet) -> list[str]:
         if len(failures) == len(sample) > 1:
             raise UsageError(f"All of the first rows fail in reshape. {failures[0]}")
     return lines
-
-
-def new_worker(
-    settings: EventSettings, suppressed: Suppressed
-) -> Callable[[RowSet | Unparsed], Encoded]:
-    """Make the worker of a helper process, which need not import Beam."""
-    return Encoder(settings, suppressed).encode

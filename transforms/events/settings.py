@@ -9,6 +9,7 @@ from ampfill.transforms.core.clock import DAY_MS
 from ampfill.transforms.core.doubts import Answer
 from ampfill.transforms.core.names import NO_NAMES, NamePatterns
 from ampfill.transforms.core.tally import ReshapedType
+from ampfill.transforms.core.tracking_plan import TrackingPlan
 from ampfill.transforms.destinations.destination import Destination
 
 
@@ -78,6 +79,9 @@ class EventSettings:
     excluded: NamePatterns = NO_NAMES
     """The properties that --exclude keeps back."""
     price_as_property: bool = False
+    plan: TrackingPlan | None = None
+    sought: str | None = None
+    """The value that `find` looks for."""
     input_name: str = ""
     earlier_columns: tuple[str, ...] = ()
     """The columns that earlier runs saw in a table of profiles."""

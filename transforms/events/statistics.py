@@ -21,6 +21,7 @@ from ampfill.transforms.core.suppressed import id_digests
 from ampfill.transforms.core.tally import MAX_NAMES, SAMPLED_TYPES, Tally
 from ampfill.transforms.destinations.destination import EventRules
 from ampfill.transforms.events.people.sensitive import (
+    HIDDEN,
     SECRETS,
     is_secret_name,
     names_a_secret,
@@ -81,7 +82,6 @@ def count_times(table: EventTable, tally: Tally) -> None:
 _LONGEST_TEXT = 200
 _LONGEST_LIST = 25
 _MOST_KEYS = 80
-_HIDDEN = "(hidden)"
 
 
 class Sampler:
@@ -131,7 +131,7 @@ def _beginning(text: str) -> str:
 
 def _shortened(value: Any, excluded: NamePatterns, depth: int) -> Any:
     if sensitive_kind(value) == SECRETS:
-        return _HIDDEN
+        return HIDDEN
     if isinstance(value, str):
         if value.lstrip()[:1] in ("{", "[") and (excluded or names_a_secret(value)):
             return "(JSON text)"
@@ -146,12 +146,12 @@ def _shortened(value: Any, excluded: NamePatterns, depth: int) -> Any:
     if "key" in value and str(value["key"]) in excluded:
         return "(excluded)"
     if is_secret_name(str(value.get("key"))):
-        return _HIDDEN
+        return HIDDEN
     filled = [(key, item) for key, item in value.items() if item is not None and item != ""]
     return {
         _beginning(key): "(excluded)"
         if key in excluded
-        else _HIDDEN
+        else HIDDEN
         if is_secret_name(key) and type(item) is not bool
         else _shortened(item, excluded, depth - 1)
         for key, item in filled[:_MOST_KEYS]

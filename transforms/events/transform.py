@@ -1,7 +1,7 @@
 """The mapping stage."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import partial
@@ -13,8 +13,9 @@ from ampfill.transforms.core.dead_letters import DeadLetter
 from ampfill.transforms.core.errors import RunStopped
 from ampfill.transforms.core.events import Events
 from ampfill.transforms.core.rows import RowSet, Unparsed
-from ampfill.transforms.events.encoder import Encoded, Encoder, new_worker
+from ampfill.transforms.events.encoder import Encoded
 from ampfill.transforms.events.people.mentions import without_theirs
+from ampfill.transforms.events.searching import new_worker
 from ampfill.transforms.events.settings import EventSettings
 from ampfill.transforms.runtime.context import RunContext
 from ampfill.transforms.runtime.protocols import SuppressionList
@@ -73,7 +74,7 @@ class _MapFn(StageFn):
         self._process_count = processes
         self._pool: WorkerPool | None = None
         self._pending: deque[Future[Encoded]] = deque()
-        self._encoder: Encoder | None = None
+        self._encode: Callable[[RowSet | Unparsed], Encoded] | None = None
 
     def process(self, rows: RowSet | Unparsed) -> Iterator[Any]:
         return self._outputs(self._encoded(rows))
@@ -90,8 +91,8 @@ class _MapFn(StageFn):
             self._pending.append(self._pool.ask(rows))
             yield from self._answered(most_pending=self._pool.size + 1)
         else:
-            self._encoder = self._encoder or Encoder(self._settings, suppressed)
-            yield self._encoder.encode(rows)
+            self._encode = self._encode or new_worker(self._settings, suppressed)
+            yield self._encode(rows)
 
     def _answered(self, most_pending: int) -> Iterator[Encoded]:
         """Yield the helpers' results in the order of their rows, waiting if too many are out."""

@@ -34,6 +34,14 @@ def receipts_folder(ledger: str) -> str:
     return storage.join(ledger, "receipts")
 
 
+def orders_folder(ledger: str) -> str:
+    return storage.join(ledger, "orders")
+
+
+def sessions_folder(ledger: str) -> str:
+    return storage.join(ledger, "sessions")
+
+
 def damaged(path: str, cause: str, if_deleted: str) -> RunStopped:
     return RunStopped(
         f"The ledger file {path} is damaged ({cause}), so what was sent before is uncertain. "

@@ -161,14 +161,18 @@ class History:
         self._write(readings)
         storage.delete(*replaced)
 
-    def reopen(self) -> None:
-        """Make the next run read every input again, from its start."""
+    def reopen(self, keeps_events: bool = True) -> None:
+        """Make the next run read every input again, from its start.
+
+        Without `keeps_events`, all that is known of inputs of events is dropped, with its guards.
+        """
         earlier = self.earlier()
-        for reading in earlier.readings:
+        kept = [one for one in earlier.readings if keeps_events or one.is_profiles]
+        for reading in kept:
             reading.finished, reading.cursor = False, None
-        if earlier.readings:
-            self._write(earlier.readings)
-            storage.delete(*earlier.files)
+        if kept:
+            self._write(kept)
+        storage.delete(*earlier.files)
 
     def _is_own_plan(self, path: str) -> bool:
         return storage.name_of(path).startswith(self._run_id) and path.endswith(_STARTED)

@@ -17,6 +17,7 @@ from xxhash import xxh3_64_hexdigest
 from ampfill.transforms.core.names import listed
 from ampfill.transforms.core.tally import ReshapedType
 from ampfill.transforms.ledger.history import InputRecord, RowFilter
+from ampfill.transforms.ledger.sends import input_key
 from ampfill.transforms.runtime import storage
 from ampfill.transforms.runtime.protocols import Position
 from ampfill.transforms.runtime.storage import Entry
@@ -59,6 +60,10 @@ class InputSpec:
     is_partial: bool = False
     allow_mapping_change: bool = False
     learnt: Learnt = field(default_factory=Learnt)
+
+    @property
+    def key(self) -> str:
+        return input_key(self.name, self.patterns, self.mapping_file)
 
     def has_mapping_of(self, reading: InputRecord) -> bool:
         return reading.mapping in (self.mapping, self.mapping_without_encoding)

@@ -1,5 +1,6 @@
 """The ledger as one run uses it: open it, skip what it lists, add to it, and close it."""
 
+import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -12,11 +13,18 @@ from ampfill.transforms.core.errors import UsageError
 from ampfill.transforms.core.events import Events
 from ampfill.transforms.core.receipts import Receipts
 from ampfill.transforms.core.suppressed import Suppressed
-from ampfill.transforms.core.tally import Tally
+from ampfill.transforms.core.tally import Tally, days_of
 from ampfill.transforms.destinations.destination import Secret
 from ampfill.transforms.ledger.corrections import Windows, may_have_been_misread, write_windows
 from ampfill.transforms.ledger.event_types import merge_type_notes, note_types
-from ampfill.transforms.ledger.folder import Claim, Ownership, receipts_folder, storage_errors
+from ampfill.transforms.ledger.folder import (
+    Claim,
+    Ownership,
+    orders_folder,
+    receipts_folder,
+    sessions_folder,
+    storage_errors,
+)
 from ampfill.transforms.ledger.history import (
     History,
     InputRecord,
@@ -30,6 +38,7 @@ from ampfill.transforms.ledger.receipts.in_flight import clear_notes, earlier_no
 from ampfill.transforms.ledger.receipts.journal import Journal
 from ampfill.transforms.ledger.receipts.lookup import OwnReceipts, ReceiptLookup
 from ampfill.transforms.ledger.receipts.upkeep import compact_profiles, merge_small_files
+from ampfill.transforms.ledger.sends import Send, latest_days, note_sends
 from ampfill.transforms.ledger.sessions import StoredSessions
 from ampfill.transforms.ledger.suppression import suppressed_ids
 from ampfill.transforms.runtime import storage
@@ -69,11 +78,11 @@ class Ledger:
 
     @property
     def _orders(self) -> str:
-        return storage.join(self.folder, "orders")
+        return orders_folder(self.folder)
 
     @property
     def sessions(self) -> StoredSessions:
-        folder = storage.join(self.folder, "sessions")
+        folder = sessions_folder(self.folder)
         return StoredSessions(folder, self._staged(folder) if self.sends else None, self.run_id)
 
     @property
@@ -146,6 +155,7 @@ class Ledger:
         if not self.sends:
             return
         with storage_errors(self.folder, "write to"):
+            note_sends(self.folder, [] if self.is_replay else list(self._sends(tally)))
             plans = self.history.started()
             planned = [record for plan in plans.values() for record in plan]
             records = [as_ended(record, tally, is_complete) for record in planned]
@@ -161,6 +171,13 @@ class Ledger:
                 merge_type_notes(self.folder)
                 compact_profiles(self._receipts, self.run_id)
                 clear_notes(self._receipts, self.run_id, tally.days)
+
+    def _sends(self, tally: Tally) -> Iterator[Send]:
+        for name, spec in self.inputs.items():
+            # What --resend delivers was counted under its days before.
+            days = {} if self.resend else days_of(name, tally.delivered_days)
+            if tally.by_input[name, "delivered"]:
+                yield Send(self.run_id, spec.key, int(time.time()), latest_days(days))
 
     def claim(self) -> tuple[list[InputRecord], bool]:
         """Check that the ledger is this run's to use.

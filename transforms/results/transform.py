@@ -9,6 +9,7 @@ import contextlib
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import groupby
 from operator import itemgetter
 from typing import Any, BinaryIO, NamedTuple, Protocol
@@ -20,6 +21,7 @@ from ampfill.transforms.core import dead_letters
 from ampfill.transforms.core.dead_letters import DeadLetter
 from ampfill.transforms.core.errors import RunStopped
 from ampfill.transforms.core.events import Events
+from ampfill.transforms.core.search import Sought, held
 from ampfill.transforms.core.tally import EXAMPLES_PER_REASON, Tally, total_of
 from ampfill.transforms.results.summarising import Profiler, RunFacts, summarise
 from ampfill.transforms.results.summary import Summary, write_summary
@@ -87,6 +89,9 @@ class Attachments(Protocol):
     def files(self, summary: Summary) -> Mapping[str, tuple[bytes, str]]:
         """Return more files for the run's folder: the content and MIME type of each, by name."""
 
+    def announce(self, summary: Summary) -> None:
+        """Tell others how the run has ended. A step that is tried again may call this again."""
+
 
 class StageOutputs(NamedTuple):
     label: str
@@ -123,9 +128,15 @@ class AddUp(beam.PTransform):
     """Writes these stages' dead letters, and gives the one total of their tallies and others."""
 
     def __init__(
-        self, run: RunContext, stages: Sequence[StageOutputs], *others: beam.PCollection
+        self,
+        run: RunContext,
+        stages: Sequence[StageOutputs],
+        *others: beam.PCollection,
+        sought: str | None = None,
     ) -> None:
+        """With `sought`, the letters are searched for that value, and none is written."""
         super().__init__()
+        self._letter_fn = _WriteLettersFn if sought is None else partial(_SearchLettersFn, sought)
         self._run = run
         self._stages = stages
         self._others = others
@@ -134,7 +145,7 @@ class AddUp(beam.PTransform):
         # Each stage has its own writer: the local runner would hold a Flatten's input in memory.
         written = [
             run_stage(
-                outputs.dead_letters, f"Write{label}Letters", _LetterFn(self._run, name, keep)
+                outputs.dead_letters, f"Write{label}Letters", self._letter_fn(self._run, name, keep)
             )
             for label, outputs, name, keep in self._stages
         ]
@@ -153,12 +164,32 @@ class _LetterFn(StageFn):
         self._input_name = input_name
         self._keep = keep
 
+    def name_inputs(self, letters: list[DeadLetter]) -> None:
+        for letter in letters if self._input_name is not None else ():
+            letter.origin = msgspec.structs.replace(letter.origin, input=self._input_name)
+
+
+class _SearchLettersFn(_LetterFn):
+    """Looks into what could not be parsed. Other letters were searched while they were rows."""
+
+    def __init__(self, sought: str, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._sought = Sought(sought)
+
+    def process(self, given: list[DeadLetter]) -> None:
+        self.name_inputs(unread := [letter for letter in given if letter.stage == "read"])
+        self.tally.unsearched += sum(letter.row is None for letter in unread)
+        holding = [letter for letter in unread if self._sought.is_in(letter.row)]
+        # A letter loses its text if that names a suppressed id.
+        self.tally.found += (held(letter) for letter in self._keep(holding) if letter.row)
+
+
+class _WriteLettersFn(_LetterFn):
     def begin(self) -> None:
         self._file = StagedFile(self.run, dead_letters.FOLDER)
 
     def process(self, given: list[DeadLetter]) -> None:
-        for letter in given if self._input_name is not None else ():
-            letter.origin = msgspec.structs.replace(letter.origin, input=self._input_name)
+        self.name_inputs(given)
         try:
             if letters := self._keep(given):
                 self._file.write(b"".join(map(dead_letters.to_line, letters)))
@@ -209,7 +240,10 @@ class ConcludeFn(beam.DoFn):
         self._spool.close()
         cause = self._run.stop.cause()
         # A job that is restarted after a stop has not seen what the first attempt did.
-        reason = cause.message if cause and self._run.has_ended else self._finish(tally).stop_reason
+        reason = cause.message if cause else None
+        if not (cause and self._run.has_ended):
+            self._attachments.announce(summary := self._finish(tally))
+            reason = summary.stop_reason
         if reason and self._facts.fails_job:
             raise RunStopped(reason)
         yield self._run.folder

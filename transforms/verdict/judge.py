@@ -10,22 +10,24 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from ampfill.transforms.core.clock import minute_text
 from ampfill.transforms.core.dates import orders_that_fit
 from ampfill.transforms.core.doubts import (
     ACROSS_FILES,
     LIKE_THE_OTHER,
     OUTCOMES,
+    OVER_MAX_EVENTS,
     RENAMED_EVENTS,
     REPEATS,
     UPDATED_TABLE,
     USER_OR_DEVICE,
+    VOLUME_SPIKE,
     Doubt,
     Outcome,
     Question,
 )
 from ampfill.transforms.core.names import TYPO_SIMILARITY, NamePatterns, listed, nearest
-from ampfill.transforms.core.scalars import utc_text
-from ampfill.transforms.core.tally import MAX_NAMES, Tally
+from ampfill.transforms.core.tally import MAX_NAMES, Tally, days_of
 from ampfill.transforms.verdict.questions import (
     QuestionFacts,
     VerdictSettings,
@@ -82,10 +84,12 @@ def judge(tally: Tally, settings: VerdictSettings, has_sent: bool) -> Verdict:
             _are_few(some.count, verdict.events) or 0 < valid <= _FEW * tally.event_types.total()
         )
         if has_sent and is_odd and kind not in (UPDATED_TABLE.kind, RENAMED_EVENTS):
-            verdict.events = max(verdict.events - doubted.pop(kind).count, 0)
+            del doubted[kind]
             for key, (_, doubt) in verdict.rulings.items():
                 if doubt.kind == kind:
                     verdict.rulings[key] = Ruling("hold", doubt)
+            verdict.events = _going(tally, verdict).total()
+    doubted |= _about_volume(tally, settings, _going(tally, verdict))
     for kind, some in _about_the_run(tally, settings, verdict, has_sent):
         is_note = OUTCOMES[kind] is Outcome.NOTE or (has_sent and kind == "column_never_seen")
         if is_note or settings.accepts(kind):
@@ -109,6 +113,38 @@ def judge(tally: Tally, settings: VerdictSettings, has_sent: bool) -> Verdict:
 
 def _are_few(count: int, among: int) -> bool:
     return count == 1 or count <= _FEW * among
+
+
+def _going(tally: Tally, verdict: Verdict) -> Counter[str]:
+    """Count each input's events that are neither held nor merged."""
+    going = Counter[str]()
+    for (name, doubts), count in tally.waiting.items():
+        rulings = filter(None, (verdict.rulings.get((name, doubt)) for doubt in doubts))
+        going[name] += count * all(ruling.action == "ask" for ruling in rulings)
+    return going
+
+
+def _about_volume(
+    tally: Tally, settings: VerdictSettings, going: Counter[str]
+) -> dict[str, QuestionFacts]:
+    found, spikes = {}, {}
+    if settings.max_events is not None and going.total() > settings.max_events:
+        found[OVER_MAX_EVENTS] = QuestionFacts(
+            going.total(), f"the limit is {settings.max_events:,}"
+        )
+    for name, answers in settings.inputs.items():
+        if answers.volume.is_spike(going[name], days_of(name, tally.waiting_days)):
+            example = (
+                f"{name or 'the input'} brings {going[name]:,} events, and its largest recent day "
+                f"had {answers.volume.largest_day:,}"
+            )
+            if VOLUME_SPIKE in answers.accepted:
+                tally.warn(VOLUME_SPIKE, example, going[name])
+            else:
+                spikes[example] = going[name]
+    if spikes:
+        found[VOLUME_SPIKE] = QuestionFacts(sum(spikes.values()), "; ".join(spikes))
+    return found
 
 
 def _rulings(
@@ -179,8 +215,8 @@ def _about_the_run(
     if absent := [*sorted(tally.paths_wanted - tally.paths_found), *_misspelt_properties(tally)]:
         yield "column_never_seen", QuestionFacts(len(absent), listed(absent))
     for kind, count in (+tally.resent).items() if settings.rules.keeps_profiles else ():
-        until = utc_text((tally.highest["", "dropped_until"] + 60) * 1000)[:16].replace("T", " ")
-        yield kind, QuestionFacts(count, f"--resend will work for all of them from {until} UTC")
+        until = minute_text(tally.highest["", "dropped_until"] + 60)
+        yield kind, QuestionFacts(count, f"--resend will work for all of them from {until}")
     most = settings.rules.hourly_property_updates
     busy = Counter({name: n for name, n in tally.property_updates.items() if n > most})
     if busy and settings.hourly_events > most:

@@ -8,10 +8,11 @@ import apache_beam as beam
 import numpy as np
 
 from ampfill.transforms.core.arrays import Indexes, indexes_of
-from ampfill.transforms.core.doubts import NAME, why_held
+from ampfill.transforms.core.doubts import MEANINGS, NAME, why_held
 from ampfill.transforms.core.errors import UsageError
 from ampfill.transforms.core.events import Events, Hint
 from ampfill.transforms.core.receipts import Receipts, are_profiles
+from ampfill.transforms.core.search import found_among
 from ampfill.transforms.core.tally import Names, Tally
 from ampfill.transforms.runtime.context import RunContext
 from ampfill.transforms.runtime.pairs import GatherPairsFn, TakePairsFn
@@ -37,6 +38,7 @@ from ampfill.transforms.verdict.survey import (
 )
 
 _TO_SORT = "to_sort"
+_ASKS_FIRST = "It goes once the run's questions are answered. `ampfill check` shows them."
 
 
 class Surveyed(NamedTuple):
@@ -178,6 +180,8 @@ class _ReleaseFn(StageFn):
         for rulings, at in _ruled(events, verdict):
             goes[at] = False
             yield from self._set_aside(events.at(at), rulings)
+        kinds = ", ".join(question.kind for question in verdict.questions)
+        self.tally.found += found_among(events, goes, "yet_to_go", kinds, _ASKS_FIRST * bool(kinds))
         if not (verdict.sends and goes.any()):
             return
         events = events.only(goes).without_doubts()
@@ -193,8 +197,13 @@ class _ReleaseFn(StageFn):
         action, doubt = rulings[0]
         if action == "merge":
             self.tally.note_merged(events.input_name(), doubt.kind, events.place(0), len(events))
+            self.tally.found += found_among(
+                events, True, "filtered", doubt.kind, MEANINGS[doubt.kind]
+            )
             return
-        letters = events.letters(doubt.kind, why_held(doubt.kind, doubt.subject))
+        message = why_held(doubt.kind, doubt.subject)
+        self.tally.found += found_among(events, True, "held", doubt.kind, message)
+        letters = events.letters(doubt.kind, message)
         for letter in letters:
             letter.doubts = tuple(ruling.doubt for ruling in rulings)
         yield from as_dead_letters(letters)

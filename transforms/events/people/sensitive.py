@@ -89,6 +89,9 @@ _NO_SECRET = frozenset({"true", "false", "t", "f", "yes", "no", "y", "n", "0", "
 _SAMPLED_VALUES = 16
 
 
+HIDDEN = "(hidden)"
+
+
 @lru_cache(maxsize=20_000)
 def is_secret_name(name: str) -> bool:
     return len(name) < 200 and bool(_SECRET_NAME.fullmatch(snake(name)))
@@ -106,6 +109,18 @@ def sensitive_kind(value: Any) -> str | None:
     if _SECRET_VALUE.match(text) or _is_card(text):
         return SECRETS
     return EMAILS if has_email(text) else None
+
+
+def without_secrets(value: Any) -> Any:
+    """Hide whatever in a JSON value is named or shaped like a secret."""
+    if isinstance(value, dict):
+        return {
+            key: HIDDEN if is_secret_name(key) and type(item) is not bool else without_secrets(item)
+            for key, item in value.items()
+        }
+    if isinstance(value, list):
+        return list(map(without_secrets, value))
+    return HIDDEN if sensitive_kind(value) == SECRETS else value
 
 
 def _is_card(text: str) -> bool:

@@ -34,6 +34,7 @@ from ampfill.transforms.ledger.receipts.files import (
     Family,
     Index,
     ReceiptFile,
+    Sending,
     list_receipt_files,
 )
 from ampfill.transforms.runtime import storage
@@ -302,3 +303,20 @@ def are_delivered(folder: str, asked: Receipts) -> Mask:
         is_numbered = are_profiles(asked) & (states_of(asked) > 0)
         delivered |= is_numbered & (states_of(stored) >= states_of(asked))
     return delivered
+
+
+def sendings_of(folder: str, asked: Receipts) -> list[Sending | None]:
+    """Find the latest sending of each asked event."""
+    lows, days = np.sort(asked["low"].astype(np.uint64)), asked["day"]
+
+    def find() -> dict[int, Sending]:
+        found: list[tuple[Sending, Receipts]] = []
+        for file in list_receipt_files(folder) if len(asked) else ():
+            has_day = np.any((file.first_day <= days) & (days <= file.last_day))
+            if file.family is Family.IDS or (file.family is Family.CONTENT and has_day):
+                sent = file.read_sendings().items()
+                found += [(one, some["low"][is_in(some["low"], lows)]) for one, some in sent]
+        found.sort(key=lambda pair: pair[0].span)
+        return {low: sending for sending, some in found for low in some.tolist()}
+
+    return list(map(storage.retrying_vanished(find).get, asked["low"].tolist()))

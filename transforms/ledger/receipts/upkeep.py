@@ -2,11 +2,14 @@
 
 import contextlib
 from collections import defaultdict
+from collections.abc import Callable
+from operator import itemgetter
 
 import numpy as np
 
 from ampfill.transforms.core.arrays import Mask, concat_records, is_in, run_starts
 from ampfill.transforms.core.receipts import (
+    KIND_BITS,
     RECEIPT,
     SLOTS,
     IdKind,
@@ -14,8 +17,9 @@ from ampfill.transforms.core.receipts import (
     id_kinds_of,
     latest_only,
     slots_in,
+    under_any_name,
 )
-from ampfill.transforms.ledger.folder import receipts_folder
+from ampfill.transforms.ledger.folder import orders_folder, receipts_folder
 from ampfill.transforms.ledger.history import History
 from ampfill.transforms.ledger.receipts.files import (
     SENT_EVENTS,
@@ -111,6 +115,12 @@ class Repair:
         History(ledger, run_id).reopen()
         files = list_receipt_files(self._folder)
         self._held = [file for file in files if file.family is Family.HELD]
+        self._orders = list_receipt_files(orders_folder(ledger))
+
+    def forget_occurrences(self, lost: Receipts) -> None:
+        """Let other versions of these events go, which were held or would not book their orders."""
+        self._held = _without(self._held, lost, _occurrences)
+        self._orders = _without(self._orders, lost, _occurrences)
 
     def forget(self, file: ReceiptFile, parts: dict[Sending, tuple[Receipts, Mask]]) -> None:
         """Take receipts back. `parts` are all of the file's, each with a mask of those to take."""
@@ -122,19 +132,34 @@ class Repair:
         # Or they could be held as other versions of events that still have receipts.
         if len(unkeyed := lost.compress(id_kinds_of(lost) != IdKind.KEYED)):
             write_receipts(self._folder, self._run_id, Family.REFUSED, [unkeyed])
-        self._held = [left for held in self._held for left in self._without(held, lost)]
+        self._held = _without(self._held, lost, itemgetter("low"))
         kept = {one: some.compress(~is_lost) for one, (some, is_lost) in parts.items()}
         if kept := {one: some for one, some in kept.items() if len(some)}:
             write_sendings(self._folder, file.run_id, file.family, kept)
         storage.delete(file.path)
 
-    def _without(self, file: ReceiptFile, lost: Receipts) -> list[ReceiptFile]:
-        if file.last_day < lost["day"].min() or lost["day"].max() < file.first_day:
-            return [file]
-        receipts = file.read()
-        kept = receipts.compress(~is_in(receipts["low"], np.sort(lost["low"].astype(np.uint64))))
+
+def _occurrences(receipts: Receipts) -> Receipts:
+    return under_any_name(receipts["occurrence"]) >> KIND_BITS
+
+
+def _without(
+    files: list[ReceiptFile], lost: Receipts, known_by: Callable[[Receipts], Receipts]
+) -> list[ReceiptFile]:
+    """Write files again without the receipts that are like lost ones, and list what is left."""
+    left, gone = [], np.sort(known_by(lost).astype(np.uint64))
+    first_day, last_day = lost["day"].min(), lost["day"].max()
+    for file in files:
+        receipts = (
+            file.read() if file.first_day <= last_day and first_day <= file.last_day else lost[:0]
+        )
+        kept = receipts.compress(~is_in(known_by(receipts), gone))
         if len(kept) == len(receipts):
-            return [file]
-        left = [write_receipts(self._folder, file.run_id, file.family, [kept])] if len(kept) else []
+            left.append(file)
+            continue
+        if len(kept):
+            left.append(
+                write_receipts(file.path.rpartition("/")[0], file.run_id, file.family, [kept])
+            )
         storage.delete(file.path)
-        return left
+    return left

@@ -18,7 +18,7 @@ from ampfill.transforms.core import fields, jsontext
 from ampfill.transforms.core.arrays import Indexes, Mask, grouped, is_in, run_starts
 from ampfill.transforms.core.columns import texts
 from ampfill.transforms.core.dead_letters import DeadLetter, Origin
-from ampfill.transforms.core.doubts import ACROSS_FILES, Doubt
+from ampfill.transforms.core.doubts import ACROSS_FILES, MEANINGS, Doubt
 from ampfill.transforms.core.events import FOR_LEDGER, Events, Hint
 from ampfill.transforms.core.receipts import (
     KIND_BITS,
@@ -32,6 +32,7 @@ from ampfill.transforms.core.receipts import (
     with_states,
 )
 from ampfill.transforms.core.scalars import Row
+from ampfill.transforms.core.search import Found, found_among
 from ampfill.transforms.core.tally import Tally
 from ampfill.transforms.ledger.ledger import Ledger
 from ampfill.transforms.ledger.receipts.files import Family
@@ -232,6 +233,17 @@ _OWN_IDS = (
 _PRESETS_IDS = "use a mapping file that has `extends: {}` and `insert_id: null`"
 
 
+def _sought_among(events: Events, fates: Fates, is_skipped: Mask) -> Iterator[Found]:
+    """Tell `find` of the events that count as sent, or are merged."""
+    yield from found_among(events, fates == Fate.SENT, "sent")
+    kind = "changed_rows_skipped"
+    yield from found_among(events, is_skipped, "sent", kind, MEANINGS[kind])
+    for fate, kind in MERGED.items():
+        yield from found_among(events, fates == fate, "filtered", kind, MEANINGS[kind])
+    message = "A later row has the same user or group."
+    yield from found_among(events, fates == Fate.OUTDATED, "filtered", "outdated_profile", message)
+
+
 class Screened(NamedTuple):
     goes: Mask
     """Which of the given events go on as they are."""
@@ -283,6 +295,7 @@ class FateHandler:
             if some := events.only(fates == fate):
                 names = [name for name, holds in self._ledger.misread(some, origin) if holds.any()]
                 said = message.format(corrections=", ".join(names), own_ids=own_ids)
+                self._tally.found += found_among(some, True, "held", reason, said)
                 yield from some.letters(reason, said)
 
     def _count(
@@ -292,6 +305,8 @@ class FateHandler:
         if count := int(np.sum(~is_left)):
             tally.files_with_events[origin.file] += count
         self._count_as_sent(origin, was_sent := (fates == Fate.SENT) | is_skipped)
+        if np.any(events.facts["hints"] & Hint.IS_SOUGHT.value):
+            tally.found += _sought_among(events, fates, is_skipped)
         tally.by_file[origin.file, "good"] += len(events)  # Each dead letter takes one off again.
         tally.by_file[origin.file, "known"] += int(np.sum(was_sent | np.isin(fates, list(MERGED))))
         tally.note_filtered(origin.input, int(np.sum(fates == Fate.OUTDATED)))
@@ -315,6 +330,7 @@ class FateHandler:
             return alike
         was_sent = were_sent(self._ledger.lookup().look(alike.facts)[0])
         self._count_as_sent(origin, was_sent)
+        self._tally.found += found_among(alike, was_sent, "sent")
         return alike.only(~was_sent)
 
     def _keep_held(self, events: Events) -> None:
