@@ -14,6 +14,7 @@ import msgspec
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from benchmarks import tracking_plan
 from benchmarks.vendors import analytics, ga4, segment, snowplow
 
 Row = dict[str, Any]
@@ -59,6 +60,11 @@ def flat(count: int) -> Iterator[Row]:
         yield event.pop("event_properties") | event.pop("user_properties") | event
 
 
+def of_200_types(count: int) -> Iterator[Row]:
+    pick = random.Random(0).choice
+    return (event | {"event_type": pick(tracking_plan.TYPES)} for event in events(count))
+
+
 def half_on_one_device(count: int) -> Iterator[Row]:
     for number, event in enumerate(events(count)):
         yield event | {"device_id": "hot-device", "user_id": "hot-user"} if number % 2 else event
@@ -92,6 +98,7 @@ def users(count: int, night: int = 0) -> Iterator[Row]:
 KINDS: dict[str, Callable[[int], Iterator[Row]]] = {
     "events": events,
     "flat": flat,
+    "planned": of_200_types,
     "hot": half_on_one_device,
     "ga4": ga4.rows,
     "ga4_text": lambda count: map(ga4.as_in_json, ga4.rows(count)),

@@ -23,6 +23,7 @@ from benchmarks.memory import watching_memory
 from benchmarks.peers import KEY
 from benchmarks.postgres import EVENTS_TABLE, PASSWORD, postgres_server
 from benchmarks.server import CountingServer
+from benchmarks.tracking_plan import write_plan
 
 HERE = Path(__file__).parent
 WORK = HERE / "work"
@@ -37,6 +38,7 @@ SUITES = (
     "formats",
     "reshape",
     "sessions",
+    "tracking_plan",
     "letters",
     "startup",
     "scale",
@@ -215,6 +217,14 @@ class Bench:
                 "with sessions": partial(case, str(with_gap)),
             }
             report(cases, rounds)
+
+    def tracking_plan(self) -> None:
+        case = partial(self.ampfill, data("planned", 2 * MILLION), 2 * MILLION)
+        cases: Cases = {
+            "2 million events of 200 types": case,
+            "with a plan": partial(case, "--tracking_plan", *write_plan(WORK)),
+        }
+        report(cases, rounds=5)
 
     def letters(self) -> None:
         for kind, rows, suffix, *flags in (

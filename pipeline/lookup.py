@@ -7,7 +7,7 @@ the dead letters know that the destination refused one.
 import contextlib
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -28,10 +28,11 @@ from ampfill.transforms.core import jsontext
 from ampfill.transforms.core.arrays import indexes_of
 from ampfill.transforms.core.clock import started_at
 from ampfill.transforms.core.dead_letters import DeadLetter, source_of
+from ampfill.transforms.core.doubts import REPEATS
 from ampfill.transforms.core.errors import UsageError
-from ampfill.transforms.core.receipts import RECEIPT
+from ampfill.transforms.core.receipts import RECEIPT, occurrences_of
 from ampfill.transforms.core.scalars import utc_text
-from ampfill.transforms.core.search import Found, Status
+from ampfill.transforms.core.search import Found, Status, held
 from ampfill.transforms.events.encoder import Encoder
 from ampfill.transforms.events.people.mentions import (
     ERASED,
@@ -64,6 +65,16 @@ class RowReport(msgspec.Struct, kw_only=True):
     event: Any = None
 
 
+class _StoredLetter(NamedTuple):
+    letter: DeadLetter
+    path: str
+    line: int
+
+    @property
+    def run_id(self) -> str:
+        return storage.name_of(self.path.rsplit("/", 2)[0])
+
+
 class Lookup:
     def __init__(self, job: Job) -> None:
         self._output, self._ledger = job.output, job.ledger
@@ -71,7 +82,7 @@ class Lookup:
 
     def reports(self, found: list[Found]) -> list[RowReport]:
         found = sorted(found, key=_place)
-        known = [pair for one in found for pair in self._with_letters(one)]
+        known = [pair for one in found for pair in self._with_letters(self._as_repeat(one))]
         receipts = b"".join(one.receipt or bytes(RECEIPT.itemsize) for one, _ in known)
         asked = np.frombuffer(receipts, RECEIPT)
         sendings = sendings_of(receipts_folder(self._ledger.folder), asked)
@@ -113,37 +124,45 @@ class Lookup:
     def _letters(self) -> Letters:
         return letters_of(self._runs, self._ledger.folder)
 
+    def _stored(self, number: int) -> _StoredLetter:
+        entry = self._letters.table[number]
+        path, line = list(self._letters.names)[entry["file"]], int(entry["line"])
+        if path not in self._read:
+            self._read[path] = dict(numbered_letters(path))
+        return _StoredLetter(self._read[path][line], path, line)
+
+    def _as_repeat(self, found: Found) -> Found:
+        """A finished file is not judged again, so a repeat in it passes for the row that went."""
+        if found.status != "sent":
+            return found
+        table = self._letters.table
+        is_near = occurrences_of(table) == occurrences_of(np.frombuffer(found.receipt, RECEIPT))
+        at = indexes_of(is_near & self._letters.having("source", [found.origin.file]))
+        for number in at[table["file"][at] == table["file"][at[-1:]]].tolist():
+            letter = self._stored(number).letter
+            if letter.reason in REPEATS and _place(held(letter)) == _place(found):
+                return held(letter)._replace(
+                    receipt=letter.receipt, letter=None, may_have_receipt=True
+                )
+        return found
+
     def _with_letters(self, found: Found) -> list[tuple[Found, str | None]]:
         """Correct a finding by its stored dead letter, and name the run of one that is open."""
-        if found.status not in ("held", "yet_to_go"):
+        own = found.letter or DeadLetter("deliver", "", "", found.origin, receipt=found.receipt)
+        at = indexes_of(self._letters.table["id"] == np.uint64(id_of(own)))
+        if not (len(at) and found.status in ("held", "yet_to_go")):
             return [(found, None)]
-        letter = found.letter or DeadLetter("deliver", "", "", found.origin, receipt=found.receipt)
-        letters = self._letters
-        at = indexes_of(letters.table["id"] == np.uint64(id_of(letter)))
-        if not len(at):
-            return [(found, None)]
-        path, line = (
-            list(letters.names)[letters.table["file"][at[-1]]],
-            letters.table["line"][at[-1]],
-        )
-        run_id = storage.name_of(path.rsplit("/", 2)[0])
-        if letters.is_open[at[-1]]:
-            if path not in self._read:
-                self._read[path] = dict(numbered_letters(path))
-            stored = self._read[path][int(line)]
-            return [
-                (
-                    found._replace(status="held", reason=stored.reason, message=stored.message),
-                    run_id,
-                )
-            ]
-        if found.letter and letters.was_replayed[at[-1]]:
-            replayed = self._as_replayed(found, run_id, path, int(line))
-            return [pair for one in replayed for pair in self._with_letters(one)] or [(found, None)]
-        return [(found, None)]
+        stored = self._stored(at[-1])
+        if self._letters.is_open[at[-1]]:
+            reason, message = stored.letter.reason, stored.letter.message
+            return [(found._replace(status="held", reason=reason, message=message), stored.run_id)]
+        was_replayed = found.letter and self._letters.was_replayed[at[-1]]
+        replayed = self._as_replayed(found, stored) if was_replayed else []
+        return [pair for one in replayed for pair in self._with_letters(one)] or [(found, None)]
 
-    def _as_replayed(self, found: Found, run_id: str, path: str, line: int) -> list[Found]:
+    def _as_replayed(self, found: Found, letter: _StoredLetter) -> list[Found]:
         """Make the events that a replay made of a row, under its own flags and mapping."""
+        (_, path, line), run_id = letter, letter.run_id
         replays = [
             (run.run_id, run.record)
             for run in self._runs

@@ -56,6 +56,7 @@ def isolated(tmp_path, monkeypatch):
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("AMPLITUDE_API_KEY", KEY)
+    monkeypatch.delenv("AMPFILL_NOTIFY_URL", raising=False)
     for name in ("GATEWAY_SECRET", "GATEWAY_PIPELINE_KEY", "SANDBOX_KEY", "STORAGE_EMULATOR_HOST"):
         monkeypatch.delenv(name, raising=False)
     yield
@@ -102,6 +103,15 @@ def start_sandbox():
 @pytest.fixture
 def sandbox(start_sandbox):
     return start_sandbox(deduplicate=False)
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    from tests.pipeline.verification.support import SHIFT, Clock
+
+    monkeypatch.setenv(SHIFT, "0")
+    (clock := Clock()).set("2030-03-01T10:20")
+    return clock
 
 
 def pytest_make_parametrize_id(val, argname):

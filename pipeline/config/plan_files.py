@@ -82,8 +82,11 @@ def load_plan(paths: Sequence[str]) -> TrackingPlan | None:
 
 
 def _rows_in(path: str) -> Iterator[_Row]:
-    count = 0
-    for entry in list_files([storage.absolute(path)], ()):
+    try:
+        count, entries = 0, list(list_files([storage.absolute(path)], ()))
+    except UsageError as error:
+        raise UsageError(f"--tracking_plan {str(error).removeprefix('--input ')}") from None
+    for entry in entries:
         for item in parsed(read_range(FileRange(entry.path, entry.size, 0), _AS_EXPORTED)):
             if isinstance(item, DeadLetter):
                 raise UsageError(

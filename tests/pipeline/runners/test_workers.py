@@ -94,6 +94,9 @@ class NoAttachments:
     def files(self, summary):
         return {}
 
+    def announce(self, summary):
+        pass
+
 
 def run_for_metrics(given):
     command = load_command("send")

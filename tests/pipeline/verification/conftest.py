@@ -1,14 +1,7 @@
 import pytest
 
 from ampfill.pipeline.verification import exports
-from tests.pipeline.verification.support import SECRET, SHIFT, Clock
-
-
-@pytest.fixture
-def clock(monkeypatch):
-    monkeypatch.setenv(SHIFT, "0")
-    (clock := Clock()).set("2030-03-01T10:20")
-    return clock
+from tests.pipeline.verification.support import SECRET
 
 
 @pytest.fixture

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 from ampfill.pipeline.sandbox.store import Response
 from ampfill.transforms.core.events import FACTS
-from ampfill.transforms.verdict.survey import Groups, NewPairs, links_among
+from ampfill.transforms.core.pairs import NewPairs
+from ampfill.transforms.verdict.survey import Groups, links_among
 from tests.support import T0, ampfill, row, rows, send, with_workers, write, write_jsonl
 
 
