@@ -137,13 +137,16 @@ def _add_objects(rows: list[_Row], objects: dict[tuple[str, str], _Object]) -> N
 def _events_among(objects: dict[tuple[str, str], _Object]) -> dict[str, dict[str, Rule]]:
     """Give each planned type its own properties, and those of its groups."""
     planned = {key: one for key, one in objects.items() if one.is_planned}
-    events = {}
+    # The plan travels with the job, and is far smaller if equal rules are one object.
+    events, shared = {}, dict[Rule, Rule]()
     for (kind, name), event in planned.items():
         if kind == "event":
             rules: dict[str, Rule] = {}
             for group in filter(None, (planned.get(("propertygroup", n)) for n in event.groups)):
                 rules |= group.rules
-            events[name] = rules | event.rules
+            events[name] = {
+                n: shared.setdefault(one, one) for n, one in (rules | event.rules).items()
+            }
     return events
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from ampfill.transforms.core import jsontext
 from ampfill.transforms.core.columns.kinds import BOOL, FLOAT, INT, LIST, MILLIS, TEXT
 from ampfill.transforms.core.names import listed
+from ampfill.transforms.core.scalars import Millis
 
 _NUMBER = INT | MILLIS | FLOAT
 _ANY = 0xFFFF
@@ -20,12 +21,17 @@ KINDS_OF_TYPE = {
     "const": TEXT | _NUMBER | BOOL,
     "any": _ANY,
 }
-_TYPES = {"string": (str,), "number": (int, float), "boolean": (bool,)}
+_LISTED = ("enum", "const")
+_TYPES: dict[str, set[type]] = {"string": {str}, "number": {int, Millis, float}, "boolean": {bool}}
+_TYPES |= dict.fromkeys(_LISTED, set[type]().union(*_TYPES.values()))
 
 
 class Bounds(NamedTuple):
     least: float = -math.inf
     most: float = math.inf
+
+    def hold(self, numbers: list[Any]) -> bool:
+        return bool(self.least <= min(numbers) and max(numbers) <= self.most)
 
     def __str__(self) -> str:
         ends = zip(("at least", "at most"), self, strict=True)
@@ -66,34 +72,36 @@ class Rule:
     def fault(self, value: Any) -> str | None:
         """Say what is wrong with a value, without quoting it."""
         if not self.is_array:
-            return self._fault_of_one(value)
+            return self._fault_among([value])
         if type(value) is not list:
             return "must be an array"
-        if not self.items.least <= len(value) <= self.items.most:
+        if not self.items.hold([len(value)]):
             return f"must have {self.items} items"
         if self.has_unique_items and len(set(map(jsontext.canonical, value))) < len(value):
             return "must not repeat an item"
-        fault = next(filter(None, map(self._fault_of_one, value)), None)
+        fault = self._fault_among(value) if value else None
         return fault and f"has items that {fault}"
 
-    def _fault_of_one(self, value: Any) -> str | None:
-        if self.type in _TYPES and type(value) not in _TYPES[self.type]:
-            return f"must be a {self.type}"
-        if self.type == "string":
-            if not self.size.least <= len(value) <= self.size.most:
-                return f"must have {self.size} characters"
-            if self.pattern and not self.pattern.search(value):
-                return f"must match {self.pattern.pattern}"
-        elif self.type == "number":
-            if not self.size.least <= value <= self.size.most:
-                return f"must be {self.size}"
-            if self.is_integer and value % 1:
-                return "must be a whole number"
-        elif self.type in ("enum", "const"):
-            if type(value) in (list, dict):
-                return "must be a single value"
-            if self.choices and _as_written(value) not in self.choices:
-                return f"must be one of {listed(sorted(self.choices))}"
+    def faults(self, values: list[Any]) -> list[str | None]:
+        """Give each value's `fault`. Most have none, which one test of them all shows sooner."""
+        if self.is_array or self._fault_among(values):
+            return list(map(self.fault, values))
+        return [None] * len(values)
+
+    def _fault_among(self, values: list[Any]) -> str | None:
+        if self.type != "any" and not _TYPES[self.type].issuperset(map(type, values)):
+            return "must be a single value" if self.type in _LISTED else f"must be a {self.type}"
+        is_text = self.type == "string"
+        if self.size != _NO_BOUNDS and not self.size.hold(
+            [*map(len, values)] if is_text else values
+        ):
+            return f"must have {self.size} characters" if is_text else f"must be {self.size}"
+        if self.pattern and not all(map(self.pattern.search, values)):
+            return f"must match {self.pattern.pattern}"
+        if self.is_integer and any(value % 1 for value in values):
+            return "must be a whole number"
+        if self.choices and not self.choices.issuperset(map(_as_written, values)):
+            return f"must be one of {listed(sorted(self.choices))}"
         return None
 
 

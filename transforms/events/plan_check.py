@@ -5,12 +5,20 @@ breaks its rule. Its own default events and properties are in no exported plan, 
 """
 
 from collections.abc import Iterable, Sequence
-from itertools import chain
+from itertools import chain, pairwise
 
 import numpy as np
 
 from ampfill.transforms.core import fields
-from ampfill.transforms.core.arrays import Indexes, Mask, grouped, indexes_of, mask_at, numbered
+from ampfill.transforms.core.arrays import (
+    Indexes,
+    Mask,
+    grouped,
+    indexes_of,
+    mask_at,
+    numbered,
+    run_starts,
+)
 from ampfill.transforms.core.columns.column import Column, Entries, choose, concat_entries
 from ampfill.transforms.core.columns.kinds import NESTED
 from ampfill.transforms.core.columns.scope import Scope
@@ -149,6 +157,8 @@ class PlanCheck:
         if not len(at):
             return
         faults, places = self._faults(values.take(at), rules[at])
+        if not any(faults):
+            return
         is_faulty: Mask = np.fromiter(map(bool, faults), bool, len(faults))[places]
         at, places = at[is_faulty], places[is_faulty]
         found: dict[str, list[int]] = {}
@@ -162,8 +172,10 @@ class PlanCheck:
         """Test each distinct pair of a rule and a value, and give each entry's place among them."""
         size = values.store.size + 1
         firsts, places = numbered(rules * size + values.codes + 1, len(self._rules) * size)
-        tested = map(self._rules.__getitem__, rules[firsts].tolist())
-        return list(map(Rule.fault, tested, values.take(firsts).to_list())), places
+        distinct, numbers, faults = values.take(firsts).to_list(), rules[firsts], []
+        for start, stop in pairwise([*indexes_of(run_starts(numbers)).tolist(), len(numbers)]):
+            faults += self._rules[numbers[start]].faults(distinct[start:stop])
+        return faults, places
 
     def _check_required(self, table: EventTable, given: Properties, schemas: Indexes) -> None:
         """Doubt the events that lack a required property. Those with the schema -1 lack none."""
