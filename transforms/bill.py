@@ -11,8 +11,8 @@ from typing import Any
 import apache_beam as beam
 import numpy as np
 
-from ampfill.transforms.core.arrays import is_in
-from ampfill.transforms.core.events import Delivered, Hint
+from ampfill.transforms.core.arrays import concat_records, is_in
+from ampfill.transforms.core.events import FACTS, Delivered, Hint, count_by_day
 from ampfill.transforms.core.receipts import (
     IDENTIFY_CODE,
     Receipts,
@@ -22,6 +22,8 @@ from ampfill.transforms.core.receipts import (
 from ampfill.transforms.runtime.pairs import GatherPairsFn, TakePairsFn
 from ampfill.transforms.runtime.spool import Spool
 from ampfill.transforms.runtime.stage import StageTransform, run_stage
+
+_COUNTED_AT_ONCE = 16_000
 
 
 class CountBill(StageTransform):
@@ -44,27 +46,42 @@ class CountBill(StageTransform):
 
 
 class _EventsFn(GatherPairsFn):
+    """Counts many requests' events at once, as each step has a cost however few they are."""
+
+    def begin(self) -> None:
+        super().begin()
+        self._uncounted: list[Delivered] = []
+        self._length = 0
+
     def process(self, delivered: Delivered) -> Iterator[Any]:
-        facts, tally = delivered.facts, self.tally
-        tally.delivered_days.update(delivered.days)
-        self._count_revenue(delivered)
-        is_event = ~are_profiles(facts)
+        self._uncounted.append(delivered)
+        self._length += len(delivered.facts)
+        if self._length >= _COUNTED_AT_ONCE:
+            yield from self._count()
+
+    def end(self) -> Iterator[Any]:
+        yield from self._count() if self._uncounted else ()
+        yield from super().end()
+
+    def _count(self) -> Iterator[Any]:
+        parts, self._uncounted, self._length, tally = self._uncounted, [], 0, self.tally
+        facts = concat_records([part.facts for part in parts], FACTS)
+        origins = {digest: one for part in parts for digest, one in part.origins.items()}
+        tally.delivered_days.update(count_by_day(facts, origins))
+        if bookings := [booking for part in parts for booking in part.bookings]:
+            self._count_revenue(facts.compress(facts["revenue_micros"] != 0), bookings)
+        is_event, users = ~are_profiles(facts), facts["user"].copy()
         is_billed = is_event & (type_codes_of(facts) != IDENTIFY_CODE)
         tally.billed_events += int(is_billed.sum())
         is_tracked = is_billed & (facts["hints"] & Hint.TRACKS_NO_USER.value == 0)
-        has_user = facts["user"] != 0
-        tally.tracked_users.add(facts["user"][is_tracked & has_user])
-        is_paired = is_tracked | (is_event & has_user)
+        tally.tracked_users.add(users[is_tracked & (users != 0)])
+        is_paired = is_tracked | (is_event & (users != 0))
         yield from self.gather(facts if is_paired.all() else facts.compress(is_paired))
 
-    def _count_revenue(self, delivered: Delivered) -> None:
-        books = delivered.facts["revenue_micros"] != 0
-        months = delivered.facts["time"][books].astype("M8[ms]").astype("M8[M]").astype(np.int64)
-        amounts = delivered.facts["revenue_micros"][books].tolist()
-        totals = Counter[tuple[str, int]]()
-        for booking, month, micros in zip(
-            delivered.bookings, months.tolist(), amounts, strict=True
-        ):
+    def _count_revenue(self, facts: Receipts, bookings: list[str]) -> None:
+        months = facts["time"].astype("M8[ms]").astype("M8[M]").astype(np.int64).tolist()
+        amounts, totals = facts["revenue_micros"].tolist(), Counter[tuple[str, int]]()
+        for booking, month, micros in zip(bookings, months, amounts, strict=True):
             totals[booking, month] += int(micros)
         for (booking, month), micros in totals.items():
             currency, _, event_type = booking.partition("\0")

@@ -145,10 +145,21 @@ class Delivered(NamedTuple):
     """What is still needed of events that have been sent."""
 
     facts: NDArray[Any]
-    days: Counter[tuple[str, int]]
-    """What `Events.count_by_day` gave."""
+    origins: dict[int, Origin]
     bookings: list[str]
     """The `booking` of each event that has revenue."""
+
+
+def count_by_day(facts: NDArray[Any], origins: Mapping[int, Origin]) -> Counter[tuple[str, int]]:
+    """Count events by their input's name and their day. Profiles have no day."""
+    counts, has_day = Counter[tuple[str, int]](), ~are_profiles(facts)
+    names = {origin.input for origin in origins.values()}
+    for name in names:
+        digests = np.array([n for n, origin in origins.items() if origin.input == name], np.uint64)
+        is_its = has_day & np.isin(facts["origin"], digests) if len(names) > 1 else has_day
+        sizes = np.bincount(facts["day"][is_its])
+        counts.update({(name, day): int(sizes[day]) for day in np.flatnonzero(sizes).tolist()})
+    return counts
 
 
 class _Compressed:
@@ -403,22 +414,13 @@ class Events:
             counts[origin.input] += int(is_its.sum())
         return counts
 
-    def count_by_day(self) -> Counter[tuple[str, int]]:
-        """Count the events by their input's name and their day. Profiles have no day."""
-        counts, has_day = Counter[tuple[str, int]](), ~are_profiles(self.facts)
-        for origin, is_its in self.by_origin():
-            days, sizes = np.unique(self.facts["day"][is_its & has_day], return_counts=True)
-            for day, size in zip(days.tolist(), sizes.tolist(), strict=True):
-                counts[origin.input, day] += size
-        return counts
-
     def as_delivered(self) -> Delivered:
         at, kept, bookings = np.flatnonzero(self.facts["revenue_micros"]), self._texts[1], []
         if len(at):  # From that column alone, as `table` would copy the bodies too.
             column = pa.concat_arrays([table["booking"] for table in self._tables()])
             found = column.take(at if kept is None else kept[at])
             bookings = texts.to_list(found.view(pa.large_string()))
-        return Delivered(self.facts, self.count_by_day(), bookings)
+        return Delivered(self.facts, self.origins, bookings)
 
     def place(self, at: int) -> str:
         """Say where one event came from, like `events.csv line 12`."""

@@ -37,17 +37,20 @@ class GatherPairsFn(_PairFn):
     def begin(self) -> None:
         self._new_pairs = NewPairs()
         self._held: list[Receipts] = []
-        self._count = 0
+        self._held_pairs = 0
 
     def gather(self, facts: Receipts) -> Iterator[Any]:
         if len(pairs := self._new_pairs.among(facts)):
             self._held.append(pairs)
-            self._count += len(pairs)
-        if self._count > _HELD_PAIRS or len(self._held) > _HELD_PARTS:
-            yield from self.end()
+            self._held_pairs += len(pairs)
+        if self._held_pairs > _HELD_PAIRS or len(self._held) > _HELD_PARTS:
+            yield from self._spooled()
 
     def end(self) -> Iterator[Any]:
-        pairs, self._held, self._count = concat_records(self._held, PAIR), [], 0
+        return self._spooled()
+
+    def _spooled(self) -> Iterator[Any]:
+        pairs, self._held, self._held_pairs = concat_records(self._held, PAIR), [], 0
         with self.stopping_run():
             for partition, at in grouped(partitions_of(pairs["slot"], self._partitions)):
                 yield partition, self.spool.put(pairs.take(at).tobytes())

@@ -10,7 +10,7 @@ import numpy as np
 from ampfill.transforms.core.arrays import Indexes, indexes_of
 from ampfill.transforms.core.doubts import MEANINGS, NAME, why_held
 from ampfill.transforms.core.errors import UsageError
-from ampfill.transforms.core.events import Events, Hint
+from ampfill.transforms.core.events import Events, Hint, count_by_day
 from ampfill.transforms.core.receipts import Receipts, are_profiles
 from ampfill.transforms.core.search import found_among
 from ampfill.transforms.core.tally import Names, Tally
@@ -85,7 +85,7 @@ class _CountFn(GatherPairsFn):
             return
         tally.profile_changes += int(np.sum(events.facts["hints"] & Hint.CHANGES_PROFILE > 0))
         self._updates.add(events, tally)
-        tally.waiting_days.update(events.count_by_day())
+        tally.waiting_days.update(count_by_day(events.facts, events.origins))
         yield from self.gather(events.facts)
         yield from self.gather(roles_in(events.facts))
 
