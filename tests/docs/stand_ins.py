@@ -25,6 +25,9 @@ def ampfill(command, *flags):
         choose_runner(usage, parse_flags(usage, flags)[1], is_template=False)
         return 0
     latest = max(Path().glob("ampfill-output/runs/*"), default=Path()).name
+    if command == "forget":  # It is about the run that sent, and a week passes before --deleted.
+        latest = min(Path(flags[flags.index("--output") + 1]).glob("runs/*")).name
+        os.environ["AMPFILL_TEST_CLOCK_SHIFT"] = str(8 * 86_400 * ("--deleted" in flags))
     flags = [flag.replace("RUN_ID", latest) for flag in flags]
     if command in ("send", "replay"):
         api = (

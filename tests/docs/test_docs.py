@@ -60,6 +60,7 @@ def prepare_folder(page):
     Path("templates").symlink_to(ROOT / "templates")
     for name in ("test", "production", "amplitude", "secret"):
         write(f"{name}.key", f"{KEY}-{name}\n")
+    write("slack.url", "http://127.0.0.1:9/hook\n")
     write_named_files(ROOT / "docs/tutorial.md")
     write_named_files(page)
 
