@@ -69,18 +69,18 @@ class Forget(Command):
             else:
                 say(f"The ledger has already forgotten the run {run_id}.")
         remembered = _remembered_until(run_id, sent, summary)
-        if not flags.get("deleted"):
-            when = f", and not before {minute_text(remembered)}" * (time.time() < remembered)
-            if sent.by_code:
-                say("", f"Once they are deleted{when}, add --deleted to have its rows sent again.")
-        elif time.time() < remembered:
+        is_early = time.time() < remembered
+        if flags.get("deleted") and is_early:
             raise UsageError(
                 "Amplitude remembers an insert_id for 7 days, even of a deleted event, and would "
                 f"drop these as repeats. Nothing was forgotten. Run this again from "
                 f"{minute_text(remembered)}."
             )
-        else:
+        if flags.get("deleted"):
             _forget(output, run_id, sent)
+        elif sent.by_code:
+            when = f", and not before {minute_text(remembered)}" * is_early
+            say("", f"Once they are deleted{when}, add --deleted to have its rows sent again.")
         return 0
 
 
@@ -126,6 +126,8 @@ def _what_to_delete(
         yield f"So are events of these runs, which you should then forget too: {listed(others)}"
     if summary is None or summary.may_have_arrived:
         yield "This run was cut off, so the run that went on may have receipts of its last events."
+    if summary and summary.command == "replay":
+        yield "It was a replay, so its rows may become dead letters again, and need another."
     if sent.by_code[IDENTIFY_CODE] or (summary and summary.profiles):
         yield "It also changed profiles, which no deletion of events restores."
 

@@ -107,13 +107,15 @@ def status_of(output: str, ledger: str, max_age: str | None, watched: Sequence[s
     statuses = (_run_status(one, known[one]) for one in sorted(known, reverse=True))
     shown = list(islice(statuses, _RUNS_SHOWN))
     readings = [one for one in history.readings if not one.mapping.endswith(REPLAYED)]
-    delivered = {one.input: one.ended for one in sends_of(ledger, output)}
+    delivered = {one.input: one.ended for one in sends_of(ledger, output) if not one.forgets}
     stale = None
     if max_age is not None:
         oldest = time.time() - seconds_in(max_age, "--max_age")
-        names = {name: name for name in watched} or {_key(one): _name(one) for one in readings}
-        stale = [name for key, name in names.items() if delivered.get(key, 0) < oldest]
-        stale = stale if names else ["any input"]
+        names = {_key(one): _name(one) for one in readings}
+        keys = watched or sorted({*delivered, *filter(None, (one.input for one in readings))})
+        stale = [
+            names.get(key, key) for key in keys or ["any input"] if delivered.get(key, 0) < oldest
+        ]
     return SyncStatus(
         format_version=1,
         output=output,

@@ -2,7 +2,7 @@
 
 import posixpath
 import re
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -67,13 +67,12 @@ def configured(usage: Usage, given: Flags) -> Configured:
     return Configured(shared | given, inputs, beam)
 
 
-def despite_mistakes(name: str, given: Mapping[str, Any]) -> str | None:
-    """Find the value of one flag, even if something else in the config file is wrong."""
-    if name in given or "config" not in given:
-        return given.get(name)
-    path = storage.absolute(given["config"])
-    stored = _pairs(parse_yaml(read_text(path, "--config")), "The file").get(name)
-    return _placed(name, str(stored), path.rpartition("/")[0]) if stored else None
+def despite_mistakes(names: Sequence[str], config: str) -> Flags:
+    """Find what the config file says of some flags, even if something else in it is wrong."""
+    path = storage.absolute(config)
+    stored = _pairs(parse_yaml(read_text(path, "--config")), "The file")
+    folder = path.rpartition("/")[0]
+    return {name: _placed(name, str(stored[name]), folder) for name in names if name in stored}
 
 
 def _over(stored: Flags, given: Flags) -> Flags:

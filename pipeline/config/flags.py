@@ -6,6 +6,7 @@ import re
 import shlex
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import Field, fields
+from itertools import pairwise
 from typing import Any, NamedTuple, NoReturn
 
 from ampfill.pipeline.config.options import GROUPS, OF_ONE_INPUT, Options, options_of
@@ -74,6 +75,12 @@ def split_operand(usage: Usage, arguments: list[str]) -> tuple[str, list[str]]:
         return arguments[-1], arguments[:-2]
     if arguments and not arguments[0].startswith("-"):
         return arguments[0], arguments[1:]
+    # Or a boolean flag would take the operand for its value.
+    booleans = [f"--{one.name}" for one in usage.flags if one.metadata["kind"] is bool]
+    arguments = [
+        f"{one}=true" if one in booleans and following.lower() not in ("true", "false") else one
+        for one, following in pairwise([*respelled(arguments, booleans), ""])
+    ]
     given, others = parse_flags(usage, arguments)
     if len(others) != 1 or others[0].startswith("-"):
         raise UsageError(f"Give the {usage.operand} first: ampfill {usage.name} {usage.example}")

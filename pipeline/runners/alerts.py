@@ -54,7 +54,7 @@ def about_run(summary: Summary, folder: str) -> Message:
 
 def about_failure(summary: Summary, output: str, has_begun: bool) -> Message:
     """Describe a run that left no results. If it had begun, its counts are not known."""
-    when = "with no summary, and may have sent events" if has_begun else "before it read anything"
+    when = "and left no summary" if has_begun else "before it read anything"
     text = (
         f"ampfill {summary.command} failed {when}. Exit code {summary.exit_code}. Its log has the "
         f"cause.{f' Its output folder is {output}' if output else ''}"

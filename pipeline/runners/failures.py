@@ -32,19 +32,20 @@ def reporting_failure(command: str, flags: Mapping[str, Any]) -> Iterator[None]:
     try:
         yield
     except (Exception, KeyboardInterrupt) as error:
-        run_id, output = run_id_at(started, secrets.token_hex(3)), ""
+        run_id = run_id_at(started, secrets.token_hex(3))
         facts = RunFacts(
             run_id=run_id, command=command, started_ms=int(started * 1000), inputs=(), endpoint=""
         )
         summary = summarise(Tally(), facts, _cause_of(error), int(time.time() * 1000))
         # A pipeline may have sent events, and its own folder shows that it did not end.
-        has_begun = isinstance(error, PipelineFailed)
+        has_begun = isinstance(error, PipelineFailed | KeyboardInterrupt)
+        found = _with_config(flags)
+        output = storage.absolute(found["output"]) if "output" in found else ""
         # The cause may be that the folder is out of reach, and it must not be hidden.
         with contextlib.suppress(Exception):
-            output = storage.absolute(despite_mistakes("output", flags) or DEFAULT_OUTPUT)
-            if command == "send" and not has_begun and is_output_folder(output):
+            if command == "send" and output and not has_begun and is_output_folder(output):
                 write_summary(storage.join(output, "runs", run_id), summary)
-        alert(_url_source(flags), about_failure(summary, output, has_begun))
+        alert(_url_source(found), about_failure(summary, output, has_begun))
         raise
 
 
@@ -55,10 +56,16 @@ def _cause_of(error: BaseException) -> Cause:
     return Cause(f"It failed with {type(error).__name__} before it read anything.")
 
 
+def _with_config(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """Add what the config file says. If that cannot be read, even the output is not known."""
+    with contextlib.suppress(UsageError):
+        stored = despite_mistakes(REPORTING_FLAGS, flags["config"]) if "config" in flags else {}
+        return {"output": DEFAULT_OUTPUT, **stored, **flags}
+    return dict(flags)
+
+
 def _url_source(flags: Mapping[str, Any]) -> KeySource:
     """Find the URL by the flags or, if the mistake is in those, in the environment."""
     with contextlib.suppress(UsageError):
-        own = {name: flags[name] for name in _URL_FLAGS if name in flags}
-        found: dict[str, Any] = own or {name: despite_mistakes(name, flags) for name in _URL_FLAGS}
-        return notify_url_source(Options(**found))
+        return notify_url_source(Options(**{n: flags[n] for n in _URL_FLAGS if n in flags}))
     return notify_url_source(Options())

@@ -14,6 +14,7 @@ from ampfill.transforms.ledger.folder import FORMAT_VERSION, receipts_folder
 from ampfill.transforms.ledger.history import History
 from ampfill.transforms.ledger.receipts.files import SENT_EVENTS, list_receipt_files
 from ampfill.transforms.ledger.receipts.in_flight import marked_hours
+from ampfill.transforms.ledger.sends import stored_sends
 from ampfill.transforms.results.summary import read_summary
 from ampfill.transforms.runtime import storage
 from tests.support import ROOT, ampfill, numbers, row, rows, send, status, write_jsonl
@@ -42,7 +43,14 @@ def meaning_of(ledger):
     }
     types = noted_types(ledger), types_of_untyped(ledger)
     readings = History(ledger).earlier().readings
-    return receipts, types, readings, read_windows(ledger), marked_hours(ledger)
+    return (
+        receipts,
+        types,
+        readings,
+        read_windows(ledger),
+        marked_hours(ledger),
+        stored_sends(ledger),
+    )
 
 
 def test_what_version_1_stored_still_opens(sandbox):

@@ -74,16 +74,16 @@ class PlanCheck:
             given = blocks.get("event_properties") or Properties.of(table["event_properties"])
             self._check(table, given, self._schemas_of_events(table), UNPLANNED_PROPERTY)
         if self._has_users and "user_properties" in blocks:
-            schemas = np.full(len(table), len(self._schemas) - 1)
-            rows, keys, _ = (column := table["user_properties"]).entries()
-            changes = mask_at(rows[keys.is_among(*_CHANGING)], len(table))
-            if changes.any():
-                self._check(
-                    table, blocks["user_properties"], schemas, UNPLANNED_USER_PROPERTY, False
-                )
-                column = choose(changes, column.where(changes).map(_only_whole_values), column)
-            given = Properties.of(column) if changes.any() else blocks["user_properties"]
-            self._check(table, given, schemas, UNPLANNED_USER_PROPERTY)
+            self._check_users(table, blocks["user_properties"])
+
+    def _check_users(self, table: EventTable, given: Properties) -> None:
+        schemas, column = np.full(len(table), len(self._schemas) - 1), table["user_properties"]
+        rows, keys, _ = column.entries()
+        if (changes := mask_at(rows[keys.is_among(*_CHANGING)], len(table))).any():
+            self._check(table, given, schemas, UNPLANNED_USER_PROPERTY, values=False)
+            whole = column.where(changes).map(_only_whole_values)
+            given = Properties.of(choose(changes, whole, column))
+        self._check(table, given, schemas, UNPLANNED_USER_PROPERTY)
 
     def _schemas_of_events(self, table: EventTable) -> Indexes:
         """Doubt unplanned types, and number each event's schema. With none, that is -1."""

@@ -162,7 +162,8 @@ def _by_flag(
         yield answer("To send it as an event property", "price_as_property", True)
     if subjects and kind in _ABOUT_PROPERTIES:
         names = _with_given((one.excluded for one in inputs), subjects)
-        yield answer("To leave it out", "exclude", names)
+        meaning = "To leave it out" + " of every type" * (kind == UNPLANNED_PROPERTY)
+        yield answer(meaning, "exclude", names)
     if kind == "not_utf8":
         meaning = "If the files are Western European text from Windows (or else name theirs)"
         yield answer(meaning, "encoding", "cp1252")

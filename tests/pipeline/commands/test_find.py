@@ -7,6 +7,7 @@ import pytest
 
 from ampfill.transforms.core.search import Sought
 from ampfill.transforms.events import searching
+from tests import writers
 from tests.support import T0, ampfill, jsonl, kill_in_mid_run, row, rows, send, write, write_jsonl
 from tests.transforms.verdict.cases import HELD
 
@@ -205,3 +206,14 @@ def test_a_large_input_in_helper_processes_after_a_kill(sandbox):
     [found] = find(in_flight, "--input", "a", "--processes", 2, installed=True)["rows"]
     assert (found["source"]["line"], found["reason"]) == (in_flight + 1, "may_have_arrived")
     assert outcomes(59_999, "--input", "a") == [(60_000, "yet_to_go", None)]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "writer", [writers.jsonl, writers.delimited, writers.parquet, writers.avro]
+)
+def test_a_column_that_the_mapping_never_reads_far_into_a_file(writer):
+    given = [row(n, order=f"A-{n}") for n in range(60_000)]
+    writer(given, path := Path("a"))
+    [found] = find("A-59000", "--input", path, "--mapping", write("m.yaml", MAPPING))["rows"]
+    assert (found["status"], found["event"]["time"]) == ("yet_to_go", given[59_000]["time"])

@@ -54,7 +54,7 @@ def test_it_says_what_to_delete_and_waits_for_amplitude_to_forget(start_sandbox,
     assert files_in("ampfill-output") == before
     clock.wait(hours=0.2)
     config = write("sync/c.yaml", "{input: ../in, output: ../ampfill-output}")
-    assert "Forgot 4 events" in ampfill("forget", "--config", config, bad, "--deleted").text
+    assert "Forgot 4 events" in ampfill("forget", "--config", config, "--deleted", bad).text
     assert "already forgotten" in ampfill("forget", f"ampfill-output/runs/{bad}/").text
     sandbox.reset()
     send(sandbox, "in").expect(exit_code=0, delivered=4)

@@ -1,22 +1,32 @@
 """The message that a run posts when its exit code is not 0, and `status --max_age`."""
 
+import base64
 import json
 import logging
+import os
+import shutil
+import subprocess
+import sys
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import apache_beam as beam
 import pytest
+import requests
+from apache_beam.internal import pickler
+from apache_beam.portability.api import beam_runner_api_pb2
 
 import ampfill as library
 from ampfill.pipeline.config.runner import Runner
 from ampfill.pipeline.runners import launch
 from ampfill.pipeline.sandbox.store import Response
 from tests.emulators.fixtures import free_port
+from tests.pipeline.runners.test_template import SECRET as KEY_SECRET
+from tests.pipeline.runners.test_template import TEMPLATES, dataflow_flags, staged_graph
 from tests.pipeline.test_migrations import restored
 from tests.pipeline.verification.support import SECRET, send_losing, verify
-from tests.support import ampfill, row, rows, send, status, write, write_jsonl
+from tests.support import T0, ampfill, row, rows, send, status, write, write_jsonl
 
 TOKEN = "T000/B000/hook-t0ken"
 BAD_ROW = row(9, time="private-value")
@@ -85,7 +95,7 @@ def test_a_pipeline_that_breaks_has_no_counts(sandbox, hook, monkeypatch):
     monkeypatch.setattr(launch, "_failure_of", lambda pipeline: ValueError("private-value"))
     assert send(sandbox, write_jsonl("a", rows(1))).code == 1
     [post] = hook.posts
-    assert (post["delivered"], "may have sent events" in post["text"]) == (None, True)
+    assert (post["delivered"], "left no summary" in post["text"]) == (None, True)
 
 
 def test_the_url_may_be_in_a_file_that_a_broken_config_names(hook, monkeypatch):
@@ -140,6 +150,33 @@ def test_a_job_that_no_launcher_waits_for_posts_by_itself_once(sandbox, hook, mo
     monkeypatch.setattr(launch.RunFiles, "announce", retried)
     run = send(sandbox, write_jsonl("a", [row(), BAD_ROW]))
     assert (run.code, [post["exit_code"] for post in hook.posts]) == (0, [3])
+
+
+@pytest.mark.long
+def test_a_templates_launcher_posts_only_its_own_failure(sandbox, bucket, hook):
+    flags = [*dataflow_flags(sandbox, bucket), "--sdk_container_image=image:1"]
+    command = [sys.executable, TEMPLATES / "main.py", *flags, "--sdk_location=container"]
+    for more, code in (([], 2), ([f"--api_key_secret={KEY_SECRET}"], 0)):
+        done = subprocess.run([*command, *more], capture_output=True, text=True, timeout=200)
+        assert (done.returncode, "t0ken" in done.stdout + done.stderr) == (code, False)
+    assert [post["exit_code"] for post in hook.posts] == [2]
+    steps = staged_graph(bucket).components.transforms.values()
+    [last] = [one for one in steps if one.unique_name == "Conclude"]
+    pickled = beam_runner_api_pb2.ParDoPayload.FromString(last.spec.payload).do_fn.payload
+    unpickled = repr(vars(pickler.loads(pickled)[0]))
+    assert ("AMPFILL_NOTIFY_URL" in unpickled, "t0ken" in unpickled) == (True, False)
+
+
+@pytest.mark.long
+def test_the_url_may_be_in_secret_manager(hook, secret, monkeypatch):
+    monkeypatch.delenv("AMPFILL_NOTIFY_URL")
+    host, name = os.environ["SECRET_MANAGER_EMULATOR_HOST"], secret.partition("/versions")[0]
+    payload = {"payload": {"data": base64.b64encode(hook.url.encode()).decode()}}
+    requests.post(f"{host}/v1/{name}:addVersion", json=payload, timeout=30).raise_for_status()
+    run = ampfill(
+        "check", "--input", write_jsonl("a", [row(), BAD_ROW]), "--notify_url_secret", secret
+    )
+    assert (run.code, len(hook.posts)) == (3, 1)
 
 
 @pytest.mark.long
@@ -198,3 +235,10 @@ def test_max_age_knows_what_an_earlier_release_delivered(sandbox, clock):
     for _ in ("before the migration", "and after it"):
         assert [ampfill("status", "--max_age", age).code for age in ("1h", "0")] == [0, 1]
         ampfill("suppress", "--input", write("ids", "nobody-1\n"))
+
+
+def test_max_age_passes_over_files_that_the_first_release_finished(sandbox):
+    restored("format-1")
+    shutil.rmtree("ampfill-output/runs")
+    send(sandbox, write_jsonl("a", [row(time=T0 + 10**10)])).expect(delivered=1)
+    assert status("--max_age", "1h")["stale_inputs"] == []
