@@ -39,7 +39,7 @@ def build(
         StageOutputs("Deliver", sent),
         StageOutputs("DeliverInOrder", sent_in_order),
     ]
-    others = verdict.tallies, groups.tallies, bill
+    others = verdict.tallies, groups.tallies, *bill
     total = pipeline | "AddUpSending" >> AddUp(job.run, stages, *others)
     return total | "Conclude" >> beam.ParDo(
         ConcludeFn(job.spool, job.facts, job.ledger, attachments)

@@ -4,7 +4,6 @@ Amplitude bills by events, or by tracked users. A tracked user is a user id, or 
 A device on which someone signs in counts as that user, even if only an identify says so.
 """
 
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -24,6 +23,8 @@ from ampfill.transforms.runtime.spool import Spool
 from ampfill.transforms.runtime.stage import StageTransform, run_stage
 
 _COUNTED_AT_ONCE = 16_000
+_MOST_TOTALS = 100_000
+"""Beyond these, revenue is not told apart by type, as an id may have got into the types."""
 
 
 class CountBill(StageTransform):
@@ -33,7 +34,7 @@ class CountBill(StageTransform):
         super().__init__()
         self._settings = spool, partitions
 
-    def expand(self, delivered: Sequence[beam.PCollection]) -> beam.PCollection:
+    def expand(self, delivered: Sequence[beam.PCollection]) -> list[beam.PCollection]:
         # Each has its own step: the local runner would hold a Flatten's input in memory.
         counted = [
             run_stage(some, f"CountEvents{number}", _EventsFn(*self._settings))
@@ -42,7 +43,7 @@ class CountBill(StageTransform):
         pairs = [stage.main for stage in counted] | beam.Flatten()
         pairs.element_type = GatherPairsFn.gives
         devices = run_stage(pairs | beam.GroupByKey(), "CountDevices", _DevicesFn(*self._settings))
-        return [stage.tallies for stage in (*counted, devices)] | "Tallies" >> beam.Flatten()
+        return [stage.tallies for stage in (*counted, devices)]
 
 
 class _EventsFn(GatherPairsFn):
@@ -68,8 +69,7 @@ class _EventsFn(GatherPairsFn):
         facts = concat_records([part.facts for part in parts], FACTS)
         origins = {digest: one for part in parts for digest, one in part.origins.items()}
         tally.delivered_days.update(count_by_day(facts, origins))
-        if bookings := [booking for part in parts for booking in part.bookings]:
-            self._count_revenue(facts.compress(facts["revenue_micros"] != 0), bookings)
+        self._count_revenue(facts.compress(facts["revenue_micros"] != 0))
         is_event, users = ~are_profiles(facts), facts["user"].copy()
         is_billed = is_event & (type_codes_of(facts) != IDENTIFY_CODE)
         tally.billed_events += int(is_billed.sum())
@@ -78,14 +78,14 @@ class _EventsFn(GatherPairsFn):
         is_paired = is_tracked | (is_event & (users != 0))
         yield from self.gather(facts if is_paired.all() else facts.compress(is_paired))
 
-    def _count_revenue(self, facts: Receipts, bookings: list[str]) -> None:
+    def _count_revenue(self, facts: Receipts) -> None:
         months = facts["time"].astype("M8[ms]").astype("M8[M]").astype(np.int64).tolist()
-        amounts, totals = facts["revenue_micros"].tolist(), Counter[tuple[str, int]]()
+        bookings, amounts = facts["booking"].tolist(), facts["revenue_micros"].tolist()
+        totals = self.tally.revenue_micros
         for booking, month, micros in zip(bookings, months, amounts, strict=True):
-            totals[booking, month] += int(micros)
-        for (booking, month), micros in totals.items():
-            currency, _, event_type = booking.partition("\0")
-            self.tally.note_revenue(currency, event_type, str(np.datetime64(month, "M")), micros)
+            key = (*divmod(booking, 1 << 32), month)
+            has_room = key in totals or len(totals) < _MOST_TOTALS
+            totals[key if has_room else (key[0], 0, month)] += int(micros)
 
 
 class _DevicesFn(TakePairsFn):

@@ -114,6 +114,7 @@ FACTS = np.dtype(
         ("time", "i8"),  # For a profile, its rank.
         ("position", "i8"),
         ("revenue_micros", "f8"),
+        ("booking", "u8"),  # With revenue: the `name_code` of its currency, and then of its type.
         ("order_digest", "u8"),  # Or 0.
         ("event_id", "i8"),  # Or -1.
         ("doubts", "u8"),  # A digest of them, or 0.
@@ -122,11 +123,8 @@ FACTS = np.dtype(
     ]
 )
 NEEDS_SESSION = -1
-_SCHEMA = pa.schema(dict.fromkeys(("body", "key", "user", "booking", "sort_key"), TEXTS))
-"""`key` is the device_id, else the user_id. `sort_key` is filled only while they are sorted.
-
-An event with revenue has as its `booking` its currency and its type, with a NUL between them.
-"""
+_SCHEMA = pa.schema(dict.fromkeys(("body", "key", "user", "sort_key"), TEXTS))
+"""`key` is the device_id, else the user_id. `sort_key` is filled only while they are sorted."""
 _BYTES_BESIDE_BODY = 250
 _MOST = 0.9
 _PIECE_BYTES = 2_000_000
@@ -146,8 +144,6 @@ class Delivered(NamedTuple):
 
     facts: NDArray[Any]
     origins: dict[int, Origin]
-    bookings: list[str]
-    """The `booking` of each event that has revenue."""
 
 
 def count_by_day(facts: NDArray[Any], origins: Mapping[int, Origin]) -> Counter[tuple[str, int]]:
@@ -415,12 +411,7 @@ class Events:
         return counts
 
     def as_delivered(self) -> Delivered:
-        at, kept, bookings = np.flatnonzero(self.facts["revenue_micros"]), self._texts[1], []
-        if len(at):  # From that column alone, as `table` would copy the bodies too.
-            column = pa.concat_arrays([table["booking"] for table in self._tables()])
-            found = column.take(at if kept is None else kept[at])
-            bookings = texts.to_list(found.view(pa.large_string()))
-        return Delivered(self.facts, self.origins, bookings)
+        return Delivered(self.facts, self.origins)
 
     def place(self, at: int) -> str:
         """Say where one event came from, like `events.csv line 12`."""

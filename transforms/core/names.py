@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import cached_property, lru_cache
 
+from xxhash import xxh32_intdigest
+
 _DECORATION = re.compile(r"[\s_$.\-\ufeff\u200b]+")
 _SHOWN_CHARACTERS = 80
 _LISTED_NAMES = 40
@@ -18,6 +20,12 @@ TYPO_SIMILARITY = 0.8
 def fold(name: str) -> str:
     """Reduce a name to its letters and digits: `User ID`, `userId` and `user_id` give `userid`."""
     return _DECORATION.sub("", name).casefold()
+
+
+@lru_cache(maxsize=20_000)
+def name_code(name: str) -> int:
+    """Give 32 bits that stand for a name, where a run must carry it with each event."""
+    return xxh32_intdigest(name.encode(errors="backslashreplace"))
 
 
 def snake(name: str) -> str:

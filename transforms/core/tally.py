@@ -13,7 +13,6 @@ MAX_NAMES = 5_000
 OTHER_TYPES = "(other types)"
 EXAMPLES_PER_REASON = 3
 SAMPLED_TYPES = 50
-_MOST_CURRENCIES = 300
 
 
 ReshapedType = tuple[str, bool]
@@ -99,6 +98,8 @@ class Tally:
     dates: Counter[WrittenDate] = field(default_factory=Counter)
     """How many rows have each kind of date whose order is in doubt, whether or not it was read."""
     appending: int = 0
+    currencies: Names = field(default_factory=Names)
+    types_with_revenue: Names = field(default_factory=Names)
     doubted: Counter[Doubt] = field(default_factory=Counter)
     sure_subjects: set[str] = field(default_factory=set)
     """The properties that are in doubt however few of their values are, as a password is."""
@@ -132,10 +133,8 @@ class Tally:
     anonymous_devices: int = 0
     """The devices on which nobody signed in, each of which is one more tracked user."""
     delivered_days: Counter[tuple[str, int]] = field(default_factory=Counter)
-    revenue_micros: Counter[str] = field(default_factory=Counter)
-    revenue_by_type: Counter[tuple[str, str]] = field(default_factory=Counter)
-    revenue_by_month: Counter[tuple[str, str]] = field(default_factory=Counter)
-    """Revenue is in millionths, by currency. In these two, the currency comes second."""
+    revenue_micros: Counter[tuple[int, int, int]] = field(default_factory=Counter)
+    """Millionths, by the `name_code` of their currency and type, and by their month since 1970."""
 
     # What only `check` learns.
     devices: Counter[str] = field(default_factory=Counter)
@@ -183,16 +182,6 @@ class Tally:
     def note_delivered(self, by_input: Counter[str]) -> None:
         self.delivered += by_input.total()
         self.by_input.update({(name, "delivered"): count for name, count in by_input.items()})
-
-    def note_revenue(self, currency: str, event_type: str, month: str, micros: int) -> None:
-        if currency not in self.revenue_micros and len(self.revenue_micros) >= _MOST_CURRENCIES:
-            currency = ""
-        by_type = self.revenue_by_type
-        if (event_type, currency) not in by_type and len(by_type) >= MAX_NAMES:
-            event_type = OTHER_TYPES
-        self.revenue_micros[currency] += micros
-        by_type[event_type, currency] += micros
-        self.revenue_by_month[month, currency] += micros
 
     def note_skipped(self, path: str) -> None:
         self.files_skipped += 1

@@ -122,7 +122,9 @@ class Encoder:
                 return NO_EVENTS
             if are_profiles:
                 return resent_profiles(rows)
-            events, letters = resent_messages(rows, destination, bool(self.mapping.session_gap))
+            events, letters = resent_messages(
+                rows, destination, bool(self.mapping.session_gap), self._warn.tally
+            )
             self._letters += letters
             return events
         return self._mapped(rows)

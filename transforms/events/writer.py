@@ -22,6 +22,7 @@ from ampfill.transforms.core.dead_letters import DeadLetter
 from ampfill.transforms.core.errors import Refused
 from ampfill.transforms.core.event_table import EventTable
 from ampfill.transforms.core.events import BESIDE_A_KEY, FACTS, NEEDS_SESSION, Events, Hint
+from ampfill.transforms.core.names import name_code
 from ampfill.transforms.core.receipts import (
     RECEIPT,
     IdKind,
@@ -38,6 +39,7 @@ from ampfill.transforms.core.receipts import (
 )
 from ampfill.transforms.core.rows import Rank, RowSet
 from ampfill.transforms.core.scalars import Row
+from ampfill.transforms.core.tally import Tally
 from ampfill.transforms.destinations.destination import Destination
 from ampfill.transforms.events.insert_ids import check_encoder, derive_all, digest_all, from_key
 from ampfill.transforms.events.mending import have_profile_fields, may_be_starts, mend
@@ -88,17 +90,19 @@ def events_of(
     )
 
 
-def with_revenue(
-    events: Events, at: Indexes, booking: list[Row], destination: Destination
-) -> Events:
+def note_revenue(
+    events: Events, at: Indexes, booking: list[Row], destination: Destination, tally: Tally
+) -> None:
     """Note what the events in these places book. `booking` has their types and revenue fields."""
-    bookings = np.full(len(events), None)
+    amounts, codes = events.facts["revenue_micros"], events.facts["booking"]
     for place, event in zip(at.tolist(), booking, strict=True):
         currency, amount = destination.revenue_of(event)
         if amount and math.isfinite(amount * 1e6):
-            events.facts["revenue_micros"][place] = round(amount * 1e6)
-            bookings[place] = f"{currency[:_LONGEST_CURRENCY]}\0{event['event_type']}"
-    return events.with_texts("booking", texts.texts_of(bookings.tolist())) if len(at) else events
+            currency, event_type = currency[:_LONGEST_CURRENCY], str(event["event_type"])
+            amounts[place] = round(amount * 1e6)
+            codes[place] = name_code(currency) << 32 | name_code(event_type)
+            tally.currencies.note([currency])
+            tally.types_with_revenue.note([event_type])
 
 
 def _set_ranks(facts: NDArray[Any], rank: Rank, at: Indexes) -> None:
@@ -131,7 +135,9 @@ class EventWriter:
         if len(kept := indexes_of(scope.active())) < len(table):
             table.keep(kept)
             bodies = bodies.take(kept)
-        return self._events(table, bodies, rows)
+        events = self._events(table, bodies, rows)
+        note_revenue(events, *_revenue_fields(table), self._destination, scope.warn.tally)
+        return events
 
     def identify(self, table: EventTable) -> None:
         """Give each event its id: that of its key, else its own, else one of its content."""
@@ -194,7 +200,7 @@ class EventWriter:
             # Amplitude also tells events apart by device, time and event_id.
             twins = mixed(mixed(facts["device"] ^ times.view("u8")) ^ numbers.integers().view("u8"))
             facts["twin"] = np.where(numbers.is_present(), twins, 0)
-        return with_revenue(events, *_revenue_fields(table), self._destination)
+        return events
 
     def _profile_hints(self, table: EventTable) -> Indexes:
         is_identify = table["event_type"].is_among(fields.IDENTIFY)
@@ -303,7 +309,7 @@ def _first_text(bodies: Column, *names: str) -> Column:
 
 
 def resent_messages(
-    rows: RowSet, destination: Destination, makes_sessions: bool
+    rows: RowSet, destination: Destination, makes_sessions: bool, tally: Tally
 ) -> tuple[Events, list[DeadLetter]]:
     """Make events of dead letters' bodies that have another form, such as the gateway's."""
     scope = Scope(len(rows))
@@ -339,7 +345,8 @@ def resent_messages(
         {"event_type": body.get("event", ""), "event_properties": body.get("properties") or {}}
         for body in bodies.to_list()
     ]
-    return with_revenue(events, np.arange(len(at)), booking, destination), letters
+    note_revenue(events, np.arange(len(at)), booking, destination, tally)
+    return events, letters
 
 
 def _identity(body: Row, destination: Destination) -> dict[str, Any]:

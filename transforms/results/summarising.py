@@ -2,14 +2,18 @@
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import compress
+
+import numpy as np
 
 from ampfill.transforms.core.clock import HOUR_SECONDS, hour_text
 from ampfill.transforms.core.emails import has_email, without_emails
 from ampfill.transforms.core.events import Events
+from ampfill.transforms.core.names import name_code
 from ampfill.transforms.core.scalars import date_text, utc_text
-from ampfill.transforms.core.tally import MAX_NAMES, Tally, busiest
+from ampfill.transforms.core.tally import MAX_NAMES, OTHER_TYPES, Tally, busiest
 from ampfill.transforms.destinations.destination import EventRules
 from ampfill.transforms.results.summary import (
     EXIT_DEAD_LETTERS,
@@ -100,6 +104,7 @@ def summarise(tally: Tally, facts: RunFacts, cause: Cause | None, now_ms: int) -
     if unsent and cause is None:
         cause = Cause(f"{unsent:,} events are unaccounted for. This is a bug in ampfill.")
     users = tally.tracked_users.total() + tally.anonymous_devices
+    types = {name_code(name): name for name in tally.types_with_revenue}
     return Summary(
         format_version=FORMAT_VERSION,
         run_id=facts.run_id,
@@ -122,9 +127,9 @@ def summarise(tally: Tally, facts: RunFacts, cause: Cause | None, now_ms: int) -
         unsent=unsent,
         billed_events=tally.billed_events if facts.rules.is_billed else None,
         tracked_users=users if facts.rules.is_billed else None,
-        revenue={name: micros / 1e6 for name, micros in sorted(tally.revenue_micros.items())},
-        revenue_by_type=_amounts(tally.revenue_by_type),
-        revenue_by_month=_amounts(tally.revenue_by_month),
+        revenue=_revenue(tally, lambda code, month: "").get("", {}),
+        revenue_by_type=_revenue(tally, lambda code, month: types.get(code, OTHER_TYPES)),
+        revenue_by_month=_revenue(tally, lambda code, month: str(np.datetime64(month, "M"))),
         profiles=ProfileCounts(*(tally.profiles[one] for one in ProfileCounts.__struct_fields__))
         if tally.profiles
         else None,
@@ -171,10 +176,17 @@ def summarise(tally: Tally, facts: RunFacts, cause: Cause | None, now_ms: int) -
     )
 
 
-def _amounts(micros: Counter[tuple[str, str]]) -> dict[str, dict[str, float]]:
+def _revenue(tally: Tally, heading: Callable[[int, int], str]) -> dict[str, dict[str, float]]:
+    """Add up revenue by currency, under the heading that each type's code and month give."""
+    currencies, totals = (
+        {name_code(name): name for name in tally.currencies},
+        Counter[tuple[str, str]](),
+    )
+    for (currency, code, month), micros in tally.revenue_micros.items():
+        totals[heading(code, month), currencies.get(currency, "")] += micros
     found: dict[str, dict[str, float]] = {}
-    for (name, currency), amount in sorted(micros.items()):
-        found.setdefault(name, {})[currency] = amount / 1e6
+    for (name, currency_name), micros in sorted(totals.items()):
+        found.setdefault(name, {})[currency_name] = micros / 1e6
     return found
 
 
