@@ -35,6 +35,7 @@ from ampfill.transforms.events.encoder import Encoder
 from ampfill.transforms.events.settings import EventSettings, MappingSource
 from ampfill.transforms.read.files.ranges import FileRange, read_range
 from ampfill.transforms.read.formats.file_part import ReadSettings, parsed
+from ampfill.transforms.runtime import storage
 
 KEY = "k3y-0f-the-pr0ject-9f8e7d6c"
 ROOT = Path(__file__).parent.parent
@@ -257,6 +258,25 @@ def wait_until(condition, seconds=90):
     while not condition():
         assert time.monotonic() < deadline, "timed out"
         time.sleep(0.02)
+
+
+@contextlib.contextmanager
+def cut_off_after(allowed):
+    """Interrupts whatever goes on to write or delete more than so many files."""
+    changes = itertools.count()
+
+    def cutting(change):
+        def cut(*arguments, **keywords):
+            if next(changes) >= allowed:
+                raise KeyboardInterrupt
+            return change(*arguments, **keywords)
+
+        return cut
+
+    with pytest.MonkeyPatch.context() as patch:
+        for change in ("write", "delete"):
+            patch.setattr(storage, change, cutting(getattr(storage, change)))
+        yield
 
 
 def kill_in_mid_run(sandbox, command, answered=1, are_ingested=True):

@@ -17,7 +17,17 @@ from ampfill.transforms.ledger.receipts.in_flight import marked_hours
 from ampfill.transforms.ledger.sends import stored_sends
 from ampfill.transforms.results.summary import read_summary
 from ampfill.transforms.runtime import storage
-from tests.support import ROOT, ampfill, numbers, row, rows, send, status, write_jsonl
+from tests.support import (
+    ROOT,
+    ampfill,
+    cut_off_after,
+    numbers,
+    row,
+    rows,
+    send,
+    status,
+    write_jsonl,
+)
 
 FIXTURES = ROOT / "tests/fixtures"
 OUTPUTS = ["format-1", "format-2/state", "release-2-nights/apart", "format-3/state"]
@@ -106,23 +116,12 @@ def test_a_migration_ends_at_todays_version_and_then_does_nothing(name):
 
 
 @pytest.mark.parametrize("name", OUTPUTS)
-def test_a_migration_that_is_cut_off_at_any_change_loses_nothing(name, monkeypatch):
+def test_a_migration_that_is_cut_off_at_any_change_loses_nothing(name):
     expected = meaning_of(migrate(restored(name, "whole")))
     assert expected[0]
     for allowed in itertools.count():
-        output, changes = restored(name, f"cut-after-{allowed}"), itertools.count()
-
-        def cutting(change, allowed=allowed, changes=changes):
-            def cut(*arguments, **keywords):
-                if next(changes) >= allowed:
-                    raise KeyboardInterrupt
-                return change(*arguments, **keywords)
-
-            return cut
-
-        with monkeypatch.context() as patch:
-            for change in ("write", "delete"):
-                patch.setattr(storage, change, cutting(getattr(storage, change)))
+        output = restored(name, f"cut-after-{allowed}")
+        with cut_off_after(allowed):
             try:
                 migrate(output)
                 break

@@ -5,11 +5,11 @@ from pathlib import Path
 import pytest
 
 from ampfill.transforms.core.receipts import type_code
-from ampfill.transforms.runtime import storage
 from tests.pipeline.test_migrations import files_in, restored
 from tests.support import (
     T0,
     ampfill,
+    cut_off_after,
     kill_in_mid_run,
     numbers,
     row,
@@ -102,25 +102,14 @@ def test_after_the_only_run_the_mapping_may_change(sandbox, clock):
     send(sandbox, path, "--timezone", "Asia/Tokyo").expect(exit_code=0, delivered=1)
 
 
-def test_if_it_is_cut_off_at_any_change_other_runs_receipts_stay_whole(sandbox, clock, monkeypatch):
+def test_if_it_is_cut_off_at_any_change_other_runs_receipts_stay_whole(sandbox, clock):
     runs = [send_file(sandbox, n, rows(2, start=2 * n)) for n in range(10)]
     assert len(list(Path("ampfill-output/ledger/receipts").iterdir())) < 5
     clock.wait(hours=WEEK + 1)
     for allowed in itertools.count():
-        output, changes = shutil.copytree("ampfill-output", f"cut-{allowed}"), itertools.count()
-
-        def cutting(change, allowed=allowed, changes=changes):
-            def cut(*arguments, **keywords):
-                if next(changes) >= allowed:
-                    raise KeyboardInterrupt
-                return change(*arguments, **keywords)
-
-            return cut
-
+        output = shutil.copytree("ampfill-output", f"cut-{allowed}")
         command = ("forget", runs[3], "--deleted", "--output", output)
-        with monkeypatch.context() as patch:
-            for change in ("write", "delete"):
-                patch.setattr(storage, change, cutting(getattr(storage, change)))
+        with cut_off_after(allowed):
             if ampfill(*command).code == 0:
                 break
         assert status("--output", output)["events_sent"] in (18, 20)
