@@ -59,6 +59,13 @@ class Forget(Command):
         with storage_errors(output, "read"), readable_ledger(output) as ledger:
             summary = run_in(storage.join(output, "runs", run_id)).summary
             sent = storage.retrying_vanished(partial(sent_by, ledger, run_id))
+            if sent.may_hold_others and sent.by_code.total() > (
+                summary.delivered if summary else 0
+            ):
+                raise UsageError(
+                    f"An earlier release merged the receipts of the run {run_id} with other runs', "
+                    "so it cannot be forgotten alone. Send its rows from a new --output instead."
+                )
             if sent.by_code:
                 say(*_what_to_delete(ledger, run_id, sent, summary))
             elif all(one.forgets != run_id for one in stored_sends(ledger)):

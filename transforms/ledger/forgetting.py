@@ -36,6 +36,8 @@ class SentByRun:
     by_code: Counter[int] = field(default_factory=Counter)
     """How many of its events have each code of a type."""
     by_day: Counter[int] = field(default_factory=Counter)
+    may_hold_others: bool = False
+    """Whether some of these receipts may have been earned in other runs' hours."""
 
 
 def sent_by(ledger: str, run_id: str) -> SentByRun:
@@ -45,6 +47,7 @@ def sent_by(ledger: str, run_id: str) -> SentByRun:
             if sending.run_id == run_id:
                 found.last_second = max(found.last_second, sending.span.last)
                 found.hours |= _hours_of(sending)
+                found.may_hold_others |= bool(sending.other_hours)
                 receipts = _each_once(file, receipts)
                 found.by_code.update(_counted(_codes_of(receipts)))
                 found.by_day.update(_counted(receipts["day"]))

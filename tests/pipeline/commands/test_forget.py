@@ -134,6 +134,15 @@ def test_a_run_of_an_earlier_release(sandbox, clock, name):
         send(sandbox, write_jsonl("a", rows(10))).expect(exit_code=0, delivered=10)
 
 
+def test_receipts_that_an_earlier_release_merged_are_not_taken_for_one_runs(clock):
+    ledger = Path(restored("release-2-nights/merged"), "ledger")
+    merged = max(ledger.glob("receipts/*"), key=lambda path: path.stat().st_size)
+    clock.wait(hours=5 * WEEK)
+    run = ampfill("forget", merged.name.split("_")[2], "--deleted")
+    assert (run.code, "cannot be forgotten alone" in run.text) == (2, True)
+    assert status()["events_sent"] == 100
+
+
 @pytest.mark.parametrize(
     ("operand", "said"),
     [("yesterday", "no run's id"), ("20300301T102000.000Z-abc", "nothing to forget")],
