@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from ampfill.transforms.core.dead_letters import DeadLetter, place_of
+from ampfill.transforms.core.doubts import REASONS
 from ampfill.transforms.core.errors import UsageError
 from ampfill.transforms.core.names import fold, listed, show
 from ampfill.transforms.core.rows import RowSet
@@ -89,9 +90,10 @@ def _rows_in(path: str) -> Iterator[_Row]:
     for entry in entries:
         for item in parsed(read_range(FileRange(entry.path, entry.size, 0), _AS_EXPORTED)):
             if isinstance(item, DeadLetter):
+                cause = REASONS[item.reason].partition(". ")[0]
                 raise UsageError(
                     f"--tracking_plan {place_of(item.origin, item.position)} cannot be read as CSV "
-                    f"in UTF-8 ({item.reason}). {_HOW_TO_EXPORT}"
+                    f"in UTF-8. {cause}. {_HOW_TO_EXPORT}"
                 )
             if not isinstance(item, RowSet):
                 continue
@@ -177,7 +179,8 @@ def _rule_in(row: _Row, is_required: bool) -> Rule:
 
 def _bounds_in(row: _Row, least: str, most: str) -> Bounds:
     def number(column: str, otherwise: float) -> float:
-        text = row[column]
+        # A comma is a decimal mark, unless it may be between thousands.
+        text = re.sub(r",(?!\d{3}$)", ".", row[column])
         if text and not re.fullmatch(r"[-+]?\d*\.?\d+([eE][-+]?\d+)?", text):
             raise row.error(column, "is no number like 1000 or 0.5")
         return float(text) if text else otherwise

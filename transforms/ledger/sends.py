@@ -12,7 +12,6 @@ from ampfill.transforms.core.volume import RECENT_DAYS, Volume
 from ampfill.transforms.ledger.folder import damaged
 from ampfill.transforms.runtime import storage
 
-_FILES_ALLOWED = 8
 _FEWEST_KEPT = 30
 _KEPT_SECONDS = RECENT_DAYS * DAY_MS // 1000
 _IF_DELETED = "the guard on volume and `status --max_age` forget the runs that it lists"
@@ -56,11 +55,10 @@ def stored_sends(ledger: str) -> list[Send]:
 
 
 def note_sends(ledger: str, sends: list[Send]) -> None:
-    """Store sends. The files are merged when there are many, and old sends are then dropped."""
+    """Store sends, with the recent ones, in a new file. Two runs that end together leave two."""
 
     def note() -> None:
-        paths = _paths(ledger)
-        merged = paths if len(paths) >= _FILES_ALLOWED else []
+        merged = _paths(ledger)
         content = msgspec.json.encode(_recent(_sends_in(merged)) + sends)
         path = storage.join(ledger, "sends", f"{uuid.uuid4().hex}.json")
         storage.write(path, content, "application/json")

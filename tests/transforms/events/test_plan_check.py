@@ -78,7 +78,7 @@ RULES = [
     ({"type": "const", "const": "a, b"}, ["a, b"], ["a"]),
     ({"type": "string", "regex": r"^(?<kind>A)-\d{1,2}$"}, ["A-12"], ["A-123", "a-1"]),
     ({"type": "string", "shortest": 2, "longest": 3}, ["ab", "äöü"], ["a", "abcd"]),
-    ({"type": "number", "min": 0, "max": 1.5}, [0, 1.5], [-0.1, 2, 10**30]),
+    ({"type": "number", "min": 0, "max": "1,5"}, [0, 1.5], [-0.1, 2, 10**30]),
     ({"type": "number", "integer": "TRUE"}, [2, 2.0], [2.5]),
     ({"type": "number", "array": "True", "min": 1}, [[1, 2]], [1, ["1"], [0], [1, None]]),
     ({"array": "true", "fewest": 1, "most": 2}, [[1], [1, 1]], [[], [1, 2, 3]]),
@@ -150,7 +150,7 @@ def test_a_file_as_people_save_it(saved):
         (as_csv([prop("x")]), "line 2: `Event property name` is 'x', which follows no event"),
         (as_csv([event("A", kind="Chart")]), "neither Event nor Property Group"),
         (as_csv([event("A"), prop("x", type="date")]), "line 3: `Property value type` is 'date'"),
-        (as_csv([event("A"), prop("x", type="number", min="1,5")]), "is no number"),
+        (as_csv([event("A"), prop("x", type="number", min="1,500")]), "is no number"),
         (as_csv([event("A"), prop("x", type="string", regex="(")]), "Python cannot read"),
     ],
 )

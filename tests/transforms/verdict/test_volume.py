@@ -100,7 +100,7 @@ def test_each_named_input_has_its_own_volume(sandbox):
             f"large/{number}", [one | {"event_type": "Seen"} for one in night(number, 2_000)]
         )
         assert ampfill(*flags).code == 0
-    assert len(list(Path("ampfill-output/ledger/sends").iterdir())) <= 8
+    assert len(list(Path("ampfill-output/ledger/sends").iterdir())) == 1
     write_jsonl("large/12", [one | {"event_type": "Seen"} for one in night(12, 15_000)])
     write_jsonl("new/0", [one | {"event_type": "Old"} for one in night(0, 30_000)])
     write("c.yaml", "inputs: {small: small, large: large, new: new}")
