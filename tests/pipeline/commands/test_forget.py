@@ -102,6 +102,7 @@ def test_after_the_only_run_the_mapping_may_change(sandbox, clock):
     send(sandbox, path, "--timezone", "Asia/Tokyo").expect(exit_code=0, delivered=1)
 
 
+@pytest.mark.long
 def test_if_it_is_cut_off_at_any_change_other_runs_receipts_stay_whole(sandbox, clock):
     runs = [send_file(sandbox, n, rows(2, start=2 * n)) for n in range(10)]
     assert len(list(Path("ampfill-output/ledger/receipts").iterdir())) < 5
