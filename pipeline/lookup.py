@@ -36,9 +36,7 @@ from ampfill.transforms.core.search import Found, Status, held
 from ampfill.transforms.events.encoder import Encoder
 from ampfill.transforms.events.people.mentions import (
     ERASED,
-    is_distinctive,
-    named_in,
-    texts_in,
+    distinctive_ids_in,
     without,
 )
 from ampfill.transforms.events.people.sensitive import without_secrets
@@ -104,8 +102,8 @@ class Lookup:
         event = jsontext.loads(found.event) if isinstance(found.event, bytes) else found.event
         shown = [without_secrets(event), found.message]
         # Another person's event may name a suppressed one, as a referrer.
-        named = named_in(texts_in(shown), self._ledger.suppressed())
-        event, message = without(shown, set(filter(is_distinctive, named)), ERASED)
+        named = distinctive_ids_in(shown, self._ledger.suppressed())
+        event, message = without(shown, named, ERASED)
         return RowReport(
             input=found.origin.input or None,
             source=source_of(found.origin, found.position),

@@ -7,6 +7,7 @@ import numpy as np
 
 from ampfill.pipeline.commands.send import Send
 from ampfill.pipeline.config.config_file import Configured
+from ampfill.pipeline.config.flags import comma_separated
 from ampfill.pipeline.config.mapping_files import mapping_source
 from ampfill.pipeline.config.options import DEFAULT_OUTPUT, OF_ONE_INPUT, Options
 from ampfill.pipeline.config.run_record import InputSettings, Replayed, inherited_flags
@@ -57,7 +58,9 @@ class Replay(Send):
         is_all = is_output_folder(folder)
         output, everything, chosen = _runs(folder, is_all)
         options = _options(given, output, read_record(chosen[-1].folder))
-        taken = Replayed([run.run_id for run in chosen], _reasons(options), _split(options.only))
+        taken = Replayed(
+            [run.run_id for run in chosen], _reasons(options), comma_separated(options.only)
+        )
         with readable_ledger(output or folder) as ledger:
             letters = letters_of(everything, ledger)
         inputs: dict[str, RunInput] = {}
@@ -108,15 +111,11 @@ def _options(given: dict[str, Any], output: str, stored: InputSettings) -> Optio
     return Options(**inherited | given)
 
 
-def _split(given: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(name.strip() for names in given for name in names.split(","))
-
-
 def _reasons(options: Options) -> tuple[str, ...]:
-    for reason in _split(options.reason):
+    for reason in comma_separated(options.reason):
         if reason not in REASONS:
             raise UsageError(f"--reason cannot be {reason!r}. {suggestion(reason, REASONS)}")
-    return _split(options.reason)
+    return comma_separated(options.reason)
 
 
 def _parts(

@@ -11,6 +11,7 @@ import msgspec
 from ampfill.pipeline.commands.registry import Arguments, Command
 from ampfill.pipeline.commands.send import prepare
 from ampfill.pipeline.config.config_file import Configured
+from ampfill.pipeline.config.flags import comma_separated
 from ampfill.pipeline.config.options import DEFAULT_OUTPUT
 from ampfill.pipeline.config.settings import seconds_in
 from ampfill.pipeline.display.terminal import complain, say, say_json
@@ -91,7 +92,7 @@ class Status(Command):
 
 def _watched(settings: Configured) -> Sequence[str]:
     """Name the inputs that --max_age is about. With no names, it is about all in the ledger."""
-    only = [name.strip() for names in settings.flags.get("only", ()) for name in names.split(",")]
+    only = comma_separated(settings.flags.get("only", ()))
     if only and "max_age" not in settings.flags:
         raise UsageError("--only says which inputs --max_age is about. Pass that too.")
     return only or settings.input_names

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from ampfill.pipeline.config.flags import Usage, advice_if_secret, parse_flags
+from ampfill.pipeline.config.flags import Usage, advice_if_secret, comma_separated, parse_flags
 from ampfill.pipeline.config.options import OF_ONE_INPUT, PATH_FLAGS, Options
 from ampfill.pipeline.config.runner import beam_flags
 from ampfill.pipeline.config.settings import read_text
@@ -39,7 +39,7 @@ class Configured:
 
 
 def configured(usage: Usage, given: Flags) -> Configured:
-    only = [name.strip() for names in given.get("only", ()) for name in names.split(",")]
+    only = comma_separated(given.get("only", ()))
     taken = {option.name for option in usage.flags}
     reads_inputs = "query" in taken
     if "config" not in given:

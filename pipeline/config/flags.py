@@ -32,6 +32,11 @@ class Usage(NamedTuple):
     """The name of the one value that the command takes without a flag, if any."""
 
 
+def comma_separated(given: Iterable[str]) -> tuple[str, ...]:
+    """List the names of a flag that may be repeated, and may hold several each time."""
+    return tuple(name.strip() for names in given for name in names.split(","))
+
+
 def in_groups(flags: Sequence[Field[Any]]) -> dict[str, list[Field[Any]]]:
     by_name = {option.name: option for option in flags}
     if not set(flags) <= set(fields(Options)):

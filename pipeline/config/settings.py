@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from urllib.parse import urlsplit
 
+from ampfill.pipeline.config.flags import comma_separated
 from ampfill.pipeline.config.options import Options
 from ampfill.pipeline.config.runner import Runner
 from ampfill.transforms.core.clock import DAY_MS
@@ -181,7 +182,7 @@ def event_settings(options: Options, mapping: MappingSource, now: int) -> EventS
 
 
 def accepted_kinds(options: Options) -> tuple[str, ...]:
-    kinds = tuple(kind.strip() for given in options.accept for kind in given.split(","))
+    kinds = comma_separated(options.accept)
     for kind in kinds:
         if kind == OVER_MAX_EVENTS:
             raise UsageError(f"--accept cannot be {kind}. Pass a higher --max_events.")

@@ -22,6 +22,7 @@ from ampfill.transforms.core.suppressed import Suppressed
 from ampfill.transforms.events.mapping.loading import id_templates_of
 from ampfill.transforms.events.people.mentions import (
     ERASED,
+    distinctive_ids_in,
     is_distinctive,
     named_in,
     owners_of_body,
@@ -120,7 +121,7 @@ class LineEraser:
         if kept is not None:
             record = record if kept is letter else jsontext.loads(dead_letters.to_line(kept))
             # Its file's name stays, as the ledger and a replay know the letter by that.
-            ids = _ids_named_in(record | {"source": None}, self.suppressed)
+            ids = distinctive_ids_in(record | {"source": None}, self.suppressed)
             if kept is letter and not ids:
                 return line
             content = {key: without(record[key], ids) for key in record.keys() & {"row", "event"}}
@@ -214,12 +215,8 @@ def _without_theirs(
     return _without_mentions(kept, suppressed)
 
 
-def _ids_named_in(value: Any, suppressed: Suppressed) -> set[str]:
-    return set(filter(is_distinctive, named_in(texts_in(value), suppressed)))
-
-
 def _without_mentions(stored: dict[str, Any], suppressed: Suppressed) -> dict[str, Any]:
-    return dict(without(stored, _ids_named_in(stored, suppressed), ERASED))
+    return dict(without(stored, distinctive_ids_in(stored, suppressed), ERASED))
 
 
 def _erase_from_stop_marker(path: str, suppressed: Suppressed) -> None:
@@ -267,7 +264,7 @@ def _erase_from_ledger(ledger: str, suppressed: Suppressed) -> None:
     """Drop the names of event types and of columns that hold an id. All else there is a digest."""
 
     def naming_someone(names: Collection[str]) -> set[str]:
-        ids = _ids_named_in(list(names), suppressed)
+        ids = distinctive_ids_in(list(names), suppressed)
         return {name for name in names if ids and ids & pieces_of(name)}
 
     forget_types(ledger, naming_someone(noted_types(ledger) | types_of_untyped(ledger)))

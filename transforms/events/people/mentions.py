@@ -72,6 +72,11 @@ def named_in(texts: Iterable[str], suppressed: Suppressed) -> set[str]:
     return suppressed.among(piece for text in set(texts) for piece in pieces_of(text))
 
 
+def distinctive_ids_in(value: Any, suppressed: Suppressed) -> set[str]:
+    """Find the suppressed ids in a value that cannot be anything but those people's."""
+    return set(filter(is_distinctive, named_in(texts_in(value), suppressed)))
+
+
 def texts_in(value: Any) -> Iterator[str]:
     """Yield every text in a JSON value, keys included."""
     waiting = [value]
